@@ -1,0 +1,1 @@
+"""Users' tables, read into clean series. Nothing here needs JAX."""

@@ -1,0 +1,120 @@
+"""Whether a series can be what a fit takes it for, and what to do with negative corrections."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxepi.errors import InputError, Notice
+from jaxepi.series.series import Series
+from jaxepi.series.wording import listing, option
+
+NEGATIVE_CHOICES = ("keep", "missing", "spread")
+
+
+def treat_negatives(series: Series, negative: str) -> Series:
+    """Keep negative values, make them missing, or spread them over earlier ones; and say so."""
+    found = np.flatnonzero(series.values < 0)
+    if not len(found):
+        return series
+    values = series.values.copy()
+    if negative != "keep":
+        values[found] = np.nan
+    unplaced = 0.0
+    for i in found if negative == "spread" else ():
+        unplaced += _take_from(values[:i], -series.values[i])
+    spread = f"To take them from earlier values instead, give {option('negative', 'spread')}."
+    outcome = {
+        "keep": f"They are kept here, and a fit treats them as missing. {spread}",
+        "missing": f"They are treated as missing. {spread}",
+        "spread": "They were taken from earlier values in proportion, and are themselves missing.",
+    }[negative]
+    if unplaced:
+        outcome += f" The earlier values fell short by {unplaced:,.10g}."
+    places = listing((f"{series.values[i]:,.10g} on {series.label(i)}" for i in found), most=4)
+    notice = Notice("negative-count", f"'{series.name}' has negative values: {places}. {outcome}")
+    others = [old for old in series.warnings if old.code != notice.code]
+    return replace(series, values=values, warnings=(*others, notice))
+
+
+def _take_from(earlier: np.ndarray, amount: float) -> float:
+    """Lower `earlier` in place, whole numbers staying whole; return what it could not give."""
+    positive = earlier > 0
+    old = earlier[positive]
+    if old.sum() <= amount:
+        earlier[positive] = 0
+        return amount - old.sum()
+    new = old * (1 - amount / old.sum())
+    if amount % 1 == 0 and (old % 1 == 0).all():
+        # Largest remainders (Hamilton's method) keep the total exact.
+        whole = np.floor(new)
+        whole[
+            np.argsort(whole - new, kind="stable")[: round(old.sum() - amount - whole.sum())]
+        ] += 1
+        new = whole
+    earlier[positive] = new
+    return 0.0
+
+
+def looks_cumulative(series: Series) -> tuple[Notice, ...]:
+    """A notice if the values all but never fall, which noisy counts of new cases do."""
+    values = series.values[~np.isnan(series.values)]
+    changes = np.diff(values)
+    rises, falls = changes[changes > 0], changes[changes < 0]
+    if len(rises) < 6 or len(falls) > len(changes) / 20 or -falls.sum() > rises.sum() / 50:
+        return ()
+    if series.origin.differenced:
+        return ()
+    message = (
+        f"'{series.name}' {'hardly ever' if len(falls) else 'never'} falls, so it may be a "
+        f"running total and not new cases. If it is, give {option('cumulative')}."
+    )
+    return (Notice("looks-cumulative", message),)
+
+
+def check_for_fit(
+    series: Series, *, counts: bool, incidence: bool, population: float | None
+) -> tuple[Series, tuple[Notice, ...]]:
+    """The series as a fit may use it, and all its warnings, those from reading included.
+
+    `counts` says that the likelihood is for whole numbers, `incidence` that each value is the new
+    events of its interval. Pass no `population` for values that are not numbers of people.
+    """
+    series = treat_negatives(series, "missing")
+    values, notices = series.values, []
+    known = np.flatnonzero(~np.isnan(values))
+    if not len(known):
+        raise InputError(f"'{series.name}' has no values to fit. Check from, to and where.")
+
+    def first(found: np.ndarray) -> str:
+        i = known[np.argmax(found)]
+        return f"'{series.name}' is {values[i]:,.10g} on {series.label(i)}"
+
+    if counts:
+        fractional = abs(values[known] - np.rint(values[known])) > 1e-6
+        if fractional.any():
+            raise InputError(
+                f"{first(fractional)}, but a count likelihood needs whole numbers. Use the raw "
+                "counts, not rates or averages, or choose a noise for continuous values. If the "
+                f"point separates thousands, give {option('decimal', 'comma')}."
+            )
+        values = np.rint(values)
+    if population is not None:
+        if (above := values[known] > population).any():
+            raise InputError(
+                f"{first(above)}, more than the population of {population:,.10g}. Check the "
+                "population and the value column."
+            )
+        if incidence and (total := values[known].sum()) > population:
+            message = (
+                f"'{series.name}' adds up to {total:,.10g}, more than the population of "
+                f"{population:,.10g}. Only births or reinfection allow that: check both."
+            )
+            notices.append(Notice("above-population", message))
+    if incidence:
+        notices += looks_cumulative(series)
+    elif series.origin.differenced or series.origin.summed_to_weeks:
+        key = "cumulative" if series.origin.differenced else "weekly"
+        message = f"{key} makes '{series.name}' a count of new events, but it is fitted as a level."
+        notices.append(Notice("not-a-level", message))
+    warnings = tuple(dict.fromkeys((*series.warnings, *notices)))
+    return replace(series, values=values, warnings=warnings), warnings

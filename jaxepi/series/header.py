@@ -1,0 +1,102 @@
+"""Finding the header among titles, export details, group names and units."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from statistics import median_high
+from typing import Any
+
+import numpy as np
+
+from jaxepi.errors import InputError
+from jaxepi.series.dates import is_date, time_unit
+from jaxepi.series.numbers import is_number
+from jaxepi.series.table import Table, cell_text
+from jaxepi.series.text import fold
+
+HEAD_ROWS = 200
+_HEAD_COLUMNS = 100
+
+
+def names_found(row: list[Any], named: Sequence[str]) -> int:
+    return len({fold(cell_text(cell)) for cell in row} & {fold(name) for name in named})
+
+
+def holds_data(row: list[Any]) -> bool:
+    cells = [cell for cell in row if cell != ""][:_HEAD_COLUMNS]
+    return len(cells) >= 2 and any(is_number(cell) or is_date(cell) for cell in cells)
+
+
+def is_wide_header(row: Sequence[Any]) -> bool:
+    """Whether a row names its columns by dates."""
+    cells = [cell for cell in row if cell != ""][:_HEAD_COLUMNS]
+    return sum(map(is_date, cells)) >= 2 and not any(map(is_number, cells))
+
+
+def with_header(table: Table, named: Sequence[str]) -> Table:
+    """The rows below the header, with its names. A table may also have no header."""
+    if not len(table):
+        raise InputError("The file is empty. Export or download it again.")
+    rows = [table.row(i) for i in range(min(len(table), HEAD_ROWS))]
+    at = _header_row(rows, named)
+    header = rows[at] if at is not None else []
+    body = table.take(slice(0 if at is None else at + 1, None))
+    if at is not None:
+        # Files joined end to end repeat their header.
+        repeats = (body.codes == table.codes[at]).all(axis=1)
+        body = body.take(~repeats) if repeats.any() else body
+        if table.separator is not None:
+            body = _aligned(body, int(table.lengths[at]), header)
+    if not len(body):
+        raise InputError("The table has a header but no rows of data. Export it again.")
+    header += [""] * (table.codes.shape[1] - len(header))
+    used = body.codes.any(axis=0)
+    kept = [i for i, cell in enumerate(header) if cell != "" or used[i]]
+    names = tuple(cell_text(header[i]) or f"column {i + 1}" for i in kept)
+    codes = body.codes if len(kept) == len(header) else body.codes[:, kept]
+    return replace(body, codes=codes, names=names)
+
+
+def _header_row(rows: list[list[Any]], named: Sequence[str]) -> int | None:
+    filled = [sum(cell != "" for cell in row) for row in rows]
+    data = [holds_data(row) and not is_wide_header(row) for row in rows]
+    if not any(data):
+        return int(np.argmax(filled))
+    usual = median_high(n for n, is_data in zip(filled, data, strict=True) if is_data)
+    full = [is_data and n >= 0.6 * usual for n, is_data in zip(filled, data, strict=True)]
+    last = max(i for i, is_full in enumerate(full) if is_full)
+    body = next((i for i in range(len(rows) - 3) if all(full[i : i + 4])), last)
+
+    def evidence(i: int) -> tuple[int, bool, bool, bool, int, int]:
+        texts = [cell for cell in rows[i] if isinstance(cell, str)]
+        roomy = any(cell != "" for cell in rows[i][1:]) and 2 * filled[i] >= usual
+        # Names may be numbers, as in `week, 2019, 2020`.
+        timed = any(time_unit(text) for text in texts) and not any(map(is_date, rows[i]))
+        plausible = roomy and (not data[i] or (timed and not any(data[:i])))
+        found = names_found(rows[i], named) if roomy else 0
+        return found, plausible, not data[i], timed or is_wide_header(rows[i]), filled[i], i
+
+    best = max(range(body + 1), key=evidence)
+    return rows.index(rows[best]) if any(evidence(best)[:2]) else None
+
+
+def _aligned(body: Table, width: int, header: list[Any]) -> Table:
+    """Refuse rows of data whose fields have slipped, as when 1,234 is written without quotes."""
+    longer = body.codes[:, width:].any(axis=1)
+    if longer.all() and (body.lengths == width + 1).all() and _are_row_names(body):
+        header.insert(0, header.pop())
+        return body
+    for row in np.flatnonzero(longer):
+        cells = body.row(row)
+        if sum(is_number(cell) or is_date(cell) for cell in cells) >= 2:
+            raise InputError(
+                f"Row {body.lines[row]} has {body.lengths[row]} fields, but the header has "
+                f"{width}. Put quotes round values that hold a {body.separator!r}, such as "
+                "numbers with thousands separators or decimal commas, or name every column."
+            )
+    return body
+
+
+def _are_row_names(body: Table) -> bool:
+    """R's write.table numbers the rows in a column that the header leaves out."""
+    head = range(min(len(body), HEAD_ROWS))
+    return all(body.text(i, 0) == str(i + 1) and is_date(body.text(i, 1)) for i in head)

@@ -1,0 +1,86 @@
+"""A series: values on a gap-free grid of intervals, with a record of where they came from."""
+
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxepi.errors import Notice
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What the reader understood of a table."""
+
+    form: str = ""
+    columns: tuple[str, ...] = ()
+    date_columns: tuple[str, ...] = ()
+    value_column: str | None = None
+    date_form: str = ""
+    differenced: bool = False
+    summed_to_weeks: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Series:
+    """Values on consecutive intervals, regular or of calendar months. NaN is a missing value.
+
+    `values[i]` belongs to the interval from `edges[i]` to `edges[i + 1]`, in days since `start`.
+    `start` is a date, or the first day number if the table has no dates.
+    """
+
+    values: np.ndarray
+    edges: np.ndarray
+    start: datetime | float = 0.0
+    name: str = "values"
+    warnings: tuple[Notice, ...] = ()
+    origin: Origin = field(default_factory=Origin)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def step_days(self) -> float:
+        """The length of an interval; for calendar months, the mean length."""
+        return round(float(self.edges[-1]) / len(self), 9)
+
+    @property
+    def dates(self) -> np.ndarray:
+        """The start of each interval, as `datetime64` or as day numbers."""
+        if not isinstance(self.start, datetime):
+            return self.start + self.edges[:-1]
+        seconds = np.rint(self.edges[:-1] * 86400).astype("timedelta64[s]")
+        return np.datetime64(self.start, "s") + seconds
+
+    @property
+    def gaps(self) -> list[tuple[int, int]]:
+        """The first and last index of each run of missing values."""
+        changes = np.flatnonzero(np.diff(np.isnan(self.values), prepend=False, append=False))
+        return [(int(first), int(stop) - 1) for first, stop in changes.reshape(-1, 2)]
+
+    def label(self, index: int) -> str:
+        """The start of one interval, in words: `2020-02-24` or `day 3`."""
+        offset = float(self.edges[:-1][index])
+        if isinstance(self.start, datetime):
+            return (self.start + timedelta(days=offset)).date().isoformat()
+        return f"day {self.start + offset:.10g}"
+
+    def to_pandas(self) -> "pd.Series":
+        """The values, indexed by the start of their intervals."""
+        import pandas as pd
+
+        index = pd.Index(self.dates, name="date" if isinstance(self.start, datetime) else "day")
+        return pd.Series(self.values, index=index, name=self.name)
+
+    def __repr__(self) -> str:
+        return (
+            f"Series({self.name!r}: {len(self)} values from {self.label(0)} to {self.label(-1)}, "
+            f"step {self.step_days:.4g} d, total {np.nansum(self.values):,.10g}, "
+            f"{np.isnan(self.values).sum()} missing"
+            + "".join(f", warning {notice.code}" for notice in self.warnings)
+            + ")"
+        )

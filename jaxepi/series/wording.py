@@ -1,0 +1,30 @@
+"""The phrases that the reader's messages share."""
+
+import json
+import shlex
+from collections.abc import Iterable
+
+
+def option(name: str, value: object = True) -> str:
+    """An option as a study file and as the command line spell it."""
+    flag = "--" + name.replace("_", "-")
+    if value is True:
+        return f"{name} = true ({flag})"
+    return f"{name} = {json.dumps(value, ensure_ascii=False)} ({flag} {shlex.quote(str(value))})"
+
+
+def where_option(column: str, value: str) -> str:
+    key, text = (json.dumps(part, ensure_ascii=False) for part in (column, value))
+    return f"where = {{ {key} = {text} }} (--where {shlex.quote(f'{column}={value}')})"
+
+
+def quoted(text: object) -> str:
+    """A cell in quotes, cut short, with control characters spelt out."""
+    text = str(text)
+    return repr(text if len(text) <= 60 else text[:59] + "…")
+
+
+def listing(items: Iterable[str], most: int = 6) -> str:
+    items = list(items)
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
