@@ -39,7 +39,8 @@ _MONTH_OF = {
 _FILLERS = {"st", "nd", "rd", "th", "er", "of", "de"}
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _CLOCK = re.compile(
-    r"(?:t|,? )\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?[a-z]{1,4})?(?: ?[+-][\d:]{2,5})?$"
+    r"(?:t|,? )\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
+    r"(?: ?[a-z]{1,4})?(?: ?[+-][\d:]{2,5})?$"
 )
 _TRIPLE = re.compile(r"(\d{1,4}) ?[-/.年년] ?(\d{1,2}) ?[-/.月월] ?(\d{1,4})[.日일]?")
 _WEEK = re.compile(r"(\d{4})[-/_ ]?(?:w|kw|s|wk|week)[- ]?(\d{1,2})(?:-([1-7]))?")

@@ -38,7 +38,8 @@ def numeric_reading(numbers: np.ndarray, name: str, stated: str | None) -> str:
     if unit in ("month", "year"):
         raise InputError(
             f"Column '{name}' counts {unit}s but does not date them. Write the year in full, in "
-            f"this column or its own; if they are days, state {option('date_format', 'day-number')}."
+            "this column or its own; if they are days, state "
+            f"{option('date_format', 'day-number')}."
         )
     return "week-number" if unit == "week" else "day-number"
 
@@ -97,8 +98,7 @@ def _from_years(years: np.ndarray, name: str) -> np.ndarray:
         counts = int(years[0] * 12 + 0.2) + months * steps.astype(int)
         return np.array([date(n // 12, n % 12 + 1, 1).toordinal() for n in counts], dtype=float)
     # Whole days, unless they would drift from the file, as 7 does from 1/52 of a year.
-    if round(step) and abs(step - round(step)) * steps[-1] <= max(
-        1, 2 * gaps.min() * np.ptp(multiples - np.rint(multiples))
-    ):
+    rounding = gaps.min() * np.ptp(multiples - np.rint(multiples))
+    if round(step) and abs(step - round(step)) * steps[-1] <= max(1, 2 * rounding):
         step = round(step)
     return first + step * steps

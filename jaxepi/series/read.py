@@ -193,7 +193,7 @@ def _naming(source: Any) -> Iterator[None]:
         raise InputError(f"{os.fspath(source)}: {error}") from None
 
 
-def _load(source: Any, named: list[str], where: Mapping[str, Any], **options: Any) -> Table:
+def _load(source: Any, named: list[str], where: Mapping[str, Any], /, **options: Any) -> Table:
     about_file = {name: options.get(name) for name in _FILE_OPTIONS}
     wanted = [text for item in where.values() for text in as_texts(item)]
     return load_table(source, named=[*named, *where], wanted=wanted, **about_file)

@@ -20,7 +20,8 @@ ECDC_ITALY |= {"start": "2020-03-01", "end": "2020-03-31"}
 @pytest.mark.parametrize(
     ("file", "options", "start", "step", "points", "total", "first"),
     [
-        (REGIONS, {"value": "nuovi_positivi", "where": {"denominazione_regione": "Lombardia"}, **WAVE},
+        (REGIONS,
+         {"value": "nuovi_positivi", "where": {"denominazione_regione": "Lombardia"}, **WAVE},
          "2020-02-24", 1, 85, 85_013, 166),
         (JHU, {"where": {"Country/Region": "Italy"}, "cumulative": True, **WAVE},
          "2020-02-24", 1, 85, 225_731, 74),
