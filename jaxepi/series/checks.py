@@ -13,8 +13,8 @@ NEGATIVE_CHOICES = ("keep", "missing", "spread")
 
 def treat_negatives(series: Series, negative: str) -> Series:
     """Keep negative values, make them missing, or spread them over earlier ones; and say so."""
-    found = np.flatnonzero(series.values < 0)
-    if not len(found):
+    found = np.flatnonzero(series.values < 0).tolist()
+    if not found:
         return series
     values = series.values.copy()
     if negative != "keep":

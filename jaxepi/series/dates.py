@@ -36,6 +36,8 @@ _MONTH_OF = {
     for length in range(3, len(name) + 1)
     if name[:length] != "jui"
 }
+EXCEL_EPOCH = date(1899, 12, 30)
+UNIX_EPOCH = date(1970, 1, 1)
 _FILLERS = {"st", "nd", "rd", "th", "er", "of", "de"}
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _CLOCK = re.compile(

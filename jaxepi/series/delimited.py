@@ -3,20 +3,24 @@
 import csv
 import io
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, product
+
+import numpy as np
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.series import limits
+from jaxepi.series.dates import is_date
+from jaxepi.series.header import HEAD_ROWS, holds_data
+from jaxepi.series.numbers import is_number
 from jaxepi.series.table import Table, table_from_rows
 from jaxepi.series.text import decode_and_guess
 from jaxepi.series.wording import option
 
 # On a tie the earlier wins: a comma may be a decimal mark, a tab or a semicolon may not.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
-_SAMPLE_CHARACTERS = 200_000
+_SAMPLE_CHARACTERS = 100_000  # below the longest field that the csv module accepts
 
 
 def read_delimited(
@@ -43,6 +47,7 @@ def read_delimited(
         raise InputError(f"separator must be one character, or one of: {', '.join(SEPARATORS)}.")
 
     table = table_from_rows(_rows(text, separator))
+    _refuse_open_quote(table, separator)
     name = next((name for name, mark in SEPARATORS.items() if mark == separator), separator)
     notices = []
     if code_page:
@@ -72,16 +77,29 @@ def _rows(text: str, separator: str) -> Iterator[list[str]]:
 
 
 def _find_separator(head: str) -> str:
-    """The mark that splits the most rows into the same number of fields."""
+    """The mark that splits off a date, or else a number, in the most rows."""
+    samples = {
+        mark: [row for row in islice(_rows(head, mark), HEAD_ROWS) if len(row) > 1]
+        for mark in SEPARATORS.values()
+    }
+    # A date in a title must not decide, so a mark has to work on a share of the lines with digits.
+    lines = sum(bool(re.search(r"\d", line)) for line in head.splitlines()[:HEAD_ROWS])
+    tests: list[Callable[[str], bool]] = [is_date, is_number]
+    for marks, test in product(("\t;|,", " "), tests):
+        scores = [sum(any(test(f.strip()) for f in row[:30]) for row in samples[m]) for m in marks]
+        if max(scores) >= max(1, lines / 3):
+            return next(m for m, n in zip(marks, scores, strict=True) if n >= 0.6 * max(scores))
+    return ","
 
-    def agreeing_rows(mark: str) -> int:
-        rows = islice(_rows(head[: csv.field_size_limit()], mark), 500)
-        widths = Counter(len(row) for row in rows if len(row) > 1)
-        return max(widths.values(), default=0)
 
-    scores = {mark: agreeing_rows(mark) for mark in SEPARATORS.values() if mark != " "}
-    best = max(scores.values())
-    if best < 2:
-        return " " if agreeing_rows(" ") >= 2 else ","
-    # Titles and notes with commas in them must not outvote a short table.
-    return next(mark for mark, score in scores.items() if score >= max(2, 0.6 * best))
+def _refuse_open_quote(table: Table, separator: str) -> None:
+    """An unclosed quote makes one cell of the rows after it."""
+    for code, cell in enumerate(table.cells):
+        if "\n" in cell or "\r" in cell:
+            rows = (line.split(separator) for line in cell.splitlines()[1:])
+            width = np.median(table.lengths[:HEAD_ROWS])
+            if any(len(row) >= width and holds_data(row) for row in rows):
+                line = table.lines[np.argmax((table.codes == code).any(axis=1))]
+                raise InputError(
+                    f"Row {line} opens a quote that takes in the rows after it. Close or delete it."
+                )

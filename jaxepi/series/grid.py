@@ -6,9 +6,10 @@ from datetime import date
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
+from jaxepi.series.dates import UNIX_EPOCH
 from jaxepi.series.wording import option
 
-_UNIX_EPOCH = date(1970, 1, 1).toordinal()
+_UNIX_EPOCH = UNIX_EPOCH.toordinal()
 _TOLERANCE = 1e-3  # of a step: day numbers such as 0.3333 are rounded
 
 
@@ -98,10 +99,10 @@ def _monthly_grid(days: np.ndarray, stated: bool) -> tuple[Grid, list[Notice]]:
     months = _months(days)
     step = 1 if stated else int(np.gcd.reduce(np.diff(months)))
     notices = []
-    if not stated and (days != _first_days(months)).any():
+    if not stated and ((days != _first_days(months)).any() or (step == 12 and months[0] % 12)):
         message = (
             f"The dates are whole months apart, so {day_label(days[0], True)} was taken to name "
-            "the interval that starts on the first of its month."
+            f"the {step} month(s) from the first of its month."
         )
         notices.append(Notice("guessed-dates", message))
     return Grid(float(months[0]), step, monthly=True), notices

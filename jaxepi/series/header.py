@@ -1,17 +1,20 @@
 """Finding the header among titles, export details, group names and units."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import timedelta
 from statistics import median_high
 from typing import Any
 
 import numpy as np
 
-from jaxepi.errors import InputError
-from jaxepi.series.dates import is_date, time_unit
-from jaxepi.series.numbers import is_number
+from jaxepi.errors import InputError, Notice
+from jaxepi.series.dates import EXCEL_EPOCH, is_date, time_unit
+from jaxepi.series.numbers import is_number, to_number
 from jaxepi.series.table import Table, cell_text
 from jaxepi.series.text import fold
+from jaxepi.series.wording import listing
 
 HEAD_ROWS = 200
 _HEAD_COLUMNS = 100
@@ -26,10 +29,21 @@ def holds_data(row: list[Any]) -> bool:
     return len(cells) >= 2 and any(is_number(cell) or is_date(cell) for cell in cells)
 
 
-def is_wide_header(row: Sequence[Any]) -> bool:
-    """Whether a row names its columns by dates."""
-    cells = [cell for cell in row if cell != ""][:_HEAD_COLUMNS]
-    return sum(map(is_date, cells)) >= 2 and not any(map(is_number, cells))
+def _is_wide_header(row: list[Any], rows: list[list[Any]]) -> bool:
+    """Whether a row names its columns by dates: no other row has dates there."""
+    filled = [i for i, cell in enumerate(row) if cell != ""][:_HEAD_COLUMNS]
+    if _are_excel_days([row[i] for i in filled if is_number(row[i])]):
+        return not any(map(holds_data, rows[: rows.index(row)][-1:])) and not is_number(row[0])
+    dates = [i for i in filled if is_date(row[i])]
+    if len(dates) < 2 or any(is_number(row[i]) for i in filled):
+        return False
+    return not any(other != row and is_date(other[dates[-1]]) for other in rows)
+
+
+def _are_excel_days(cells: list[Any]) -> bool:
+    numbers = np.array([to_number(cell) for cell in cells])
+    in_range = len(numbers) >= 4 and bool(((numbers > 20_000) & (numbers < 80_000)).all())
+    return in_range and set(np.diff(numbers)) in ({1}, {7}, {14})
 
 
 def with_header(table: Table, named: Sequence[str]) -> Table:
@@ -49,6 +63,8 @@ def with_header(table: Table, named: Sequence[str]) -> Table:
     if not len(body):
         raise InputError("The table has a header but no rows of data. Export it again.")
     header += [""] * (table.codes.shape[1] - len(header))
+    if _are_excel_days([cell for cell in header if is_number(cell)]):
+        header = [EXCEL_EPOCH + timedelta(to_number(c)) if is_number(c) else c for c in header]
     used = body.codes.any(axis=0)
     kept = [i for i, cell in enumerate(header) if cell != "" or used[i]]
     names = tuple(cell_text(header[i]) or f"column {i + 1}" for i in kept)
@@ -58,7 +74,8 @@ def with_header(table: Table, named: Sequence[str]) -> Table:
 
 def _header_row(rows: list[list[Any]], named: Sequence[str]) -> int | None:
     filled = [sum(cell != "" for cell in row) for row in rows]
-    data = [holds_data(row) and not is_wide_header(row) for row in rows]
+    wide = [_is_wide_header(row, rows) for row in rows]
+    data = [holds_data(row) and not is_wide for row, is_wide in zip(rows, wide, strict=True)]
     if not any(data):
         return int(np.argmax(filled))
     usual = median_high(n for n, is_data in zip(filled, data, strict=True) if is_data)
@@ -73,7 +90,7 @@ def _header_row(rows: list[list[Any]], named: Sequence[str]) -> int | None:
         timed = any(time_unit(text) for text in texts) and not any(map(is_date, rows[i]))
         plausible = roomy and (not data[i] or (timed and not any(data[:i])))
         found = names_found(rows[i], named) if roomy else 0
-        return found, plausible, not data[i], timed or is_wide_header(rows[i]), filled[i], i
+        return found, plausible, not data[i], timed or wide[i], filled[i], i
 
     best = max(range(body + 1), key=evidence)
     return rows.index(rows[best]) if any(evidence(best)[:2]) else None
@@ -85,15 +102,28 @@ def _aligned(body: Table, width: int, header: list[Any]) -> Table:
     if longer.all() and (body.lengths == width + 1).all() and _are_row_names(body):
         header.insert(0, header.pop())
         return body
-    for row in np.flatnonzero(longer):
+    # The field pushed out may be an empty one; then only the split number shows it.
+    pushed = (body.lengths > width) & (body.lengths == width).any()
+    for row in np.flatnonzero(longer | pushed).tolist():
         cells = body.row(row)
-        if sum(is_number(cell) or is_date(cell) for cell in cells) >= 2:
+        split = re.search(r"(^|,)-?\d{1,3},\d{3}(,|$)", ",".join(cells)) and body.separator == ","
+        if (longer[row] or split) and sum(is_number(c) or is_date(c) for c in cells) >= 2:
             raise InputError(
                 f"Row {body.lines[row]} has {body.lengths[row]} fields, but the header has "
                 f"{width}. Put quotes round values that hold a {body.separator!r}, such as "
                 "numbers with thousands separators or decimal commas, or name every column."
             )
-    return body
+    shorter = np.flatnonzero(body.lengths < width).tolist()
+    if 10 * len(shorter) > len(body) + 10:  # some programs drop all empty fields at a row's end
+        return body
+    lines = [str(body.lines[row]) for row in shorter if any(map(is_date, body.row(row)))]
+    message = (
+        f"Rows with fewer fields than the header: {listing(lines)}. If the file was cut short or "
+        "a cell was deleted, their values are wrong."
+    )
+    return (
+        replace(body, warnings=(*body.warnings, Notice("short-rows", message))) if lines else body
+    )
 
 
 def _are_row_names(body: Table) -> bool:

@@ -5,11 +5,9 @@ from datetime import date
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.series.dates import decimal_year_start, time_unit
+from jaxepi.series.dates import EXCEL_EPOCH, UNIX_EPOCH, decimal_year_start, time_unit
 from jaxepi.series.wording import option
 
-_EXCEL_EPOCH = date(1899, 12, 30).toordinal()
-_UNIX_EPOCH = date(1970, 1, 1).toordinal()
 _YEAR = 365.25
 
 
@@ -33,6 +31,11 @@ def numeric_reading(numbers: np.ndarray, name: str, stated: str | None) -> str:
         return "unix time"
     if low >= 1500 and high <= 2200 and (unit == "year" or not whole):
         return "decimal-year"
+    if low >= 1800 and high <= 2100 and unit != "day":
+        raise InputError(
+            f"'{name}' could hold years or day numbers. State "
+            f"{option('date_format', 'decimal-year')} or {option('date_format', 'day-number')}."
+        )
     if low >= 10_000 and high <= 80_000:
         return "excel"
     if unit in ("month", "year"):
@@ -66,10 +69,10 @@ def counted_days(
         days = _from_years(years[~np.isnan(years)], name)
         return np.append(days, np.nan)[index], ()
     if reading == "excel":
-        days = np.floor(numbers + 1e-6) + _EXCEL_EPOCH
+        days = np.floor(numbers + 1e-6) + EXCEL_EPOCH.toordinal()
     else:
         per_second = 1000 if np.nanmin(numbers) > 1e11 else 1
-        days = np.floor(numbers / per_second / 86400) + _UNIX_EPOCH
+        days = np.floor(numbers / per_second / 86400) + UNIX_EPOCH.toordinal()
     if np.nanmin(days) < 1 or np.nanmax(days) > date.max.toordinal():
         raise InputError(
             f"The numbers in '{name}' are not dates ({reading}). If they count days, state "

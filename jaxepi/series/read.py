@@ -78,7 +78,8 @@ def read_series(
         table = _load(source, named, where, encoding=encoding, separator=separator, sheet=sheet)
         origin = Origin(table.form, table.names, differenced=cumulative, summed_to_weeks=weekly)
         chosen = matching(table, where)
-        if is_wide(table):
+        long = set(map(fold, [*as_texts(date), *as_texts(value)])) & set(map(fold, table.names))
+        if is_wide(table) and not long:
             table, dates, column = _lengthened(table.take(chosen), date, value)
             chosen = np.ones(len(table), bool)
             name = ", ".join(text for item in where.values() for text in as_texts(item) if text)
@@ -121,12 +122,11 @@ def read_series(
         values, edges, about_events = new_events(values, window.edges, cumulative, weekly)
         notices += about_window + about_numbers + about_rows + about_events
         if np.isnan(values).all():
-            raise InputError(
-                f"Every value of '{name or 'the row'}' is missing in this period. "
-                + " ".join(notice.message for notice in about_rows + about_events)
-                + " Check value, where, from and to; a workbook's formulas must be saved with "
-                "their results."
+            causes = [notice.message for notice in about_numbers + about_rows + about_events]
+            remedy = (
+                "Check value, where, from and to; save a workbook's formulas with their results."
             )
+            raise InputError(f"Every value in this period is missing. {' '.join(causes) or remedy}")
     opening: datetime | float = float(edges[0])
     if timeline.dated:
         opening = datetime.min + timedelta(seconds=round((edges[0] - 1) * 86400))
@@ -199,7 +199,7 @@ def _load(source: Any, named: list[str], where: Mapping[str, Any], /, **options:
     return load_table(source, named=[*named, *where], wanted=wanted, **about_file)
 
 
-def _lengthened(table: Table, date: Any, value: str | None) -> tuple[Table, tuple[int], int]:
+def _lengthened(table: Table, date: Any, value: str | None) -> tuple[Table, tuple[int, ...], int]:
     if date or value:
         label = next((name for name in table.names if not is_date(name)), "COLUMN")
         raise InputError(

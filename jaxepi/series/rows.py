@@ -60,14 +60,15 @@ def undated_rows(
     """Account for the chosen rows that have no date: notes and totals go, a lost count is told."""
     dated = np.flatnonzero(~np.isnan(days))
     skipped = []
-    for row in np.flatnonzero(chosen & np.isnan(days)):
+    for row in np.flatnonzero(chosen & np.isnan(days)).tolist():
         text = " ".join(table.text(row, column) for column in dates).strip()
         inside = dated[0] < row < dated[-1]
         counted = is_number(table.text(row, value))
         cells = [cell_text(cell) for cell in table.row(row)]
-        if any(map(is_total, cells)) or not (counted or inside):
+        total = is_total(text) or (not text and any(map(is_total, cells)))
+        if not inside and (total or not counted):
             continue
-        unknown = text and (is_missing(text) or fold(text) == "unknown")
+        unknown = total or (text and (is_missing(text) or fold(text) == "unknown"))
         if counted and inside and not unknown:
             raise InputError(
                 f"Row {table.lines[row]} has a value, but {quoted(text)} in column "

@@ -73,6 +73,13 @@ def _at_most(file: io.BufferedIOBase, limit: int, subject: str) -> bytes:
 
 def _as_frame(source: Any) -> pd.DataFrame:
     if isinstance(source, pd.Series):
+        index = source.index
+        numbered = index.name is None and pd.api.types.is_integer_dtype(index) and len(index)
+        if numbered and (index[0] > 1 or (np.diff(index) != 1).any()):
+            raise InputError(
+                "The index of this Series may be days, or the row numbers left by a filter. Give "
+                "(dates, values), or name the index 'day'."
+            )
         frame = source.to_frame("values" if source.name is None else source.name)
         return _with_index(frame)
     if isinstance(source, pd.DataFrame):

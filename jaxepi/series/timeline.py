@@ -153,7 +153,9 @@ def _from_written(
     valid = _most_regular(valid)
     reading, *rivals = valid
     notices = []
-    if rivals and reading.endswith("first"):
+    if rivals and reading.endswith("first") and (daily := _likelier_as_days(valid)):
+        reading, rivals = daily, [other for other in valid if other != daily]
+    elif rivals and reading.endswith("first"):
         i = int(np.argmax(shaped & (valid[reading] != valid[rivals[0]])))
         first, second = (date.fromordinal(int(valid[r][i])) for r in (reading, rivals[0]))
         raise InputError(
@@ -219,6 +221,16 @@ def _most_regular(valid: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         for r, days in valid.items()
         if r == first or not np.array_equal(days, valid[first], equal_nan=True)
     }
+
+
+def _likelier_as_days(valid: dict[str, np.ndarray]) -> str | None:
+    """1/3, 2/3, 3/3, 4/3 are days in a row; as months they would be dated on the third."""
+    distinct = {r: np.unique(days[~np.isnan(days)]) for r, days in valid.items()}
+    daily = [r for r, days in distinct.items() if len(days) >= 4 and np.ptp(days) < 12]
+    firsts = (
+        date.fromordinal(int(days[0])).day == 1 for r, days in distinct.items() if r not in daily
+    )
+    return daily[0] if len(daily) == 1 and not any(firsts) else None
 
 
 def _refuse_half_converted(present: list[Written], name: str) -> None:

@@ -37,7 +37,7 @@ def find_window(
     if low > high:
         raise InputError(f"from ({start}) is after to ({end}). Swap them.")
     # The window's own dates set the step, since reporting may be otherwise outside it.
-    begin, stop = np.searchsorted(days, low), np.searchsorted(days, high, "right")
+    begin, stop = int(np.searchsorted(days, low)), int(np.searchsorted(days, high, "right"))
     short = max(0, _DATES_THAT_SHOW_A_STEP - (stop - begin))
     begin = max(0, begin - short)
     near = days[begin : max(stop, begin + _DATES_THAT_SHOW_A_STEP)]
@@ -52,6 +52,9 @@ def find_window(
     if last < first:
         raise InputError(f"{period}, and no interval starts between from and to (--from, --to).")
     limits.refuse_above(limits.MAX_INTERVALS, last - first + 1, "intervals", "The series")
+    if 2 * np.count_nonzero((days >= low) & (days <= high)) < last - first + 1:
+        message = f"{period}, but most intervals have no row. Look for a mistyped date."
+        notices.append(Notice("mostly-missing", message))
     before, after = grid.starts(np.array([first - 1, last + 1]))
     if -np.inf < low <= before or after <= high < np.inf:
         notices.append(Notice("short-period", f"{period}, less than from and to ask for."))

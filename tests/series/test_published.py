@@ -3,6 +3,7 @@
 from datetime import datetime
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from jaxepi.errors import InputError
@@ -62,10 +63,10 @@ def test_australia_needs_a_state_or_a_sum(shared_data):
     where = {"Country/Region": "Australia"}
     with pytest.raises(InputError, match=r"8 rows.*Province/State.*New South Wales.*sum_over"):
         read_series(shared_data / JHU, where=where)
-    states = column_values(shared_data / JHU, "Province/State", where=where)
-    each = [read_series(shared_data / JHU, where={"Province/State": s}).values for s in states]
+    assert len(column_values(shared_data / JHU, "Province/State", where=where)) == 8
+    rows = pd.read_csv(shared_data / JHU, index_col=1).loc["Australia"].iloc[:, 3:]
     whole = read_series(shared_data / JHU, where=where, sum_over="Province/State")
-    np.testing.assert_array_equal(whole.values, np.sum(each, axis=0))
+    np.testing.assert_array_equal(whole.values, rows.sum())
 
 
 def test_all_ages_are_not_summed_with_their_parts(shared_data):
