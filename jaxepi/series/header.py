@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
+from itertools import islice
 from statistics import median_high
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxepi.series.text import fold
 from jaxepi.series.wording import listing
 
 HEAD_ROWS = 200
-_HEAD_COLUMNS = 100
+_HEAD_COLUMNS = 40
 
 
 def names_found(row: list[Any], named: Sequence[str]) -> int:
@@ -25,8 +26,13 @@ def names_found(row: list[Any], named: Sequence[str]) -> int:
 
 
 def holds_data(row: list[Any]) -> bool:
-    cells = [cell for cell in row if cell != ""][:_HEAD_COLUMNS]
-    return len(cells) >= 2 and any(is_number(cell) or is_date(cell) for cell in cells)
+    return len(row) - row.count("") >= 2 and _typed(row, 1)
+
+
+def _typed(row: list[Any], least: int) -> bool:
+    """Whether at least so many cells are numbers or dates."""
+    found = (cell for cell in row if cell != "" and (is_number(cell) or is_date(cell)))
+    return len(list(islice(found, least))) == least
 
 
 def _is_wide_header(row: list[Any], rows: list[list[Any]]) -> bool:
@@ -34,10 +40,10 @@ def _is_wide_header(row: list[Any], rows: list[list[Any]]) -> bool:
     filled = [i for i, cell in enumerate(row) if cell != ""][:_HEAD_COLUMNS]
     if _are_excel_days([row[i] for i in filled if is_number(row[i])]):
         return not any(map(holds_data, rows[: rows.index(row)][-1:])) and not is_number(row[0])
-    dates = [i for i in filled if is_date(row[i])]
-    if len(dates) < 2 or any(is_number(row[i]) for i in filled):
+    if any(is_number(row[i]) for i in filled):
         return False
-    return not any(other != row and is_date(other[dates[-1]]) for other in rows)
+    dates = [i for i in filled if is_date(row[i])]
+    return len(dates) >= 2 and not any(other != row and is_date(other[dates[-1]]) for other in rows)
 
 
 def _are_excel_days(cells: list[Any]) -> bool:
@@ -78,10 +84,12 @@ def _header_row(rows: list[list[Any]], named: Sequence[str]) -> int | None:
     data = [holds_data(row) and not is_wide for row, is_wide in zip(rows, wide, strict=True)]
     if not any(data):
         return int(np.argmax(filled))
-    usual = median_high(n for n, is_data in zip(filled, data, strict=True) if is_data)
-    full = [is_data and n >= 0.6 * usual for n, is_data in zip(filled, data, strict=True)]
-    last = max(i for i, is_full in enumerate(full) if is_full)
-    body = next((i for i in range(len(rows) - 3) if all(full[i : i + 4])), last)
+    # A row of data has a time and a value; an export detail such as `Year,2020` has one of them.
+    full = [is_data and _typed(row, 2) for row, is_data in zip(rows, data, strict=True)]
+    full = full if any(full) else data
+    usual = median_high(n for n, is_full in zip(filled, full, strict=True) if is_full)
+    full = [is_full and n >= 0.6 * usual for n, is_full in zip(filled, full, strict=True)]
+    body = next((i for i in range(len(rows) - 1) if full[i] and full[i + 1]), full.index(True))
 
     def evidence(i: int) -> tuple[int, bool, bool, bool, int, int]:
         texts = [cell for cell in rows[i] if isinstance(cell, str)]
@@ -107,7 +115,7 @@ def _aligned(body: Table, width: int, header: list[Any]) -> Table:
     for row in np.flatnonzero(longer | pushed).tolist():
         cells = body.row(row)
         split = re.search(r"(^|,)-?\d{1,3},\d{3}(,|$)", ",".join(cells)) and body.separator == ","
-        if (longer[row] or split) and sum(is_number(c) or is_date(c) for c in cells) >= 2:
+        if (longer[row] or split) and _typed(cells, 2):
             raise InputError(
                 f"Row {body.lines[row]} has {body.lengths[row]} fields, but the header has "
                 f"{width}. Put quotes round values that hold a {body.separator!r}, such as "

@@ -68,6 +68,13 @@ def undated_rows(
         total = is_total(text) or (not text and any(map(is_total, cells)))
         if not inside and (total or not counted):
             continue
+        if not counted and fold(text) == fold(table.names[dates[0]]):
+            if list(map(fold, cells)) == list(map(fold, table.names)):
+                continue
+            raise InputError(
+                f"Row {table.lines[row]} starts a second table with other columns. Save each "
+                "table in a file or sheet of its own."
+            )
         unknown = total or (text and (is_missing(text) or fold(text) == "unknown"))
         if counted and inside and not unknown:
             raise InputError(

@@ -36,6 +36,7 @@ SAVED = {
     "sep line": "sep=;\n" + CLEAN.replace(",", ";"),
     "semicolons in text": CLEAN.replace("\n", ",a;b\n"),
     "titles": "Cases, by region, 2020\nExported,2020-04-01\n\n" + CLEAN,
+    "export details": "Year,2020\nVersion,3\nRows,4\nMade,2020-05-01\nPage,1\n" + CLEAN,
     "notes": CLEAN + "\nTotal,,27\nSource: a survey, revised, twice, in April\n,,\n",
     "group names": "When,Where,What\n" + CLEAN,
     "units": HEADER + "yyyy-mm-dd,name,people\n" + BODY,
@@ -155,6 +156,7 @@ def test_objects_in_memory():
         ("date,n\n2020-03-13,900\n2020-03-14,1,234\n", "Row 3 has 3 fields"),
         ("date,n,note\n2020-03-13,900,\n2020-03-14,1,234,\n", "Row 3 has 4 fields"),
         ('date,n,note\n2020-03-13,1,\n2020-03-14,2,"late\n2020-03-15,3,\n', "Row 3 opens a quote"),
+        ("day,n\n1,5\n2,6\n\nday,deaths\n3,1\n4,1\n", "Row 5 starts a second table"),
         ("date,a,b\n2020-03-13,1,2\n2020-03-14,1,2\n", "values: 'a', 'b'.*--value"),
     ],
 )
