@@ -1,0 +1,1 @@
+"""Equilibria, spectra, bifurcations, cycles and Lyapunov exponents."""

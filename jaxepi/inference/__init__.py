@@ -1,0 +1,1 @@
+"""Fitting models to series, and what the fits can and cannot tell."""

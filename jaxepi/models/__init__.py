@@ -1,0 +1,1 @@
+"""Models: the parts, their assembly and the papers' settings."""

@@ -1,0 +1,176 @@
+"""Parameters: what the built-in names mean, and which names a function reads."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxepi.errors import InputError
+
+type Params = Mapping[str, Any]
+
+
+class Parameter(NamedTuple):
+    """The range and meaning of a parameter. `typical` and `spread` set its weak prior."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    meaning: str = ""
+    unit: str = ""
+    typical: float = 1.0
+    spread: float = 3.0
+    excludes_low: bool = False
+
+    def check(self, name: str, value: Any) -> None:
+        """Refuse values outside the range."""
+        values = np.asarray(value, dtype=float)
+        too_low = values <= self.low if self.excludes_low else values < self.low
+        bad = too_low | (values > self.high) | ~np.isfinite(values)
+        if bad.any():
+            meaning = f" ({self.meaning})" if self.meaning else ""
+            raise InputError(
+                f"{name} = {values[bad].flat[0]:g} is out of range{meaning}. "
+                f"Give a value that is {self.describe_range()}."
+            )
+
+    def describe_range(self) -> str:
+        limits = []
+        if self.low > -math.inf:
+            limits.append(f"{'above' if self.excludes_low else 'at least'} {self.low:g}")
+        if self.high < math.inf:
+            limits.append(f"at most {self.high:g}")
+        return " and ".join(limits) or "finite"
+
+
+def _amount(meaning: str, typical: float, spread: float, unit: str = "") -> Parameter:
+    return Parameter(0.0, math.inf, meaning, unit, typical, spread)
+
+
+def _rate(meaning: str, typical: float, spread: float) -> Parameter:
+    return _amount(meaning, typical, spread, "per day")
+
+
+def _positive(parameter: Parameter) -> Parameter:
+    return parameter._replace(excludes_low=True)
+
+
+def fraction(meaning: str, typical: float = 0.5, spread: float = 1.5) -> Parameter:
+    return Parameter(0.0, 1.0, meaning, "", typical, spread)
+
+
+FAMILY_PARAMETERS = {
+    "beta": _rate("transmission rate", 0.4, 1.5),
+    "gamma": _rate("recovery rate", 1 / 7, 1.0),
+    "mu": _rate("birth and death rate", 1 / 27375, 1.0),
+    "sigma": _positive(_rate("rate of leaving the latent state", 0.25, 1.0)),
+    "omega": _rate("rate of waning", 1 / 365, 1.5),
+    "zeta": _amount("reactivity to information", 1000.0, 3.0),
+    "k": fraction("information coverage", 0.3),
+    "q": _amount("saturation of the message", 100.0, 3.0),
+    "epsilon": _positive(_rate("rate of fading of memory", 0.05, 1.5)),
+    "acquisition": _positive(_rate("rate of acquiring information", 0.1, 1.5)),
+    "delay": _positive(_amount("delay of information", 14.0, 1.0, "days")),
+    "alpha": _amount("overexposure", 10.0, 3.0),
+    "p0": fraction("baseline vaccination at birth"),
+    "p_max": fraction("greatest vaccination at birth", 0.9),
+    "p_slope": _amount("response of vaccination at birth", 1000.0, 3.0),
+    "phi0": _amount("baseline later vaccination, in units of mu", 0.1, 2.0),
+    "phi_slope": _amount("response of later vaccination", 1000.0, 3.0),
+    "seasonality": fraction("amplitude of the season", 0.2),
+    "season_peak": Parameter(meaning="peak of the season", unit="days", typical=0.0, spread=90.0),
+    "S0": fraction("initial susceptible fraction"),
+    "E0": fraction("initial latent fraction", 1e-5, 3.0),
+    "I0": fraction("initial infectious fraction", 1e-5, 3.0),
+    "M0": _amount("initial information", 1e-5, 3.0),
+}
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value is abstract, as it is under jit, vmap or grad."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_float(name: str, value: Any) -> Any:
+    """The value as float64, so that an int or a float compiles the same code."""
+    if is_traced(value):
+        return jax.numpy.asarray(value, dtype=float)
+    try:
+        if value is None:
+            raise TypeError
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} = {value!r} is not a number. Give a number.") from None
+
+
+class Usage(NamedTuple):
+    """The names a function read, needed in vain, and looked for without needing them."""
+
+    read: frozenset[str]
+    missing: frozenset[str]
+    optional: frozenset[str]
+
+
+class _Recorder(Mapping[str, Any]):
+    def __init__(self, params: Params) -> None:
+        self.params = params
+        self.read: set[str] = set()
+        self.missing: set[str] = set()
+        self.optional: set[str] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        (self.read if name in self.params else self.missing).add(name)
+        return self.params.get(name, 1.0)
+
+    def __contains__(self, name: object) -> bool:
+        if name not in self.params:
+            self.optional.add(str(name))
+        return name in self.params
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.params)
+
+    def __len__(self) -> int:
+        return len(self.params)
+
+
+class Overlay(Mapping[str, Any]):
+    """`params` with some values replaced. Unlike a merged dict, it reads nothing unasked."""
+
+    def __init__(self, params: Params, replaced: Params) -> None:
+        self.params, self.replaced = params, replaced
+
+    def __getitem__(self, name: str) -> Any:
+        return self.replaced[name] if name in self.replaced else self.params[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.replaced or name in self.params
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(dict.fromkeys([*self.params, *self.replaced]))
+
+    def __len__(self) -> int:
+        return len({*self.params, *self.replaced})
+
+
+def trace_usage(
+    function: Callable[[Params], Any], shapes: Mapping[str, tuple[int, ...]]
+) -> tuple[Usage, Any]:
+    """Which parameters `function` reads, and the shape of its result, without computing it."""
+    recorders = []
+
+    def recorded(params: Params) -> Any:
+        recorders.append(_Recorder(params))
+        return function(recorders[-1])
+
+    abstract = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes.items()}
+    result = jax.eval_shape(recorded, abstract)
+    seen = recorders[-1]
+    return Usage(frozenset(seen.read), frozenset(seen.missing), frozenset(seen.optional)), result

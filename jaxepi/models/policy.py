@@ -1,0 +1,100 @@
+"""Policies: dated factors that multiply one parameter, by default the transmission rate.
+
+A field typed `float | str` is a fixed number or the name of a parameter, which can be estimated.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.errors import InputError
+from jaxepi.models.parameters import Params, Parameter
+
+
+def resolve(value: float | str, params: Params) -> Any:
+    return params[value] if isinstance(value, str) else value
+
+
+_SIZE = Parameter(-math.inf, 1.0, "share removed by an intervention", "", 0.5, 0.5)
+_DAY = Parameter(meaning="start of an intervention", unit="days", typical=30.0, spread=30.0)
+_RAMP = Parameter(0.0, math.inf, "length of a ramp", "days", 14.0, 1.0)
+_EFFECT = Parameter(meaning="effect of a covariate", typical=0.0, spread=1.0)
+
+
+@dataclass(frozen=True)
+class Intervention:
+    """From `day`, the parameter `on` loses the share `size`: at once, or over `ramp` days."""
+
+    day: float | str
+    size: float | str
+    ramp: float | str = 0.0
+    on: str = "beta"
+
+    def __post_init__(self) -> None:
+        for name, kind in (("day", _DAY), ("size", _SIZE), ("ramp", _RAMP)):
+            if not isinstance(value := getattr(self, name), str):
+                kind.check(name, value)
+
+    def factor(self, t: Array, params: Params) -> Array:
+        elapsed, ramp = t - resolve(self.day, params), resolve(self.ramp, params)
+        sloping = elapsed / jnp.where(ramp > 0, ramp, 1.0)
+        progress = jnp.where(elapsed < 0, 0.0, jnp.where(elapsed >= ramp, 1.0, sloping))
+        return 1 - resolve(self.size, params) * progress
+
+    def breakpoints(self, params: Params) -> Array:
+        day = resolve(self.day, params)
+        return jnp.asarray([day] if self.ramp == 0 else [day, day + resolve(self.ramp, params)])
+
+    def parameters(self) -> dict[str, Parameter]:
+        roles = ((self.day, _DAY), (self.size, _SIZE), (self.ramp, _RAMP))
+        return {name: kind for name, kind in roles if isinstance(name, str)}
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A series that multiplies the parameter `on`; `values[i]` holds from `days[i]` to the next.
+
+    The factor is value**effect with `link="power"`, and exp(effect·value) with
+    `link="exponential"`. The first and last values hold before and after the series.
+    """
+
+    days: Sequence[float]
+    values: Sequence[float]
+    effect: float | str = 1.0
+    link: str = "power"
+    on: str = "beta"
+
+    def __post_init__(self) -> None:
+        days, values = np.asarray(self.days, float), np.asarray(self.values, float)
+        if days.ndim != 1 or days.shape != values.shape or not days.size:
+            raise InputError("A covariate needs one value for each of its days.")
+        if not (np.isfinite(days).all() and np.isfinite(values).all() and all(np.diff(days) > 0)):
+            raise InputError("A covariate needs increasing days and no missing value. Drop those.")
+        if self.link not in ("power", "exponential"):
+            raise InputError(f"Unknown link '{self.link}'. Choose 'power' or 'exponential'.")
+        if self.link == "power" and values.min() <= 0:
+            raise InputError(
+                f"The covariate on {self.on} has the value {values.min():g}, and link 'power' "
+                "needs positive values. Use link 'exponential' for a change around zero."
+            )
+        object.__setattr__(self, "days", tuple(days.tolist()))
+        object.__setattr__(self, "values", tuple(values.tolist()))
+
+    def factor(self, t: Array, params: Params) -> Array:
+        logs = np.log(self.values) if self.link == "power" else np.asarray(self.values)
+        index = jnp.searchsorted(np.asarray(self.days[1:]), t, side="right", method="scan_unrolled")
+        return jnp.exp(resolve(self.effect, params) * jnp.asarray(logs)[index])
+
+    def breakpoints(self, params: Params) -> Array:
+        return jnp.asarray(np.asarray(self.days))
+
+    def parameters(self) -> dict[str, Parameter]:
+        return {self.effect: _EFFECT} if isinstance(self.effect, str) else {}
+
+
+type Policy = Intervention | Covariate

@@ -1,0 +1,1 @@
+"""Integration of ordinary and delay equations with diffrax's solvers."""

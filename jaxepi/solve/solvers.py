@@ -1,0 +1,58 @@
+"""The diffrax solvers in use, and a wrapper that makes the explicit ones fast on small systems."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import jax.numpy as jnp
+from jax import Array
+
+
+def _combine(weights: Any, slopes: Sequence[Array]) -> Any:
+    terms = [float(w) * slope for w, slope in zip(weights, slopes, strict=False) if w]
+    return sum(terms[1:], terms[0])
+
+
+class Unrolled(diffrax.AbstractAdaptiveSolver):
+    """An explicit first-same-as-last Runge–Kutta solver of diffrax, with its stages written out.
+
+    diffrax loops over the stages through a buffer, which costs twice the arithmetic of a model
+    with four states.
+    """
+
+    method: diffrax.AbstractERK
+    term_structure: ClassVar = diffrax.AbstractTerm
+
+    @property
+    def interpolation_cls(self) -> Any:  # type: ignore[override]
+        return self.method.interpolation_cls
+
+    def order(self, terms: Any) -> int | None:
+        return self.method.order(terms)
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple:
+        tableau, dt = self.method.tableau, t1 - t0
+        slopes = [solver_state if made_jump is False else terms.vf(t0, y0, args)]
+        for weights, node in zip(tableau.a_lower, tableau.c, strict=True):
+            y1 = y0 + dt * _combine(weights, slopes)
+            slopes.append(terms.vf(t0 + float(node) * dt, y1, args))
+        error = dt * _combine(tableau.b_error, slopes)
+        dense = {"y0": y0, "y1": y1, "k": dt * jnp.stack(slopes)}
+        return y1, error, dense, slopes[-1], diffrax.RESULTS.successful
+
+
+EXPLICIT = Unrolled(diffrax.Tsit5())
+HIGH_ORDER = diffrax.Dopri8()
+
+
+def implicit(tolerance: float) -> diffrax.AbstractSolver:
+    """The solver for stiff equations."""
+    return diffrax.Kvaerno5(root_finder=diffrax.VeryChord(rtol=tolerance, atol=tolerance * 1e-6))

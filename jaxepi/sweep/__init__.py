@@ -1,0 +1,1 @@
+"""Any function over a grid: chunks, devices, clusters and resumable stores."""
