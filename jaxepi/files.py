@@ -1,9 +1,16 @@
-"""Writing files whole or not at all."""
+"""Where jaxepi keeps its cache, and writing files whole or not at all."""
 
+import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from platformdirs import user_cache_path
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("JAXEPI_CACHE") or user_cache_path("jaxepi")).expanduser()
 
 
 @contextmanager

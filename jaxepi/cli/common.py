@@ -1,0 +1,150 @@
+"""What the commands share: options, and output as a table or as one JSON object."""
+
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+
+from jaxepi.errors import InputError, Notice
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxepi.study.study import Study
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Fix a parameter, or change model.KEY."),
+]
+Out = Annotated[Path, typer.Option("--out", metavar="FOLDER", help="Where files are written.")]
+Device = Annotated[str | None, typer.Option(help="cpu or gpu.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Spread the work over a Dask cluster.")
+]
+OUT = Path("jaxepi-out")
+
+
+def assignments(items: Iterable[str] | None, flag: str, form: str = "NAME=VALUE") -> dict[str, str]:
+    """Repeated NAME=VALUE options as a dict. Greek letters become parameter names."""
+    from jaxepi.study.values import canonical
+
+    found = {}
+    for item in items or ():
+        name, equals, value = item.partition("=")
+        if not (equals and name.strip() and value.strip()):
+            raise InputError(f"{flag} {item} is not of the form {form}.")
+        if canonical(name) in found:
+            raise InputError(f"{flag} names {canonical(name)} twice. Give it once.")
+        found[canonical(name)] = value.strip()
+    return found
+
+
+def numbers(items: Iterable[str] | None, flag: str) -> dict[str, float]:
+    """Repeated NAME=NUMBER options."""
+    from jaxepi.study.values import number
+
+    return {k: number(v, f"{flag} {k}") for k, v in assignments(items, flag).items()}
+
+
+def ranges(items: Iterable[str] | None, flag: str) -> dict[str, tuple[float, float]]:
+    """Repeated NAME=LO:HI options."""
+    from jaxepi.study.values import number
+
+    found = {}
+    for name, span in assignments(items, flag, "NAME=LO:HI").items():
+        if len(ends := span.split(":")) != 2:
+            raise InputError(f"{flag} {name}={span} is not of the form NAME=LO:HI.")
+        found[name] = (number(ends[0], f"{flag} {name}"), number(ends[1], f"{flag} {name}"))
+    return found
+
+
+def grids(items: Iterable[str] | None, flag: str) -> dict[str, np.ndarray]:
+    """Repeated NAME=LO:HI:N[:log] options, ends included."""
+    from jaxepi.study.values import number
+
+    found = {}
+    for name, span in assignments(items, flag, "NAME=LO:HI:N[:log]").items():
+        parts, place = span.lower().split(":"), f"{flag} {name}={span}"
+        if len(parts) < 3 or parts[3:] not in ([], ["log"]):
+            raise InputError(f"{place} is not of the form NAME=LO:HI:N or NAME=LO:HI:N:log.")
+        low, high, count = (number(part, place) for part in parts[:3])
+        if count % 1 or not 1 <= count <= 1e8:
+            raise InputError(f"{place}: N must be a whole number from 1 to 100,000,000.")
+        if not (low < high or (low == high and count == 1)):
+            raise InputError(f"{place}: LO must be below HI. Swap them.")
+        if parts[3:] and low <= 0:
+            raise InputError(f"{place}: a log axis must start above 0. Raise LO, or drop :log.")
+        found[name] = (np.geomspace if parts[3:] else np.linspace)(low, high, int(count))
+    return found
+
+
+def open_study(path: Path, settings: Iterable[str] | None) -> "Study":
+    from jaxepi.study.study import load_study
+
+    return load_study(path, assignments(settings, "--set"))
+
+
+def out_file(out: Path, *words: str, suffix: str) -> Path:
+    """A file under `out` named after the words, which cannot lead out of it."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {out}: {error.strerror}. Change --out.") from None
+    return out / ("-".join(re.sub(r"[^\w-]+", "_", word)[:60] for word in words) + suffix)
+
+
+def write_csv(table: "pd.DataFrame", path: Path) -> Path:
+    """Write a table in which no text can be taken for a spreadsheet formula."""
+    from jaxepi.files import atomic_path
+
+    def inert(cell: Any) -> Any:
+        risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
+        return f"'{cell}" if risky else cell
+
+    with atomic_path(path) as scratch:
+        table.map(inert).rename(columns=inert).to_csv(scratch, index=False)
+    return path
+
+
+def plain(value: Any) -> Any:
+    """The value in JSON's types: null for NaN and infinity, [real, imaginary] for complex."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return [plain(value.real), plain(value.imag)]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    return value if value is None or isinstance(value, bool | int | str) else str(value)
+
+
+def emit(
+    result: Mapping[str, Any],
+    as_json: bool,
+    *,
+    show: Sequence[Any] = (),
+    warnings: Iterable[Notice] = (),
+    files: Sequence[Path] = (),
+) -> None:
+    """Print `result` as JSON, or else the items of `show`. Warnings always go to stderr too."""
+    notices = list(dict.fromkeys(warnings))
+    if as_json:
+        extras = {"warnings": [notice._asdict() for notice in notices], "files": files}
+        typer.echo(json.dumps(plain({**result, **extras})))
+    else:
+        for item in show:
+            typer.echo(str(item))
+    for notice in notices:
+        typer.echo(f"warning ({notice.code}): {notice.message}", err=True)
+    for path in files:
+        typer.echo(f"Wrote {path}", err=as_json)

@@ -1,0 +1,80 @@
+"""The entry point: the list of commands, and errors as one message and an exit code."""
+
+import json
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import jax
+import typer
+
+import jaxepi
+from jaxepi.cli import simulate
+from jaxepi.errors import ConvergenceError, InputError
+
+app = typer.Typer(
+    help="Behavioural epidemic models: fit them, map their stability, find their Hopf boundaries.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+# Commands import what they need when they run, so that --help is quick.
+for command in (
+    simulate.simulate,
+):  # fmt: skip
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _overview(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    if version or context.invoked_subcommand is None:
+        typer.echo(f"jaxepi {jaxepi.__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled code between runs, unless the user has configured JAX's cache."""
+    from jaxepi.files import cache_folder
+
+    folder = cache_folder() / "compiled"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return
+    if jax.config.values["jax_compilation_cache_dir"] is None and os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command. The exit code is 2 for bad input, and 1 for work that could not be done."""
+    try:
+        return app(list(arguments), prog_name="jaxepi", standalone_mode=False) or 0
+    except InputError as error:
+        code, message = 2, str(error)
+    except typer.TyperException as error:
+        code, message = 2, f"{error.format_message()} See --help."
+    except ConvergenceError as error:
+        code, message = 1, str(error)
+    except (KeyboardInterrupt, typer.Abort):
+        code, message = 130, "Interrupted."
+    except BrokenPipeError:
+        return 1
+    except MemoryError:
+        code, message = 1, "Out of memory. Ask for fewer points, days or draws."
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        code, message = 2, f"{place}{error.strerror or error}. Check the path and the free space."
+    typer.echo(f"error: {message}", err=True)
+    if "--json" in arguments:
+        typer.echo(json.dumps({"error": message}))
+    return code
+
+
+def main() -> None:
+    use_compilation_cache()
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,77 @@
+"""One style for every figure. Nothing here changes matplotlib's global settings."""
+
+from pathlib import Path
+from typing import Any
+
+import matplotlib.dates as mdates
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxepi.files import atomic_path
+from jaxepi.models.model import Model
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+SKY, PURPLE, INK, GREY = "#56B4E9", "#CC79A7", "#222222", "#999999"
+COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
+STABLE: dict[str, Any] = {"linestyle": "-"}
+UNSTABLE: dict[str, Any] = {"linestyle": "--"}
+SIZE = (6.4, 4.2)
+
+
+def axes(ax: Axes | None = None) -> Axes:
+    """`ax`, or the axes of a new pyplot figure, in the house style."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.figure(figsize=SIZE, layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#eeeeee", linewidth=0.6)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def canvas(rows: int = 1, columns: int = 1, size: tuple[float, float] = SIZE) -> list[Axes]:
+    """The axes of a figure that pyplot does not track, for saving with no screen."""
+    figure = Figure(figsize=size, layout="constrained")
+    return list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def text(words: object) -> str:
+    """A user's text as a label: dollar signs stay text, and a legend does not hide it."""
+    escaped = str(words).replace("$", r"\$")
+    return f"\u200b{escaped}" if escaped.startswith("_") else escaped
+
+
+def parameter_label(name: str, model: Model | None = None) -> str:
+    """A parameter's name, with its unit if the model knows it."""
+    known = model.parameter(name) if model else None
+    return text(f"{name} ({known.unit})" if known and known.unit else name)
+
+
+def time_axis(ax: Axes, times: Any) -> None:
+    """Label the x axis with real dates, or else with days."""
+    if np.asarray(times).dtype.kind != "M":
+        ax.set_xlabel("time (days)")
+        return
+    locator = mdates.AutoDateLocator(minticks=3, maxticks=7)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    ax.legend(frameon=False, fontsize="small", **options)
+
+
+def figure_of(ax: Axes) -> Figure:
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    return figure
+
+
+def save(ax: Axes, path: str | Path) -> Path:
+    """Write the figure that holds `ax`, whole or not at all."""
+    with atomic_path(path) as scratch:
+        figure_of(ax).savefig(scratch, dpi=130)
+    return Path(path)

@@ -1,0 +1,26 @@
+"""Solutions through time."""
+
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxepi.plot import style
+from jaxepi.solve.simulate import Trajectory
+
+
+def trajectory(
+    solution: Trajectory, names: Sequence[str] = ("I",), *, ax: Axes | None = None
+) -> Axes:
+    """States or outputs of a simulation against time."""
+    ax = style.axes(ax)
+    names = [names] if isinstance(names, str) else names
+    for name, colour in zip(names, cycle(style.COLOURS)):
+        values = np.asarray(solution[name])
+        ax.plot(solution.t[: len(values)], values, color=colour, label=style.text(name))
+    style.time_axis(ax, solution.t)
+    shares = not {"Rt", "contact"} & set(names)
+    ax.set_ylabel("share of the population" if shares else style.text(", ".join(names)))
+    style.legend(ax)
+    return ax

@@ -1,0 +1,186 @@
+"""The shape of a study file, and reading it with errors that name the place and the remedy."""
+
+import re
+import tomllib
+import typing
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import pydantic
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from jaxepi.errors import InputError, suggest
+from jaxepi.series.text import decode
+from jaxepi.study.values import choice
+
+MAX_BYTES = 1_000_000
+
+type Choice = Annotated[str, AfterValidator(choice)]
+# `[series]` for `[[series]]` means the same when there is only one.
+type Tables[T] = Annotated[list[T], BeforeValidator(lambda v: [v] if isinstance(v, dict) else v)]
+
+
+class Table(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            raise ValueError("this must be a table of keys and values.")
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        folded = {choice(key).replace("-", "_"): value for key, value in given.items()}
+        if len(folded) < len(given):
+            raise ValueError("a key is given twice, in different letter case. Keep one.")
+        for key in folded:
+            if key not in known:
+                raise ValueError(f"unknown key '{key}'. {suggest(key, known)}")
+        return folded
+
+
+class FileTable(Table):
+    file: str | None = None
+    source: Choice | None = None
+    value: str | None = None
+    where: dict[str, Any] = {}
+    decimal: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    sheet: str | None = None
+
+
+class PopulationTable(FileTable):
+    key: str
+
+
+class ReadTable(FileTable):
+    """The options of `read_series`."""
+
+    date: str | list[str] | None = None
+    start: Any = Field(None, alias="from")
+    end: Any = Field(None, alias="to")
+    cumulative: bool = False
+    sum_over: str | list[str] | None = None
+    weekly: bool = False
+    negative: Choice = "keep"
+    step: float | str | None = None
+    date_format: str | None = None
+    missing: str | list[str] | None = None
+
+
+class DelayTable(Table):
+    mean: Any
+    sd: Any = None
+    distribution: Choice = "gamma"
+
+
+class SeriesTable(ReadTable):
+    name: str | None = None
+    measures: str = "incidence"
+    reporting: Any = 1.0
+    scale: Any = None
+    noise: Choice = "negative-binomial"
+    noise_parameter: Any = None
+    delay: DelayTable | None = None
+    weekdays: bool = False
+
+
+class CovariateTable(ReadTable):
+    per: str | None = None
+    relative: bool = False
+    effect: Any = 1.0
+    link: Choice = "power"
+    on: str = "beta"
+
+
+class InterventionTable(Table):
+    date: Any
+    size: Any
+    ramp: Any = 0.0
+    on: str = "beta"
+
+
+class SerosurveyTable(Table):
+    date: Any
+    positive: int
+    tested: int
+    sensitivity: float = 1.0
+    specificity: float = 1.0
+
+
+class ModelTable(Table):
+    preset: Choice | None = None
+    compartments: Choice | None = None
+    kernel: Choice | None = None
+    order: int | None = None
+    response: Choice | None = None
+    message: Choice | None = None
+    population: Any = None
+    start: Any = None
+
+
+class StudyTable(Table):
+    title: str | None = None
+    model: ModelTable = ModelTable()
+    parameters: dict[str, Any] = {}
+    series: Tables[SeriesTable] = []
+    serosurvey: Tables[SerosurveyTable] = []
+    intervention: Tables[InterventionTable] = []
+    covariate: Tables[CovariateTable] = []
+
+
+def read_text(path: Path) -> str:
+    if not path.is_file():
+        raise InputError(
+            "there is no such file. Check the path; `jaxepi init DATA` writes a study."
+        )
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".nc"):
+        raise InputError("this is not a study file. `jaxepi init DATA` writes one for a table.")
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"a study file may have {MAX_BYTES:,} bytes. Put data in its own file.")
+    return decode(path.read_bytes())
+
+
+_QUOTED_PATH = re.compile(r'(\bfile\s*=\s*)"([^"\n]*\\[^"\n]*)"', re.IGNORECASE)
+
+
+def _repair(text: str) -> str:
+    """Undo what editors and Windows paths do to TOML, which has only one meaning to its author."""
+    text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a\x00")
+    text = re.sub(r"(?m)^[ \t\xa0]+|(?<==)\xa0|\xa0(?==)", lambda m: " " * len(m[0]), text)
+    # In "data\new.csv" the backslash is a separator, never an escape.
+    text = _QUOTED_PATH.sub(
+        lambda m: m[1] + '"' + re.sub(r"\\\\|\\(?!u00[0-7][0-9a-f])", "/", m[2]) + '"', text
+    )
+    return re.sub(r"(?m)^(\s*)([^\W\x00-\x7f]\w*)(\s*=)", r'\1"\2"\3', text)
+
+
+def parse(text: str) -> dict[str, Any]:
+    text = _repair(text)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("the tables are nested too deeply. Flatten them.") from None
+    except tomllib.TOMLDecodeError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = f": {text.split('\n')[int(found[1]) - 1].strip()[:80]}" if found else ""
+        raise InputError(
+            f"{error}{line}. Give each key once, put text and fractions in straight quotes "
+            '("1/7"), and write decimals with a point.'
+        ) from None
+
+
+def validate[T: Table](table: type[T], content: Any, place: str = "") -> T:
+    try:
+        return table.model_validate(content)
+    except pydantic.ValidationError as error:
+        problem = typing.cast(dict[str, Any], error.errors()[0])
+    keys = [f"#{key + 1}" if isinstance(key, int) else key for key in problem["loc"]]
+    cause = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "missing":
+        cause = "this key is needed. Add it."
+    elif problem["type"] != "value_error":
+        cause = f"{str(problem['input'])[:60]!r} will not do. {cause}."
+    place = place or (f"[{keys.pop(0)}]" if keys else "top level")
+    raise InputError(f"{' '.join([place, *keys])}: {cause}")

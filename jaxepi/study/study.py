@@ -1,0 +1,210 @@
+"""A study: a model, its parameters and its data, from one TOML file."""
+
+import datetime
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxepi.errors import InputError, Notice, suggest
+from jaxepi.inference.priors import ESTIMATE, Prior, make_prior
+from jaxepi.models.family import Family, assemble
+from jaxepi.models.kernels import KERNELS, Erlang
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter
+from jaxepi.models.presets import preset
+from jaxepi.study import schema
+from jaxepi.study.data import StudyData, located
+from jaxepi.study.values import canonical, choice, is_name, number
+
+if TYPE_CHECKING:
+    from jaxepi.inference.results import Fit
+
+
+@dataclass(frozen=True)
+class Study:
+    """A loaded study file. `parameters` holds a number for each fixed one and a prior for the rest."""
+
+    path: Path
+    text: str
+    overrides: Mapping[str, Any]
+    tables: schema.StudyTable
+    selection: tuple[str, str] | None = None
+
+    def __repr__(self) -> str:
+        return f"Study({self.title!r}, {self.model!r})"
+
+    @property
+    def name(self) -> str:
+        return self.path.stem
+
+    @property
+    def title(self) -> str:
+        title = self.tables.title or self.name
+        return f"{title}: {self.selection[1]}" if self.selection else title
+
+    @cached_property
+    def data(self) -> StudyData:
+        return StudyData(self.tables, self.path.parent)
+
+    @property
+    def population(self) -> float | None:
+        with located(self.path):
+            return self.data.population
+
+    @cached_property
+    def model(self) -> Model:
+        with located(self.path):
+            policy = self.data.policy[0]
+            with located("[model]"):
+                return assemble(**self._choices(), policy=policy)
+
+    def _choices(self) -> dict[str, Any]:
+        table, roles = self.tables.model, ("compartments", "kernel", "response", "message")
+        choices: dict[str, Any] = {"compartments": "sir"}
+        if table.preset:
+            family = preset(table.preset)[0].field
+            assert isinstance(family, Family)
+            choices = {role: getattr(family, role) for role in roles}
+        choices |= {role: getattr(table, role) for role in roles if getattr(table, role)}
+        if table.kernel and table.kernel not in (kernels := [*KERNELS, "erlang"]):
+            raise InputError(f"Unknown kernel '{table.kernel}'. {suggest(table.kernel, kernels)}")
+        kernel = choices.get("kernel")
+        if kernel == "erlang" and table.order is None:
+            raise InputError("the Erlang kernel needs its order. Add order = 2, for example.")
+        if table.order is not None and (kernel == "erlang" or isinstance(kernel, Erlang)):
+            choices["kernel"] = Erlang(table.order)
+        elif table.order is not None and "model.kernel" not in self.overrides:
+            raise InputError('order belongs to one kernel. Add kernel = "erlang", or drop it.')
+        if "epsilon" in map(canonical, self.tables.parameters):
+            choices.setdefault("kernel", "exponential")
+        return choices
+
+    @cached_property
+    def parameters(self) -> dict[str, float | str | Prior]:
+        name = self.tables.model.preset
+        found: dict[str, Any] = dict(preset(name)[1]) if name else {}
+        given = {canonical(key): value for key, value in self.tables.parameters.items()}
+        model, known = self.model, self._known_names()
+        with located(self.path):
+            if len(given) < len(self.tables.parameters):
+                raise InputError(
+                    "[parameters] names a parameter twice, in two spellings. Keep one."
+                )
+            for key, value in given.items():
+                place = f"--set {key}" if key in self.overrides else f"[parameters] {key}"
+                if key not in known and not key.startswith("weekday_"):
+                    raise InputError(f"{place}: {_unknown(key, known)}")
+                found[key] = self._parameter(value, place)
+                if isinstance(found[key], float):
+                    with located(place.rpartition(" ")[0]):
+                        (model.parameter(key) or Parameter()).check(key, found[key])
+        return found
+
+    def _known_names(self) -> list[str]:
+        references = [name for policy in self.model.policy for name in policy.parameters()]
+        for table in self.tables.series:
+            delay = (table.delay.mean, table.delay.sd) if table.delay else ()
+            values = (table.reporting, table.scale, table.noise_parameter, *delay)
+            references += [canonical(value) for value in values if is_name(value)]
+        return [*FAMILY_PARAMETERS, "dispersion", "noise_sd", *references]
+
+    def _parameter(self, value: Any, place: str) -> float | str | Prior:
+        def quantity(item: Any, place: str) -> float:
+            dated = isinstance(item, datetime.date) or str(item).count("-", 1) == 2
+            return self.data.day(item, place) if dated else number(item, place)
+
+        if value == {} or (isinstance(value, str) and choice(value) == ESTIMATE):
+            return ESTIMATE
+        if not isinstance(value, dict):
+            return quantity(value, place)
+        given = {choice(key): item for key, item in value.items()}
+        kind = choice(str(given.pop("prior", "")))
+        arguments = {key: quantity(item, f"{place}.{key}") for key, item in given.items()}
+        with located(place):
+            return make_prior(kind, arguments)
+
+    def point(self, varying: Iterable[str] = ()) -> tuple[dict[str, float], tuple[Notice, ...]]:
+        """One value for each parameter of the model but those `varying`, and warnings about them.
+
+        A parameter that is to be estimated is taken at the median of its prior.
+        """
+        parameters, varying = self.parameters, set(varying)
+        usage = self.model.usage(dict.fromkeys([*parameters, *varying], 1.0))
+        used = {k: v for k, v in parameters.items() if k in usage.read and k not in varying}
+        values = {name: value for name, value in used.items() if isinstance(value, float)}
+        notices = list(self.data.policy[1])
+        if free := {name: value for name, value in used.items() if name not in values}:
+            from jaxepi.inference.space import prior_medians
+
+            values |= (medians := prior_medians(self.model, free))
+            listed = ", ".join(f"{name} = {value:.4g}" for name, value in medians.items())
+            message = f"These are prior medians, not estimates: {listed}. Fix them with --set."
+            notices.append(Notice("prior-median", message))
+        if idle := [k for k in parameters if k in FAMILY_PARAMETERS and k not in usage.read]:
+            message = f"This model does not use {', '.join(idle)}. Check the choices in [model]."
+            notices.append(Notice("unused-parameter", message))
+        if missing := sorted(usage.missing):
+            raise InputError(
+                f"{self.path}: [parameters] has no {', '.join(missing)}, which this model needs. "
+                "Add it there, or give it with --set."
+            )
+        return values, tuple(notices)
+
+    def where(self, column: str, value: str) -> "Study":
+        """The study with each series kept to the rows where `column` has this value."""
+        series = [
+            table.model_copy(update={"where": table.where | {column: value}})
+            for table in self.tables.series
+        ]
+        tables = self.tables.model_copy(update={"series": series})
+        return replace(self, tables=tables, selection=(column, value))
+
+    def fit(self, **options: Any) -> "Fit":
+        """Fit the study. `options` are those of `fit`, such as `method` and `seed`."""
+        from jaxepi.inference.fit import fit
+
+        with located(self.path):
+            if not self.tables.series:
+                raise InputError("there is no [[series]] to fit. Add one that names your data.")
+            data = self.data
+            result = fit(
+                self.model,
+                [*data.observed, *data.serosurveys],
+                self.parameters,
+                population=data.population,
+                start=data.start,
+                **options,
+            )
+        source = {
+            "title": self.title,
+            "file": self.path.name,
+            "text": self.text,
+            "overrides": {name: str(value) for name, value in self.overrides.items()},
+            "selection": list(self.selection or ()),
+        }
+        return replace(result, study=source, warnings=(*data.policy[1], *result.warnings))
+
+
+def _unknown(name: str, known: list[str]) -> str:
+    if name == "R0":
+        return "R0 is computed, not given. Give beta, which is R0·(mu + gamma) in SIR."
+    return f"no part of the study has this parameter. {suggest(name, known)}"
+
+
+def load_study(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Study:
+    """Read and check a study file. `overrides` fixes parameters, or sets keys as "model.KEY"."""
+    path = Path(path)
+    overrides = {canonical(name): value for name, value in (overrides or {}).items()}
+    with located(path):
+        text = schema.read_text(path)
+        tables = schema.validate(schema.StudyTable, schema.parse(text))
+        keys = {k.removeprefix("model."): v for k, v in overrides.items() if k.startswith("model.")}
+        fixed = {name: value for name, value in overrides.items() if not name.startswith("model.")}
+        kept = {k: v for k, v in tables.parameters.items() if canonical(k) not in fixed}
+        model = schema.validate(schema.ModelTable, dict(tables.model) | keys, "--set model")
+    tables = tables.model_copy(update={"model": model, "parameters": kept | fixed})
+    study = Study(path, text, overrides, tables)
+    _ = study.parameters  # Bad input is refused now, not in the middle of a run.
+    return study

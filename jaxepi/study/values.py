@@ -1,0 +1,67 @@
+"""Numbers, names and dates as people write them. Nothing is evaluated."""
+
+import math
+import re
+import unicodedata
+from datetime import datetime
+from typing import Any
+
+from jaxepi.errors import InputError
+from jaxepi.models.parameters import FAMILY_PARAMETERS
+
+_GREEK = dict(
+    zip(
+        "εζβγμσωα",
+        ("epsilon", "zeta", "beta", "gamma", "mu", "sigma", "omega", "alpha"),
+        strict=True,
+    )
+)
+_KNOWN = {name.casefold(): name for name in (*FAMILY_PARAMETERS, "dispersion", "noise_sd")}
+
+
+def canonical(name: str) -> str:
+    """A parameter's name, from its Greek letter or from another letter case."""
+    name = unicodedata.normalize("NFKC", name).strip()
+    return _GREEK.get(name) or _KNOWN.get(name.casefold(), name)
+
+
+def choice(text: str) -> str:
+    """A choice in any letter case, with spaces or underscores for its hyphens."""
+    return re.sub(r"[\s_–-]+", "-", text.strip().casefold())
+
+
+def number(value: Any, place: str) -> float:
+    """A number, or text that holds a number or a fraction such as 1/7."""
+    result = math.nan
+    try:
+        if isinstance(value, str):
+            top, slash, bottom = value.replace("−", "-").partition("/")
+            result = float(top) / (float(bottom) if slash else 1.0)
+        elif not isinstance(value, bool):
+            result = float(value)
+    except (ValueError, TypeError, ZeroDivisionError, OverflowError):
+        pass
+    if not math.isfinite(result):
+        raise InputError(
+            f"{place}: {str(value)[:60]!r} is not a finite number. "
+            'Write a number such as 0.25, or a fraction such as "1/7".'
+        )
+    return result
+
+
+def is_name(value: Any) -> bool:
+    return isinstance(value, str) and canonical(value).isidentifier()
+
+
+def number_or_name(value: Any, place: str) -> float | str:
+    return canonical(value) if is_name(value) else number(value, place)
+
+
+def moment(value: Any, place: str) -> datetime | float:
+    """A date, or a day number."""
+    from jaxepi.series.dates import parse_date
+
+    try:
+        return parse_date(value)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
