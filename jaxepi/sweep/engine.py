@@ -1,0 +1,145 @@
+"""Sweeps: any JAX function of the parameters, over a grid or a list of samples."""
+
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import closing
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxepi.errors import InputError
+from jaxepi.models.parameters import Params, as_float
+from jaxepi.sweep.cluster import spread
+from jaxepi.sweep.devices import usable_cores
+from jaxepi.sweep.grid import Block, Grid, block_points
+from jaxepi.sweep.job import Attempt, Job, Worker, work_remotely
+from jaxepi.sweep.kernel import Function, Kernel, Table
+from jaxepi.sweep.progress import reporting
+from jaxepi.sweep.store import Layout, MemoryStore, ZarrStore
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+
+class FailedPoints(RuntimeWarning):
+    """Some points of a sweep have no result."""
+
+
+def sweep(
+    function: Function,
+    params: Params,
+    *,
+    axes: Mapping[str, Any] | None = None,
+    samples: Any = None,
+    store: str | Path | None = None,
+    client: "Client | None" = None,
+    device: str | None = None,
+    progress: bool | None = None,
+    **named_axes: Any,
+) -> "xr.Dataset":
+    """Evaluate `function(params)` over a grid of parameter values, on every core and device.
+
+    Each keyword such as `beta=[0.2, 0.3]` is an axis of the grid; `axes` takes the same as a dict,
+    for names that cannot be keywords. `samples`, a dict of equally long lists or a DataFrame, adds
+    the dimension "sample", along which its parameters change together.
+
+    `function` returns a dict of arrays, or one array, which is named "value". A point has failed
+    if it returns `ok` as false or, without `ok`, if an output holds NaN. The Dataset marks such
+    points in `failed`, counts them in `attrs["failed_points"]`, and holds NaN, False or -1 there.
+
+    - `store` is a folder to which results stream as Zarr. The same call resumes an unfinished one.
+    - `client` is a Dask client, whose workers then do the work.
+    - `device` is "cpu", "gpu" or one device, such as "gpu:1".
+    - `progress` is shown on a terminal by default. True also writes it to a redirected stderr.
+    """
+    job = Job(function, {name: as_float(name, value) for name, value in params.items()})
+    grid = Grid.of(samples, merge_axes(axes, named_axes))
+    return run(job, grid, store=store, client=client, device=device, progress=progress)
+
+
+def merge_axes(axes: Mapping[str, Any] | None, named: Mapping[str, Any]) -> dict[str, Any]:
+    if twice := sorted(set(axes or {}) & set(named)):
+        raise InputError(f"The axis '{twice[0]}' is given twice. Drop one.")
+    return {**(axes or {}), **named}
+
+
+def run(
+    job: Job,
+    grid: Grid,
+    *,
+    store: str | Path | None,
+    client: "Client | None",
+    device: str | None,
+    progress: bool | None,
+) -> "xr.Dataset":
+    """Do the blocks of `grid` that the store lacks."""
+    if client is not None and not hasattr(client, "submit"):
+        raise InputError("client must be a Dask client, such as distributed.Client(address).")
+    main = Attempt(job.function, job.params, list(grid.columns))
+    kernel = Kernel(*main)
+    kernel.require_use()
+    outputs = {k: v for k, v in kernel.outputs.items() if not (job.shortcut and k.startswith("_"))}
+    if clash := sorted(set(outputs) & {*grid.columns, *grid.sizes}):
+        raise InputError(f"'{clash[0]}' names both an output and an axis. Rename the output.")
+    layout = Layout(grid, outputs, grid.block_shape(kernel.bytes_per_point), job.attrs)
+
+    def runner(attempts: list[Attempt]) -> Callable[[Iterable[tuple[Any, Grid]]], Any]:
+        if client is None:
+            worker = Worker(attempts, device, [kernel])
+            return lambda parts: _on_threads(worker, parts)
+        import cloudpickle
+
+        # The token keeps a worker from reusing what it compiled for another call.
+        packed = cloudpickle.dumps((attempts, device, uuid.uuid4().hex))
+        return lambda parts: spread(client, work_remotely, ((b, (packed, p)) for b, p in parts))
+
+    def evaluate(points: Grid) -> Table:
+        shape = points.block_shape(kernel.bytes_per_point)
+        held = MemoryStore(Layout(points, kernel.outputs, shape, {}))
+        for block, found in exact((block, points.part(block)) for block in points.blocks(shape)):
+            held.write(block, found)
+        return held.arrays
+
+    attempts = [main, *([main._replace(function=job.retry)] if job.retry else [])]
+    exact = compute = runner(attempts)
+    results: MemoryStore | ZarrStore
+    if store is None:
+        results = MemoryStore(layout)
+    else:
+        results = ZarrStore(Path(store), layout, kernel.fingerprint(), kernel.params)
+    left: list[Block] = [b for b in grid.blocks(layout.block_shape) if not results.has(b)]
+    done = grid.points - sum(map(block_points, left))
+    with reporting(progress, grid.points, done) as advance:
+        if left and job.shortcut and (offer := job.shortcut(grid, evaluate)):
+            compute, grid = runner([offer[0], *attempts]), offer[1]
+        with closing(compute((block, grid.part(block)) for block in left)) as finished:
+            for block, found in finished:
+                results.write(block, found)
+                advance(block_points(block), int(np.count_nonzero(found["failed"])))
+    dataset = results.finish()
+    if failed := dataset.attrs["failed_points"]:
+        message = f"{failed:,} of {grid.points:,} points failed. They are marked in `failed`."
+        warnings.warn(message, FailedPoints, stacklevel=3)
+    return dataset
+
+
+def _on_threads(worker: Worker, parts: Iterable[tuple[Any, Grid]]) -> Iterator[tuple[Any, Table]]:
+    """Compiled code releases the interpreter, so threads fill the cores with one compilation."""
+    # A second thread keeps an accelerator fed while the first is in Python.
+    threads = usable_cores() if worker.devices[0].platform == "cpu" else 2
+    pool, waiting, running = ThreadPoolExecutor(threads), iter(parts), dict[Any, Any]()
+    try:
+        while True:
+            for block, part in islice(waiting, 2 * threads - len(running)):
+                running[pool.submit(worker, part)] = block
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,74 @@
+"""What a sweep computes at each point, and how a block of points is worked through."""
+
+import functools
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxepi.models.parameters import Params
+from jaxepi.sweep.devices import select_devices
+from jaxepi.sweep.grid import Grid
+from jaxepi.sweep.kernel import Function, Kernel, Table
+
+
+class Attempt(NamedTuple):
+    """One way to compute a point. `lanes`, if given, is the width of its tiles on a CPU."""
+
+    function: Function
+    params: Params
+    varying: Sequence[str]
+    lanes: int | None = None
+
+
+class Job(NamedTuple):
+    """A sweep's function and settings.
+
+    `retry` is tried at the points where `function` fails. `shortcut(grid, evaluate)` may offer a
+    quicker attempt to go first, with the grid that it needs; `evaluate(grid)` runs `function`.
+    Outputs whose names begin with "_" are for the shortcut alone. `attrs` describes the Dataset,
+    under the key "", and its variables.
+    """
+
+    function: Function
+    params: Params
+    retry: Function | None = None
+    shortcut: Callable[[Grid, Callable[[Grid], Table]], tuple[Attempt, Grid] | None] | None = None
+    attrs: Mapping[str, Mapping[str, Any]] = {}
+
+
+class Worker:
+    """Computes blocks. Each attempt takes the points at which those before it failed."""
+
+    def __init__(
+        self, attempts: Sequence[Attempt], device: str | None, traced: Sequence[Kernel] = ()
+    ) -> None:
+        self.attempts, self.devices = attempts, select_devices(device)
+        self._kernels = {id(kernel.function): kernel for kernel in traced}
+
+    def _run(self, attempt: Attempt, columns: Table) -> Table:
+        if (key := id(attempt.function)) not in self._kernels:
+            self._kernels.setdefault(key, Kernel(*attempt))
+        return self._kernels[key](columns, self.devices)
+
+    def __call__(self, part: Grid) -> Table:
+        columns = part.flatten()
+        results = self._run(self.attempts[0], columns)
+        for attempt in self.attempts[1:]:
+            if not (left := np.flatnonzero(results["failed"])).size:
+                break
+            found = self._run(attempt, {name: values[left] for name, values in columns.items()})
+            for name, values in results.items():
+                values[left] = found[name]
+        return {name: v.reshape(*part.shape, *v.shape[1:]) for name, v in results.items()}
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(packed: bytes) -> Worker:
+    return Worker(*pickle.loads(packed)[:2])
+
+
+def work_remotely(packed: bytes, part: Grid) -> Table:
+    """A block on a Dask worker, which compiles each sweep once."""
+    return _unpacked(packed)(part)
