@@ -12,7 +12,7 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from jaxepi.errors import InputError, suggest
-from jaxepi.files import atomic_path
+from jaxepi.files import atomic_path, cache_folder
 from jaxepi.series.text import decode, fold
 
 _PACKAGE = Path(__file__).parent.parent
@@ -100,9 +100,7 @@ def content_digest(data: bytes, columns: list[str] | None) -> str:
 
 
 def _cache() -> Path:
-    from platformdirs import user_cache_path
-
-    return Path(os.environ.get("JAXEPI_CACHE") or user_cache_path("jaxepi")).expanduser() / "data"
+    return cache_folder() / "data"
 
 
 def _find_local(file: str) -> Path | None:

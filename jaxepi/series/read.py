@@ -150,7 +150,7 @@ def column_values(source: Any, column: str, **options: Any) -> list[str]:
 
 
 def read_totals(
-    source: Any, key: str, value: str, where: Mapping[str, Any] | None = None, **options: Any
+    source: Any, key: str, value: str | None, where: Mapping[str, Any] | None = None, **options: Any
 ) -> dict[str, float]:
     """The sum of column `value` for each value of column `key`, such as regional populations.
 
@@ -158,14 +158,16 @@ def read_totals(
     """
     where = where or {}
     with _naming(source):
-        whole = _load(source, [key, value], where, **options)
-        keys, column = whole.column(key, "the key"), whole.column(value, "value")
+        whole = _load(source, [key, *as_texts(value)], where, **options)
+        keys = whole.column(key, "the key")
+        column = value_column(whole, [keys]) if value is None else whole.column(value, "value")
         filled = (whole.codes[:, keys] != 0) & (np.count_nonzero(whole.codes, axis=1) > 1)
         table = whole.take(matching(whole, where) & filled)
         numbers, _ = read_numbers(table, column, whole, _decimal(options.get("decimal")))
         if np.isnan(numbers).any():
             line = table.lines[np.argmax(np.isnan(numbers))]
-            raise InputError(f"Row {line} has no '{value}', so its sum is unknown. Fill it in.")
+            name = whole.names[column]
+            raise InputError(f"Row {line} has no '{name}', so its sum is unknown. Fill it in.")
         labels, index = table.labels(keys)
         if len(labels) < len(table):
             _refuse_totals(table, keys)

@@ -1,0 +1,218 @@
+"""`jaxepi read` and `jaxepi init`, which share the options of the table reader."""
+
+import functools
+import inspect
+import os
+import shlex
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from jaxepi.cli.common import Json, emit, out_file, write_csv
+from jaxepi.errors import InputError, Notice
+from jaxepi.files import atomic_path
+from jaxepi.series.checks import check_for_fit, looks_cumulative
+from jaxepi.series.series import Series
+from jaxepi.series.wording import listing, quoted
+
+TableFile = Annotated[Path, typer.Argument(metavar="FILE", help="A CSV, TSV or xlsx table.")]
+_BARS, _ASCII_BARS, _PLOT_WIDTH = "▁▂▃▄▅▆▇█", "_.-=+*#@", 64
+
+# The options of `read_series`, by their study-file keys: the type, placeholder and help of each.
+_OPTIONS: dict[str, tuple[Any, str | None, str]] = {
+    "date": (str | None, "COLUMN", "The column of dates, or several: YEAR,WEEK."),
+    "value": (str | None, "COLUMN", "The column of values."),
+    "where": (list[str] | None, "COLUMN=VALUE", "Keep these rows. Repeat it for more."),
+    "from": (str | None, "DATE", "Keep intervals that start on or after this date."),
+    "to": (str | None, "DATE", "Keep intervals that start on or before this date."),
+    "cumulative": (bool, None, "The values are running totals."),
+    "sum_over": (list[str] | None, "COLUMN", "Add up a date's rows that differ in this column."),
+    "weekly": (bool, None, "Sum daily counts to weeks."),
+    "negative": (str | None, "HOW", "keep (the default), missing or spread."),
+    "step": (str | None, "DAYS", "The length of an interval, or month."),
+    "date_format": (str | None, "FORM", "Such as day-first, month-first, iso-week, mmwr-week."),
+    "decimal": (str | None, "MARK", "The decimal mark: point or comma."),
+    "missing": (list[str] | None, "TEXT", "A further mark for a missing value."),
+    "encoding": (str | None, "NAME", "The encoding of a text file, such as cp1252."),
+    "separator": (str | None, "MARK", "The separator of a text file."),
+    "sheet": (str | None, "NAME", "The sheet of a workbook."),
+}
+_ARGUMENTS = {key: {"from": "start", "to": "end"}.get(key, key) for key in _OPTIONS}
+
+
+def _with_reader_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the reader's flags. Those that were used arrive as its second argument."""
+
+    @functools.wraps(command)
+    def run(file: Path, **given: Any) -> None:
+        options = {key: item for key, name in _ARGUMENTS.items() if (item := given.pop(name))}
+        options = {key: _as_typed(item) for key, item in options.items()}
+        if "where" in options:
+            options["where"] = _filters(options["where"])
+        command(file, options, **given)
+
+    file, _, *own = inspect.signature(command).parameters.values()
+    shared = [
+        inspect.Parameter(
+            _ARGUMENTS[key],
+            inspect.Parameter.POSITIONAL_OR_KEYWORD,
+            default=False if kind is bool else None,
+            annotation=Annotated[
+                kind, typer.Option(f"--{key.replace('_', '-')}", metavar=metavar, help=about)
+            ],
+        )
+        for key, (kind, metavar, about) in _OPTIONS.items()
+    ]
+    run.__signature__ = inspect.Signature([file, *shared, *own])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in (file, *shared, *own)}
+    return run
+
+
+def _as_typed(item: Any) -> Any:
+    """Under an ASCII locale, accents arrive as raw bytes."""
+    if isinstance(item, str):
+        return item.encode(errors="surrogateescape").decode(errors="replace")
+    return list(map(_as_typed, item)) if isinstance(item, list) else item
+
+
+def _filters(items: list[str]) -> dict[str, list[str]]:
+    from jaxepi.series.text import fold
+
+    filters: dict[str, list[str]] = {}
+    for item in items:
+        column, equals, value = item.partition("=")
+        if not (equals and column.strip()):
+            raise InputError(f"--where {item} is not of the form COLUMN=VALUE.")
+        column = next((seen for seen in filters if fold(seen) == fold(column)), column.strip())
+        filters.setdefault(column, []).append(value.strip())
+    return filters
+
+
+def _read(file: Path, options: dict[str, Any]) -> Series:
+    from jaxepi.series.read import read_series
+
+    return read_series(file, **{_ARGUMENTS[key]: item for key, item in options.items()})
+
+
+@_with_reader_options
+def read(
+    file: TableFile,
+    options: dict[str, Any],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Save the series and a plot here.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Show what jaxepi understands of a table."""
+    series = _read(file, options)
+    files = [] if out is None else _save(series, out, file.stem)
+    dated = series.dates.dtype.kind == "M"
+    result = {
+        "name": series.name,
+        "start": series.label(0) if dated else series.start,
+        "step_days": series.step_days,
+        "values": series.values,
+        "dates": np.datetime_as_string(series.dates, "D") if dated else series.dates,
+        "total": np.nansum(series.values),
+        "missing": np.isnan(series.values).sum(),
+        "columns": series.origin.columns,
+        "date_columns": series.origin.date_columns,
+        "date_format": series.origin.date_form,
+    }
+    warnings = (*series.warnings, *looks_cumulative(series))
+    emit(result, as_json, show=_description(series), warnings=warnings, files=files)
+
+
+def _save(series: Series, out: Path, stem: str) -> list[Path]:
+    from jaxepi.plot.series import series as draw
+    from jaxepi.plot.style import canvas, save
+
+    table = series.to_pandas().reset_index(allow_duplicates=True)
+    return [
+        write_csv(table, out_file(out, stem, "series", suffix=".csv")),
+        save(draw(series, ax=canvas()[0]), out_file(out, stem, "series", suffix=".png")),
+    ]
+
+
+def _description(series: Series) -> list[str]:
+    origin, values = series.origin, series.values
+    lengths = np.diff(series.edges)
+    step = f"{series.step_days:.6g} day{'' if series.step_days == 1 else 's'}"
+    if np.ptp(lengths) > 0.5:
+        step = f"{round(series.step_days / 30.44)} calendar month(s)"
+    changes = ["differenced"] * origin.differenced + ["summed to weeks"] * origin.summed_to_weeks
+    gaps = listing(
+        series.label(first) + (f" to {series.label(last)}" if last > first else "")
+        for first, last in series.gaps
+    )
+    dates = listing(map(quoted, origin.date_columns)) or "the header"
+    peak = int(np.nanargmax(values))
+    facts = {
+        "File": origin.form,
+        "Columns": listing(map(quoted, origin.columns), most=30 if origin.date_columns else 6),
+        "Dates": f"{dates} ({origin.date_form})",
+        "Values": ", ".join([quoted(series.name), *changes]),
+        "Period": f"{series.label(0)} to {series.label(-1)}, {len(series):,} intervals",
+        "Step": step,
+        "Total": f"{np.nansum(values):,.12g}, peak {values[peak]:,.12g} on {series.label(peak)}",
+        "Gaps": f"{np.isnan(values).sum():,} missing: {gaps}" if gaps else "none",
+        "Plot": _sparkline(values),
+    }
+    return [f"{name:<9}{fact}" for name, fact in facts.items()]
+
+
+def _sparkline(values: np.ndarray) -> str:
+    """The largest value of each stretch as a bar, or a space if all are missing."""
+    bars = _BARS if "utf" in (sys.stdout.encoding or "").lower() else _ASCII_BARS
+    stretches = np.array_split(values, min(len(values), _PLOT_WIDTH))
+    heights = np.array([np.fmax.reduce(stretch) for stretch in stretches]).clip(0)
+    levels = heights / (np.nanmax(heights) or 1) * (len(bars) - 1)
+    return "".join(" " if np.isnan(level) else bars[round(level)] for level in levels)
+
+
+@_with_reader_options
+def init(
+    file: TableFile,
+    options: dict[str, Any],
+    population: Annotated[
+        str | None, typer.Option(metavar="N", help="How many people the counts come from.")
+    ] = None,
+    prevalence: Annotated[
+        bool, typer.Option("--prevalence", help="The values are people ill now, not new cases.")
+    ] = False,
+    out: Annotated[
+        Path, typer.Option(metavar="PATH", help="A folder, or the study's own name (.toml).")
+    ] = Path(),
+    force: Annotated[bool, typer.Option("--force", help="Replace an existing study.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Write a commented study file that fits a table."""
+    from jaxepi.series.template import study_text
+    from jaxepi.study.values import number
+
+    people = None if population is None else number(population, "--population")
+    if people is not None and people < 1:
+        raise InputError("--population must be a positive number of people.")
+    series, warnings = check_for_fit(
+        _read(file, options), counts=False, incidence=not prevalence, population=people
+    )
+    target = out if out.suffix.lower() == ".toml" else out_file(out, file.stem, suffix=".toml")
+    if target.exists() and (not force or target.samefile(file.expanduser())):
+        raise InputError(f"{target} exists. Choose another --out, or replace it with --force.")
+    table = file.expanduser().resolve()
+    try:
+        table = Path(os.path.relpath(table, target.resolve().parent))
+    except ValueError:  # on another Windows drive, the full path is the only one
+        table = table.absolute()
+    with atomic_path(target) as scratch:
+        text = study_text(series, table, options, population=people, prevalence=prevalence)
+        scratch.write_text(text, encoding="utf-8")
+    if people is None:
+        message = f"Give the population in {target} before fitting, or use --population."
+        warnings += (Notice("no-population", message),)
+    show = [*_description(series), f"Next: jaxepi fit {shlex.quote(str(target))}"]
+    emit({"study": target}, as_json, show=show, warnings=warnings, files=[target])

@@ -1,0 +1,71 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.stats import nbinom
+
+from jaxepi.cli.main import run
+from jaxepi.series.read import read_series
+from jaxepi.study.study import load_study
+
+TABLE = "Date;Region;Total\n" + "".join(
+    f"{day}/03/2020;{region};{total}\n"
+    for region in ("North", "South")
+    for day, total in ((13, 10), (14, 15), (15, 13), (17, 30), (18, 42))
+)
+
+
+@pytest.fixture(autouse=True)
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("cases.csv").write_text(TABLE)
+
+
+def test_read_as_json(capsys):
+    options = "--where region=north --where REGION=south --sum-over region --cumulative"
+    assert run(f"read cases.csv {options} --from 2020-03-14 --json".split()) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["start"], result["step_days"]) == ("2020-03-14", 1)
+    assert result["values"] == [10, -4, None, None, 24]
+    assert "negative-count" in [warning["code"] for warning in result["warnings"]]
+
+
+def test_read_shows_and_saves_what_it_understood(capsys):
+    assert run(["read", "cases.csv", "--where", "Region=North", "--out", "out"]) == 0
+    shown = capsys.readouterr().out
+    for fact in ("day-first", "2020-03-13 to 2020-03-18", "110, peak 42", "1 missing: 2020-03-16"):
+        assert fact in shown
+    saved = read_series("out/cases-series.csv")
+    np.testing.assert_array_equal(saved.values, [10, 15, 13, np.nan, 30, 42])
+    assert Path("out/cases-series.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_doubt_exits_with_2(capsys):
+    assert run(["read", "cases.csv"]) == 2
+    assert "--where Region=North" in capsys.readouterr().err
+
+
+def test_init_quotes_names_and_keeps_an_existing_study(capsys):
+    name, column = "it's #1 {x}.csv", 'a "b" \\n = {c}'
+    Path(name).write_text(TABLE.replace("Total", '"a ""b"" \\n = {c}"'))
+    command = ["init", name, "--where", "Region=South", "--to", "2020-03-15", "--out", "s/a.toml"]
+    assert run([*command, "--population", "5e4"]) == 0
+    study = load_study("s/a.toml")
+    series = study.data.observed[0].series
+    assert (study.population, series.name, series.values.tolist()) == (5e4, column, [10, 15, 13])
+    assert run(command) == 2
+    assert load_study("s/a.toml").population == 5e4
+    assert run([*command, "--force"]) == 0
+    assert "no-population" in capsys.readouterr().err
+
+
+def test_the_study_from_init_fits_as_it_stands():
+    counts = [4, 7, 9, 16, 21, 35, 41, 66, 71, 98, 104, 131, 118, 140, 127, 109, 118, 96, 91, 77]
+    Path("wave.csv").write_text("day,n\n" + "".join(f"{i},{n}\n" for i, n in enumerate(counts)))
+    assert run(["init", "wave.csv", "--population", "200000"]) == 0
+    fit = load_study("wave.toml").fit(method="map")
+    assert "not-converged" not in dict(fit.warnings)
+    # The fit must explain the counts about as well as their own running mean does.
+    smooth = np.convolve(np.pad(counts, 1, "edge"), np.ones(3) / 3, "valid")
+    assert fit.log_likelihood > nbinom.logpmf(counts, 20, 20 / (20 + smooth)).sum() - 5
