@@ -33,7 +33,8 @@ def treat_negatives(series: Series, negative: str) -> Series:
     places = listing((f"{series.values[i]:,.10g} on {series.label(i)}" for i in found), most=4)
     notice = Notice("negative-count", f"'{series.name}' has negative values: {places}. {outcome}")
     others = [old for old in series.warnings if old.code != notice.code]
-    return replace(series, values=values, warnings=(*others, notice))
+    origin = replace(series.origin, spread=negative == "spread")
+    return replace(series, values=values, warnings=(*others, notice), origin=origin)
 
 
 def _take_from(earlier: np.ndarray, amount: float) -> float:

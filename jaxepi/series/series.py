@@ -23,6 +23,7 @@ class Origin:
     date_form: str = ""
     differenced: bool = False
     summed_to_weeks: bool = False
+    spread: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
