@@ -1,0 +1,119 @@
+"""Newton's method with tests that mean the same in any units, for use inside compiled code."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+type Linearise = Callable[[Array], tuple[Array, Array]]
+
+# Up to this size elimination is written out, which vectorises over a batch as LAPACK cannot.
+_WRITTEN_OUT = 4
+
+
+def linearised(function: Callable[[Array], Array]) -> Linearise:
+    """The function that gives both the value and the Jacobian."""
+    return lambda x: jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)[::-1]
+
+
+def _eliminate(matrix: Array, columns: Array) -> Array:
+    size = len(matrix)
+    rows = [[*matrix[i], *columns[i]] for i in range(size)]
+    for k in range(size):
+        for i in range(k + 1, size):
+            swap = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k])
+            for j in range(k, len(rows[k])):
+                upper, lower = rows[k][j], rows[i][j]
+                rows[k][j], rows[i][j] = (
+                    lax.select(swap, lower, upper),
+                    lax.select(swap, upper, lower),
+                )
+        for i in range(k + 1, size):
+            factor = rows[i][k] / rows[k][k]
+            for j in range(k + 1, len(rows[k])):
+                rows[i][j] -= factor * rows[k][j]
+    for k in reversed(range(size)):
+        for j in range(size, len(rows[k])):
+            known = sum(rows[k][i] * rows[i][j] for i in range(k + 1, size))
+            rows[k][j] = (rows[k][j] - known) / rows[k][k]
+    return jnp.array([row[size:] for row in rows])
+
+
+def solve(matrix: Array, columns: Array, magnitude: Array) -> Array:
+    """matrix⁻¹·columns, pivoting as if each unknown were in units of its `magnitude`."""
+    if not len(matrix):
+        return columns
+    weight = (jnp.abs(matrix) * jnp.maximum(magnitude, 1e-100)).max(axis=1, keepdims=True)
+    weight = lax.stop_gradient(1 / weight)
+    method = _eliminate if len(matrix) <= _WRITTEN_OUT else jnp.linalg.solve
+    return method(matrix * weight, columns * weight)
+
+
+def hold_idle(matrix: Array) -> Array:
+    """Hold still each unknown whose equation says nothing, as that of S does when mu = 0."""
+    return matrix - jnp.diag((matrix == 0).all(axis=1).astype(float))
+
+
+class Root(NamedTuple):
+    """`value` and `jacobian` are from just before the last, negligible `step`."""
+
+    x: Array
+    converged: Array
+    iterations: Array
+    value: Array
+    jacobian: Array
+    step: Array
+    tangent: Array
+
+
+def _square_update(value: Array, jacobian: Array, magnitude: Array) -> tuple[Array, Array]:
+    step = solve(jacobian, -value[:, None], magnitude)[:, 0]
+    return step, jnp.zeros_like(step)
+
+
+def newton(
+    linearise: Linearise,
+    start: Array,
+    magnitude: Callable[[Array], Array],
+    *,
+    update: Callable[[Array, Array, Array], tuple[Array, Array]] = _square_update,
+    move: Callable[[Array, Array], Array] = jnp.add,
+    equations: int | None = None,
+    iterations: Any = 40,
+    tolerance: Any = 1e-9,
+) -> Root:
+    """Iterate until a step is under `tolerance` of the `magnitude` of each unknown.
+
+    `update(value, jacobian, magnitude)` gives the step and any tangent, and `move(x, step)` may
+    shorten it. The error left is about the square of the last step.
+    """
+    # An unknown whose root is zero is measured against where it began.
+    floor = 1e-5 * magnitude(start)
+
+    def iterate(root: Root) -> Root:
+        value, jacobian = linearise(root.x)
+        step, tangent = update(value, jacobian, magnitude(root.x))
+        x = move(root.x, step)
+        small = jnp.all(jnp.abs(step) <= tolerance * (magnitude(x) + floor))
+        return Root(
+            x, small & jnp.isfinite(x).all(), root.iterations + 1, value, jacobian, step, tangent
+        )
+
+    def running(root: Root) -> Array:
+        return ~root.converged & (root.iterations < iterations) & jnp.isfinite(root.x).all()
+
+    rows, zeros = len(start) if equations is None else equations, jnp.zeros_like(start)
+    blank = (jnp.zeros(rows), jnp.zeros((rows, len(start))), zeros, zeros)
+    return lax.while_loop(running, iterate, Root(start, jnp.array(False), jnp.array(0), *blank))
+
+
+def implicit_root(function: Callable[[Array], Array], root: Array, magnitude: Array) -> Array:
+    """A known `root` of `function`, with the derivatives of the implicit function theorem."""
+
+    def tangent_solve(linear: Callable[[Array], Array], target: Array) -> Array:
+        matrix = hold_idle(jax.jacfwd(linear)(jnp.zeros(len(root))))
+        return solve(matrix, jnp.eye(len(root)), lax.stop_gradient(magnitude)) @ target
+
+    return lax.custom_root(function, lax.stop_gradient(root), lambda _, x: x, tangent_solve)
