@@ -42,7 +42,7 @@ _PUBLIC = {
     "load_study": "study.study",
     "write_report": "report.page",
 }
-__all__ = [*_PUBLIC, "plot"]  # noqa: PLE0604
+__all__ = [*_PUBLIC, "plot"]
 
 
 def __getattr__(name: str) -> Any:

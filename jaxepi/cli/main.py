@@ -10,7 +10,7 @@ import jax
 import typer
 
 import jaxepi
-from jaxepi.cli import read, simulate
+from jaxepi.cli import fit, posterior, read, simulate
 from jaxepi.errors import ConvergenceError, InputError
 
 app = typer.Typer(
@@ -24,6 +24,12 @@ for command in (
     read.read,
     read.init,
     simulate.simulate,
+    fit.fit,
+    posterior.compare,
+    posterior.forecast,
+    posterior.counterfactual,
+    posterior.oscillation,
+    posterior.report,
 ):  # fmt: skip
     app.command()(command)
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError
-from jaxepi.models.parameters import Params, Parameter
+from jaxepi.models.parameters import Parameter, Params
 
 
 def resolve(value: float | str, params: Params) -> Any:

@@ -38,6 +38,15 @@ def canvas(rows: int = 1, columns: int = 1, size: tuple[float, float] = SIZE) ->
     return list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
+def grid_of(count: int, size: tuple[float, float]) -> list[Axes]:
+    """`count` axes of this size, up to three in a row."""
+    rows, columns = -(-count // 3), min(count, 3)
+    panels = canvas(rows, columns, (size[0] * columns, size[1] * rows))
+    for spare in panels[count:]:
+        spare.remove()
+    return panels[:count]
+
+
 def text(words: object) -> str:
     """A user's text as a label: dollar signs stay text, and a legend does not hide it."""
     escaped = str(words).replace("$", r"\$")

@@ -35,6 +35,10 @@ class Study:
     def __repr__(self) -> str:
         return f"Study({self.title!r}, {self.model!r})"
 
+    def __reduce__(self) -> tuple:
+        # A worker gets the description alone, and reads the data itself.
+        return Study, (self.path.resolve(), self.text, self.overrides, self.tables, self.selection)
+
     @property
     def name(self) -> str:
         return self.path.stem

@@ -1,0 +1,208 @@
+"""`jaxepi fit`, and what the commands that start from a fit share."""
+
+from collections.abc import Iterable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import jax
+import typer
+
+from jaxepi.cli.common import (
+    OUT,
+    Device,
+    Json,
+    Out,
+    Scheduler,
+    Set,
+    StudyFile,
+    emit,
+    open_study,
+    out_file,
+    write_csv,
+)
+from jaxepi.errors import ConvergenceError, InputError, Notice, suggest
+from jaxepi.progress import progress_bar
+
+if TYPE_CHECKING:
+    from jaxepi.inference.results import Fit
+    from jaxepi.study.study import Study
+
+Source = Annotated[
+    Path, typer.Argument(metavar="STUDY", help="A study file, or a saved fit (.nc).")
+]
+Method = Annotated[str, typer.Option(help="nuts, map or mle.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+Draws = Annotated[int, typer.Option(help="Draws for each chain.")]
+
+
+def open_fit(source: Path, settings: Iterable[str] | None, method: str, **options: Any) -> "Fit":
+    """A saved fit, or a fresh fit of a study."""
+    if source.suffix.lower() != ".nc":
+        return open_study(source, settings).fit(method=method.lower(), **options)
+    from jaxepi.inference.storage import load_fit
+
+    if settings:
+        raise InputError("--set changes a study, not a saved fit. Give the study file instead.")
+    return load_fit(source)
+
+
+def fit_keys(result: "Fit") -> dict[str, Any]:
+    keys = ("method", "seed", "log_likelihood", "parameters", "derived")
+    return {key: getattr(result, key) for key in keys}
+
+
+def write_fit(result: "Fit", out: Path, *words: str) -> list[Path]:
+    """Save a fit, and draw it against its data."""
+    from jaxepi.plot.fits import predictive
+    from jaxepi.plot.style import canvas, save, text
+
+    saved = result.save(out_file(out, *words, "fit", suffix=".nc"))
+    count = len(result._data.observed)
+    panels = canvas(count, size=(6.4, 1.4 + 2.8 * count))
+    for index, ax in enumerate(panels):
+        predictive(result, index, ax=ax)
+    panels[0].set_title(text(result.study.get("title", "")), fontsize="medium")
+    return [saved, save(panels[0], saved.with_suffix(".png"))]
+
+
+def fit(
+    study_file: StudyFile,
+    method: Method = "nuts",
+    settings: Set = None,
+    profiles: Annotated[
+        list[str] | None,
+        typer.Option("--profile", metavar="NAME", help="Profile a parameter, or all."),
+    ] = None,
+    each: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Fit once for each value of this column.")
+    ] = None,
+    seed: Seed = 0,
+    chains: Annotated[int, typer.Option(help="Chains of NUTS.")] = 4,
+    draws: Draws = 1000,
+    starts: Annotated[int, typer.Option(help="Starts of the search for the optimum.")] = 16,
+    device: Device = None,
+    scheduler: Scheduler = None,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> int:
+    """Fit a study to its data."""
+    from jaxepi.inference.fit import check_options
+    from jaxepi.sweep.devices import select_device
+
+    study, method = open_study(study_file, settings), method.lower()
+    options = {"method": method, "seed": seed, "chains": chains, "draws": draws, "starts": starts}
+    check_options(**options)
+    if (each and profiles) or (scheduler and not each):
+        raise InputError("--scheduler needs --each, and --profile cannot go with it. Drop one.")
+    out_file(out, suffix="")  # A folder that cannot be made should stop the work, not follow it.
+    with jax.default_device(select_device(device) if device else None):
+        if each:
+            return _fit_each(study, each, options, scheduler, out, as_json)
+        wanted = _profiled_names(study, profiles or [])
+        result = study.fit(**options)
+        keys, show = fit_keys(result), [result._heading(), result._table()]
+        files, warnings = write_fit(result, out, study.name), list(result.warnings)
+        if profiles:
+            found = _profiles(
+                result,
+                wanted or list(result.parameters),
+                out_file(out, study.name, "profile", suffix=".png"),
+                files,
+            )
+            fields = ("estimate", "low", "high", "open_below", "open_above")
+            keys["profiles"] = {p.name: {key: getattr(p, key) for key in fields} for p in found}
+            show += [repr(profile) for profile in found]
+            warnings += [notice for profile in found for notice in profile.warnings]
+    emit(keys, as_json, show=show, warnings=warnings, files=files)
+    return 0
+
+
+def _profiled_names(study: "Study", given: list[str]) -> list[str]:
+    from jaxepi.study.values import canonical
+
+    free = [name for name, value in study.parameters.items() if not isinstance(value, float)]
+    names = [] if "all" in given else list(dict.fromkeys(map(canonical, given)))
+    for name in names:
+        if name not in free:
+            raise InputError(
+                f"--profile {name}: the study does not estimate it. {suggest(name, [*free, 'all'])}"
+            )
+    return names
+
+
+def _profiles(result: "Fit", names: list[str], picture: Path, files: list[Path]) -> list[Any]:
+    from jaxepi.inference.profile import profile
+    from jaxepi.plot import posterior, style
+
+    found, panels = [], style.grid_of(len(names), size=(3.6, 3.0))
+    with progress_bar("Profiling", len(names), True) as advance:
+        for name, ax in zip(names, panels, strict=True):
+            found.append(profile(result, name))
+            posterior.profile(found[-1], ax=ax)
+            advance(1)
+    files.append(style.save(panels[0], picture))
+    return found
+
+
+def _fit_each(
+    study: "Study",
+    column: str,
+    options: dict[str, Any],
+    scheduler: str | None,
+    out: Path,
+    as_json: bool,
+) -> int:
+    import pandas as pd
+
+    from jaxepi.study.data import located
+    from jaxepi.study.each import fit_each
+    from jaxepi.sweep.cluster import connect
+
+    with located(study.path):
+        values = study.data.column_values(column)
+    fits: dict[str, Fit] = {}
+    failures, files = {}, []
+    with (
+        connect(scheduler) if scheduler else nullcontext() as client,
+        progress_bar(f"Fitting each {column}", len(values), True) as advance,
+    ):
+        for value, outcome in fit_each(study, column, values, client, **options):
+            if isinstance(outcome, str):
+                failures[value] = outcome
+            else:
+                fits[value] = outcome
+                # The number keeps apart values that make the same file name.
+                files += write_fit(outcome, out, study.name, f"{values.index(value) + 1:02}", value)
+            advance(1)
+    if not fits:
+        reason = next(iter(failures.values()), "the column has no values.")
+        raise ConvergenceError(f"No value of {column} could be fitted. The first reason: {reason}")
+    fits = {value: fits[value] for value in values if value in fits}
+    tidy = pd.concat(
+        {value: result.summary() for value, result in fits.items()}, names=["group", "parameter"]
+    )
+    files.append(write_csv(tidy.reset_index(), out_file(out, study.name, "each", suffix=".csv")))
+    wide = tidy["estimate"].unstack(sort=False)
+    shared = wide.dropna(axis=1).assign(
+        warnings=[
+            " ".join(dict.fromkeys(code for code, _ in result.warnings)) for result in fits.values()
+        ]
+    )
+    keys = {
+        "fits": {
+            v: fit_keys(r) | {"warnings": [w._asdict() for w in r.warnings]}
+            for v, r in fits.items()
+        },
+        "failed": failures,
+    }
+    warnings = [Notice("fit-failed", f"{value}: {reason}") for value, reason in failures.items()]
+    shown = shared.rename_axis(index=None, columns=None).to_string(float_format="{:.3g}".format)
+    emit(
+        keys,
+        as_json,
+        show=[shown, f"Wrote {len(files)} files to {out}"],
+        warnings=warnings,
+        files=files if as_json else files[-1:],
+    )
+    return 0

@@ -1,0 +1,240 @@
+"""The commands that put fits to use: compare, forecast, counterfactual, oscillation and report."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxepi.cli.common import (
+    OUT,
+    Json,
+    Out,
+    Set,
+    emit,
+    grids,
+    numbers,
+    open_study,
+    out_file,
+    write_csv,
+)
+from jaxepi.cli.fit import Draws, Method, Seed, Source, fit_keys, open_fit
+from jaxepi.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Change = Annotated[
+    list[str] | None,
+    typer.Option("--change", metavar="NAME=VALUE", help="Change a parameter after the fit."),
+]
+Multiply = Annotated[
+    list[str] | None,
+    typer.Option("--multiply", metavar="NAME=FACTOR", help="Multiply a parameter after the fit."),
+]
+
+
+def _stem(source: Path) -> str:
+    return source.stem.removesuffix("-fit") if source.suffix.lower() == ".nc" else source.stem
+
+
+def _records(table: "pd.DataFrame") -> list[dict]:
+    dates = table.select_dtypes("datetime").columns
+    return table.astype(dict.fromkeys(dates, str)).to_dict("records")
+
+
+def _changes(change: list[str] | None, multiply: list[str] | None) -> dict[str, Any]:
+    def scaled(name: str, factor: float) -> Any:
+        def apply(draws: dict) -> Any:
+            if name not in draws:
+                raise InputError(f"--multiply {name}: the fit has no such parameter. Use --change.")
+            return factor * draws[name]
+
+        return apply
+
+    values, factors = numbers(change, "--change"), numbers(multiply, "--multiply")
+    if both := values.keys() & factors.keys():
+        raise InputError(f"{min(both)} is both changed and multiplied. Choose one.")
+    return values | {name: scaled(name, factor) for name, factor in factors.items()}
+
+
+def compare(
+    sources: Annotated[
+        list[Path], typer.Argument(metavar="STUDY...", help="Studies or saved fits.")
+    ],
+    method: Method = "nuts",
+    settings: Set = None,
+    seed: Seed = 0,
+    draws: Draws = 1000,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> None:
+    """Rank studies of the same data, by PSIS-LOO and by AIC."""
+    from jaxepi.inference.compare import compare
+
+    names = [_stem(source) for source in sources]
+    names = names if len(set(names)) == len(names) else list(map(str, sources))
+    if len(set(names)) < max(len(names), 2):
+        raise InputError("A comparison needs two or more different studies. Name each once.")
+    for source in sources:  # Refuse a bad file before the first fit, not after the last.
+        if source.suffix.lower() != ".nc":
+            open_study(source, settings)
+    fits, files = {}, []
+    for name, source in zip(names, sources, strict=True):
+        fits[name] = open_fit(source, settings, method, seed=seed, draws=draws)
+        if source.suffix.lower() != ".nc":
+            files.append(fits[name].save(out_file(out, name, "fit", suffix=".nc")))
+    result = compare(fits)
+    table = result.to_pandas().rename_axis("study").reset_index()
+    files.append(write_csv(table, out_file(out, "compare", suffix=".csv")))
+    emit(
+        {"ranking": _records(table)},
+        as_json,
+        show=[result._text()],
+        warnings=result.warnings,
+        files=files,
+    )
+
+
+def forecast(
+    source: Source,
+    days: Annotated[float, typer.Option(help="How far ahead.")] = 14,
+    backtest: Annotated[
+        bool, typer.Option("--backtest", help="Refit at past origins, and score.")
+    ] = False,
+    origins: Annotated[
+        str, typer.Option(metavar="N|DATES", help="A count, or dates with commas.")
+    ] = "5",
+    method: Method = "nuts",
+    settings: Set = None,
+    seed: Seed = 0,
+    draws: Draws = 1000,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> None:
+    """Forecast the series as quantiles, or backtest such forecasts."""
+    from jaxepi.inference import forecast as forecasting
+    from jaxepi.plot import fits, style
+
+    forecasting.check_horizon(days)
+    # A backtest uses no estimate from the whole series, so the quickest fit of it will do.
+    fit = open_fit(source, settings, "map" if backtest else method, seed=seed, draws=draws)
+    keys: dict[str, Any] = {}
+    if backtest:
+        chosen = int(origins) if origins.strip().isdecimal() else origins.strip(", ").split(",")
+        result = forecasting.backtest(fit, days, origins=chosen, method=method.lower(), seed=seed)
+        keys["scores"] = _records(result.summary().reset_index())
+    else:
+        result = forecasting.forecast(fit, days, seed=seed)
+    table, kind = result.to_pandas(), "backtest" if backtest else "forecast"
+    count = len(fit._data.observed)
+    panels = style.canvas(count, size=(6.4, 1.4 + 2.8 * count))
+    for index, ax in enumerate(panels):
+        fits.forecast(fit, result, index, ax=ax)
+    files = [
+        write_csv(table, out_file(out, _stem(source), kind, suffix=".csv")),
+        style.save(panels[0], out_file(out, _stem(source), kind, suffix=".png")),
+    ]
+    keys["quantiles"] = _records(table)
+    emit(keys, as_json, show=[result._text()], warnings=result.warnings, files=files)
+
+
+def counterfactual(
+    source: Source,
+    change: Change = None,
+    multiply: Multiply = None,
+    days: Annotated[float | None, typer.Option(help="By default, to the end of the data.")] = None,
+    method: Method = "nuts",
+    settings: Set = None,
+    seed: Seed = 0,
+    draws: Draws = 1000,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> None:
+    """Rerun a fit's posterior with changed parameters, such as --change zeta=0."""
+    from jaxepi.inference.counterfactual import counterfactual
+    from jaxepi.plot import fits, style
+
+    if not (changes := _changes(change, multiply)):
+        raise InputError("Say what differs, as in --change zeta=0 or --multiply epsilon=2.")
+    result = counterfactual(
+        open_fit(source, settings, method, seed=seed, draws=draws), changes, days=days
+    )
+    ax = fits.counterfactual(result, ax=style.canvas()[0])
+    files = [
+        write_csv(
+            result.to_pandas(), out_file(out, _stem(source), "counterfactual", suffix=".csv")
+        ),
+        style.save(ax, out_file(out, _stem(source), "counterfactual", suffix=".png")),
+    ]
+    keys = {"outcomes": _records(result.summary().reset_index())}
+    emit(keys, as_json, show=[result._text()], warnings=result.warnings, files=files)
+
+
+def oscillation(
+    source: Source,
+    change: Change = None,
+    multiply: Multiply = None,
+    over: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LO:HI:N[:log]", help="The map's axes; give two."),
+    ] = None,
+    method: Method = "nuts",
+    settings: Set = None,
+    seed: Seed = 0,
+    draws: Draws = 1000,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> None:
+    """Give the probability that a fitted model makes waves by itself, and their period."""
+    from jaxepi.inference.oscillation import oscillation
+    from jaxepi.plot import posterior, style
+
+    changes, axes = _changes(change, multiply), grids(over, "--over")
+    result = oscillation(
+        open_fit(source, settings, method, seed=seed, draws=draws), changes, over=axes or None
+    )
+    files = [
+        write_csv(result.to_pandas(), out_file(out, _stem(source), "oscillation", suffix=".csv"))
+    ]
+    if result.map is not None:
+        ax = posterior.oscillation(result, ax=style.canvas()[0])
+        files.append(style.save(ax, files[0].with_suffix(".png")))
+    keys = {
+        "probability": result.probability,
+        "endemic_probability": result.endemic_probability,
+        "period": dict(zip(("median", "low", "high"), result.period, strict=True)),
+    }
+    emit(keys, as_json, show=[result._text()], warnings=result.warnings, files=files)
+
+
+def report(
+    source: Source,
+    change: Annotated[
+        list[str] | None,
+        typer.Option("--change", metavar="NAME=VALUE", help="Births or waning, for the long run."),
+    ] = None,
+    method: Method = "nuts",
+    settings: Set = None,
+    seed: Seed = 0,
+    draws: Draws = 1000,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> None:
+    """Write one self-contained HTML page about a study or a saved fit."""
+    from jaxepi.report.page import write_report
+
+    changes, page = (
+        numbers(change, "--change"),
+        out_file(out, _stem(source), "report", suffix=".html"),
+    )
+    fit, files = open_fit(source, settings, method, seed=seed, draws=draws), []
+    if source.suffix.lower() != ".nc":
+        files.append(fit.save(out_file(out, _stem(source), "fit", suffix=".nc")))
+    files.append(write_report(fit, page, changes=changes))
+    emit(
+        fit_keys(fit),
+        as_json,
+        show=[fit._heading(), fit._table()],
+        warnings=fit.warnings,
+        files=files,
+    )

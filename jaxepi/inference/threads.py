@@ -1,0 +1,35 @@
+"""Running compiled functions on all cores. They release the interpreter's lock, so threads do."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from jaxepi.sweep.devices import usable_cores
+
+
+def _on_this_device[T](function: Callable[..., T]) -> Callable[..., T]:
+    device = jax.config.values["jax_default_device"]  # A new thread would forget it.
+
+    def call(*arguments: Any) -> T:
+        with jax.default_device(device):
+            return function(*arguments)
+
+    return call
+
+
+def map_threads[T](function: Callable[..., T], *items: Iterable[Any]) -> list[T]:
+    pool = ThreadPoolExecutor(usable_cores())
+    try:
+        return list(pool.map(_on_this_device(function), *items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def in_background[T](function: Callable[[], T]) -> Future[T]:
+    """Start a compilation that will be needed later."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_on_this_device(function))
+    pool.shutdown(wait=False)
+    return future

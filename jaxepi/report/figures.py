@@ -1,0 +1,84 @@
+"""The report's pictures, as PNG data for embedding."""
+
+import base64
+import io
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from matplotlib.axes import Axes
+
+from jaxepi.inference.results import Fit
+from jaxepi.plot import fits, posterior, style
+
+_MOST_PAIRED = 5
+WIDE, HALF, SMALL = (6.4, 3.6), (4.2, 2.9), (3.0, 2.2)
+
+
+class Picture(NamedTuple):
+    source: str
+    caption: str
+
+
+def _embed(ax: Axes, caption: str) -> Picture:
+    buffer = io.BytesIO()
+    style.figure_of(ax).savefig(buffer, format="png", dpi=140, metadata={"Software": None})
+    return Picture(f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}", caption)
+
+
+def picture(draw: Callable[..., Axes], caption: str, size: tuple[float, float]) -> Picture:
+    return _embed(draw(ax=style.canvas(size=size)[0]), caption)
+
+
+def _pairs(fit: Fit, names: list[str]) -> list[Picture]:
+    """The lower triangle, with the parameters that are in doubt first."""
+    doubtful = [name for group in fit.not_identifiable for name in group if name in names]
+    names = list(dict.fromkeys([*doubtful, *names]))[:_MOST_PAIRED]
+    if (side := len(names) - 1) < 1:
+        return []
+    panels = style.canvas(side, side, size=(1.2 + 1.7 * side, 1 + 1.5 * side))
+    for index, ax in enumerate(panels):
+        row, column = divmod(index, side)
+        if column > row:
+            ax.set_visible(False)
+            continue
+        posterior.pair(fit, names[column], names[row + 1], ax=ax)
+        ax.tick_params(labelsize="small")
+        ax.label_outer()
+    return [_embed(panels[0], "Draws of each pair of parameters. A thin ridge is a trade-off.")]
+
+
+def pictures(fit: Fit) -> dict[str, list[Picture]]:
+    """Many small pictures rather than one large one, so that they reflow on a phone."""
+    names = [name for name in fit.parameters if not name.startswith("weekday_")]
+    found: dict[str, list[Picture]] = {"fit": []}
+    for index, observed in enumerate(fit._data.observed):
+        name = observed.series.name
+        found["fit"] += [
+            picture(
+                partial(fits.predictive, fit, index), f"{name}: data and predictive bands.", WIDE
+            ),
+            picture(
+                partial(fits.residuals, fit, index),
+                f"{name}: residuals; 95% should lie in the band, with no pattern.",
+                (6.4, 2.6),
+            ),
+        ]
+    paths = fit.trajectories()
+    captions = {
+        "I": "The share of the population that is infectious.",
+        "M": "The information on which people act.",
+        "contact": "The transmission rate after behaviour, season and policy.",
+        "Rt": "The reproduction number: the outbreak grows above 1.",
+    }
+    shown = [name for name in captions if name in paths] or list(map(str, paths))[:4]
+    found["hidden"] = [
+        picture(partial(fits.hidden, paths, n), captions.get(n, n), HALF) for n in shown
+    ]
+    found["priors"] = [picture(partial(posterior.prior_posterior, fit, n), n, SMALL) for n in names]
+    found["pairs"] = _pairs(fit, names)
+    sampled = names if fit.method == "nuts" else []
+    found["chains"] = [
+        picture(partial(posterior.chains, fit, n), f"Chains of {n}", SMALL) for n in sampled
+    ]
+    return found

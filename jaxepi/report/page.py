@@ -1,0 +1,147 @@
+"""The report: one HTML page that needs no network. Every value that goes into it is escaped."""
+
+import shlex
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from jaxepi.errors import ConvergenceError, InputError
+from jaxepi.files import atomic_path
+from jaxepi.inference.counterfactual import Changes
+from jaxepi.inference.oscillation import Oscillation, oscillation
+from jaxepi.inference.priors import Prior
+from jaxepi.inference.results import Fit
+from jaxepi.plot import posterior
+from jaxepi.report import figures
+from jaxepi.report.equations import equations
+from jaxepi.report.findings import figure, findings, undetermined
+
+_MEANINGS = {
+    "R0": "basic reproduction number",
+    "mean_delay": "mean delay of information, days",
+    "attack_rate": "infections per head",
+}
+_METHODS = {
+    "nuts": "the No-U-Turn sampler",
+    "map": "the posterior mode, with Laplace intervals",
+    "mle": "maximum likelihood, with Laplace intervals",
+}
+
+
+def _long_run(fit: Fit, changes: Changes | None) -> tuple[Oscillation | None, str]:
+    """The stability analysis, or why it does not apply."""
+    values = fit.estimates
+    closed = fit.model.parameter("omega") and not (values.get("mu") or values.get("omega"))
+    if closed and not changes and getattr(fit.model.field, "compartments", "") != "sis":
+        return None, (
+            "With no births and no waning the outbreak ends, so there is no endemic state. To "
+            "extrapolate, add --change mu=1/30000 or --change omega=1/365 to the command."
+        )
+    try:
+        return oscillation(fit, changes), ""
+    except (InputError, ConvergenceError) as error:
+        if changes:
+            raise
+        return None, str(error)
+
+
+def _rows(fit: Fit) -> list[dict[str, Any]]:
+    observation, unknown, rows = fit._data.parameters(), undetermined(fit), []
+    for name, row in (fit.parameters | fit.derived).items():
+        known, prior = fit.model.parameter(name) or observation.get(name), fit._priors.get(name)
+        meaning = (
+            ", ".join(filter(None, (known.meaning, known.unit)))
+            if known
+            else _MEANINGS.get(name, "")
+        )
+        described = prior if isinstance(prior, Prior) else type(prior).__name__ if prior else ""
+        rows.append(
+            row | {"name": name, "meaning": meaning, "prior": described, "unknown": name in unknown}
+        )
+    return rows
+
+
+def _series(fit: Fit) -> list[dict[str, Any]]:
+    return [
+        {
+            "name": series.name,
+            "first": series.label(0),
+            "last": series.label(-1),
+            "step": series.step_days,
+            "total": np.nansum(series.values),
+            "missing": int(np.isnan(series.values).sum()),
+            "rows": [(series.label(i), value) for i, value in enumerate(series.values)],
+        }
+        for series in (each.series for each in fit._data.observed)
+    ]
+
+
+def _sampler(fit: Fit) -> dict[str, Any] | None:
+    if fit.method != "nuts":
+        return None
+    stats = fit.posterior["sample_stats"]
+    return {
+        "chains": stats.sizes["chain"],
+        "draws": stats.sizes["draw"],
+        "divergences": int((stats["diverging"] & ~stats["failed_solve"]).sum()),
+        "failed": int(stats["failed_solve"].sum()),
+        "ess": np.min([row["ess"] for row in fit.parameters.values()]),
+        "r_hat": np.max([row["r_hat"] for row in fit.parameters.values()]),
+    }
+
+
+def _command(fit: Fit) -> str:
+    study, sizes = fit.study, fit.posterior["posterior"].sizes
+    words = ["jaxepi", "fit", study["file"], "--method", fit.method, "--seed", fit.seed]
+    words += ["--draws", sizes["draw"], "--starts", fit.starts]
+    words += ["--chains", sizes["chain"]] if fit.method == "nuts" else []
+    words += [
+        word for name, value in study["overrides"].items() for word in ("--set", f"{name}={value}")
+    ]
+    words += ["--each", study["selection"][0]] if study["selection"] else []
+    return shlex.join(map(str, words))
+
+
+def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) -> Path:
+    """Write a fit as one self-contained HTML page. `changes` are those of `oscillation`."""
+    long_run, no_long_run = _long_run(fit, changes)
+    pictures = figures.pictures(fit)
+    if long_run and long_run.map is not None:
+        draw = partial(posterior.oscillation, long_run)
+        pictures["stability"] = [
+            figures.picture(draw, "The posterior on the stability map.", (6.4, 4.4))
+        ]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxepi.report", "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "figure": figure,
+        "exact": lambda v: "missing" if np.isnan(v) else f"{v:,.10g}",
+    }
+    page = environment.get_template("page.html").render(
+        fit=fit,
+        title=fit.study.get("title") or "A jaxepi fit",
+        method=_METHODS[fit.method],
+        findings=findings(fit, long_run),
+        equations=equations(fit),
+        rows=_rows(fit),
+        fixed=fit._fixed(),
+        data=fit._data,
+        time_zero=str(fit._data.start).removesuffix(" 00:00:00"),
+        series=_series(fit),
+        pictures=pictures,
+        sampler=_sampler(fit),
+        long_run=long_run and long_run._text(),
+        long_run_notes=[w for w in long_run.warnings if w not in fit.warnings] if long_run else [],
+        no_long_run=no_long_run,
+        command=fit.study and _command(fit),
+    )
+    with atomic_path(path) as scratch:
+        scratch.write_text(page, encoding="utf-8")
+    return Path(path)
