@@ -10,7 +10,7 @@ import jax
 import typer
 
 import jaxepi
-from jaxepi.cli import fit, posterior, read, simulate
+from jaxepi.cli import fit, maps, posterior, read, simulate
 from jaxepi.errors import ConvergenceError, InputError
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ for command in (
     read.read,
     read.init,
     simulate.simulate,
+    maps.map,
     fit.fit,
     posterior.compare,
     posterior.forecast,

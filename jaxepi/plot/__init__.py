@@ -1,1 +1,17 @@
 """Figures. Every function takes `ax` and returns the axes it drew on."""
+
+import importlib
+from typing import Any
+
+# The public names, each with its module. A module loads when one of its names is first used.
+_PUBLIC = {
+    "stability_map": "maps",
+    "sweep": "maps",
+}
+__all__ = [*_PUBLIC]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module 'jaxepi.plot' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"jaxepi.plot.{_PUBLIC[name]}"), name)

@@ -1,10 +1,13 @@
 """Sweeps: any JAX function of the parameters, over a grid or a list of samples."""
 
+import sys
+import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import closing
+from contextlib import closing, contextmanager
+from datetime import timedelta
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,24 +16,26 @@ import numpy as np
 
 from jaxepi.errors import InputError
 from jaxepi.models.parameters import Params, as_float
+from jaxepi.progress import progress_bar
 from jaxepi.sweep.cluster import spread
 from jaxepi.sweep.devices import usable_cores
 from jaxepi.sweep.grid import Block, Grid, block_points
 from jaxepi.sweep.job import Attempt, Job, Worker, work_remotely
 from jaxepi.sweep.kernel import Function, Kernel, Table
-from jaxepi.sweep.progress import reporting
 from jaxepi.sweep.store import Layout, MemoryStore, ZarrStore
 
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
+_LOG_SECONDS = 10.0
+
 
 class FailedPoints(RuntimeWarning):
     """Some points of a sweep have no result."""
 
 
-def sweep(
+def sweep_parameters(
     function: Function,
     params: Params,
     *,
@@ -39,7 +44,7 @@ def sweep(
     store: str | Path | None = None,
     client: "Client | None" = None,
     device: str | None = None,
-    progress: bool | None = None,
+    progress: bool = True,
     **named_axes: Any,
 ) -> "xr.Dataset":
     """Evaluate `function(params)` over a grid of parameter values, on every core and device.
@@ -55,7 +60,7 @@ def sweep(
     - `store` is a folder to which results stream as Zarr. The same call resumes an unfinished one.
     - `client` is a Dask client, whose workers then do the work.
     - `device` is "cpu", "gpu" or one device, such as "gpu:1".
-    - `progress` is shown on a terminal by default. True also writes it to a redirected stderr.
+    - `progress` draws a bar on a terminal, and writes a line now and then to a redirected stderr.
     """
     job = Job(function, {name: as_float(name, value) for name, value in params.items()})
     grid = Grid.of(samples, merge_axes(axes, named_axes))
@@ -75,7 +80,7 @@ def run(
     store: str | Path | None,
     client: "Client | None",
     device: str | None,
-    progress: bool | None,
+    progress: bool,
 ) -> "xr.Dataset":
     """Do the blocks of `grid` that the store lacks."""
     if client is not None and not hasattr(client, "submit"):
@@ -113,19 +118,39 @@ def run(
     else:
         results = ZarrStore(Path(store), layout, kernel.fingerprint(), kernel.params)
     left: list[Block] = [b for b in grid.blocks(layout.block_shape) if not results.has(b)]
-    done = grid.points - sum(map(block_points, left))
-    with reporting(progress, grid.points, done) as advance:
+    with _reporting(progress, grid.points, sum(map(block_points, left))) as advance:
         if left and job.shortcut and (offer := job.shortcut(grid, evaluate)):
             compute, grid = runner([offer[0], *attempts]), offer[1]
         with closing(compute((block, grid.part(block)) for block in left)) as finished:
             for block, found in finished:
                 results.write(block, found)
-                advance(block_points(block), int(np.count_nonzero(found["failed"])))
+                advance(block_points(block))
     dataset = results.finish()
     if failed := dataset.attrs["failed_points"]:
         message = f"{failed:,} of {grid.points:,} points failed. They are marked in `failed`."
         warnings.warn(message, FailedPoints, stacklevel=3)
     return dataset
+
+
+@contextmanager
+def _reporting(show: bool, total: int, left: int) -> Iterator[Callable[[int], None]]:
+    """The progress bar, or lines in a batch job's log, where a bar is not drawn."""
+    logged, todo = show and not sys.stderr.isatty() and "ipykernel" not in sys.modules, left
+    start = last = time.monotonic()
+    if show and left < total:
+        print(f"Resuming: {total - left:,} of {total:,} points are stored.", file=sys.stderr)
+    with progress_bar(f"Sweeping {left:,} points", left, show) as move:
+
+        def advance(points: int) -> None:
+            nonlocal left, last
+            move(points)
+            left, now = left - points, time.monotonic()
+            if logged and left and now - last >= _LOG_SECONDS:
+                wait = timedelta(seconds=round((now - start) * left / (todo - left)))
+                print(f"{total - left:,} of {total:,} points, {wait} left", file=sys.stderr)
+                last = now
+
+        yield advance
 
 
 def _on_threads(worker: Worker, parts: Iterable[tuple[Any, Grid]]) -> Iterator[tuple[Any, Table]]:

@@ -88,7 +88,9 @@ class ZarrStore:
             "function": function,
             "jax": jax.__version__,
             "parameters": {name: _summary(value) for name, value in params.items()},
-            "axes": [[k, dim, _summary(values)] for k, (dim, values) in layout.grid.columns.items()],
+            "axes": [
+                [k, dim, _summary(values)] for k, (dim, values) in layout.grid.columns.items()
+            ],
             "outputs": sorted(layout.outputs),
             "block": list(layout.block_shape),
         }
@@ -114,14 +116,19 @@ class ZarrStore:
             if not name or name.startswith((".", "__", "zarr.json")) or set(name) & set("/\\\0"):
                 raise InputError(f"'{name}' cannot name a variable in a Zarr store. Rename it.")
         attrs = {"points": grid.points, "complete": 0, _RECORD: json.dumps(study)}
-        samples = " ".join(name for name, column in grid.columns.items() if name != column.dimension)
+        samples = " ".join(
+            name for name, column in grid.columns.items() if name != column.dimension
+        )
         attrs |= {"coordinates": samples} if samples else {}
         scratch = self.path.with_name(f".partial-{uuid.uuid4().hex[:8]}")
         try:
             group = zarr.create_group(scratch, attributes=layout.described("") | attrs)
             for name, (dimension, values) in grid.columns.items():
                 group.create_array(
-                    name, data=values, dimension_names=[dimension], attributes=layout.described(name)
+                    name,
+                    data=values,
+                    dimension_names=[dimension],
+                    attributes=layout.described(name),
                 )
             for name, output in layout.outputs.items():
                 group.create_array(
@@ -139,7 +146,9 @@ class ZarrStore:
             shutil.rmtree(scratch, ignore_errors=True)
 
     def has(self, block: Block) -> bool:
-        index = [cut.start // size for cut, size in zip(block, self.layout.block_shape, strict=True)]
+        index = [
+            cut.start // size for cut, size in zip(block, self.layout.block_shape, strict=True)
+        ]
         return all(
             self.path.joinpath(name, "c", *map(str, index + [0] * len(output.shape))).exists()
             for name, output in self.layout.outputs.items()

@@ -1,0 +1,106 @@
+"""`jaxepi map`."""
+
+import warnings
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxepi.cli.common import (
+    OUT,
+    Device,
+    Json,
+    Out,
+    Scheduler,
+    Set,
+    StudyFile,
+    emit,
+    grids,
+    open_study,
+    out_file,
+)
+from jaxepi.errors import InputError, Notice
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_IN_MEMORY = 4_000_000
+_FLAGS = ("endemic", "stable", "unstable", "failed", "unsettled")
+_MEASURE_HELP = (
+    "stability (the default), growth-rate, spectral-type, equilibria, cycle, outbreak or "
+    "lyapunov. Repeat it for several."
+)
+
+
+def _draw(result: "xr.Dataset", out: Path, study: str) -> list[Path]:
+    from jaxepi.plot import maps
+    from jaxepi.plot.style import canvas, save, text
+
+    moving = [name for name in result["failed"].dims if result.sizes[name] > 1]
+    if not moving:
+        return []
+    plane = result.isel({name: result.sizes[name] // 2 for name in moving[2:]})
+    title = text(", ".join(f"{name} = {float(plane[name]):.4g}" for name in moving[2:]))
+    shown = [str(name) for name in result.data_vars if name not in _FLAGS]
+    files = []
+    for name in (["stability"] if "stable" in result else []) + shown:
+        (ax,) = canvas()
+        if name == "stability":
+            maps.stability_map(plane, ax=ax)
+        else:
+            maps.sweep(plane, name, ax=ax)
+        ax.set_title(title, loc="right", fontsize="small")
+        files.append(save(ax, out_file(out, study, "map", name, suffix=".png")))
+    return files
+
+
+def map(
+    study_file: StudyFile,
+    over: Annotated[
+        list[str],
+        typer.Option(metavar="NAME=LO:HI:N[:log]", help="An axis, ends included. Repeat it."),
+    ],
+    measure: Annotated[list[str] | None, typer.Option(help=_MEASURE_HELP)] = None,
+    store: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Stream to this Zarr store; run again to resume."),
+    ] = None,
+    settings: Set = None,
+    device: Device = None,
+    scheduler: Scheduler = None,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> None:
+    """Map stability, or other measures, over a grid of parameters."""
+    import math
+
+    from jaxepi.files import atomic_path
+    from jaxepi.sweep.cluster import connect
+    from jaxepi.sweep.engine import FailedPoints
+    from jaxepi.sweep.maps import sweep_model
+    from jaxepi.sweep.store import count
+
+    study, axes = open_study(study_file, settings), grids(over, "--over")
+    params, notices = study.point(axes)
+    measures = [name for item in measure or ["stability"] for name in item.split(",")]
+    points = math.prod(len(values) for values in axes.values())
+    if points > 10**12:
+        raise InputError(f"The grid has {points:.3g} points. Lower N in --over.")
+    saved = out_file(out, study.name, "map", suffix=".nc")
+    if store is None and points > _MOST_IN_MEMORY:
+        store = saved.with_suffix(".zarr")
+    with connect(scheduler) if scheduler else nullcontext() as client, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FailedPoints)
+        options: dict[str, Any] = {"store": store, "client": client, "device": device}
+        result = sweep_model(study.model, params, measures, axes=axes, **options)
+    if store is None:
+        with atomic_path(saved) as scratch:
+            result.to_netcdf(scratch, engine="h5netcdf")
+    counts = {"points": points} | {name: count(result[name]) for name in _FLAGS if name in result}
+    if counts["failed"]:
+        message = f"{counts['failed']:,} points have no result. They are marked in `failed`."
+        notices += (Notice("failed-points", message),)
+    files = [store or saved, *_draw(result, out, study.name)]
+    words = ", ".join(f"{number:,} {name}" for name, number in counts.items())
+    emit({"unstable": None} | counts, as_json, show=[words], warnings=notices, files=files)

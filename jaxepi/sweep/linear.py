@@ -1,0 +1,84 @@
+"""What the linearisation about the endemic state says at one point of a sweep."""
+
+import functools
+import itertools
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.dynamics.endemic import endemic_states
+from jaxepi.dynamics.spectrum import (
+    growth_and_period,
+    spectral_counts,
+    spectral_label,
+    spectrum,
+    unstable_count,
+)
+from jaxepi.dynamics.system import System
+from jaxepi.errors import InputError
+from jaxepi.models.parameters import Params
+
+LINEAR = ("stability", "growth-rate", "spectral-type", "equilibria")
+_MOST_TYPED_STATES = 40
+
+
+@functools.cache
+def spectral_types(size: int) -> tuple[list[str], np.ndarray]:
+    """Every label, and its position by the numbers of unstable real roots and of each pair."""
+    if size > _MOST_TYPED_STATES:
+        raise InputError(
+            f"A model of over {_MOST_TYPED_STATES} states has too many spectral types to list. "
+            "Measure 'growth-rate' instead."
+        )
+    labels = ["no endemic state", "degenerate"]
+    table = np.ones((size + 1, size // 2 + 1, size // 2 + 1), np.int16)
+    for real, stable, unstable in itertools.product(*map(range, table.shape)):
+        if (rest := size - real - 2 * (stable + unstable)) >= 0:
+            table[real, stable, unstable] = len(labels)
+            labels.append(spectral_label([rest, real, stable, unstable]))
+    return labels, table
+
+
+def at_state(
+    system: System, measures: Collection[str], params: Params, jacobian: Array, endemic: Array
+) -> dict[str, Any]:
+    """The measures that need only the Jacobian, which is ignored unless `endemic`."""
+    lag = system.lag(params)
+    count = unstable_count(jacobian, lag)
+    found = {
+        "ok": ~endemic | (count >= 0),
+        "endemic": endemic,
+        "stable": endemic & (count == 0),
+        "unstable": endemic & (count > 0),
+    }
+    if {"growth-rate", "spectral-type"}.isdisjoint(measures):
+        return found
+    roots = spectrum(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0), lag)
+    found["ok"] &= ~endemic | jnp.isfinite(roots[0])
+    if "growth-rate" in measures:
+        rate, period = (jnp.where(endemic, value, jnp.nan) for value in growth_and_period(roots))
+        found |= {"growth_rate": rate, "linear_period": period}
+    if "spectral-type" in measures:
+        counts, table = spectral_counts(roots), jnp.asarray(spectral_types(system.size)[1])
+        on_axis = counts.sum() + counts[2:].sum() < system.size
+        found["spectral_type"] = jnp.where(endemic, jnp.where(on_axis, 1, table[*counts[1:]]), 0)
+    return found
+
+
+def by_search(system: System, measures: Collection[str], params: Params) -> dict[str, Any]:
+    """The measures at the highest of all the endemic states."""
+    states = endemic_states(system, params)
+    jacobian = system.jacobian(states.highest, params)
+    found = at_state(system, measures, params, jacobian, states.count > 0)
+    found["ok"] &= states.converged
+    if "equilibria" in measures:
+        counts = jax.lax.map(
+            lambda x: unstable_count(system.jacobian(x, params), system.lag(params)), states.states
+        )
+        found["endemic_states"] = states.count.astype(np.int8)
+        found["stable_endemic_states"] = (counts == 0).sum().astype(np.int8)
+    return found
