@@ -82,7 +82,7 @@ def _guesses(jacobian: Array, lag: Any) -> Array:
     )
 
 
-def leading_roots(jacobian: Array, lag: Any) -> Array:
+def leading_roots(jacobian: Array, lag: Any, *, nearest_axis: bool = False) -> Array:
     """The LEADING rightmost roots found, each polished on the exact equation; then NaN."""
     A, b, c, d = _blocks(jacobian)
 
@@ -105,5 +105,6 @@ def leading_roots(jacobian: Array, lag: Any) -> Array:
     good &= ~jnp.tril(same, -1).any(axis=1)
     roots = jnp.stack([roots, roots.conj()], axis=1).ravel()
     good = jnp.stack([good, good & (roots[::2].imag > 0)], axis=1).ravel()
-    order = jnp.argsort(jnp.where(good, -roots.real, jnp.inf))[:LEADING]
+    rank = jnp.abs(roots.real) if nearest_axis else -roots.real
+    order = jnp.argsort(jnp.where(good, rank, jnp.inf))[:LEADING]
     return jnp.where(good[order], roots[order], jnp.nan)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxepi.dynamics.delay import INFINITELY_MANY
 from jaxepi.dynamics.endemic import endemic_states, scatter
+from jaxepi.dynamics.newton import relative_residual
 from jaxepi.dynamics.results import Listing
 from jaxepi.dynamics.spectrum import spectral_counts, spectral_label, spectrum, unstable_count
 from jaxepi.dynamics.system import System, prepare
@@ -53,11 +54,6 @@ def require_concrete(params: Any, analysis: str, remedy: str) -> None:
             f"{analysis} returns a list whose length depends on the values, so it cannot run "
             f"under jit, vmap or grad. {remedy}"
         )
-
-
-def relative_residual(value: Any, jacobian: Any, magnitude: Any) -> Any:
-    """The largest change of relative size in the unknowns that an equation's error amounts to."""
-    return (abs(value) / ((abs(jacobian) * magnitude).sum(axis=1) + 1e-300)).max()
 
 
 @jax.jit

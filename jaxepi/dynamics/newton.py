@@ -47,7 +47,8 @@ def solve(matrix: Array, columns: Array, magnitude: Array) -> Array:
         return columns
     weight = (jnp.abs(matrix) * jnp.maximum(magnitude, 1e-100)).max(axis=1, keepdims=True)
     weight = lax.stop_gradient(1 / weight)
-    method = _eliminate if len(matrix) <= _WRITTEN_OUT else jnp.linalg.solve
+    small = len(matrix) <= _WRITTEN_OUT and not jnp.iscomplexobj(matrix)
+    method = _eliminate if small else jnp.linalg.solve
     return method(matrix * weight, columns * weight)
 
 
@@ -117,3 +118,8 @@ def implicit_root(function: Callable[[Array], Array], root: Array, magnitude: Ar
         return solve(matrix, jnp.eye(len(root)), lax.stop_gradient(magnitude)) @ target
 
     return lax.custom_root(function, lax.stop_gradient(root), lambda _, x: x, tangent_solve)
+
+
+def relative_residual(value: Any, jacobian: Any, magnitude: Any) -> Any:
+    """The largest error of an equation, as the relative change in the unknowns that it equals."""
+    return (abs(value) / ((abs(jacobian) * magnitude).sum(axis=1) + 1e-300)).max()

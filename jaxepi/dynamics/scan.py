@@ -1,0 +1,234 @@
+"""Every branch of endemic states along one line through the box, and where its spectrum changes.
+
+A change in the number of unstable roots between two points of a branch brackets a bifurcation.
+A window of instability that falls between two points shows as a dip in a damping ratio, so each
+dip that could reach zero is searched to its bottom.
+"""
+
+import contextlib
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from scipy.optimize import minimize_scalar
+
+from jaxepi.dynamics.box import Box, Chart
+from jaxepi.dynamics.conditions import FEASIBLE, FREQUENCY, GAPS, UNSTABLE, Hopf, Steady
+from jaxepi.dynamics.continuation import Lost, Point, Tracer, sign_changes, stack
+from jaxepi.dynamics.delay import INFINITELY_MANY
+from jaxepi.dynamics.endemic import Endemic, endemic_states
+from jaxepi.dynamics.system import System
+from jaxepi.errors import Notice
+
+_SEEDS = np.linspace(0, 1, 17)
+_MOST_HOPF_POINTS = 300
+
+
+class Event(NamedTuple):
+    """A bifurcation at the position `u` of the box. A Hopf point's `point` solves `Hopf`."""
+
+    kind: str
+    u: np.ndarray
+    direction: np.ndarray  # Of a line that crosses it.
+    point: Point
+    pivot: int
+
+
+class Dip(NamedTuple):
+    """A local minimum of the least damping ratio that does not reach zero."""
+
+    gap: float
+    u: np.ndarray
+
+
+@jax.jit
+def _seeds(system: System, chart: Chart) -> Endemic:
+    return jax.vmap(lambda u: endemic_states(system, chart.params([u])))(_SEEDS)
+
+
+def unfinished(what: str, place: str) -> Notice:
+    return Notice(
+        "not-converged", f"{what} could not be followed past {place}. More may lie beyond."
+    )
+
+
+def trim_infeasible(tracer: Tracer, points: Point) -> Point:
+    """Move an end that has negative states back to where they were zero."""
+    for end, inner in ((0, 1), (-1, -2)):
+        if len(points.z) > 1 and not points.seen[end, FEASIBLE] and points.seen[inner, FEASIBLE]:
+            way = 1 if end else -1
+            a, b = (p._replace(tangent=way * p.tangent) for p in (points.at(inner), points.at(end)))
+            last = tracer.last_where(a, b, lambda point: point.seen[FEASIBLE])
+            last = last._replace(tangent=way * last.tangent)
+            rest = points.at(slice(None, -1) if end else slice(1, None))
+            points = stack(rest, last) if end else stack(last, rest)
+    return points
+
+
+class Scan:
+    """The `branches`, `events`, `dips` and `notices` from origin to origin + direction."""
+
+    def __init__(self, box: Box, origin: np.ndarray, direction: np.ndarray, step: float = 0.02):
+        self.box, self.origin, self.direction = box, origin, direction
+        self.chart, system = box.chart(origin, direction), box.system
+        self.problem = Steady(system, system.pivot)
+        self.tracer = Tracer(self.problem, self.chart, step)
+        self.branches: list[Point] = []
+        self.events: list[Event] = []
+        self.dips: list[Dip] = []
+        self.notices: list[Notice] = []
+        for seed in self._starts():
+            if not any(self.tracer.segment_with(run, seed) is not None for run in self.branches):
+                self._follow(seed)
+
+    def place(self, z: np.ndarray) -> np.ndarray:
+        return self.origin + z[..., -1:] * self.direction
+
+    def _warn(self, what: str, z: np.ndarray) -> None:
+        self.notices.append(unfinished(what, self.box.describe(self.place(z))))
+
+    def _record(self, kind: str, z: np.ndarray, point: Point, pivot: int) -> None:
+        self.events.append(Event(kind, self.place(z), self.direction, point, pivot))
+
+    def _starts(self) -> list[np.ndarray]:
+        states, counts, converged = map(np.asarray, _seeds(self.box.system, self.chart))
+        # The end of a range is often degenerate, as mu = 0 is; branches reach it from inside.
+        if not converged[1:-1].all() and not self.box.system.has_faces:
+            self._warn("The search for endemic states", _SEEDS[1:-1][~converged[1:-1]][:1])
+        return [
+            np.append(x, u)
+            for u, row, n in zip(_SEEDS, states, counts, strict=True)
+            for x in row[:n]
+        ]
+
+    def _follow(self, seed: np.ndarray) -> None:
+        try:
+            path = self.tracer.curve(seed, self.tracer.axis(-1), self.problem.keep)
+        except Lost:
+            if 0 < seed[-1] < 1:
+                self._warn("A branch of endemic states", seed)
+            return
+        for z in path.unfinished:
+            if 1e-6 < z[-1] < 1 - 1e-6:
+                self._warn("A branch of endemic states", z)
+        points = self._with_windows(self._with_folds(trim_infeasible(self.tracer, path.points)))
+        changes = np.flatnonzero(np.diff(points.seen[:, UNSTABLE]))
+        for index in changes:
+            self._resolve(points.at(index), points.at(index + 1), 0)
+        if len(points.z) > 1:
+            self.branches.append(points)
+
+    def _with_folds(self, points: Point) -> Point:
+        """Record each fold, and set a point on either side so that no Hopf point hides by it."""
+        for index in sign_changes(points.tangent[:, -1], 1e-9)[::-1]:
+            a, b = points.at(index), points.at(index + 1)
+            try:
+                fold = self.tracer.locate(a, b, lambda point: point.tangent[-1])
+                sides = self.tracer.between(a, fold, 1 - 1e-4), self.tracer.between(fold, b, 1e-4)
+            except Lost:
+                self._warn("A fold", a.z)
+                continue
+            self._record("fold", fold.z, fold, self.problem.pivot)
+            points = stack(points.at(slice(index + 1)), *sides, points.at(slice(index + 1, None)))
+        return points
+
+    def _with_windows(self, points: Point) -> Point:
+        """Set a point inside each window of instability, or of stability, that has none."""
+        gaps, counts = points.seen[:, GAPS], points.seen[:, UNSTABLE]
+        if len(gaps) < 2:
+            return points
+        last = len(gaps) - 1
+        before, after = np.r_[1, :last], np.r_[1 : last + 1, last - 1]
+        rise = np.maximum(gaps[before], gaps[after]) - gaps
+        lowest = (gaps <= gaps[before]) & (gaps <= gaps[after]) & (rise > 1e-9 * gaps + 1e-15)
+        steady = (counts[before] == counts) & (counts[after] == counts)
+        # Beside a crossing the least gap dips of course; the root that crosses is known.
+        lowest[:, 0] &= steady
+        found = {}
+        for index, column in np.argwhere(lowest):
+            bottom = points.at(index)
+            # A parabola that reaches zero between the points has gap ≤ rise/4.
+            if gaps[index, column] <= 2 * rise[index, column]:
+                for side in {max(index - 1, 0), min(index, last - 1)}:
+                    inner = self._bottom(points.at(side), points.at(side + 1), column)
+                    if inner.seen[UNSTABLE] not in counts[side : side + 2]:
+                        found[side] = inner
+                    bottom = min(bottom, inner, key=lambda point: point.seen[GAPS][0])
+            elif 0 < index < last:
+                left, right = gaps[index - 1, column], gaps[index + 1, column]
+                shift = (left - right) / (2 * (left + right - 2 * gaps[index, column]))
+                neighbour = points.z[index + (1 if shift > 0 else -1)]
+                bottom = bottom._replace(z=bottom.z + abs(shift) * (neighbour - bottom.z))
+            if column == 0 and 0 < index < last and not {index - 1, index} & set(found):
+                self.dips.append(Dip(float(bottom.seen[GAPS][0]), self.place(bottom.z)))
+        for side in sorted(found, reverse=True):
+            points = stack(
+                points.at(slice(side + 1)), found[side], points.at(slice(side + 1, None))
+            )
+        return points
+
+    def _bottom(self, a: Point, b: Point, column: int) -> Point:
+        """The point of least gap between a and b, or the first met with another spectrum."""
+        tried = [a]
+
+        def gap(share: float) -> float:
+            tried.append(self.tracer.between(a, b, share))
+            if tried[-1].seen[UNSTABLE] not in (a.seen[UNSTABLE], b.seen[UNSTABLE]):
+                raise StopIteration
+            return tried[-1].seen[GAPS][column]
+
+        # Towards the lower end the gap must rise again, or the bottom is not on this side.
+        lower = min(a, b, key=lambda point: point.seen[GAPS][column])
+        with contextlib.suppress(Lost, StopIteration):
+            if gap(1e-4 if lower is a else 1 - 1e-4) >= lower.seen[GAPS][column]:
+                return lower
+            minimize_scalar(gap, bounds=(0, 1), method="bounded", options={"xatol": 1e-5})
+        return tried[-1]
+
+    def _resolve(self, a: Point, b: Point, depth: int) -> None:
+        """Find what changes the number of unstable roots between a and b."""
+        counts = a.seen[UNSTABLE], b.seen[UNSTABLE]
+        change = abs(counts[1] - counts[0])
+        if not change or (change == 1 and a.tangent[-1] * b.tangent[-1] <= 0):
+            return
+        if len(self.events) >= _MOST_HOPF_POINTS or (max(counts) == INFINITELY_MANY and depth > 5):
+            message = (
+                "Hopf points crowd without end or number hundreds here, so only some are listed."
+            )
+            self.notices.append(Notice("too-many-points", f"{message} Narrow the range."))
+            return
+        pivots = range(self.box.system.size) if depth == 12 else [self.problem.pivot]
+        if change == 2 and any(self._solve_hopf(a, b, pivot) for pivot in pivots):
+            return
+        with contextlib.suppress(Lost):
+            if depth < 30:
+                middle = self.tracer.between(a, b, 0.5)
+                self._resolve(a, middle, depth + 1)
+                return self._resolve(middle, b, depth + 1)
+        if change == 1:
+            self._record("transcritical", a.z, a, self.problem.pivot)
+        else:
+            place = self.box.describe(self.place(a.z))
+            message = f"{change:g} roots cross at {place}, but no Hopf point could be solved there."
+            self.notices.append(Notice("not-converged", message))
+        return None
+
+    def _solve_hopf(self, a: Point, b: Point, pivot: int) -> bool:
+        gaps = a.seen[GAPS][0], b.seen[GAPS][0]
+        share = gaps[0] / (sum(gaps) + 1e-300)
+        z = a.z + share * (b.z - a.z)
+        frequency = (a if share < 0.5 else b).seen[FREQUENCY]
+        tracer = Tracer(Hopf(self.box.system, pivot), self.chart)
+        try:
+            point = tracer.correct(np.r_[z[:-1], frequency**2, z[-1], 0.0], tracer.axis(-1))
+        except Lost:
+            return False
+        z = np.delete(point.z, [-3, -1])
+        length = self.tracer.distance(a.z, b.z)
+        within = max(self.tracer.distance(z, a.z), self.tracer.distance(z, b.z)) <= length + 1e-13
+        # The other roots must be as they are on the more stable side.
+        fits = point.seen[UNSTABLE] == min(a.seen[UNSTABLE], b.seen[UNSTABLE])
+        if found := bool(within and fits and point.z[-3] > 0):
+            self._record("hopf", z, point, pivot)
+        return found
