@@ -128,7 +128,7 @@ def read(
 
 
 def _save(series: Series, out: Path, stem: str) -> list[Path]:
-    from jaxepi.plot.series import series as draw
+    from jaxepi.plot.data import series as draw
     from jaxepi.plot.style import canvas, save
 
     table = series.to_pandas().reset_index(allow_duplicates=True)
