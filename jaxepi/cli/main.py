@@ -10,7 +10,7 @@ import jax
 import typer
 
 import jaxepi
-from jaxepi.cli import fit, maps, posterior, read, simulate
+from jaxepi.cli import demo, fit, maps, posterior, read, simulate
 from jaxepi.errors import ConvergenceError, InputError
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ app = typer.Typer(
 )
 # Commands import what they need when they run, so that --help is quick.
 for command in (
+    demo.demo,
     read.read,
     read.init,
     simulate.simulate,

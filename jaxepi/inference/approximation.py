@@ -39,7 +39,7 @@ def by_nuts(
     rng: np.random.Generator,
     show: bool,
 ) -> Sample:
-    """Sample quickly; if the diagnostics object, sample again with smaller steps and more of them."""
+    """Sample quickly; if the diagnostics object, again with more and smaller steps."""
     for effort, label in ((nuts.QUICK, "Sampling"), (nuts.CAREFUL, "Sampling with more care")):
         with progress_bar(label, chains * effort.iterations(draws), show) as advance:
             records, tolerance = nuts.sample(

@@ -88,8 +88,9 @@ def compare(fits: Mapping[str, Fit]) -> Tabular:
             rows[name] = row | rows[name]
             if row["bad_points"]:
                 message = (
-                    f"{name}: {row['bad_points']} points sway the fit too much for LOO (Pareto k up to "
-                    f"{row['max_pareto_k']:.2f}), so its elpd is optimistic. Weigh AIC and a backtest too."
+                    f"{name}: {row['bad_points']} points sway the fit too much for LOO (Pareto k "
+                    f"up to {row['max_pareto_k']:.2f}), so its elpd is optimistic. Weigh AIC and "
+                    "a backtest too."
                 )
                 notices.append(Notice("pareto-k", message))
         notices += [

@@ -87,9 +87,9 @@ def _prior_notices(problem: Problem, mode: Mode, names: list[str], seed: int) ->
         best = search(problem, target, STARTS // 2, rng, mode.point.z)[0]
         if (gain := best.log_likelihood - mode.point.log_likelihood) > _CONFLICT + len(names) / 2:
             message = (
-                f"The priors are holding this fit: without them the log-likelihood is {gain:.1f} higher, "
-                f"at {diagnostics.contrast(problem, best, mode.point)}. Only outside evidence, such as a "
-                "serosurvey, can rule that out."
+                f"The priors are holding this fit: without them the log-likelihood is {gain:.1f} "
+                f"higher, at {diagnostics.contrast(problem, best, mode.point)}. Only outside "
+                "evidence, such as a serosurvey, can rule that out."
             )
             notices.append(Notice("prior-conflict", message))
     return notices
@@ -145,7 +145,8 @@ def conclude(
     notices += [
         Notice(
             "on-bound",
-            f"The estimate of {name} is at the end of its range, {end:g}, so its interval is one-sided at best.",
+            f"The estimate of {name} is at the end of its range, {end:g}, so its interval is "
+            "one-sided at best.",
         )
         for name, end in bounds.items()
     ]

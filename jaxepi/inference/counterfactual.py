@@ -33,7 +33,7 @@ def changed_draws(fit: Fit, changes: Changes, count: int) -> Draws:
 def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> Tabular:
     """What would have happened with other parameters, such as `{"zeta": 0}`.
 
-    A change is a number, or a function of the fitted draws: `{"epsilon": lambda p: 2 * p["epsilon"]}`
+    A change is a number, or a function of the draws: `{"epsilon": lambda p: 2 * p["epsilon"]}`
     halves the delay. The table holds quantiles of daily infections (all of them, reported or not)
     from time 0 for `days`, by default to the end of the data. `summary()` compares the scenarios,
     draw by draw.

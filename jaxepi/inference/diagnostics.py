@@ -29,12 +29,15 @@ def sampler_notices(
     notices, total = [], records["lp"].size
     if apart := [f"{n} {m['r_hat']:.3f}" for n, m in mixed.items() if not m["r_hat"] < R_HAT_LIMIT]:
         message = (
-            f"The chains disagree (R-hat: {', '.join(apart)}), so the summary is not to be trusted. "
-            "Ask for more draws, or fix parameters that the data do not determine."
+            f"The chains disagree (R-hat: {', '.join(apart)}), so the summary is not to be "
+            "trusted. Ask for more draws, or fix parameters that the data do not determine."
         )
         notices.append(Notice("not-converged", message))
     if few := [f"{n} {m['ess']:.0f}" for n, m in mixed.items() if not m["ess"] >= LEAST_ESS]:
-        message = f"The effective sample size is under {LEAST_ESS} ({', '.join(few)}). Ask for more draws."
+        message = (
+            f"The effective sample size is under {LEAST_ESS} ({', '.join(few)}). Ask for more "
+            "draws."
+        )
         notices.append(Notice("low-ess", message))
     if diverged := int((records["diverging"] & ~records["failed_solve"]).sum()):
         message = (
@@ -69,11 +72,15 @@ def contrast(problem: Problem, point: Point, reference: Point) -> str:
 def optimum_notices(problem: Problem, mode: Mode, method: str) -> list[Notice]:
     notices = []
     if not mode.converged and method != "nuts":
-        message = "The optimiser stopped short of an optimum. Fix weakly determined parameters, or use priors."
+        message = (
+            "The optimiser stopped short of an optimum. Fix weakly determined parameters, or use "
+            "priors."
+        )
         notices.append(Notice("not-converged", message))
     if mode.rivals:
         others = " and ".join(
-            f"({contrast(problem, rival, mode.point)}), lower by {max(rival.value - mode.point.value, 0):.2f}"
+            f"({contrast(problem, rival, mode.point)}), lower by "
+            f"{max(rival.value - mode.point.value, 0):.2f}"
             for rival in mode.rivals
         )
         message = (
@@ -111,7 +118,8 @@ def data_notices(
             if lagged > max(0.4, 4 / np.sqrt(seen.sum())):
                 message = (
                     f"The residuals of '{name}' run in streaks (autocorrelation {lagged:.2f}). The "
-                    "model misses some structure, and the intervals are narrower than they should be."
+                    "model misses some structure, and the intervals are narrower than they "
+                    "should be."
                 )
                 notices.append(Notice("correlated-residuals", message))
         if each.delay and (lead := data.edges(each)[0]) < (

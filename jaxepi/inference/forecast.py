@@ -118,7 +118,8 @@ def _origin_days(data: Data, origins: int | Sequence[Any], horizon: float) -> np
         usable = edges[(edges >= edges[len(edges) // 3]) & (edges <= edges[-1] - horizon)]
         if not 1 <= origins <= len(usable):
             raise InputError(
-                f"The series has room for {len(usable)} origins at this horizon. Lower origins or days."
+                f"The series has room for {len(usable)} origins at this horizon. Lower origins or "
+                "days."
             )
         return usable[np.linspace(len(usable) - 1, 0, origins).round().astype(int)][::-1]
     days = np.unique([days_since(parse_date(origin), data.start) for origin in origins])
@@ -173,11 +174,14 @@ def backtest(
     problem, data = fit._problem(), fit._data
     if any(each.series.origin.spread for each in data.observed):
         raise InputError(
-            'Spread corrections carry later reports into the past. Backtest with negative = "missing".'
+            'Spread corrections carry later reports into the past. Use negative = "missing".'
         )
     results, notices = [], []
     if fit.model.policy:
-        message = "Interventions and covariates after each origin are taken as known, which a real forecast cannot do."
+        message = (
+            "Interventions and covariates after each origin are taken as known, which a real "
+            "forecast cannot do."
+        )
         notices.append(Notice("hindsight", message))
     origin_days = _origin_days(data, origins, days)
     with progress_bar("Refitting at each origin", len(origin_days), progress) as advance:

@@ -115,8 +115,8 @@ def silence_notice(silence: Silence, estimates: dict[str, float]) -> Notice:
         return Notice("not-identifiable", message)
     combinations = [str(each) for each in silence.combinations]
     message = (
-        f"The data do not separate {' and '.join(silence.names)}: only {' and '.join(combinations)} "
-        f"{'is' if len(combinations) == 1 else 'are'} determined "
+        f"The data do not separate {' and '.join(silence.names)}: only "
+        f"{' and '.join(combinations)} {'is' if len(combinations) == 1 else 'are'} determined "
         f"({', '.join(f'{name} = {estimates[name]:.4g}' for name in combinations)}). {remedy}"
     )
     return Notice("not-identifiable", message)

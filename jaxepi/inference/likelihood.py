@@ -25,6 +25,8 @@ from jaxepi.solve.simulate import Trajectory, require_start, solve, step_budget
 
 # Keeps logarithms finite where the model expects nothing.
 _LEAST_MEAN = 1e-150
+# The optimiser, the sampler and the predictions then share one trace of the solve.
+_solve = eqx.filter_jit(solve)
 
 
 class Channel(eqx.Module):
@@ -110,7 +112,7 @@ class Likelihood(eqx.Module):
         needs_flow = any(each.measures in ("incidence", "attack") for each in self.channels)
         incidence = needs_flow or model.new_infections is not None
         own = {name: jnp.asarray(params[name], float) for name in model.usage(params).read}
-        solution = solve(
+        solution = _solve(
             model,
             own,
             self.ts,
@@ -134,7 +136,7 @@ class Likelihood(eqx.Module):
         return Prediction(expected, terms, attack[self.end_index], solution.ok)
 
     def until(self, day: float) -> "Likelihood":
-        """The likelihood of what was known by `day`. Later values are erased, not merely skipped."""
+        """The likelihood of what was known by `day`. Later values are erased, not skipped."""
         channels = []
         for channel in self.channels:
             seen = channel.seen & (channel.known_at <= day + 1e-6)

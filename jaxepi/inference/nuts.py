@@ -55,7 +55,7 @@ class Chain(NamedTuple):
 
 @eqx.filter_jit
 def _block(target: Target, chain: Chain, root: Array, acceptance: Array) -> tuple[Chain, dict]:
-    """`BLOCK` iterations in coordinates whitened by `root`. With `acceptance` 0 the step is fixed."""
+    """`BLOCK` iterations, whitened by `root`. With `acceptance` 0 the step is fixed."""
     origin, mass, tuning = chain.z, jnp.ones(len(chain.z)), acceptance > 0
     _, leapfrog = velocity_verlet(
         lambda x: target.potential(origin + root @ x), euclidean_kinetic_energy

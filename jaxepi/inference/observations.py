@@ -32,7 +32,7 @@ def days_since(when: datetime | float, start: datetime | float) -> float:
 
 @dataclass(frozen=True)
 class ReportingDelay:
-    """The time from infection to report, in days: gamma or lognormal, by default with sd = mean/2."""
+    """Days from infection to report: gamma or lognormal, by default with sd = mean/2."""
 
     mean: float | str
     sd: float | str | None = None

@@ -84,7 +84,7 @@ def _over_grid(context: tuple[System, dict[str, Array]], params: Params) -> Arra
 
 
 def _default_axes(fit: Fit, draws: Draws) -> dict[str, np.ndarray]:
-    """Two behavioural parameters, or else two estimated ones, over a wide span about the posterior."""
+    """Two behavioural parameters, or else two estimated ones, widely about the posterior."""
     preferred = dict.fromkeys(["zeta", "epsilon", "delay", "beta", *fit.parameters])
     axes = {}
     for name in [name for name in preferred if name in draws and np.min(draws[name]) > 0][:2]:
@@ -150,7 +150,7 @@ def oscillation(
     if not results["endemic"][solved].any():
         raise InputError(
             "No draw has an endemic state. Unless R0 is below 1, the fit lacks births or waning: "
-            "supply mu or omega, as in --set mu=1/30000, or changes={'mu': 1 / 30000} in Python."
+            "supply mu or omega, as in --change mu=1/30000, or changes={'mu': 1 / 30000} in Python."
         )
     if not solved.all():
         notices.append(

@@ -135,7 +135,10 @@ def profile(fit: Fit, name: str) -> Profile:
     order = np.argsort(values[:2])
     notices = []
     if stuck := sum(shortfall(problem, target, point, index) > 0.05 for point in points):
-        message = f"{stuck} of {len(points)} points of {name}'s profile did not converge, so it may be too narrow."
+        message = (
+            f"{stuck} of {len(points)} points of {name}'s profile did not converge, so it may be "
+            "too narrow."
+        )
         notices.append(Notice("not-converged", message))
     heights = -np.array([point.value for point in points])
     bounds, unbounded = values[:2][order].tolist(), np.isinf(ends)[order].tolist()

@@ -26,12 +26,12 @@ type Table = dict[str, dict[str, float]]
 class Fit:
     """A fitted model.
 
-    - `posterior`: ArviZ's DataTree. After `mle` or `map` its draws are of the Laplace approximation.
-    - `parameters` and `derived` map names to `estimate`, `sd`, and the 95% interval `low` to `high`;
-      after `nuts` the estimate is the posterior mean, and `ess` and `r_hat` are there too.
+    - `posterior`: ArviZ's DataTree. After `mle` or `map` it holds Laplace draws.
+    - `parameters` and `derived` map names to `estimate`, `sd`, and the 95% interval `low` to
+      `high`. After `nuts` the estimate is the posterior mean, and `ess` and `r_hat` are there too.
     - `log_likelihood` is taken at the optimum, which for `nuts` is the posterior mode.
     - `warnings` lists what to know before using the numbers. `not_identifiable` holds the groups
-      of parameters that the data do not separate, and `prior_dominated` those they leave as they were.
+      of parameters that the data do not separate, and `prior_dominated` those they do not inform.
     """
 
     method: str
@@ -62,7 +62,7 @@ class Fit:
 
     @property
     def estimates(self) -> dict[str, float]:
-        """The model's own parameters, fixed and estimated, ready for `simulate` or `hopf_points`."""
+        """The model's parameters, fixed and estimated, ready for `simulate` or `hopf_points`."""
         values = self._fixed() | {name: row["estimate"] for name, row in self.parameters.items()}
         read = self.model.usage(values).read
         return {name: value for name, value in values.items() if name in read}
@@ -82,7 +82,7 @@ class Fit:
         return fixed | {name: group[name].values.ravel()[rows] for name in self.parameters}
 
     def trajectories(self) -> "xr.Dataset":
-        """Quantiles of every state and output, such as M, `contact` and `Rt`, over the fitted period."""
+        """Quantiles of every state and output (M, `contact`, `Rt`) over the fitted period."""
         import xarray as xr
 
         days = np.linspace(0, self._data.end, min(int(np.ceil(self._data.end)), 2000) + 1)

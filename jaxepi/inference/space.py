@@ -24,10 +24,35 @@ from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter, as_float
 LEVELS = (np.arange(1000) + 0.5) / 1000
 
 
+class _Ordered(eqx.Module):
+    """A distribution with its arrays in a fixed order.
+
+    numpyro orders them by string hash, which differs between processes, so that compiled code
+    would never be found in JAX's persistent cache.
+    """
+
+    arrays: dict[str, Any]
+    kind: Any = eqx.field(static=True)
+    settings: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, value: Any) -> Any:
+        if not isinstance(value, dist.Distribution):
+            return jax.tree.map(lambda leaf: np.asarray(leaf, float), value)
+        arrays, settings = value.tree_flatten()
+        named = zip(value.gather_pytree_data_fields(), arrays, strict=True)
+        return cls({name: cls.of(item) for name, item in named}, type(value), settings)
+
+    def distribution(self) -> Any:
+        items = [self.arrays[name] for name in self.kind.gather_pytree_data_fields()]
+        arrays = [item.distribution() if isinstance(item, _Ordered) else item for item in items]
+        return self.kind.tree_unflatten(self.settings, arrays)
+
+
 class Space(eqx.Module):
     names: tuple[str, ...]
     kinds: tuple[str, ...]
-    priors: tuple[Any, ...]
+    priors: tuple[_Ordered, ...]
     low: Any
     high: Any
     fixed: dict[str, Any]
@@ -61,7 +86,7 @@ class Space(eqx.Module):
         terms = []
         for index, prior in enumerate(self.priors):
             value, log_slope = self._value(index, z[index], jnp)
-            terms.append(prior.log_prob(value) + log_slope)
+            terms.append(prior.distribution().log_prob(value) + log_slope)
         return jnp.stack(terms)
 
 
@@ -110,7 +135,7 @@ def build_space(parameters: Mapping[str, Any], ranges: Mapping[str, Parameter]) 
         finite = (math.isfinite(low), math.isfinite(high))
         kinds.append(["real", "below", "above", "interval"][2 * finite[0] + finite[1]])
         names.append(name)
-        priors.append(jax.tree.map(lambda leaf: np.asarray(leaf, float), prior))
+        priors.append(_Ordered.of(prior))
         bounds.append((low, high))
     if not names:
         raise InputError(
@@ -130,7 +155,7 @@ def log_priors(space: Space, grid: Array) -> Array:
 
 
 def prior_quantiles(space: Space) -> np.ndarray:
-    """Each coordinate's prior quantiles at `LEVELS`, by quadrature, since few priors can give them."""
+    """Each coordinate's prior quantiles at `LEVELS`, by quadrature: few priors can give them."""
     offsets = 1e-9 * np.sinh(np.linspace(-45, 45, 9001))[:, None]
     centre, columns = np.zeros(len(space.names)), np.arange(len(space.names))
     for _ in range(4):  # Each pass centres the grid, which is finest in the middle, on the mode.

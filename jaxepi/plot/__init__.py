@@ -5,6 +5,18 @@ from typing import Any
 
 # The public names, each with its module. A module loads when one of its names is first used.
 _PUBLIC = {
+    "trajectory": "trajectories",
+    "series": "data",
+    "predictive": "fits",
+    "residuals": "fits",
+    "hidden": "fits",
+    "forecast": "fits",
+    "counterfactual": "fits",
+    "prior_posterior": "posterior",
+    "pair": "posterior",
+    "chains": "posterior",
+    "profile": "posterior",
+    "oscillation": "posterior",
     "stability_map": "maps",
     "sweep": "maps",
 }

@@ -78,7 +78,10 @@ def _value(value: float | str | None) -> str:
 def _policy_line(policy: Policy) -> str:
     if isinstance(policy, Intervention):
         ramp = f", reached over {_value(policy.ramp)} days" if policy.ramp != 0 else ""
-        return f"{policy.on} is multiplied by 1 − {_value(policy.size)} from t = {_value(policy.day)}{ramp}"
+        return (
+            f"{policy.on} is multiplied by 1 − {_value(policy.size)} from t = "
+            f"{_value(policy.day)}{ramp}"
+        )
     effect = _value(policy.effect)
     factor = f"covariate(t)^{effect}" if policy.link == "power" else f"exp({effect}·covariate(t))"
     return f"{policy.on} is multiplied by {factor}"

@@ -106,7 +106,7 @@ class StudyData:
         return min(starts, key=lambda start: days_since(start, starts[0])) if starts else 0.0
 
     def day(self, value: Any, place: str) -> float:
-        """A date as days since time 0. A plain number is a day of the series, if it has no dates."""
+        """A date as days since time 0. With no dates, a number is a day of the series."""
         when = moment(value, place)
         if isinstance(self.start, datetime) and not isinstance(when, datetime):
             return when

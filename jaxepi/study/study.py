@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Study:
-    """A loaded study file. `parameters` holds a number for each fixed one and a prior for the rest."""
+    """A loaded study file. `parameters` holds numbers for the fixed ones, priors for the rest."""
 
     path: Path
     text: str

@@ -1,0 +1,38 @@
+# Every target sets up .venv by itself. PYTHON=/path/to/python chooses the interpreter.
+BIN := .venv/bin
+NEW_ENOUGH := import sys, ensurepip; sys.exit(sys.version_info < (3, 12))
+
+.PHONY: demo test lint bench install
+
+demo: install
+	$(BIN)/jaxepi demo
+
+test: install
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
+
+lint: install
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: install
+	-$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
+	$(BIN)/python benchmarks/run.py
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(BIN)/python -c '$(NEW_ENOUGH)' 2>/dev/null || { \
+	  for python in $(PYTHON) python3.12 python3.13 python3.14 python3 python \
+	      "$$HOME"/.pyenv/versions/3.1[2-9]*/bin/python "$$(uv python find '>=3.12' 2>/dev/null)"; do \
+	    if "$$python" -c '$(NEW_ENOUGH)' 2>/dev/null; then exec "$$python" -m venv --clear .venv; fi; \
+	  done; \
+	  echo "jaxepi needs Python 3.12 or newer, with venv. Get it from python.org, or by" >&2; \
+	  echo "'uv python install 3.12' or 'apt install python3.12-venv', and run make again." >&2; \
+	  exit 1; }
+	@echo "Installing jaxepi into .venv"
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[dev]"
+	@# pip would compile on one core, and the libraries' own tests too.
+	-@$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib jaxepi
+	@touch $@
