@@ -10,7 +10,7 @@ import jax
 import typer
 
 import jaxepi
-from jaxepi.cli import demo, fit, maps, posterior, read, simulate
+from jaxepi.cli import demo, fit, maps, posterior, read, simulate, stability
 from jaxepi.errors import ConvergenceError, InputError
 
 app = typer.Typer(
@@ -25,6 +25,8 @@ for command in (
     read.read,
     read.init,
     simulate.simulate,
+    stability.analyze,
+    stability.hopf,
     maps.map,
     fit.fit,
     posterior.compare,

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxepi.dynamics.box import Box, require_count
-from jaxepi.dynamics.conditions import FREQUENCY, TEST, UNSTABLE, Fold, Hopf
+from jaxepi.dynamics.conditions import FREQUENCY, RESIDUAL, TEST, UNSTABLE, Fold, Hopf
 from jaxepi.dynamics.continuation import Lost, Path, Point, Tracer, sign_changes, stack
-from jaxepi.dynamics.hopf import Bifurcation, hopf_point, named_states, plain_point
+from jaxepi.dynamics.hopf import Bifurcation, criticality, hopf_point, named_states, plain_point
 from jaxepi.dynamics.results import Tabular, format_table
 from jaxepi.dynamics.scan import trim_infeasible, unfinished
 from jaxepi.dynamics.survey import Survey, grid_lines
@@ -26,15 +26,31 @@ class Curve:
     parameters: dict[str, np.ndarray]
     state: dict[str, np.ndarray]
     closed: bool
+    residual: np.ndarray
     period: np.ndarray | None = None
     lyapunov_coefficient: np.ndarray | None = None
     changes_stability: np.ndarray | None = None
+
+    def points(self) -> list[Bifurcation]:
+        """The curve, point by point."""
+
+        def point(at: int) -> Bifurcation:
+            named = (
+                {k: v[at].item() for k, v in part.items()} for part in (self.parameters, self.state)
+            )
+            known = {k: v[at].item() for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+            if self.kind == "hopf":
+                known["criticality"] = criticality(known["lyapunov_coefficient"])
+            return Bifurcation(self.kind, next(named), next(named), **known)
+
+        return [point(at) for at in range(len(self.residual))]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Boundary(Tabular):
     """The Hopf `curves` and `folds` inside the `ranges`, and their `special` points."""
 
+    model: Model
     ranges: dict[str, tuple[float, float]]
     curves: tuple[Curve, ...]
     folds: tuple[Curve, ...]
@@ -42,16 +58,11 @@ class Boundary(Tabular):
     warnings: tuple[Notice, ...]
 
     def rows(self) -> list[dict[str, Any]]:
-        rows = []
-        for number, curve in enumerate(self.curves + self.folds):
-            names = ("period", "lyapunov_coefficient", "changes_stability")
-            extras = {name: getattr(curve, name) for name in names if curve.kind == "hopf"}
-            columns = curve.parameters | extras | curve.state
-            for values in zip(*(column.tolist() for column in columns.values()), strict=True):
-                rows.append(
-                    {"curve": number, "kind": curve.kind} | dict(zip(columns, values, strict=True))
-                )
-        return rows
+        return [
+            {"curve": number} | point.row() | point.state
+            for number, curve in enumerate(self.curves + self.folds)
+            for point in curve.points()
+        ]
 
     def summary(self) -> str:
         lines = [f"Hopf boundary in {' and '.join(self.ranges)}:{'' if self.curves else ' none.'}"]
@@ -71,6 +82,7 @@ class _Atlas:
 
     def __init__(self, box: Box) -> None:
         self.box, self.plane = box, box.chart(np.zeros(2), *np.eye(2))
+        self.step = box.step(np.ones(2), 0.015)
         self.runs: dict[str, list[Point]] = {"hopf": [], "fold": []}
         self.curves: dict[str, list[Curve]] = {"hopf": [], "fold": []}
         self.special: list[Bifurcation] = []
@@ -80,14 +92,15 @@ class _Atlas:
     def _trace(self, kind: str, tracer: Tracer, z: np.ndarray, normal: np.ndarray) -> Path | None:
         if any(tracer.segment_with(run, z) is not None for run in self.runs[kind]):
             return None
+        what = f"A {kind.capitalize()} curve"
         try:
-            path = tracer.curve(z, normal, tracer.problem.keep)  # type: ignore[attr-defined]
+            path = tracer.curve(tracer.correct(z, normal))
         except Lost:
-            path = Path(Point(*[np.zeros((0, 0))] * 4), False, [z])
+            self.notices.append(unfinished(what, self.box.describe(z[-2:])))
+            return None
         for end in path.unfinished:
-            if np.abs(end[-2:] - 0.5).max() < 0.5 - 1e-6 or not len(path.points.z):
-                place = self.box.describe(end[-2:])
-                self.notices.append(unfinished(f"A {kind.capitalize()} curve", place))
+            if np.abs(end[-2:] - 0.5).max() < 0.5 - 1e-6:
+                self.notices.append(unfinished(what, self.box.describe(end[-2:])))
         if len(path.points.z) < 2:
             return None
         self.runs[kind].append(path.points)
@@ -114,7 +127,7 @@ class _Atlas:
 
     def _curve(self, kind: str, points: Point, closed: bool) -> Curve:
         values = self.box.named(self.box.values(points.z[:, -2:]).T)
-        return Curve(kind, values, named_states(self.box, points), closed)
+        return Curve(kind, values, named_states(self.box, points), closed, points.seen[:, RESIDUAL])
 
     def _add_double_zero(self, point: Point) -> None:
         u = point.z[-2:]
@@ -123,7 +136,7 @@ class _Atlas:
             self.special.append(plain_point(self.box, "bogdanov-takens", u, point))
 
     def add_fold(self, z: np.ndarray, across: np.ndarray, pivot: int) -> None:
-        tracer = Tracer(Fold(self.box.system, pivot), self.plane)
+        tracer = Tracer(Fold(self.plane, pivot), self.step)
         if not (path := self._trace("fold", tracer, z, np.r_[0 * z[:-2], across])):
             return
         points, headings = path.points, path.points.tangent[:, -2:]
@@ -138,7 +151,7 @@ class _Atlas:
         self.curves["fold"].append(self._curve("fold", _inserted(points, found), path.closed))
 
     def add_hopf(self, z: np.ndarray, normal: np.ndarray, pivot: int) -> None:
-        tracer = Tracer(Hopf(self.box.system, pivot), self.plane)
+        tracer = Tracer(Hopf(self.plane, pivot), self.step)
         if not (path := self._trace("hopf", tracer, z, normal)):
             return
         points = self._without_saddles(tracer, path.points)
@@ -149,11 +162,9 @@ class _Atlas:
                     found.append(("turning", index, point))
         self.special += [hopf_point(self.box, kind, p.z[-2:], p, pivot) for kind, _, p in found]
         points = _inserted(points, [(index, point) for _, index, point in found])
-        with np.errstate(divide="ignore"):
-            period = 2 * np.pi / points.seen[:, FREQUENCY]
         curve = replace(
             self._curve("hopf", points, path.closed),
-            period=period,
+            period=2 * np.pi / points.seen[:, FREQUENCY],
             lyapunov_coefficient=points.seen[:, TEST],
             changes_stability=points.seen[:, UNSTABLE] == 0,
         )
@@ -174,7 +185,7 @@ class _Atlas:
 
     def add_from_double_zeros(self, pivot: int) -> None:
         """A Hopf curve starts at each Bogdanov–Takens point, though no line may have met it."""
-        tracer = Tracer(Hopf(self.box.system, pivot), self.plane)
+        tracer = Tracer(Hopf(self.plane, pivot), self.step)
         for point in list(self.double_zeros):
             if len(point.z) < len(tracer.weights):
                 start = np.insert(point.z, -2, 0.0)
@@ -197,6 +208,7 @@ def _inserted(points: Point, found: list[tuple[int, Point]]) -> Point:
     return stack(points, *(point for _, point in found)).at(order)
 
 
+@np.errstate(all="ignore")
 def hopf_curve(model: Model, params: Params, **ranges: Any) -> Boundary:
     """Every piece of the Hopf boundary in a box of two parameters, closed loops included.
 
@@ -217,4 +229,4 @@ def hopf_curve(model: Model, params: Params, **ranges: Any) -> Boundary:
     atlas.add_from_double_zeros(box.system.pivot)
     notices = tuple(dict.fromkeys(survey.notices + atlas.notices))
     curves, folds = tuple(atlas.curves["hopf"]), tuple(atlas.curves["fold"])
-    return Boundary(box.ranges, curves, folds, tuple(atlas.special), notices)
+    return Boundary(model, box.ranges, curves, folds, tuple(atlas.special), notices)

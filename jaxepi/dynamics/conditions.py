@@ -3,170 +3,173 @@
 A root of the characteristic matrix Δ(λ) is a zero of its Schur complement g(λ) on one pivot
 coordinate. Modulo λ² + κ, g is even + λ·odd, and both vanish when ±i√κ are roots. With κ > 0
 that is a Hopf point and never a neutral saddle (κ < 0), and the equations stay regular at a
-Bogdanov–Takens point (κ = 0).
+Bogdanov–Takens point (κ = 0). Every method takes a row of z for each point.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxepi.dynamics.box import Chart
+from jaxepi.dynamics.chart import Chart, Linear
 from jaxepi.dynamics.continuation import Point
-from jaxepi.dynamics.delay import leading_roots
-from jaxepi.dynamics.newton import linearised, solve
-from jaxepi.dynamics.normal_form import lyapunov_coefficient
-from jaxepi.dynamics.spectrum import oscillates, unstable_count
-from jaxepi.dynamics.system import System
-from jaxepi.models.parameters import Params
+from jaxepi.dynamics.newton import relative_residual
+from jaxepi.dynamics.normal_form import critical_mode, lyapunov_coefficient, null_vectors
+from jaxepi.dynamics.spectrum import oscillates, spectra
 
 # One e-fold of prevalence counts as this share of the box.
 LEVEL_WEIGHT = 0.03
 # The columns of `Point.seen`. UNSTABLE counts roots, leaving out those held on the axis.
-FEASIBLE, UNSTABLE, FREQUENCY, GAPS, STATES = 0, 1, 2, slice(3, 6), slice(6, None)
-TEST = 3  # In place of the gaps: the Lyapunov coefficient, or on a fold curve `odd`.
+FEASIBLE, RESIDUAL, UNSTABLE, FREQUENCY, GROWTH = range(5)
+GAPS, STATES = slice(5, 8), slice(8, None)
+TEST = GROWTH  # On a Hopf curve the Lyapunov coefficient, and on a fold curve `odd`.
 
 
-def _rotation(kappa: Array, lag: Any) -> tuple[Array, Array]:
-    """e^(λ·lag) − 1 modulo λ² + κ, as its even and odd parts."""
+def _rotation(kappa: np.ndarray, lag: np.ndarray) -> np.ndarray:
+    """The even and odd parts of e^(λ·lag) − 1, then their derivatives by κ, then by the lag."""
     square = kappa * lag**2
-    small = abs(square) < 1e-6
-    angle = jnp.sqrt(jnp.where(small, 1.0, abs(square)))
-    growing = jnp.where(square < 0, angle, 0.0)
-    even = jnp.where(square > 0, -2 * jnp.sin(angle / 2) ** 2, 2 * jnp.sinh(growing / 2) ** 2)
-    odd = jnp.where(square > 0, jnp.sin(angle), jnp.sinh(growing)) / angle
-    even = jnp.where(small, -square / 2 + square**2 / 24, even)
-    return even, lag * jnp.where(small, 1 - square / 6 + square**2 / 120, odd)
+    angle = np.sqrt(square + 0j)
+    even, sinc = -2 * (np.sin(angle / 2) ** 2).real, np.sinc(angle / np.pi).real
+    bend = np.where(abs(square) < 1e-4, square / 60 - 1 / 6, (1 + even - sinc) / (2 * square))
+    odd = lag * sinc
+    return np.array([[even, odd], [-lag * odd / 2, lag**3 * bend], [-kappa * odd, 1 + even]])
 
 
-def _complement(matrix: Array, pivots: list[int], magnitude: Array) -> Array:
-    """The first column of the Schur complement on the `pivots`."""
-    rest = np.delete(np.arange(len(matrix)), pivots)
-    column = matrix[:, pivots[0]]
-    others = solve(matrix[rest][:, rest], column[rest, None], magnitude[rest])[:, 0]
-    return column[np.array(pivots)] - (matrix[np.array(pivots)][:, rest] * others).sum(axis=1)
+def _pair_matrix(linear: Linear, kappa: np.ndarray) -> np.ndarray:
+    """Δ(λ) modulo λ² + κ, acting on the even and then the odd part of a vector."""
+    count, size = linear.value.shape
+    matrix, odd, diagonal = np.zeros((count, 2 * size, 2 * size)), np.ones((count, size)), np.arange(size)  # fmt: skip
+    even = -linear.jacobian[:, :, :size]
+    if linear.lag is not None:
+        shift, odd[:, -1] = _rotation(kappa, linear.lag)[0]
+        even[:, -1, -1] += shift
+    matrix[:, :size, :size] = matrix[:, size:, size:] = even
+    matrix[:, diagonal, size + diagonal] = -kappa[:, None] * odd
+    matrix[:, size + diagonal, diagonal] = odd
+    return matrix
 
 
-def imaginary_pair(system: System, pivot: int, x: Array, kappa: Any, params: Params) -> Array:
-    """(even, odd): zero when ±i√κ are roots at x."""
-    jacobian, size = system.jacobian(x, params), len(x)
-    even, odd = -jacobian, jnp.eye(size)
-    if system.model.delay:
-        shift, factor = _rotation(kappa, system.lag(params))
-        even, odd = even.at[-1, -1].add(shift), odd.at[-1, -1].set(factor)
-    rate = jnp.sqrt(abs(kappa) + 1e-6 * (jnp.diag(jacobian)[: len(system.kept)] ** 2).max())
-    magnitude = jnp.concatenate([system.magnitude(x), system.magnitude(x) / rate])
-    matrix = jnp.block([[even, -kappa * odd], [odd, even]])
-    return _complement(matrix, [pivot, size + pivot], lax.stop_gradient(magnitude))
-
-
-def hopf_equations(system: System, pivot: int, x: Array, kappa: Any, params: Params) -> Array:
-    return jnp.append(system.field(x, params), imaginary_pair(system, pivot, x, kappa, params))
-
-
-def others_unstable(jacobian: Array, lag: Any, frequency: Array) -> Array:
+def _others_unstable(linear: Linear, frequency: np.ndarray) -> np.ndarray:
     """How many roots are unstable, besides the pair ±i·frequency."""
-    if lag is not None:
-        return jnp.minimum(*(unstable_count(jacobian, lag * (1 + way)) for way in (-1e-7, 1e-7)))
-    roots = jnp.linalg.eigvals(jacobian)
-    mismatch = abs(roots.real) + abs(abs(roots.imag) - frequency)
-    return ((roots.real > 0) & (mismatch > jnp.sort(mismatch)[1])).sum()
+    jacobians = linear.jacobian[:, :, :-2]
+    if linear.lag is not None:
+        return np.minimum(
+            *(spectra(jacobians, linear.lag * way)[1] for way in (1 - 1e-7, 1 + 1e-7))
+        )
+    roots = spectra(jacobians, None)[0]
+    mismatch = abs(roots.real) + abs(abs(roots.imag) - frequency[:, None])
+    return ((roots.real > 0) & (mismatch > np.sort(mismatch)[:, 1:2])).sum(axis=1)
 
 
-@dataclass(frozen=True)
 class _AtEquilibrium:
-    """z is x, then `extra` unknowns, then `free` positions in the box."""
-
-    system: System
-    pivot: int
+    """z is x, then `extra` unknowns, then `free` positions on the chart."""
 
     extra, free = 0, 1
 
-    @property
-    def weights(self) -> np.ndarray:
-        return np.r_[LEVEL_WEIGHT * self.system.logs, np.zeros(self.extra), np.ones(self.free)]
+    def __init__(self, chart: Chart, pivot: int) -> None:
+        self.chart, self.system, self.pivot = chart, chart.system, pivot
+        self.weights = np.append(
+            LEVEL_WEIGHT * self.system.logs, [0] * self.extra + [1] * self.free
+        )
 
-    @property
-    def observed(self) -> int:
-        return STATES.start + len(self.system.model.states) + bool(self.system.model.delay)
+    def _linear(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, Linear]:
+        x, u = z[:, : self.system.size], z[:, -self.free :]
+        return x, u, self.chart.linear(x, u)
 
-    def split(self, z: Array, chart: Chart) -> tuple[Array, dict[str, Any]]:
-        return z[: self.system.size], chart.params(z[-self.free :])
+    def _pair(self, x: np.ndarray, linear: Linear, kappa: np.ndarray) -> tuple[np.ndarray, ...]:
+        """(even, odd), with the `null_vectors` that give their derivatives."""
+        matrix, size = _pair_matrix(linear, kappa), x.shape[1]
+        rates = np.diagonal(matrix, axis1=1, axis2=2)[:, : len(self.system.kept)]
+        rate, magnitude = np.sqrt(abs(kappa) + 1e-6 * np.vecdot(rates, rates)), self.system.magnitude(x)  # fmt: skip
+        pivots = [self.pivot, size + self.pivot]
+        right, left = null_vectors(
+            matrix, pivots, np.hstack([magnitude, magnitude / rate[:, None]])
+        )
+        return np.matvec(matrix[:, pivots], right), right, left
 
-    def magnitude(self, z: Array) -> Array:
-        return jnp.where(self.weights > 0, 1.0, abs(z))
-
-    def equations(self, z: Array, chart: Chart) -> Array:
-        return self.system.field(*self.split(z, chart))
-
-    def linearise(self, z: Array, chart: Chart) -> tuple[Array, Array]:
-        return linearised(lambda z: self.equations(z, chart))(z)
-
-    def _record(self, x: Array, params: Params, *values: Any) -> Array:
-        system = self.system
-        head = jnp.array([system.feasible(x, params), *values], dtype=float)
-        padding = jnp.zeros(STATES.start - len(head))
-        return jnp.concatenate([head, padding, system.expand(x, params), x[len(system.kept) :]])
+    def _record(self, x: np.ndarray, linear: Linear, columns: dict[int, Any]) -> np.ndarray:
+        seen = np.hstack([np.zeros((len(x), STATES.start)), linear.states])
+        for column, values in columns.items():
+            seen[:, column] = values
+        seen[:, FEASIBLE] = self.system.allows(linear.states[:, : len(self.system.nonnegative)])
+        residual = relative_residual(linear.value, linear.jacobian[:, :, :-2], self.system.magnitude(x))  # fmt: skip
+        seen[:, RESIDUAL] = np.fmax(seen[:, RESIDUAL], residual)
+        return seen
 
     def keep(self, points: Point) -> np.ndarray:
         """False once states are negative, or prevalence runs off at fixed parameters."""
         still = np.abs(points.tangent[:, -self.free :]).max(axis=1) < 1e-7
-        return (points.seen[:, FEASIBLE] > 0) & ~(still & np.r_[False, still[:-1]])
+        return (points.seen[:, FEASIBLE] > 0) & ~(still & np.append(False, still[:-1]))
 
 
-@dataclass(frozen=True)
 class Steady(_AtEquilibrium):
     """A branch of equilibria. Its gaps are the three least damping ratios |Re λ|/|λ|."""
 
-    def observe(self, z: Array, jacobian: Array, chart: Chart) -> Array:
-        x, params = self.split(z, chart)
-        jacobian, lag = jacobian[:, :-1], self.system.lag(params)
-        if lag is None:
-            roots = jnp.linalg.eigvals(jacobian)
-            count = (roots.real > 0).sum()
-        else:
-            roots = leading_roots(jacobian, lag, nearest_axis=True)[:6]
-            count = unstable_count(jacobian, lag)
-        gaps = jnp.where(oscillates(roots) & (roots.imag > 0), abs(roots.real) / abs(roots), 1.0)
-        least = jnp.sort(jnp.append(gaps, jnp.ones(2)))[:3]
-        return self._record(x, params, count, abs(roots.imag[gaps.argmin()]), *least)
+    def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        linear = self._linear(z)[2]
+        return linear.value, linear.jacobian[:, :, :-1]
+
+    def observe(self, z: np.ndarray) -> np.ndarray:
+        x, _, linear = self._linear(z)
+        roots, counts = spectra(linear.jacobian[:, :, :-2], linear.lag)
+        gaps = np.where(oscillates(roots) & (roots.imag > 0), abs(roots.real) / abs(roots), 1.0)
+        frequency = abs(roots.imag[np.arange(len(z)), gaps.argmin(axis=1)])
+        growth = np.fmax.reduce(roots.real, axis=1)
+        seen = self._record(x, linear, {UNSTABLE: counts, FREQUENCY: frequency, GROWTH: growth})
+        seen[:, GAPS] = np.sort(np.hstack([gaps, np.ones((len(z), 2))]))[:, :3]
+        return seen
 
 
-@dataclass(frozen=True)
 class Hopf(_AtEquilibrium):
     """A curve of Hopf points. The extra unknown is κ, the square of the frequency."""
 
     extra, free = 1, 2
 
-    def equations(self, z: Array, chart: Chart) -> Array:
-        x, params = self.split(z, chart)
-        return hopf_equations(self.system, self.pivot, x, z[-3], params)
+    def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (x, u, linear), kappa, size = self._linear(z), z[:, -3], self.system.size
+        pair, right, left = self._pair(x, linear, kappa)
+        even, odd = right[:, :size], right[:, size:]
+        by_z = -np.hstack(self.chart.curved(x, u, even, odd)[0])
+        by_kappa = np.hstack([-odd, 0 * even])
+        if linear.lag is not None:
+            (_, own), *slopes = _rotation(kappa, linear.lag)
+            a, b, rows = even[:, -1], odd[:, -1], [size - 1, -1]
+            with_kappa, with_lag = (np.c_[e * a - kappa * o * b, o * a + e * b] for e, o in slopes)
+            by_kappa[:, rows] = with_kappa - np.c_[own * b, 0 * b]
+            by_z[:, rows, -2:] += with_lag[:, :, None] * linear.lag_slopes[:, None]
+        rows_by_z = np.hstack([linear.jacobian, left @ by_z])
+        column = np.hstack([0 * x, np.matvec(left, by_kappa)])[:, :, None]
+        jacobian = np.concatenate([rows_by_z[:, :, :size], column, rows_by_z[:, :, size:]], axis=2)
+        return np.hstack([linear.value, pair]), jacobian
 
-    def observe(self, z: Array, jacobian: Array, chart: Chart) -> Array:
-        x, params = self.split(z, chart)
-        jacobian, frequency = jacobian[: len(x), : len(x)], jnp.sqrt(abs(z[-3]))
-        count = others_unstable(jacobian, self.system.lag(params), frequency)
-        coefficient = lyapunov_coefficient(self.system, params, x, jacobian, frequency, self.pivot)
-        return self._record(x, params, count, frequency, jnp.where(z[-3] > 0, coefficient, jnp.nan))
+    def observe(self, z: np.ndarray) -> np.ndarray:
+        (x, u, linear), frequency = self._linear(z), np.sqrt(abs(z[:, -3]))
+        mode = critical_mode(linear, frequency, self.pivot, self.system.magnitude(x))
+        coefficient = lyapunov_coefficient(self.chart, x, u, linear, frequency, mode)
+        columns = {
+            RESIDUAL: mode.residual,
+            UNSTABLE: _others_unstable(linear, frequency),
+            FREQUENCY: frequency,
+            TEST: np.where(z[:, -3] > 0, coefficient, np.nan),
+        }
+        return self._record(x, linear, columns)
 
     def keep(self, points: Point) -> np.ndarray:
         return super().keep(points) & (points.z[:, -3] > 0)
 
 
-@dataclass(frozen=True)
 class Fold(_AtEquilibrium):
     """A curve of folds. Its test changes sign at a Bogdanov–Takens point."""
 
     extra, free = 0, 2
 
-    def equations(self, z: Array, chart: Chart) -> Array:
-        system, (x, params) = self.system, self.split(z, chart)
-        jacobian, magnitude = system.jacobian(x, params), lax.stop_gradient(system.magnitude(x))
-        return jnp.append(system.field(x, params), _complement(jacobian, [self.pivot], magnitude))
+    def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, u, linear = self._linear(z)
+        jacobian, pivots = linear.jacobian[:, :, :-2], [self.pivot]
+        right, left = null_vectors(jacobian, pivots, self.system.magnitude(x))
+        slopes = left @ self.chart.curved(x, u, right)[0, 0]
+        value = np.matvec(jacobian[:, pivots], right)
+        return np.hstack([linear.value, value]), np.hstack([linear.jacobian, slopes])
 
-    def observe(self, z: Array, jacobian: Array, chart: Chart) -> Array:
-        x, params = self.split(z, chart)
-        odd = imaginary_pair(self.system, self.pivot, x, jnp.zeros(()), params)[1]
-        return self._record(x, params, 0, 0, odd)
+    def observe(self, z: np.ndarray) -> np.ndarray:
+        x, _, linear = self._linear(z)
+        return self._record(x, linear, {TEST: self._pair(x, linear, np.zeros(len(z)))[0][:, 1]})

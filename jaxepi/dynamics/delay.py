@@ -82,8 +82,8 @@ def _guesses(jacobian: Array, lag: Any) -> Array:
     )
 
 
-def leading_roots(jacobian: Array, lag: Any, *, nearest_axis: bool = False) -> Array:
-    """The LEADING rightmost roots found, each polished on the exact equation; then NaN."""
+def found_roots(jacobian: Array, lag: Any) -> Array:
+    """The roots found, each polished on the exact equation, rightmost first; then NaN."""
     A, b, c, d = _blocks(jacobian)
 
     def iterate(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -105,6 +105,5 @@ def leading_roots(jacobian: Array, lag: Any, *, nearest_axis: bool = False) -> A
     good &= ~jnp.tril(same, -1).any(axis=1)
     roots = jnp.stack([roots, roots.conj()], axis=1).ravel()
     good = jnp.stack([good, good & (roots[::2].imag > 0)], axis=1).ravel()
-    rank = jnp.abs(roots.real) if nearest_axis else -roots.real
-    order = jnp.argsort(jnp.where(good, rank, jnp.inf))[:LEADING]
+    order = jnp.argsort(jnp.where(good, -roots.real, jnp.inf))
     return jnp.where(good[order], roots[order], jnp.nan)

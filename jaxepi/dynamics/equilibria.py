@@ -1,22 +1,25 @@
 """All the equilibria of a model, each with its spectrum."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxepi.dynamics.delay import INFINITELY_MANY
+from jaxepi.dynamics.box import Box
+from jaxepi.dynamics.chart import Chart
+from jaxepi.dynamics.delay import INFINITELY_MANY, LEADING
 from jaxepi.dynamics.endemic import endemic_states, scatter
 from jaxepi.dynamics.newton import relative_residual
 from jaxepi.dynamics.results import Listing
-from jaxepi.dynamics.spectrum import spectral_counts, spectral_label, spectrum, unstable_count
-from jaxepi.dynamics.system import System, prepare
+from jaxepi.dynamics.spectrum import spectra, spectral_counts, spectral_label
+from jaxepi.dynamics.system import System
 from jaxepi.dynamics.threshold import disease_free
-from jaxepi.errors import InputError, Notice
+from jaxepi.errors import Notice
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params, is_traced
+from jaxepi.models.parameters import Params
 
 
 @dataclass(frozen=True)
@@ -48,56 +51,45 @@ class Equilibrium:
         }
 
 
-def require_concrete(params: Any, analysis: str, remedy: str) -> None:
-    if is_traced(params):
-        raise InputError(
-            f"{analysis} returns a list whose length depends on the values, so it cannot run "
-            f"under jit, vmap or grad. {remedy}"
-        )
-
-
 @jax.jit
-def _candidates(system: System, params: Params) -> tuple[Array, Array]:
+def _scattered(system: System, params: Params) -> Array:
     present = np.random.default_rng(0).random((192, system.size)) < 0.5
     present[:48], present[48:64] = True, False
-    return disease_free(system, params), scatter(system, params, present)
+    return scatter(system, params, present)
 
 
-@jax.jit
-def _examine(plain: System, params: Params, x: Array) -> tuple:
-    jacobian, lag = plain.jacobian(x, params), plain.lag(params)
-    roots = spectrum(jacobian, lag)
-    count = (roots.real > 0).sum() if lag is None else unstable_count(jacobian, lag)
-    residual = relative_residual(plain.field(x, params), jacobian, abs(x))
-    return plain.quantities(x, params), roots, count, spectral_counts(roots), residual
+def _describe(chart: Chart, points: np.ndarray) -> Iterator[tuple[np.ndarray, Equilibrium, int]]:
+    system, linear, named = chart.system, chart.linear(points), chart.quantities(points)
+    jacobians, delayed = linear.jacobian[:, :, :-2], bool(system.model.delay)
+    residuals = relative_residual(linear.value, jacobians, abs(points))
+    for at, (roots, count) in enumerate(zip(*spectra(jacobians, linear.lag), strict=True)):
+        if count < 0:
+            continue
+        roots = roots[np.isfinite(roots)]
+        roots = roots[np.argsort(-roots.real, kind="stable")][: LEADING if delayed else None]
+        on_axis = np.abs(roots.real) <= 1e-15 * np.abs(roots).max(initial=0.0)
+        label = "degenerate" if on_axis.any() else spectral_label(spectral_counts(roots).tolist())
+        values = {name: float(column[at]) for name, column in named.items()}
+        state = Equilibrium(
+            state={name: values.pop(name) for name in system.names},
+            outputs=values,
+            endemic=bool(points[at, system.infected].any()),
+            stable=bool(count == 0 if delayed else (on_axis | (roots.real < 0)).all()),
+            eigenvalues=roots,
+            spectral_type=None if delayed else label,
+            residual=float(residuals[at]),
+        )
+        yield points[at], state, int(count)
 
 
-def _describe(system: System, params: Params, x: np.ndarray) -> tuple[Equilibrium, int]:
-    model = system.model
-    named, roots, count, counts, residual = jax.device_get(_examine(system.plain(), params, x))
-    roots = roots[np.isfinite(roots)]
-    names = [*model.states, *([model.delay.name] if model.delay else [])]
-    on_axis = np.abs(roots.real) <= 1e-15 * np.abs(roots).max(initial=0.0)
-    label = "degenerate" if on_axis.any() else spectral_label(counts.tolist())
-    return Equilibrium(
-        state={name: float(named[name]) for name in names},
-        outputs={name: float(value) for name, value in named.items() if name not in names},
-        endemic=bool(x[system.infected].any()),
-        stable=bool(count == 0 if model.delay else (on_axis | (roots.real < 0)).all()),
-        eigenvalues=roots,
-        spectral_type=None if model.delay else label,
-        residual=float(residual),
-    ), int(count)
-
-
-def _distinct(candidates: np.ndarray, infected: np.ndarray) -> list[np.ndarray]:
+def _distinct(candidates: np.ndarray, infected: np.ndarray) -> np.ndarray:
     candidates = candidates[np.isfinite(candidates).all(axis=1)]
     floor = np.where(infected, 0.0, 1e-12 * np.abs(candidates).max(axis=0, initial=0.0))
     kept: list[np.ndarray] = []
     for x in candidates:
         if not any((np.abs(x - other) <= 1e-6 * np.abs(other) + floor).all() for other in kept):
             kept.append(x)
-    return sorted(kept, key=lambda x: x[infected].sum())
+    return np.array(sorted(kept, key=lambda x: x[infected].sum()))
 
 
 def _isolated(state: Equilibrium) -> bool:
@@ -136,19 +128,18 @@ def equilibria(model: Model, params: Params) -> Listing[Equilibrium]:
     No guess is needed. Conserved totals, such as S + I in SIS with mu = 0, are taken from the
     initial state, and their zero eigenvalues are left out.
     """
-    require_concrete(params, "equilibria", "Use sweep or stability_map for many values.")
-    system, params = prepare(model, params)
-    system.require_autonomous("The search for equilibria")
+    box = Box(model, params, {}, "The search for equilibria")
+    system, params = box.system, box.fixed
     endemic = jax.device_get(endemic_states(system, params))
     marched = np.where(system.logs, np.exp(endemic.states * system.logs), endemic.states)
-    free, scattered = jax.device_get(_candidates(system, params))
-    sure = np.vstack([free, marched])
-    described = []
-    for x in _distinct(np.vstack([sure, scattered]), system.infected):
-        state, count = _describe(system, params, x)
+    sure = np.vstack([disease_free(system, params), marched])
+    points = _distinct(np.vstack([sure, _scattered(system, params)]), system.infected)
+    found, counts = [], []
+    chart = replace(box.chart(), system=system.plain())
+    for x, state, count in _describe(chart, points) if len(points) else ():
         # Newton from scattered starts also stops anywhere on a continuum of equilibria.
         if state.residual < 1e-8 and (_isolated(state) or (x == sure).all(axis=1).any()):
-            described.append((state, count))
-    found, counts = [state for state, _ in described], [count for _, count in described]
+            found.append(state)
+            counts.append(count)
     complete = bool(endemic.converged) or (system.has_faces and bool(found))
     return Listing(found, "Equilibria", _notices(found, counts, complete))

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxepi.dynamics.box import Box, require_count
-from jaxepi.dynamics.conditions import FREQUENCY, STATES, TEST, UNSTABLE, Hopf
-from jaxepi.dynamics.continuation import Point, Tracer
+from jaxepi.dynamics.conditions import FREQUENCY, GROWTH, RESIDUAL, STATES, TEST, UNSTABLE
+from jaxepi.dynamics.continuation import Point
 from jaxepi.dynamics.results import Listing
-from jaxepi.dynamics.scan import Event, Scan
+from jaxepi.dynamics.scan import Scan
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Params
@@ -35,7 +35,7 @@ class Bifurcation:
     criticality: str | None = None
     changes_stability: bool | None = None
     residual: float | None = None
-    # All the parameters, the unknowns (x, κ) and the pivot, from which to track a Hopf point.
+    # The box, the position, the unknowns (x, κ) and the pivot, to go on from a Hopf point.
     _solution: Any = field(default=None, repr=False, compare=False)
 
     def row(self) -> dict[str, Any]:
@@ -44,54 +44,93 @@ class Bifurcation:
         return {"kind": self.kind, **self.parameters, **known}
 
 
-def state_names(model: Model) -> list[str]:
-    return [*model.states, *([model.delay.name] if model.delay else [])]
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """Equilibria along a parameter: arrays with an entry for each point.
+
+    `growth_rate` is the real part of the rightmost root, per day.
+    """
+
+    endemic: bool
+    parameters: dict[str, np.ndarray]
+    state: dict[str, np.ndarray]
+    stable: np.ndarray
+    growth_rate: np.ndarray
+
+
+class HopfPoints(Listing[Bifurcation]):
+    """The Hopf points, with the `ranges` searched and the endemic `branches` that they lie on."""
+
+    def __init__(self, scan: Scan) -> None:
+        ((name, (low, high)),) = scan.box.ranges.items()
+        self.model, self.ranges = scan.box.system.model, scan.box.ranges
+        self.branches = endemic_branches(scan)
+        points = [point for point in describe_events(scan) if point.kind == "hopf"]
+        notices = scan.notices or ([] if scan.branches else [no_endemic_state()])
+        super().__init__(points, f"Hopf points for {name} from {low:g} to {high:g}", notices)
 
 
 def named_states(box: Box, points: Point) -> dict[str, Any]:
     values = points.seen[..., STATES].T
     values = values if values.ndim > 1 else values.tolist()
-    return dict(zip(state_names(box.system.model), values, strict=True))
+    return dict(zip(box.system.names, values, strict=True))
 
 
 def plain_point(box: Box, kind: str, u: np.ndarray, point: Point) -> Bifurcation:
     values = box.named(box.values(u).tolist())
-    return Bifurcation(kind, values, named_states(box, point), residual=float(point.residual))
+    return Bifurcation(kind, values, named_states(box, point), residual=float(point.seen[RESIDUAL]))
+
+
+def criticality(coefficient: float) -> str:
+    return (
+        "supercritical" if coefficient < 0 else "subcritical" if coefficient > 0 else "degenerate"
+    )
 
 
 def hopf_point(box: Box, kind: str, u: np.ndarray, point: Point, pivot: int) -> Bifurcation:
     values, coefficient = box.named(box.values(u).tolist()), float(point.seen[TEST])
-    side = (
-        "supercritical" if coefficient < 0 else "subcritical" if coefficient > 0 else "degenerate"
-    )
     return Bifurcation(
         kind,
         values,
         named_states(box, point),
         period=float(2 * np.pi / point.seen[FREQUENCY]),
         lyapunov_coefficient=coefficient,
-        criticality="degenerate" if kind == "bautin" else side,
+        criticality="degenerate" if kind == "bautin" else criticality(coefficient),
         changes_stability=bool(point.seen[UNSTABLE] == 0),
-        residual=float(point.residual),
-        _solution=(box.fixed | values, point.z[:-2], pivot),
+        residual=float(point.seen[RESIDUAL]),
+        _solution=(box, u, point.z[:-2], pivot),
     )
 
 
-def describe_event(box: Box, event: Event) -> Bifurcation:
-    if event.kind != "hopf":
-        return plain_point(box, event.kind, event.u, event.point)
-    # Solving again from the solution measures the residual there, not one step before.
-    line = box.chart(event.u, event.direction)
-    tracer = Tracer(Hopf(box.system, event.pivot), line)
-    again = tracer.correct(np.r_[event.point.z[:-2], 0.0, 0.0], tracer.axis(-1))
-    return hopf_point(box, "hopf", event.u, again, event.pivot)
+def describe_events(scan: Scan) -> list[Bifurcation]:
+    return [
+        hopf_point(scan.box, event.kind, event.u, event.point, event.pivot)
+        if event.kind == "hopf"
+        else plain_point(scan.box, event.kind, event.u, event.point)
+        for event in sorted(scan.events, key=lambda event: event.u[0])
+    ]
+
+
+def endemic_branches(scan: Scan) -> tuple[Branch, ...]:
+    box = scan.box
+    return tuple(
+        Branch(
+            endemic=True,
+            parameters=box.named(box.values(scan.place(points.z)).T),
+            state=named_states(box, points),
+            stable=points.seen[:, UNSTABLE] == 0,
+            growth_rate=points.seen[:, GROWTH],
+        )
+        for points in scan.branches
+    )
 
 
 def no_endemic_state() -> Notice:
     return Notice("no-endemic-state", "There is no endemic state anywhere in the range searched.")
 
 
-def hopf_points(model: Model, params: Params, **along: Any) -> Listing[Bifurcation]:
+@np.errstate(all="ignore")
+def hopf_points(model: Model, params: Params, **along: Any) -> HopfPoints:
     """Every Hopf point of the endemic states along one parameter, in increasing order.
 
     Name the parameter with its range: `hopf_points(model, params, epsilon=(1e-5, 1))`. No guess or
@@ -100,9 +139,4 @@ def hopf_points(model: Model, params: Params, **along: Any) -> Listing[Bifurcati
     """
     require_count(along, 1, "hopf_points", "For two, use hopf_curve.")
     box = Box(model, params, along, "The search for Hopf points")
-    scan = Scan(box, np.zeros(1), np.ones(1), step=0.01)
-    events = sorted((event for event in scan.events if event.kind == "hopf"), key=lambda e: e.u[0])
-    notices = scan.notices or ([] if scan.branches else [no_endemic_state()])
-    low, high = box.ranges[box.names[0]]
-    title = f"Hopf points for {box.names[0]} from {low:g} to {high:g}"
-    return Listing([describe_event(box, event) for event in events], title, notices)
+    return HopfPoints(Scan(box, np.zeros(1), np.ones(1)))

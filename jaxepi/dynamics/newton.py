@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 type Linearise = Callable[[Array], tuple[Array, Array]]
@@ -47,9 +48,20 @@ def solve(matrix: Array, columns: Array, magnitude: Array) -> Array:
         return columns
     weight = (jnp.abs(matrix) * jnp.maximum(magnitude, 1e-100)).max(axis=1, keepdims=True)
     weight = lax.stop_gradient(1 / weight)
-    small = len(matrix) <= _WRITTEN_OUT and not jnp.iscomplexobj(matrix)
-    method = _eliminate if small else jnp.linalg.solve
+    method = _eliminate if len(matrix) <= _WRITTEN_OUT else jnp.linalg.solve
     return method(matrix * weight, columns * weight)
+
+
+def solve_each(matrices: np.ndarray, columns: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
+    """`solve` for many matrices, in NumPy. A singular one gives NaN."""
+    weights = 1 / (abs(matrices) @ np.maximum(magnitudes, 1e-100)[..., None])
+    matrices, columns = matrices * weights, columns * weights
+    try:
+        return np.linalg.solve(matrices, columns)
+    except np.linalg.LinAlgError:
+        singular = ~(abs(np.linalg.slogdet(matrices)[0]) > 0)[:, None, None]
+        usable = np.where(singular, np.eye(matrices.shape[-1]), matrices)
+        return np.where(singular, np.nan, np.linalg.solve(usable, columns))
 
 
 def hold_idle(matrix: Array) -> Array:
@@ -81,7 +93,6 @@ def newton(
     *,
     update: Callable[[Array, Array, Array], tuple[Array, Array]] = _square_update,
     move: Callable[[Array, Array], Array] = jnp.add,
-    equations: int | None = None,
     iterations: Any = 40,
     tolerance: Any = 1e-9,
 ) -> Root:
@@ -105,8 +116,8 @@ def newton(
     def running(root: Root) -> Array:
         return ~root.converged & (root.iterations < iterations) & jnp.isfinite(root.x).all()
 
-    rows, zeros = len(start) if equations is None else equations, jnp.zeros_like(start)
-    blank = (jnp.zeros(rows), jnp.zeros((rows, len(start))), zeros, zeros)
+    zeros = jnp.zeros_like(start)
+    blank = (zeros, jnp.zeros((len(start), len(start))), zeros, zeros)
     return lax.while_loop(running, iterate, Root(start, jnp.array(False), jnp.array(0), *blank))
 
 
@@ -122,4 +133,4 @@ def implicit_root(function: Callable[[Array], Array], root: Array, magnitude: Ar
 
 def relative_residual(value: Any, jacobian: Any, magnitude: Any) -> Any:
     """The largest error of an equation, as the relative change in the unknowns that it equals."""
-    return (abs(value) / ((abs(jacobian) * magnitude).sum(axis=1) + 1e-300)).max()
+    return (abs(value) / ((abs(jacobian) @ magnitude[..., None])[..., 0] + 1e-300)).max(axis=-1)

@@ -1,69 +1,76 @@
-"""The first Lyapunov coefficient of a Hopf point.
+"""The critical mode and the first Lyapunov coefficient of Hopf points, many at once.
 
-Kuznetsov, Elements of Applied Bifurcation Theory, eq. 5.39, with the characteristic matrix in
-place of λ − A, so that it also holds with a delay.
+Kuznetsov, Elements of Applied Bifurcation Theory, with the characteristic matrix in place of
+λ − A, so that the formula also holds with a delay.
 """
 
-import itertools
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxepi.dynamics.newton import solve
-from jaxepi.dynamics.system import System
-from jaxepi.models.parameters import Params
+from jaxepi.dynamics.chart import Chart, Linear
+from jaxepi.dynamics.newton import relative_residual, solve_each
 
 
-def _derivative(field: Callable[[Array], Array], x: Array, *directions: Array) -> Array:
-    """The multilinear derivative of a real field along complex directions."""
+class Mode(NamedTuple):
+    """Null vectors of the characteristic matrix. `right` has unit relative size at the pivot."""
 
-    def along(parts: Array) -> Array:
-        function = field
-        for part in parts:
-            function = (lambda f, v: lambda x: jax.jvp(f, (x,), (v,))[1])(function, part)
-        return function(x)
+    right: np.ndarray
+    left: np.ndarray
+    residual: np.ndarray
 
-    picks = np.array(list(itertools.product((0, 1), repeat=len(directions))))
-    parts = jnp.stack([jnp.stack([direction.real, direction.imag]) for direction in directions])
-    values = jax.vmap(along)(parts[np.arange(len(directions)), picks])
-    return (1j ** picks.sum(axis=1)[:, None] * values).sum(axis=0)
+
+def characteristic(linear: Linear, root: np.ndarray) -> np.ndarray:
+    size = linear.value.shape[1]
+    matrix = root[:, None, None] * np.eye(size) - linear.jacobian[:, :, :size]
+    if linear.lag is not None:
+        matrix[:, -1, -1] += np.expm1(root * linear.lag) - root
+    return matrix
+
+
+def null_vectors(
+    matrix: np.ndarray, pivots: list[int], magnitude: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """v and W such that W·matrix·v is the first column of the Schur complement on the pivots.
+
+    v is 1 at the first pivot and 0 at the others, and the column changes by W·d(matrix)·v.
+    """
+    identity, pinned = np.eye(matrix.shape[-1]), matrix.copy()
+    pinned[:, pivots] = identity[pivots]
+    inverse = solve_each(pinned, identity, magnitude)
+    left = -matrix[:, pivots] @ inverse
+    left[:, :, pivots] = np.eye(len(pivots))
+    return inverse[:, :, pivots[0]], left
+
+
+def critical_mode(linear: Linear, frequency: np.ndarray, pivot: int, magnitude: np.ndarray) -> Mode:
+    matrix = characteristic(linear, 1j * frequency)
+    right, left = null_vectors(matrix, [pivot], magnitude)
+    right, slope = right * magnitude[:, pivot, None], np.ones_like(right)
+    if linear.lag is not None:
+        slope[:, -1] = linear.lag * np.exp(1j * frequency * linear.lag)
+    left = left[:, 0] / (left[:, 0] * slope * right).sum(axis=1, keepdims=True)
+    return Mode(right, left, relative_residual(np.matvec(matrix, right), matrix, abs(right)))
 
 
 def lyapunov_coefficient(
-    system: System, params: Params, x: Array, jacobian: Array, frequency: Array, pivot: int
-) -> Array:
-    """Negative if supercritical. The mode has unit relative amplitude in coordinate `pivot`.
+    chart: Chart, x: np.ndarray, u: np.ndarray, linear: Linear, frequency: np.ndarray, mode: Mode
+) -> np.ndarray:
+    """Negative if supercritical. It has no units, and is 0 if it is lost in rounding error."""
+    q, magnitude = mode.right, chart.system.magnitude(x)
+    (real, imaginary), second = chart.curved(x, u, q.real, q.imag)[..., :-2]
+    quadratic = real + 1j * imaginary  # B(q, ·)
 
-    So it has no units. It is 0 if it is lost in rounding error.
-    """
-    lag, magnitude = system.lag(params), system.magnitude(x)
-    is_pivot = np.arange(len(x)) == pivot
-    lagged = (np.arange(len(x)) == len(x) - 1) & (lag is not None)
-    lag = 0.0 if lag is None else lag
+    def response(multiple: int, mate: np.ndarray) -> np.ndarray:
+        matrix = characteristic(linear, 1j * multiple * frequency)
+        return solve_each(matrix, quadratic @ mate[..., None], magnitude)[..., 0]
 
-    def characteristic(root: Any) -> Array:
-        return jnp.diag(jnp.where(lagged, jnp.exp(root * lag) - 1, root)) - jacobian
-
-    def null_vector(matrix: Array, sizes: Array) -> Array:
-        pinned = jnp.where(is_pivot[:, None], is_pivot, matrix)
-        return solve(pinned, is_pivot[:, None].astype(complex), sizes)[:, 0]
-
-    def field(x: Array) -> Array:
-        return system.field(x, params)
-
-    root = 1j * frequency
-    q = null_vector(characteristic(root), magnitude) * magnitude[pivot]
-    p = null_vector(characteristic(root).T, 1 / jnp.where(magnitude > 0, magnitude, 1.0))
-    p /= (p * jnp.where(lagged, lag * jnp.exp(root * lag), 1.0) * q).sum()
-    mates = jnp.stack([q, q.conj()])
-    forcing = jax.vmap(lambda mate: _derivative(field, x, q, mate))(mates)
-    matrices = jnp.stack([characteristic(2 * root), characteristic(0 * root)])
-    harmonics = jax.vmap(lambda a, b: solve(a, b[:, None], magnitude)[:, 0])(matrices, forcing)
-    double, mean = jax.vmap(lambda a, b: _derivative(field, x, a, b))(mates[::-1], harmonics)
-    terms = p * jnp.stack([_derivative(field, x, q, q, q.conj()), double, 2 * mean])
-    total = terms.sum().real
-    return jnp.where(abs(total) < 1e-13 * abs(terms).sum(), 0.0, total / (2 * frequency))
+    terms = mode.left * np.array(
+        [
+            np.matvec(second.sum(axis=0), q),  # C(q, q, q̄)
+            np.matvec(quadratic.conj(), response(2, q)),
+            np.matvec(quadratic, 2 * response(0, q.conj())),
+        ]
+    )
+    total = terms.sum(axis=(0, 2)).real
+    return np.where(abs(total) < 1e-13 * abs(terms).sum(axis=(0, 2)), 0.0, total / (2 * frequency))

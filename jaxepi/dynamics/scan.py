@@ -6,22 +6,17 @@ dip that could reach zero is searched to its bottom.
 """
 
 import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from scipy.optimize import minimize_scalar
-
-from jaxepi.dynamics.box import Box, Chart
+from jaxepi.dynamics.box import Box
 from jaxepi.dynamics.conditions import FEASIBLE, FREQUENCY, GAPS, UNSTABLE, Hopf, Steady
 from jaxepi.dynamics.continuation import Lost, Point, Tracer, sign_changes, stack
 from jaxepi.dynamics.delay import INFINITELY_MANY
-from jaxepi.dynamics.endemic import Endemic, endemic_states
-from jaxepi.dynamics.system import System
 from jaxepi.errors import Notice
 
-_SEEDS = np.linspace(0, 1, 17)
 _MOST_HOPF_POINTS = 300
 
 
@@ -40,11 +35,6 @@ class Dip(NamedTuple):
 
     gap: float
     u: np.ndarray
-
-
-@jax.jit
-def _seeds(system: System, chart: Chart) -> Endemic:
-    return jax.vmap(lambda u: endemic_states(system, chart.params([u])))(_SEEDS)
 
 
 def unfinished(what: str, place: str) -> Notice:
@@ -69,16 +59,19 @@ def trim_infeasible(tracer: Tracer, points: Point) -> Point:
 class Scan:
     """The `branches`, `events`, `dips` and `notices` from origin to origin + direction."""
 
-    def __init__(self, box: Box, origin: np.ndarray, direction: np.ndarray, step: float = 0.02):
+    def __init__(
+        self, box: Box, origin: np.ndarray, direction: np.ndarray, *, thorough: bool = True
+    ) -> None:
+        """A scan that is one of many need not be as `thorough`."""
         self.box, self.origin, self.direction = box, origin, direction
-        self.chart, system = box.chart(origin, direction), box.system
-        self.problem = Steady(system, system.pivot)
-        self.tracer = Tracer(self.problem, self.chart, step)
+        self.chart = box.chart(origin, direction)
+        self.problem = Steady(self.chart, box.system.pivot)
+        self.tracer = Tracer(self.problem, box.step(direction, 0.008 if thorough else 0.02))
         self.branches: list[Point] = []
         self.events: list[Event] = []
         self.dips: list[Dip] = []
         self.notices: list[Notice] = []
-        for seed in self._starts():
+        for seed in self._starts(np.linspace(0, 1, 33 if thorough else 5)):
             if not any(self.tracer.segment_with(run, seed) is not None for run in self.branches):
                 self._follow(seed)
 
@@ -91,20 +84,20 @@ class Scan:
     def _record(self, kind: str, z: np.ndarray, point: Point, pivot: int) -> None:
         self.events.append(Event(kind, self.place(z), self.direction, point, pivot))
 
-    def _starts(self) -> list[np.ndarray]:
-        states, counts, converged = map(np.asarray, _seeds(self.box.system, self.chart))
-        # The end of a range is often degenerate, as mu = 0 is; branches reach it from inside.
-        if not converged[1:-1].all() and not self.box.system.has_faces:
-            self._warn("The search for endemic states", _SEEDS[1:-1][~converged[1:-1]][:1])
-        return [
-            np.append(x, u)
-            for u, row, n in zip(_SEEDS, states, counts, strict=True)
-            for x in row[:n]
-        ]
+    def _starts(self, shares: np.ndarray) -> Iterator[np.ndarray]:
+        failed = []
+        for share in shares:
+            states, converged = self.box.endemic_states(self.origin + share * self.direction)
+            yield from (np.append(x, share) for x in states)
+            # The end of a range is often degenerate, as mu = 0 is; branches reach it from inside.
+            if not converged and 0 < share < 1 and not self.box.system.has_faces:
+                failed.append(share)
+        if failed:
+            self._warn("The search for endemic states", np.array(failed[:1]))
 
     def _follow(self, seed: np.ndarray) -> None:
         try:
-            path = self.tracer.curve(seed, self.tracer.axis(-1), self.problem.keep)
+            path = self.tracer.curve(self.tracer.correct(seed, self.tracer.axis(-1)))
         except Lost:
             if 0 < seed[-1] < 1:
                 self._warn("A branch of endemic states", seed)
@@ -113,8 +106,7 @@ class Scan:
             if 1e-6 < z[-1] < 1 - 1e-6:
                 self._warn("A branch of endemic states", z)
         points = self._with_windows(self._with_folds(trim_infeasible(self.tracer, path.points)))
-        changes = np.flatnonzero(np.diff(points.seen[:, UNSTABLE]))
-        for index in changes:
+        for index in np.flatnonzero(np.diff(points.seen[:, UNSTABLE])):
             self._resolve(points.at(index), points.at(index + 1), 0)
         if len(points.z) > 1:
             self.branches.append(points)
@@ -170,21 +162,20 @@ class Scan:
 
     def _bottom(self, a: Point, b: Point, column: int) -> Point:
         """The point of least gap between a and b, or the first met with another spectrum."""
-        tried = [a]
-
-        def gap(share: float) -> float:
-            tried.append(self.tracer.between(a, b, share))
-            if tried[-1].seen[UNSTABLE] not in (a.seen[UNSTABLE], b.seen[UNSTABLE]):
-                raise StopIteration
-            return tried[-1].seen[GAPS][column]
-
-        # Towards the lower end the gap must rise again, or the bottom is not on this side.
-        lower = min(a, b, key=lambda point: point.seen[GAPS][column])
-        with contextlib.suppress(Lost, StopIteration):
-            if gap(1e-4 if lower is a else 1 - 1e-4) >= lower.seen[GAPS][column]:
-                return lower
-            minimize_scalar(gap, bounds=(0, 1), method="bounded", options={"xatol": 1e-5})
-        return tried[-1]
+        best, low, high = min(a, b, key=lambda point: point.seen[GAPS][column]), 0.0, 1.0
+        with contextlib.suppress(Lost):
+            for _ in range(6):
+                shares = np.linspace(low, high, 15)
+                points = self.tracer.between(a, b, shares)
+                counts, gaps = points.seen[:, UNSTABLE], points.seen[:, GAPS][:, column]
+                other = np.flatnonzero((counts != a.seen[UNSTABLE]) & (counts != b.seen[UNSTABLE]))
+                if len(other):
+                    return points.at(other[len(other) // 2])
+                best, index = points.at(gaps.argmin()), gaps.argmin()
+                low, high = shares[max(index - 1, 0)], shares[min(index + 1, 14)]
+                if gaps[index] > np.abs(np.diff(gaps)).max():  # Too shallow to reach zero.
+                    break
+        return best
 
     def _resolve(self, a: Point, b: Point, depth: int) -> None:
         """Find what changes the number of unstable roots between a and b."""
@@ -219,14 +210,14 @@ class Scan:
         share = gaps[0] / (sum(gaps) + 1e-300)
         z = a.z + share * (b.z - a.z)
         frequency = (a if share < 0.5 else b).seen[FREQUENCY]
-        tracer = Tracer(Hopf(self.box.system, pivot), self.chart)
+        tracer = Tracer(Hopf(self.chart, pivot))
         try:
             point = tracer.correct(np.r_[z[:-1], frequency**2, z[-1], 0.0], tracer.axis(-1))
         except Lost:
             return False
         z = np.delete(point.z, [-3, -1])
-        length = self.tracer.distance(a.z, b.z)
-        within = max(self.tracer.distance(z, a.z), self.tracer.distance(z, b.z)) <= length + 1e-13
+        distances = self.tracer.length(np.array([a.z - b.z, z - a.z, z - b.z]))
+        within = distances[1:].max() <= distances[0] + 1e-13
         # The other roots must be as they are on the more stable side.
         fits = point.seen[UNSTABLE] == min(a.seen[UNSTABLE], b.seen[UNSTABLE])
         if found := bool(within and fits and point.z[-3] > 0):

@@ -1,6 +1,6 @@
 """The spectrum of an equilibrium, from the Jacobian of a `System` and its `lag` (or None).
 
-All but `spectral_label` works under jit and vmap.
+All but `spectra` and `spectral_label` works under jit and vmap.
 """
 
 import functools
@@ -8,10 +8,12 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxepi.dynamics.delay import leading_roots, unstable_roots
+from jaxepi.dynamics.delay import LEADING, found_roots, unstable_roots
 
 # Above this size the characteristic polynomial costs more than eigenvalues, and loses accuracy.
 _ROUTH_SIZE = 5
@@ -20,7 +22,7 @@ _ROUTH_SIZE = 5
 def spectrum(jacobian: Array, lag: Any = None) -> Array:
     """Eigenvalues, rightmost first. With a delay, the leading roots and then NaN."""
     if lag is not None:
-        return leading_roots(jacobian, lag)
+        return found_roots(jacobian, lag)[:LEADING]
     roots = jnp.linalg.eigvals(jacobian)
     return roots[jnp.argsort(-roots.real)]
 
@@ -65,6 +67,22 @@ def unstable_count(jacobian: Array, lag: Any = None) -> Array:
     else:
         count = (jnp.linalg.eigvals(jacobian).real > 0).sum()
     return jnp.where(jnp.isfinite(jacobian).all(), count, -1)
+
+
+@jax.jit
+def _delayed(jacobian: Array, lag: Array) -> tuple[Array, Array]:
+    return found_roots(jacobian, lag), unstable_count(jacobian, lag)
+
+
+def spectra(jacobians: np.ndarray, lags: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """For many equilibria, in NumPy: the roots in any order, and how many are unstable."""
+    if lags is not None:
+        roots, counts = zip(*map(_delayed, jacobians, lags), strict=True)
+        return np.array(roots), np.array(counts)
+    finite = np.isfinite(jacobians).all(axis=(1, 2))
+    values = np.linalg.eigvals(np.where(finite[:, None, None], jacobians, 0.0)).astype(complex)
+    # A centre's roots lie on the axis but for rounding, and must not seem to cross it.
+    return values, np.where(finite, (values.real > 1e-14 * abs(values)).sum(axis=1), -1)
 
 
 def oscillates(roots: Any) -> Any:

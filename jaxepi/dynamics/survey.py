@@ -52,7 +52,7 @@ class Survey:
     def _scan(self, line: Line) -> Scan:
         key = (np.round(line, 9) + 0.0).tobytes()
         if key not in self._scans:
-            self._scans[key] = Scan(self.box, *line)
+            self._scans[key] = Scan(self.box, *line, thorough=False)
             self.events += self._scans[key].events
         return self._scans[key]
 

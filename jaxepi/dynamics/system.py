@@ -8,6 +8,7 @@ state in logs. A fixed delay adds the lagged signal m as a last, algebraic coord
 import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -34,37 +35,42 @@ class System:
     has_faces: bool  # Some state besides the infection as a whole stays at zero once there.
     in_logs: bool = True
 
-    @property
+    @cached_property
     def kept(self) -> list[int]:
         """The position among the model's states of each coordinate, but the lagged signal."""
         eliminated = {law.eliminates for law in self.laws}
         return [index for index in range(len(self.model.states)) if index not in eliminated]
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.kept) + bool(self.model.delay)
 
     def _per_coordinate(self, flags: Any) -> np.ndarray:
         return np.array([flags[index] for index in self.kept] + [False] * bool(self.model.delay))
 
-    @property
+    @cached_property
     def infected(self) -> np.ndarray:
         return self._per_coordinate([name in self.model.infected for name in self.model.states])
 
-    @property
+    @cached_property
     def logs(self) -> np.ndarray:
         """Which coordinates are logarithms."""
         return self.infected & self.in_logs
 
-    @property
+    @cached_property
     def bounded(self) -> np.ndarray:
         """Which coordinates cannot be negative."""
         return self._per_coordinate(self.nonnegative) & ~self.logs
 
-    @property
+    @cached_property
     def pivot(self) -> int:
         """The coordinate of the first infected state."""
         return self.kept.index(int(self.model.infected_index[0]))
+
+    @property
+    def names(self) -> list[str]:
+        """Of the model's states, and then of any lagged signal."""
+        return [*self.model.states, *([self.model.delay.name] if self.model.delay else [])]
 
     def plain(self) -> "System":
         """The same without logarithms, which can hold a disease-free state."""
@@ -114,13 +120,16 @@ class System:
 
     def feasible(self, x: Array, params: Params) -> Array:
         """Whether x is finite, with no state negative that the model keeps non-negative."""
-        y = self.expand(x, params)
-        slack = 1e-12 * jnp.abs(y).max()
-        return jnp.all(jnp.isfinite(y) & ((y >= -slack) | ~np.array(self.nonnegative)))
+        return self.allows(self.expand(x, params))
 
-    def magnitude(self, x: Array) -> Array:
+    def allows(self, y: Any) -> Any:
+        """The same for the states along the last axis of y, in JAX or NumPy."""
+        slack = 1e-12 * abs(y).max(axis=-1, keepdims=True)
+        return ((abs(y) < np.inf) & ((y >= -slack) | ~np.array(self.nonnegative))).all(axis=-1)
+
+    def magnitude(self, x: Any) -> Any:
         """The size against which a change in each coordinate is small, in any units."""
-        return jnp.where(self.logs, 1.0, jnp.abs(x))
+        return (np if isinstance(x, np.ndarray) else jnp).where(self.logs, 1.0, abs(x))
 
     def lag(self, params: Params) -> Any:
         return params[self.model.delay.lag] if self.model.delay else None

@@ -27,6 +27,7 @@ def uninfected_start(model: Model, params: Params) -> Array:
     return y.at[infected].set(0.0)
 
 
+@jax.jit
 def disease_free(system: System, params: Params) -> Array:
     """The state without infection to which the start relaxes, in `system.plain()`; else NaN."""
     plain = system.plain()
@@ -123,3 +124,11 @@ def invasion_threshold(model: Model, params: Params) -> Array:
     """
     model, params = _without_policy(model, params)
     return _checked(_at_disease_free(structure(model, params), params))
+
+
+def critical_coverage(model: Model, params: Params) -> Array:
+    """The share that must be immune for infection not to invade: 1 − 1/R0, or 0 if R0 ≤ 1.
+
+    Under a backward bifurcation, ending an infection that is already endemic takes more.
+    """
+    return 1 - 1 / jnp.maximum(reproduction_number(model, params), 1.0)

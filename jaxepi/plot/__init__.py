@@ -17,6 +17,9 @@ _PUBLIC = {
     "chains": "posterior",
     "profile": "posterior",
     "oscillation": "posterior",
+    "eigenvalues": "stability",
+    "hopf_points": "stability",
+    "hopf_curve": "stability",
     "stability_map": "maps",
     "sweep": "maps",
 }

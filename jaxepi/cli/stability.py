@@ -1,0 +1,99 @@
+"""`jaxepi analyze` and `jaxepi hopf`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from jaxepi.cli.common import OUT, Json, Out, Set, StudyFile, emit, open_study, out_file, ranges
+from jaxepi.errors import InputError, Notice
+
+Along = Annotated[
+    list[str] | None, typer.Option(metavar="NAME=LO:HI", help="A parameter and its range.")
+]
+
+
+def public(result: Any) -> dict[str, Any]:
+    """The fields of a result that belong in JSON."""
+    return {name: value for name, value in vars(result).items() if not name.startswith("_")}
+
+
+def _forcing_notices(infected: int) -> list[Notice]:
+    message = (
+        "This model changes with time (a season or a policy), so it has no endemic equilibrium. "
+        "R0 and Q average the season and leave out policies. Use --set seasonality=0 for the "
+        "unforced model, or jaxepi lyapunov for the forced one."
+    )
+    notices = [Notice("not-applicable", message)]
+    if infected > 1:
+        message = "With several infected states, the average over a season only approximates Q."
+        notices.append(Notice("approximate", message))
+    return notices
+
+
+def analyze(
+    study_file: StudyFile, settings: Set = None, out: Out = OUT, as_json: Json = False
+) -> None:
+    """R0, critical coverage, and every equilibrium with its stability."""
+    import jaxepi as je
+    from jaxepi.dynamics.system import prepare
+    from jaxepi.plot.style import canvas, save
+
+    study = open_study(study_file, settings)
+    model, (params, warnings) = study.model, study.point()
+    result: dict[str, Any] = {
+        "R0": je.reproduction_number(model, params),
+        "Q": je.invasion_threshold(model, params),
+        "critical_coverage": je.critical_coverage(model, params),
+    }
+    show: list[Any] = [", ".join(f"{name} = {value:.8g}" for name, value in result.items())]
+    if not prepare(model, params)[0].autonomous:
+        notices = [*warnings, *_forcing_notices(len(model.infected))]
+        return emit(result | {"equilibria": []}, as_json, show=show, warnings=notices)
+    found = je.equilibria(model, params)
+    picture = je.plot.eigenvalues(found, ax=canvas()[0])
+    return emit(
+        result | {"equilibria": [public(state) for state in found]},
+        as_json,
+        show=[*show, found.summary()],
+        warnings=[*warnings, *found.warnings],
+        files=[save(picture, out_file(out, study.name, "analyze", suffix=".png"))],
+    )
+
+
+def hopf(
+    study_file: StudyFile,
+    along: Along = None,
+    settings: Set = None,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> None:
+    """Hopf points along one parameter, or with --along twice the whole boundary."""
+    import jaxepi as je
+    from jaxepi.plot.style import canvas, save
+
+    spans = ranges(along, "--along")
+    if len(spans) not in (1, 2):
+        raise InputError("Give --along once or twice, as in --along epsilon=1e-5:1.")
+    study = open_study(study_file, settings)
+    params, warnings = study.point(spans)
+    if len(spans) == 1:
+        found = je.hopf_points(study.model, params, **spans)
+        result = {"points": [public(point) for point in found]}
+        picture = je.plot.hopf_points(found, ax=canvas()[0])
+    else:
+        found = je.hopf_curve(study.model, params, **spans)
+        result = {
+            "points": [
+                public(point) | {"curve": number}
+                for number, curve in enumerate(found.curves)
+                for point in curve.points()
+            ],
+            "special": [public(point) for point in found.special],
+            "curves": [public(curve) for curve in found.curves],
+            "folds": [public(curve) for curve in found.folds],
+        }
+        picture = je.plot.hopf_curve(found, ax=canvas()[0])
+    files = [save(picture, out_file(out, study.name, "hopf", *spans, suffix=".png"))]
+    emit(
+        result, as_json, show=[found.summary()], warnings=[*warnings, *found.warnings], files=files
+    )

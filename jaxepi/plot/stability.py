@@ -1,0 +1,135 @@
+"""Spectra, Hopf points and Hopf boundaries."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import cycle, pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxepi.dynamics.boundary import Boundary
+from jaxepi.dynamics.equilibria import Equilibrium
+from jaxepi.dynamics.hopf import Bifurcation, HopfPoints
+from jaxepi.models.model import Model
+from jaxepi.plot import style
+
+_NAMES = {"hopf": "Hopf", "bautin": "Bautin", "bogdanov-takens": "Bogdanov–Takens"}
+
+
+def runs(kinds: np.ndarray) -> Iterator[tuple[Any, slice]]:
+    """Each stretch of equal `kinds`, reaching to the first point of the next."""
+    edges = [0, *(np.flatnonzero(kinds[1:] != kinds[:-1]) + 1), len(kinds)]
+    for start, end in pairwise(edges):
+        yield kinds[start], slice(start, end + 1)
+
+
+def stability_lines(
+    ax: Axes, x: np.ndarray, y: np.ndarray, stable: np.ndarray, name: str, colour: str
+) -> None:
+    """A curve, solid where it is stable and dashed where it is not."""
+    for is_stable, part in runs(stable):
+        word, line = ("stable", style.STABLE) if is_stable else ("unstable", style.UNSTABLE)
+        ax.plot(x[part], y[part], color=colour, label=f"{word} {name}", **line)
+
+
+def parameter_axis(ax: Axes, which: str, name: str, span: Sequence[float], model: Model) -> None:
+    wide = span[0] > 0 and span[1] > 30 * span[0]
+    settings = {"scale": "log" if wide else "linear", "label": style.parameter_label(name, model)}
+    ax.set(**{which + key: value for key, value in settings.items()})
+    ax.set(**{f"{which}lim": span})
+
+
+def mark(ax: Axes, points: Iterable[tuple[Bifurcation, float, float]]) -> None:
+    """Label special points, above and below in turn, and towards the middle of the axes."""
+    ordered = sorted(points, key=lambda item: item[1])
+    for (point, x, y), height in zip(ordered, cycle((7, -13))):
+        words = _NAMES.get(point.kind, point.kind.replace("-of-", " of "))
+        rightward = (ax.transScale + ax.transLimits).transform((x, y))[0] < 0.8
+        ax.plot(x, y, "o", color=style.INK, markersize=4, zorder=5, clip_on=False)
+        ax.annotate(
+            words,
+            (x, y),
+            (5 if rightward else -5, height),
+            textcoords="offset points",
+            ha="left" if rightward else "right",
+            fontsize="small",
+        )
+
+
+def finish(ax: Axes, nothing: str) -> Axes:
+    """Add a legend with each label once, or say that there is nothing to draw."""
+    handles, labels = ax.get_legend_handles_labels()
+    if entries := dict(zip(labels, handles, strict=True)):
+        style.legend(ax, handles=list(entries.values()), labels=list(entries))
+    else:
+        ax.text(0.5, 0.5, nothing, ha="center", transform=ax.transAxes)
+    return ax
+
+
+def _symmetric_log(ax: Axes, which: str, values: np.ndarray) -> None:
+    """An axis that shows both signs, over as many decades as the values span."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    if len(sizes):
+        least = 10 ** np.floor(np.log10(max(sizes.min(), 1e-6 * sizes.max())))
+        getattr(ax, f"set_{which}scale")("symlog", linthresh=least)
+        getattr(ax, f"{which}axis").get_major_locator().set_params(numticks=9)
+
+
+def eigenvalues(states: Iterable[Equilibrium], *, ax: Axes | None = None) -> Axes:
+    """The eigenvalues of each equilibrium. One right of the grey line makes it unstable."""
+    ax, states = style.axes(ax), list(states)
+    roots = np.concatenate([[], *(state.eigenvalues for state in states)])
+    _symmetric_log(ax, "x", roots.real)
+    _symmetric_log(ax, "y", roots.imag)
+    for state, colour, marker in zip(states, cycle(style.COLOURS), cycle("os^Dv")):
+        kind = "endemic" if state.endemic else "disease-free"
+        label = f"{'stable' if state.stable else 'unstable'} {kind} state"
+        if state.endemic and "I" in state.state:
+            label += f", I = {state.state['I']:.3g}"
+        face = colour if state.stable else "none"
+        values = state.eigenvalues
+        ax.plot(values.real, values.imag, marker, color=colour, mfc=face, label=label)
+    ax.axvline(0, color=style.GREY, linewidth=1)
+    ax.set(xlabel="real part (per day)", ylabel="imaginary part (per day)")
+    return finish(ax, "No equilibrium")
+
+
+def hopf_points(points: HopfPoints, *, ax: Axes | None = None) -> Axes:
+    """How fast a disturbance of the endemic state grows along the parameter."""
+    ax, ((name, span),) = style.axes(ax), points.ranges.items()
+    parameter_axis(ax, "x", name, span, points.model)
+    for branch in points.branches:
+        x, growth = branch.parameters[name], branch.growth_rate
+        stability_lines(ax, x, growth, branch.stable, "endemic state", style.BLUE)
+    sizes = np.abs(np.concatenate([[], *(branch.growth_rate for branch in points.branches)]))
+    if len(sizes) and sizes.max() > 300 * np.median(sizes):
+        _symmetric_log(ax, "y", sizes[sizes >= np.median(sizes)])
+    ax.axhline(0, color=style.GREY, linewidth=1)
+    ax.set_ylabel("growth rate of a disturbance (per day)")
+    mark(ax, [(p, p.parameters[name], 0.0) for p in points if p.changes_stability])
+    return finish(ax, "No endemic state")
+
+
+def hopf_curve(boundary: Boundary, *, ax: Axes | None = None) -> Axes:
+    """The Hopf and fold curves, with their special points. The first parameter runs across."""
+    ax = style.axes(ax)
+    for which, (name, span) in zip("xy", boundary.ranges.items(), strict=True):
+        parameter_axis(ax, which, name, span, boundary.model)
+    looks: list[dict[str, Any]] = [
+        {"label": "supercritical Hopf", "color": style.BLUE, **style.STABLE},
+        {"label": "subcritical Hopf", "color": style.VERMILION, **style.UNSTABLE},
+        {"label": "Hopf of an unstable state", "color": style.GREY, "linestyle": ":"},
+    ]
+    for curve in boundary.curves:
+        assert curve.lyapunov_coefficient is not None and curve.changes_stability is not None
+        x, y = curve.parameters.values()
+        # A segment is judged by both its ends, since one may be a special point.
+        coefficient = np.nan_to_num(curve.lyapunov_coefficient)
+        subcritical = coefficient[:-1] + coefficient[1:] > 0
+        for kind, part in runs(np.where(curve.changes_stability[:-1], subcritical, 2)):
+            ax.plot(x[part], y[part], **looks[kind])
+    for curve in boundary.folds:
+        ax.plot(*curve.parameters.values(), color=style.GREEN, linestyle="-.", label="fold")
+    across, up = boundary.ranges
+    mark(ax, [(p, p.parameters[across], p.parameters[up]) for p in boundary.special])
+    return finish(ax, "No Hopf point")
