@@ -26,7 +26,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_IN_MEMORY = 4_000_000
-_FLAGS = ("endemic", "stable", "unstable", "failed", "unsettled")
+_DOUBTS = {
+    "failed": ("failed-points", "there is no result"),
+    "unsettled": ("not-converged", "the waves did not repeat, so there is no period"),
+    "ongoing": ("outbreak-ongoing", "the outbreak is not over within --days"),
+}
+_FLAGS = ("endemic", "stable", "unstable", *_DOUBTS)
 _MEASURE_HELP = (
     "stability (the default), growth-rate, spectral-type, equilibria, cycle, outbreak or "
     "lyapunov. Repeat it for several."
@@ -62,6 +67,7 @@ def map(
         typer.Option(metavar="NAME=LO:HI:N[:log]", help="An axis, ends included. Repeat it."),
     ],
     measure: Annotated[list[str] | None, typer.Option(help=_MEASURE_HELP)] = None,
+    days: Annotated[float, typer.Option(help="How long an outbreak is followed.")] = 1000,
     store: Annotated[
         Path | None,
         typer.Option(metavar="FOLDER", help="Stream to this Zarr store; run again to resume."),
@@ -93,14 +99,16 @@ def map(
     with connect(scheduler) if scheduler else nullcontext() as client, warnings.catch_warnings():
         warnings.simplefilter("ignore", FailedPoints)
         options: dict[str, Any] = {"store": store, "client": client, "device": device}
-        result = sweep_model(study.model, params, measures, axes=axes, **options)
+        result = sweep_model(study.model, params, measures, days=days, axes=axes, **options)
     if store is None:
         with atomic_path(saved) as scratch:
             result.to_netcdf(scratch, engine="h5netcdf")
     counts = {"points": points} | {name: count(result[name]) for name in _FLAGS if name in result}
-    if counts["failed"]:
-        message = f"{counts['failed']:,} points have no result. They are marked in `failed`."
-        notices += (Notice("failed-points", message),)
+    notices += tuple(
+        Notice(code, f"At {counts[flag]:,} points {words}. They are marked in `{flag}`.")
+        for flag, (code, words) in _DOUBTS.items()
+        if counts.get(flag)
+    )
     files = [store or saved, *_draw(result, out, study.name)]
     words = ", ".join(f"{number:,} {name}" for name, number in counts.items())
     emit({"unstable": None} | counts, as_json, show=[words], warnings=notices, files=files)

@@ -91,5 +91,7 @@ class LogTotal(NamedTuple):
             return jnp.full(len(u), tolerance), jnp.full(len(u), tolerance * 1e-12 * smallest)
         infected, level = self._slots
         small = jnp.clip(jnp.exp(u[level]), 1e-30, 1e-4)
-        floor = jnp.where(position == level, 1.0, jnp.where(np.isin(position, infected), 1e-12, small))
+        floor = jnp.where(
+            position == level, 1.0, jnp.where(np.isin(position, infected), 1e-12, small)
+        )
         return tolerance * (position != level), tolerance * floor

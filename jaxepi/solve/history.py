@@ -47,7 +47,9 @@ class History(NamedTuple):
             low, high = span
             middle = (low + high + 1) // 2
             begun = self.rows[middle % CAPACITY, 0] <= t
-            return jnp.where(begun, middle, low), jnp.where(begun, high, jnp.maximum(middle - 1, low))
+            return jnp.where(begun, middle, low), jnp.where(
+                begun, high, jnp.maximum(middle - 1, low)
+            )
 
         span = (jnp.maximum(self.written - CAPACITY, 0), jnp.maximum(self.written - 1, 0))
         row = self.rows[lax.fori_loop(0, CAPACITY.bit_length(), halve, span)[0] % CAPACITY]

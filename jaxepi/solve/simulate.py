@@ -172,7 +172,7 @@ def _checked_times(ts: Any) -> Any:
     return ts
 
 
-def _checked_start(model: Model, y0: Any) -> Any:
+def checked_start(model: Model, y0: Any) -> Any:
     if isinstance(y0, Mapping):
         if missing := [name for name in model.states if name not in y0]:
             raise InputError(f"y0 has no value for {missing[0]}. Give one for each state.")
@@ -207,7 +207,7 @@ def simulate(
     if y0 is None:
         require_start(model, params)
     else:
-        y0 = _checked_start(model, y0)
+        y0 = checked_start(model, y0)
     if not 1e-14 <= tolerance <= 1e-2:
         raise InputError(f"tolerance = {tolerance:g} is out of range. Use 1e-14 to 1e-2.")
     budget = step_budget(ts[-1]) * 10 if max_steps is None else max_steps

@@ -56,6 +56,7 @@ def sweep_parameters(
     `function` returns a dict of arrays, or one array, which is named "value". A point has failed
     if it returns `ok` as false or, without `ok`, if an output holds NaN. The Dataset marks such
     points in `failed`, counts them in `attrs["failed_points"]`, and holds NaN, False or -1 there.
+    Outputs whose names begin with "_" are dropped.
 
     - `store` is a folder to which results stream as Zarr. The same call resumes an unfinished one.
     - `client` is a Dask client, whose workers then do the work.
@@ -87,11 +88,12 @@ def run(
         raise InputError("client must be a Dask client, such as distributed.Client(address).")
     main = Attempt(job.function, job.params, list(grid.columns))
     kernel = Kernel(*main)
-    kernel.require_use()
-    outputs = {k: v for k, v in kernel.outputs.items() if not (job.shortcut and k.startswith("_"))}
+    if not job.checked:
+        kernel.require_use()
+    outputs = {k: v for k, v in kernel.outputs.items() if not k.startswith("_")}
     if clash := sorted(set(outputs) & {*grid.columns, *grid.sizes}):
         raise InputError(f"'{clash[0]}' names both an output and an axis. Rename the output.")
-    layout = Layout(grid, outputs, grid.block_shape(kernel.bytes_per_point), job.attrs)
+    layout = Layout(grid, outputs, grid.block_shape(kernel.bytes_per_point), job.attrs, job.inner)
 
     def runner(attempts: list[Attempt]) -> Callable[[Iterable[tuple[Any, Grid]]], Any]:
         if client is None:
@@ -135,18 +137,21 @@ def run(
 @contextmanager
 def _reporting(show: bool, total: int, left: int) -> Iterator[Callable[[int], None]]:
     """The progress bar, or lines in a batch job's log, where a bar is not drawn."""
-    logged, todo = show and not sys.stderr.isatty() and "ipykernel" not in sys.modules, left
-    start = last = time.monotonic()
+    logged = show and not sys.stderr.isatty() and "ipykernel" not in sys.modules
+    started, last, left_then = 0.0, 0.0, 0
     if show and left < total:
         print(f"Resuming: {total - left:,} of {total:,} points are stored.", file=sys.stderr)
     with progress_bar(f"Sweeping {left:,} points", left, show) as move:
 
         def advance(points: int) -> None:
-            nonlocal left, last
+            nonlocal left, started, last, left_then
             move(points)
             left, now = left - points, time.monotonic()
-            if logged and left and now - last >= _LOG_SECONDS:
-                wait = timedelta(seconds=round((now - start) * left / (todo - left)))
+            if not started:
+                # The pace is taken from here on, which leaves compilation out of it.
+                started, last, left_then = now, now, left
+            elif logged and left and now - last >= _LOG_SECONDS:
+                wait = timedelta(seconds=round((now - started) * left / (left_then - left)))
                 print(f"{total - left:,} of {total:,} points, {wait} left", file=sys.stderr)
                 last = now
 
@@ -157,6 +162,7 @@ def _on_threads(worker: Worker, parts: Iterable[tuple[Any, Grid]]) -> Iterator[t
     """Compiled code releases the interpreter, so threads fill the cores with one compilation."""
     # A second thread keeps an accelerator fed while the first is in Python.
     threads = usable_cores() if worker.devices[0].platform == "cpu" else 2
+    worker.stopped.clear()
     pool, waiting, running = ThreadPoolExecutor(threads), iter(parts), dict[Any, Any]()
     try:
         while True:
@@ -167,4 +173,5 @@ def _on_threads(worker: Worker, parts: Iterable[tuple[Any, Grid]]) -> Iterator[t
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
     finally:
+        worker.stopped.set()
         pool.shutdown(wait=False, cancel_futures=True)

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -27,8 +28,9 @@ class Job(NamedTuple):
 
     `retry` is tried at the points where `function` fails. `shortcut(grid, evaluate)` may offer a
     quicker attempt to go first, with the grid that it needs; `evaluate(grid)` runs `function`.
-    Outputs whose names begin with "_" are for the shortcut alone. `attrs` describes the Dataset,
-    under the key "", and its variables.
+    Outputs whose names begin with "_" are not kept. `attrs` describes the Dataset, under the key
+    "", and its variables. `inner` names the dimension of outputs that are lists. `checked` says
+    that the names of the axes are known to be right.
     """
 
     function: Function
@@ -36,6 +38,8 @@ class Job(NamedTuple):
     retry: Function | None = None
     shortcut: Callable[[Grid, Callable[[Grid], Table]], tuple[Attempt, Grid] | None] | None = None
     attrs: Mapping[str, Mapping[str, Any]] = {}
+    inner: str | None = None
+    checked: bool = False
 
 
 class Worker:
@@ -46,11 +50,12 @@ class Worker:
     ) -> None:
         self.attempts, self.devices = attempts, select_devices(device)
         self._kernels = {id(kernel.function): kernel for kernel in traced}
+        self.stopped = threading.Event()
 
     def _run(self, attempt: Attempt, columns: Table) -> Table:
         if (key := id(attempt.function)) not in self._kernels:
             self._kernels.setdefault(key, Kernel(*attempt))
-        return self._kernels[key](columns, self.devices)
+        return self._kernels[key](columns, self.devices, self.stopped)
 
     def __call__(self, part: Grid) -> Table:
         columns = part.flatten()

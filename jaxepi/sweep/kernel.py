@@ -7,7 +7,9 @@ how many are in use, so one compilation serves grids of every shape.
 import hashlib
 import math
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 import jax
@@ -23,9 +25,12 @@ from jaxepi.models.parameters import Params
 type Function = Callable[[dict[str, Any]], Any]
 type Table = dict[str, np.ndarray]
 
-# A tile waits for its slowest point, so on a CPU functions that loop get narrow tiles.
-_LOOPING_LANES, _STRAIGHT_LANES, _ACCELERATOR_LANES = 8, 512, 16384
-_TILES, _CALL_BYTES = 32, 2**26
+# A tile waits for its slowest point, so on a CPU a function that loops takes them one at a time,
+# which also compiles in half the time.
+_LOOPING_LANES, _STRAIGHT_LANES, _ACCELERATOR_LANES = 1, 512, 16384
+_LEAST_TILES, _CALL_POINTS, _CALL_BYTES = 32, 2**14, 2**26
+# Compiled code cannot be interrupted, so calls are kept about this short.
+_CALL_SECONDS = 0.2
 _KEPT_PROGRAMS = 64
 _programs: dict[tuple, Any] = {}
 _compiling = threading.Lock()
@@ -90,6 +95,7 @@ class Kernel:
         self.params = {name: value for name, value in params.items() if name not in varying}
         self._point = jax.jit(lambda fixed, free: _marked(function(fixed | free)))
         self._ready: dict[tuple, tuple] = {}
+        self._tiles_a_call = 1
         try:
             self._traced = self._point.trace(self.params, dict.fromkeys(varying, np.zeros(())))
         except KeyError as error:
@@ -131,7 +137,8 @@ class Kernel:
         lanes = self.lanes or (_LOOPING_LANES if _loops(self._traced.jaxpr) else _STRAIGHT_LANES)
         room = max(_CALL_BYTES // self.bytes_per_point, 1)
         lanes = min(lanes if platform == "cpu" else _ACCELERATOR_LANES, room)
-        return min(_TILES, room // lanes), lanes
+        tiles = int(np.clip(_CALL_POINTS // lanes, _LEAST_TILES, 1024))
+        return min(tiles, room // lanes), lanes
 
     def trace(self, devices: Sequence[jax.Device], platform: str | None = None) -> Any:
         """The program for `devices`, with tiles that suit `platform` (by default, theirs)."""
@@ -140,7 +147,10 @@ class Kernel:
         def run(fixed: Params, free: dict[str, Array], used: Array) -> dict[str, Array]:
             def fill(index: Array, results: dict[str, Array]) -> dict[str, Array]:
                 tile = {name: values[index] for name, values in free.items()}
-                found = jax.vmap(self._point, (None, 0))(fixed, tile)
+                if lanes == 1:
+                    found = self._point(fixed, {name: value[0] for name, value in tile.items()})
+                else:
+                    found = jax.vmap(self._point, (None, 0))(fixed, tile)
                 return {name: results[name].at[index].set(found[name]) for name in results}
 
             empty = {
@@ -176,14 +186,19 @@ class Kernel:
                 self._ready[devices] = program, params, *self._tile_shape(devices[0].platform)
             return self._ready[devices]
 
-    def __call__(self, columns: Table, devices: Sequence[jax.Device]) -> Table:
+    def __call__(
+        self, columns: Table, devices: Sequence[jax.Device], stopped: threading.Event
+    ) -> Table:
         """The outputs at the points whose coordinates are listed in `columns`."""
         program, params, tiles, lanes = self._program(tuple(devices))
         count, shares = len(columns[self.varying[0]]), len(devices)
         results = {k: np.empty((count, *v.shape), v.dtype) for k, v in self.outputs.items()}
-        for start in range(0, count, shares * tiles * lanes):
-            size = min(shares * tiles * lanes, count - start)
-            used = -(-size // (shares * lanes))
+        start = 0
+        while start < count:
+            if stopped.is_set():
+                raise CancelledError
+            size = min(shares * self._tiles_a_call * lanes, count - start)
+            used, began = -(-size // (shares * lanes)), time.monotonic()
             dealt = {
                 name: _deal(columns[name][start : start + size], shares, tiles, used, lanes)
                 for name in self.varying
@@ -193,6 +208,8 @@ class Kernel:
                 filled = np.asarray(found).reshape(shares, tiles, lanes, *shape)[:, :used]
                 filled = filled.reshape(shares * used * lanes, *shape)
                 results[name][start : start + size] = filled[:size]
+            fitting = used * _CALL_SECONDS / max(time.monotonic() - began, 1e-6)
+            start, self._tiles_a_call = start + size, max(min(int(fitting), tiles), 1)
         return results
 
 

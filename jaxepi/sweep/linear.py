@@ -51,6 +51,7 @@ def at_state(
     count = unstable_count(jacobian, lag)
     found = {
         "ok": ~endemic | (count >= 0),
+        "_roots": count,
         "endemic": endemic,
         "stable": endemic & (count == 0),
         "unstable": endemic & (count > 0),
@@ -75,6 +76,7 @@ def by_search(system: System, measures: Collection[str], params: Params) -> dict
     jacobian = system.jacobian(states.highest, params)
     found = at_state(system, measures, params, jacobian, states.count > 0)
     found["ok"] &= states.converged
+    found |= {"_state": states.highest, "_count": states.count}
     if "equilibria" in measures:
         counts = jax.lax.map(
             lambda x: unstable_count(system.jacobian(x, params), system.lag(params)), states.states

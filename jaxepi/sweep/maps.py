@@ -9,28 +9,68 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxepi.dynamics.system import System, prepare
+from jaxepi.dynamics.forcing import names_start, section_times
+from jaxepi.dynamics.lyapunov import require_ordinary
+from jaxepi.dynamics.system import System, bind, structure
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, Params
+from jaxepi.solve.simulate import MAX_DAYS, require_start
+from jaxepi.solve.solvers import EXPLICIT, implicit
+from jaxepi.sweep import simulated
 from jaxepi.sweep.engine import merge_axes, run
 from jaxepi.sweep.grid import Grid
 from jaxepi.sweep.job import Job
 from jaxepi.sweep.kernel import Function
 from jaxepi.sweep.linear import LINEAR, by_search, spectral_types
+from jaxepi.sweep.shortcut import from_nodes
 
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-MEASURES = LINEAR
-_UNITS = {"growth_rate": "per day", "linear_period": "days"}
+MEASURES = (*LINEAR, "cycle", "outbreak", "lyapunov")
+_UNITS = dict.fromkeys(["growth_rate", "lyapunov", "lyapunov_error"], "per day")
+_UNITS |= dict.fromkeys(["linear_period", "period", "peak_day"], "days")
+_UNITS |= dict.fromkeys(
+    ["amplitude", "cycle_max", "cycle_min", "peak", "final_size"], "share of the population"
+)
+
+
+def _solver(stiff: bool) -> Any:
+    return implicit(simulated.TOLERANCE) if stiff else EXPLICIT
 
 
 @functools.lru_cache(maxsize=64)
-def _point(system: System, measures: tuple[str, ...]) -> Function:
-    """Cached, so that other values and other grids compile nothing."""
-    return jax.jit(functools.partial(by_search, system, measures))
+def point_function(
+    system: System,
+    measures: tuple[str, ...],
+    days: float = 0.0,
+    named_start: bool = False,
+    stiff: bool = False,
+) -> Function:
+    """The measures at one point. Cached, so that other values and grids compile nothing."""
+
+    def point(params: Params) -> dict[str, Any]:
+        parts = []
+        if not {*LINEAR, "cycle"}.isdisjoint(measures):
+            parts.append(by_search(system, measures, params))
+        if "cycle" in measures:
+            state, unstable = parts[0]["_state"], parts[0]["unstable"]
+            parts.append(simulated.cycle(system, params, state, unstable, _solver(stiff)))
+        if "outbreak" in measures:
+            parts.append(simulated.outbreak(system.model, params, days, _solver(stiff)))
+        if "lyapunov" in measures:
+            parts.append(simulated.largest_exponent(system, params, named_start))
+        ok = jax.numpy.stack([part["ok"] for part in parts]).all()
+        return {name: value for part in parts for name, value in part.items()} | {"ok": ok}
+
+    return jax.jit(point)
+
+
+@functools.lru_cache(maxsize=16)
+def _section_function(system: System, ts: tuple[float, ...], named: bool, stiff: bool) -> Function:
+    return jax.jit(lambda params: simulated.section(system, params, ts, named, _solver(stiff)))
 
 
 def _prepared(model: Model, params: Params, grid: Grid) -> tuple[System, dict[str, Any]]:
@@ -39,8 +79,11 @@ def _prepared(model: Model, params: Params, grid: Grid) -> tuple[System, dict[st
     for name, value in params.items():
         if name not in grid.columns and np.ndim(value) and model.parameter(name):
             raise InputError(f"{name} has many values. Make it an axis, as in {name}=[...].")
-    middle = {name: values[len(values) // 2] for name, (_, values) in grid.columns.items()}
-    return prepare(model, {**params, **middle}, grid.columns)
+    # Both ends are checked against the other parameters, as p0 is against p_max.
+    for end in (np.min, np.max):
+        ends = {name: end(column.values) for name, column in grid.columns.items()}
+        bound = bind(model, {**params, **ends}, grid.columns)
+    return structure(model, bound, grid.columns), bound
 
 
 def _described(system: System, params: Params, grid: Grid) -> dict[str, dict[str, Any]]:
@@ -65,6 +108,7 @@ def sweep_model(
     params: Params,
     measures: str | Sequence[str],
     *,
+    days: float = 1000.0,
     axes: Mapping[str, Any] | None = None,
     samples: Any = None,
     store: str | Path | None = None,
@@ -73,14 +117,46 @@ def sweep_model(
     progress: bool = True,
     **named_axes: Any,
 ) -> "xr.Dataset":
-    """Measure a model over a grid. The keywords are those of `sweep_parameters`."""
+    """Measure a model over a grid. The other keywords are those of `sweep_parameters`.
+
+    - "stability" gives `endemic`, `stable` and `unstable`, as do the next four.
+    - "growth-rate" gives `growth_rate` and `linear_period`, of the rightmost eigenvalue.
+    - "spectral-type" gives `spectral_type`, a position in its own `attrs["labels"]`.
+    - "equilibria" gives the counts `endemic_states` and `stable_endemic_states`.
+    - "cycle" gives the `period`, `amplitude`, `cycle_min` and `cycle_max` of prevalence on a run
+      from beside the endemic state. Where the waves do not repeat it sets `unsettled`.
+    - "outbreak" gives `peak`, `peak_day` and `final_size` over `days` days from the model's start.
+      Where the outbreak is not over by then it sets `ongoing`.
+    - "lyapunov" gives the largest exponent, `lyapunov`, and `lyapunov_error`.
+    """
     measures, grid = _chosen(measures), Grid.of(samples, merge_axes(axes, named_axes))
-    system, params = _prepared(model, params, grid)
-    system.require_autonomous("A map of stability")
-    attrs = _described(system, params, grid)
+    system, bound = _prepared(model, params, grid)
+    attrs = _described(system, bound, grid)
+    if not {*LINEAR, "cycle"}.isdisjoint(measures):
+        system.require_autonomous(f"The measure '{measures[0]}'")
     if "spectral-type" in measures:
+        require_ordinary(model, "The spectral type")
         attrs["spectral_type"] = {"labels": spectral_types(system.size)[0]}
-    job = Job(_point(system, measures), params, attrs=attrs)
+    if "lyapunov" in measures:
+        require_ordinary(model, "The Lyapunov exponent")
+    if "outbreak" in measures:
+        require_start(model, {**params, **dict.fromkeys(grid.columns, 0.0)})
+        if not 0 < days <= MAX_DAYS:
+            raise InputError(f"days = {days:g} is out of range. Give a positive number up to 1e8.")
+    settings = (
+        float(days) if "outbreak" in measures else 0.0,
+        "lyapunov" in measures and names_start(model, bound),
+    )
+    may_be_stiff = not {"cycle", "outbreak"}.isdisjoint(measures)
+    one_state = set(measures) <= {"stability", "growth-rate", "spectral-type"}
+    job = Job(
+        point_function(system, measures, *settings),
+        bound,
+        retry=point_function(system, measures, *settings, stiff=True) if may_be_stiff else None,
+        shortcut=functools.partial(from_nodes, system, measures, bound) if one_state else None,
+        attrs=attrs,
+        checked=True,
+    )
     return run(job, grid, store=store, client=client, device=device, progress=progress)
 
 
@@ -92,3 +168,35 @@ def stability_map(model: Model, params: Params, **axes: Any) -> "xr.Dataset":
     infection is judged. It also takes the options of `sweep_parameters`, such as `store`.
     """
     return sweep_model(model, params, "stability", **axes)
+
+
+def orbit_diagram(
+    model: Model,
+    params: Params,
+    *,
+    periods: int = 100,
+    transient: int = 300,
+    phase: float = 0.0,
+    axes: Mapping[str, Any] | None = None,
+    samples: Any = None,
+    store: str | Path | None = None,
+    client: "Client | None" = None,
+    device: str | None = None,
+    progress: bool = True,
+    **named_axes: Any,
+) -> "xr.Dataset":
+    """A `stroboscopic_section` at each value of a parameter, such as `seasonality=[...]`.
+
+    The Dataset holds each state along the dimension "strobe". Each value has a run of its own, so
+    where attractors coexist it shows the one that the start leads to. The other keywords are
+    those of `sweep_parameters`.
+    """
+    ts = tuple(section_times(model, periods, transient, phase).tolist())
+    grid = Grid.of(samples, merge_axes(axes, named_axes))
+    system, bound = _prepared(model, params, grid)
+    function, retry = (
+        _section_function(system, ts, names_start(model, bound), stiff) for stiff in (False, True)
+    )
+    attrs = _described(system, bound, grid)
+    job = Job(function, bound, retry, attrs=attrs, inner="strobe", checked=True)
+    return run(job, grid, store=store, client=client, device=device, progress=progress)

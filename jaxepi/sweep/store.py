@@ -36,9 +36,10 @@ class Layout(NamedTuple):
     outputs: Mapping[str, jax.ShapeDtypeStruct]
     block_shape: tuple[int, ...]
     attrs: Mapping[str, Mapping[str, Any]]
+    inner: str | None = None
 
     def dimensions(self, name: str) -> tuple[str, ...]:
-        own = (f"{name}_dim_{index}" for index in range(len(self.outputs[name].shape)))
+        own = (self.inner or f"{name}_dim_{index}" for index in range(self.outputs[name].ndim))
         return (*self.grid.sizes, *own)
 
     def described(self, name: str) -> dict[str, Any]:
