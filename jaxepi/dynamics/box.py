@@ -86,8 +86,8 @@ class Box:
     def position(self, values: Any) -> np.ndarray:
         return (np.arcsinh(values / self._c) - self._a) / self._b
 
-    def chart(self, origin: Any = 0.0, *directions: Any) -> Chart:
-        """The parameters at origin + u₁·directions[0] + u₂·directions[1]."""
+    def chart(self, origin: Any = 0.0, *directions: Any, plain: bool = False) -> Chart:
+        """The parameters at origin + u₁·directions[0] + u₂·directions[1]; `plain` has no logs."""
         table = np.zeros((len(self._scalars), 5))
         table[:, 0] = [self.fixed[name] for name in self._scalars]
         table[self._rows, 0] = 0.0
@@ -96,7 +96,7 @@ class Box:
         for column, direction in enumerate(directions, start=3):
             table[self._rows, column] = self._b * direction
         arrays = {name: value for name, value in self.fixed.items() if value.ndim}
-        return Chart(self.system, self._scalars, table, arrays)
+        return Chart(self.system.plain() if plain else self.system, self._scalars, table, arrays)
 
     def params(self, u: Any) -> dict[str, Any]:
         return self.fixed | self.named(map(np.asarray, self.values(u)))

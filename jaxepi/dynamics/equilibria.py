@@ -1,7 +1,7 @@
 """All the equilibria of a model, each with its spectrum."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -135,7 +135,7 @@ def equilibria(model: Model, params: Params) -> Listing[Equilibrium]:
     sure = np.vstack([disease_free(system, params), marched])
     points = _distinct(np.vstack([sure, _scattered(system, params)]), system.infected)
     found, counts = [], []
-    chart = replace(box.chart(), system=system.plain())
+    chart = box.chart(plain=True)
     for x, state, count in _describe(chart, points) if len(points) else ():
         # Newton from scattered starts also stops anywhere on a continuum of equilibria.
         if state.residual < 1e-8 and (_isolated(state) or (x == sure).all(axis=1).any()):

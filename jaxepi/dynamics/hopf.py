@@ -8,6 +8,7 @@ import numpy as np
 from jaxepi.dynamics.box import Box, require_count
 from jaxepi.dynamics.conditions import FREQUENCY, GROWTH, RESIDUAL, STATES, TEST, UNSTABLE
 from jaxepi.dynamics.continuation import Point
+from jaxepi.dynamics.normal_form import critical_mode
 from jaxepi.dynamics.results import Listing
 from jaxepi.dynamics.scan import Scan
 from jaxepi.errors import Notice
@@ -100,6 +101,14 @@ def hopf_point(box: Box, kind: str, u: np.ndarray, point: Point, pivot: int) -> 
         residual=float(point.seen[RESIDUAL]),
         _solution=(box, u, point.z[:-2], pivot),
     )
+
+
+def mode_of(point: Bifurcation) -> np.ndarray:
+    """The complex mode that turns unstable at a Hopf point."""
+    box, u, z, pivot = point._solution
+    x = z[None, :-1]
+    linear = box.chart(u).linear(x)
+    return critical_mode(linear, np.sqrt(z[-1:]), pivot, box.system.magnitude(x)).right[0]
 
 
 def describe_events(scan: Scan) -> list[Bifurcation]:

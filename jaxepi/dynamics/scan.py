@@ -196,14 +196,14 @@ class Scan:
             if depth < 30:
                 middle = self.tracer.between(a, b, 0.5)
                 self._resolve(a, middle, depth + 1)
-                return self._resolve(middle, b, depth + 1)
+                self._resolve(middle, b, depth + 1)
+                return
         if change == 1:
             self._record("transcritical", a.z, a, self.problem.pivot)
         else:
             place = self.box.describe(self.place(a.z))
             message = f"{change:g} roots cross at {place}, but no Hopf point could be solved there."
             self.notices.append(Notice("not-converged", message))
-        return None
 
     def _solve_hopf(self, a: Point, b: Point, pivot: int) -> bool:
         gaps = a.seen[GAPS][0], b.seen[GAPS][0]
