@@ -1,9 +1,32 @@
+import json
 import os
+import shutil
+import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
+os.environ["MPLBACKEND"] = "Agg"
+
+
+def pytest_configure(config):
+    """Workers and subprocesses share what they compile, in a cache that starts empty."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxepi-")
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    # One worker may read an entry while another writes it. JAX then compiles for itself.
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A folder's tests go to one worker, which then traces each of their models once."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
 
 
 @pytest.fixture(scope="session")
@@ -13,3 +36,39 @@ def shared_data():
     if not (folder / "italy").is_dir():
         pytest.skip("published data are absent: set JAXEPI_DATA to the folder that holds them")
     return folder
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.code == 0, self.err
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run a jaxepi command in this process, in an empty folder."""
+    from jaxepi.cli.main import run
+
+    monkeypatch.chdir(tmp_path)
+    return lambda *words: Outcome(run(list(map(str, words))), *capsys.readouterr())
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever JAX compiles, or loads compiled code from its cache."""
+    from jax import monitoring
+
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details)
+
+    monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    monitoring.unregister_event_duration_listener(listen)

@@ -21,6 +21,7 @@ from jaxepi.inference.reporting import delayed, weekday_factors, weekdays_of
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Params, as_float
 from jaxepi.models.policy import resolve
+from jaxepi.solve.dense import FAST
 from jaxepi.solve.simulate import Trajectory, require_start, solve, step_budget
 
 # Keeps logarithms finite where the model expects nothing.
@@ -119,6 +120,7 @@ class Likelihood(eqx.Module):
             tolerance=self.tolerance,
             max_steps=self.max_steps,
             incidence=incidence,
+            solver=FAST,
         )
         attack = jnp.full(len(self.ts), jnp.nan)
         if incidence:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaincc, gammaln, ndtr
 
 from jaxepi.models.parameters import Parameter, Params
@@ -37,13 +37,13 @@ def lag_weights(distribution: str, mean: Any, sd: Any, count: int) -> Array:
 
 def delayed(daily: Array, distribution: str, mean: Any, sd: Any) -> Array:
     """Daily reports from daily infections, of which there are none before the first day."""
-    days, lags = len(daily), min(len(daily), MAX_LAG)
-    weights = lag_weights(distribution, mean, sd, lags)
-    # Reading the rows back one entry short shifts row j by j days. Unlike a gather, that stays
-    # cheap in reverse mode.
-    rows = weights[:, None] * jnp.pad(daily, (0, lags))
-    width = days + lags - 1
-    return rows.ravel()[: lags * width].reshape(lags, width).sum(axis=0)[:days]
+    weights = lag_weights(distribution, mean, sd, min(len(daily), MAX_LAG))
+
+    # Horner's rule compiles to one small kernel, and unlike an FFT keeps tiny values accurate.
+    def add(later: Array, weight: Array) -> tuple[Array, None]:
+        return weight * daily + jnp.pad(later[:-1], (1, 0)), None
+
+    return lax.scan(add, jnp.zeros_like(daily), weights, reverse=True)[0]
 
 
 def weekday_names(suffix: str) -> tuple[str, ...]:

@@ -1,0 +1,74 @@
+"""Italy's first wave, against Stan's posterior and independently computed optima."""
+
+from pathlib import Path
+
+import pytest
+
+import jaxepi as je
+
+STUDY = Path(__file__).parents[2] / "fitting" / "italy-2020.toml"
+STAN = {
+    "beta": (0.3210, 0.0069),
+    "zeta": (7900, 809),
+    "epsilon": (0.01905, 0.0031),
+    "k": (0.155, 0.036),
+    "I0": (4.39e-5, 1.2e-5),
+    "dispersion": (19.06, 3.1),
+}
+pytestmark = pytest.mark.xdist_group("italy")
+
+
+@pytest.fixture(autouse=True)
+def _catalogue(shared_data, monkeypatch):
+    monkeypatch.setenv("JAXEPI_DATA", str(shared_data))
+
+
+def messages(result, code):
+    return " ".join(each["message"] for each in result["warnings"] if each["code"] == code)
+
+
+def test_the_posterior_is_stans(command):
+    result = command("fit", STUDY, "--json").json
+    for name, (mean, sd) in STAN.items():
+        row = result["parameters"][name]
+        assert row["estimate"] == pytest.approx(mean, abs=0.2 * sd), name
+        assert row["sd"] == pytest.approx(sd, rel=0.15), name
+        assert row["r_hat"] < 1.01 and row["ess"] > 400
+    assert result["derived"]["R0"]["estimate"] == pytest.approx(7 * 0.321, abs=0.01)
+    assert " k " in messages(result, "prior-dominated")
+    assert "beta" not in messages(result, "prior-dominated")
+    assert "attack rate 68" in messages(result, "prior-conflict")
+
+
+def test_with_no_prior_most_of_italy_is_infected_and_the_fit_says_so(command):
+    result = command("fit", STUDY, "--method", "mle", "--json").json
+    assert result["log_likelihood"] == pytest.approx(-629.34, abs=0.005)
+    assert result["parameters"]["k"]["estimate"] == pytest.approx(0.0055, abs=5e-5)
+    assert "serosurvey" in messages(result, "high-attack-rate")
+    assert messages(result, "multimodal")
+
+
+def test_the_optimum_with_k_fixed(command):
+    result = command("fit", STUDY, "--method", "mle", "--set", "k=0.15", "--json").json
+    expected = {"beta": 0.320070, "zeta": 7883.3, "epsilon": 0.018574, "I0": 4.3103e-5}
+    estimates = {name: row["estimate"] for name, row in result["parameters"].items()}
+    assert estimates == pytest.approx(expected | {"dispersion": 19.896}, rel=3e-5)
+    assert result["log_likelihood"] == pytest.approx(-637.0789, abs=1e-4)
+    with_priors = command("fit", STUDY, "--method", "map", "--set", "k=0.15", "--json").json
+    assert result["warnings"] == with_priors["warnings"] == []
+
+
+@pytest.mark.parametrize("method", ["mle", "map"])
+def test_only_the_product_of_k_and_zeta_is_determined(tmp_path, method):
+    path = tmp_path / "study.toml"
+    path.write_text(STUDY.read_text().replace('reporting = "k"', "reporting = 0.15"))
+    fit = je.load_study(path).fit(method=method)
+    assert fit.not_identifiable == (("k", "zeta"),)
+    assert "only k·zeta is determined" in dict(fit.warnings)["not-identifiable"]
+    assert fit.derived["k·zeta"]["estimate"] == pytest.approx(1182, rel=0.02)
+    assert fit.derived["k·zeta"]["sd"] < 200
+    if method == "mle":
+        assert fit.parameters["zeta"]["sd"] == float("inf")
+        profile = je.profile(fit, "zeta")
+        assert profile.open_above and not profile.open_below  # k cannot rise above 1.
+        assert 900 < profile.low < 1182
