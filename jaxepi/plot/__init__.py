@@ -22,6 +22,10 @@ _PUBLIC = {
     "hopf_curve": "stability",
     "stability_map": "maps",
     "sweep": "maps",
+    "orbit_diagram": "maps",
+    "lyapunov": "long_runs",
+    "section": "long_runs",
+    "global_stability": "long_runs",
 }
 __all__ = [*_PUBLIC]
 

@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 
 from jaxepi.errors import InputError, suggest
 from jaxepi.plot import style
+from jaxepi.plot.long_runs import scale_for
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -151,4 +152,20 @@ def sweep(result: "xr.Dataset", name: str, *, ax: Axes | None = None) -> Axes:
     style.figure_of(ax).colorbar(cells, ax=ax, label=_label(variable))
     if failed.any():
         _paint(ax, plane, names, np.where(failed, 1.0, np.nan), cmap=ListedColormap([style.INK]))
+    return ax
+
+
+def orbit_diagram(result: "xr.Dataset", name: str = "I", *, ax: Axes | None = None) -> Axes:
+    """The values that a state takes once a period, against the parameter that was swept."""
+    _require(result, name)
+    plane, names = _plane(result)
+    if len(names) != 1 or "strobe" not in plane[name].dims:
+        raise InputError("This needs the result of orbit_diagram over one parameter.")
+    ax, along, values = style.axes(ax), plane[names[0]].values, plane[name].values
+    _frame(ax, plane, names)
+    across = np.broadcast_to(along[:, None], values.shape)
+    ax.scatter(across, values, s=1.5, color=style.BLUE, linewidths=0, rasterized=True)
+    for position in along[plane["failed"].values]:
+        ax.axvline(position, color=style.INK, linewidth=0.5)
+    ax.set(ylabel=style.text(f"{name}, once a period"), yscale=scale_for(values))
     return ax

@@ -93,7 +93,10 @@ def run(
     outputs = {k: v for k, v in kernel.outputs.items() if not k.startswith("_")}
     if clash := sorted(set(outputs) & {*grid.columns, *grid.sizes}):
         raise InputError(f"'{clash[0]}' names both an output and an axis. Rename the output.")
-    layout = Layout(grid, outputs, grid.block_shape(kernel.bytes_per_point), job.attrs, job.inner)
+    # A block costs about a millisecond in Python, which would show beside a shortcut's work.
+    few = 8 * usable_cores() if job.shortcut and client is None else None
+    block_shape = grid.block_shape(kernel.bytes_per_point, few if store is None else None)
+    layout = Layout(grid, outputs, block_shape, job.attrs, job.inner)
 
     def runner(attempts: list[Attempt]) -> Callable[[Iterable[tuple[Any, Grid]]], Any]:
         if client is None:
@@ -106,7 +109,7 @@ def run(
         return lambda parts: spread(client, work_remotely, ((b, (packed, p)) for b, p in parts))
 
     def evaluate(points: Grid) -> Table:
-        shape = points.block_shape(kernel.bytes_per_point)
+        shape = points.block_shape(kernel.bytes_per_point, few and few // 2)
         held = MemoryStore(Layout(points, kernel.outputs, shape, {}))
         for block, found in exact((block, points.part(block)) for block in points.blocks(shape)):
             held.write(block, found)

@@ -1,7 +1,7 @@
 """The points of a sweep, a grid or a list of samples, cut into blocks and never built whole.
 
-A block is the unit of work and of storage. Its shape depends on the sweep alone, not on the
-machine, so a sweep can be resumed anywhere.
+A block is the unit of work and of storage. In a store its shape depends on the sweep alone, not on
+the machine, so a sweep can be resumed anywhere.
 """
 
 import itertools
@@ -62,8 +62,8 @@ class Grid(NamedTuple):
     def points(self) -> int:
         return math.prod(self.shape)
 
-    def block_shape(self, bytes_per_point: int) -> tuple[int, ...]:
-        room = min(max(self.points // _BLOCKS, _LEAST_POINTS), _MOST_POINTS)
+    def block_shape(self, bytes_per_point: int, blocks: int | None = None) -> tuple[int, ...]:
+        room = min(max(self.points // (blocks or _BLOCKS), _LEAST_POINTS), _MOST_POINTS)
         room = min(room, _MOST_BYTES // bytes_per_point)
         shape = []
         for size in reversed(self.shape):

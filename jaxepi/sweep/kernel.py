@@ -4,6 +4,7 @@ Points go through `vmap` a tile at a time. A compiled call takes a fixed number 
 how many are in use, so one compilation serves grids of every shape.
 """
 
+import functools
 import hashlib
 import math
 import threading
@@ -28,7 +29,7 @@ type Table = dict[str, np.ndarray]
 # A tile waits for its slowest point, so on a CPU a function that loops takes them one at a time,
 # which also compiles in half the time.
 _LOOPING_LANES, _STRAIGHT_LANES, _ACCELERATOR_LANES = 1, 512, 16384
-_LEAST_TILES, _CALL_POINTS, _CALL_BYTES = 32, 2**14, 2**26
+_LEAST_TILES, _CALL_POINTS, _CALL_BYTES = 32, 2**16, 2**26
 # Compiled code cannot be interrupted, so calls are kept about this short.
 _CALL_SECONDS = 0.2
 _KEPT_PROGRAMS = 64
@@ -66,6 +67,11 @@ def _marked(result: Any) -> dict[str, Array]:
     return masked | {"failed": failed}
 
 
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _of_point(function: Function) -> Any:
+    return jax.jit(lambda fixed, free: _marked(function(fixed | free)))
+
+
 def _nested(jaxpr: Any) -> Iterator[Any]:
     yield jaxpr
     for inner in subjaxprs(jaxpr):
@@ -93,7 +99,9 @@ class Kernel:
     ) -> None:
         self.function, self.varying, self.lanes = function, sorted(varying), lanes
         self.params = {name: value for name, value in params.items() if name not in varying}
-        self._point = jax.jit(lambda fixed, free: _marked(function(fixed | free)))
+        # A plain function may read globals that have since changed; a jitted one cannot.
+        self._frozen = isinstance(function, jax.stages.Wrapped)
+        self._point = (_of_point if self._frozen else _of_point.__wrapped__)(function)
         self._ready: dict[tuple, tuple] = {}
         self._tiles_a_call = 1
         try:
@@ -146,18 +154,25 @@ class Kernel:
 
         def run(fixed: Params, free: dict[str, Array], used: Array) -> dict[str, Array]:
             def fill(index: Array, results: dict[str, Array]) -> dict[str, Array]:
-                tile = {name: values[index] for name, values in free.items()}
+                tile = {
+                    k: lax.dynamic_index_in_dim(v, index, keepdims=False) for k, v in free.items()
+                }
                 if lanes == 1:
                     found = self._point(fixed, {name: value[0] for name, value in tile.items()})
                 else:
                     found = jax.vmap(self._point, (None, 0))(fixed, tile)
-                return {name: results[name].at[index].set(found[name]) for name in results}
+                return {
+                    name: lax.dynamic_update_index_in_dim(
+                        values, found[name].reshape(values.shape[1:]), index, 0
+                    )
+                    for name, values in results.items()
+                }
 
             empty = {
                 name: jnp.zeros((tiles, lanes, *output.shape), output.dtype)
                 for name, output in self.outputs.items()
             }
-            return lax.fori_loop(0, used, fill, empty)
+            return lax.fori_loop(np.uint32(0), used, fill, empty)
 
         mesh, split, whole = Mesh(devices, "points"), PartitionSpec("points"), PartitionSpec()
         specs = (whole, split, whole)
@@ -165,15 +180,13 @@ class Kernel:
             run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
         column = jax.ShapeDtypeStruct((len(devices) * tiles, lanes), float)
         program = jax.jit(run, in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs))
-        return program.trace(self.params, dict.fromkeys(self.varying, column), np.int32(0))
+        return program.trace(self.params, dict.fromkeys(self.varying, column), np.uint32(0))
 
     def _program(self, devices: tuple[jax.Device, ...]) -> tuple:
         with _compiling:
             if devices not in self._ready:
-                # A plain function may read globals that have since changed; a jitted one cannot.
-                frozen = isinstance(self.function, jax.stages.Wrapped)
                 shapes = tuple(sorted((k, np.shape(v)) for k, v in self.params.items()))
-                key = (id(self.function), frozen or self.fingerprint(), devices, shapes)
+                key = (id(self.function), self._frozen or self.fingerprint(), devices, shapes)
                 key += (self.lanes, *self.varying)
                 if key not in _programs:
                     if len(_programs) >= _KEPT_PROGRAMS:
@@ -203,7 +216,7 @@ class Kernel:
                 name: _deal(columns[name][start : start + size], shares, tiles, used, lanes)
                 for name in self.varying
             }
-            for name, found in program(params, dealt, np.int32(used)).items():
+            for name, found in program(params, dealt, np.uint32(used)).items():
                 shape = self.outputs[name].shape
                 filled = np.asarray(found).reshape(shares, tiles, lanes, *shape)[:, :used]
                 filled = filled.reshape(shares * used * lanes, *shape)
@@ -215,8 +228,8 @@ class Kernel:
 
 def _deal(values: np.ndarray, shares: int, tiles: int, used: int, lanes: int) -> np.ndarray:
     """`used` tiles of values for each device. Spare lanes repeat the last point, which is valid."""
-    dealt = np.full((shares, tiles * lanes), values[-1])
-    for share, start in zip(dealt, range(0, len(values), used * lanes), strict=False):
-        piece = values[start : start + used * lanes]
-        share[: len(piece)] = piece
+    dealt, each = np.empty((shares, tiles * lanes)), used * lanes
+    for index, share in enumerate(dealt):
+        piece = values[index * each : (index + 1) * each]
+        share[: len(piece)], share[len(piece) : each] = piece, values[-1]
     return dealt.reshape(-1, lanes)

@@ -19,44 +19,50 @@ from jax import Array
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from jaxepi.dynamics.endemic import polish
-from jaxepi.dynamics.newton import linearised, relative_residual
+from jaxepi.dynamics.newton import linearised
 from jaxepi.dynamics.system import System
 from jaxepi.models.parameters import Params
 from jaxepi.sweep.grid import SAMPLE, Column, Grid
 from jaxepi.sweep.job import Attempt
 from jaxepi.sweep.kernel import Function, Table
 from jaxepi.sweep.linear import at_state
+from jaxepi.sweep.scalars import as_scalars
 
 # On a smaller grid the search takes less time than compiling the shortcut.
 LEAST_POINTS = 100_000
 _PILOT, _LEAST_NODES, _MOST_NODES, _LEAST_ALONG = 7, 2**11, 2**17, 17
+_MOST_SCALAR_STATES = 5
 _DOUBT, _NONE, _ENDEMIC = -1, 0, 1
 
 
-def _guess(params: Params, exact: int, between: int) -> tuple[Array, Array]:
+def _guess(params: Params, size: int, exact: int, between: int) -> tuple[Array, Array]:
     """The interpolated state, and what is known of its cell."""
+
+    def read(table: str, node: Array) -> Array:
+        return params[table].at[node].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
     places = [params[f"(place {axis})"] for axis in range(exact + between)]
-    strides, table = params["(strides)"], params["(states)"]
-    first = sum(place.astype(int) * strides[axis] for axis, place in enumerate(places))
-    x = 0.0
+    below, strides = [place.astype(np.int32) for place in places], params["(strides)"]
+    first = jnp.asarray(sum(index * strides[axis] for axis, index in enumerate(below)), np.int32)
+    x = jnp.zeros(size)
     for corner in itertools.product((0, 1), repeat=between):
         node, weight = first, 1.0
         for axis, side in enumerate(corner, exact):
-            share = places[axis] % 1
+            share = places[axis] - below[axis]
             node, weight = node + side * strides[axis], weight * (share if side else 1 - share)
-        x += weight * table[node]
-    return jnp.asarray(x), params["(cells)"][first]
+        x += weight * jnp.stack([read(f"(state {index})", node) for index in range(size)])
+    return x, read("(cells)", first)
 
 
 @functools.lru_cache(maxsize=64)
-def _point(system: System, measures: tuple[str, ...], exact: int, between: int) -> Function:
+def quick_function(system: System, measures: tuple[str, ...], exact: int, between: int) -> Function:
     def point(params: Params) -> dict[str, Any]:
-        guess, cell = _guess(params, exact, between)
+        guess, cell = _guess(params, system.size, exact, between)
         x, size = guess, system.magnitude(guess)
         if between:
             x = polish(system, params, guess, iterations=6).x
         value, jacobian = linearised(lambda x: system.field(x, params))(x)
-        solved = relative_residual(value, jacobian, size) < 1e-11
+        solved = (jnp.abs(value) <= 1e-11 * (jnp.abs(jacobian) * size).sum(axis=1)).all()
         found = at_state(system, measures, params, jacobian, cell == _ENDEMIC)
         if between:
             # A long way from its guess, or on a saddle, Newton may have changed branch.
@@ -65,7 +71,8 @@ def _point(system: System, measures: tuple[str, ...], exact: int, between: int) 
         del found["_roots"]
         return found | {"ok": found["ok"] & ((cell == _NONE) | ((cell == _ENDEMIC) & solved))}
 
-    return jax.jit(point)
+    small = system.size <= _MOST_SCALAR_STATES and not system.model.delay
+    return jax.jit(as_scalars(point) if small else point)
 
 
 def _spaced(size: int, count: int) -> np.ndarray:
@@ -124,18 +131,18 @@ def from_nodes(
         "mode": "nearest",
     }
     agreed = minimum_filter(counts, **reach) == maximum_filter(counts, **reach)
-    cells = np.where(agreed, np.sign(counts), _DOUBT).ravel()
+    cells = np.where(agreed, np.sign(counts), _DOUBT).ravel().astype(np.int32)
     # Tables of a few sizes only, so that another grid compiles nothing.
     spare = max(2 ** (len(cells) - 1).bit_length(), 2 * _LEAST_NODES) - len(cells)
-    tables = {
-        "(cells)": np.pad(cells, (0, spare)),
-        "(states)": np.pad(found["_state"].reshape(len(cells), -1), [(0, spare), (0, 0)]),
-        "(strides)": np.array([math.prod(shape[axis + 1 :]) for axis in exact + between], int),
-    }
+    states = found["_state"].reshape(len(cells), -1).T
+    tables = {"(cells)": cells} | {f"(state {index})": row for index, row in enumerate(states)}
+    tables = {name: np.pad(values, (0, spare)) for name, values in tables.items()}
+    strides = [math.prod(shape[axis + 1 :]) for axis in exact + between]
+    tables["(strides)"] = np.array(strides, np.int32)
     columns = dict(grid.columns)
     for number, axis in enumerate(exact + between):
         places = np.interp(np.arange(grid.shape[axis]), nodes[axis], np.arange(shape[axis]))
         last = shape[axis] - 1 - (1e-9 if axis in between else 0)
         columns[f"(place {number})"] = Column(list(grid.sizes)[axis], np.minimum(places, last))
-    point = _point(system, measures, len(exact), len(between))
+    point = quick_function(system, measures, len(exact), len(between))
     return Attempt(point, {**params, **tables}, list(columns), lanes=256), Grid(columns)

@@ -1,0 +1,67 @@
+"""`jaxepi lyapunov`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from jaxepi.cli.common import OUT, Json, Out, Set, StudyFile, emit, grids, open_study, out_file
+from jaxepi.errors import InputError, Notice
+
+
+def lyapunov(
+    study_file: StudyFile,
+    days: Annotated[
+        float | None, typer.Option(help="How long to average. By default, 320,000 steps.")
+    ] = None,
+    over: Annotated[
+        str | None,
+        typer.Option(metavar="NAME=LO:HI:N[:log]", help="Also draw an orbit diagram over this."),
+    ] = None,
+    starts: Annotated[
+        int | None, typer.Option(help="Also weigh global stability, from this many starts.")
+    ] = None,
+    settings: Set = None,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> None:
+    """Find the Lyapunov exponents, and under a season draw a stroboscopic section."""
+    import warnings
+
+    from jaxepi.dynamics.compound import global_stability
+    from jaxepi.dynamics.forcing import stroboscopic_section
+    from jaxepi.dynamics.lyapunov import lyapunov_spectrum
+    from jaxepi.dynamics.system import prepare
+    from jaxepi.plot import long_runs, maps
+    from jaxepi.plot.style import canvas, save
+    from jaxepi.sweep.engine import FailedPoints
+    from jaxepi.sweep.maps import orbit_diagram
+
+    study, axes = open_study(study_file, settings), grids([over] if over else [], "--over")
+    model, (params, notices) = study.model, study.point()
+    if starts is not None and not 1 <= starts <= 100_000:
+        raise InputError("--starts must be from 1 to 100,000.")
+    out_file(out, suffix="")  # A folder that cannot be made should stop the work, not follow it.
+    evidence = global_stability(model, params, starts=starts) if starts else None
+    found = lyapunov_spectrum(model, params, days=days)
+    names = ("exponents", "errors", "chaotic")
+    result = {name: getattr(found, name) for name in names} | {"days": found.days[-1]}
+    show, notices = [found.summary()], (*notices, *found.warnings)
+    pictures: dict[str, tuple[Any, Any]] = {"lyapunov": (long_runs.lyapunov, found)}
+    if not prepare(model, params)[0].autonomous:
+        pictures["section"] = long_runs.section, stroboscopic_section(model, params)
+    if axes:
+        with warnings.catch_warnings(action="ignore", category=FailedPoints):
+            diagram = orbit_diagram(model, params, axes=axes)
+        pictures["orbit-diagram"] = maps.orbit_diagram, diagram
+        if failed := diagram.attrs["failed_points"]:
+            message = f"{failed:,} runs of the orbit diagram failed. Black lines mark them."
+            notices += (Notice("failed-points", message),)
+    if evidence:
+        pictures["global-stability"] = long_runs.global_stability, evidence
+        result["global_stability"] = {"supported": evidence.supported, "starts": evidence.rows()}
+        show, notices = [*show, evidence.summary()], (*notices, *evidence.warnings)
+    files = [
+        save(draw(drawn, ax=canvas()[0]), out_file(out, study.name, name, suffix=".png"))
+        for name, (draw, drawn) in pictures.items()
+    ]
+    emit(result, as_json, show=show, warnings=notices, files=files)

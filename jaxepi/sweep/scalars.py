@@ -1,0 +1,191 @@
+"""Rewriting a function of small arrays as one of scalars, so that a batch of it vectorises.
+
+Under vmap a vector of four states has the batch as its slow axis, and a CPU's vector units stay
+idle. Once every value is a scalar, the batch is the only axis. The zeros and ones that fill a
+Jacobian are then also known at trace time, and the arithmetic on them is dropped. This
+makes a verdict of stability, or a step of Newton's method, about five times quicker. An operation
+that is not listed here runs as it is, on whole arrays.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+
+_MOST_ENTRIES = 64
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_ELEMENTWISE = (
+    "abs add add_any and convert_element_type cos div eq exp expm1 ge gt integer_pow is_finite le "
+    "log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sin sqrt square sub "
+    "tanh xor"
+).split()  # fmt: skip
+_ON_CONSTANTS: dict[str, Callable[..., Any]] = {
+    "abs": np.abs,
+    "add": np.add,
+    "eq": np.equal,
+    "is_finite": np.isfinite,
+    "mul": np.multiply,
+    "neg": np.negative,
+}
+_REDUCTIONS = {
+    "reduce_sum": lax.add_p,
+    "reduce_max": lax.max_p,
+    "reduce_and": lax.and_p,
+    "reduce_or": lax.or_p,
+}
+
+
+def _broadcast(x: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
+    return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+
+
+def _slice(x: Any, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    return x[*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...]
+
+
+# These only move entries about, which NumPy does to an array of objects at trace time.
+_MOVES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
+        dimensions or range(x.ndim)
+    ).reshape(new_sizes),
+    "slice": _slice,
+    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda x, dimensions: x.squeeze(dimensions),
+    "stack": lambda *xs, axis: np.stack(xs, axis),
+    "stop_gradient": lambda x: x,
+    "transpose": lambda x, permutation: x.transpose(permutation),
+    "unstack": lambda x, axis: [part.squeeze(axis) for part in np.split(x, x.shape[axis], axis)],
+}
+
+
+def _boxed(entries: Any, shape: tuple[int, ...]) -> np.ndarray:
+    return np.fromiter(entries, object).reshape(shape)
+
+
+def _is_boxed(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def _entries(value: Any) -> np.ndarray:
+    """An array as an array of objects: traced scalars, or NumPy's for what is constant."""
+    if _is_boxed(value):
+        return value
+    if not isinstance(value, jax.core.Tracer):
+        return _boxed(np.ravel(value), np.shape(value))
+    return _boxed(jnp.unstack(value.ravel()) if value.ndim else [value], value.shape)
+
+
+def _whole(value: Any, aval: Any) -> Any:
+    if not _is_boxed(value):
+        return value
+    if not value.ndim:
+        return value[()]
+    return jnp.array(list(value.flat), aval.dtype).reshape(value.shape)
+
+
+def _equals(value: Any, constant: float) -> bool:
+    return isinstance(value, np.generic) and bool(value == constant)
+
+
+def _apply(primitive: Any, params: dict[str, Any], *xs: Any) -> Any:
+    name, known = primitive.name, [isinstance(x, np.generic) for x in xs]
+    if name == "select_n" and known[0]:
+        return xs[1 + int(xs[0])]
+    if name == "convert_element_type" and known[0]:
+        return xs[0].astype(params["new_dtype"])
+    if name in _ON_CONSTANTS and all(known):
+        return _ON_CONSTANTS[name](*xs)
+    for own, other in [xs, xs[::-1]] if name in ("add", "add_any", "mul") else []:
+        if _equals(own, 0):
+            return own if name == "mul" else other
+        if name == "mul" and _equals(own, 1):
+            return other
+    if (name == "sub" and _equals(xs[1], 0)) or (name == "div" and _equals(xs[0], 0)):
+        return xs[0]
+    return primitive.bind(*xs, **params)
+
+
+def _is_small(aval: Any) -> bool:
+    return 0 < aval.size <= _MOST_ENTRIES and isinstance(aval.dtype, np.dtype)
+
+
+def _while(inputs: list[Any], params: dict[str, Any]) -> list[Any]:
+    """A loop that carries each entry of its small arrays as a scalar."""
+    test, body = params["cond_jaxpr"], params["body_jaxpr"]
+    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    avals = [var.aval for var in body.outvars]
+
+    def packed(values: list[Any]) -> list[Any]:
+        return [
+            [jnp.asarray(x, aval.dtype) for x in _entries(value).flat] if _is_small(aval) else value
+            for value, aval in zip(values, avals, strict=True)
+        ]
+
+    def unpacked(carry: list[Any]) -> list[Any]:
+        pairs = zip(carry, avals, strict=True)
+        return [_boxed(value, aval.shape) if _is_small(aval) else value for value, aval in pairs]
+
+    last = lax.while_loop(
+        lambda carry: _entries(_interpret(test, inputs[:first] + unpacked(carry))[0])[()],
+        lambda carry: packed(_interpret(body, inputs[first:second] + unpacked(carry))),
+        packed(inputs[second:]),
+    )
+    return unpacked(last)
+
+
+def _evaluate(equation: Any, inputs: list[Any]) -> Any:
+    primitive, params, name = equation.primitive, equation.params, equation.primitive.name
+    avals = [var.aval for var in (*equation.invars, *equation.outvars)]
+    if name in _CALLS:
+        return _interpret(params[_CALLS[name]], inputs)
+    if name == "while" and not params["cond_jaxpr"].outvars[0].aval.shape:
+        return _while(inputs, params)
+    if all(map(_is_small, avals)):
+        shape = avals[-1].shape
+        if name == "iota":
+            return np.indices(shape)[params["dimension"]].astype(params["dtype"])
+        if name in _MOVES:
+            return _MOVES[name](*map(_entries, inputs), **params)
+        if name in _ELEMENTWISE:
+            columns = [np.broadcast_to(_entries(x), shape).flat for x in inputs]
+            return _boxed(map(functools.partial(_apply, primitive, params), *columns), shape)
+        if name in _REDUCTIONS:
+            axes, combine = params["axes"], functools.partial(_apply, _REDUCTIONS[name], {})
+            rows = np.moveaxis(_entries(inputs[0]), axes, range(len(axes)))
+            columns = rows.reshape(-1, avals[-1].size).T
+            return _boxed((functools.reduce(combine, column) for column in columns), shape)
+    wholes = [_whole(x, aval) for x, aval in zip(inputs, avals, strict=False)]
+    return primitive.bind(*wholes, **primitive.get_bind_params(params))
+
+
+def _interpret(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*jaxpr.consts, *inputs], strict=True))
+
+    def read(var: Any) -> Any:
+        return np.asarray(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+
+    for equation in jaxpr.eqns:
+        found = _evaluate(equation, [read(var) for var in equation.invars])
+        many = equation.primitive.multiple_results
+        values.update(zip(equation.outvars, found if many else [found], strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def as_scalars(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, for values only and not for gradients. Zero times NaN may become zero."""
+
+    def rewritten(*arguments: Any) -> Any:
+        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        found = _interpret(jaxpr, jax.tree.leaves(arguments))
+        wholes = map(_whole, found, jax.tree.leaves(shapes))
+        return jax.tree.unflatten(jax.tree.structure(shapes), wholes)
+
+    return rewritten
