@@ -10,7 +10,7 @@ import jax
 import typer
 
 import jaxepi
-from jaxepi.cli import demo, fit, lyapunov, maps, posterior, read, simulate, stability
+from jaxepi.cli import demo, fit, lyapunov, maps, orbits, posterior, read, simulate, stability
 from jaxepi.errors import ConvergenceError, InputError
 
 app = typer.Typer(
@@ -27,6 +27,8 @@ for command in (
     simulate.simulate,
     stability.analyze,
     stability.hopf,
+    orbits.cycle,
+    orbits.branch,
     lyapunov.lyapunov,
     maps.map,
     fit.fit,

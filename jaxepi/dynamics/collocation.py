@@ -19,7 +19,7 @@ from jaxepi.dynamics.continuation import Lost
 type Rates = Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 DEGREE, FEWEST_INTERVALS, MOST_INTERVALS = 6, 16, 1500
-_POINTS = np.append(-1.0, legendre.legroots([0] * (DEGREE - 1) + [-1, 1]))
+_POINTS = np.append(-1.0, legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_POINTS, DEGREE))
 _SLOPES = 2 * legendre.legval(_POINTS[1:], legendre.legder(_TO_LEGENDRE)).T
 _NODES, _QUADRATURE = (_POINTS[1:] + 1) / 2, np.linalg.inv(_SLOPES[:, 1:])[-1]

@@ -37,7 +37,8 @@ def _rotation(kappa: np.ndarray, lag: np.ndarray) -> np.ndarray:
 def _pair_matrix(linear: Linear, kappa: np.ndarray) -> np.ndarray:
     """Δ(λ) modulo λ² + κ, acting on the even and then the odd part of a vector."""
     count, size = linear.value.shape
-    matrix, odd, diagonal = np.zeros((count, 2 * size, 2 * size)), np.ones((count, size)), np.arange(size)  # fmt: skip
+    matrix = np.zeros((count, 2 * size, 2 * size))
+    odd, diagonal = np.ones((count, size)), np.arange(size)
     even = -linear.jacobian[:, :, :size]
     if linear.lag is not None:
         shift, odd[:, -1] = _rotation(kappa, linear.lag)[0]
@@ -79,7 +80,8 @@ class _AtEquilibrium:
         """(even, odd), with the `null_vectors` that give their derivatives."""
         matrix, size = _pair_matrix(linear, kappa), x.shape[1]
         rates = np.diagonal(matrix, axis1=1, axis2=2)[:, : len(self.system.kept)]
-        rate, magnitude = np.sqrt(abs(kappa) + 1e-6 * np.vecdot(rates, rates)), self.system.magnitude(x)  # fmt: skip
+        rate = np.sqrt(abs(kappa) + 1e-6 * np.vecdot(rates, rates))
+        magnitude = self.system.magnitude(x)
         pivots = [self.pivot, size + self.pivot]
         right, left = null_vectors(
             matrix, pivots, np.hstack([magnitude, magnitude / rate[:, None]])
@@ -91,7 +93,8 @@ class _AtEquilibrium:
         for column, values in columns.items():
             seen[:, column] = values
         seen[:, FEASIBLE] = self.system.allows(linear.states[:, : len(self.system.nonnegative)])
-        residual = relative_residual(linear.value, linear.jacobian[:, :, :-2], self.system.magnitude(x))  # fmt: skip
+        magnitude = self.system.magnitude(x)
+        residual = relative_residual(linear.value, linear.jacobian[:, :, :-2], magnitude)
         seen[:, RESIDUAL] = np.fmax(seen[:, RESIDUAL], residual)
         return seen
 
@@ -130,7 +133,7 @@ class Hopf(_AtEquilibrium):
         even, odd = right[:, :size], right[:, size:]
         by_z = -np.hstack(self.chart.curved(x, u, even, odd)[0])
         by_kappa = np.hstack([-odd, 0 * even])
-        if linear.lag is not None:
+        if linear.lag is not None and linear.lag_slopes is not None:
             (_, own), *slopes = _rotation(kappa, linear.lag)
             a, b, rows = even[:, -1], odd[:, -1], [size - 1, -1]
             with_kappa, with_lag = (np.c_[e * a - kappa * o * b, o * a + e * b] for e, o in slopes)

@@ -5,15 +5,18 @@ The last `free` entries of z are positions in the box. Length is measured by the
 corrected at once, and they are kept as far as each would have been accepted from the one before.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.polynomial.chebyshev import Chebyshev, chebpts1
 from scipy.optimize import brentq
 
 from jaxepi.dynamics.newton import solve_each
 
 _MOST_POINTS = 5000
+_CHEBYSHEV = (1 + chebpts1(10)) / 2
 _TURN, _MOST_TURN = 0.12, 0.3  # In radians, from one point to the next.
 
 
@@ -117,6 +120,15 @@ class Tracer:
                 raise Lost
             return result
 
+        # A smooth test is solved by interpolating one batch, and checked by another.
+        with contextlib.suppress(Lost, np.linalg.LinAlgError):
+            inner = self.between(a, b, _CHEBYSHEV)
+            values = [test(inner.at(at)) for at in range(len(_CHEBYSHEV))]
+            roots = Chebyshev.fit(_CHEBYSHEV, values, len(values) - 1).roots()
+            for root in roots[(roots.imag == 0) & (abs(roots.real - 0.5) < 0.5)].real:
+                near = self.between(a, b, root + np.array([-1e-9, 0.0, 1e-9]))
+                if test(near.at(0)) * test(near.at(2)) < 0:
+                    return near.at(1)
         return known[brentq(value, 0.0, 1.0, xtol=1e-10, disp=False)]
 
     def last_where(self, a: Point, b: Point, holds: Callable[[Point], Any]) -> Point:

@@ -123,7 +123,8 @@ class CycleBranches:
         )
         levels = np.array([trough(solution.orbit, self.problem.logs) for solution in solutions])
         if self.population and len(low := values[levels < -np.log(self.population)]):
-            where = f"At the troughs of cycles for {self.box.names[0]} from about {low.min():.3g} to {low.max():.3g}"
+            span = f"{self.box.names[0]} from about {low.min():.3g} to {low.max():.3g}"
+            where = f"At the troughs of cycles for {span}"
             self.notices += trough_notice(levels.min(), self.population, where)
 
 

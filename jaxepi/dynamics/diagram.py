@@ -23,7 +23,7 @@ from jaxepi.models.parameters import Params
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagram(Tabular):
-    """The branches of `equilibria` and of `cycles` within the `ranges`, and the `special` points."""
+    """The branches of `equilibria` and of `cycles` in the `ranges`, and the `special` points."""
 
     model: Model
     ranges: dict[str, tuple[float, float]]

@@ -22,7 +22,7 @@ class Bifurcation:
 
     `kind` is "hopf", "fold" or "transcritical"; on a Hopf or fold curve "turning", "bautin",
     "bogdanov-takens" or "cusp"; on a branch of cycles "fold-of-cycles", "period-doubling" or
-    "torus". Where roots are imaginary, `period` is that of the nascent cycle, in days.
+    "torus", where `state` holds maxima. `period` is that of the cycle, or nascent cycle, in days.
     `criticality` is "supercritical" if the first `lyapunov_coefficient` is negative and
     "subcritical" if it is positive. `changes_stability` is false if other roots are unstable
     already. `residual` is the relative error of the defining equations.

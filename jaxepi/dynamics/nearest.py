@@ -190,7 +190,7 @@ def nearest_hopf(model: Model, params: Params, **ranges: Any) -> NearestHopf:
     start = {name: float(params[name]) for name in box.names}
     slide = _Slide(box, np.array(list(start.values())))
     survey = Survey(box, _lines(np.clip(box.position(slide.start), 0.0, 1.0)))
-    events = [e for e in survey.events if e.kind == "hopf" and not e.point.seen[UNSTABLE]]
+    events = [e for e in survey if e.kind == "hopf" and not e.point.seen[UNSTABLE]]
     events.sort(key=lambda event: float(np.linalg.norm(slide.change(event.u))))
     reached = []
     for event in events[:_STARTS]:

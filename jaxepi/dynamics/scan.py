@@ -6,7 +6,7 @@ dip that could reach zero is searched to its bottom.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,9 @@ from jaxepi.dynamics.conditions import FEASIBLE, FREQUENCY, GAPS, UNSTABLE, Hopf
 from jaxepi.dynamics.continuation import Lost, Point, Tracer, sign_changes, stack
 from jaxepi.dynamics.delay import INFINITELY_MANY
 from jaxepi.errors import Notice
+
+# Whether a Hopf curve that is traced already passes between two equilibria, given as (x, u).
+type Known = Callable[[np.ndarray, np.ndarray], bool]
 
 _MOST_HOPF_POINTS = 300
 
@@ -60,9 +63,16 @@ class Scan:
     """The `branches`, `events`, `dips` and `notices` from origin to origin + direction."""
 
     def __init__(
-        self, box: Box, origin: np.ndarray, direction: np.ndarray, *, thorough: bool = True
+        self,
+        box: Box,
+        origin: np.ndarray,
+        direction: np.ndarray,
+        *,
+        thorough: bool = True,
+        known: Known | None = None,
     ) -> None:
-        """A scan that is one of many need not be as `thorough`."""
+        """A scan that is one of many need not be as `thorough`, nor solve for what is `known`."""
+        self.known = known
         self.box, self.origin, self.direction = box, origin, direction
         self.chart = box.chart(origin, direction)
         self.problem = Steady(self.chart, box.system.pivot)
@@ -182,6 +192,9 @@ class Scan:
         counts = a.seen[UNSTABLE], b.seen[UNSTABLE]
         change = abs(counts[1] - counts[0])
         if not change or (change == 1 and a.tangent[-1] * b.tangent[-1] <= 0):
+            return
+        ends = (np.append(point.z[:-1], self.place(point.z)) for point in (a, b))
+        if change == 2 and self.known and self.known(*ends):
             return
         if len(self.events) >= _MOST_HOPF_POINTS or (max(counts) == INFINITELY_MANY and depth > 5):
             message = (

@@ -4,11 +4,14 @@ Besides the lines given, each dip of the damping is followed downhill by Powell'
 for each line search, so that an island of instability that no line crosses is still met.
 """
 
+from collections import deque
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxepi.dynamics.box import Box
 from jaxepi.dynamics.hopf import no_endemic_state
-from jaxepi.dynamics.scan import Dip, Event, Scan
+from jaxepi.dynamics.scan import Dip, Event, Known, Scan
 from jaxepi.errors import Notice
 
 type Line = tuple[np.ndarray, np.ndarray]
@@ -34,14 +37,26 @@ def chord(u: np.ndarray, direction: np.ndarray) -> Line:
 
 
 class Survey:
-    def __init__(self, box: Box, lines: list[Line]) -> None:
-        self.box = box
-        self.events: list[Event] = []
+    """Iterate over it for the events. Each line is scanned only when the last is dealt with."""
+
+    def __init__(self, box: Box, lines: list[Line], known: Known | None = None) -> None:
+        self.box, self._lines, self._known = box, lines, known
         self._scans: dict[bytes, Scan] = {}
-        dips = [dip for line in lines for dip in self._scan(line).dips]
-        if len(box.names) > 1:
+        self._waiting: deque[Event] = deque()
+
+    def __iter__(self) -> Iterator[Event]:
+        dips = []
+        for line in self._lines:
+            dips += self._scan(line).dips
+            yield from self._new_events()
+        if len(self.box.names) > 1:
             for dip in sorted(dips, key=lambda dip: dip.gap)[:_MOST_DESCENTS]:
                 self._descend(dip)
+                yield from self._new_events()
+
+    def _new_events(self) -> Iterator[Event]:
+        while self._waiting:
+            yield self._waiting.popleft()
 
     @property
     def notices(self) -> list[Notice]:
@@ -52,8 +67,8 @@ class Survey:
     def _scan(self, line: Line) -> Scan:
         key = (np.round(line, 9) + 0.0).tobytes()
         if key not in self._scans:
-            self._scans[key] = Scan(self.box, *line, thorough=False)
-            self.events += self._scans[key].events
+            self._scans[key] = Scan(self.box, *line, thorough=False, known=self._known)
+            self._waiting += self._scans[key].events
         return self._scans[key]
 
     def _lower(self, dip: Dip, direction: np.ndarray) -> Dip:

@@ -56,21 +56,24 @@ def _blend(old: Array, new: Array, share: Array) -> Array:
     return jnp.where(same_sign, old * ratio**share, old + share * (new - old))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _track(
-    system: System, along: str, pivot: int, start: Array, c: Array, old: Params, new: Params
-) -> TrackedHopf:
-    equations, fixed = functools.partial(_equations, system, along, pivot), lax.stop_gradient(new)
+def _magnitude(system: System, pivot: int, w: Array) -> Array:
+    size = system.magnitude(w[: system.size])
+    mode = size / size[pivot] + jnp.abs(w[system.size : -2]).reshape(2, -1).sum(axis=0)
+    return jnp.concatenate([size, mode, mode, jnp.ones(2)])
 
-    def magnitude(w: Array) -> Array:
-        size = system.magnitude(w[: system.size])
-        mode = size / size[pivot] + jnp.abs(w[system.size : -2]).reshape(2, -1).sum(axis=0)
-        return jnp.concatenate([size, mode, mode, jnp.ones(2)])
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _carry(
+    system: System, along: str, pivot: int, start: Array, c: Array, old: Params, new: Params
+) -> tuple[Array, Array]:
+    """The solution at the `new` parameters, and whether it got there."""
+    equations = functools.partial(_equations, system, along, pivot)
+    magnitude = functools.partial(_magnitude, system, pivot)
 
     def advance(state: tuple) -> tuple:
         w, slope, share, step, side, turns = state
         target = jnp.minimum(share + step, 1.0)
-        params = {name: _blend(old[name], fixed[name], target) for name in fixed}
+        params = {name: _blend(old[name], new[name], target) for name in new}
         guess = w + (target - share) * slope
         root = newton(linearised(lambda w: equations(w, params, c)), guess, magnitude, iterations=7)
         # The two ends of a window of instability differ in the sign of this determinant.
@@ -89,13 +92,20 @@ def _track(
         return (share < 1) & ((step > 1e-9) | (turns == 0)) & (turns < 500)
 
     w, _, share, *_ = lax.while_loop(running, advance, (start, 0 * start, 0.0, 0.0, 0.0, 0))
-    w = implicit_root(lambda w: equations(w, new, c), w, magnitude(w))
     value, known = c * jnp.sinh(w[-1]), system.model.parameter(along) or Parameter()
-    converged = (share == 1) & (value >= known.low) & (value <= known.high)
-    converged &= system.feasible(w[: system.size], {**fixed, along: value})
+    feasible = system.feasible(w[: system.size], {**new, along: value})
+    return w, (share == 1) & (value >= known.low) & (value <= known.high) & feasible
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _differentiable(
+    system: System, along: str, pivot: int, w: Array, converged: Array, c: Array, params: Params
+) -> TrackedHopf:
+    equations = functools.partial(_equations, system, along, pivot, params=params, c=c)
+    w = implicit_root(equations, w, _magnitude(system, pivot, w))
     # A product, so that the gradient of a lost point is NaN too.
     found = jnp.where(converged, 1.0, jnp.nan)
-    return TrackedHopf(found * value, found * 2 * jnp.pi * jnp.exp(-w[-2]), converged)
+    return TrackedHopf(found * c * jnp.sinh(w[-1]), found * 2 * jnp.pi * jnp.exp(-w[-2]), converged)
 
 
 def track_hopf(
@@ -125,8 +135,9 @@ def track_hopf(
         mode = mode_of(point)
     mode, c = mode / mode[pivot], 0.05 * abs(old[along]) or 1e-3
     start = np.r_[z[:-1], mode.real, mode.imag, np.log(z[-1]) / 2, np.arcsinh(old[along] / c)]
-    old = lax.stop_gradient({name: old.get(name, value) for name, value in new.items()})
-    tracked = _track(system, along, pivot, start, c, old, new)
+    old = {name: old.get(name, value) for name, value in new.items()}
+    carried = _carry(system, along, pivot, start, c, *lax.stop_gradient((old, new)))
+    tracked = _differentiable(system, along, pivot, *carried, c, new)
     if not is_traced(tracked.converged) and not tracked.converged:
         raise ConvergenceError(
             "The Hopf point does not reach these parameters: on the way it meets another, or "

@@ -20,6 +20,8 @@ _PUBLIC = {
     "eigenvalues": "stability",
     "hopf_points": "stability",
     "hopf_curve": "stability",
+    "cycles": "orbits",
+    "branches": "orbits",
     "stability_map": "maps",
     "sweep": "maps",
     "orbit_diagram": "maps",

@@ -1,0 +1,60 @@
+"""Cycles and branch diagrams."""
+
+from collections.abc import Collection, Iterable
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxepi.dynamics.cycles import Cycle
+from jaxepi.dynamics.diagram import Diagram
+from jaxepi.errors import InputError, suggest
+from jaxepi.plot import style
+from jaxepi.plot.stability import finish, mark, parameter_axis, stability_lines
+
+_UNITS = {"period": "days", "contact": "per day"} | dict.fromkeys("SEIR", "share of the population")
+
+
+def _label(name: str, known: Collection[str]) -> str:
+    if name not in known:
+        raise InputError(f"There is no '{name}' to draw. {suggest(name, known)}")
+    return style.text(f"{name} ({_UNITS[name]})" if name in _UNITS else name)
+
+
+def cycles(
+    found: Iterable[Cycle],
+    name: str | None = None,
+    *,
+    against: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One period of each cycle: prevalence, or `name`, against time or another state."""
+    ax = style.axes(ax)
+    for orbit, colour in zip([found] if isinstance(found, Cycle) else found, cycle(style.COLOURS)):
+        name = name or orbit.infected[-1]
+        ax.set_ylabel(_label(name, orbit.values))
+        ax.set_xlabel(_label(against, orbit.values) if against else "time (days)")
+        x, stable = orbit[against] if against else orbit.t, np.full(len(orbit.t), orbit.stable)
+        stability_lines(ax, x, orbit[name], stable, f"cycle of {orbit.period:.4g} days", colour)
+        if 0 < 1000 * orbit.min[name] < orbit.max[name]:
+            ax.set_yscale("log")
+    return finish(ax, "No cycle")
+
+
+def branches(diagram: Diagram, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Prevalence, the state `name`, or "period", along the parameter. Cycles show both extremes."""
+    ax, ((along, span),) = style.axes(ax), diagram.ranges.items()
+    name = name or diagram.model.infected[-1]
+    ax.set_ylabel(_label(name, [*diagram.model.states, "period"]))
+    parameter_axis(ax, "x", along, span, diagram.model)
+    for branch in diagram.equilibria if name != "period" else ():
+        kind, colour = ("endemic", style.BLUE) if branch.endemic else ("disease-free", style.GREEN)
+        x, y = branch.parameters[along], branch.state[name]
+        stability_lines(ax, x, y, branch.stable, f"{kind} state", colour)
+    for family in diagram.cycles:
+        for y in [family.period] if name == "period" else [family.max[name], family.min[name]]:
+            x = family.parameters[along]
+            stability_lines(ax, x, y, family.stable, "cycles", style.VERMILION)
+    heights = ((p, p.period if name == "period" else p.state[name]) for p in diagram.special)
+    mark(ax, [(point, point.parameters[along], y) for point, y in heights if y is not None])
+    return finish(ax, "No cycle" if name == "period" else "No equilibrium")
