@@ -44,9 +44,8 @@ def cycle(
     records = [{key: getattr(orbit, key) for key in _CYCLE_KEYS} for orbit in found]
     show, files = [found.summary()], []
     if found:
-        show.append(
-            f"Multipliers: {', '.join(f'{m if m.imag else m.real:.6g}' for m in found[0].multipliers)}"
-        )
+        numbers = (f"{m if m.imag else m.real:.6g}" for m in found[0].multipliers)
+        show.append(f"Multipliers: {', '.join(numbers)}")
         left, right = canvas(1, 2, size=(10, 4))
         je.plot.cycles(found, ax=left)
         je.plot.cycles(found, against="S", ax=right)

@@ -17,7 +17,11 @@ from jaxepi.errors import Notice
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A "hopf" or "fold" curve: arrays with an entry for each point, named as in `Bifurcation`."""
+    """A "hopf" or "fold" curve: arrays with an entry for each point, named as in `Bifurcation`.
+
+    `unstable_side` is 1 where the critical roots are unstable to the left of the curve, as it is
+    followed with the first parameter across, and −1 where they are unstable to the right.
+    """
 
     kind: str
     parameters: dict[str, np.ndarray]
@@ -27,6 +31,7 @@ class Curve:
     period: np.ndarray | None = None
     lyapunov_coefficient: np.ndarray | None = None
     changes_stability: np.ndarray | None = None
+    unstable_side: np.ndarray | None = None
 
     def points(self) -> list[Bifurcation]:
         """The curve, point by point."""
@@ -37,6 +42,7 @@ class Curve:
             )
             known = {k: v[at].item() for k, v in vars(self).items() if isinstance(v, np.ndarray)}
             if self.kind == "hopf":
+                del known["unstable_side"]
                 known["criticality"] = criticality(known["lyapunov_coefficient"])
             return Bifurcation(self.kind, next(named), next(named), **known)
 
@@ -56,7 +62,7 @@ class Atlas:
         self.double_zeros: list[Point] = []
 
     def crosses(self, a: np.ndarray, b: np.ndarray) -> bool:
-        """Whether one traced Hopf curve passes between two close equilibria, each given as (x, u)."""
+        """Whether one traced Hopf curve passes between two close equilibria, given as (x, u)."""
         line, pivot, hits = b[-2:] - a[-2:], self.box.system.pivot, 0
         for run in self.runs["hopf"]:
             z = run.z[run.z[:, -3] > 0]
@@ -144,7 +150,7 @@ class Atlas:
         self.curves["fold"].append(self._curve("fold", _inserted(points, found), path.closed))
 
     def add_hopf(self, z: np.ndarray, normal: np.ndarray, pivot: int) -> None:
-        tracer = Tracer(Hopf(self.plane, pivot), self.step)
+        tracer = Tracer(problem := Hopf(self.plane, pivot), self.step)
         if not (path := self._trace("hopf", tracer, z, normal)):
             return
         points = self._without_saddles(tracer, path.points)
@@ -155,11 +161,13 @@ class Atlas:
                     found.append(("turning", index, point))
         self.special += [hopf_point(self.box, kind, p.z[-2:], p, pivot) for kind, _, p in found]
         points = _inserted(points, [(index, point) for _, index, point in found])
+        left = points.tangent[:, :-3:-1] * [-1, 1]
         curve = replace(
             self._curve("hopf", points, path.closed),
             period=2 * np.pi / points.seen[:, FREQUENCY],
             lyapunov_coefficient=points.seen[:, TEST],
             changes_stability=points.seen[:, UNSTABLE] == 0,
+            unstable_side=np.sign(np.vecdot(left, problem.uphill(points.z))),
         )
         self.curves["hopf"].append(curve)
 

@@ -99,6 +99,7 @@ def _multipliers(transfers: np.ndarray, flow: np.ndarray) -> np.ndarray:
         product, exponent, even = product / sizes, exponent + np.log(sizes).sum(), len(product) & ~1
         product = np.concatenate([product[1:even:2] @ product[:even:2], product[even:]])
     others = np.linalg.eigvals(product[0]) * np.exp(min(exponent, 700.0))
+    others[abs(others) < 1e-14 * abs(others).max()] = 0.0  # Rounding has drowned these.
     return np.append(blocks[:, 0, 0].prod() + 0j, others[np.argsort(-abs(others), kind="stable")])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxepi.dynamics.chart import Chart, Linear
 from jaxepi.dynamics.continuation import Point
-from jaxepi.dynamics.newton import relative_residual
+from jaxepi.dynamics.newton import relative_residual, solve_each
 from jaxepi.dynamics.normal_form import critical_mode, lyapunov_coefficient, null_vectors
 from jaxepi.dynamics.spectrum import oscillates, spectra
 
@@ -155,6 +155,14 @@ class Hopf(_AtEquilibrium):
             TEST: np.where(z[:, -3] > 0, coefficient, np.nan),
         }
         return self._record(x, linear, columns)
+
+    def uphill(self, z: np.ndarray) -> np.ndarray:
+        """The direction on the chart in which the critical roots move right."""
+        jacobian, size = self.linearise(z)[1], self.system.size
+        rates, pair = jacobian[:, :size], jacobian[:, size:]
+        shift = solve_each(rates[..., :size], rates[..., size:], self.system.magnitude(z[:, :size]))
+        even, odd = (pair[..., size:] - pair[..., :size] @ shift).transpose(1, 0, 2)
+        return odd[:, 1:] * even[:, :1] - even[:, 1:] * odd[:, :1]
 
     def keep(self, points: Point) -> np.ndarray:
         return super().keep(points) & (points.z[:, -3] > 0)

@@ -95,7 +95,8 @@ class CycleBranches:
         # An entry's stability holds as far as the next, so a plot changes style at a bifurcation.
         run = [(birth, not solutions[0].unstable), (solutions[0], not solutions[0].unstable)]
         for a, b in pairwise(solutions):
-            if a.unstable != b.unstable:
+            # Beside a huge multiplier, rounding hides those near the unit circle.
+            if a.unstable != b.unstable and min(abs(s.multipliers[1]) for s in (a, b)) < 1e10:
                 try:
                     run.append((self._bifurcation(family, a, b), not b.unstable))
                 except Lost:

@@ -64,7 +64,7 @@ def by_laplace(
     terms = predict(likelihood, as_draws(problem.space, z)).log_likelihood
     density = sum(each.sum(axis=1) for each in terms)
     if target.prior_weight:
-        density += np.asarray(log_priors(problem.space, z)).sum(axis=1)
+        density += log_priors(problem.space, z).sum(axis=1)
     # Were the density normal, under one draw in ten thousand would fall this far.
     plausible = -density - mode.point.value < size / 2 + 3 * np.sqrt(size) + 5
     notices = []

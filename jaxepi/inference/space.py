@@ -22,6 +22,7 @@ from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter, as_float
 
 # Prior quantiles are tabulated at these probabilities.
 LEVELS = (np.arange(1000) + 0.5) / 1000
+_BATCH = 2048
 
 
 class _Ordered(eqx.Module):
@@ -150,8 +151,14 @@ def build_space(parameters: Mapping[str, Any], ranges: Mapping[str, Parameter]) 
 
 
 @eqx.filter_jit
-def log_priors(space: Space, grid: Array) -> Array:
+def _log_priors(space: Space, grid: Array) -> Array:
     return jax.vmap(space.log_priors)(grid)
+
+
+def log_priors(space: Space, grid: np.ndarray) -> np.ndarray:
+    """For each row of `grid`, in batches of one size, so that any number compiles once."""
+    batches = np.resize(grid, (-(-len(grid) // _BATCH), _BATCH, grid.shape[1]))
+    return np.concatenate([_log_priors(space, batch) for batch in batches])[: len(grid)]
 
 
 def prior_quantiles(space: Space) -> np.ndarray:
@@ -160,7 +167,7 @@ def prior_quantiles(space: Space) -> np.ndarray:
     centre, columns = np.zeros(len(space.names)), np.arange(len(space.names))
     for _ in range(4):  # Each pass centres the grid, which is finest in the middle, on the mode.
         grid = centre + offsets
-        density = np.array(log_priors(space, grid))
+        density = log_priors(space, grid)
         density[~np.isfinite(density)] = -np.inf
         centre = grid[density.argmax(axis=0), columns]
     quantiles = []

@@ -117,7 +117,7 @@ def _shading(values: np.ndarray) -> dict[str, Any]:
     known = values[np.isfinite(values)]
     if known.size and known.min() < 0 < known.max():
         return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(0.0, known.min(), known.max())}
-    wide = known.size and 0 < 100 * known.min() < known.max()
+    wide = known.size and 0 < 20 * known.min() < known.max()
     return {"cmap": "viridis", "norm": LogNorm() if wide else None}
 
 
@@ -136,6 +136,7 @@ def sweep(result: "xr.Dataset", name: str, *, ax: Axes | None = None) -> Axes:
         palette = [*style.COLOURS[:-1]] if len(present) < len(style.COLOURS) else list(many)
         words = [labels[code] if labels else f"{name} = {code}" for code in present]
         colours = dict(zip(map(style.text, words), palette, strict=False)) | {"failed": style.INK}
+        colours |= {word: _VERDICTS[word] for word in words if word in _VERDICTS}
         codes = np.where(failed, len(present), np.searchsorted(present, values))
         _classes(ax, plane, names, codes, colours)
         return ax
@@ -147,7 +148,7 @@ def sweep(result: "xr.Dataset", name: str, *, ax: Axes | None = None) -> Axes:
         for position in plane[names[0]].values[failed]:
             ax.axvline(position, color=style.INK, linewidth=0.5)
         return ax
-    ax.set_facecolor(_EMPTY)
+    ax.set_facecolor("#CCCCCC")  # Shows where there is no value.
     cells = _paint(ax, plane, names, values, **_shading(values))
     style.figure_of(ax).colorbar(cells, ax=ax, label=_label(variable))
     if failed.any():

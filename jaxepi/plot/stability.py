@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patheffects import TickedStroke
 
 from jaxepi.dynamics.boundary import Boundary
 from jaxepi.dynamics.equilibria import Equilibrium
@@ -122,12 +123,18 @@ def hopf_curve(boundary: Boundary, *, ax: Axes | None = None) -> Axes:
     ]
     for curve in boundary.curves:
         assert curve.lyapunov_coefficient is not None and curve.changes_stability is not None
+        assert curve.unstable_side is not None
         x, y = curve.parameters.values()
         # A segment is judged by both its ends, since one may be a special point.
         coefficient = np.nan_to_num(curve.lyapunov_coefficient)
         subcritical = coefficient[:-1] + coefficient[1:] > 0
         for kind, part in runs(np.where(curve.changes_stability[:-1], subcritical, 2)):
             ax.plot(x[part], y[part], **looks[kind])
+        for side, part in runs(curve.changes_stability * np.nan_to_num(curve.unstable_side)):
+            if side:
+                ticks = TickedStroke(angle=60 * side, spacing=6, length=0.9)
+                hatch = {"color": style.GREY, "linewidth": 0.7, "zorder": 1}
+                ax.plot(x[part], y[part], path_effects=[ticks], label="unstable side", **hatch)
     for curve in boundary.folds:
         ax.plot(*curve.parameters.values(), color=style.GREEN, linestyle="-.", label="fold")
     across, up = boundary.ranges

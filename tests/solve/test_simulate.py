@@ -25,7 +25,7 @@ def by_scipy(p):
 
 def differences(function, params, step=1e-5):
     def moved(name, sign):
-        return function(params | {name: params[name] * (1 + sign * step)})
+        return float(function(params | {name: params[name] * (1 + sign * step)}))
 
     return {name: (moved(name, 1) - moved(name, -1)) / (2 * step * params[name]) for name in params}
 
@@ -66,7 +66,7 @@ def test_gradients_in_both_modes_match_finite_differences():
 
     expected = differences(total, P)
     for gradient in (jax.grad(total)(P), jax.jacfwd(total)(P)):
-        assert gradient == pytest.approx(expected, rel=1e-5)
+        assert jax.tree.map(float, gradient) == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("ramp", [0.0, 6.0])
@@ -80,7 +80,7 @@ def test_the_gradient_for_a_date_is_right(ramp):
     policy = {"day": 20.3, "size": 0.5}
     expected = differences(total, policy)
     assert expected["day"] > 1e-5
-    assert jax.grad(total)(policy) == pytest.approx(expected, rel=1e-5)
+    assert jax.tree.map(float, jax.grad(total)(policy)) == pytest.approx(expected, rel=1e-5)
 
 
 def test_states_stay_in_the_invariant_region_and_weak_infections_die_out():

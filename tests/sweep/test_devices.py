@@ -1,0 +1,74 @@
+"""Several devices, and readiness for a GPU, which is checked by lowering for CUDA."""
+
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxepi as je
+from jaxepi.dynamics.system import prepare
+from jaxepi.sweep.kernel import Kernel
+from jaxepi.sweep.maps import point_function
+from jaxepi.sweep.shortcut import quick_function
+
+SHARDED = """
+import jax, numpy as np
+import jaxepi as je
+from jaxepi.sweep import kernel
+
+def ceiling(p):
+    return jax.lax.while_loop(lambda n: n < p["x"], lambda n: n + 1, 0)
+
+x = np.linspace(0, 50, 1001)
+for device in (None, "cpu:2"):
+    assert (je.sweep_parameters(ceiling, {}, x=x, device=device)["value"] == np.ceil(x)).all()
+grid = je.sweep_parameters(lambda p: p["x"] * p["y"], {}, x=x, y=np.arange(333))
+assert (grid["value"] == np.outer(x, np.arange(333))).all()
+for program, _ in kernel._programs.values():
+    print(sorted(device.id for device in program.output_shardings["value"].device_set))
+"""
+
+
+def test_points_are_shared_among_three_devices():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    run = subprocess.run(
+        [sys.executable, "-c", SHARDED], env=environment, capture_output=True, text=True
+    )
+    assert run.stdout.splitlines() == ["[0, 1, 2]", "[2]", "[0, 1, 2]"], run.stderr
+
+
+def leaves_the_device(traced):
+    """The calls out of compiled code: host callbacks, and hybrids such as eigenvalues."""
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    return re.findall(r"custom_call @(\w*(?:callback|hybrid|lapack)\w*)", text)
+
+
+def test_the_check_sees_a_callback():
+    def noisy(x):
+        return jax.lax.while_loop(lambda x: x < 9, lambda x: jax.pure_callback(np.exp, x, x), x)
+
+    assert leaves_the_device(jax.jit(noisy).trace(np.ones(())))
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["solve", "gradient"])
+def test_a_solve_lowers_for_cuda(transform):
+    def total(params):
+        return je.simulate(je.SIR(), params, np.arange(30.0))["incidence"].sum()
+
+    params = {"beta": 0.4, "gamma": 0.1, "zeta": 100.0, "k": 0.5, "epsilon": 0.1, "I0": 1e-4}
+    assert not leaves_the_device(jax.jit(transform(total)).trace(params))
+
+
+def test_the_stability_map_lowers_for_cuda():
+    system, params = prepare(*je.preset("dm09"), ["zeta", "epsilon"])
+    search = Kernel(point_function(system, ("stability",)), params, ["zeta", "epsilon"])
+    assert not leaves_the_device(search.trace(jax.devices()[:1], "cuda"))
+    tables = {f"(state {index})": np.ones(8) for index in range(4)}
+    tables |= {"(cells)": np.ones(8, np.int32), "(strides)": np.ones(1, np.int32)}
+    quick = Kernel(quick_function(system, ("stability",), 0, 1), params | tables, ["(place 0)"])
+    assert not leaves_the_device(quick.trace(jax.devices()[:1], "cuda"))

@@ -1,0 +1,29 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.sweep.scalars import as_scalars
+
+
+def tangled(x, table):
+    """Operations that are rewritten, mixed with others that are not."""
+    matrix = jax.jacfwd(lambda x: jnp.concatenate([x[::-1][:2] ** 2, jnp.exp(x[:1]) / x[1]]))(x)
+    solved = jnp.linalg.solve(matrix + 5 * jnp.eye(3), x)
+    shrunk = jax.lax.while_loop(lambda v: jnp.abs(v).max() > 0.1, lambda v: v / 2 - 0.0, x)
+    return {
+        "rows": (matrix.T.reshape(9)[1::2] * 1.0).sum() + matrix.max(axis=0),
+        "solved": jnp.where(solved > 0.2, solved, 0 - solved).at[1].add(table.sum()),
+        "shrunk": (matrix @ shrunk)[None] + jnp.arange(2)[:, None],
+        "flags": (x > 1).any() & jnp.isfinite(matrix).all(axis=1),
+        "read": table[(x[0] * 10).astype(int)] + jax.nn.relu(x - 1),
+    }
+
+
+def test_a_function_in_scalars_has_the_same_values():
+    inputs = np.random.default_rng(0).uniform(0.3, 2, (20, 3)), np.arange(100.0)
+    expected, found = (
+        jax.jit(jax.vmap(f, (0, None)))(*inputs) for f in (tangled, as_scalars(tangled))
+    )
+    for name, values in expected.items():
+        assert found[name].dtype == values.dtype
+        np.testing.assert_allclose(found[name], values, rtol=1e-13)

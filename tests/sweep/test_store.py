@@ -1,0 +1,159 @@
+"""Stores: resuming after a kill, Ctrl-C or a full disk, and refusing another sweep's."""
+
+import errno
+import json
+import runpy
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxepi as je
+from jaxepi.sweep.engine import FailedPoints
+from jaxepi.sweep.store import ZarrStore
+
+FIXTURE = Path(__file__).parent.parent / "release" / "fixtures" / "sweep-v1.zarr"
+SCRIPT = """
+import resource, sys
+import jax, numpy as np
+import jaxepi as je
+
+def logistic(p):
+    x = jax.lax.fori_loop(0, 300_000, lambda _, x: p["r"] * x * (1 - x), 0.3)
+    return {"x": x, "later": jax.numpy.sin(x + np.arange(40) * p["r"])}
+
+def sweep(store):
+    return je.sweep_parameters(logistic, {}, r=np.linspace(3, 4, 1024), store=store)
+
+if __name__ == "__main__":
+    if sys.argv[2:]:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[2]),) * 2)
+    sweep(sys.argv[1])
+"""
+
+
+def ratio(p):
+    return {"ratio": p["scale"] * jnp.sqrt(p["x"]) / p["y"], "large": p["x"] > p["y"]}
+
+
+@pytest.fixture(scope="module")
+def slow(tmp_path_factory):
+    """A script that sweeps, the same sweep as a function, and its unbroken result."""
+    script = tmp_path_factory.mktemp("script") / "slow.py"
+    script.write_text(SCRIPT)
+    sweep = runpy.run_path(str(script))["sweep"]
+    return script, sweep, sweep(None)
+
+
+def stored_blocks(store):
+    return {
+        path: path.stat().st_mtime_ns
+        for path in store.glob("failed/c/*")
+        if path.stem.isdigit() and not path.suffix
+    }
+
+
+def test_a_store_holds_what_memory_does(tmp_path):
+    grid = {"samples": {"x": np.linspace(-1, 5, 30), "scale": np.arange(30)}, "y": np.arange(1, 8)}
+    with pytest.warns(FailedPoints):
+        held = je.sweep_parameters(ratio, {}, **grid)
+        je.sweep_parameters(ratio, {}, store=tmp_path / "s.zarr", **grid)
+    xr.testing.assert_identical(je.load_sweep(tmp_path / "s.zarr").load(), held)
+
+
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
+def test_a_stopped_sweep_resumes_to_the_same_result(slow, blow, tmp_path, capsys):
+    (script, sweep, unbroken), store = slow, tmp_path / "s.zarr"
+    with subprocess.Popen(
+        [sys.executable, script, store],
+        stderr=subprocess.DEVNULL,
+        # A test run in the background would otherwise hand on its deafness to Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while len(stored_blocks(store)) < 3 and process.poll() is None:
+            time.sleep(0.005)
+        process.send_signal(blow)
+    before = stored_blocks(store)
+    assert 3 <= len(before) < 64
+    with pytest.raises(je.InputError, match="unfinished"):
+        je.load_sweep(store)
+    assert xr.open_zarr(store, consolidated=False)["failed"].sum() == 1024 - 16 * len(before)
+    xr.testing.assert_identical(sweep(store).load(), unbroken)
+    assert before.items() <= stored_blocks(store).items()
+    assert "Resuming" in capsys.readouterr().err
+
+
+def test_a_disk_that_refuses_the_first_file_leaves_no_store(slow, tmp_path):
+    run = subprocess.run(
+        [sys.executable, slow[0], tmp_path / "s.zarr", "1500"], capture_output=True, text=True
+    )
+    assert "File too large" in run.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_disk_that_fills_within_a_block_leaves_a_store_that_resumes(slow, tmp_path, monkeypatch):
+    (_, sweep, unbroken), store, write = slow, tmp_path / "s.zarr", ZarrStore.write
+
+    class Full:
+        def __setitem__(self, block, values):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    def fill(self, block, results):
+        if len(stored_blocks(store)) == 5:
+            self.arrays["x"] = Full()
+        write(self, block, results)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(ZarrStore, "write", fill)
+        with pytest.raises(OSError, match="No space"):
+            sweep(store)
+    assert len(stored_blocks(store)) == 5
+    with pytest.raises(je.InputError, match="unfinished"):
+        je.load_sweep(store)
+    xr.testing.assert_identical(sweep(store).load(), unbroken)
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"params": {"scale": 3}}, "scale is 2.0 there, and 3.0 here"),
+        ({"axes": {"x": [1, 2.5, 3], "y": [1]}}, "x takes 3 values from 1 to 3"),
+        ({"axes": {"y": [1], "x": [1, 2, 3]}}, "it sweeps x, y, not y, x"),
+        ({"function": lambda p: ratio(p)["ratio"]}, "it holds failed, large, ratio"),
+        ({"function": lambda p: ratio(p | {"y": p["y"] + 1e-9})}, "another model or function"),
+    ],
+)
+def test_the_store_of_another_sweep_is_refused_with_the_reason(changes, reason, tmp_path):
+    call = {"function": ratio, "params": {"scale": 2}, "axes": {"x": [1, 2, 3], "y": [1]}}
+    first = je.sweep_parameters(**call, store=tmp_path).load()
+    with pytest.raises(je.InputError, match=reason):
+        je.sweep_parameters(**call | changes, store=tmp_path)
+    xr.testing.assert_identical(je.load_sweep(tmp_path).load(), first)
+
+
+def test_other_folders_and_later_formats_are_refused(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(je.InputError, match="not a sweep"):
+        je.sweep_parameters(ratio, {"scale": 1}, x=[1], y=[1], store=tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
+    with pytest.raises(je.InputError, match="does not exist"):
+        je.load_sweep(tmp_path / "absent")
+    attributes = {"complete": 1, "jaxepi_sweep": json.dumps({"format": 2})}
+    (tmp_path / "zarr.json").write_text(json.dumps({"attributes": attributes}))
+    with pytest.raises(je.InputError, match="Upgrade"):
+        je.load_sweep(tmp_path)
+
+
+def test_a_sweep_saved_in_format_1_opens():
+    saved = je.load_sweep(FIXTURE)
+    assert saved["epsilon"].values.tolist() == [1e-4, 0.01, 0.1]
+    assert saved["unstable"].values.tolist() == [False, True, False]
+    assert saved["stable"].values.tolist() == [True, False, True]
+    assert saved["epsilon"].attrs["units"] == "per day"
+    assert saved.attrs["failed_points"] == 0
