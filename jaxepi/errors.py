@@ -19,6 +19,9 @@ class Notice(NamedTuple):
     code: str
     message: str
 
+    def __str__(self) -> str:
+        return f"warning ({self.code}): {self.message}"
+
 
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The remedy for a misspelt name: the nearest choice, or else the first few choices."""

@@ -145,6 +145,6 @@ def emit(
         for item in show:
             typer.echo(str(item))
     for notice in notices:
-        typer.echo(f"warning ({notice.code}): {notice.message}", err=True)
+        typer.echo(str(notice), err=True)
     for path in files:
         typer.echo(f"Wrote {path}", err=as_json)

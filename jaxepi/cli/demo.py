@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from jaxepi.dynamics.hopf import Bifurcation
-    from jaxepi.dynamics.results import Listing
+    from jaxepi.tables import Listing
 
 _RECOVERED = ("k", "epsilon", "zeta", "beta")
 _RATES = (1e-4, 0.3)

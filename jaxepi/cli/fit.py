@@ -91,7 +91,8 @@ def fit(
     from jaxepi.sweep.devices import select_device
 
     study, method = open_study(study_file, settings), method.lower()
-    options = {"method": method, "seed": seed, "chains": chains, "draws": draws, "starts": starts}
+    counts = {"seed": seed, "chains": chains, "draws": draws, "starts": starts}
+    options: dict[str, Any] = {"method": method, **counts}
     check_options(**options)
     if (each and profiles) or (scheduler and not each):
         raise InputError("--scheduler needs --each, and --profile cannot go with it. Drop one.")
@@ -101,7 +102,7 @@ def fit(
             return _fit_each(study, each, options, scheduler, out, as_json)
         wanted = _profiled_names(study, profiles or [])
         result = study.fit(**options)
-        keys, show = fit_keys(result), [result._heading(), result._table()]
+        keys, show = fit_keys(result), [result.describe()]
         files, warnings = write_fit(result, out, study.name), list(result.warnings)
         if profiles:
             found = _profiles(
@@ -112,7 +113,7 @@ def fit(
             )
             fields = ("estimate", "low", "high", "open_below", "open_above")
             keys["profiles"] = {p.name: {key: getattr(p, key) for key in fields} for p in found}
-            show += [repr(profile) for profile in found]
+            show += [profile.describe() for profile in found]
             warnings += [notice for profile in found for notice in profile.warnings]
     emit(keys, as_json, show=show, warnings=warnings, files=files)
     return 0

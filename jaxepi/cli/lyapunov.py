@@ -45,7 +45,7 @@ def lyapunov(
     found = lyapunov_spectrum(model, params, days=days)
     names = ("exponents", "errors", "chaotic")
     result = {name: getattr(found, name) for name in names} | {"days": found.days[-1]}
-    show, notices = [found.summary()], (*notices, *found.warnings)
+    show, notices = [found.describe()], (*notices, *found.warnings)
     pictures: dict[str, tuple[Any, Any]] = {"lyapunov": (long_runs.lyapunov, found)}
     if not prepare(model, params)[0].autonomous:
         pictures["section"] = long_runs.section, stroboscopic_section(model, params)
@@ -58,8 +58,9 @@ def lyapunov(
             notices += (Notice("failed-points", message),)
     if evidence:
         pictures["global-stability"] = long_runs.global_stability, evidence
-        result["global_stability"] = {"supported": evidence.supported, "starts": evidence.rows()}
-        show, notices = [*show, evidence.summary()], (*notices, *evidence.warnings)
+        orbits = evidence.to_pandas().to_dict("records")
+        result["global_stability"] = {"supported": evidence.supported, "starts": orbits}
+        show, notices = [*show, evidence.describe()], (*notices, *evidence.warnings)
     files = [
         save(draw(drawn, ax=canvas()[0]), out_file(out, study.name, name, suffix=".png"))
         for name, (draw, drawn) in pictures.items()

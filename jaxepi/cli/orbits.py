@@ -42,7 +42,7 @@ def cycle(
     people = study.population if population is None else population
     found = je.cycles(study.model, params, population=people)
     records = [{key: getattr(orbit, key) for key in _CYCLE_KEYS} for orbit in found]
-    show, files = [found.summary()], []
+    show, files = [found.describe()], []
     if found:
         numbers = (f"{m if m.imag else m.real:.6g}" for m in found[0].multipliers)
         show.append(f"Multipliers: {', '.join(numbers)}")
@@ -97,7 +97,7 @@ def branch(
     emit(
         result,
         as_json,
-        show=[diagram.summary()],
+        show=[diagram.describe()],
         warnings=[*warnings, *diagram.warnings],
         files=files,
     )

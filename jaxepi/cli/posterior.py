@@ -89,7 +89,7 @@ def compare(
     emit(
         {"ranking": _records(table)},
         as_json,
-        show=[result._text()],
+        show=[result.describe()],
         warnings=result.warnings,
         files=files,
     )
@@ -135,7 +135,7 @@ def forecast(
         style.save(panels[0], out_file(out, _stem(source), kind, suffix=".png")),
     ]
     keys["quantiles"] = _records(table)
-    emit(keys, as_json, show=[result._text()], warnings=result.warnings, files=files)
+    emit(keys, as_json, show=[result.describe()], warnings=result.warnings, files=files)
 
 
 def counterfactual(
@@ -167,7 +167,7 @@ def counterfactual(
         style.save(ax, out_file(out, _stem(source), "counterfactual", suffix=".png")),
     ]
     keys = {"outcomes": _records(result.summary().reset_index())}
-    emit(keys, as_json, show=[result._text()], warnings=result.warnings, files=files)
+    emit(keys, as_json, show=[result.describe()], warnings=result.warnings, files=files)
 
 
 def oscillation(
@@ -204,7 +204,7 @@ def oscillation(
         "endemic_probability": result.endemic_probability,
         "period": dict(zip(("median", "low", "high"), result.period, strict=True)),
     }
-    emit(keys, as_json, show=[result._text()], warnings=result.warnings, files=files)
+    emit(keys, as_json, show=[result.describe()], warnings=result.warnings, files=files)
 
 
 def report(

@@ -54,7 +54,7 @@ def analyze(
     return emit(
         result | {"equilibria": [public(state) for state in found]},
         as_json,
-        show=[*show, found.summary()],
+        show=[*show, found.describe()],
         warnings=[*warnings, *found.warnings],
         files=[save(picture, out_file(out, study.name, "analyze", suffix=".png"))],
     )
@@ -95,5 +95,5 @@ def hopf(
         picture = je.plot.hopf_curve(found, ax=canvas()[0])
     files = [save(picture, out_file(out, study.name, "hopf", *spans, suffix=".png"))]
     emit(
-        result, as_json, show=[found.summary()], warnings=[*warnings, *found.warnings], files=files
+        result, as_json, show=[found.describe()], warnings=[*warnings, *found.warnings], files=files
     )

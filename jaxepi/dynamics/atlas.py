@@ -14,6 +14,8 @@ from jaxepi.dynamics.hopf import Bifurcation, criticality, hopf_point, named_sta
 from jaxepi.dynamics.scan import trim_infeasible, unfinished
 from jaxepi.errors import Notice
 
+CURVE_NAMES = {"hopf": "Hopf curve", "fold": "fold curve"}
+
 
 @dataclass(frozen=True, eq=False)
 class Curve:
@@ -78,14 +80,16 @@ class Atlas:
     def _trace(self, kind: str, tracer: Tracer, z: np.ndarray, normal: np.ndarray) -> Path | None:
         if any(tracer.segment_with(run, z) is not None for run in self.runs[kind]):
             return None
-        what = f"A {kind.capitalize()} curve"
+        what = f"A {CURVE_NAMES[kind]}"
         try:
             path = tracer.curve(tracer.correct(z, normal))
         except Lost:
             self.notices.append(unfinished(what, self.box.describe(z[-2:])))
             return None
         for end in path.unfinished:
-            if np.abs(end[-2:] - 0.5).max() < 0.5 - 1e-6:
+            # A curve along which prevalence runs down to zero ends on the threshold of invasion.
+            faded = end[(pivot := self.box.system.pivot)] < path.points.z[:, pivot].max() - 10
+            if np.abs(end[-2:] - 0.5).max() < 0.5 - 1e-6 and not faded:
                 self.notices.append(unfinished(what, self.box.describe(end[-2:])))
         if len(path.points.z) < 2:
             return None
@@ -142,7 +146,7 @@ class Atlas:
         found = self._zeros_of_test(tracer, points)
         for _, point in found:
             self._add_double_zero(point)
-        for index in np.flatnonzero((headings[:-1] * headings[1:]).sum(axis=1) < -1e-12):
+        for index in np.flatnonzero((headings[:-1] * headings[1:]).sum(axis=1) < -1e-12).tolist():
             heading = headings[index]
             if cusp := self._locate(tracer, points, index, lambda p, h=heading: p.tangent[-2:] @ h):  # type: ignore[misc]
                 self.special.append(plain_point(self.box, "cusp", cusp.z[-2:], cusp))

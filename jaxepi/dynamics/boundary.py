@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.dynamics.atlas import Atlas, Curve
+from jaxepi.dynamics.atlas import CURVE_NAMES, Atlas, Curve
 from jaxepi.dynamics.box import Box, require_count
 from jaxepi.dynamics.hopf import Bifurcation
-from jaxepi.dynamics.results import Tabular, format_table
 from jaxepi.dynamics.survey import Survey, grid_lines
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Params
+from jaxepi.tables import Tabular, format_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,23 +26,23 @@ class Boundary(Tabular):
     special: tuple[Bifurcation, ...]
     warnings: tuple[Notice, ...]
 
-    def rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[dict[str, Any]]:
         return [
-            {"curve": number} | point.row() | point.state
+            {"curve": number} | point._row() | point.state
             for number, curve in enumerate(self.curves + self.folds)
             for point in curve.points()
         ]
 
-    def summary(self) -> str:
+    def describe(self) -> str:
         lines = [f"Hopf boundary in {' and '.join(self.ranges)}:{'' if self.curves else ' none.'}"]
         for curve in self.curves + self.folds:
             spans = (
                 f"{name} {v.min():.6g} to {v.max():.6g}" for name, v in curve.parameters.items()
             )
             shape = "closed " if curve.closed else ""
-            lines.append(f"  a {shape}{curve.kind.capitalize()} curve, {', '.join(spans)}")
+            lines.append(f"  a {shape}{CURVE_NAMES[curve.kind]}, {', '.join(spans)}")
         if self.special:
-            lines.append(format_table([point.row() for point in self.special]))
+            lines.append(format_table([point._row() for point in self.special]))
         return "\n".join(lines)
 
 

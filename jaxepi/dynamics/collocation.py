@@ -57,12 +57,12 @@ class Orbit(NamedTuple):
         return self._replace(mesh=mesh, x=self.at(phases(mesh)))
 
     def plus(self, change: "Orbit", factor: float = 1.0) -> "Orbit":
-        return Orbit(
-            self.mesh, *(a + factor * b for a, b in zip(self[1:], change[1:], strict=True))
-        )
+        pairs: Any = zip(self[1:], change[1:], strict=True)
+        return Orbit(self.mesh, *(a + factor * b for a, b in pairs))
 
     def dot(self, other: "Orbit") -> float:
-        return float(sum(np.sum(a * b) for a, b in zip(self[1:], other[1:], strict=True)))
+        pairs: Any = zip(self[1:], other[1:], strict=True)
+        return float(sum(np.sum(a * b) for a, b in pairs))
 
     def swing(self) -> "Orbit":
         """The change from its mean."""

@@ -17,13 +17,13 @@ from jax import Array, lax
 
 from jaxepi.dynamics.endemic import endemic_states
 from jaxepi.dynamics.lyapunov import QUICK_STEPS, average, follow, require_ordinary
-from jaxepi.dynamics.results import Tabular
 from jaxepi.dynamics.system import System, prepare
 from jaxepi.dynamics.threshold import uninfected_start
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Params, is_traced
 from jaxepi.solve.simulate import checked_start
+from jaxepi.tables import Tabular
 
 _ARRIVED = 1e-4
 
@@ -119,13 +119,13 @@ class GlobalStability(Tabular):
         """Whether every orbit reached the endemic state, and shrank areas on the way."""
         return bool((self.arrived & (self.exponent_sum < -3 * self.error)).all())
 
-    def rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[dict[str, Any]]:
         names = ("exponent_sum", "error", "lozinskii", "distance")
         columns = dict(zip(self.states, self.starts.T, strict=True))
         columns |= {name: getattr(self, name) for name in names}
         return [{k: float(v[i]) for k, v in columns.items()} for i in range(len(self.starts))]
 
-    def summary(self) -> str:
+    def describe(self) -> str:
         bound = self.lozinskii.max()
         return (
             f"The orbits {'support' if self.supported else 'do not support'} global stability of "
@@ -155,7 +155,7 @@ def global_stability(
             "tell the whole story: see `equilibria`."
         )
     found = endemic_states(system, params)
-    if not found.count:
+    if not found.number:
         if not found.converged:
             raise ConvergenceError("The search for the endemic state failed. Check the model.")
         raise InputError("There is no endemic state at these parameters. See `equilibria`.")

@@ -171,7 +171,7 @@ class Tracer:
         normals = np.tile(self.weights**2 * tangent, (count, 1))
         if room.min() <= reach[-1]:
             reach = np.append(reach[reach < room.min() - 0.2 * step], room.min())
-            edge = np.sign(tangent) * self.axis(room.argmin() - free)
+            edge = np.sign(tangent) * self.axis(int(room.argmin()) - free)
             normals = np.vstack([normals[: len(reach) - 1], edge])
         # Entries with units follow powers of the parameters, unless they are about to change sign.
         as_power = (self.weights == 0) & (abs(tangent) * reach[0] < 0.5 * abs(z))

@@ -9,7 +9,7 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice, pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -18,15 +18,12 @@ from jaxepi.dynamics.chart import Chart
 from jaxepi.dynamics.collocation import Collocation, Orbit, Solution, extremes, phases
 from jaxepi.dynamics.continuation import Lost
 from jaxepi.dynamics.families import Family, require_cycles
-from jaxepi.dynamics.results import Listing
 from jaxepi.dynamics.settling import Settling
 from jaxepi.dynamics.spectrum import oscillates
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Params
-
-if TYPE_CHECKING:
-    import pandas as pd
+from jaxepi.tables import DataFrame, Listing, through_time
 
 _MOST_STEPS, _SAMPLES = 80, 500
 
@@ -54,9 +51,9 @@ class Cycle:
         return self.values[name]
 
     def __repr__(self) -> str:
-        return Listing([self], "Cycle").summary()
+        return Listing([self], "Cycle").describe()
 
-    def row(self) -> dict[str, Any]:
+    def _row(self) -> dict[str, Any]:
         ends = {
             f"{end} {name}": getattr(self, end)[name]
             for name in self.infected
@@ -64,10 +61,8 @@ class Cycle:
         }
         return {"period": self.period, "stable": self.stable, **ends, "error": f"{self.error:.0e}"}
 
-    def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.DataFrame(self.values, index=pd.Index(self.t, name="t"))
+    def to_pandas(self) -> DataFrame:
+        return through_time(self.t, self.values)
 
 
 def check_population(population: float | None) -> None:
@@ -208,7 +203,7 @@ def cycles(model: Model, params: Params, *, population: float | None = None) -> 
         for at in waves[: max(1, min(3, (roots[waves].real > 0).sum()))]:
             for solution in _around(chart, x, roots[at], modes[:, at]):
                 search.add(solution)
-        growing = (roots.real > 0).sum()
+        growing = int((roots.real > 0).sum())
         unstable |= growing > 0 and growing % 2 == 0  # An odd number is a saddle's.
         slowest = abs(roots[waves[0]]) if len(waves) else abs(roots).min()
         for kick in (0.1, -4.0) if growing else (-4.0,):

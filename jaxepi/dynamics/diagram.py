@@ -12,13 +12,13 @@ from jaxepi.dynamics.cycle_branches import CycleBranch, CycleBranches
 from jaxepi.dynamics.cycles import check_population
 from jaxepi.dynamics.families import require_cycles
 from jaxepi.dynamics.hopf import Bifurcation, Branch, describe_events, endemic_branches
-from jaxepi.dynamics.results import Tabular, format_table
 from jaxepi.dynamics.scan import Scan
 from jaxepi.dynamics.spectrum import spectra
 from jaxepi.dynamics.threshold import disease_free
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Params
+from jaxepi.tables import Tabular, format_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,7 +32,7 @@ class Diagram(Tabular):
     special: tuple[Bifurcation, ...]
     warnings: tuple[Notice, ...]
 
-    def rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[dict[str, Any]]:
         tables = [("endemic" if b.endemic else "disease-free", b, b.state) for b in self.equilibria]
         for b in self.cycles:
             ends = {f"{end} {k}": v for end in ("min", "max") for k, v in getattr(b, end).items()}
@@ -44,13 +44,13 @@ class Diagram(Tabular):
             for at in range(len(b.stable))
         ]
 
-    def summary(self) -> str:
+    def describe(self) -> str:
         ((name, (low, high)),) = self.ranges.items()
         words = (
             f"Branches for {name} from {low:g} to {high:g}: {len(self.equilibria)} of equilibria, "
             f"{len(self.cycles)} of cycles."
         )
-        return f"{words}\n{format_table([point.row() for point in self.special])}".rstrip()
+        return f"{words}\n{format_table([point._row() for point in self.special])}".rstrip()
 
 
 def _without_infection(box: Box) -> tuple[list[Branch], list[Bifurcation]]:

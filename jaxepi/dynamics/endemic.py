@@ -23,16 +23,16 @@ _LOWEST, _HIGHEST, _LONGEST_STEP = -80.0, 40.0, 16.0
 
 
 class Endemic(NamedTuple):
-    """`states` has SLOTS rows of coordinates: `count` states, lowest first, and then NaN."""
+    """`states` has SLOTS rows of coordinates: `number` states, lowest first, and then NaN."""
 
     states: Array
-    count: Array
+    number: Array
     converged: Array
 
     @property
     def highest(self) -> Array:
         """The state with the most infection; NaN if there is none."""
-        return self.states[jnp.maximum(self.count - 1, 0)]
+        return self.states[jnp.maximum(self.number - 1, 0)]
 
 
 class _Pinned(NamedTuple):
@@ -139,7 +139,7 @@ def _march(system: System, params: Params) -> Endemic:
         settled = accepted & refining & tight
         root = _predict(system, point, jnp.where(jnp.abs(newton_step) < 1e-8, newton_step, 0.0))
         stored = settled & feasible
-        slot = (stored & (np.arange(SLOTS) == found.count))[:, None]
+        slot = (stored & (np.arange(SLOTS) == found.number))[:, None]
         bracketed = (refining | crossed) & ~settled
         onward = _select(settled, march.resume, point)
         step = jnp.where(
@@ -152,7 +152,7 @@ def _march(system: System, params: Params) -> Endemic:
         stuck = (~accepted & (refining | (march.step < 1e-3))) | (march.turns > 600)
         # Overflow far above the last zero is the model's own end, not a failure.
         overflowed = stuck & ~refining & ~jnp.isfinite(point.rate) & (march.sign < 0)
-        count = found.count + stored
+        count = found.number + stored
         complete = (ended | overflowed) & (sign != 0) & (count <= SLOTS)
         return _March(
             here=_select(accepted, onward, here),
@@ -173,7 +173,7 @@ def _march(system: System, params: Params) -> Endemic:
         start, zero, start, jnp.full(2, jnp.nan), zero, nothing, jnp.array(False), jnp.array(0)
     )
     found = lax.while_loop(lambda march: ~march.done, advance, first).found
-    return found._replace(count=jnp.minimum(found.count, SLOTS))
+    return found._replace(number=jnp.minimum(found.number, SLOTS))
 
 
 def scatter(system: System, params: Params, present: Any) -> Array:
@@ -188,7 +188,7 @@ def scatter(system: System, params: Params, present: Any) -> Array:
     total = jnp.where(total > 0, total, 1.0)
     level = total * 10 ** rng.uniform(-6, -0.5, (shape[0], 1))
     # A state may be of the size of its start, of the population, of the infection, or a share.
-    sizes = [jnp.where(own > 0, own, total), total, level, 1.0]
+    sizes: list[Any] = [jnp.where(own > 0, own, total), total, level, 1.0]
     choice = np.where(rng.random(shape) < 0.5, 0, rng.integers(0, 4, shape))
     starts = jnp.select([choice == k for k in range(4)], sizes) * rng.uniform(0.02, 1.2, shape)
     starts = jnp.where(logs, jnp.log(level) + rng.uniform(-1, 1, shape), starts)

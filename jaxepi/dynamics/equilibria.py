@@ -13,13 +13,13 @@ from jaxepi.dynamics.chart import Chart
 from jaxepi.dynamics.delay import INFINITELY_MANY, LEADING
 from jaxepi.dynamics.endemic import endemic_states, scatter
 from jaxepi.dynamics.newton import relative_residual
-from jaxepi.dynamics.results import Listing
 from jaxepi.dynamics.spectrum import spectra, spectral_counts, spectral_label
 from jaxepi.dynamics.system import System
 from jaxepi.dynamics.threshold import disease_free
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Params
+from jaxepi.tables import Listing
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Equilibrium:
     spectral_type: str | None
     residual: float
 
-    def row(self) -> dict[str, Any]:
+    def _row(self) -> dict[str, Any]:
         return {
             "kind": "endemic" if self.endemic else "disease-free",
             **self.state,

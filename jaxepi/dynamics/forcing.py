@@ -63,7 +63,7 @@ def long_run_start(system: System, params: Params, named: bool) -> tuple[Array, 
     found = endemic_states(_unforced(system), params)
     seeded = uninfected_start(model, params)
     seeded = seeded.at[model.infected_index].set(1e-6 * jnp.maximum(jnp.abs(seeded).sum(), 1.0))
-    x = jnp.where(found.count > 0, beside(system, found.highest), system.compress(seeded))
+    x = jnp.where(found.number > 0, beside(system, found.highest), system.compress(seeded))
     return system.expand(x, params), with_history(system, x, params)
 
 

@@ -9,11 +9,11 @@ from jaxepi.dynamics.box import Box, require_count
 from jaxepi.dynamics.conditions import FREQUENCY, GROWTH, RESIDUAL, STATES, TEST, UNSTABLE
 from jaxepi.dynamics.continuation import Point
 from jaxepi.dynamics.normal_form import critical_mode
-from jaxepi.dynamics.results import Listing
 from jaxepi.dynamics.scan import Scan
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Params
+from jaxepi.tables import Listing
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Bifurcation:
     # The box, the position, the unknowns (x, κ) and the pivot, to go on from a Hopf point.
     _solution: Any = field(default=None, repr=False, compare=False)
 
-    def row(self) -> dict[str, Any]:
+    def _row(self) -> dict[str, Any]:
         names = ("period", "criticality", "lyapunov_coefficient", "changes_stability", "residual")
         known = {name: value for name in names if (value := getattr(self, name)) is not None}
         return {"kind": self.kind, **self.parameters, **known}

@@ -17,13 +17,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.dynamics.forcing import long_run_start, names_start
-from jaxepi.dynamics.results import Tabular, format_table
 from jaxepi.dynamics.system import System, prepare
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Params, is_traced
 from jaxepi.solve.simulate import MAX_DAYS, checked_start
 from jaxepi.solve.solvers import EXPLICIT
+from jaxepi.tables import Tabular, format_table
 
 BATCHES, _TRANSIENT = 32, 8
 THOROUGH_STEPS, QUICK_STEPS, _MOST_STEPS = 10_000, 1_500, 2_000_000
@@ -134,7 +134,7 @@ def follow(
     # A state that starts at zero, as memory does, grows to about the size of the infection.
     rows, largest = jnp.vstack([x, frame]), jnp.where(x == 0, infected.sum(), jnp.abs(x))
     first = _Run(zero, zero + 1e-3, rows, largest, zero, jnp.zeros(vectors), zero, jnp.array(0))
-    _, found = lax.scan(batch, first, np.arange(_TRANSIENT + BATCHES))
+    _, found = lax.scan(batch, first, jnp.arange(_TRANSIENT + BATCHES))
     return jax.tree.map(lambda values: values[_TRANSIENT:], found)
 
 
@@ -175,14 +175,14 @@ class LyapunovSpectrum(Tabular):
         """Whether the largest exponent is above zero by over three standard errors."""
         return bool(self.exponents[0] > 3 * self.errors[0])
 
-    def rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[dict[str, Any]]:
         pairs = zip(self.exponents.tolist(), self.errors.tolist(), strict=True)
         return [{"per_day": rate, "error": error, "per_year": 365 * rate} for rate, error in pairs]
 
-    def summary(self) -> str:
+    def describe(self) -> str:
         rows = [
             {name: f"{value:.{2 if name == 'error' else 5}g}" for name, value in row.items()}
-            for row in self.rows()
+            for row in self._rows()
         ]
         verdict = "chaotic" if self.chaotic else "no sign of chaos"
         return (
@@ -191,7 +191,7 @@ class LyapunovSpectrum(Tabular):
 
 
 @eqx.filter_jit
-def _spectrum(system: System, params: Params, y0: Array, steps: Array, days: Array) -> tuple:
+def _spectrum(system: System, params: Params, y0: Array, steps: Any, days: Any) -> tuple:
     batches = follow(system, params, y0, system.size, steps, days)
     return batches, *average(system, batches, batches.growth)
 

@@ -16,12 +16,12 @@ from jaxepi.dynamics.box import Box
 from jaxepi.dynamics.conditions import FEASIBLE, UNSTABLE, Hopf
 from jaxepi.dynamics.continuation import Lost, Point, Tracer
 from jaxepi.dynamics.hopf import Bifurcation, hopf_point
-from jaxepi.dynamics.results import Tabular, format_table
 from jaxepi.dynamics.scan import Event
 from jaxepi.dynamics.survey import Line, Survey, chord, grid_lines
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Params, as_float
+from jaxepi.tables import Tabular, format_table
 
 _STARTS, _MOST_STEPS, _CORNERS = 6, 200, 8
 _LBFGS = optax.lbfgs(memory_size=6, linesearch=None)
@@ -37,16 +37,16 @@ class NearestHopf(Tabular):
     distance: float
     warnings: tuple[Notice, ...]
 
-    def rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[dict[str, Any]]:
         there = self.point.parameters if self.point else {}
         return [{"parameter": k, "now": v, "nearest": there.get(k)} for k, v in self.start.items()]
 
-    def summary(self) -> str:
+    def describe(self) -> str:
         if not self.point:
             return "Nearest Hopf point: none found in these ranges."
         return (
             f"Nearest Hopf point ({self.point.criticality}, period {self.point.period:.6g} days), "
-            f"at distance {self.distance:.6g}:\n{format_table(self.rows())}"
+            f"at distance {self.distance:.6g}:\n{format_table(self._rows())}"
         )
 
 

@@ -40,7 +40,7 @@ def _evaluate(model: Model, params: Params) -> Array:
     """Rates at each probe: as it is, at later times, and with each state in turn at zero."""
     count = len(model.states)
 
-    def at_probe(params: Params, shares: Array, time: Array) -> Array:
+    def at_probe(params: Params, shares: Any, time: Any) -> Array:
         total = jnp.abs(model.start(params)).sum()
         y = shares * jnp.where(total > 0, total, 1.0)
         jumps = model.jump_times(params)
@@ -87,7 +87,7 @@ def _probed_values(model: Model, name: str, value: Any, varies: bool) -> np.ndar
     if not varies and not is_traced(value):
         return np.full(shape, value, dtype=float)
     known = model.parameter(name) or Parameter()
-    typical = known.typical or 1.0
+    typical: Any = known.typical or 1.0
     if not is_traced(value):
         typical = np.where(value == 0, typical, value)
     spread = np.random.default_rng(list(name.encode())).uniform(0.6, 1, shape)

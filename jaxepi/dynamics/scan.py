@@ -181,7 +181,7 @@ class Scan:
                 other = np.flatnonzero((counts != a.seen[UNSTABLE]) & (counts != b.seen[UNSTABLE]))
                 if len(other):
                     return points.at(other[len(other) // 2])
-                best, index = points.at(gaps.argmin()), gaps.argmin()
+                best, index = points.at(gaps.argmin()), int(gaps.argmin())
                 low, high = shares[max(index - 1, 0)], shares[min(index + 1, 14)]
                 if gaps[index] > np.abs(np.diff(gaps)).max():  # Too shallow to reach zero.
                     break

@@ -110,6 +110,6 @@ def spectral_label(counts: Sequence[int]) -> str:
     """
     return " ".join(
         letter + (f"_{stable}" if stable else "") + (f"^{unstable}" if unstable else "")
-        for letter, stable, unstable in (("n", *counts[:2]), ("f", *counts[2:]))
+        for letter, stable, unstable in zip("nf", counts[::2], counts[1::2], strict=True)
         if stable or unstable
     )

@@ -62,7 +62,7 @@ def by_laplace(
     z = mode.point.z + rng.standard_normal((draws, size)) @ mode.root.T
     likelihood = target.likelihood.at_tolerance(SEARCH_TOLERANCE)
     terms = predict(likelihood, as_draws(problem.space, z)).log_likelihood
-    density = sum(each.sum(axis=1) for each in terms)
+    density = np.hstack(terms).sum(axis=1)
     if target.prior_weight:
         density += log_priors(problem.space, z).sum(axis=1)
     # Were the density normal, under one draw in ten thousand would fall this far.

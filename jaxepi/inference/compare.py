@@ -11,7 +11,7 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.inference.noise import NOISES
 from jaxepi.inference.profile import best_likelihood
 from jaxepi.inference.results import Fit
-from jaxepi.inference.tables import Tabular
+from jaxepi.tables import Summarised
 
 _DOUBTS = ("not-converged", "divergences", "multimodal", "correlated-residuals")
 
@@ -23,8 +23,8 @@ def _series(fit: Fit) -> dict[str, tuple]:
     found = {
         key: (
             discrete,
-            observed[key].values.tolist(),
-            observed[f"{key}_time"].values.astype(str).tolist(),
+            np.asarray(observed[key]).tolist(),
+            np.asarray(observed[f"{key}_time"]).astype(str).tolist(),
         )
         for key, discrete in zip(fit._data.keys, counts, strict=False)
     }
@@ -57,7 +57,7 @@ def _leave_one_out(fit: Fit) -> tuple[np.ndarray, dict[str, float]]:
     return result.elpd_i.values, row
 
 
-def compare(fits: Mapping[str, Fit]) -> Tabular:
+def compare(fits: Mapping[str, Fit]) -> Summarised:
     """Rank named fits of the same data, best first.
 
     Fits by `nuts` get PSIS-LOO: `elpd_loo` (higher is better), `elpd_diff` from the best with its
@@ -107,4 +107,4 @@ def compare(fits: Mapping[str, Fit]) -> Tabular:
             Notice("no-loo", "Not every fit is by nuts, so they are ranked by AIC alone.")
         )
     table = table.sort_values("elpd_loo" if sampled else "aic", ascending=not sampled)
-    return Tabular(table, table, tuple(notices))
+    return Summarised(table, table, tuple(notices))

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.inference.predict import Draws, paths
 from jaxepi.inference.results import QUANTILES, Fit
-from jaxepi.inference.tables import Tabular
+from jaxepi.tables import Summarised
 
 type Changes = Mapping[str, float | Callable[[Draws], Any]]
 
@@ -30,7 +30,7 @@ def changed_draws(fit: Fit, changes: Changes, count: int) -> Draws:
     return draws | new
 
 
-def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> Tabular:
+def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> Summarised:
     """What would have happened with other parameters, such as `{"zeta": 0}`.
 
     A change is a number, or a function of the draws: `{"epsilon": lambda p: 2 * p["epsilon"]}`
@@ -77,4 +77,4 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
     index = pd.MultiIndex.from_tuples(rows, names=["outcome", "scenario"])
     summary = pd.DataFrame(list(rows.values()), index, ["median", "low", "high"])
     table = pd.concat(parts, ignore_index=True).astype({"quantile": float})
-    return Tabular(table, summary, (*fit.warnings, *notices))
+    return Summarised(table, summary, (*fit.warnings, *notices))

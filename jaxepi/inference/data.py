@@ -78,7 +78,7 @@ class Data:
 
     def parameters(self) -> dict[str, Parameter]:
         """The parameters that the observations name."""
-        found = {}
+        found: dict[str, Parameter] = {}
         for each in self.observed:
             found |= {v: kind for v, kind in each.roles().values() if isinstance(v, str)}
             found |= dict.fromkeys(self.weekday_names(each), WEEKDAY)

@@ -63,7 +63,7 @@ def _evaluate(target: Target, z: Array) -> Point:
 
 
 @eqx.filter_jit
-def _descend(target: Target, origin: Array, basis: Array, unit: Array, steps: Array) -> Point:
+def _descend(target: Target, origin: Any, basis: Any, unit: Any, steps: Any) -> Point:
     """The best point after `steps` trials in the span of `basis`; with none, the origin."""
     optimiser = optax.scale_by_lbfgs(memory_size=6, scale_init_precond=False)
     zero = jnp.zeros_like(origin)

@@ -19,10 +19,10 @@ from jaxepi.inference.likelihood import Likelihood, build_likelihood
 from jaxepi.inference.observations import days_since
 from jaxepi.inference.predict import Draws, predict, replicate
 from jaxepi.inference.results import Fit
-from jaxepi.inference.tables import Tabular
 from jaxepi.models.policy import Covariate
 from jaxepi.progress import progress_bar
 from jaxepi.series.dates import parse_date
+from jaxepi.tables import Summarised
 
 # The 23 quantiles of the forecast hubs: a median and 11 central intervals.
 LEVELS = np.round([0.01, 0.025, *np.arange(0.05, 0.96, 0.05), 0.975, 0.99], 3)
@@ -82,7 +82,7 @@ def check_horizon(days: float) -> None:
         )
 
 
-def forecast(fit: Fit, days: float = 28, *, seed: int = 0) -> Tabular:
+def forecast(fit: Fit, days: float = 28, *, seed: int = 0) -> Summarised:
     """Predictive quantiles of each series for `days` after the data, in a tidy table."""
     check_horizon(days)
     data = fit._data.extended(days)
@@ -109,7 +109,7 @@ def forecast(fit: Fit, days: float = 28, *, seed: int = 0) -> Tabular:
     table = pd.concat(parts, ignore_index=True)
     summary = table[table["quantile"].isin([0.025, 0.25, 0.5, 0.75, 0.975])]
     summary = summary.pivot(index=["series", "date"], columns="quantile", values="value")
-    return Tabular(table, summary, (*fit.warnings, *notices))
+    return Summarised(table, summary, (*fit.warnings, *notices))
 
 
 def _origin_days(data: Data, origins: int | Sequence[Any], horizon: float) -> np.ndarray:
@@ -161,7 +161,7 @@ def backtest(
     method: str | None = None,
     seed: int = 0,
     progress: bool = True,
-) -> Tabular:
+) -> Summarised:
     """Refit at rolling origins, and score the next `days` beside a last-value baseline.
 
     `origins` is a count, spread over the last two thirds of the series, or a list of dates; each
@@ -207,4 +207,4 @@ def backtest(
     summary = scores.groupby(["series", "forecaster"], sort=False).mean()
     baseline = summary.xs("last value", level="forecaster")["wis"]
     summary.insert(1, "relative_wis", summary["wis"].div(baseline, level="series"))
-    return Tabular(table, summary, tuple(notices))
+    return Summarised(table, summary, tuple(notices))

@@ -56,7 +56,7 @@ def _echelon(rows: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """The same row space, each row with a 1 in a column where the others have 0."""
     rows, pivots = rows.copy(), []
     for index in range(len(rows)):
-        row, column = np.unravel_index(np.abs(rows[index:]).argmax(), rows[index:].shape)
+        row, column = divmod(int(np.abs(rows[index:]).argmax()), rows.shape[1])
         rows[[index, index + row]] = rows[[index + row, index]]
         pivot = rows[index] / rows[index, column]
         rows -= np.outer(rows[:, column], pivot)

@@ -21,7 +21,6 @@ from jaxepi.inference.reporting import delayed, weekday_factors, weekdays_of
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Params, as_float
 from jaxepi.models.policy import resolve
-from jaxepi.solve.dense import FAST
 from jaxepi.solve.simulate import Trajectory, require_start, solve, step_budget
 
 # Keeps logarithms finite where the model expects nothing.
@@ -56,7 +55,7 @@ class Channel(eqx.Module):
 
     def _quantity(self, model: Model, solution: Trajectory, params: Params) -> Array:
         if self.measures == "prevalence" and "I" not in solution.values and model.infected:
-            return sum(solution[name] for name in model.infected)[self.places]
+            return jnp.stack([solution[name] for name in model.infected]).sum(axis=0)[self.places]
         if self.measures != "incidence":
             name = {"prevalence": "I", "information": "M"}.get(self.measures, self.measures)
             if name not in solution.values:
@@ -67,7 +66,8 @@ class Channel(eqx.Module):
         if self.day_of_cell is not None:
             cells = jax.ops.segment_sum(cells, self.day_of_cell, len(self.places))
         if self.delay:
-            mean, sd = (resolve(self.roles.get(f"delay.{key}"), params) for key in ("mean", "sd"))
+            given: list[Any] = [self.roles.get(f"delay.{key}") for key in ("mean", "sd")]
+            mean, sd = (resolve(role, params) for role in given)
             cells = delayed(cells, self.delay, mean, sd)
         if self.places is None:
             return cells
@@ -120,7 +120,6 @@ class Likelihood(eqx.Module):
             tolerance=self.tolerance,
             max_steps=self.max_steps,
             incidence=incidence,
-            solver=FAST,
         )
         attack = jnp.full(len(self.ts), jnp.nan)
         if incidence:

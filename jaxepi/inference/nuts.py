@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from numpyro.infer.hmc_util import (
     IntegratorState,
     build_tree,
@@ -54,7 +54,7 @@ class Chain(NamedTuple):
 
 
 @eqx.filter_jit
-def _block(target: Target, chain: Chain, root: Array, acceptance: Array) -> tuple[Chain, dict]:
+def _block(target: Target, chain: Chain, root: Any, acceptance: Any) -> tuple[Chain, dict]:
     """`BLOCK` iterations, whitened by `root`. With `acceptance` 0 the step is fixed."""
     origin, mass, tuning = chain.z, jnp.ones(len(chain.z)), acceptance > 0
     _, leapfrog = velocity_verlet(
@@ -192,7 +192,8 @@ def sample(
     kept = draws * effort.thinning
     records = run(-(-kept // BLOCK), 0.0)
     # A thinned draw answers for the trouble and the work of every iteration that it stands for.
-    merge = {"diverging": np.any, "failed_solve": np.any, "n_steps": np.sum, "tree_depth": np.max}
+    merge: dict[str, Any] = dict.fromkeys(("diverging", "failed_solve"), np.any)
+    merge |= {"n_steps": np.sum, "tree_depth": np.max}
     for name, values in records.items():
         groups = values[:, :kept].reshape(chains, draws, effort.thinning, *values.shape[2:])
         records[name] = merge[name](groups, axis=2) if name in merge else groups[:, :, -1]

@@ -90,7 +90,7 @@ class Observed:
         """The numbers or parameter names that describe the observation, each with its range."""
         noise, proxy = NOISES[self.noise], self.measures in ("information", "M")
         spread = noise.parameter_name if self.noise_parameter is None else self.noise_parameter
-        roles = {
+        roles: dict[str, Any] = {
             "reporting": (self.reporting, _SCALE if proxy and not noise.counts else _REPORTING),
             "scale": (self.scale, _SCALE),
             "noise_parameter": (spread, noise.parameter),

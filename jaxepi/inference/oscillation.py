@@ -1,6 +1,6 @@
 """From data to dynamics: the posterior sent through the stability analysis."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,12 +19,13 @@ from jaxepi.inference.predict import Draws, over_draws
 from jaxepi.inference.results import Fit
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Params
+from jaxepi.tables import Reported
 
 _DRAWS, _MAP_DRAWS, _MAP_SIDE = 1000, 100, 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Oscillation:
+class Oscillation(Reported):
     """The long run of a fitted model.
 
     - `probability`: that the endemic state is unstable, so that waves sustain themselves.
@@ -45,7 +46,7 @@ class Oscillation:
     def to_pandas(self) -> pd.DataFrame:
         return self.draws.to_dataframe()
 
-    def _text(self) -> str:
+    def describe(self) -> str:
         count, (median, low, high) = self.draws.sizes["draw"], self.period
         words = f"The endemic state is unstable in {self.probability:.1%} of {count} draws."
         if np.isnan(median):
@@ -54,14 +55,11 @@ class Oscillation:
             f"{words} Near it, waves have a period of {median:.0f} days ({low:.0f} to {high:.0f})."
         )
 
-    def __repr__(self) -> str:
-        return "\n".join([self._text(), *(f"warning ({c}): {m}" for c, m in self.warnings)])
-
 
 def _linearised(system: System, params: Params) -> tuple[Array, dict[str, Array]]:
     found = endemic_states(system, params)
     jacobian = system.jacobian(found.highest, params)
-    count, endemic = unstable_count(jacobian, system.lag(params)), found.count > 0
+    count, endemic = unstable_count(jacobian, system.lag(params)), found.number > 0
     failed = ~found.converged | (endemic & (count < 0))
     return jacobian, {"endemic": endemic, "unstable": endemic & (count > 0), "failed": failed}
 
@@ -104,7 +102,7 @@ def _probability_map(system: System, draws: Draws, axes: Mapping[str, np.ndarray
 
 
 def oscillation(
-    fit: Fit, changes: Changes | None = None, *, over: Mapping[str, Sequence[float]] | None = None
+    fit: Fit, changes: Changes | None = None, *, over: Mapping[str, Any] | None = None
 ) -> Oscillation:
     """Will it oscillate? The stability of the endemic state for each draw of the fit.
 

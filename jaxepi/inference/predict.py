@@ -63,7 +63,7 @@ def replicate(
     return replicates
 
 
-def _derive(model: Model, params: Params) -> dict[str, Array]:
+def _derive(model: Model, params: Params) -> dict[str, Any]:
     from jaxepi.dynamics.threshold import reproduction_number
 
     derived = dict(model.derived(params)) if model.derived else {}
@@ -79,7 +79,7 @@ def derive(model: Model, params: Draws) -> Draws:
     return over_draws(_derive, model, params)
 
 
-def _path(context: tuple[Model, Array], params: Params) -> dict[str, Array]:
+def _path(context: tuple[Model, Array], params: Params) -> dict[str, Any]:
     model, ts = context
     own = {name: params[name] for name in model.usage(params).read}
     incidence = model.new_infections is not None

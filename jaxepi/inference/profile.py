@@ -15,6 +15,7 @@ from jaxepi.inference.modes import STARTS, search
 from jaxepi.inference.problem import Problem, Target
 from jaxepi.inference.results import Fit
 from jaxepi.inference.threads import map_threads
+from jaxepi.tables import Reported
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +26,7 @@ _DEPTH, _REACH = 8.0, 12.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Profile:
+class Profile(Reported):
     """The profile of one parameter, with its 95% interval. An open end is the end of its range."""
 
     name: str
@@ -43,7 +44,7 @@ class Profile:
 
         return pd.DataFrame({self.name: self.values, "log_likelihood": self.log_likelihood})
 
-    def __repr__(self) -> str:
+    def describe(self) -> str:
         low = f"{self.low:.5g}" + " (open)" * self.open_below
         high = f"{self.high:.5g}" + " (open)" * self.open_above
         return f"Profile of {self.name}: {self.estimate:.5g}, 95% interval {low} to {high}"
@@ -149,7 +150,8 @@ def profile(fit: Fit, name: str) -> Profile:
         float(values[2]),
         bounds[0],
         bounds[1],
-        *unbounded,
+        unbounded[0],
+        unbounded[1],
         tuple(notices),
     )
 

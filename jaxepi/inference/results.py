@@ -12,6 +12,7 @@ from jaxepi.inference.data import Data
 from jaxepi.inference.predict import Draws, paths
 from jaxepi.inference.problem import Problem
 from jaxepi.models.model import Model
+from jaxepi.tables import Reported
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +24,7 @@ type Table = dict[str, dict[str, float]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Reported):
     """A fitted model.
 
     - `posterior`: ArviZ's DataTree. After `mle` or `map` it holds Laplace draws.
@@ -79,7 +80,7 @@ class Fit:
         total = group.sizes["chain"] * group.sizes["draw"]
         rows = np.linspace(0, total - 1, min(count or total, total)).astype(int)
         fixed = {name: np.asarray(value) for name, value in self._fixed().items()}
-        return fixed | {name: group[name].values.ravel()[rows] for name in self.parameters}
+        return fixed | {name: np.ravel(group[name])[rows] for name in self.parameters}
 
     def trajectories(self) -> "xr.Dataset":
         """Quantiles of every state and output (M, `contact`, `Rt`) over the fitted period."""
@@ -119,12 +120,8 @@ class Fit:
         summary = self.summary().rename(index={"mean_delay": "mean_delay (days)"})
         return (summary.to_html if html else summary.to_string)(formatters=formats, na_rep="")
 
-    def __repr__(self) -> str:
-        notices = (f"warning ({code}): {message}" for code, message in self.warnings)
-        return "\n".join([self._heading(), self._table(), *notices])
+    def describe(self) -> str:
+        return f"{self._heading()}\n{self._table()}"
 
-    def _repr_html_(self) -> str:
-        from html import escape
-
-        notices = "".join(f"<li><b>{escape(c)}</b>: {escape(m)}</li>" for c, m in self.warnings)
-        return f"<p>{self._heading()}</p>{self._table(html=True)}<ul>{notices}</ul>"
+    def _html(self) -> str:
+        return f"<p>{self._heading()}</p>{self._table(html=True)}"

@@ -147,7 +147,8 @@ def build_space(parameters: Mapping[str, Any], ranges: Mapping[str, Parameter]) 
         raise InputError(
             f"{arrays[0]} must be one number. Keep a table inside the model's function."
         )
-    return Space(tuple(names), tuple(kinds), tuple(priors), *np.array(bounds).T, fixed)
+    lows, highs = np.array(bounds).T
+    return Space(tuple(names), tuple(kinds), tuple(priors), lows, highs, fixed)
 
 
 @eqx.filter_jit

@@ -101,7 +101,7 @@ def _recipe(model: Model | None) -> dict[str, Any] | None:
     if model is None or not isinstance(family := model.field, Family):
         return None
     parts = {f.name: part for f in dataclasses.fields(family) if (part := getattr(family, f.name))}
-    recipe = parts | {"policy": model.policy}
+    recipe: dict[str, Any] = parts | {"policy": model.policy}
     built_in = all(isinstance(part, str | Erlang) for part in parts.values())
     return recipe if built_in and assemble(**recipe) == model else None
 

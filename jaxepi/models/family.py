@@ -128,7 +128,7 @@ class Family:
         if self.compartments == "seir":
             onset = params["sigma"] * people["E"]
             rates = [dS, new - onset - mu * people["E"], onset - (mu + gamma) * I]
-        source = self._message(t, people, M, params) if self.stages else None
+        source = self._message(t, people, M, params) if self.stages else 0.0
         for rate in _choose("kernel", self.kernel, KERNELS)(params):
             stage = y[len(rates)]
             rates.append(rate * (source - stage))

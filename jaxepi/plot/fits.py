@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from jaxepi.inference.results import Fit
-    from jaxepi.inference.tables import Tabular
+    from jaxepi.tables import Summarised
 
 _LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
 _LABELS = {"M": "information M", "contact": "contact rate (per day)", "Rt": "R(t)"}
@@ -70,7 +70,7 @@ def residuals(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> A
     ax = style.axes(ax)
     key, _ = _choose(fit, series)
     values = fit.posterior["observed_data"][key]
-    draws = fit.posterior["posterior_predictive"][key].values.reshape(-1, len(values))
+    draws = np.asarray(fit.posterior["posterior_predictive"][key]).reshape(-1, len(values))
     below = (draws < values.values).sum(axis=0) + (draws == values.values).sum(axis=0) / 2
     times = values[f"{key}_time"].values
     ax.axhspan(-1.96, 1.96, color=style.GREY, alpha=0.15, linewidth=0)
@@ -98,7 +98,7 @@ def _tidy_band(ax: Axes, rows: "pd.DataFrame", column: str, colour: str, label: 
 
 
 def forecast(
-    fit: "Fit", result: "Tabular", series: str | int = 0, *, ax: Axes | None = None
+    fit: "Fit", result: "Summarised", series: str | int = 0, *, ax: Axes | None = None
 ) -> Axes:
     """The data with the result of `forecast`, or with each forecast of a `backtest`."""
     ax = style.axes(ax)
@@ -118,7 +118,7 @@ def forecast(
     return ax
 
 
-def counterfactual(result: "Tabular", *, ax: Axes | None = None) -> Axes:
+def counterfactual(result: "Summarised", *, ax: Axes | None = None) -> Axes:
     """Daily infections as fitted and in the counterfactual."""
     ax = style.axes(ax)
     table = result.to_pandas()

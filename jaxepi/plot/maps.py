@@ -80,7 +80,9 @@ def _paint(ax: Axes, plane: "xr.Dataset", names: Sequence[str], values: Any, **c
         ax.set_yticks([])
         return ax.pcolormesh(_edges(points[0]), [0, 1], values[None], rasterized=True, **colours)
     if values.ndim == 1:
-        return ax.scatter(*points, c=values, s=10, linewidths=0, rasterized=True, **colours)
+        return ax.scatter(
+            points[0], points[1], c=values, s=10, linewidths=0, rasterized=True, **colours
+        )
     return ax.pcolormesh(*map(_edges, points), values.T, rasterized=True, **colours)
 
 

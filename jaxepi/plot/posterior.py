@@ -20,7 +20,7 @@ def _draws(fit: "Fit", name: str) -> np.ndarray:
     group = fit.posterior["posterior"]
     if name not in group:
         raise InputError(f"The fit has no draws of '{name}'. {suggest(name, map(str, group))}")
-    return group[name].values
+    return np.asarray(group[name])
 
 
 def _scale(ax: Axes, axis: str, values: np.ndarray) -> bool:
@@ -44,7 +44,7 @@ def prior_posterior(fit: "Fit", name: str, *, ax: Axes | None = None) -> Axes:
         (_draws(fit, name).ravel(), style.BLUE, "posterior" if fit.method == "nuts" else "Laplace")
     ]
     if fit.method != "mle" and name in fit.posterior["prior"]:
-        layers.insert(0, (fit.posterior["prior"][name].values.ravel(), style.GREY, "prior"))
+        layers.insert(0, (np.ravel(fit.posterior["prior"][name]), style.GREY, "prior"))
     logarithmic = _scale(
         ax, "x", np.concatenate([np.quantile(v, [0.01, 0.99]) for v, *_ in layers])
     )
@@ -54,7 +54,7 @@ def prior_posterior(fit: "Fit", name: str, *, ax: Axes | None = None) -> Axes:
         edges = (np.geomspace if logarithmic and low > 0 else np.linspace)(low, high, 28)
         counts = np.histogram(values, edges)[0]
         ax.stairs(
-            counts / max(counts.max(), 1), edges, fill=True, color=colour, alpha=0.65, label=label
+            counts / counts.max(initial=1), edges, fill=True, color=colour, alpha=0.65, label=label
         )
     ax.set(xlabel=style.parameter_label(name, fit._model), yticks=[], ylim=(0, 1.3))
     ax.spines["left"].set_visible(False)
@@ -69,7 +69,7 @@ def pair(fit: "Fit", x: str, y: str, *, ax: Axes | None = None) -> Axes:
     stride = max(len(xs) // 1000, 1)
     ax.plot(xs[::stride], ys[::stride], ".", color=style.BLUE, markersize=2, alpha=0.35)
     if fit.method == "nuts":
-        diverged = fit.posterior["sample_stats"]["diverging"].values.ravel()
+        diverged = np.ravel(fit.posterior["sample_stats"]["diverging"])
         ax.plot(xs[diverged], ys[diverged], "x", color=style.VERMILION, markersize=4)
     _scale(ax, "x", xs)
     _scale(ax, "y", ys)

@@ -133,7 +133,7 @@ def hopf_curve(boundary: Boundary, *, ax: Axes | None = None) -> Axes:
         for side, part in runs(curve.changes_stability * np.nan_to_num(curve.unstable_side)):
             if side:
                 ticks = TickedStroke(angle=60 * side, spacing=6, length=0.9)
-                hatch = {"color": style.GREY, "linewidth": 0.7, "zorder": 1}
+                hatch: dict[str, Any] = {"color": style.GREY, "linewidth": 0.7, "zorder": 1}
                 ax.plot(x[part], y[part], path_effects=[ticks], label="unstable side", **hatch)
     for curve in boundary.folds:
         ax.plot(*curve.parameters.values(), color=style.GREEN, linestyle="-.", label="fold")

@@ -63,6 +63,6 @@ def findings(fit: Fit, long_run: Oscillation | None) -> list[str]:
     if long_run:
         assumed = any(code == "extrapolation" for code, _ in long_run.warnings)
         sentences.append(
-            ("As an extrapolation to the long run: " if assumed else "") + long_run._text()
+            ("As an extrapolation to the long run: " if assumed else "") + long_run.describe()
         )
     return sentences

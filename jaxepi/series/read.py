@@ -17,7 +17,7 @@ from jaxepi.series.dates import is_date
 from jaxepi.series.numbers import DECIMAL_MARKS, read_numbers
 from jaxepi.series.rows import as_texts, is_total, matching, one_per_interval, undated_rows
 from jaxepi.series.series import Origin, Series
-from jaxepi.series.sources import load_table
+from jaxepi.series.sources import load_table, spaced
 from jaxepi.series.table import Table
 from jaxepi.series.text import fold, words
 from jaxepi.series.timeline import DATE_FORMATS, read_timeline
@@ -50,8 +50,8 @@ def read_series(
     """Read one series from a table. What the table leaves in doubt raises `InputError`.
 
     Args:
-        source: a CSV, TSV or xlsx file, a DataFrame, a pandas Series, an array of daily values,
-            or `(dates, values)`.
+        source: a CSV, TSV or xlsx file, a DataFrame, a pandas Series, `(dates, values)`, or an
+            array of values that are a day apart, or `step` days.
         date: the column of dates, or the columns of year and week, or of year, month and day.
         value: the column of values. Both are found if there is only one candidate.
         where: keep the rows that have, in each of these columns, the value or one of the values.
@@ -75,7 +75,8 @@ def read_series(
     step, decimal, where = _step(step), _decimal(decimal), where or {}
     with _naming(source):
         named = [*as_texts(date), *as_texts(value), *as_texts(sum_over)]
-        table = _load(source, named, where, encoding=encoding, separator=separator, sheet=sheet)
+        about_file = {"encoding": encoding, "separator": separator, "sheet": sheet}
+        table = _load(spaced(source, step), named, where, **about_file)
         origin = Origin(table.form, table.names, differenced=cumulative, summed_to_weeks=weekly)
         chosen = matching(table, where)
         long = set(map(fold, [*as_texts(date), *as_texts(value)])) & set(map(fold, table.names))

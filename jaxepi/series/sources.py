@@ -43,6 +43,14 @@ def load_table(
     return with_header(read_delimited(data, encoding, separator, [*named, *wanted]), named)
 
 
+def spaced(source: Any, step: float | str | None) -> Any:
+    """Bare values as (days, values), `step` days apart. Anything else has dates of its own."""
+    bare = isinstance(source, list | tuple) or getattr(source, "ndim", 0) == 1
+    if isinstance(source, pd.Series) or not bare or not len(source) or np.ndim(source[0]):
+        return source
+    return (step * np.arange(len(source)), source) if isinstance(step, float) else source
+
+
 def _contents(path: Path) -> bytes:
     try:
         if not path.exists():

@@ -1,7 +1,7 @@
 """Simulation: a model's states and incidence through time."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -18,9 +18,7 @@ from jaxepi.solve.gradients import forward_jacobian
 from jaxepi.solve.history import Lag
 from jaxepi.solve.solvers import EXPLICIT, implicit
 from jaxepi.solve.stepping import Control, Equation, integrate
-
-if TYPE_CHECKING:
-    import pandas as pd
+from jaxepi.tables import DataFrame, through_time
 
 MAX_DAYS = 1e8
 
@@ -47,12 +45,9 @@ class Trajectory(eqx.Module):
     def __repr__(self) -> str:
         return f"Trajectory({', '.join(self.values)} at {self.t.shape[-1]} times)"
 
-    def to_pandas(self) -> "pd.DataFrame":
+    def to_pandas(self) -> DataFrame:
         """A table with a row for each time; incidence is that of the interval starting there."""
-        import pandas as pd
-
-        columns = {name: pd.Series(np.asarray(values)) for name, values in self.values.items()}
-        return pd.DataFrame(columns).set_index(pd.Index(np.asarray(self.t), name="t"))
+        return through_time(self.t, self.values)
 
 
 def step_budget(days: Any) -> Any:

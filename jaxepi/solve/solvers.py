@@ -13,6 +13,37 @@ def _combine(weights: Any, slopes: Sequence[Array]) -> Any:
     return sum(terms[1:], terms[0])
 
 
+class _Quartic:
+    """Tsit5's interpolant, with no matrix product.
+
+    XLA compiles a loop into one kernel only if it holds no library call. diffrax's form becomes
+    such a call when a step's end carries a derivative, as it does for a date or a delay, and the
+    gradient then takes ten times as long.
+    """
+
+    # The coefficients of θ⁴ in Tsitouras, Comput. Math. Appl. 62:770 (2011). The values and slopes
+    # at the two ends fix the rest.
+    _HIGHEST = (
+        *(-1.0530884977290216, 0.1017, 2.490627285651253, -16.548102889244902),
+        *(47.37952196281928, -34.87065786149661, 2.5),
+    )
+
+    def __init__(self, *, t0: Any, t1: Any, y0: Array, y1: Array, k: Array) -> None:
+        self.t0, self.y0 = t0, y0
+        self.length = t1 - t0 + (t1 == t0)
+        rise, bulge = y1 - y0, _combine(self._HIGHEST, list(k))
+        self.terms = (
+            k[0],
+            3 * rise - 2 * k[0] - k[-1] + bulge,
+            k[0] + k[-1] - 2 * (rise + bulge),
+            bulge,
+        )
+
+    def evaluate(self, t: Any) -> Array:
+        share, (first, second, third, fourth) = (t - self.t0) / self.length, self.terms
+        return self.y0 + share * (first + share * (second + share * (third + share * fourth)))
+
+
 class Unrolled(diffrax.AbstractAdaptiveSolver):
     """An explicit first-same-as-last Runge–Kutta solver of diffrax, with its stages written out.
 
@@ -25,7 +56,7 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
 
     @property
     def interpolation_cls(self) -> Any:  # type: ignore[override]
-        return self.method.interpolation_cls
+        return _Quartic if isinstance(self.method, diffrax.Tsit5) else self.method.interpolation_cls
 
     def order(self, terms: Any) -> int | None:
         return self.method.order(terms)
@@ -39,7 +70,8 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple:
-        tableau, dt = self.method.tableau, t1 - t0
+        tableau: Any = self.method.tableau
+        dt = t1 - t0
         slopes = [solver_state if made_jump is False else terms.vf(t0, y0, args)]
         for weights, node in zip(tableau.a_lower, tableau.c, strict=True):
             y1 = y0 + dt * _combine(weights, slopes)
@@ -50,7 +82,6 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
 
 
 EXPLICIT = Unrolled(diffrax.Tsit5())
-HIGH_ORDER = diffrax.Dopri8()
 
 
 def implicit(tolerance: float) -> diffrax.AbstractSolver:

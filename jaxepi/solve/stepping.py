@@ -86,7 +86,8 @@ def _next_stop(equation: Equation, t: Array, t0: Array) -> Array:
 def integrate(equation: Equation, y0: Array, t0: Any, ts: Array, control: Control) -> Path:
     """Solve from `t0` through the non-decreasing times `ts`. Differentiable in forward mode."""
     t0, end, count = jnp.asarray(t0, float), ts[-1], len(ts)
-    solver, lag = control.solver, equation.lag
+    solver: Any = control.solver
+    lag = equation.lag
     if equation.breakpoints is not None:
         equation = equation._replace(
             breakpoints=jnp.append(jnp.sort(equation.breakpoints), jnp.inf)
@@ -133,7 +134,7 @@ def integrate(equation: Equation, y0: Array, t0: Any, ts: Array, control: Contro
             solver.error_order(term),
             state.controller,
         )
-        keep = keep & active
+        keep = active & keep
         next_dt = proposed_end - proposed_start
         next_dt = jnp.where(keep & arrives, jnp.maximum(next_dt, dt), next_dt)
         interpolant = solver.interpolation_cls(t0=t, t1=t1, **dense)

@@ -29,6 +29,11 @@ def located(place: object) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
+def _delay(table: DelayTable) -> ReportingDelay:
+    mean, sd = number_or_name(table.mean, "delay.mean"), _optional(table.sd, "delay.sd")
+    return ReportingDelay(mean, sd, table.distribution)
+
+
 def _optional(value: Any, place: str) -> float | str | None:
     return None if value is None else number_or_name(value, place)
 
@@ -81,12 +86,7 @@ class StudyData:
                         scale=_optional(table.scale, "scale"),
                         noise=table.noise,
                         noise_parameter=_optional(table.noise_parameter, "noise_parameter"),
-                        delay=delay
-                        and ReportingDelay(
-                            number_or_name(delay.mean, "delay.mean"),
-                            _optional(delay.sd, "delay.sd"),
-                            delay.distribution,
-                        ),
+                        delay=_delay(delay) if delay else None,
                         weekdays=table.weekdays,
                     )
                 )

@@ -12,8 +12,6 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from jaxepi.errors import InputError
 from jaxepi.models.parameters import Params, as_float
 from jaxepi.progress import progress_bar

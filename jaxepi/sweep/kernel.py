@@ -88,11 +88,11 @@ def _arrays(jaxpr: Any) -> Iterator[Any]:
     for inner in _nested(jaxpr):
         yield from getattr(inner, "consts", ())
         inputs = [*(var for equation in inner.eqns for var in equation.invars), *inner.outvars]
-        yield from (var.val for var in inputs if isinstance(var, Literal) and var.aval.shape)
+        yield from (var.val for var in inputs if isinstance(var, Literal) and np.ndim(var.val))
 
 
 class Kernel:
-    """`function` with `params` fixed and the `varying` names free. It compiles when first called."""
+    """`function` with `params` fixed and the `varying` names free. It compiles at first use."""
 
     def __init__(
         self, function: Function, params: Params, varying: Sequence[str], lanes: int | None = None
@@ -186,8 +186,8 @@ class Kernel:
         with _compiling:
             if devices not in self._ready:
                 shapes = tuple(sorted((k, np.shape(v)) for k, v in self.params.items()))
-                key = (id(self.function), self._frozen or self.fingerprint(), devices, shapes)
-                key += (self.lanes, *self.varying)
+                identity = (id(self.function), self._frozen or self.fingerprint())
+                key = (*identity, devices, shapes, self.lanes, *self.varying)
                 if key not in _programs:
                     if len(_programs) >= _KEPT_PROGRAMS:
                         del _programs[next(iter(_programs))]

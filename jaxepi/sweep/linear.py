@@ -74,13 +74,13 @@ def by_search(system: System, measures: Collection[str], params: Params) -> dict
     """The measures at the highest of all the endemic states."""
     states = endemic_states(system, params)
     jacobian = system.jacobian(states.highest, params)
-    found = at_state(system, measures, params, jacobian, states.count > 0)
+    found = at_state(system, measures, params, jacobian, states.number > 0)
     found["ok"] &= states.converged
-    found |= {"_state": states.highest, "_count": states.count}
+    found |= {"_state": states.highest, "_count": states.number}
     if "equilibria" in measures:
         counts = jax.lax.map(
             lambda x: unstable_count(system.jacobian(x, params), system.lag(params)), states.states
         )
-        found["endemic_states"] = states.count.astype(np.int8)
+        found["endemic_states"] = states.number.astype(np.int8)
         found["stable_endemic_states"] = (counts == 0).sum().astype(np.int8)
     return found

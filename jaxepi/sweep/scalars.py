@@ -19,11 +19,12 @@ from jax.extend.core import Literal
 
 _MOST_ENTRIES = 64
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-_ELEMENTWISE = (
-    "abs add add_any and convert_element_type cos div eq exp expm1 ge gt integer_pow is_finite le "
-    "log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sin sqrt square sub "
-    "tanh xor"
-).split()  # fmt: skip
+_ELEMENTWISE = {
+    *("abs", "add", "add_any", "div", "max", "min", "mul", "neg", "sign", "square", "sub"),
+    *("cos", "exp", "expm1", "log", "log1p", "logistic", "sin", "tanh"),
+    *("integer_pow", "pow", "rsqrt", "sqrt", "convert_element_type", "select_n"),
+    *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "xor"),
+}
 _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
     "add": np.add,
@@ -160,8 +161,8 @@ def _evaluate(equation: Any, inputs: list[Any]) -> Any:
         if name in _REDUCTIONS:
             axes, combine = params["axes"], functools.partial(_apply, _REDUCTIONS[name], {})
             rows = np.moveaxis(_entries(inputs[0]), axes, range(len(axes)))
-            columns = rows.reshape(-1, avals[-1].size).T
-            return _boxed((functools.reduce(combine, column) for column in columns), shape)
+            groups = rows.reshape(-1, avals[-1].size).T
+            return _boxed((functools.reduce(combine, group) for group in groups), shape)
     wholes = [_whole(x, aval) for x, aval in zip(inputs, avals, strict=False)]
     return primitive.bind(*wholes, **primitive.get_bind_params(params))
 
@@ -170,7 +171,8 @@ def _interpret(jaxpr: Any, inputs: list[Any]) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*jaxpr.consts, *inputs], strict=True))
 
     def read(var: Any) -> Any:
-        return np.asarray(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+        dtype = var.aval.dtype
+        return np.asarray(var.val, dtype) if isinstance(var, Literal) else values[var]
 
     for equation in jaxpr.eqns:
         found = _evaluate(equation, [read(var) for var in equation.invars])

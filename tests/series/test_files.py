@@ -132,6 +132,7 @@ def test_objects_in_memory():
         (["13 March 2020", "14 March 2020", "15 March 2020"], values),
     ):
         assert_is_forli(read_series(source))
+    assert read_series(np.array([5, 8, 13]), step=7).edges.tolist() == [0, 7, 14, 21]
     series = read_series([5, None, 13])
     assert (series.start, series.edges.tolist(), series.gaps) == (0, [0, 1, 2, 3], [(1, 1)])
     assert (

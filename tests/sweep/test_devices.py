@@ -48,11 +48,14 @@ def leaves_the_device(traced):
     return re.findall(r"custom_call @(\w*(?:callback|hybrid|lapack)\w*)", text)
 
 
-def test_the_check_sees_a_callback():
-    def noisy(x):
-        return jax.lax.while_loop(lambda x: x < 9, lambda x: jax.pure_callback(np.exp, x, x), x)
+def test_the_check_sees_a_callback_and_a_hybrid():
+    def looping(step):
+        loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x.sum() < 9, step, x))
+        return loop.trace(np.eye(2))
 
-    assert leaves_the_device(jax.jit(noisy).trace(np.ones(())))
+    assert leaves_the_device(looping(lambda x: x + jax.numpy.linalg.eigvals(x).real))
+    with pytest.raises(ValueError, match="different from the lowering platform"):
+        leaves_the_device(looping(lambda x: jax.pure_callback(np.exp, x, x)))
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["solve", "gradient"])

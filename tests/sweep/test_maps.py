@@ -63,11 +63,12 @@ def test_a_fine_map_is_right_everywhere_from_few_searches(searched, compilations
 
 
 def test_interpolation_agrees_with_the_search_across_a_fold(searched, monkeypatch):
-    axes = {"beta": np.linspace(0.2, 3, 400), "alpha": np.linspace(0, 30, 260)}
-    quick = je.stability_map(je.SIR(), BACKWARD, **axes)
+    model, params = je.preset("bg23-set1")
+    axes = {"beta": np.linspace(4, 60, 400), "alpha": np.linspace(0, 60, 260)}
+    quick = je.stability_map(model, params, **axes)
     assert sum(searched) < quick.points / 3
     monkeypatch.setattr(shortcut, "LEAST_POINTS", np.inf)
-    xr.testing.assert_identical(quick, je.stability_map(je.SIR(), BACKWARD, **axes))
+    xr.testing.assert_identical(quick, je.stability_map(model, params, **axes))
     assert quick["stable"].any() and quick["unstable"].any() and not quick["endemic"].all()
 
 

@@ -20,7 +20,7 @@ from jaxepi.sweep.store import ZarrStore
 
 FIXTURE = Path(__file__).parent.parent / "release" / "fixtures" / "sweep-v1.zarr"
 SCRIPT = """
-import resource, sys
+import resource, signal, sys
 import jax, numpy as np
 import jaxepi as je
 
@@ -32,6 +32,8 @@ def sweep(store):
     return je.sweep_parameters(logistic, {}, r=np.linspace(3, 4, 1024), store=store)
 
 if __name__ == "__main__":
+    # A test run in the background would otherwise hand on its deafness to Ctrl-C.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if sys.argv[2:]:
         resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[2]),) * 2)
     sweep(sys.argv[1])
@@ -70,12 +72,7 @@ def test_a_store_holds_what_memory_does(tmp_path):
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
 def test_a_stopped_sweep_resumes_to_the_same_result(slow, blow, tmp_path, capsys):
     (script, sweep, unbroken), store = slow, tmp_path / "s.zarr"
-    with subprocess.Popen(
-        [sys.executable, script, store],
-        stderr=subprocess.DEVNULL,
-        # A test run in the background would otherwise hand on its deafness to Ctrl-C.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
+    with subprocess.Popen([sys.executable, script, store], stderr=subprocess.DEVNULL) as process:
         while len(stored_blocks(store)) < 3 and process.poll() is None:
             time.sleep(0.005)
         process.send_signal(blow)

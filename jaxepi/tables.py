@@ -1,0 +1,114 @@
+"""What results share: they print with their warnings, in a terminal or a notebook, and convert.
+
+pandas is imported here, and only when a table is asked for, so that the numerical core needs none.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+from jaxepi.errors import Notice
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+else:
+    DataFrame = Any
+
+type Rows = list[dict[str, Any]]
+
+
+def _cell(value: Any) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else "" if value is None else str(value)
+
+
+def format_table(rows: Sequence[dict[str, Any]]) -> str:
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [names, *([_cell(row.get(name)) for name in names] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def through_time(t: Any, values: Mapping[str, Any]) -> DataFrame:
+    """A row for each time. A shorter column, such as incidence, ends in NaN."""
+    import pandas as pd
+
+    columns = {name: pd.Series(column.tolist()) for name, column in values.items()}
+    return pd.DataFrame(columns).set_index(pd.Index(t.tolist(), name="t"))
+
+
+class Reported:
+    """A result that prints as its description, and then its `warnings`."""
+
+    warnings: tuple[Notice, ...]
+
+    def describe(self) -> str:
+        """The result as text, without its warnings."""
+        raise NotImplementedError
+
+    def _html(self) -> str:
+        return f"<pre>{escape(self.describe())}</pre>"
+
+    def __repr__(self) -> str:
+        return "\n".join([self.describe(), *map(str, self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return self._html() + "".join(f"<p>{escape(str(notice))}</p>" for notice in self.warnings)
+
+
+class Tabular(Reported):
+    """A result that is a list of flat records."""
+
+    def _rows(self) -> Rows:
+        raise NotImplementedError
+
+    def to_pandas(self) -> DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(self._rows())
+
+
+class Listing[T](Tabular):
+    """A result that is a sequence of items, each of which makes one row."""
+
+    def __init__(self, items: Sequence[T], title: str, warnings: Sequence[Notice] = ()) -> None:
+        self._items, self._title = tuple(items), title
+        self.warnings = tuple(dict.fromkeys(warnings))
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __iter__(self) -> Iterator[T]:
+        return iter(self._items)
+
+    def __getitem__(self, index: int) -> T:
+        return self._items[index]
+
+    def _rows(self) -> Rows:
+        return [item._row() for item in self._items]  # type: ignore[attr-defined]
+
+    def describe(self) -> str:
+        if not self._items:
+            return f"{self._title}: none."
+        return f"{self._title}:\n{format_table(self._rows())}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summarised(Reported):
+    """A long table, from `to_pandas()`, and the short one that is printed, from `summary()`."""
+
+    _table: DataFrame
+    _summary: DataFrame
+    warnings: tuple[Notice, ...]
+
+    def to_pandas(self) -> DataFrame:
+        return self._table.copy()
+
+    def summary(self) -> DataFrame:
+        return self._summary.copy()
+
+    def describe(self) -> str:
+        return self._summary.to_string(float_format="{:.5g}".format, na_rep="")
+
+    def _html(self) -> str:
+        return self._summary.to_html(float_format="{:.5g}".format, na_rep="")
