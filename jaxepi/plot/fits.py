@@ -69,7 +69,7 @@ def residuals(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> A
 
     ax = style.axes(ax)
     key, _ = _choose(fit, series)
-    values = fit.posterior["observed_data"][key]
+    values = fit.posterior["observed_data"].to_dataset()[key]
     draws = np.asarray(fit.posterior["posterior_predictive"][key]).reshape(-1, len(values))
     below = (draws < values.values).sum(axis=0) + (draws == values.values).sum(axis=0) / 2
     times = values[f"{key}_time"].values

@@ -29,7 +29,7 @@ def located(place: object) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-def _delay(table: DelayTable) -> ReportingDelay:
+def _delay(table: schema.DelayTable) -> ReportingDelay:
     mean, sd = number_or_name(table.mean, "delay.mean"), _optional(table.sd, "delay.sd")
     return ReportingDelay(mean, sd, table.distribution)
 
