@@ -13,11 +13,11 @@ import os
 import shutil
 import subprocess
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from timing import best_of
 
 import jaxepi as je
 
@@ -72,9 +72,7 @@ def auto_points(folder: Path) -> np.ndarray:
 
 
 def seconds(work: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
+    return best_of(work, 1)[0]
 
 
 def run() -> list[dict]:

@@ -7,8 +7,6 @@ includes finding it, the posterior predictive and every diagnostic.
 import contextlib
 import importlib.util
 import json
-import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -16,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from timing import command_seconds
 
 HERE = Path(__file__).parent
 STUDY = HERE.parent / "fitting" / "italy-2020.toml"
@@ -35,15 +34,6 @@ def stan_runs(job: dict[str, Any]) -> None:
         seconds = time.perf_counter() - built
         z = fit["z"].reshape(6, -1, 4).transpose(2, 1, 0)  # PyStan interleaves the chains.
         np.savez(Path(job["folder"], f"{seed}.npz"), z=z, seconds=seconds, build=built - began)
-
-
-def timed(command: list[Any], **environment: str) -> tuple[float, str]:
-    began = time.perf_counter()
-    kept = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMPILATION")}
-    done = subprocess.run(command, env=kept | environment, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(done.stderr[-2000:])
-    return time.perf_counter() - began, done.stdout
 
 
 def natural(z: np.ndarray) -> np.ndarray:
@@ -115,7 +105,7 @@ def run() -> list[dict[str, Any]]:
             data |= {"centre": centre.tolist(), "root": root.tolist()}
             job = {"data": data, "start": (mode - centre).tolist(), "seeds": seeds}
             command = [sys.executable, __file__, json.dumps(job | {"folder": folder})]
-            seconds, _ = timed(command, XDG_CACHE_HOME=folder)
+            seconds = command_seconds(command, XDG_CACHE_HOME=folder)
             return seconds, [dict(np.load(Path(folder, f"{seed}.npz"))) for seed in seeds]
 
         whole, runs = by_stan(SEEDS[:1], np.zeros(6), np.eye(6))
@@ -123,7 +113,7 @@ def run() -> list[dict[str, Any]]:
         covariance = np.cov(runs[0]["z"].reshape(-1, 6).T)
         dense = by_stan(SEEDS, mode, np.linalg.cholesky(covariance))[1]
         command = [Path(sys.executable).with_name("jaxepi"), "fit", STUDY, "--out", folder]
-        cold, _ = timed(command, JAXEPI_CACHE=str(Path(folder, "empty")))
+        cold = command_seconds(command, JAXEPI_CACHE=str(Path(folder, "empty")))
         cold_draws = draws_of(je.load_fit(Path(folder, "italy-2020-fit.nc")))
 
     build = float(runs[0]["build"])

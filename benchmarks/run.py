@@ -14,7 +14,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-NAMES = ("italy_stan", "stability_map", "ensemble", "hopf_curve", "waiting")
+NAMES = ("italy_stan", "stability_map", "ensemble", "hopf_curve", "waiting", "sweep_scale")
 RESULTS = Path("jaxepi-out", "benchmarks.json")
 HEADINGS = ("Work", "Peer", "jaxepi (compile)", "Peer (compile)", "Ratio", "Aim", "Checked")
 

@@ -9,12 +9,11 @@ a GPU where there is one. Times are the best of several runs.
 
 import json
 import multiprocessing
-import time
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
+from timing import best_of
 
 import jaxepi as je
 from jaxepi.sweep.devices import usable_cores
@@ -37,15 +36,6 @@ def unstable_by_numpy(params: dict[str, Any]) -> np.ndarray:
     return np.linalg.eigvals(jacobian).real.max(axis=-1) > 0
 
 
-def timed[T](work: Callable[[], T], repeats: int) -> tuple[float, T]:
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - began)
-    return min(seconds), result
-
-
 def compare(name: str, values: np.ndarray, target: float | None) -> dict[str, Any]:
     def ours() -> Any:
         return je.stability_map(MODEL, PARAMS, zeta=ZETAS, **{name: values}, progress=False)
@@ -54,10 +44,10 @@ def compare(name: str, values: np.ndarray, target: float | None) -> dict[str, An
         parts = [PARAMS | {"zeta": z[:, None], name: values} for z in np.array_split(ZETAS, 100)]
         return np.concatenate(list(pool.map(unstable_by_numpy, parts)))
 
-    first, _ = timed(ours, 1)
-    seconds, found = timed(ours, 5)
+    first, _ = best_of(ours, 1)
+    seconds, found = best_of(ours, 5)
     with ProcessPoolExecutor(usable_cores(), multiprocessing.get_context("spawn")) as pool:
-        peer_seconds, expected = timed(theirs, 3)  # The first run also starts the processes.
+        peer_seconds, expected = best_of(theirs, 3)  # The first run also starts the processes.
     differing = int((found["unstable"] != expected).sum() + (found["stable"] == expected).sum())
     if differing:
         raise RuntimeError(f"{differing} verdicts differ from NumPy's.")

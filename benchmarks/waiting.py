@@ -6,14 +6,15 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from italy_stan import STUDY, timed
+from italy_stan import STUDY
+from timing import command_seconds
 
 COMMAND = Path(sys.executable).with_name("jaxepi")
 
 
 def run() -> list[dict[str, Any]]:
     ours, peer = (
-        min(timed(command)[0] for _ in range(5))
+        min(command_seconds(command) for _ in range(5))
         for command in ([COMMAND, "--help"], [sys.executable, "-c", "import jax"])
     )
     help_row = {"work": "jaxepi --help", "peer": "import jax", "target": 0.5, "ratio": peer / ours}
@@ -21,7 +22,7 @@ def run() -> list[dict[str, Any]]:
     for work, arguments in (("jaxepi fit of Italy", ["fit", STUDY]), ("jaxepi demo", ["demo"])):
         with tempfile.TemporaryDirectory() as folder:
             command = [COMMAND, *arguments, "--out", folder]
-            first, *later = (timed(command, JAXEPI_CACHE=folder)[0] for _ in range(3))
+            first, *later = (command_seconds(command, JAXEPI_CACHE=folder) for _ in range(3))
         times = {"ours_seconds": min(later), "ours_compile_seconds": first - min(later)}
         rows.append({"work": f"{work}, run again", **times})
     return rows

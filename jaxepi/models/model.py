@@ -170,7 +170,7 @@ class Model:
         if vector is None or vector.shape != (len(self.states),):
             raise InputError(
                 f"The model's {source} must return one value for each of {self.states}. "
-                "Parameters must be single numbers: use sweep or jax.vmap for many."
+                "Parameters must be single numbers: use jax.vmap or a sweep for many."
             )
         return vector
 
