@@ -4,7 +4,7 @@ Each run starts at the endemic state with 10% more infected, and reports every y
 handed the equations in log prevalence and scaled memory, and all cores. A tolerance means something
 else to each solver, so jaxepi runs at 1e-8 and each peer at the loosest power of √10 that is as
 accurate. A run's error is its worst in log I, against heyoka at 1e-15, and the 90th percentile over
-the runs is compared. Times are the best of several runs.
+the runs is compared.
 """
 
 import copy
@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 from scipy.integrate import odeint
-from timing import best_of
+from timing import in_turn, timed
 
 WORK = "1,024 runs of 50 years"
 MU, NU = 1 / 27375, 1 / 27375 + 1 / 7
@@ -115,16 +115,15 @@ def run() -> list[dict[str, Any]]:
     def error(found: np.ndarray) -> float:
         return float(np.quantile(np.abs(found - exact).max(axis=1), 0.9))
 
-    first, _ = best_of(ours, 1)
-    seconds, found = best_of(ours, 7)
+    first, found = timed(ours)
 
     def row(peer: str, target: float | None, build: Callable, loosest: float) -> dict[str, Any]:
         for tolerance in 10 ** np.arange(np.log10(loosest), -14, -0.5):
-            compiling, solve = best_of(functools.partial(build, tolerance), 1)
-            once, theirs = best_of(solve, 1)
+            compiling, solve = timed(functools.partial(build, tolerance))
+            once, theirs = timed(solve)
             if error(theirs) <= error(found):
                 break
-        peer_seconds = min(once, best_of(solve, 7 if once < 1 else 1)[0])
+        seconds, peer_seconds = in_turn(ours, solve, 15 if once < 1 else 3)
         return {
             "work": WORK,
             "peer": peer,
@@ -144,7 +143,7 @@ def run() -> list[dict[str, Any]]:
             work = functools.partial(by_odeint, tolerance)
             return lambda: np.concatenate(list(pool.map(work, np.array_split(RUNS, 64))))
 
-        scipy_row = row("SciPy odeint", 50, in_processes, 1e-7)
+        scipy_row = row("SciPy odeint", 50, in_processes, 1e-8)
     return [
         scipy_row,
         row("heyoka, scalar", 1, lambda tol: heyoka_solver(tol, False, cores), 1e-4),

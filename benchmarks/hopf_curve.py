@@ -5,7 +5,7 @@ AUTO is given scaled variables, an analytic Jacobian, an exact equilibrium and t
 finds the Hopf points at α = 2 and follows the curve from the first. Its executable is timed
 directly, with no Python front end. Both locate the turning point and test for Bautin points, with
 points about equally far apart. The error of a point is its distance, in log α and log epsilon,
-from the zero set of the closed-form Hurwitz determinant. Times are the best of several runs.
+from the zero set of the closed-form Hurwitz determinant.
 """
 
 import json
@@ -13,11 +13,10 @@ import os
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from timing import best_of
+from timing import in_turn, timed
 
 import jaxepi as je
 
@@ -71,10 +70,6 @@ def auto_points(folder: Path) -> np.ndarray:
     return np.array([[row[4], row[10]] for row in rows if row and row[0] != "0"], float).T
 
 
-def seconds(work: Callable[[], object]) -> float:
-    return best_of(work, 1)[0]
-
-
 def run() -> list[dict]:
     objects = sorted(Path(os.environ.get("AUTO_DIR", "/usr/lib/auto-07p"), "lib").glob("*.o"))
     if not objects or not shutil.which("gfortran"):
@@ -82,11 +77,10 @@ def run() -> list[dict]:
     with tempfile.TemporaryDirectory() as name:
         folder, source = Path(name), Path(__file__).resolve().with_suffix(".f90")
         build = ["gfortran", "-O2", "-fopenmp", source, *objects, "-o", "dm09"]
-        peer_compile = seconds(lambda: subprocess.run(build, cwd=folder, check=True))
-        first = seconds(with_jaxepi)
-        pairs = [(seconds(with_jaxepi), seconds(lambda: with_auto(folder))) for _ in range(15)]
+        peer_compile, _ = timed(lambda: subprocess.run(build, cwd=folder, check=True))
+        first, ours = timed(with_jaxepi)
+        ours_seconds, peer_seconds = in_turn(with_jaxepi, lambda: with_auto(folder), 15)
         theirs = auto_points(folder)
-    (ours_seconds, peer_seconds), ours = np.min(pairs, axis=0).tolist(), with_jaxepi()
     return [
         {
             "work": WORK,

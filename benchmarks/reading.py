@@ -56,8 +56,8 @@ def measure(reader: Callable[[Path], np.ndarray], path: Path) -> tuple[float, fl
     return min(seconds), peak / 1e6
 
 
-def run(sizes: tuple[int, ...] = (100_000, 1_000_000)) -> dict:
-    results = {}
+def run(sizes: tuple[int, ...] = (100_000, 1_000_000)) -> list[dict]:
+    results = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "cases.csv"
         for rows in sizes:
@@ -65,13 +65,16 @@ def run(sizes: tuple[int, ...] = (100_000, 1_000_000)) -> dict:
             np.testing.assert_array_equal(with_jaxepi(path), with_pandas(path))
             seconds, peak = measure(with_jaxepi, path)
             pandas_seconds, pandas_peak = measure(with_pandas, path)
-            results[f"{rows} rows"] = {
-                "file_mb": path.stat().st_size / 1e6,
-                "seconds": seconds,
-                "peak_mb": peak,
-                "time_ratio_to_pandas": seconds / pandas_seconds,
-                "memory_ratio_to_pandas": peak / pandas_peak,
-            }
+            results.append(
+                {
+                    "work": f"Reading {rows:,} rows",
+                    "peer": "pandas",
+                    "ours_seconds": seconds,
+                    "peer_seconds": pandas_seconds,
+                    "ratio": pandas_seconds / seconds,
+                    "accuracy": f"the same values; {peak:.0f} MB against {pandas_peak:.0f}",
+                }
+            )
     return results
 
 

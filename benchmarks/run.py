@@ -14,7 +14,15 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-NAMES = ("italy_stan", "stability_map", "ensemble", "hopf_curve", "waiting", "sweep_scale")
+NAMES = (
+    "italy_stan",
+    "stability_map",
+    "ensemble",
+    "hopf_curve",
+    "waiting",
+    "sweep_scale",
+    "reading",
+)
 RESULTS = Path("jaxepi-out", "benchmarks.json")
 HEADINGS = ("Work", "Peer", "jaxepi (compile)", "Peer (compile)", "Ratio", "Aim", "Checked")
 

@@ -4,7 +4,7 @@ jaxepi is given the model alone, through `stability_map`, and finds each endemic
 NumPy is given the endemic state and the Jacobian in closed form, and a process for each core. The
 verdicts are compared at every point. The first map has an axis, epsilon, that does not move the
 endemic state, which jaxepi finds out and gains from; in the second both axes move it. jaxepi uses
-a GPU where there is one. Times are the best of several runs.
+a GPU where there is one.
 """
 
 import json
@@ -13,7 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
-from timing import best_of
+from timing import in_turn, timed
 
 import jaxepi as je
 from jaxepi.sweep.devices import usable_cores
@@ -44,10 +44,10 @@ def compare(name: str, values: np.ndarray, target: float | None) -> dict[str, An
         parts = [PARAMS | {"zeta": z[:, None], name: values} for z in np.array_split(ZETAS, 100)]
         return np.concatenate(list(pool.map(unstable_by_numpy, parts)))
 
-    first, _ = best_of(ours, 1)
-    seconds, found = best_of(ours, 5)
+    first, found = timed(ours)
     with ProcessPoolExecutor(usable_cores(), multiprocessing.get_context("spawn")) as pool:
-        peer_seconds, expected = best_of(theirs, 3)  # The first run also starts the processes.
+        expected = theirs()  # The first run also starts the processes.
+        seconds, peer_seconds = in_turn(ours, theirs, 9)
     differing = int((found["unstable"] != expected).sum() + (found["stable"] == expected).sum())
     if differing:
         raise RuntimeError(f"{differing} verdicts differ from NumPy's.")

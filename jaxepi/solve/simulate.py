@@ -16,7 +16,7 @@ from jaxepi.models.parameters import Overlay, Params, as_float, is_traced
 from jaxepi.solve.coordinates import LogTotal
 from jaxepi.solve.gradients import forward_jacobian
 from jaxepi.solve.history import Lag
-from jaxepi.solve.solvers import EXPLICIT, implicit
+from jaxepi.solve.solvers import EXPLICIT, explicit, implicit
 from jaxepi.solve.stepping import Control, Equation, integrate
 from jaxepi.tables import DataFrame, through_time
 
@@ -206,7 +206,9 @@ def simulate(
     if not 1e-14 <= tolerance <= 1e-2:
         raise InputError(f"tolerance = {tolerance:g} is out of range. Use 1e-14 to 1e-2.")
     budget = step_budget(ts[-1]) * 10 if max_steps is None else max_steps
-    for attempt in [solver] if solver else [EXPLICIT, None]:
+    smooth = not (model.delay or model.policy or model.breakpoints)
+    days = 0.0 if is_traced(ts) else float(ts[-1])
+    for attempt in [solver] if solver else [explicit(tolerance, days, smooth), None]:
         trajectory = _compiled(
             model,
             params,

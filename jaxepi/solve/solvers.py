@@ -44,6 +44,20 @@ class _Quartic:
         return self.y0 + share * (first + share * (second + share * (third + share * fourth)))
 
 
+class _Dopri8Polynomial:
+    """Dopri8's interpolant, likewise with no matrix product."""
+
+    def __init__(self, *, t0: Any, t1: Any, y0: Array, y1: Array, k: Array) -> None:
+        self.t0, self.y0, self.k = t0, y0, k
+        self.length = t1 - t0 + (t1 == t0)
+
+    def evaluate(self, t: Any) -> Array:
+        share, rise = (t - self.t0) / self.length, 0.0
+        for weights in diffrax.Dopri8.interpolation_cls.eval_coeffs.T:  # type: ignore[attr-defined]
+            rise = share * (rise + _combine(weights, list(self.k)))
+        return self.y0 + rise
+
+
 class Unrolled(diffrax.AbstractAdaptiveSolver):
     """An explicit first-same-as-last Runge–Kutta solver of diffrax, with its stages written out.
 
@@ -51,12 +65,12 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
     with four states.
     """
 
-    method: diffrax.AbstractERK
+    method: diffrax.Tsit5 | diffrax.Dopri8
     term_structure: ClassVar = diffrax.AbstractTerm
 
     @property
     def interpolation_cls(self) -> Any:  # type: ignore[override]
-        return _Quartic if isinstance(self.method, diffrax.Tsit5) else self.method.interpolation_cls
+        return _Quartic if isinstance(self.method, diffrax.Tsit5) else _Dopri8Polynomial
 
     def order(self, terms: Any) -> int | None:
         return self.method.order(terms)
@@ -82,6 +96,15 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
 
 
 EXPLICIT = Unrolled(diffrax.Tsit5())
+_HIGH_ORDER = Unrolled(diffrax.Dopri8())
+
+
+def explicit(tolerance: float, days: float, smooth: bool) -> diffrax.AbstractSolver:
+    """Order 8 for long, tight runs, unless jumps or a delay keep the steps short anyway.
+
+    On a short run it is no gain: it compiles more slowly, and is less accurate between its steps.
+    """
+    return _HIGH_ORDER if smooth and tolerance <= 1e-8 and days >= 3650 else EXPLICIT
 
 
 def implicit(tolerance: float) -> diffrax.AbstractSolver:

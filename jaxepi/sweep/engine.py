@@ -84,7 +84,7 @@ def run(
     """Do the blocks of `grid` that the store lacks."""
     if client is not None and not hasattr(client, "submit"):
         raise InputError("client must be a Dask client, such as distributed.Client(address).")
-    main = Attempt(job.function, job.params, list(grid.columns))
+    main = Attempt(job.function, job.params, list(grid.columns), job.lanes)
     kernel = Kernel(*main)
     if not job.checked:
         kernel.require_use()

@@ -30,7 +30,7 @@ class Job(NamedTuple):
     quicker attempt to go first, with the grid that it needs; `evaluate(grid)` runs `function`.
     Outputs whose names begin with "_" are not kept. `attrs` describes the Dataset, under the key
     "", and its variables. `inner` names the dimension of outputs that are lists. `checked` says
-    that the names of the axes are known to be right.
+    that the names of the axes are known to be right. `lanes` is that of an `Attempt`.
     """
 
     function: Function
@@ -40,6 +40,7 @@ class Job(NamedTuple):
     attrs: Mapping[str, Mapping[str, Any]] = {}
     inner: str | None = None
     checked: bool = False
+    lanes: int | None = None
 
 
 class Worker:

@@ -26,9 +26,9 @@ from jaxepi.models.parameters import Params
 type Function = Callable[[dict[str, Any]], Any]
 type Table = dict[str, np.ndarray]
 
-# A tile waits for its slowest point, so on a CPU a function that loops takes them one at a time,
-# which also compiles in half the time.
-_LOOPING_LANES, _STRAIGHT_LANES, _ACCELERATOR_LANES = 1, 512, 16384
+# A tile waits for its slowest point, so on a CPU a function that loops takes only a few at a time:
+# enough to hide the latency of each solver stage.
+_LOOPING_LANES, _STRAIGHT_LANES, _ACCELERATOR_LANES = 4, 512, 16384
 _LEAST_TILES, _CALL_POINTS, _CALL_BYTES = 32, 2**16, 2**26
 # Compiled code cannot be interrupted, so calls are kept about this short.
 _CALL_SECONDS = 0.2

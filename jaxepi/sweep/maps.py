@@ -156,6 +156,7 @@ def sweep_model(
         shortcut=functools.partial(from_nodes, system, measures, bound) if one_state else None,
         attrs=attrs,
         checked=True,
+        lanes=1,  # No slower for these searches, and quicker to compile.
     )
     return run(job, grid, store=store, client=client, device=device, progress=progress)
 
@@ -198,5 +199,5 @@ def orbit_diagram(
         _section_function(system, ts, names_start(model, bound), stiff) for stiff in (False, True)
     )
     attrs = _described(system, bound, grid)
-    job = Job(function, bound, retry, attrs=attrs, inner="strobe", checked=True)
+    job = Job(function, bound, retry, attrs=attrs, inner="strobe", checked=True, lanes=1)
     return run(job, grid, store=store, client=client, device=device, progress=progress)

@@ -38,6 +38,26 @@ def test_it_agrees_with_scipy():
     assert ours["I"].dtype == np.float64
 
 
+def test_a_run_of_decades_agrees_with_scipy_and_has_a_gradient():
+    p, days = P | {"omega": 1 / 365, "zeta": 200.0}, np.arange(7301.0)
+
+    def field(t, y):
+        dS, dI, new = outbreak(y, y[3], p)
+        return [dS + p["omega"] * (1 - y[0] - y[1]), dI, new, p["epsilon"] * (p["k"] * y[1] - y[3])]
+
+    start = [1 - p["I0"], p["I0"], 0, 0]
+    S, I, infected, M = solve_ivp(field, (0, days[-1]), start, t_eval=days, **PRECISE).y
+    ours = je.simulate(je.SIR(), p, days)
+    for name, values in {"S": S, "I": I, "M": M, "incidence": np.diff(infected)}.items():
+        np.testing.assert_allclose(ours[name], values, rtol=3e-6, err_msg=name)
+
+    def total(changed):
+        return je.simulate(je.SIR(), p | changed, days)["incidence"].sum()
+
+    beta = {"beta": p["beta"]}
+    assert jax.grad(total)(beta)["beta"] == pytest.approx(differences(total, beta)["beta"], 1e-4)
+
+
 @pytest.mark.parametrize(("beta", "I0"), [(0.4, 1e-40), (0.01, 1e-14)])
 def test_tiny_incidence_is_accurate(beta, I0):
     growth = beta - P["gamma"]
