@@ -156,12 +156,10 @@ def _fit_each(
 ) -> int:
     import pandas as pd
 
-    from jaxepi.study.data import located
     from jaxepi.study.each import fit_each
     from jaxepi.sweep.cluster import connect
 
-    with located(study.path):
-        values = study.data.column_values(column)
+    values = study._values_of(column)
     fits: dict[str, Fit] = {}
     failures, files = {}, []
     with (

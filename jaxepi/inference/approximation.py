@@ -46,7 +46,8 @@ def by_nuts(
                 problem, target, mode, chains, draws, effort, rng, advance
             )
         z = records.pop("z")
-        mixed = {name: mixing(z[..., i]) for i, name in enumerate(problem.space.names)}
+        values = problem.space.values(z)
+        mixed = {name: mixing(values[..., i]) for i, name in enumerate(problem.space.names)}
         notices = sampler_notices(mixed, records)
         too_short_to_judge = chains * draws < 2 * LEAST_ESS and not records["diverging"].any()
         if not notices or too_short_to_judge or records["n_steps"].mean() > _HOPELESS_STEPS:

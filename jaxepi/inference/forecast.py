@@ -82,7 +82,7 @@ def check_horizon(days: float) -> None:
         )
 
 
-def forecast(fit: Fit, days: float = 28, *, seed: int = 0) -> Summarised:
+def forecast(fit: Fit, days: float = 14, *, seed: int = 0) -> Summarised:
     """Predictive quantiles of each series for `days` after the data, in a tidy table."""
     check_horizon(days)
     data = fit._data.extended(days)

@@ -9,7 +9,7 @@ from jaxepi.plot.style import BLUE, GREY, VERMILION, axes, legend, text, time_ax
 from jaxepi.series.series import Series
 
 
-def series(data: Series, *, ax: Axes | None = None) -> Axes:
+def series(data: Series, /, *, ax: Axes | None = None) -> Axes:
     """Each value over its interval. Gaps are shaded and negative values marked."""
     ax = axes(ax)
     times = data.dates

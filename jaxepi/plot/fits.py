@@ -81,7 +81,7 @@ def residuals(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> A
     return ax
 
 
-def hidden(trajectories: "xr.Dataset", name: str, *, ax: Axes | None = None) -> Axes:
+def hidden(trajectories: "xr.Dataset", /, name: str, *, ax: Axes | None = None) -> Axes:
     """One quantity of `Fit.trajectories()`, such as M, `contact` or `Rt`, with its bands."""
     ax = style.axes(ax)
     _band(ax, trajectories["time"].values, trajectories[name], style.GREEN, None)

@@ -38,7 +38,7 @@ def lyapunov(result: "LyapunovSpectrum", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def section(points: "Trajectory", x: str = "S", y: str = "I", *, ax: Axes | None = None) -> Axes:
+def section(points: "Trajectory", /, x: str = "S", y: str = "I", *, ax: Axes | None = None) -> Axes:
     """A stroboscopic section, in the plane of two states."""
     ax = style.axes(ax)
     across, up = np.asarray(points[x]), np.asarray(points[y])

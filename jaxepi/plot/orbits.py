@@ -23,6 +23,7 @@ def _label(name: str, known: Collection[str]) -> str:
 
 def cycles(
     found: Iterable[Cycle],
+    /,
     name: str | None = None,
     *,
     against: str | None = None,
@@ -41,7 +42,7 @@ def cycles(
     return finish(ax, "No cycle")
 
 
-def branches(diagram: Diagram, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+def branches(diagram: Diagram, /, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Prevalence, the state `name`, or "period", along the parameter. Cycles show both extremes."""
     ax, ((along, span),) = style.axes(ax), diagram.ranges.items()
     name = name or diagram.model.infected[-1]

@@ -76,7 +76,7 @@ def _symmetric_log(ax: Axes, which: str, values: np.ndarray) -> None:
         getattr(ax, f"{which}axis").get_major_locator().set_params(numticks=9)
 
 
-def eigenvalues(states: Iterable[Equilibrium], *, ax: Axes | None = None) -> Axes:
+def eigenvalues(states: Iterable[Equilibrium], /, *, ax: Axes | None = None) -> Axes:
     """The eigenvalues of each equilibrium. One right of the grey line makes it unstable."""
     ax, states = style.axes(ax), list(states)
     roots = np.concatenate([[], *(state.eigenvalues for state in states)])
@@ -95,7 +95,7 @@ def eigenvalues(states: Iterable[Equilibrium], *, ax: Axes | None = None) -> Axe
     return finish(ax, "No equilibrium")
 
 
-def hopf_points(points: HopfPoints, *, ax: Axes | None = None) -> Axes:
+def hopf_points(points: HopfPoints, /, *, ax: Axes | None = None) -> Axes:
     """How fast a disturbance of the endemic state grows along the parameter."""
     ax, ((name, span),) = style.axes(ax), points.ranges.items()
     parameter_axis(ax, "x", name, span, points.model)
@@ -111,7 +111,7 @@ def hopf_points(points: HopfPoints, *, ax: Axes | None = None) -> Axes:
     return finish(ax, "No endemic state")
 
 
-def hopf_curve(boundary: Boundary, *, ax: Axes | None = None) -> Axes:
+def hopf_curve(boundary: Boundary, /, *, ax: Axes | None = None) -> Axes:
     """The Hopf and fold curves, with their special points. The first parameter runs across."""
     ax = style.axes(ax)
     for which, (name, span) in zip("xy", boundary.ranges.items(), strict=True):

@@ -11,7 +11,7 @@ from jaxepi.solve.simulate import Trajectory
 
 
 def trajectory(
-    solution: Trajectory, names: Sequence[str] = ("I",), *, ax: Axes | None = None
+    solution: Trajectory, /, names: Sequence[str] = ("I",), *, ax: Axes | None = None
 ) -> Axes:
     """States or outputs of a simulation against time."""
     ax = style.axes(ax)

@@ -14,6 +14,7 @@ from jaxepi.models.kernels import KERNELS, Erlang
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter
 from jaxepi.models.presets import preset
+from jaxepi.series.text import fold
 from jaxepi.study import schema
 from jaxepi.study.data import StudyData, located
 from jaxepi.study.values import canonical, choice, is_name, number
@@ -158,12 +159,24 @@ class Study:
 
     def where(self, column: str, value: str) -> "Study":
         """The study with each series kept to the rows where `column` has this value."""
-        series = [
-            table.model_copy(update={"where": table.where | {column: value}})
-            for table in self.tables.series
-        ]
-        tables = self.tables.model_copy(update={"series": series})
-        return replace(self, tables=tables, selection=(column, value))
+        return replace(self._filtered(column, {column: value}), selection=(column, value))
+
+    def _filtered(self, column: str, instead: dict[str, str]) -> "Study":
+        series = []
+        for table in self.tables.series:
+            others = {name: v for name, v in table.where.items() if fold(name) != fold(column)}
+            series.append(table.model_copy(update={"where": others | instead}))
+        return replace(self, tables=self.tables.model_copy(update={"series": series}))
+
+    def _values_of(self, column: str) -> list[str]:
+        """What `--each` runs over: the values that `where` lists, or else all of the column's."""
+        listed = any(
+            fold(name) == fold(column) and isinstance(value, list)
+            for table in self.tables.series[:1]
+            for name, value in table.where.items()
+        )
+        with located(self.path):
+            return (self if listed else self._filtered(column, {})).data.column_values(column)
 
     def fit(self, **options: Any) -> "Fit":
         """Fit the study. `options` are those of `fit`, such as `method` and `seed`."""

@@ -33,6 +33,13 @@ def test_one_failure_loses_no_other_fit_and_names_stay_text(study, command):
     assert set(pd.read_csv(result["files"][-1])["group"]) == {"'=1+1", "C"}
 
 
+@pytest.mark.parametrize(("where", "fitted"), [('"C"', ["=1+1", "C"]), ('["C"]', ["C"])])
+def test_each_replaces_a_filter_on_its_column_but_keeps_to_a_list(study, command, where, fitted):
+    study.write_text(f"{study.read_text()}where = {{ School = {where} }}\n")
+    result = command("fit", study, "--each", "school", "--method", "map", "--json").json
+    assert list(result["fits"]) == fitted
+
+
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 def test_a_cluster_gives_the_same_fits(study, command):
     from distributed import LocalCluster

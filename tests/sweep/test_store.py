@@ -7,7 +7,6 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,6 @@ import jaxepi as je
 from jaxepi.sweep.engine import FailedPoints
 from jaxepi.sweep.store import ZarrStore
 
-FIXTURE = Path(__file__).parent.parent / "release" / "fixtures" / "sweep-v1.zarr"
 SCRIPT = """
 import resource, signal, sys
 import jax, numpy as np
@@ -145,12 +143,3 @@ def test_other_folders_and_later_formats_are_refused(tmp_path):
     (tmp_path / "zarr.json").write_text(json.dumps({"attributes": attributes}))
     with pytest.raises(je.InputError, match="Upgrade"):
         je.load_sweep(tmp_path)
-
-
-def test_a_sweep_saved_in_format_1_opens():
-    saved = je.load_sweep(FIXTURE)
-    assert saved["epsilon"].values.tolist() == [1e-4, 0.01, 0.1]
-    assert saved["unstable"].values.tolist() == [False, True, False]
-    assert saved["stable"].values.tolist() == [True, False, True]
-    assert saved["epsilon"].attrs["units"] == "per day"
-    assert saved.attrs["failed_points"] == 0

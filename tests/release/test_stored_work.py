@@ -1,0 +1,46 @@
+"""Files written by a release open whole in every later one. Never regenerate a fixture."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxepi as je
+
+FIXTURES = Path(__file__).with_name("fixtures")
+
+
+def test_a_sweep_of_format_1():
+    saved = je.load_sweep(FIXTURES / "sweep-v1.zarr")
+    assert saved["epsilon"].values.tolist() == [1e-4, 0.01, 0.1]
+    assert saved["unstable"].values.tolist() == [False, True, False]
+    assert saved["stable"].values.tolist() == [True, False, True]
+    assert saved["epsilon"].attrs["units"] == "per day"
+    assert saved.attrs["failed_points"] == 0
+
+
+def test_a_fit_of_format_1():
+    fit = je.load_fit(FIXTURES / "fit-v1.nc")
+    assert (fit.method, fit.seed, fit.versions["jaxepi"]) == ("nuts", 0, "0.1.0")
+    assert fit.parameters["beta"]["estimate"] == pytest.approx(0.3877, abs=5e-5)
+    assert [notice.code for notice in fit.warnings] == ["not-converged", "low-ess"]
+    assert fit.study["text"] == (FIXTURES / "study-v1.toml").read_text()
+    groups = {"posterior", "posterior_predictive", "log_likelihood", "sample_stats"}
+    assert groups | {"observed_data"} <= set(fit.posterior.children)
+    ahead = je.forecast(fit, 3).to_pandas()
+    assert str(ahead["date"].min().date()) == "2020-04-21" and (ahead["value"] > 0).all()
+
+
+def test_a_study_of_the_first_release_means_what_it_did():
+    study, fit = je.load_study(FIXTURES / "study-v1.toml"), je.load_fit(FIXTURES / "fit-v1.nc")
+    assert study.model == fit.model
+    data = study.data
+    log_likelihood = je.log_likelihood(
+        study.model,
+        [*data.observed, *data.serosurveys],
+        population=study.population,
+        start=data.start,
+    )
+    first = {name: np.ravel(values)[0] for name, values in fit.draws().items()}
+    stored = sum(terms[0, 0].sum() for terms in fit.posterior["log_likelihood"].data_vars.values())
+    assert log_likelihood(first) == pytest.approx(float(stored), abs=0.01)
