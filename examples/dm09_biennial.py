@@ -17,4 +17,4 @@ for alpha, colour in ((0.5, "#0072B2"), (1.0, "#D55E00")):
     ax.plot(days / 365, I, color=colour, label=f"α = {alpha}")
 ax.set(xlabel="time (years)", ylabel="I (share of the population)")
 ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
-plt.savefig("dm09-biennial.png", dpi=130)
+plt.savefig("dm09_biennial.png", dpi=130)

@@ -25,4 +25,4 @@ for index, ax in zip((0, -1), panels, strict=True):
     plane = result.isel(beta=index)  # Only this plane is read from the store.
     je.plot.stability_map(plane, ax=ax)
     ax.set_title(f"beta = {float(plane.beta):g} per day", loc="right")
-plt.savefig("large-sweep.png", dpi=130)
+plt.savefig("large_sweep.png", dpi=130)

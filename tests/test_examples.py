@@ -7,6 +7,10 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+from jaxepi.inference.noise import NOISES
+from jaxepi.inference.priors import weak_prior
+from jaxepi.models.parameters import FAMILY_PARAMETERS
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("fitting/*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -38,6 +42,13 @@ def test_the_code_of_a_page_runs(page):
     for block in CODE.findall(page.read_text()):
         exec(compile(block, page.name, "exec"), namespace)
     assert "je" in namespace
+
+
+def test_the_manual_gives_the_weak_priors_of_the_code():
+    rows = re.findall(r"(?m)^\| (`.*`) \| (\w+\(.*\)) \|$", (ROOT / "docs/fitting.md").read_text())
+    written = {name: prior for names, prior in rows for name in re.findall(r"\w+", names)}
+    known = FAMILY_PARAMETERS | {"dispersion": NOISES["negative-binomial"].parameter}
+    assert written == {name: str(weak_prior(parameter)) for name, parameter in known.items()}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -13,7 +13,7 @@ from jaxepi.inference.profile import best_likelihood
 from jaxepi.inference.results import Fit
 from jaxepi.tables import Summarised
 
-_DOUBTS = ("not-converged", "divergences", "multimodal", "correlated-residuals")
+_DOUBTS = ("not-converged", "divergences", "multimodal", "search-uncertain", "correlated-residuals")
 
 
 def _series(fit: Fit) -> dict[str, tuple]:

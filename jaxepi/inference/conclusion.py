@@ -152,7 +152,8 @@ def conclude(
     ]
     notices += diagnostics.attack_notice(problem.data, estimates.get("attack_rate", np.nan))
     medians = [np.nanmedian(mean, axis=0) for mean in prediction.expected]
-    notices += diagnostics.data_notices(problem.data, estimates, medians, replicates)
+    misfits = diagnostics.data_notices(problem.data, estimates, medians, replicates)
+    notices += misfits + diagnostics.search_notice(problem, misfits, starts)
     if lost := [name for name, row in derived.items() if np.isnan(row["estimate"])]:
         notices.append(
             Notice("not-computed", f"{', '.join(lost)} could not be computed for every draw.")

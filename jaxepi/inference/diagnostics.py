@@ -5,7 +5,7 @@ import numpy as np
 from jaxepi.errors import Notice
 from jaxepi.inference.data import Data
 from jaxepi.inference.descent import Point
-from jaxepi.inference.modes import Mode
+from jaxepi.inference.modes import Mode, growing_windows
 from jaxepi.inference.nuts import MAX_DEPTH
 from jaxepi.inference.problem import Problem
 from jaxepi.models.policy import resolve
@@ -131,6 +131,17 @@ def data_notices(
             )
             notices.append(Notice("no-lead-in", message))
     return notices
+
+
+def search_notice(problem: Problem, misfits: list[Notice], starts: int) -> list[Notice]:
+    """Over many waves, only residuals with no pattern show that the best optimum was found."""
+    patterned = any(code in ("poor-fit", "correlated-residuals") for code, _ in misfits)
+    message = (
+        "A series of many waves has many optima, and this one leaves a pattern in the residuals, "
+        f"so a better one may exist. Try other seeds, and more than {starts} starts."
+    )
+    uncertain = patterned and growing_windows(problem.target)
+    return [Notice("search-uncertain", message)] if uncertain else []
 
 
 def attack_notice(data: Data, rate: float) -> list[Notice]:

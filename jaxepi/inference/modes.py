@@ -53,7 +53,7 @@ def _count_waves(values: np.ndarray) -> int:
     return int((np.diff(sides) > 0).sum())
 
 
-def _windows(target: Target) -> list[float]:
+def growing_windows(target: Target) -> list[float]:
     """The ends of a growing window, for a series with many waves; otherwise none."""
     channels = [each for each in target.likelihood.channels if each.seen.sum() >= 40]
     if not channels:
@@ -115,7 +115,7 @@ def search(
     """The distinct optima reached from `starts` starts and from `known`, best first."""
     target, wide = target.at_tolerance(SEARCH_TOLERANCE), not target.prior_weight
     origins = list(draw_starts(problem, starts, rng, wide))
-    if windows := _windows(target):
+    if windows := growing_windows(target):
         many = draw_starts(problem, 4 * starts, rng, False)
         origins = (
             _grow(problem, target, windows, many, max(starts // 2, 1)) + origins[: starts // 4]

@@ -6,7 +6,7 @@ import re
 from jaxepi.inference.oscillation import Oscillation
 from jaxepi.inference.results import Fit
 
-_UNSOUND = {"not-converged", "poor-fit", "divergences"}
+_UNSOUND = {"not-converged", "poor-fit", "divergences", "search-uncertain"}
 
 
 def figure(value: float, digits: int = 3) -> str:

@@ -77,6 +77,11 @@ def test_twenty_years_of_a_limit_cycle_are_recovered_from_vague_priors():
     for name in vague:
         row = fit.parameters[name]
         assert abs(row["estimate"] - truth[name]) < 4 * row["sd"] < 0.5 * truth[name], name
+    wrong = je.fit(
+        model, series, truth | vague | {"mu": 3 * mu}, population=1e7, method="map", starts=2
+    )
+    doubted = ["search-uncertain" in dict(each.warnings) for each in (fit, wrong)]
+    assert doubted == [False, True]
 
     # The reference Hopf point lies at epsilon = 0.0363, just above the truth.
     axes = {"zeta": [zeta, 2 * zeta], "epsilon": [0.03, 0.035, 0.038, 0.3]}
