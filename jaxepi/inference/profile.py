@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.descent import Point, climb, shortfall
+from jaxepi.inference.diagnostics import contrast
 from jaxepi.inference.modes import STARTS, search
 from jaxepi.inference.problem import Problem, Target
 from jaxepi.inference.results import Fit
@@ -143,6 +144,12 @@ def profile(fit: Fit, name: str) -> Profile:
         notices.append(Notice("not-converged", message))
     heights = -np.array([point.value for point in points])
     bounds, unbounded = values[:2][order].tolist(), np.isinf(ends)[order].tolist()
+    if not bounds[0] <= (fitted := fit.parameters[name]["estimate"]) <= bounds[1]:
+        message = (
+            f"The fit's {name} = {fitted:.3g} is outside its profile's interval. A profile leaves "
+            f"out the priors, and peaks at another fit: {contrast(problem, best, near)}."
+        )
+        notices.append(Notice("profile-conflict", message))
     return Profile(
         name,
         values[3:],

@@ -30,6 +30,8 @@ type Table = dict[str, np.ndarray]
 # enough to hide the latency of each solver stage.
 _LOOPING_LANES, _STRAIGHT_LANES, _ACCELERATOR_LANES = 4, 512, 16384
 _LEAST_TILES, _CALL_POINTS, _CALL_BYTES = 32, 2**16, 2**26
+# A call clears its whole output first, and XLA wakes other threads to clear more than about this.
+_CHEAP_BYTES = 2**18
 # Compiled code cannot be interrupted, so calls are kept about this short.
 _CALL_SECONDS = 0.2
 _KEPT_PROGRAMS = 64
@@ -145,7 +147,8 @@ class Kernel:
         lanes = self.lanes or (_LOOPING_LANES if _loops(self._traced.jaxpr) else _STRAIGHT_LANES)
         room = max(_CALL_BYTES // self.bytes_per_point, 1)
         lanes = min(lanes if platform == "cpu" else _ACCELERATOR_LANES, room)
-        tiles = int(np.clip(_CALL_POINTS // lanes, _LEAST_TILES, 1024))
+        points = min(_CALL_POINTS, _CHEAP_BYTES // self.bytes_per_point)
+        tiles = int(np.clip(points // lanes, _LEAST_TILES, 1024))
         return min(tiles, room // lanes), lanes
 
     def trace(self, devices: Sequence[jax.Device], platform: str | None = None) -> Any:

@@ -48,6 +48,12 @@ def test_with_no_prior_most_of_italy_is_infected_and_the_fit_says_so(command):
     assert messages(result, "multimodal")
 
 
+def test_a_profile_that_peaks_far_from_the_fit_says_so():
+    profile = je.profile(je.load_study(STUDY).fit(method="map"), "k")
+    assert profile.estimate == pytest.approx(0.0055, abs=5e-5)
+    assert "attack rate 68" in dict(profile.warnings)["profile-conflict"]
+
+
 def test_the_optimum_with_k_fixed(command):
     result = command("fit", STUDY, "--method", "mle", "--set", "k=0.15", "--json").json
     expected = {"beta": 0.320070, "zeta": 7883.3, "epsilon": 0.018574, "I0": 4.3103e-5}

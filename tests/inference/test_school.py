@@ -99,6 +99,7 @@ def test_maximum_likelihood_laplace_and_profile_agree_with_scipy(study):
         assert held.fun - peak.fun == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, abs=0.005)
     laplace = fit.parameters["beta"]
     assert laplace["high"] - laplace["low"] == pytest.approx(profile.high - profile.low, rel=0.15)
+    assert profile.warnings == ()
     assert je.plot.profile(profile).get_xlabel() == "beta"
 
 

@@ -26,6 +26,7 @@ FRAME = """<iframe src="report.html" style="border:0;width:%dpx;height:800px" on
     title: page.title, heading: page.querySelector('h1').textContent, text: page.body.innerText,
     sections: all('h2').map(each => each.textContent), scripts: all('script').length,
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+    hidden: all('.scroll').map(each => each.scrollWidth - each.clientWidth),
     images: all('img').map(i => [i.src.slice(0, 14), i.naturalWidth, i.width]),
     outside: all('[href], [src]:not([src^=data])').length })"></iframe><pre></pre>"""
 
@@ -62,6 +63,7 @@ def test_the_page_stands_alone_fits_the_screen_and_keeps_markup_as_text(page, wi
     seen = in_chromium(page, width, tmp_path)
     assert seen["title"] == seen["heading"] == TITLE and COLUMN in seen["text"]
     assert seen["scripts"] == seen["outside"] == seen["overflow"] == 0
+    assert seen["hidden"] == [0] and "inverse-gamma" in seen["text"]
     assert len(seen["images"]) >= 12
     for source, natural, shown in seen["images"]:
         assert source == "data:image/png" and natural > 300 and 200 < shown <= width
