@@ -22,6 +22,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.parameters import Params
+from jaxepi.sweep.transfer import deal, packed, packing, unpacked
 
 type Function = Callable[[dict[str, Any]], Any]
 type Table = dict[str, np.ndarray]
@@ -121,6 +122,7 @@ class Kernel:
                 "place of an `if` on a parameter."
             ) from error
         self.outputs: dict[str, jax.ShapeDtypeStruct] = self._traced.out_info
+        self._flags, self._packed = packing(self.outputs)
         self.bytes_per_point = sum(
             math.prod(output.shape) * output.dtype.itemsize for output in self.outputs.values()
         )
@@ -155,15 +157,18 @@ class Kernel:
         """The program for `devices`, with tiles that suit `platform` (by default, theirs)."""
         tiles, lanes = self._tile_shape(platform or devices[0].platform)
 
+        def point(fixed: Params, free: dict[str, Array]) -> dict[str, Array]:
+            return packed(self._point(fixed, free), self._flags)
+
         def run(fixed: Params, free: dict[str, Array], used: Array) -> dict[str, Array]:
             def fill(index: Array, results: dict[str, Array]) -> dict[str, Array]:
                 tile = {
                     k: lax.dynamic_index_in_dim(v, index, keepdims=False) for k, v in free.items()
                 }
                 if lanes == 1:
-                    found = self._point(fixed, {name: value[0] for name, value in tile.items()})
+                    found = point(fixed, {name: value[0] for name, value in tile.items()})
                 else:
-                    found = jax.vmap(self._point, (None, 0))(fixed, tile)
+                    found = jax.vmap(point, (None, 0))(fixed, tile)
                 return {
                     name: lax.dynamic_update_index_in_dim(
                         values, found[name].reshape(values.shape[1:]), index, 0
@@ -173,7 +178,7 @@ class Kernel:
 
             empty = {
                 name: jnp.zeros((tiles, lanes, *output.shape), output.dtype)
-                for name, output in self.outputs.items()
+                for name, output in self._packed.items()
             }
             return lax.fori_loop(np.uint32(0), used, fill, empty)
 
@@ -208,7 +213,7 @@ class Kernel:
         """The outputs at the points whose coordinates are listed in `columns`."""
         program, params, tiles, lanes = self._program(tuple(devices))
         count, shares = len(columns[self.varying[0]]), len(devices)
-        results = {k: np.empty((count, *v.shape), v.dtype) for k, v in self.outputs.items()}
+        results = {k: np.empty((count, *v.shape), v.dtype) for k, v in self._packed.items()}
         start = 0
         while start < count:
             if stopped.is_set():
@@ -216,23 +221,14 @@ class Kernel:
             size = min(shares * self._tiles_a_call * lanes, count - start)
             used, began = -(-size // (shares * lanes)), time.monotonic()
             dealt = {
-                name: _deal(columns[name][start : start + size], shares, tiles, used, lanes)
-                for name in self.varying
+                name: deal(columns[name][start : start + size], slot, shares, tiles, used, lanes)
+                for slot, name in enumerate(self.varying)
             }
             for name, found in program(params, dealt, np.uint32(used)).items():
-                shape = self.outputs[name].shape
+                shape = self._packed[name].shape
                 filled = np.asarray(found).reshape(shares, tiles, lanes, *shape)[:, :used]
                 filled = filled.reshape(shares * used * lanes, *shape)
                 results[name][start : start + size] = filled[:size]
             fitting = used * _CALL_SECONDS / max(time.monotonic() - began, 1e-6)
             start, self._tiles_a_call = start + size, max(min(int(fitting), tiles), 1)
-        return results
-
-
-def _deal(values: np.ndarray, shares: int, tiles: int, used: int, lanes: int) -> np.ndarray:
-    """`used` tiles of values for each device. Spare lanes repeat the last point, which is valid."""
-    dealt, each = np.empty((shares, tiles * lanes)), used * lanes
-    for index, share in enumerate(dealt):
-        piece = values[index * each : (index + 1) * each]
-        share[: len(piece)], share[len(piece) : each] = piece, values[-1]
-    return dealt.reshape(-1, lanes)
+        return unpacked(results, self._flags)
