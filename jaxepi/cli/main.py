@@ -1,5 +1,6 @@
 """The entry point: the list of commands, and errors as one message and an exit code."""
 
+import gc
 import json
 import os
 import sys
@@ -91,5 +92,10 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
+    # Imports and tracing make millions of lasting objects. Searching them for garbage, as Python
+    # does by default and again at exit, would take a fifth of a cached fit.
+    gc.set_threshold(200_000)
     use_compilation_cache()
-    sys.exit(run(sys.argv[1:]))
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)

@@ -3,14 +3,36 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 
-def forward_jacobian(function: Callable[[Any], Any], inputs: Any) -> Any:
-    """`function(inputs)`, with derivatives in either mode taken from its forward-mode Jacobian.
+# These two are jitted so that the programs of a fit, which all hold the same solve, trace it once.
+@eqx.filter_jit
+def _value(function: Callable[..., Any], settings: tuple, inputs: Any) -> Any:
+    return function(*settings, inputs)
+
+
+@eqx.filter_jit
+def _jacobian(function: Callable[..., Any], settings: tuple, inputs: Any, moving: tuple) -> Any:
+    """The derivatives by the leaves of `inputs` that are listed in `moving`, and the value."""
+    leaves, structure = jax.tree.flatten(inputs)
+    point, unravel = ravel_pytree([leaves[i] for i in moving])
+
+    def of_moving(point: jax.Array) -> tuple[Any, Any]:
+        replaced = dict(zip(moving, unravel(point), strict=True))
+        merged = [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        result = function(*settings, jax.tree.unflatten(structure, merged))
+        return result, result
+
+    return jax.jacfwd(of_moving, has_aux=True)(point)
+
+
+def forward_jacobian(function: Callable[..., Any], settings: tuple, inputs: Any) -> Any:
+    """`function(*settings, inputs)`, with derivatives in either mode from its forward Jacobian.
 
     An adaptive solve is a loop of unknown length, which cannot be transposed; a matrix can. For
     the handful of parameters of an epidemic model this also beats storing and replaying steps.
@@ -20,21 +42,15 @@ def forward_jacobian(function: Callable[[Any], Any], inputs: Any) -> Any:
 
     @jax.custom_jvp
     def call(*leaves: Any) -> Any:
-        return function(jax.tree.unflatten(structure, leaves))
+        return _value(function, settings, jax.tree.unflatten(structure, leaves))
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
-        point, unravel = ravel_pytree([primals[i] for i in moving])
-
-        def of_moving(point: jax.Array) -> tuple[Any, Any]:
-            replaced = dict(zip(moving, unravel(point), strict=True))
-            merged = [replaced.get(i, primal) for i, primal in enumerate(primals)]
-            result = function(jax.tree.unflatten(structure, merged))
-            return result, result
-
-        jacobian, result = jax.jacfwd(of_moving, has_aux=True)(point)
+        moving = tuple(i for i, each in enumerate(tangents) if not isinstance(each, SymbolicZero))
+        jacobian, result = _jacobian(
+            function, settings, jax.tree.unflatten(structure, primals), moving
+        )
         direction, _ = ravel_pytree([tangents[i] for i in moving])
         return result, jax.tree.map(lambda block: jnp.sum(block * direction, axis=-1), jacobian)
 
     call.defjvp(rule, symbolic_zeros=True)
-    return call(*leaves)
+    return call(*(jnp.asarray(leaf, float) for leaf in leaves))

@@ -139,7 +139,7 @@ def solve(
     """`simulate` with no checks and no retry, for use inside other compiled code."""
     settings = lax.stop_gradient((jnp.asarray(tolerance, float), jnp.asarray(max_steps, float)))
     values, ok = forward_jacobian(
-        lambda inputs: _solve(model, solver, incidence, inputs), (dict(params), ts, y0, *settings)
+        _solve, (model, solver, incidence), (dict(params), ts, y0, *settings)
     )
     return Trajectory(ts, values, ok > 0)
 
