@@ -16,6 +16,7 @@ from jaxepi.inference.modes import STARTS, search
 from jaxepi.inference.problem import Problem, Target
 from jaxepi.inference.results import Fit
 from jaxepi.inference.threads import map_threads
+from jaxepi.models.model import Model
 from jaxepi.tables import Reported
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ class Profile(Reported):
     open_below: bool
     open_above: bool
     warnings: tuple[Notice, ...]
+    _model: Model
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
@@ -65,14 +67,20 @@ def _held_at(
     )
 
 
-def _walk(problem: Problem, target: Target, index: int, best: Point, sign: int) -> list[Point]:
-    """Points outwards from the optimum, spaced so that each is a good start for the next."""
+def _walk(
+    problem: Problem, target: Target, index: int, best: Point, sign: int
+) -> tuple[list[Point], bool]:
+    """Points outwards from the optimum, each a good start for the next, and whether it finished."""
     unit, points = problem.unit[index], [best]
     step = min(0.4 / np.sqrt(best.information[index, index] + 1e-300), 0.3 * unit)
     slope = np.zeros_like(best.z)
     for _ in range(200):
         last = points[-1]
-        point = _held_at(problem, target, index, last.z[index] + sign * step, last.z + slope * step)
+        value = last.z[index] + sign * step
+        point = _held_at(problem, target, index, value, last.z + slope * step)
+        if not np.isfinite(point.value):
+            # Another parameter may have run along a flat ridge to where the solver fails.
+            point = _held_at(problem, target, index, value, best.z)
         change = abs(point.value - last.value)
         if change > 2 and step > 1e-4 * unit:
             step /= 3
@@ -85,8 +93,8 @@ def _walk(problem: Problem, target: Target, index: int, best: Point, sign: int) 
         )
         step = min(step * (1.6 if change < 0.4 else 1.0), 0.6 * unit)
         if point.value > best.value + _DEPTH or abs(point.z[index] - best.z[index]) > _REACH * unit:
-            break
-    return points[1:]
+            return points[1:], True
+    return points[1:], False
 
 
 def profile(fit: Fit, name: str) -> Profile:
@@ -106,8 +114,9 @@ def profile(fit: Fit, name: str) -> Profile:
     walks = [(seed, sign) for seed in seeds for sign in (-1, 1)]
     sides = map_threads(lambda walk: _walk(problem, target, index, *walk), walks)
     points = sorted(
-        [*seeds, *(p for side in sides for p in side)], key=lambda point: point.z[index]
+        [*seeds, *(p for side, _ in sides for p in side)], key=lambda point: point.z[index]
     )
+    finished_at = {side[-1].z[index] for side, finished in sides if finished}
     if len(seeds) > 1:
         points = _lower_envelope(problem, target, index, points)
     best = min(points, key=lambda point: point.value)
@@ -142,6 +151,13 @@ def profile(fit: Fit, name: str) -> Profile:
             "too narrow."
         )
         notices.append(Notice("not-converged", message))
+    for outer, limit in zip((0, -1), ends, strict=True):
+        if np.isinf(limit) and points[outer].z[index] not in finished_at:
+            message = (
+                f"The profile of {name} could not be followed past {values[3:][outer]:.3g}. Its "
+                "interval is left open there, but the data may set a bound further on."
+            )
+            notices.append(Notice("not-converged", message))
     heights = -np.array([point.value for point in points])
     bounds, unbounded = values[:2][order].tolist(), np.isinf(ends)[order].tolist()
     if not bounds[0] <= (fitted := fit.parameters[name]["estimate"]) <= bounds[1]:
@@ -160,6 +176,7 @@ def profile(fit: Fit, name: str) -> Profile:
         unbounded[0],
         unbounded[1],
         tuple(notices),
+        fit.model,
     )
 
 

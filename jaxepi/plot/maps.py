@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_CELLS, _MOST_SAMPLES = 1000, 50_000
-_EMPTY = "#EEEEEE"
+_EMPTY, _NO_VALUE = "#EEEEEE", "#CCCCCC"
 _VERDICTS = {
     "no endemic state": _EMPTY,
     "stable": "#BFE0F5",
@@ -92,8 +92,13 @@ def _classes(
     """Paint each point in the colour that its code counts to, with a key above the axes."""
     palette = ListedColormap(list(colours.values()))
     _paint(ax, plane, names, codes, cmap=palette, norm=Normalize(-0.5, len(colours) - 0.5))
-    keys = [Patch(facecolor=c, edgecolor=style.GREY, label=k) for k, c in colours.items()]
-    shown = [keys[code] for code in np.unique(codes)]
+    _key(ax, dict(list(colours.items())[code] for code in np.unique(codes)))
+
+
+def _key(ax: Axes, colours: dict[str, Any]) -> None:
+    if not colours:
+        return
+    shown = [Patch(facecolor=c, edgecolor=style.GREY, label=k) for k, c in colours.items()]
     # An artist of its own, so that a legend for curves drawn later does not replace it.
     style.legend(ax, handles=shown, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
     if key := ax.get_legend():
@@ -150,11 +155,13 @@ def sweep(result: "xr.Dataset", name: str, *, ax: Axes | None = None) -> Axes:
         for position in plane[names[0]].values[failed]:
             ax.axvline(position, color=style.INK, linewidth=0.5)
         return ax
-    ax.set_facecolor("#CCCCCC")  # Shows where there is no value.
+    ax.set_facecolor(_NO_VALUE)
     cells = _paint(ax, plane, names, values, **_shading(values))
     style.figure_of(ax).colorbar(cells, ax=ax, label=_label(variable))
     if failed.any():
         _paint(ax, plane, names, np.where(failed, 1.0, np.nan), cmap=ListedColormap([style.INK]))
+    gaps = {"no value": (~np.isfinite(values) & ~failed, _NO_VALUE), "failed": (failed, style.INK)}
+    _key(ax, {word: colour for word, (where, colour) in gaps.items() if where.any()})
     return ax
 
 

@@ -101,9 +101,8 @@ def profile(result: "Profile", *, ax: Axes | None = None) -> Axes:
     ax.axvspan(*ends, color=style.SKY, alpha=0.2, linewidth=0, label=label)
     ax.axhline(-DROP_95, color=style.INK, linewidth=0.8, linestyle=":")
     _scale(ax, "x", result.values)
-    ax.set(
-        xlabel=style.text(result.name), ylabel="log-likelihood, from its maximum", ylim=(-9, 0.9)
-    )
+    ax.set_xlabel(style.parameter_label(result.name, result._model))
+    ax.set(ylabel="log-likelihood, from its maximum", ylim=(-9, 0.9))
     style.legend(ax)
     return ax
 

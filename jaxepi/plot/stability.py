@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patheffects import TickedStroke
+from matplotlib.patheffects import TickedStroke, withStroke
 
 from jaxepi.dynamics.boundary import Boundary
 from jaxepi.dynamics.equilibria import Equilibrium
@@ -54,6 +54,7 @@ def mark(ax: Axes, points: Iterable[tuple[Bifurcation, float, float]]) -> None:
             textcoords="offset points",
             ha="left" if rightward else "right",
             fontsize="small",
+            path_effects=[withStroke(linewidth=3, foreground="white", alpha=0.7)],
         )
 
 
@@ -73,7 +74,7 @@ def _symmetric_log(ax: Axes, which: str, values: np.ndarray) -> None:
     if len(sizes):
         least = 10 ** np.floor(np.log10(max(sizes.min(), 1e-6 * sizes.max())))
         getattr(ax, f"set_{which}scale")("symlog", linthresh=least)
-        getattr(ax, f"{which}axis").get_major_locator().set_params(numticks=9)
+        getattr(ax, f"{which}axis").get_major_locator().set_params(numticks=6)
 
 
 def eigenvalues(states: Iterable[Equilibrium], /, *, ax: Axes | None = None) -> Axes:

@@ -48,10 +48,16 @@ def test_with_no_prior_most_of_italy_is_infected_and_the_fit_says_so(command):
     assert messages(result, "multimodal")
 
 
-def test_a_profile_that_peaks_far_from_the_fit_says_so():
-    profile = je.profile(je.load_study(STUDY).fit(method="map"), "k")
+def test_a_profile_says_when_it_peaks_far_from_the_fit_or_is_cut_short():
+    fit = je.load_study(STUDY).fit(method="map")
+    profile = je.profile(fit, "k")
     assert profile.estimate == pytest.approx(0.0055, abs=5e-5)
     assert "attack rate 68" in dict(profile.warnings)["profile-conflict"]
+    # On the way down, epsilon runs off to where the solver fails. Fewer infections than cases
+    # are impossible, so there must be a bound.
+    assert 225_000 / 60_360_000 < profile.low < profile.estimate and not profile.open_below
+    stiff = je.profile(fit, "epsilon")
+    assert stiff.open_above and "could not be followed" in dict(stiff.warnings)["not-converged"]
 
 
 def test_the_optimum_with_k_fixed(command):
