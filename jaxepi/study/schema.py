@@ -10,8 +10,8 @@ from typing import Annotated, Any
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from jaxepi.errors import InputError, suggest
-from jaxepi.series.text import decode
+from jaxepi.errors import InputError, Notice, suggest
+from jaxepi.series.text import decode_and_guess
 from jaxepi.study.values import choice
 
 MAX_BYTES = 1_000_000
@@ -130,7 +130,7 @@ class StudyTable(Table):
     covariate: Tables[CovariateTable] = []
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path) -> tuple[str, tuple[Notice, ...]]:
     if not path.is_file():
         raise InputError(
             "there is no such file. Check the path; `jaxepi init DATA` writes a study."
@@ -139,7 +139,12 @@ def read_text(path: Path) -> str:
         raise InputError("this is not a study file. `jaxepi init DATA` writes one for a table.")
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"a study file may have {MAX_BYTES:,} bytes. Put data in its own file.")
-    return decode(path.read_bytes())
+    text, code_page = decode_and_guess(path.read_bytes())
+    message = (
+        f"{path.name} is not UTF-8, and was read as {code_page}. If its title or names look "
+        "wrong, save it as UTF-8."
+    )
+    return text, (Notice("guessed-encoding", message),) if code_page else ()
 
 
 _QUOTED_PATH = re.compile(r'(\bfile\s*=\s*)"([^"\n]*\\[^"\n]*)"', re.IGNORECASE)

@@ -31,6 +31,7 @@ class Study:
     text: str
     overrides: Mapping[str, Any]
     tables: schema.StudyTable
+    _notices: tuple[Notice, ...]
     selection: tuple[str, str] | None = None
 
     def __repr__(self) -> str:
@@ -38,7 +39,8 @@ class Study:
 
     def __reduce__(self) -> tuple:
         # A worker gets the description alone, and reads the data itself.
-        return Study, (self.path.resolve(), self.text, self.overrides, self.tables, self.selection)
+        description = (self.text, self.overrides, self.tables, self._notices, self.selection)
+        return Study, (self.path.resolve(), *description)
 
     @property
     def name(self) -> str:
@@ -139,7 +141,7 @@ class Study:
         usage = self.model.usage(dict.fromkeys([*parameters, *varying], 1.0))
         used = {k: v for k, v in parameters.items() if k in usage.read and k not in varying}
         values = {name: value for name, value in used.items() if isinstance(value, float)}
-        notices = list(self.data.policy[1])
+        notices = [*self._notices, *self.data.policy[1]]
         if free := {name: value for name, value in used.items() if name not in values}:
             from jaxepi.inference.space import prior_medians
 
@@ -201,7 +203,8 @@ class Study:
             "overrides": {name: str(value) for name, value in self.overrides.items()},
             "selection": list(self.selection or ()),
         }
-        return replace(result, study=source, warnings=(*data.policy[1], *result.warnings))
+        warnings = (*self._notices, *data.policy[1], *result.warnings)
+        return replace(result, study=source, warnings=warnings)
 
 
 def _unknown(name: str, known: list[str]) -> str:
@@ -215,13 +218,13 @@ def load_study(path: str | Path, overrides: Mapping[str, Any] | None = None) -> 
     path = Path(path)
     overrides = {canonical(name): value for name, value in (overrides or {}).items()}
     with located(path):
-        text = schema.read_text(path)
+        text, notices = schema.read_text(path)
         tables = schema.validate(schema.StudyTable, schema.parse(text))
         keys = {k.removeprefix("model."): v for k, v in overrides.items() if k.startswith("model.")}
         fixed = {name: value for name, value in overrides.items() if not name.startswith("model.")}
         kept = {k: v for k, v in tables.parameters.items() if canonical(k) not in fixed}
         model = schema.validate(schema.ModelTable, dict(tables.model) | keys, "--set model")
     tables = tables.model_copy(update={"model": model, "parameters": kept | fixed})
-    study = Study(path, text, overrides, tables)
+    study = Study(path, text, overrides, tables, notices)
     _ = study.parameters  # Bad input is refused now, not in the middle of a run.
     return study

@@ -73,6 +73,12 @@ def test_other_ways_to_write_it_mean_the_same(write, change):
     assert meaning(write()) == meaning(write(*change))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_a_code_page_is_not_guessed_in_silence(write, encoding):
+    warnings = je.load_study(write("[model]", "# Città\n[model]", encoding)).point()[1]
+    assert ("guessed-encoding" in dict(warnings)) == (encoding == "cp1252")
+
+
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
