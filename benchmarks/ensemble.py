@@ -56,6 +56,8 @@ def by_odeint(tolerance: float, runs: np.ndarray) -> np.ndarray:
 def heyoka_solver(tolerance: float, batch: bool, cores: int) -> Callable[[], np.ndarray]:
     import heyoka as hy
 
+    hy.llvm_state.set_diskcache_enabled(False)  # Compile times must be real ones.
+    hy.llvm_state.clear_memcache()
     states = hy.make_vars("S", "log_I", "first", "second")
     system = list(zip(states, field(states, None, hy.par[0], hy.par[1], hy.exp), strict=True))
     width = hy.recommended_simd_size()
