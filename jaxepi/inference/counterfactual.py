@@ -60,6 +60,12 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
         outcomes["attack_rate", name] = seeded + daily.sum(axis=1)
         outcomes["peak_infections", name] = people * daily.max(axis=1)
         outcomes["peak_day", name] = daily.argmax(axis=1)
+        if (rising := np.mean(daily.argmax(axis=1) == daily.shape[1] - 1)) > 0.025:
+            message = (
+                f"In {rising:.0%} of the {name} runs, infections are at their highest on the last "
+                f"of the {ts[-1]:g} days, so the peak is yet to come. Raise days (--days)."
+            )
+            notices.append(Notice("ongoing", message))
         bands = pd.DataFrame(
             people * np.quantile(daily, QUANTILES, axis=0).T, columns=list(QUANTILES)
         )

@@ -30,7 +30,7 @@ class Oscillation(Reported):
 
     - `probability`: that the endemic state is unstable, so that waves sustain themselves.
     - `period`: the median and 95% interval, in days, of the least damped oscillation about the
-      endemic state. Waves far from that state can be longer.
+      endemic state, over the draws that have one. Waves far from that state can be longer.
     - `draws`: a Dataset of each draw's parameters, `endemic`, `unstable`, `growth_rate`, `period`.
     - `map`: the probability of instability over two parameters, the others drawn from the fit.
     """
@@ -51,9 +51,10 @@ class Oscillation(Reported):
         words = f"The endemic state is unstable in {self.probability:.1%} of {count} draws."
         if np.isnan(median):
             return f"{words} Near it, no oscillation is found."
-        return (
-            f"{words} Near it, waves have a period of {median:.0f} days ({low:.0f} to {high:.0f})."
-        )
+        period = f"a period of {median:.0f} days ({low:.0f} to {high:.0f})"
+        if (waving := int(self.draws["period"].count())) < count:
+            return f"{words} Only {waving} of the draws oscillate near it, with {period}."
+        return f"{words} Near it, waves have {period}."
 
 
 def _linearised(system: System, params: Params) -> tuple[Array, dict[str, Array]]:

@@ -187,6 +187,17 @@ def test_a_counterfactual_meets_the_final_size_equation(fit, saved, command):
     assert attack["difference"]["high"] < 0
 
 
+def test_a_peak_beyond_the_horizon_is_not_given_as_the_peak(fit):
+    slower = {"beta": lambda p: 0.5 * p["beta"]}
+    assert "counterfactual runs" in dict(je.counterfactual(fit, slower).warnings)["ongoing"]
+    assert "ongoing" not in dict(je.counterfactual(fit, slower, days=200).warnings)
+
+
+def test_a_period_says_how_many_draws_it_stands_for(fit):
+    half_endemic = {"mu": lambda p: np.resize([1e-4, 5.0], len(p["beta"]))}
+    assert "Only 500 of the draws" in je.oscillation(fit, half_endemic, over={}).describe()
+
+
 def test_the_long_run_needs_births_and_is_called_an_extrapolation(fit, saved, command):
     refused = command("oscillation", saved)
     assert refused.code == 2 and "--change mu=" in refused.err

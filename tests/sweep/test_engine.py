@@ -109,3 +109,14 @@ def test_a_log_shows_the_time_left(monkeypatch, capsys):
 def test_bad_input_names_its_remedy(function, options, message):
     with pytest.raises(je.InputError, match=message):
         je.sweep_parameters(function, {"b": 1.0, "c": 1.0}, **options)
+
+
+def test_many_verdicts_each_keep_their_own_value():
+    def verdicts(p):
+        return {f"above_{n}": p["a"] > n for n in range(11)} | {"pair": p["a"] > np.array([2, 5])}
+
+    a = np.arange(12.0)
+    result = je.sweep_parameters(verdicts, {}, a=a, progress=False)
+    for n in range(11):
+        np.testing.assert_array_equal(result[f"above_{n}"].values, a > n, strict=True)
+    np.testing.assert_array_equal(result["pair"], a[:, None] > [2, 5])
