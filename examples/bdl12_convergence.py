@@ -18,6 +18,6 @@ for start in evidence.starts:
 orbits.plot(*evidence.starts[:, 1:].T, ".", color="#0072B2", label="start")
 orbits.plot(*evidence.endemic[1:], "o", color="#D55E00", label="endemic state")
 orbits.set(xlabel="I (share of the population)", ylabel="M (information)")
-orbits.legend(frameon=False)
+orbits.legend(frameon=False, loc="best")
 je.plot.global_stability(evidence, ax=areas)
 plt.savefig("bdl12_convergence.png", dpi=130)

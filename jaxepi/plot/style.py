@@ -69,8 +69,9 @@ def time_axis(ax: Axes, times: Any) -> None:
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
 
 
-def legend(ax: Axes, **options: Any) -> None:
-    ax.legend(frameon=False, fontsize="small", **options)
+def legend(ax: Axes, *, loc: Any = "best", **options: Any) -> None:
+    # With no loc, matplotlib times its search for a place, and warns if the process pauses.
+    ax.legend(loc=loc, frameon=False, fontsize="small", **options)
 
 
 def figure_of(ax: Axes) -> Figure:
