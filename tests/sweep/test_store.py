@@ -18,9 +18,10 @@ from jaxepi.sweep.engine import FailedPoints
 from jaxepi.sweep.store import ZarrStore
 
 SCRIPT = """
-import resource, signal, sys
+import itertools, resource, signal, sys, time
 import jax, numpy as np
 import jaxepi as je
+from jaxepi.sweep.store import ZarrStore
 
 def logistic(p):
     x = jax.lax.fori_loop(0, 300_000, lambda _, x: p["r"] * x * (1 - x), 0.3)
@@ -29,7 +30,13 @@ def logistic(p):
 def sweep(store):
     return je.sweep_parameters(logistic, {}, r=np.linspace(3, 4, 1024), store=store)
 
+def write_or_wait(*arguments, write=ZarrStore.write, written=itertools.count()):
+    if next(written) == 48:  # However late the signal comes, the sweep must be unfinished.
+        time.sleep(300)
+    write(*arguments)
+
 if __name__ == "__main__":
+    ZarrStore.write = write_or_wait
     # A test run in the background would otherwise hand on its deafness to Ctrl-C.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     if sys.argv[2:]:
