@@ -11,7 +11,7 @@ from jaxepi.cli.common import OUT, Json, Out, emit, out_file
 if TYPE_CHECKING:
     import xarray as xr
 
-    from jaxepi.dynamics.hopf import Bifurcation
+    from jaxepi.dynamics.hopf.points import Bifurcation
     from jaxepi.tables import Listing
 
 _RECOVERED = ("k", "epsilon", "zeta", "beta")
@@ -19,7 +19,7 @@ _RATES = (1e-4, 0.3)
 
 
 def _dynamics() -> tuple["xr.Dataset", "Listing[Bifurcation]"]:
-    from jaxepi.dynamics.hopf import hopf_points
+    from jaxepi.dynamics.hopf.points import hopf_points
     from jaxepi.models.presets import preset
     from jaxepi.sweep.maps import stability_map
 
@@ -47,7 +47,7 @@ def demo(out: Out = OUT, as_json: Json = False) -> None:
     """Recover a simulated outbreak's parameters, map stability and find Hopf points."""
     from jaxepi.cli.fit import write_fit
     from jaxepi.inference.threads import in_background
-    from jaxepi.series.catalogue import bundled
+    from jaxepi.series.files.catalogue import bundled
     from jaxepi.study.study import load_study
 
     picture = out_file(out, "demo", "stability", suffix=".png")

@@ -25,7 +25,7 @@ from jaxepi.errors import ConvergenceError, InputError, Notice, suggest
 from jaxepi.progress import progress_bar
 
 if TYPE_CHECKING:
-    from jaxepi.inference.results import Fit
+    from jaxepi.inference.results.fit import Fit
     from jaxepi.study.study import Study
 
 Source = Annotated[
@@ -40,7 +40,7 @@ def open_fit(source: Path, settings: Iterable[str] | None, method: str, **option
     """A saved fit, or a fresh fit of a study."""
     if source.suffix.lower() != ".nc":
         return open_study(source, settings).fit(method=method.lower(), **options)
-    from jaxepi.inference.storage import load_fit
+    from jaxepi.inference.results.file_format import load_fit
 
     if settings:
         raise InputError("--set changes a study, not a saved fit. Give the study file instead.")
@@ -133,7 +133,7 @@ def _profiled_names(study: "Study", given: list[str]) -> list[str]:
 
 
 def _profiles(result: "Fit", names: list[str], picture: Path, files: list[Path]) -> list[Any]:
-    from jaxepi.inference.profile import profile
+    from jaxepi.inference.questions.profile import profile
     from jaxepi.plot import posterior, style
 
     found, panels = [], style.grid_of(len(names), size=(3.6, 3.0))

@@ -27,10 +27,10 @@ def lyapunov(
     """Find the Lyapunov exponents, and under a season draw a stroboscopic section."""
     import warnings
 
-    from jaxepi.dynamics.compound import global_stability
-    from jaxepi.dynamics.forcing import stroboscopic_section
-    from jaxepi.dynamics.lyapunov import lyapunov_spectrum
-    from jaxepi.dynamics.system import prepare
+    from jaxepi.dynamics.equilibria.system import prepare
+    from jaxepi.dynamics.long_runs.forcing import stroboscopic_section
+    from jaxepi.dynamics.long_runs.global_stability import global_stability
+    from jaxepi.dynamics.long_runs.lyapunov import lyapunov_spectrum
     from jaxepi.plot import long_runs, maps
     from jaxepi.plot.style import canvas, save
     from jaxepi.sweep.engine import FailedPoints

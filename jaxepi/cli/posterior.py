@@ -69,7 +69,7 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Rank studies of the same data, by PSIS-LOO and by AIC."""
-    from jaxepi.inference.compare import compare
+    from jaxepi.inference.questions.compare import compare
 
     names = [_stem(source) for source in sources]
     names = names if len(set(names)) == len(names) else list(map(str, sources))
@@ -112,7 +112,7 @@ def forecast(
     as_json: Json = False,
 ) -> None:
     """Forecast the series as quantiles, or backtest such forecasts."""
-    from jaxepi.inference import forecast as forecasting
+    from jaxepi.inference.questions import forecast as forecasting
     from jaxepi.plot import fits, style
 
     forecasting.check_horizon(days)
@@ -151,7 +151,7 @@ def counterfactual(
     as_json: Json = False,
 ) -> None:
     """Rerun a fit's posterior with changed parameters, such as --change zeta=0."""
-    from jaxepi.inference.counterfactual import counterfactual
+    from jaxepi.inference.questions.counterfactual import counterfactual
     from jaxepi.plot import fits, style
 
     if not (changes := _changes(change, multiply)):
@@ -186,7 +186,7 @@ def oscillation(
     as_json: Json = False,
 ) -> None:
     """Give the probability that a fitted model makes waves by itself, and their period."""
-    from jaxepi.inference.oscillation import oscillation
+    from jaxepi.inference.questions.oscillation import oscillation
     from jaxepi.plot import posterior, style
 
     changes, axes = _changes(change, multiply), grids(over, "--over")

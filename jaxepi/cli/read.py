@@ -15,7 +15,7 @@ import typer
 from jaxepi.cli.common import Json, emit, out_file, write_csv
 from jaxepi.errors import InputError, Notice
 from jaxepi.files import atomic_path
-from jaxepi.series.checks import check_for_fit, looks_cumulative
+from jaxepi.series.select.checks import check_for_fit, looks_cumulative
 from jaxepi.series.series import Series
 from jaxepi.series.wording import listing, quoted
 
@@ -80,7 +80,7 @@ def _as_typed(item: Any) -> Any:
 
 
 def _filters(items: list[str]) -> dict[str, list[str]]:
-    from jaxepi.series.text import fold
+    from jaxepi.series.cells.text import fold
 
     filters: dict[str, list[str]] = {}
     for item in items:
@@ -191,7 +191,7 @@ def init(
     as_json: Json = False,
 ) -> None:
     """Write a commented study file that fits a table."""
-    from jaxepi.series.template import study_text
+    from jaxepi.study.template import study_text
     from jaxepi.study.values import number
 
     people = None if population is None else number(population, "--population")

@@ -35,7 +35,7 @@ def analyze(
 ) -> None:
     """R0, critical coverage, and every equilibrium with its stability."""
     import jaxepi as je
-    from jaxepi.dynamics.system import prepare
+    from jaxepi.dynamics.equilibria.system import prepare
     from jaxepi.plot.style import canvas, save
 
     study = open_study(study_file, settings)

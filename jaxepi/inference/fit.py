@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxepi.errors import InputError, suggest
-from jaxepi.inference import nuts
-from jaxepi.inference.approximation import Sample, as_draws, by_laplace, by_nuts
-from jaxepi.inference.conclusion import conclude
-from jaxepi.inference.modes import STARTS, Mode, search, settle
-from jaxepi.inference.predict import derive, predict
-from jaxepi.inference.problem import Problem, Target, pose
-from jaxepi.inference.results import Fit
+from jaxepi.inference.estimate import nuts
+from jaxepi.inference.estimate.modes import STARTS, Mode, search, settle
+from jaxepi.inference.estimate.sampling import Sample, as_draws, by_laplace, by_nuts
+from jaxepi.inference.likelihood.predict import derive, predict
+from jaxepi.inference.likelihood.problem import Problem, Target, pose
+from jaxepi.inference.results.fit import Fit
+from jaxepi.inference.results.summary import conclude
 from jaxepi.inference.threads import in_background
 from jaxepi.models.model import Model
 from jaxepi.progress import progress_bar

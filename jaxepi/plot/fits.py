@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from jaxepi.inference.results import Fit
+    from jaxepi.inference.results.fit import Fit
     from jaxepi.tables import Summarised
 
 _LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from jaxepi.plot import style
 
 if TYPE_CHECKING:
-    from jaxepi.dynamics.compound import GlobalStability
-    from jaxepi.dynamics.lyapunov import LyapunovSpectrum
+    from jaxepi.dynamics.long_runs.global_stability import GlobalStability
+    from jaxepi.dynamics.long_runs.lyapunov import LyapunovSpectrum
     from jaxepi.solve.simulate import Trajectory
 
 _MOST_EXPONENTS = 6

@@ -6,8 +6,8 @@ from itertools import cycle
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxepi.dynamics.cycles import Cycle
-from jaxepi.dynamics.diagram import Diagram
+from jaxepi.dynamics.cycles.bifurcation_diagram import Diagram
+from jaxepi.dynamics.cycles.orbits import Cycle
 from jaxepi.errors import InputError, suggest
 from jaxepi.plot import style
 from jaxepi.plot.stability import finish, mark, parameter_axis, stability_lines

@@ -11,9 +11,9 @@ from jaxepi.errors import InputError, suggest
 from jaxepi.plot import style
 
 if TYPE_CHECKING:
-    from jaxepi.inference.oscillation import Oscillation
-    from jaxepi.inference.profile import Profile
-    from jaxepi.inference.results import Fit
+    from jaxepi.inference.questions.oscillation import Oscillation
+    from jaxepi.inference.questions.profile import Profile
+    from jaxepi.inference.results.fit import Fit
 
 
 def _draws(fit: "Fit", name: str) -> np.ndarray:
@@ -90,7 +90,7 @@ def chains(fit: "Fit", name: str, *, ax: Axes | None = None) -> Axes:
 
 def profile(result: "Profile", *, ax: Axes | None = None) -> Axes:
     """A profile likelihood, with the level that bounds its 95% interval."""
-    from jaxepi.inference.profile import DROP_95
+    from jaxepi.inference.questions.profile import DROP_95
 
     ax = style.axes(ax)
     drop = result.log_likelihood - result.log_likelihood.max()

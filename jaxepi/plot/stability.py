@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import TickedStroke, withStroke
 
-from jaxepi.dynamics.boundary import Boundary
-from jaxepi.dynamics.equilibria import Equilibrium
-from jaxepi.dynamics.hopf import Bifurcation, HopfPoints
+from jaxepi.dynamics.equilibria.all_equilibria import Equilibrium
+from jaxepi.dynamics.hopf.boundary import Boundary
+from jaxepi.dynamics.hopf.points import Bifurcation, HopfPoints
 from jaxepi.models.model import Model
 from jaxepi.plot import style
 

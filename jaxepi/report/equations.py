@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from jaxepi.inference.observations import Observed
-from jaxepi.inference.results import Fit
+from jaxepi.inference.observe.observations import Observed
+from jaxepi.inference.results.fit import Fit
 from jaxepi.models import parts
 from jaxepi.models.family import Family
 from jaxepi.models.model import Model

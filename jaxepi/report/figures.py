@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from matplotlib.axes import Axes
 
-from jaxepi.inference.results import Fit
+from jaxepi.inference.results.fit import Fit
 from jaxepi.plot import fits, posterior, style
 
 _MOST_PAIRED = 5

@@ -3,8 +3,8 @@
 import math
 import re
 
-from jaxepi.inference.oscillation import Oscillation
-from jaxepi.inference.results import Fit
+from jaxepi.inference.questions.oscillation import Oscillation
+from jaxepi.inference.results.fit import Fit
 
 _UNSOUND = {"not-converged", "poor-fit", "divergences", "search-uncertain"}
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxepi.errors import ConvergenceError, InputError
 from jaxepi.files import atomic_path
-from jaxepi.inference.counterfactual import Changes
-from jaxepi.inference.oscillation import Oscillation, oscillation
-from jaxepi.inference.priors import Prior
-from jaxepi.inference.results import Fit
+from jaxepi.inference.likelihood.priors import Prior
+from jaxepi.inference.questions.counterfactual import Changes
+from jaxepi.inference.questions.oscillation import Oscillation, oscillation
+from jaxepi.inference.results.fit import Fit
 from jaxepi.plot import posterior
 from jaxepi.report import figures
 from jaxepi.report.equations import equations

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 
 from jaxepi.errors import InputError, Notice, suggest
-from jaxepi.series.checks import NEGATIVE_CHOICES, treat_negatives
-from jaxepi.series.columns import date_columns, is_wide, lengthen, value_column
-from jaxepi.series.dates import is_date
-from jaxepi.series.numbers import DECIMAL_MARKS, read_numbers
-from jaxepi.series.rows import as_texts, is_total, matching, one_per_interval, undated_rows
+from jaxepi.series.cells.date_column import DATE_FORMATS, read_timeline
+from jaxepi.series.cells.dates import is_date
+from jaxepi.series.cells.numbers import DECIMAL_MARKS, read_numbers
+from jaxepi.series.cells.table import Table
+from jaxepi.series.cells.text import fold, words
+from jaxepi.series.files.open_table import load_table, spaced
+from jaxepi.series.select.checks import NEGATIVE_CHOICES, treat_negatives
+from jaxepi.series.select.columns import date_columns, is_wide, lengthen, value_column
+from jaxepi.series.select.periods import find_window, new_events
+from jaxepi.series.select.rows import as_texts, is_total, matching, one_per_interval, undated_rows
 from jaxepi.series.series import Origin, Series
-from jaxepi.series.sources import load_table, spaced
-from jaxepi.series.table import Table
-from jaxepi.series.text import fold, words
-from jaxepi.series.timeline import DATE_FORMATS, read_timeline
-from jaxepi.series.window import find_window, new_events
 from jaxepi.series.wording import option, quoted
 
 _FILE_OPTIONS = ("encoding", "separator", "sheet")

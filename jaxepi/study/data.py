@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi.errors import InputError, Notice, suggest
-from jaxepi.inference.observations import Observed, ReportingDelay, Serosurvey, days_since
+from jaxepi.inference.observe.observations import Observed, ReportingDelay, Serosurvey, days_since
 from jaxepi.models.policy import Covariate, Intervention, Policy
 from jaxepi.series.series import Series
 from jaxepi.study import schema
@@ -50,7 +50,7 @@ class StudyData:
     folder: Path
 
     def _path(self, table: schema.FileTable) -> Path:
-        from jaxepi.series.catalogue import fetch
+        from jaxepi.series.files.catalogue import fetch
 
         if (table.file is None) == (table.source is None):
             raise InputError("give either file (a path) or source (a name in the catalogue).")

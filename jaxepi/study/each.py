@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from jaxepi.inference.results import Fit
+from jaxepi.inference.results.fit import Fit
 from jaxepi.study.study import Study
 from jaxepi.sweep.cluster import spread
 

@@ -11,7 +11,7 @@ import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from jaxepi.errors import InputError, Notice, suggest
-from jaxepi.series.text import decode_and_guess
+from jaxepi.series.cells.text import decode_and_guess
 from jaxepi.study.values import choice
 
 MAX_BYTES = 1_000_000

@@ -8,19 +8,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxepi.errors import InputError, Notice, suggest
-from jaxepi.inference.priors import ESTIMATE, Prior, make_prior
+from jaxepi.inference.likelihood.priors import ESTIMATE, Prior, make_prior
 from jaxepi.models.family import Family, assemble
 from jaxepi.models.kernels import KERNELS, Erlang
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter
 from jaxepi.models.presets import preset
-from jaxepi.series.text import fold
+from jaxepi.series.cells.text import fold
 from jaxepi.study import schema
 from jaxepi.study.data import StudyData, located
 from jaxepi.study.values import canonical, choice, is_name, number
 
 if TYPE_CHECKING:
-    from jaxepi.inference.results import Fit
+    from jaxepi.inference.results.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ class Study:
         values = {name: value for name, value in used.items() if isinstance(value, float)}
         notices = [*self._notices, *self.data.policy[1]]
         if free := {name: value for name, value in used.items() if name not in values}:
-            from jaxepi.inference.space import prior_medians
+            from jaxepi.inference.likelihood.free_parameters import prior_medians
 
             values |= (medians := prior_medians(self.model, free))
             listed = ", ".join(f"{name} = {value:.4g}" for name, value in medians.items())

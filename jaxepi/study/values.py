@@ -59,7 +59,7 @@ def number_or_name(value: Any, place: str) -> float | str:
 
 def moment(value: Any, place: str) -> datetime | float:
     """A date, or a day number."""
-    from jaxepi.series.dates import parse_date
+    from jaxepi.series.cells.dates import parse_date
 
     try:
         return parse_date(value)

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.dynamics.endemic import endemic_states
-from jaxepi.dynamics.spectrum import (
+from jaxepi.dynamics.equilibria.endemic import endemic_states
+from jaxepi.dynamics.equilibria.spectrum import (
     growth_and_period,
     spectral_counts,
     spectral_label,
     spectrum,
     unstable_count,
 )
-from jaxepi.dynamics.system import System
+from jaxepi.dynamics.equilibria.system import System
 from jaxepi.errors import InputError
 from jaxepi.models.parameters import Params
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxepi.dynamics.forcing import names_start, section_times
-from jaxepi.dynamics.lyapunov import require_ordinary
-from jaxepi.dynamics.system import System, bind, structure
+from jaxepi.dynamics.equilibria.system import System, bind, structure
+from jaxepi.dynamics.long_runs.forcing import names_start, section_times
+from jaxepi.dynamics.long_runs.lyapunov import require_ordinary
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, Params

@@ -12,11 +12,15 @@ import pytest
 from scipy import integrate, stats
 
 import jaxepi as je
-from jaxepi.inference.forecast import LEVELS, last_value_quantiles, weighted_interval_score
-from jaxepi.inference.noise import NOISES
-from jaxepi.inference.priors import make_prior
-from jaxepi.inference.reporting import lag_weights
-from jaxepi.inference.space import prior_medians
+from jaxepi.inference.likelihood.free_parameters import prior_medians
+from jaxepi.inference.likelihood.priors import make_prior
+from jaxepi.inference.observe.noise import NOISES
+from jaxepi.inference.observe.reporting import lag_weights
+from jaxepi.inference.questions.forecast import (
+    LEVELS,
+    last_value_quantiles,
+    weighted_interval_score,
+)
 
 P = {"beta": 0.4, "gamma": 1 / 7, "zeta": 2e3, "k": 0.6, "epsilon": 0.04, "I0": 2e-5}
 DELAYS = {
@@ -126,7 +130,7 @@ def test_priors_have_the_medians_that_their_arguments_mean():
 
 def test_priors_compile_to_the_same_code_in_every_process():
     script = (
-        "import jax, numpyro.distributions as d; from jaxepi.inference.space import _Ordered;"
+        "import jax, numpyro.distributions as d; from jaxepi.inference.likelihood.free_parameters import _Ordered;"
         "print(jax.tree.leaves([_Ordered.of(p) for p in (d.LogNormal(1., 2.), d.Beta(3., 4.))]))"
     )
     printed = {

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 from jaxepi.errors import InputError
-from jaxepi.series import catalogue
-from jaxepi.series.catalogue import Source, bundled, content_digest, fetch
+from jaxepi.series.files import catalogue
+from jaxepi.series.files.catalogue import Source, bundled, content_digest, fetch
 
 PUBLISHED = catalogue.sources()
 CASES = b"date,n\n2020-03-01,4\n2020-03-02,6\n"

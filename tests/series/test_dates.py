@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxepi.errors import InputError
-from jaxepi.series.dates import parse_date
+from jaxepi.series.cells.dates import parse_date
 
 
 def table(header, dates):

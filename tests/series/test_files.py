@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from jaxepi.errors import InputError
 from jaxepi.series import limits
+from jaxepi.series.cells.text import decode
 from jaxepi.series.read import read_series
-from jaxepi.series.text import decode
 
 HEADER = "date,region,cases\n"
 BODY = "2020-03-13,Forlì,5\n2020-03-13,Roma,1\n2020-03-14,Forlì,8\n2020-03-15,Forlì,13\n"

@@ -7,8 +7,8 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from jaxepi.errors import InputError
-from jaxepi.series.checks import check_for_fit
 from jaxepi.series.read import column_values, read_series, read_totals
+from jaxepi.series.select.checks import check_for_fit
 
 
 def days(cells):

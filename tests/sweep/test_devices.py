@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.dynamics.system import prepare
+from jaxepi.dynamics.equilibria.system import prepare
 from jaxepi.sweep.kernel import Kernel
 from jaxepi.sweep.maps import point_function
 from jaxepi.sweep.shortcut import quick_function

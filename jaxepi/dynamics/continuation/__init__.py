@@ -1,0 +1,1 @@
+"""Following a curve of solutions as parameters change."""

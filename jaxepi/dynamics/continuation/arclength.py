@@ -1,0 +1,232 @@
+"""Pseudo-arclength continuation (Keller, 1977) of any curve F(z) = 0 through the unit box.
+
+The last `free` entries of z are positions in the box. Length is measured by the problem's
+`weights`, which are zero for every entry that has units. Many steps ahead are predicted and
+corrected at once, and they are kept as far as each would have been accepted from the one before.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.polynomial.chebyshev import Chebyshev, chebpts1
+from scipy.optimize import brentq
+
+from jaxepi.dynamics.equilibria.newton import solve_each
+
+_MOST_POINTS = 5000
+_CHEBYSHEV = (1 + chebpts1(10)) / 2
+_TURN, _MOST_TURN = 0.12, 0.3  # In radians, from one point to the next.
+
+
+class Point(NamedTuple):
+    """A point of a curve, with what the problem observed there; or many, along a first axis."""
+
+    z: np.ndarray
+    tangent: np.ndarray
+    seen: np.ndarray
+
+    def at(self, index: Any) -> "Point":
+        return Point(self.z[index], self.tangent[index], self.seen[index])
+
+    def reversed(self) -> "Point":
+        return self._replace(tangent=-self.tangent)
+
+
+class Problem(Protocol):
+    free: int
+    weights: np.ndarray
+
+    def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+    def observe(self, z: np.ndarray) -> np.ndarray: ...
+    def keep(self, points: Point) -> np.ndarray: ...
+
+
+def stack(*parts: Point) -> Point:
+    """Points and runs of points, as one run."""
+    runs = [part if part.z.ndim == 2 else part.at(None) for part in parts]
+    return Point(*map(np.concatenate, zip(*runs, strict=True)))
+
+
+class Path(NamedTuple):
+    points: Point
+    closed: bool
+    unfinished: list[np.ndarray]  # Each z at which the curve was lost.
+
+
+class Lost(Exception):
+    """The corrector did not converge."""
+
+
+class Tracer:
+    """Follows the curves of a problem, and finds points on them."""
+
+    def __init__(self, problem: Problem, longest: float = 0.02) -> None:
+        self.problem, self.longest, self.weights = problem, longest, problem.weights
+
+    def axis(self, index: int) -> np.ndarray:
+        return np.eye(len(self.weights))[index]
+
+    def length(self, vector: np.ndarray) -> Any:
+        return np.sqrt(vector**2 @ self.weights**2)
+
+    def _magnitude(self, z: np.ndarray) -> np.ndarray:
+        return np.where(self.weights > 0, 1.0, abs(z))
+
+    def _newton(self, z: np.ndarray, normal: Any, floor: Any, iterations: int) -> tuple:
+        """Each row of z corrected within the plane of its normal; its tangent; and success."""
+        count, size = z.shape
+        matrix, columns = np.empty((count, size, size)), np.zeros((count, size, 2))
+        matrix[:, -1], columns[:, -1, 1] = normal, 1.0
+        # An unknown whose root is zero is measured against where it began.
+        floor = floor + 1e-5 * self._magnitude(z)
+        for _ in range(iterations):
+            columns[:, :-1, 0], matrix[:, :-1] = self.problem.linearise(z)
+            magnitude = self._magnitude(z) + floor
+            step, tangent = solve_each(matrix, columns, magnitude).transpose(2, 0, 1)
+            z = z - step
+            if not (abs(step) > 1e-8 * magnitude).any():
+                break
+        tangent = tangent / self.length(tangent)[:, None]
+        return z, tangent, (abs(step) <= 1e-8 * magnitude).all(axis=1)
+
+    def correct(self, guess: np.ndarray, normal: np.ndarray, floor: Any = 0.0) -> Point:
+        """The point of the curve in the plane through each guess, heading along `normal`."""
+        z, tangent, converged = self._newton(np.atleast_2d(guess), normal, floor, 14)
+        if not converged.all():
+            raise Lost
+        points = Point(z, tangent, self.problem.observe(z))
+        return points if guess.ndim == 2 else points.at(0)
+
+    def _interpolate(self, a: Point, b: Point, share: Any) -> np.ndarray:
+        s = np.asarray(share)[..., None]
+        bend = self.length(a.z - b.z)[..., None] * ((1 - s) * a.tangent - s * b.tangent)
+        return a.z + s * s * (3 - 2 * s) * (b.z - a.z) + s * (1 - s) * bend
+
+    def between(self, a: Point, b: Point, share: Any) -> Point:
+        """The point a share of the way from a to its neighbour b. Any of the three may be many."""
+        normal = self.weights**2 * (a.tangent + b.tangent)
+        return self.correct(self._interpolate(a, b, share), normal, np.abs(b.z - a.z))
+
+    def locate(self, a: Point, b: Point, test: Callable[[Point], Any]) -> Point:
+        """Where `test` changes sign between a and b."""
+        known = {0.0: a, 1.0: b}
+
+        def value(s: float) -> float:
+            if s not in known:
+                known[s] = self.between(a, b, s)
+            if not np.isfinite(result := float(test(known[s]))):
+                raise Lost
+            return result
+
+        # A smooth test is solved by interpolating one batch, and checked by another.
+        with contextlib.suppress(Lost, np.linalg.LinAlgError):
+            inner = self.between(a, b, _CHEBYSHEV)
+            values = [test(inner.at(at)) for at in range(len(_CHEBYSHEV))]
+            roots = Chebyshev.fit(_CHEBYSHEV, values, len(values) - 1).roots()
+            for root in roots[(roots.imag == 0) & (abs(roots.real - 0.5) < 0.5)].real:
+                near = self.between(a, b, root + np.array([-1e-9, 0.0, 1e-9]))
+                if test(near.at(0)) * test(near.at(2)) < 0:
+                    return near.at(1)
+        return known[brentq(value, 0.0, 1.0, xtol=1e-10, disp=False)]
+
+    def last_where(self, a: Point, b: Point, holds: Callable[[Point], Any]) -> Point:
+        """The last point from a towards b at which `holds`, by bisection."""
+        low, high, best = 0.0, 1.0, a
+        while high - low > 1e-11:
+            try:
+                middle = self.between(a, b, (low + high) / 2)
+            except Lost:  # Two curves cross here, which is what was sought.
+                break
+            if holds(middle):
+                low, best = (low + high) / 2, middle
+            else:
+                high = (low + high) / 2
+        return best
+
+    def segment_with(self, points: Point, z: np.ndarray) -> int | None:
+        """The first segment of a run of points that passes through z."""
+        starts, chords = points.z[:-1], points.z[1:] - points.z[:-1]
+        lengths = self.length(chords) + 1e-150
+        share = (chords * (z - starts)) @ self.weights**2 / lengths**2
+        aside = self.length(starts + share[:, None] * chords - z)
+        for index in np.flatnonzero((abs(share - 0.5) < 0.501) & (aside < 0.1 * lengths)):
+            near = self._interpolate(points.at(index), points.at(index + 1), share[index])
+            spread = np.where(self.weights > 0, lengths[index] / (self.weights + 1e-300), abs(z))
+            allowed = 0.01 * (abs(chords[index]) + spread) + 1e-14 * abs(z).max() * (z == 0)
+            if (abs(near - z) <= allowed).all():
+                return int(index)
+        return None
+
+    def _room(self, point: Point) -> np.ndarray:
+        """How far the tangent runs before each position leaves the box."""
+        u, heading = point.z[-self.problem.free :], point.tangent[-self.problem.free :]
+        return np.where(abs(heading) > 1e-9, ((heading > 0) - u) / heading, np.inf)
+
+    def _leap(self, start: Point, step: float, count: int) -> tuple[Point | None, float]:
+        """Up to `count` further points, and the step with which to go on."""
+        z, tangent, room, free = start.z, start.tangent, self._room(start), self.problem.free
+        reach = np.cumsum(np.minimum(step * 1.3 ** np.arange(count), self.longest))
+        normals = np.tile(self.weights**2 * tangent, (count, 1))
+        if room.min() <= reach[-1]:
+            reach = np.append(reach[reach < room.min() - 0.2 * step], room.min())
+            edge = np.sign(tangent) * self.axis(int(room.argmin()) - free)
+            normals = np.vstack([normals[: len(reach) - 1], edge])
+        # Entries with units follow powers of the parameters, unless they are about to change sign.
+        as_power = (self.weights == 0) & (abs(tangent) * reach[0] < 0.5 * abs(z))
+        shift = reach[:, None] * tangent
+        guesses = np.where(as_power, z * np.exp(shift / z), z + shift)
+        new, tangents, accepted = self._newton(guesses, normals, abs(reach[0] * tangent), 6)
+        before, headings = np.vstack([z, new[:-1]]), np.vstack([tangent, tangents[:-1]])
+        taken = ((new - before) * headings) @ self.weights**2
+        stride, turn = taken[:, None] * headings, self.length(tangents - headings)
+        # A correction as long as the step may have jumped to another curve.
+        miss = abs(new - before - stride)
+        accepted &= (self.length(miss) <= 0.3 * taken + 1e-9) & (taken < 1.5 * self.longest)
+        accepted &= (miss <= 0.5 * abs(stride) + 0.1 * self._magnitude(new) + 1e-300).all(axis=1)
+        accepted &= (turn < _MOST_TURN) & (abs(new[:, -free:] - 0.5) <= 0.5 + 1e-9).all(axis=1)
+        kept = int(np.append(accepted, False).argmin())
+        if not kept:
+            return None, 0.4 * reach[0]
+        points = Point(new[:kept], tangents[:kept], self.problem.observe(new[:kept]))
+        return points, taken[kept - 1] * min(2.0, _TURN / (turn[kept - 1] + 1e-9))
+
+    def ray(self, start: Point) -> Path:
+        """Follow the curve one way, to the box's edge, its start, or the first point not kept."""
+        points, step, count = start.at(None), self.longest, 64 // self.problem.free
+        while (room := self._room(last := points.at(-1)).min()) > 1e-11:
+            more, step = self._leap(last, step, count)
+            count = min(64 // self.problem.free, 8 + (2 * len(more.z) if more else 0))
+            if not more:
+                # The edge itself is often degenerate, as a rate of zero is.
+                if room < 1e-4:
+                    break
+                if not step > 1e-7 * self.longest:
+                    return Path(points, False, [last.z])
+                continue
+            points = stack(points, more)
+            dropped = np.flatnonzero(~self.problem.keep(points)[1:])
+            if len(dropped):
+                points = points.at(slice(dropped[0] + 2))
+            if (again := self.segment_with(points.at(slice(2, None)), start.z)) is not None:
+                return Path(stack(points.at(slice(again + 3)), start), True, [])
+            if len(dropped) or len(points.z) > _MOST_POINTS:
+                return Path(points, False, [] if len(dropped) else [points.z[-1]])
+        return Path(points, False, [])
+
+    def curve(self, start: Point) -> Path:
+        """Follow the curve both ways."""
+        forward = self.ray(start)
+        if forward.closed:
+            return forward
+        backward = self.ray(start.reversed())
+        behind = backward.points.reversed().at(slice(None, 0, -1))
+        return Path(stack(behind, forward.points), False, backward.unfinished + forward.unfinished)
+
+
+def sign_changes(values: np.ndarray, noise: float = 0.0) -> np.ndarray:
+    """Each i such that the sign changes from values[i] to values[i + 1], by more than noise."""
+    before, after = values[:-1], values[1:]
+    finite = np.isfinite(before + after)
+    return np.flatnonzero(((before > 0) != (after > 0)) & finite & (abs(after - before) > noise))

@@ -1,0 +1,190 @@
+"""The equations whose solutions are branches of equilibria, Hopf curves and fold curves.
+
+A root of the characteristic matrix Δ(λ) is a zero of its Schur complement g(λ) on one pivot
+coordinate. Modulo λ² + κ, g is even + λ·odd, and both vanish when ±i√κ are roots. With κ > 0
+that is a Hopf point and never a neutral saddle (κ < 0), and the equations stay regular at a
+Bogdanov–Takens point (κ = 0). Every method takes a row of z for each point.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxepi.dynamics.continuation.arclength import Point
+from jaxepi.dynamics.continuation.normal_form import (
+    critical_mode,
+    lyapunov_coefficient,
+    null_vectors,
+)
+from jaxepi.dynamics.equilibria.derivatives import Chart, Linear
+from jaxepi.dynamics.equilibria.newton import relative_residual, solve_each
+from jaxepi.dynamics.equilibria.spectrum import oscillates, spectra
+
+# One e-fold of prevalence counts as this share of the box.
+LEVEL_WEIGHT = 0.03
+# The columns of `Point.seen`. UNSTABLE counts roots, leaving out those held on the axis.
+FEASIBLE, RESIDUAL, UNSTABLE, FREQUENCY, GROWTH = range(5)
+GAPS, STATES = slice(5, 8), slice(8, None)
+TEST = GROWTH  # On a Hopf curve the Lyapunov coefficient, and on a fold curve `odd`.
+
+
+def _rotation(kappa: np.ndarray, lag: np.ndarray) -> np.ndarray:
+    """The even and odd parts of e^(λ·lag) − 1, then their derivatives by κ, then by the lag."""
+    square = kappa * lag**2
+    angle = np.sqrt(square + 0j)
+    even, sinc = -2 * (np.sin(angle / 2) ** 2).real, np.sinc(angle / np.pi).real
+    bend = np.where(abs(square) < 1e-4, square / 60 - 1 / 6, (1 + even - sinc) / (2 * square))
+    odd = lag * sinc
+    return np.array([[even, odd], [-lag * odd / 2, lag**3 * bend], [-kappa * odd, 1 + even]])
+
+
+def _pair_matrix(linear: Linear, kappa: np.ndarray) -> np.ndarray:
+    """Δ(λ) modulo λ² + κ, acting on the even and then the odd part of a vector."""
+    count, size = linear.value.shape
+    matrix = np.zeros((count, 2 * size, 2 * size))
+    odd, diagonal = np.ones((count, size)), np.arange(size)
+    even = -linear.jacobian[:, :, :size]
+    if linear.lag is not None:
+        shift, odd[:, -1] = _rotation(kappa, linear.lag)[0]
+        even[:, -1, -1] += shift
+    matrix[:, :size, :size] = matrix[:, size:, size:] = even
+    matrix[:, diagonal, size + diagonal] = -kappa[:, None] * odd
+    matrix[:, size + diagonal, diagonal] = odd
+    return matrix
+
+
+def _others_unstable(linear: Linear, frequency: np.ndarray) -> np.ndarray:
+    """How many roots are unstable, besides the pair ±i·frequency."""
+    jacobians = linear.jacobian[:, :, :-2]
+    if linear.lag is not None:
+        return np.minimum(
+            *(spectra(jacobians, linear.lag * way)[1] for way in (1 - 1e-7, 1 + 1e-7))
+        )
+    roots = spectra(jacobians, None)[0]
+    mismatch = abs(roots.real) + abs(abs(roots.imag) - frequency[:, None])
+    return ((roots.real > 0) & (mismatch > np.sort(mismatch)[:, 1:2])).sum(axis=1)
+
+
+class _AtEquilibrium:
+    """z is x, then `extra` unknowns, then `free` positions on the chart."""
+
+    extra, free = 0, 1
+
+    def __init__(self, chart: Chart, pivot: int) -> None:
+        self.chart, self.system, self.pivot = chart, chart.system, pivot
+        self.weights = np.append(
+            LEVEL_WEIGHT * self.system.logs, [0] * self.extra + [1] * self.free
+        )
+
+    def _linear(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, Linear]:
+        x, u = z[:, : self.system.size], z[:, -self.free :]
+        return x, u, self.chart.linear(x, u)
+
+    def _pair(self, x: np.ndarray, linear: Linear, kappa: np.ndarray) -> tuple[np.ndarray, ...]:
+        """(even, odd), with the `null_vectors` that give their derivatives."""
+        matrix, size = _pair_matrix(linear, kappa), x.shape[1]
+        rates = np.diagonal(matrix, axis1=1, axis2=2)[:, : len(self.system.kept)]
+        rate = np.sqrt(abs(kappa) + 1e-6 * np.vecdot(rates, rates))
+        magnitude = self.system.magnitude(x)
+        pivots = [self.pivot, size + self.pivot]
+        right, left = null_vectors(
+            matrix, pivots, np.hstack([magnitude, magnitude / rate[:, None]])
+        )
+        return np.matvec(matrix[:, pivots], right), right, left
+
+    def _record(self, x: np.ndarray, linear: Linear, columns: dict[int, Any]) -> np.ndarray:
+        seen = np.hstack([np.zeros((len(x), STATES.start)), linear.states])
+        for column, values in columns.items():
+            seen[:, column] = values
+        seen[:, FEASIBLE] = self.system.allows(linear.states[:, : len(self.system.nonnegative)])
+        magnitude = self.system.magnitude(x)
+        residual = relative_residual(linear.value, linear.jacobian[:, :, :-2], magnitude)
+        seen[:, RESIDUAL] = np.fmax(seen[:, RESIDUAL], residual)
+        return seen
+
+    def keep(self, points: Point) -> np.ndarray:
+        """False once states are negative, or prevalence runs off at fixed parameters."""
+        still = np.abs(points.tangent[:, -self.free :]).max(axis=1) < 1e-7
+        return (points.seen[:, FEASIBLE] > 0) & ~(still & np.append(False, still[:-1]))
+
+
+class Steady(_AtEquilibrium):
+    """A branch of equilibria. Its gaps are the three least damping ratios |Re λ|/|λ|."""
+
+    def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        linear = self._linear(z)[2]
+        return linear.value, linear.jacobian[:, :, :-1]
+
+    def observe(self, z: np.ndarray) -> np.ndarray:
+        x, _, linear = self._linear(z)
+        roots, counts = spectra(linear.jacobian[:, :, :-2], linear.lag)
+        gaps = np.where(oscillates(roots) & (roots.imag > 0), abs(roots.real) / abs(roots), 1.0)
+        frequency = abs(roots.imag[np.arange(len(z)), gaps.argmin(axis=1)])
+        growth = np.fmax.reduce(roots.real, axis=1)
+        seen = self._record(x, linear, {UNSTABLE: counts, FREQUENCY: frequency, GROWTH: growth})
+        seen[:, GAPS] = np.sort(np.hstack([gaps, np.ones((len(z), 2))]))[:, :3]
+        return seen
+
+
+class Hopf(_AtEquilibrium):
+    """A curve of Hopf points. The extra unknown is κ, the square of the frequency."""
+
+    extra, free = 1, 2
+
+    def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (x, u, linear), kappa, size = self._linear(z), z[:, -3], self.system.size
+        pair, right, left = self._pair(x, linear, kappa)
+        even, odd = right[:, :size], right[:, size:]
+        by_z = -np.hstack(self.chart.curved(x, u, even, odd)[0])
+        by_kappa = np.hstack([-odd, 0 * even])
+        if linear.lag is not None and linear.lag_slopes is not None:
+            (_, own), *slopes = _rotation(kappa, linear.lag)
+            a, b, rows = even[:, -1], odd[:, -1], [size - 1, -1]
+            with_kappa, with_lag = (np.c_[e * a - kappa * o * b, o * a + e * b] for e, o in slopes)
+            by_kappa[:, rows] = with_kappa - np.c_[own * b, 0 * b]
+            by_z[:, rows, -2:] += with_lag[:, :, None] * linear.lag_slopes[:, None]
+        rows_by_z = np.hstack([linear.jacobian, left @ by_z])
+        column = np.hstack([0 * x, np.matvec(left, by_kappa)])[:, :, None]
+        jacobian = np.concatenate([rows_by_z[:, :, :size], column, rows_by_z[:, :, size:]], axis=2)
+        return np.hstack([linear.value, pair]), jacobian
+
+    def observe(self, z: np.ndarray) -> np.ndarray:
+        (x, u, linear), frequency = self._linear(z), np.sqrt(abs(z[:, -3]))
+        mode = critical_mode(linear, frequency, self.pivot, self.system.magnitude(x))
+        coefficient = lyapunov_coefficient(self.chart, x, u, linear, frequency, mode)
+        columns = {
+            RESIDUAL: mode.residual,
+            UNSTABLE: _others_unstable(linear, frequency),
+            FREQUENCY: frequency,
+            TEST: np.where(z[:, -3] > 0, coefficient, np.nan),
+        }
+        return self._record(x, linear, columns)
+
+    def uphill(self, z: np.ndarray) -> np.ndarray:
+        """The direction on the chart in which the critical roots move right."""
+        jacobian, size = self.linearise(z)[1], self.system.size
+        rates, pair = jacobian[:, :size], jacobian[:, size:]
+        shift = solve_each(rates[..., :size], rates[..., size:], self.system.magnitude(z[:, :size]))
+        even, odd = (pair[..., size:] - pair[..., :size] @ shift).transpose(1, 0, 2)
+        return odd[:, 1:] * even[:, :1] - even[:, 1:] * odd[:, :1]
+
+    def keep(self, points: Point) -> np.ndarray:
+        return super().keep(points) & (points.z[:, -3] > 0)
+
+
+class Fold(_AtEquilibrium):
+    """A curve of folds. Its test changes sign at a Bogdanov–Takens point."""
+
+    extra, free = 0, 2
+
+    def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, u, linear = self._linear(z)
+        jacobian, pivots = linear.jacobian[:, :, :-2], [self.pivot]
+        right, left = null_vectors(jacobian, pivots, self.system.magnitude(x))
+        slopes = left @ self.chart.curved(x, u, right)[0, 0]
+        value = np.matvec(jacobian[:, pivots], right)
+        return np.hstack([linear.value, value]), np.hstack([linear.jacobian, slopes])
+
+    def observe(self, z: np.ndarray) -> np.ndarray:
+        x, _, linear = self._linear(z)
+        return self._record(x, linear, {TEST: self._pair(x, linear, np.zeros(len(z)))[0][:, 1]})

@@ -1,0 +1,1 @@
+"""Thresholds, endemic states and their spectra."""

@@ -1,0 +1,120 @@
+"""A model's exact derivatives over a point, line or plane of parameters, for many states at once.
+
+These few small functions are all that a search compiles, and each is one directional derivative
+for each column of its input, so its size does not grow with the Jacobian's. The searches run in
+NumPy on batches of points: as compiled loops they were no faster, and took far longer to start.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.dynamics.equilibria.system import System
+
+_COLUMNS = 384  # In one call. It is fixed, so that each function is compiled once.
+
+
+class Linear(NamedTuple):
+    """Each entry has a row for each point. Derivatives are by x, and then by the position u."""
+
+    value: np.ndarray
+    jacobian: np.ndarray
+    lag: np.ndarray | None
+    lag_slopes: np.ndarray | None
+    states: np.ndarray  # The model's states, and then any lagged signal.
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(system: System, names: tuple[str, ...]) -> dict[str, Callable]:
+    """Each function takes w, which is x and then the parameters, and directions of w."""
+
+    def split(w: Array, arrays: dict) -> tuple[Array, dict[str, Any]]:
+        return w[: system.size], dict(zip(names, w[system.size :], strict=True)) | arrays
+
+    def along(function: Callable, direction: Array) -> Callable:
+        return lambda w: jax.jvp(function, (w,), (direction,))
+
+    def linear(rows: Array, arrays: dict) -> Array:
+        x, params = split(rows[0], arrays)
+        both = along(lambda w: system.field(*split(w, arrays)), rows[1])(rows[0])
+        return jnp.concatenate([*both, system.expand(x, params), x[len(system.kept) :]])
+
+    def curved(rows: Array, arrays: dict) -> Array:
+        first = along(lambda w: system.field(*split(w, arrays)), rows[1])
+        second = along(lambda w: first(w)[1], rows[2])
+        return jnp.concatenate(along(lambda w: second(w)[1], rows[2])(rows[0]))
+
+    def quantities(rows: Array, arrays: dict) -> dict[str, Array]:
+        return system.quantities(*split(rows[0], arrays))
+
+    return {f.__name__: jax.jit(jax.vmap(f, (0, None))) for f in (linear, curved, quantities)}
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """Each parameter is fixed + c·sinh(a + b₁u₁ + b₂u₂), with these five in its row of `table`.
+
+    They are data, so a model is compiled once whichever of its parameters are varied. Methods
+    take a row of x and of u for each point; the entries of u that are left out are zero.
+    """
+
+    system: System
+    names: tuple[str, ...]
+    table: np.ndarray
+    arrays: dict[str, Any]
+
+    @functools.cached_property
+    def _functions(self) -> dict[str, Callable]:
+        return _compiled(self.system, self.names)
+
+    def _call(self, name: str, rows: np.ndarray) -> Any:
+        function, count = self._functions[name], len(rows)
+        padded = np.zeros((-(-count // _COLUMNS), _COLUMNS, *rows.shape[1:]))
+        padded.reshape(-1, *rows.shape[1:])[:count] = rows
+        parts = [function(part, self.arrays) for part in padded]
+        if isinstance(parts[0], dict):
+            return {key: np.concatenate([part[key] for part in parts])[:count] for key in parts[0]}
+        return np.concatenate([np.asarray(part) for part in parts])[:count]
+
+    def _inputs(self, x: np.ndarray, u: np.ndarray | None, depth: int) -> np.ndarray:
+        """For each point and each column of its Jacobian: w, and the column's direction."""
+        (count, size), (fixed, c, a), slopes = x.shape, self.table.T[:3], self.table.T[3:]
+        angle = a if u is None else a + u @ slopes[: u.shape[1]]
+        rows = np.zeros((count, size + 2 if depth > 1 else 1, depth, size + len(a)))
+        rows[:, :, 0, :size] = x[:, None]
+        rows[:, :, 0, size:] = (fixed + c * np.sinh(angle))[..., None, :]
+        if depth > 1:
+            rows[:, :size, 1, :size] = np.eye(size)
+            rows[:, size:, 1, size:] = (c * np.cosh(angle))[..., None, :] * slopes
+        return rows
+
+    def linear(self, x: np.ndarray, u: np.ndarray | None = None) -> Linear:
+        rows, size = self._inputs(x, u, 2), x.shape[1]
+        packed = self._call("linear", rows.reshape(-1, *rows.shape[2:]))
+        packed = packed.reshape(len(x), size + 2, -1)
+        lag = slopes = None
+        if delay := self.system.model.delay:
+            at = size + self.names.index(delay.lag)
+            lag, slopes = rows[:, 0, 0, at], rows[:, size:, 1, at]
+        jacobian = packed[:, :, size : 2 * size].mT
+        return Linear(packed[:, 0, :size], jacobian, lag, slopes, packed[:, 0, 2 * size :])
+
+    def curved(self, x: np.ndarray, u: np.ndarray, *directions: np.ndarray) -> np.ndarray:
+        """The first and second derivatives of the Jacobian, along each of `directions` in x.
+
+        The axes are: order, direction, point, and the Jacobian's two.
+        """
+        rows, size = np.array([self._inputs(x, u, 3)] * len(directions)), x.shape[1]
+        rows[:, :, :, 2, :size] = np.array(directions)[:, :, None]
+        packed = self._call("curved", rows.reshape(-1, *rows.shape[3:]))
+        return packed.reshape(*rows.shape[:3], 2, size).transpose(3, 0, 1, 4, 2)
+
+    def quantities(self, x: np.ndarray, u: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """The states and the model's outputs, by name."""
+        return self._call("quantities", self._inputs(x, u, 1)[:, 0])

@@ -1,0 +1,237 @@
+"""Every endemic state, with no guess, in compiled code.
+
+Pin the first infected state at the log-level L and solve the other equations. Endemic states are
+the zeros of the growth rate r(L) that is left. L is marched upward, in long steps where r is flat
+and in steps too short to pass two zeros where r heads for zero. Where states can rest at zero
+(strains, imitation games) there are several such curves, and Newton from many starts is added.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.dynamics.equilibria.newton import Root, hold_idle, linearised, newton, solve
+from jaxepi.dynamics.equilibria.system import System
+from jaxepi.dynamics.equilibria.threshold import uninfected_start
+from jaxepi.models.parameters import Params
+
+SLOTS = 6
+_LOWEST, _HIGHEST, _LONGEST_STEP = -80.0, 40.0, 16.0
+
+
+class Endemic(NamedTuple):
+    """`states` has SLOTS rows of coordinates: `number` states, lowest first, and then NaN."""
+
+    states: Array
+    number: Array
+    converged: Array
+
+    @property
+    def highest(self) -> Array:
+        """The state with the most infection; NaN if there is none."""
+        return self.states[jnp.maximum(self.number - 1, 0)]
+
+
+class _Pinned(NamedTuple):
+    x: Array
+    tangent: Array  # dx/dL
+    rate: Array
+    slope: Array
+    sign: Array  # Of the rate; zero within rounding error.
+
+
+class _March(NamedTuple):
+    here: _Pinned
+    step: Array
+    resume: _Pinned  # Where the march goes on, once the zero in `bracket` is found.
+    bracket: Array  # NaN while marching.
+    sign: Array  # The last that was not zero; while refining, that below the bracket.
+    found: Endemic
+    done: Array
+    turns: Array
+
+
+def _select(condition: Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def _limit_logs(logs: np.ndarray, step: Array) -> Array:
+    return jnp.where(logs, jnp.clip(step, -2.0, 2.0), step)
+
+
+def polish(system: System, params: Params, x: Array, iterations: int = 40) -> Root:
+    """Newton's method for the endemic state near x."""
+    return newton(
+        linearised(lambda x: system.field(x, params)),
+        x,
+        system.magnitude,
+        move=lambda x, step: x + _limit_logs(system.logs, step),
+        iterations=iterations,
+    )
+
+
+def _pin(system: System, params: Params, guess: Array) -> tuple[_Pinned, Array]:
+    pivot = system.pivot
+
+    def without(array: Array, axis: int = 0) -> Array:
+        before, _, after = jnp.split(array, [pivot, pivot + 1], axis)
+        return jnp.concatenate([before, after], axis)
+
+    def update(value: Array, jacobian: Array, magnitude: Array) -> tuple[Array, Array]:
+        columns = -without(jnp.stack([value, jacobian[:, pivot]], axis=1))
+        free = solve(hold_idle(without(without(jacobian), 1)), columns, without(magnitude))
+        both = jnp.concatenate([free[:pivot], jnp.array([[0.0, 1.0]]), free[pivot:]])
+        return both[:, 0], both[:, 1]
+
+    root = newton(
+        linearised(lambda x: system.field(x, params)),
+        guess,
+        system.magnitude,
+        update=update,
+        move=lambda x, step: x + _limit_logs(system.logs, step),
+        tolerance=1e-8,
+    )
+    row = root.jacobian[pivot]
+    rate = root.value[pivot] + (row * root.step).sum()
+    noise = 1e-14 * (jnp.abs(row) * system.magnitude(root.x)).sum()
+    sign = jnp.where(jnp.abs(rate) > noise, jnp.sign(rate), 0.0)
+    pinned = _Pinned(root.x, root.tangent, rate, (row * root.tangent).sum(), sign)
+    return pinned, root.converged & jnp.isfinite(rate)
+
+
+def _predict(system: System, point: _Pinned, step: Array) -> Array:
+    """Extrapolate each state as a power of prevalence, which is exact for memory."""
+    power = point.tangent / point.x
+    as_power = ~system.logs & (jnp.abs(power) < 4)
+    return jnp.where(as_power, point.x * jnp.exp(power * step), point.x + point.tangent * step)
+
+
+def _next_step(point: _Pinned, before: _Pinned, last: Array) -> Array:
+    reach = jnp.abs(point.rate / point.slope)
+    # Terms up to the square of prevalence cannot grow to a fifth of the rate within this step.
+    steepest = jnp.maximum(jnp.abs(point.slope), jnp.abs(before.slope))
+    flat = 0.5 * jnp.log(0.2 * jnp.abs(point.rate) / steepest)
+    step = jnp.minimum(jnp.where(flat > 1, flat, 1.0), jnp.clip(2 * last, 1.0, _LONGEST_STEP))
+    closing = point.sign * point.slope < 0
+    return jnp.where(closing, jnp.minimum(step, jnp.maximum(1.3 * reach, 1e-8)), step)
+
+
+def _march(system: System, params: Params) -> Endemic:
+    pivot = system.pivot
+
+    def advance(march: _March) -> _March:
+        here, found, first = march.here, march.found, march.turns == 0
+        refining = ~jnp.isnan(march.bracket[0])
+        point, solved = _pin(system, params, _predict(system, here, march.step))
+        level, feasible = point.x[pivot], system.feasible(point.x, params)
+        # A short step into negative states is the end of the curve; a long one may have strayed.
+        accepted = solved & (feasible | refining | (march.step < 0.1))
+        crossed = accepted & ~refining & (point.sign * march.sign < 0)
+        below = point.sign == march.sign
+        narrowed = jnp.where(jnp.array([below, ~below]), level, march.bracket)
+        bracket = jnp.where(crossed, jnp.array([here.x[pivot], level]), narrowed)
+        newton_step = -point.rate / point.slope
+        inside = (level + newton_step >= bracket[0]) & (level + newton_step <= bracket[1])
+        tight = (jnp.abs(newton_step) < 1e-8) | (point.sign == 0) | (jnp.ptp(bracket) < 1e-13)
+        settled = accepted & refining & tight
+        root = _predict(system, point, jnp.where(jnp.abs(newton_step) < 1e-8, newton_step, 0.0))
+        stored = settled & feasible
+        slot = (stored & (np.arange(SLOTS) == found.number))[:, None]
+        bracketed = (refining | crossed) & ~settled
+        onward = _select(settled, march.resume, point)
+        step = jnp.where(
+            bracketed,
+            jnp.where(inside, newton_step, bracket.mean() - level),
+            _next_step(onward, here, jnp.where(first, _LONGEST_STEP, jnp.abs(march.step))),
+        )
+        sign = jnp.where(bracketed | (onward.sign == 0), march.sign, onward.sign)
+        ended = accepted & ~bracketed & ((onward.x[pivot] > _HIGHEST) | ~feasible)
+        stuck = (~accepted & (refining | (march.step < 1e-3))) | (march.turns > 600)
+        # Overflow far above the last zero is the model's own end, not a failure.
+        overflowed = stuck & ~refining & ~jnp.isfinite(point.rate) & (march.sign < 0)
+        count = found.number + stored
+        complete = (ended | overflowed) & (sign != 0) & (count <= SLOTS)
+        return _March(
+            here=_select(accepted, onward, here),
+            step=jnp.where(accepted, step, march.step / 4),
+            resume=_select(crossed, point, march.resume),
+            bracket=jnp.where(bracketed, bracket, jnp.nan),
+            sign=jnp.where(accepted, sign, march.sign),
+            found=Endemic(jnp.where(slot, root, found.states), count, complete),
+            done=ended | stuck,
+            turns=march.turns + 1,
+        )
+
+    plain = system.plain().compress(uninfected_start(system.model, params))
+    zero, x = jnp.zeros(()), jnp.where(system.logs, _LOWEST, plain)
+    start = _Pinned(x, jnp.zeros_like(x), zero, zero, zero)
+    nothing = Endemic(jnp.full((SLOTS, len(x)), jnp.nan), jnp.array(0), jnp.array(False))
+    first = _March(
+        start, zero, start, jnp.full(2, jnp.nan), zero, nothing, jnp.array(False), jnp.array(0)
+    )
+    found = lax.while_loop(lambda march: ~march.done, advance, first).found
+    return found._replace(number=jnp.minimum(found.number, SLOTS))
+
+
+def scatter(system: System, params: Params, present: Any) -> Array:
+    """Equilibria by Newton from scattered starts, one for each row of `present`; else NaN.
+
+    A row says which infected coordinates are not zero. The result is in `system.plain()`.
+    """
+    plain, logs, rng = system.plain(), system.infected, np.random.default_rng(0)
+    shape = np.shape(present)
+    y = uninfected_start(system.model, params)
+    own, total = jnp.abs(plain.compress(y)), jnp.abs(y).sum()
+    total = jnp.where(total > 0, total, 1.0)
+    level = total * 10 ** rng.uniform(-6, -0.5, (shape[0], 1))
+    # A state may be of the size of its start, of the population, of the infection, or a share.
+    sizes: list[Any] = [jnp.where(own > 0, own, total), total, level, 1.0]
+    choice = np.where(rng.random(shape) < 0.5, 0, rng.integers(0, 4, shape))
+    starts = jnp.select([choice == k for k in range(4)], sizes) * rng.uniform(0.02, 1.2, shape)
+    starts = jnp.where(logs, jnp.log(level) + rng.uniform(-1, 1, shape), starts)
+
+    def search(start: Array, present: Array, least: Array) -> Array:
+        def states(x: Array) -> Array:
+            return jnp.where(logs, present * jnp.exp(logs * x), x)
+
+        def rates(x: Array) -> Array:
+            values = plain.field(states(x), params)
+            return jnp.where(logs, jnp.where(present, values * jnp.exp(-x * logs), x), values)
+
+        def move(x: Array, step: Array) -> Array:
+            x_new = x + _limit_logs(logs, step)
+            return jnp.where(system.bounded, jnp.maximum(x_new, least * x), x_new)
+
+        root = newton(linearised(rates), start, system.magnitude, move=move, iterations=60)
+        x = states(root.x)
+        x = jnp.where(~logs & (jnp.abs(x) < 1e-20 * jnp.abs(start)), 0.0, x)
+        stays_absent = jnp.all((plain.field(x, params) == 0) | present | ~logs)
+        return jnp.where(root.converged & stays_absent & plain.feasible(x, params), x, jnp.nan)
+
+    # Half the starts may land on a face; the others are kept inside.
+    return jax.vmap(search)(starts, present, 0.2 * (np.arange(shape[0]) % 2))
+
+
+def _with_scattered(system: System, params: Params, marched: Endemic) -> Endemic:
+    found = scatter(system, params, np.ones((64, system.size), bool))
+    states = jnp.concatenate([marched.states, jnp.where(system.logs, jnp.log(found), found)])
+    size = system.magnitude(states)
+    slack = 1e-6 * size + 1e-12 * jnp.nanmax(size, axis=0)
+    same = (jnp.abs(states[:, None] - states[None]) <= slack).all(axis=2)
+    fresh = jnp.isfinite(states).all(axis=1) & ~jnp.tril(same, -1).any(axis=1)
+    order = jnp.argsort(jnp.where(fresh, states[:, system.pivot], jnp.inf))[:SLOTS]
+    count = fresh.sum()
+    converged = (marched.converged | (count > 0)) & (count <= SLOTS)
+    states = jnp.where(fresh[order, None], states[order], jnp.nan)
+    return Endemic(states, jnp.minimum(count, SLOTS), converged)
+
+
+@jax.jit
+def endemic_states(system: System, params: Params) -> Endemic:
+    """The equilibria at which every infected state is positive. It works under jit and vmap."""
+    params = lax.stop_gradient(dict(params))
+    marched = _march(system, params)
+    return _with_scattered(system, params, marched) if system.has_faces else marched

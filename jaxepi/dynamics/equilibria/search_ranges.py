@@ -1,0 +1,121 @@
+"""The ranges of a search, as the unit box.
+
+A parameter is c·sinh(a + b·u) for u from 0 to 1: logarithmic in a positive range, and linear
+close to zero in a range that holds zero.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxepi.dynamics.equilibria.derivatives import Chart
+from jaxepi.dynamics.equilibria.endemic import endemic_states
+from jaxepi.dynamics.equilibria.system import bind, structure
+from jaxepi.errors import InputError
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Params, is_traced
+
+# How close a search comes to an end that the parameter cannot take, as a share of the range.
+_OPEN_END = 1e-8
+
+
+def _checked_range(name: str, span: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, () if isinstance(span, str) else span)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} = {span!r} is not a range. Give {name}=(low, high).") from None
+    if not -np.inf < low < high < np.inf:
+        raise InputError(
+            f"The range of {name}, from {low:g} to {high:g}, is not usable. Give two finite "
+            "numbers, the lower first."
+        )
+    return low, high
+
+
+class Box:
+    """A model with its fixed parameters, and ranges of the others."""
+
+    def __init__(
+        self, model: Model, params: Params, ranges: Mapping[str, Any], analysis: str
+    ) -> None:
+        if is_traced((dict(params), dict(ranges))):
+            raise InputError(
+                f"{analysis} returns a list whose length depends on the values, so it cannot run "
+                "under jit, vmap or grad. Use track_hopf or stability_map there."
+            )
+        self.ranges = {name: _checked_range(name, span) for name, span in ranges.items()}
+        self.names = tuple(self.ranges)
+        self.low, self.high = np.reshape(list(self.ranges.values()), (-1, 2)).T
+        for at, name in enumerate(self.names):
+            if (
+                (known := model.parameter(name))
+                and known.excludes_low
+                and known.low == self.low[at]
+            ):
+                self.low[at] += _OPEN_END * (self.high[at] - self.low[at])
+        for ends in (self.low, self.high):
+            self.fixed = bind(model, {**params, **self.named(ends)}, self.names)
+        self.system = structure(model, self.fixed, self.names)
+        self.system.require_autonomous(analysis)
+        sizes = np.abs([self.low, self.high])
+        holds_zero = (self.low <= 0) & (self.high >= 0)
+        self._c = np.where(holds_zero, 1e-6 * sizes.max(axis=0), 1e-3 * sizes.min(axis=0))
+        self._a = np.arcsinh(self.low / self._c)
+        self._b = np.arcsinh(self.high / self._c) - self._a
+        self._scalars = tuple(name for name, value in self.fixed.items() if not value.ndim)
+        self._rows = [self._scalars.index(name) for name in self.names]
+        self._endemic: dict[bytes, tuple[np.ndarray, bool]] = {}
+
+    def named(self, values: Any) -> dict[str, Any]:
+        return dict(zip(self.names, values, strict=True))
+
+    def values(self, u: Any) -> np.ndarray:
+        """The parameters at u, whose last axis runs over them. Ends are exact."""
+        inside = np.clip(self._c * np.sinh(self._a + self._b * u), self.low, self.high)
+        return np.where(u < 1e-14, self.low, np.where(u > 1 - 1e-14, self.high, inside))
+
+    def slopes(self, u: Any) -> np.ndarray:
+        """The derivative of each parameter by its position."""
+        return self._c * self._b * np.cosh(self._a + self._b * u)
+
+    def step(self, direction: Any, share: float) -> float:
+        """A `share` of the way along a direction, or less where that spans over six decades."""
+        return share / max(1.0, float(np.abs(self._b * direction).max()) / 14)
+
+    def position(self, values: Any) -> np.ndarray:
+        return (np.arcsinh(values / self._c) - self._a) / self._b
+
+    def chart(self, origin: Any = 0.0, *directions: Any, plain: bool = False) -> Chart:
+        """The parameters at origin + u₁·directions[0] + u₂·directions[1]; `plain` has no logs."""
+        table = np.zeros((len(self._scalars), 5))
+        table[:, 0] = [self.fixed[name] for name in self._scalars]
+        table[self._rows, 0] = 0.0
+        table[self._rows, 1] = self._c
+        table[self._rows, 2] = self._a + self._b * origin
+        for column, direction in enumerate(directions, start=3):
+            table[self._rows, column] = self._b * direction
+        arrays = {name: value for name, value in self.fixed.items() if value.ndim}
+        return Chart(self.system.plain() if plain else self.system, self._scalars, table, arrays)
+
+    def params(self, u: Any) -> dict[str, Any]:
+        return self.fixed | self.named(map(np.asarray, self.values(u)))
+
+    def endemic_states(self, u: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The coordinates of each endemic state at u, and whether they are surely all."""
+        if (key := u.tobytes()) not in self._endemic:
+            states, count, converged = map(np.asarray, endemic_states(self.system, self.params(u)))
+            self._endemic[key] = states[:count], bool(converged)
+        return self._endemic[key]
+
+    def describe(self, u: Any) -> str:
+        return ", ".join(f"{name} = {v:.6g}" for name, v in self.named(self.values(u)).items())
+
+
+def require_count(ranges: Mapping[str, Any], count: int, function: str, otherwise: str) -> None:
+    if len(ranges) != count:
+        example = ", ".join(["epsilon=(1e-5, 1)", "zeta=(10, 1e4)"][:count])
+        raise InputError(
+            f"{function} takes {('one range', 'two ranges')[count - 1]}, such as {example}, "
+            f"and was given {len(ranges)}. {otherwise}".rstrip()
+        )

@@ -1,0 +1,1 @@
+"""Hopf points, their boundaries and their gradients."""

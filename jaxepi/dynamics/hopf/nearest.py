@@ -1,0 +1,207 @@
+"""The nearest point of the stability boundary, in any number of parameters.
+
+Scans through the present parameters give points of the boundary. From each, optax's L-BFGS slides
+along it: the implicit function theorem gives its normal, and Newton's method returns to it.
+"""
+
+import contextlib
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from jaxepi.dynamics.continuation.arclength import Lost, Point, Tracer
+from jaxepi.dynamics.continuation.curve_equations import FEASIBLE, UNSTABLE, Hopf
+from jaxepi.dynamics.continuation.endemic_branches import Event
+from jaxepi.dynamics.equilibria.search_ranges import Box
+from jaxepi.dynamics.hopf.points import Bifurcation, hopf_point
+from jaxepi.dynamics.hopf.seed_points import Line, Survey, chord, grid_lines
+from jaxepi.errors import InputError, Notice
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Params, as_float
+from jaxepi.tables import Tabular, format_table
+
+_STARTS, _MOST_STEPS, _CORNERS = 6, 200, 8
+_LBFGS = optax.lbfgs(memory_size=6, linesearch=None)
+_update = jax.jit(_LBFGS.update)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class NearestHopf(Tabular):
+    """The Hopf `point` at the least `distance` from `start`; None if the ranges hold none."""
+
+    start: dict[str, float]
+    point: Bifurcation | None
+    distance: float
+    warnings: tuple[Notice, ...]
+
+    def _rows(self) -> list[dict[str, Any]]:
+        there = self.point.parameters if self.point else {}
+        return [{"parameter": k, "now": v, "nearest": there.get(k)} for k, v in self.start.items()]
+
+    def describe(self) -> str:
+        if not self.point:
+            return "Nearest Hopf point: none found in these ranges."
+        return (
+            f"Nearest Hopf point ({self.point.criticality}, period {self.point.period:.6g} days), "
+            f"at distance {self.distance:.6g}:\n{format_table(self._rows())}"
+        )
+
+
+class _Foot(NamedTuple):
+    """A point of the boundary. `change` and `normal` are in the coordinates of the distance."""
+
+    u: np.ndarray
+    point: Point
+    change: np.ndarray
+    normal: np.ndarray
+
+
+class _Slide:
+    def __init__(self, box: Box, start: np.ndarray) -> None:
+        self.box, self.start, self.relative = box, start, box.low > 0
+        self.width = box.high - box.low
+
+    def change(self, u: np.ndarray) -> np.ndarray:
+        values = self.box.values(u)
+        return np.where(
+            self.relative, np.log(values / self.start), (values - self.start) / self.width
+        )
+
+    def _position(self, change: np.ndarray) -> np.ndarray:
+        values = np.where(
+            self.relative, self.start * np.exp(change), self.start + change * self.width
+        )
+        return np.clip(self.box.position(values), 0.0, 1.0)
+
+    def _stretch(self, u: np.ndarray) -> np.ndarray:
+        return self.box.slopes(u) / np.where(self.relative, self.box.values(u), self.width)
+
+    def _solve(self, near: Point, pivot: int, u: np.ndarray, *plane: np.ndarray) -> Point:
+        tracer = Tracer(Hopf(self.box.chart(u, *plane), pivot))
+        return tracer.correct(np.append(near.z[:-2], [0.0, 0.0]), tracer.axis(-1))
+
+    def _foot(self, point: Point, pivot: int, u: np.ndarray, across: np.ndarray) -> _Foot:
+        tangents = np.array(
+            [self._solve(point, pivot, u, across, e).tangent for e in np.eye(len(u))]
+        )
+        normal = tangents[:, -2] / tangents[:, -1] / self._stretch(u)
+        return _Foot(u, point, self.change(u), normal / np.linalg.norm(normal))
+
+    def _step(self, foot: _Foot, pivot: int, step: np.ndarray) -> _Foot:
+        """Take a step, and come back to the boundary by the parameters that are not at an end."""
+        u, point = self._position(foot.change + step), foot.point
+        for _ in u:
+            across = foot.normal * (abs(u - 0.5) < 0.5 - 1e-12) / self._stretch(u)
+            across /= np.linalg.norm(across)
+            point = self._solve(point, pivot, u, across)
+            reached = u + point.z[-2] * across
+            if ((u := np.clip(reached, 0.0, 1.0)) == reached).all():
+                break
+        else:
+            raise Lost
+        if point.seen[UNSTABLE] or not point.seen[FEASIBLE] or point.z[-3] <= 0:
+            raise Lost
+        return self._foot(point, pivot, u, across)
+
+    def _gradient(self, foot: _Foot) -> tuple[np.ndarray, np.ndarray]:
+        """Of half the squared distance, along the boundary; and which parameters are free."""
+        side = np.sign(foot.u - 0.5) * (abs(foot.u - 0.5) >= 0.5 - 1e-12)
+        free = side == 0
+        for again in (True, False):
+            normal = foot.normal * free
+            gradient = foot.change - foot.normal * (foot.change @ normal) / (
+                normal @ normal + 1e-300
+            )
+            if again:
+                free = gradient * side >= 0
+        return gradient * free, free
+
+    def descend(self, event: Event) -> tuple[_Foot, bool]:
+        """The nearest point that is reached from a Hopf point, and whether it is a minimum."""
+        foot = self._foot(event.point, event.pivot, event.u, event.direction)
+        state = fresh = _LBFGS.init(foot.change)
+        for _ in range(_MOST_STEPS):
+            (gradient, free), square = self._gradient(foot), foot.change @ foot.change
+            if gradient @ gradient <= 1e-13 * square + 1e-24:
+                return foot, True
+            update, state = _update(gradient, state, foot.change)
+            step, normal = np.asarray(update) * free, foot.normal * free
+            step -= normal * (step @ normal) / (normal @ normal + 1e-300)
+            if not step @ gradient < 0:
+                step, state = -gradient, fresh
+            step /= max(1.0, 2 * np.linalg.norm(step))
+            for share in 0.5 ** np.arange(25):
+                with contextlib.suppress(Lost):
+                    trial = self._step(foot, event.pivot, share * step)
+                    if trial.change @ trial.change <= square * (1 + 1e-14):
+                        foot = trial
+                        break
+            else:
+                break
+        return foot, bool(gradient @ gradient <= 1e-10 * square)
+
+
+def _lines(here: np.ndarray) -> list[Line]:
+    """Along each axis and towards corners; and the grid in a plane, or else edges of the box."""
+    axes = np.eye(len(here))
+    lines = [chord(here, axis) for axis in axes]
+    if len(here) == 1:
+        return lines
+    corners = np.unique(np.random.default_rng(0).integers(0, 2, (_CORNERS, len(here))), axis=0)
+    lines += [chord(here, corner - here) for corner in corners if (corner != here).any()]
+    if len(here) == 2:
+        return lines + grid_lines()
+    return lines + [chord(corner, axis) for corner in corners[:: _CORNERS // 2] for axis in axes]
+
+
+def _notices(point: Bifurcation, minimum: bool) -> list[Notice]:
+    notices = []
+    if not minimum:
+        message = (
+            "This point is on the boundary, but the descent stopped before it was shown to be the "
+            "nearest. The boundary may end or have a corner here: see hopf_curve."
+        )
+        notices.append(Notice("not-converged", message))
+    if point.criticality == "subcritical":
+        message = "The point is subcritical: large waves can outlast it, so more may be needed."
+        notices.append(Notice("subcritical", message))
+    return notices
+
+
+@np.errstate(all="ignore")
+def nearest_hopf(model: Model, params: Params, **ranges: Any) -> NearestHopf:
+    """The least change of the named parameters, within their ranges, that ends or starts waves.
+
+    `nearest_hopf(model, params, epsilon=(1e-4, 1), k=(0.01, 1), zeta=(10, 1e5))`. Distance is
+    Euclidean in the logarithm of each parameter whose range is positive, and in the share of its
+    range for any other. The result is the best of local searches from several starts.
+    """
+    if not ranges:
+        raise InputError("nearest_hopf needs the parameters that may change, as in zeta=(10, 1e5).")
+    box = Box(model, params, ranges, "The search for the nearest Hopf point")
+    for name, low, high in zip(box.names, box.low, box.high, strict=True):
+        if name not in params or not low <= as_float(name, params[name]) <= high:
+            raise InputError(
+                f"The parameters must hold a present value of {name}, inside its range."
+            )
+    start = {name: float(params[name]) for name in box.names}
+    slide = _Slide(box, np.array(list(start.values())))
+    survey = Survey(box, _lines(np.clip(box.position(slide.start), 0.0, 1.0)))
+    events = [e for e in survey if e.kind == "hopf" and not e.point.seen[UNSTABLE]]
+    events.sort(key=lambda event: float(np.linalg.norm(slide.change(event.u))))
+    reached = []
+    for event in events[:_STARTS]:
+        with contextlib.suppress(Lost):
+            reached.append((*slide.descend(event), event.pivot))
+    if not reached:
+        lost = [Notice("not-converged", "No point of the boundary could be followed.")] * bool(
+            events
+        )
+        return NearestHopf(start, None, np.inf, tuple(dict.fromkeys(survey.notices + lost)))
+    foot, minimum, pivot = min(reached, key=lambda r: r[0].change @ r[0].change * (1 - 1e-9 * r[1]))
+    point = hopf_point(box, "hopf", foot.u, foot.point, pivot)
+    notices = dict.fromkeys(survey.notices + _notices(point, minimum))
+    return NearestHopf(start, point, float(np.linalg.norm(foot.change)), tuple(notices))

@@ -1,0 +1,158 @@
+"""Hopf points along one parameter, from its range alone."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxepi.dynamics.continuation.arclength import Point
+from jaxepi.dynamics.continuation.curve_equations import (
+    FREQUENCY,
+    GROWTH,
+    RESIDUAL,
+    STATES,
+    TEST,
+    UNSTABLE,
+)
+from jaxepi.dynamics.continuation.endemic_branches import Scan
+from jaxepi.dynamics.continuation.normal_form import critical_mode
+from jaxepi.dynamics.equilibria.search_ranges import Box, require_count
+from jaxepi.errors import Notice
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Params
+from jaxepi.tables import Listing
+
+
+@dataclass(frozen=True)
+class Bifurcation:
+    """A point at which the dynamics change, at the varied `parameters` and the given `state`.
+
+    `kind` is "hopf", "fold" or "transcritical"; on a Hopf or fold curve "turning", "bautin",
+    "bogdanov-takens" or "cusp"; on a branch of cycles "fold-of-cycles", "period-doubling" or
+    "torus", where `state` holds maxima. `period` is that of the cycle, or nascent cycle, in days.
+    `criticality` is "supercritical" if the first `lyapunov_coefficient` is negative and
+    "subcritical" if it is positive. `changes_stability` is false if other roots are unstable
+    already. `residual` is the relative error of the defining equations.
+    """
+
+    kind: str
+    parameters: dict[str, float]
+    state: dict[str, float]
+    period: float | None = None
+    lyapunov_coefficient: float | None = None
+    criticality: str | None = None
+    changes_stability: bool | None = None
+    residual: float | None = None
+    # The box, the position, the unknowns (x, κ) and the pivot, to go on from a Hopf point.
+    _solution: Any = field(default=None, repr=False, compare=False)
+
+    def _row(self) -> dict[str, Any]:
+        names = ("period", "criticality", "lyapunov_coefficient", "changes_stability", "residual")
+        known = {name: value for name in names if (value := getattr(self, name)) is not None}
+        return {"kind": self.kind, **self.parameters, **known}
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """Equilibria along a parameter: arrays with an entry for each point.
+
+    `growth_rate` is the real part of the rightmost root, per day.
+    """
+
+    endemic: bool
+    parameters: dict[str, np.ndarray]
+    state: dict[str, np.ndarray]
+    stable: np.ndarray
+    growth_rate: np.ndarray
+
+
+class HopfPoints(Listing[Bifurcation]):
+    """The Hopf points, with the `ranges` searched and the endemic `branches` that they lie on."""
+
+    def __init__(self, scan: Scan) -> None:
+        ((name, (low, high)),) = scan.box.ranges.items()
+        self.model, self.ranges = scan.box.system.model, scan.box.ranges
+        self.branches = endemic_branches(scan)
+        points = [point for point in describe_events(scan) if point.kind == "hopf"]
+        notices = scan.notices or ([] if scan.branches else [no_endemic_state()])
+        super().__init__(points, f"Hopf points for {name} from {low:g} to {high:g}", notices)
+
+
+def named_states(box: Box, points: Point) -> dict[str, Any]:
+    values = points.seen[..., STATES].T
+    values = values if values.ndim > 1 else values.tolist()
+    return dict(zip(box.system.names, values, strict=True))
+
+
+def plain_point(box: Box, kind: str, u: np.ndarray, point: Point) -> Bifurcation:
+    values = box.named(box.values(u).tolist())
+    return Bifurcation(kind, values, named_states(box, point), residual=float(point.seen[RESIDUAL]))
+
+
+def criticality(coefficient: float) -> str:
+    return (
+        "supercritical" if coefficient < 0 else "subcritical" if coefficient > 0 else "degenerate"
+    )
+
+
+def hopf_point(box: Box, kind: str, u: np.ndarray, point: Point, pivot: int) -> Bifurcation:
+    values, coefficient = box.named(box.values(u).tolist()), float(point.seen[TEST])
+    return Bifurcation(
+        kind,
+        values,
+        named_states(box, point),
+        period=float(2 * np.pi / point.seen[FREQUENCY]),
+        lyapunov_coefficient=coefficient,
+        criticality="degenerate" if kind == "bautin" else criticality(coefficient),
+        changes_stability=bool(point.seen[UNSTABLE] == 0),
+        residual=float(point.seen[RESIDUAL]),
+        _solution=(box, u, point.z[:-2], pivot),
+    )
+
+
+def mode_of(point: Bifurcation) -> np.ndarray:
+    """The complex mode that turns unstable at a Hopf point."""
+    box, u, z, pivot = point._solution
+    x = z[None, :-1]
+    linear = box.chart(u).linear(x)
+    return critical_mode(linear, np.sqrt(z[-1:]), pivot, box.system.magnitude(x)).right[0]
+
+
+def describe_events(scan: Scan) -> list[Bifurcation]:
+    return [
+        hopf_point(scan.box, event.kind, event.u, event.point, event.pivot)
+        if event.kind == "hopf"
+        else plain_point(scan.box, event.kind, event.u, event.point)
+        for event in sorted(scan.events, key=lambda event: event.u[0])
+    ]
+
+
+def endemic_branches(scan: Scan) -> tuple[Branch, ...]:
+    box = scan.box
+    return tuple(
+        Branch(
+            endemic=True,
+            parameters=box.named(box.values(scan.place(points.z)).T),
+            state=named_states(box, points),
+            stable=points.seen[:, UNSTABLE] == 0,
+            growth_rate=points.seen[:, GROWTH],
+        )
+        for points in scan.branches
+    )
+
+
+def no_endemic_state() -> Notice:
+    return Notice("no-endemic-state", "There is no endemic state anywhere in the range searched.")
+
+
+@np.errstate(all="ignore")
+def hopf_points(model: Model, params: Params, **along: Any) -> HopfPoints:
+    """Every Hopf point of the endemic states along one parameter, in increasing order.
+
+    Name the parameter with its range: `hopf_points(model, params, epsilon=(1e-5, 1))`. No guess or
+    step size is needed. With a fixed delay the points solve the transcendental characteristic
+    equation. To differentiate a point, or to move it under jit or vmap, use `track_hopf`.
+    """
+    require_count(along, 1, "hopf_points", "For two, use hopf_curve.")
+    box = Box(model, params, along, "The search for Hopf points")
+    return HopfPoints(Scan(box, np.zeros(1), np.ones(1)))

@@ -1,0 +1,1 @@
+"""What long runs show: forcing, Lyapunov exponents and global stability."""

@@ -1,0 +1,231 @@
+"""Lyapunov exponents, by following tangent vectors and making them orthonormal at every step.
+
+After Benettin, Galgani, Giorgilli & Strelcyn (1980). A run is measured in the solver's steps, not
+in days, so that it suits a model of any time scale. It is cut into batches, whose scatter gives
+the error of their mean.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.dynamics.equilibria.system import System, prepare
+from jaxepi.dynamics.long_runs.forcing import long_run_start, names_start
+from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Params, is_traced
+from jaxepi.solve.simulate import MAX_DAYS, checked_start
+from jaxepi.solve.solvers import EXPLICIT
+from jaxepi.tables import Tabular, format_table
+
+BATCHES, _TRANSIENT = 32, 8
+THOROUGH_STEPS, QUICK_STEPS, _MOST_STEPS = 10_000, 1_500, 2_000_000
+_TOLERANCE = 1e-7
+# Below this log-prevalence infection is measured as it is, so that dying out is a contraction.
+_EXTINCT = -100.0
+
+
+class Batches(NamedTuple):
+    """For each batch: its length, the log growth of each vector, and an observed integral."""
+
+    days: Array
+    growth: Array
+    observed: Array
+    steps: Array
+    ends: Array  # The coordinates at the end of each.
+    ok: Array
+
+
+class _Run(NamedTuple):
+    t: Array
+    dt: Array
+    rows: Array  # The coordinates, and then the vectors.
+    largest: Array
+    seen: Array
+    growth: Array
+    observed: Array
+    steps: Array
+
+
+def _orthonormal(vectors: Array, scale: Array) -> tuple[Array, Array]:
+    """Modified Gram–Schmidt in units of `scale`: the new rows, and the log of each length."""
+
+    def reduce(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, logs = state
+        length = jnp.sqrt((rows[index] ** 2).sum())
+        unit, later = rows[index] / length, (np.arange(len(rows)) > index)[:, None]
+        rows -= later * (rows * unit).sum(axis=1, keepdims=True) * unit
+        return rows.at[index].set(unit), logs.at[index].set(jnp.log(length))
+
+    rows, logs = lax.fori_loop(0, len(vectors), reduce, (vectors / scale, jnp.zeros(len(vectors))))
+    return rows * scale, logs
+
+
+def follow(
+    system: System,
+    params: Params,
+    y0: Array,
+    vectors: int,
+    steps: Any,
+    days: Any = 0.0,
+    observe: Callable[[System, Params, Array], Array] | None = None,
+) -> Batches:
+    """Run for BATCHES batches after a transient, each of at least `steps` steps and `days` days."""
+    infected = y0[system.model.infected_index]
+    y0 = y0.at[system.model.infected_index].set(jnp.maximum(infected, 1e-12 * infected.sum()))
+    longest = 1e4 if system.autonomous else system.model.period / 8
+    days = days if system.autonomous else jnp.maximum(days, system.model.period)
+
+    def field(t: Any, rows: Array, extinct: Any) -> Array:
+        def pushed(vector: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: system.field(x, params, t), (rows[0],), (vector,))
+
+        rate, turned = jax.vmap(pushed, out_axes=(None, 0))(rows[1:])
+        return jnp.vstack([rate, turned + jnp.where(extinct & system.logs, rate, 0.0) * rows[1:]])
+
+    def scale_of(x: Array, largest: Array) -> Array:
+        return jnp.where(system.logs, 1.0, jnp.abs(x) + 1e-4 * largest)
+
+    def advance(run: _Run) -> _Run:
+        extinct, term = run.rows[0, system.pivot] < _EXTINCT, diffrax.ODETerm(field)
+        rows, error, *_ = EXPLICIT.step(term, run.t, run.t + run.dt, run.rows, extinct, None, True)
+        largest = jnp.maximum(run.largest, jnp.abs(rows[0]))
+        scale = scale_of(rows[0], largest)
+        ratio = jnp.sqrt(((error / scale) ** 2).sum()) / _TOLERANCE
+        ratio = jnp.where(jnp.isfinite(ratio + rows.sum()), ratio, jnp.inf)
+        frame, growth = _orthonormal(rows[1:], scale)
+        seen = observe(system, params, rows[0]) if observe else run.seen
+        moved = run._replace(
+            t=run.t + run.dt,
+            rows=jnp.vstack([rows[0], frame]),
+            largest=largest,
+            seen=seen,
+            growth=run.growth + growth,
+            observed=run.observed + run.dt * (run.seen + seen) / 2,
+        )
+        dt = jnp.minimum(run.dt * jnp.clip(0.8 * ratio**-0.2, 0.2, 5.0), longest)
+        kept = jax.tree.map(lambda new, old: jnp.where(ratio <= 1, new, old), moved, run)
+        return kept._replace(dt=dt, steps=run.steps + 1)
+
+    def batch(run: _Run, index: Array) -> tuple[_Run, Batches]:
+        def alive(now: _Run) -> Array:
+            return (now.dt > 1e-14 * now.t + 1e-40) & (now.steps < _MOST_STEPS)
+
+        def wanted(now: _Run) -> Array:
+            return (now.steps < steps) | (now.t < run.t + days) | (now.t == run.t)
+
+        # A fresh frame midway through the transient has a share of every direction again.
+        fresh = jnp.vstack([run.rows[0], frame * scale_of(run.rows[0], run.largest)])
+        rows = jnp.where((index == 0) | (index == _TRANSIENT // 2), fresh, run.rows)
+        end = run._replace(rows=rows, growth=jnp.zeros(vectors), observed=zero, steps=jnp.array(0))
+        end = lax.while_loop(lambda now: wanted(now) & alive(now), advance, end)
+        found = Batches(end.t - run.t, end.growth, end.observed, end.steps, end.rows[0], alive(end))
+        return end._replace(dt=jnp.where(found.ok, end.dt, 0.0)), found
+
+    x, zero = system.compress(y0), jnp.zeros(())
+    frame = np.linalg.qr(np.random.default_rng(0).normal(size=(len(x), vectors)))[0].T
+    # A state that starts at zero, as memory does, grows to about the size of the infection.
+    rows, largest = jnp.vstack([x, frame]), jnp.where(x == 0, infected.sum(), jnp.abs(x))
+    first = _Run(zero, zero + 1e-3, rows, largest, zero, jnp.zeros(vectors), zero, jnp.array(0))
+    _, found = lax.scan(batch, first, jnp.arange(_TRANSIENT + BATCHES))
+    return jax.tree.map(lambda values: values[_TRANSIENT:], found)
+
+
+def average(system: System, batches: Batches, totals: Array) -> tuple[Array, Array]:
+    """The rate of `totals`, which has a row for each batch, and its standard error."""
+    days = batches.days.sum()
+    rate = totals.sum(axis=0) / days
+    scatter = ((totals - batches.days[:, None] * rate) ** 2).sum(axis=0) * BATCHES / (BATCHES - 1)
+    # Infection that is still dying out looks neutral in logs, and each step adds its own error.
+    levels = jnp.maximum(batches.ends[:, system.pivot], _EXTINCT)
+    bias = jnp.abs(levels[-1] - levels[0]) + _TOLERANCE * batches.steps.sum()
+    return rate, (jnp.sqrt(scatter) + bias) / days
+
+
+def require_ordinary(model: Model, analysis: str) -> None:
+    if model.delay:
+        raise InputError(
+            f"{analysis} is not available with a fixed delay, whose state is a whole history. "
+            "Use an Erlang kernel of the same mean delay, such as Erlang(20)."
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LyapunovSpectrum(Tabular):
+    """`exponents` are per day, largest first, and `errors` are their standard errors.
+
+    `running[i]` is the estimate from the first `days[i]` days after the transient.
+    """
+
+    exponents: np.ndarray
+    errors: np.ndarray
+    days: np.ndarray
+    running: np.ndarray
+    warnings: tuple[Notice, ...]
+
+    @property
+    def chaotic(self) -> bool:
+        """Whether the largest exponent is above zero by over three standard errors."""
+        return bool(self.exponents[0] > 3 * self.errors[0])
+
+    def _rows(self) -> list[dict[str, Any]]:
+        pairs = zip(self.exponents.tolist(), self.errors.tolist(), strict=True)
+        return [{"per_day": rate, "error": error, "per_year": 365 * rate} for rate, error in pairs]
+
+    def describe(self) -> str:
+        rows = [
+            {name: f"{value:.{2 if name == 'error' else 5}g}" for name, value in row.items()}
+            for row in self._rows()
+        ]
+        verdict = "chaotic" if self.chaotic else "no sign of chaos"
+        return (
+            f"Lyapunov exponents over {self.days[-1]:,.0f} days ({verdict}):\n{format_table(rows)}"
+        )
+
+
+@eqx.filter_jit
+def _spectrum(system: System, params: Params, y0: Array, steps: Any, days: Any) -> tuple:
+    batches = follow(system, params, y0, system.size, steps, days)
+    return batches, *average(system, batches, batches.growth)
+
+
+def lyapunov_spectrum(
+    model: Model, params: Params, *, days: float | None = None, y0: Any = None
+) -> LyapunovSpectrum:
+    """Every Lyapunov exponent of the orbit from one start, each with its standard error.
+
+    The average runs over `days`, after a transient a quarter as long. By default it runs for
+    320,000 steps of the solver, whatever their length. The start is chosen as for
+    `stroboscopic_section`. The zero exponent of each conserved total is left out.
+    """
+    if is_traced((params, y0)):
+        raise InputError("lyapunov_spectrum cannot run under jit or vmap. Use sweep_model.")
+    if days is not None and not 0 < days <= MAX_DAYS:
+        raise InputError(f"days = {days:g} is out of range. Give a positive number up to 1e8.")
+    require_ordinary(model, "The Lyapunov spectrum")
+    system, bound = prepare(model, params)
+    if y0 is None:
+        y0, _ = long_run_start(system, bound, names_start(model, bound))
+    elif not (y0 := checked_start(model, y0))[model.infected_index].any():
+        raise InputError("Nobody is infected in y0. Give it some infection.")
+    length = (np.asarray(0 if days else THOROUGH_STEPS), np.asarray((days or 0.0) / BATCHES))
+    batches, rates, errors = jax.device_get(_spectrum(system, bound, jnp.asarray(y0), *length))
+    if not batches.ok.all():
+        raise ConvergenceError(
+            "The orbit could not be followed to its end. Check that the model stays finite and "
+            "that its rates are per day, or ask for fewer days."
+        )
+    order, elapsed = np.argsort(-rates), np.cumsum(batches.days)
+    running = np.cumsum(batches.growth, axis=0) / elapsed[:, None]
+    notices = []
+    if (np.abs(running[BATCHES // 2 - 1] - rates) > 4 * errors).any():
+        message = "The two halves of the run disagree, so it has not settled. Ask for more days."
+        notices.append(Notice("not-converged", message))
+    return LyapunovSpectrum(rates[order], errors[order], elapsed, running[:, order], tuple(notices))

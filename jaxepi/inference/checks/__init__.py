@@ -1,0 +1,1 @@
+"""Whether to believe a fit: convergence, identifiability and adequacy."""

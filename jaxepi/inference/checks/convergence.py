@@ -1,0 +1,51 @@
+"""Whether the search reached an optimum, and whether that is the only one."""
+
+import numpy as np
+
+from jaxepi.errors import Notice
+from jaxepi.inference.estimate.modes import Mode, growing_windows
+from jaxepi.inference.estimate.optimiser import Point
+from jaxepi.inference.likelihood.problem import Problem
+
+
+def contrast(problem: Problem, point: Point, reference: Point) -> str:
+    """The parameters in which `point` differs most from `reference`, and its attack rate."""
+    order = np.argsort(-np.abs(point.z - reference.z) / problem.unit)[:3]
+    values = problem.space.values(point.z)
+    words = ", ".join(f"{problem.space.names[i]} = {values[i]:.3g}" for i in order)
+    return words + (
+        f"; attack rate {point.attack_rate:.1%}" if np.isfinite(point.attack_rate) else ""
+    )
+
+
+def optimum_notices(problem: Problem, mode: Mode, method: str) -> list[Notice]:
+    notices = []
+    if not mode.converged and method != "nuts":
+        message = (
+            "The optimiser stopped short of an optimum. Fix weakly determined parameters, or use "
+            "priors."
+        )
+        notices.append(Notice("not-converged", message))
+    if mode.rivals:
+        others = " and ".join(
+            f"({contrast(problem, rival, mode.point)}), lower by "
+            f"{max(rival.value - mode.point.value, 0):.2f}"
+            for rival in mode.rivals
+        )
+        message = (
+            f"There are distinct optima. Beside the one reported is {others} in log density. "
+            "The intervals may describe the best one alone."
+        )
+        notices.append(Notice("multimodal", message))
+    return notices
+
+
+def search_notice(problem: Problem, misfits: list[Notice], starts: int) -> list[Notice]:
+    """Over many waves, only residuals with no pattern show that the best optimum was found."""
+    patterned = any(code in ("poor-fit", "correlated-residuals") for code, _ in misfits)
+    message = (
+        "A series of many waves has many optima, and this one leaves a pattern in the residuals, "
+        f"so a better one may exist. Try other seeds, and more than {starts} starts."
+    )
+    uncertain = patterned and growing_windows(problem.target)
+    return [Notice("search-uncertain", message)] if uncertain else []

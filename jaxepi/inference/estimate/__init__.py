@@ -1,0 +1,1 @@
+"""Finding modes, and drawing about them by Laplace's approximation or NUTS."""

@@ -1,0 +1,79 @@
+"""Draws that stand for a fit's uncertainty: by NUTS, or from the Laplace approximation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.errors import Notice
+from jaxepi.inference.estimate import nuts
+from jaxepi.inference.estimate.mixing import LEAST_ESS, mixing, sampler_notices
+from jaxepi.inference.estimate.modes import SEARCH_TOLERANCE, Mode
+from jaxepi.inference.likelihood.free_parameters import Space, log_priors
+from jaxepi.inference.likelihood.predict import Draws, predict
+from jaxepi.inference.likelihood.problem import Problem, Target
+from jaxepi.progress import progress_bar
+
+# A first run this slow, in leapfrog steps a draw, would not be saved by a more careful one.
+_HOPELESS_STEPS = 200
+
+
+class Sample(NamedTuple):
+    z: np.ndarray  # By chain, draw and parameter.
+    statistics: dict[str, np.ndarray]
+    mixed: dict[str, dict[str, float]]
+    tolerance: float
+    notices: list[Notice]
+
+
+def as_draws(space: Space, z: np.ndarray) -> Draws:
+    values = space.values(z.reshape(-1, len(space.names)))
+    return space.fixed | dict(zip(space.names, values.T, strict=True))
+
+
+def by_nuts(
+    problem: Problem,
+    target: Target,
+    mode: Mode,
+    chains: int,
+    draws: int,
+    rng: np.random.Generator,
+    show: bool,
+) -> Sample:
+    """Sample quickly; if the diagnostics object, again with more and smaller steps."""
+    for effort, label in ((nuts.QUICK, "Sampling"), (nuts.CAREFUL, "Sampling with more care")):
+        with progress_bar(label, chains * effort.iterations(draws), show) as advance:
+            records, tolerance = nuts.sample(
+                problem, target, mode, chains, draws, effort, rng, advance
+            )
+        z = records.pop("z")
+        values = problem.space.values(z)
+        mixed = {name: mixing(values[..., i]) for i, name in enumerate(problem.space.names)}
+        notices = sampler_notices(mixed, records)
+        too_short_to_judge = chains * draws < 2 * LEAST_ESS and not records["diverging"].any()
+        if not notices or too_short_to_judge or records["n_steps"].mean() > _HOPELESS_STEPS:
+            break
+    return Sample(z, records, mixed, tolerance, notices)
+
+
+def by_laplace(
+    problem: Problem, target: Target, mode: Mode, draws: int, rng: np.random.Generator
+) -> Sample:
+    """Normal draws about the mode, less those that a bent ridge makes plainly impossible."""
+    size = mode.root.shape[1]
+    z = mode.point.z + rng.standard_normal((draws, size)) @ mode.root.T
+    likelihood = target.likelihood.at_tolerance(SEARCH_TOLERANCE)
+    terms = predict(likelihood, as_draws(problem.space, z)).log_likelihood
+    density = np.hstack(terms).sum(axis=1)
+    if target.prior_weight:
+        density += log_priors(problem.space, z).sum(axis=1)
+    # Were the density normal, under one draw in ten thousand would fall this far.
+    plausible = -density - mode.point.value < size / 2 + 3 * np.sqrt(size) + 5
+    notices = []
+    if plausible.mean() < 0.7:
+        message = (
+            f"The density is far from normal: {1 - plausible.mean():.0%} of the Laplace draws fit "
+            "badly and were dropped, so intervals are rough. Use nuts, or a profile likelihood."
+        )
+        notices.append(Notice("rough-intervals", message))
+    pool = z[plausible] if plausible.any() else mode.point.z[None]
+    return Sample(pool[np.arange(draws) % len(pool)][None], {}, {}, SEARCH_TOLERANCE, notices)

@@ -1,0 +1,1 @@
+"""The density of the data and of the parameters: likelihoods and priors."""

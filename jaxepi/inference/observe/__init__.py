@@ -1,0 +1,1 @@
+"""What is measured, with what delay and what noise."""

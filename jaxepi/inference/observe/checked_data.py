@@ -1,0 +1,176 @@
+"""The data of a fit: checked observations on one clock."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from jaxepi.errors import InputError, Notice
+from jaxepi.inference.observe.noise import NOISES
+from jaxepi.inference.observe.observations import Observed, Serosurvey, days_since
+from jaxepi.inference.observe.reporting import WEEKDAY, weekday_names
+from jaxepi.models.parameters import Parameter
+from jaxepi.series.cells.dates import parse_date
+from jaxepi.series.select.checks import check_for_fit
+from jaxepi.series.series import Series
+
+MAX_DAYS = 365_250
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    observed: tuple[Observed, ...]
+    serosurveys: tuple[Serosurvey, ...]
+    population: float | None
+    start: datetime | float
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """A distinct, file-safe name for each series, then one for all the serosurveys."""
+        keys: list[str] = []
+        names = [each.series.name for each in self.observed] + ["serosurvey"] * bool(
+            self.serosurveys
+        )
+        for name in names:
+            key = re.sub(r"\W+", "_", name).strip("_")[:60] or "values"
+            while key in (*keys, "chain", "draw", "quantile") or key.endswith(
+                ("_time", "_interval")
+            ):
+                key += "_2"
+            keys.append(key)
+        return tuple(keys)
+
+    def edges(self, observed: Observed) -> np.ndarray:
+        return np.round(days_since(observed.series.start, self.start) + observed.series.edges, 9)
+
+    @property
+    def survey_days(self) -> np.ndarray:
+        return np.array([days_since(survey.date, self.start) for survey in self.serosurveys])
+
+    @property
+    def end(self) -> float:
+        """The day on which the last series ends."""
+        return max(float(self.edges(each)[-1]) for each in self.observed)
+
+    def dates(self, days: Any) -> np.ndarray:
+        """Days since time 0 as dates, or as the series' own day numbers."""
+        if not isinstance(self.start, datetime):
+            return self.start + np.asarray(days, float)
+        return np.datetime64(self.start, "s") + np.rint(np.asarray(days) * 86400).astype("m8[s]")
+
+    def columns(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """The key, days and values of each series, and of the serosurveys."""
+        for key, each in zip(self.keys, self.observed, strict=False):
+            yield key, self.edges(each)[:-1], each.series.values
+        if self.serosurveys:
+            positive = np.array([survey.positive for survey in self.serosurveys], float)
+            yield self.keys[-1], self.survey_days, positive
+
+    def weekday_names(self, observed: Observed) -> tuple[str, ...]:
+        """The first series with weekday effects has the plain names, and the next the suffix _2."""
+        if not observed.weekdays:
+            return ()
+        place = [each for each in self.observed if each.weekdays].index(observed)
+        return weekday_names(f"_{place + 1}" if place else "")
+
+    def parameters(self) -> dict[str, Parameter]:
+        """The parameters that the observations name."""
+        found: dict[str, Parameter] = {}
+        for each in self.observed:
+            found |= {v: kind for v, kind in each.roles().values() if isinstance(v, str)}
+            found |= dict.fromkeys(self.weekday_names(each), WEEKDAY)
+        return found
+
+    def nuisance_names(self) -> list[str]:
+        """The parameters that are estimated even when they are not listed."""
+        names = [name for each in self.observed for name in self.weekday_names(each)]
+        spreads = [each.roles().get("noise_parameter", (None,))[0] for each in self.observed]
+        return [*names, *(name for name in spreads if isinstance(name, str))]
+
+    def extended(self, days: float) -> "Data":
+        """The data with missing values added, so that every series runs `days` past the end."""
+        observed = []
+        for each in self.observed:
+            series, reach = each.series, self.end + days - self.edges(each)[0]
+            edges = _continued(series, reach)
+            values = np.pad(
+                series.values, (0, len(edges) - len(series.edges)), constant_values=np.nan
+            )
+            observed.append(replace(each, series=replace(series, values=values, edges=edges)))
+        return replace(self, observed=tuple(observed))
+
+
+def _continued(series: Series, reach: float) -> np.ndarray:
+    """The edges of the series, carried on by its step or by calendar months until `reach`."""
+    count = int(np.ceil(reach / series.step_days)) + 3
+    edges = series.step_days * np.arange(count)
+    if isinstance(series.start, datetime) and np.ptp(np.diff(series.edges)) > 0.5:
+        months = (np.datetime64(series.start, "M") + np.arange(count)).astype("M8[D]")
+        edges = (months - months[0]).astype(float)
+    return edges[: np.searchsorted(edges, reach - 1e-6) + 1]
+
+
+def _checked(observed: Observed, population: float | None) -> tuple[Observed, list[Notice]]:
+    name, counts = observed.series.name, NOISES[observed.noise].counts
+    if observed.counts_people and population is None:
+        raise InputError(
+            f"'{name}' counts people, so the population is needed. Give population "
+            "(in a study, under [model]); if the values are already fractions, give scale = 1."
+        )
+    if observed.noise == "normal" and not observed.counts_people:
+        return observed, list(observed.series.warnings)  # An index may well be negative.
+    series, notices = check_for_fit(
+        observed.series,
+        counts=counts,
+        incidence=observed.measures == "incidence",
+        population=population if observed.counts_people else None,
+    )
+    if observed.noise == "lognormal" and (zeros := np.flatnonzero(series.values == 0)).size:
+        raise InputError(
+            f"'{name}' is 0 on {series.label(int(zeros[0]))}, which lognormal noise cannot give. "
+            "Choose normal noise, or a noise for counts."
+        )
+    if observed.counts_people and not counts and np.nanmax(series.values) < 1 < (population or 1):
+        message = f"'{name}' is read as people, but stays below 1. For fractions, give scale = 1."
+        notices = (*notices, Notice("looks-like-fractions", message))
+    return replace(observed, series=series), list(notices)
+
+
+def prepare(series: Any, population: float | None, start: Any) -> tuple[Data, list[Notice]]:
+    """Check what a user passed as `series`: one series or observation, or a list of them."""
+    kinds = Observed | Serosurvey | Series
+    several = isinstance(series, Sequence) and any(isinstance(item, kinds) for item in series)
+    items = list(series) if several else [series]
+    surveys = tuple(item for item in items if isinstance(item, Serosurvey))
+    if population is not None:
+        Parameter(0.0, excludes_low=True).check("population", population)
+    checked = [
+        _checked(item if isinstance(item, Observed) else Observed(item), population)
+        for item in items
+        if not isinstance(item, Serosurvey)
+    ]
+    if not checked:
+        raise InputError("A serosurvey cannot be fitted alone. Add a series.")
+    observed = tuple(each for each, _ in checked)
+    notices = [notice for _, found in checked for notice in found]
+    starts = [each.series.start for each in observed]
+    first = min(starts, key=lambda when: days_since(when, starts[0]))
+    data = Data(observed, surveys, population, first if start is None else parse_date(start))
+    for key, days, _ in data.columns():
+        if days.min() < 0:
+            raise InputError(
+                f"'{key}' begins before time 0. Move start earlier, or cut it with from."
+            )
+        if days.max() > MAX_DAYS:
+            raise InputError(
+                f"'{key}' ends over 1,000 years after time 0. Check start and the dates."
+            )
+    for each in observed:
+        if each.delay and (data.edges(each) % 1).any():
+            raise InputError(
+                "A reporting delay needs intervals of whole days. Give step, or drop it."
+            )
+    return data, notices

@@ -1,0 +1,1 @@
+"""What a fit can be asked: profiles, comparisons, forecasts, counterfactuals, waves."""

@@ -1,0 +1,110 @@
+"""Ranking fits of the same data, by PSIS-LOO (Vehtari, Gelman & Gabry 2017) and by AIC."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxepi.errors import InputError, Notice
+from jaxepi.inference.observe.noise import NOISES
+from jaxepi.inference.questions.profile import best_likelihood
+from jaxepi.inference.results.fit import Fit
+from jaxepi.tables import Summarised
+
+_DOUBTS = ("not-converged", "divergences", "multimodal", "search-uncertain", "correlated-residuals")
+
+
+def _series(fit: Fit) -> dict[str, tuple]:
+    """What identifies each series of a fit, in an order that does not depend on its study."""
+    counts = [NOISES[each.noise].counts for each in fit._data.observed] + [True]
+    observed = fit.posterior["observed_data"]
+    found = {
+        key: (
+            discrete,
+            np.asarray(observed[key]).tolist(),
+            np.asarray(observed[f"{key}_time"]).astype(str).tolist(),
+        )
+        for key, discrete in zip(fit._data.keys, counts, strict=False)
+    }
+    for key, (discrete, values, times) in found.items():
+        found[key] = (discrete, values, [time[:19] for time in times])
+    return dict(sorted(found.items(), key=lambda item: item[1]))
+
+
+def _leave_one_out(fit: Fit) -> tuple[np.ndarray, dict[str, float]]:
+    from arviz_stats import loo
+
+    terms = np.concatenate(
+        [fit.posterior["log_likelihood"][key].values for key in _series(fit)], axis=2
+    )
+    groups = {
+        "posterior": fit.posterior["posterior"].to_dataset()[list(fit.parameters)],
+        "log_likelihood": xr.Dataset({"all": (("chain", "draw", "point"), terms)}),
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter")  # Reported as a notice.
+        result = loo(xr.DataTree.from_dict(groups), pointwise=True)
+    shapes = result.pareto_k.values
+    row = {
+        "elpd_loo": float(result.elpd),
+        "elpd_se": float(result.se),
+        "p_loo": float(result.p),
+        "max_pareto_k": float(shapes.max()),
+        "bad_points": int((shapes > result.good_k).sum()),
+    }
+    return result.elpd_i.values, row
+
+
+def compare(fits: Mapping[str, Fit]) -> Summarised:
+    """Rank named fits of the same data, best first.
+
+    Fits by `nuts` get PSIS-LOO: `elpd_loo` (higher is better), `elpd_diff` from the best with its
+    standard error `diff_se`, and the count of `bad_points` whose Pareto k is too high. All get
+    `aic` (lower is better), from a fresh search for the maximum likelihood.
+    """
+    if len(fits) < 2:
+        raise InputError("A comparison needs at least two fits. Add another.")
+    first, *others = fits
+    for name in others:
+        if list(_series(fits[name]).values()) != list(_series(fits[first]).values()):
+            raise InputError(
+                f"'{first}' and '{name}' are not fits of the same data. Give both the same series, "
+                "dates and serosurveys, and do not mix a noise for counts with a continuous one."
+            )
+    rows, pointwise, notices = {}, {}, []
+    sampled = all(fit.method == "nuts" for fit in fits.values())
+    for name, fit in fits.items():
+        best = (
+            fit.log_likelihood
+            if fit.method == "mle"
+            else float(best_likelihood(fit)[1][0].log_likelihood)
+        )
+        count = len(fit.parameters)
+        rows[name] = {"parameters": count, "max_log_likelihood": best, "aic": 2 * (count - best)}
+        if sampled:
+            pointwise[name], row = _leave_one_out(fit)
+            rows[name] = row | rows[name]
+            if row["bad_points"]:
+                message = (
+                    f"{name}: {row['bad_points']} points sway the fit too much for LOO (Pareto k "
+                    f"up to {row['max_pareto_k']:.2f}), so its elpd is optimistic. Weigh AIC and "
+                    "a backtest too."
+                )
+                notices.append(Notice("pareto-k", message))
+        notices += [
+            Notice(code, f"{name}: {message}") for code, message in fit.warnings if code in _DOUBTS
+        ]
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    table["aic_diff"] = table["aic"] - table["aic"].min()
+    if sampled:
+        gaps = {name: pointwise[name] - pointwise[table["elpd_loo"].idxmax()] for name in fits}
+        table.insert(1, "elpd_diff", [gap.sum() for gap in gaps.values()])
+        table.insert(2, "diff_se", [np.sqrt(len(gap) * gap.var()) for gap in gaps.values()])
+    elif any(fit.method == "nuts" for fit in fits.values()):
+        notices.append(
+            Notice("no-loo", "Not every fit is by nuts, so they are ranked by AIC alone.")
+        )
+    table = table.sort_values("elpd_loo" if sampled else "aic", ascending=not sampled)
+    return Summarised(table, table, tuple(notices))

@@ -1,0 +1,86 @@
+"""Counterfactuals: the same posterior, with some parameters changed."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.inference.likelihood.predict import Draws, paths
+from jaxepi.inference.results.fit import QUANTILES, Fit
+from jaxepi.tables import Summarised
+
+type Changes = Mapping[str, float | Callable[[Draws], Any]]
+
+
+def changed_draws(fit: Fit, changes: Changes, count: int) -> Draws:
+    """The model's parameters for each draw, with the changes made and checked."""
+    draws, model = fit.draws(count), fit.model
+    size = len(draws[next(iter(fit.parameters))])
+    new = {name: np.asarray(v(draws) if callable(v) else v, float) for name, v in changes.items()}
+    single = {name: np.ravel(value)[0] for name, value in (draws | new).items()}
+    read = model.usage(single).read
+    model.bind({k: v for k, v in single.items() if k in read or k in new}, varying=new)
+    for name, values in new.items():
+        if known := model.parameter(name):
+            known.check(name, values)
+    # A changed parameter keeps its shape, so that both scenarios run the same compiled code.
+    new = {k: np.broadcast_to(v, size) if k in fit.parameters else v for k, v in new.items()}
+    return draws | new
+
+
+def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> Summarised:
+    """What would have happened with other parameters, such as `{"zeta": 0}`.
+
+    A change is a number, or a function of the draws: `{"epsilon": lambda p: 2 * p["epsilon"]}`
+    halves the delay. The table holds quantiles of daily infections (all of them, reported or not)
+    from time 0 for `days`, by default to the end of the data. `summary()` compares the scenarios,
+    draw by draw.
+    """
+    days = fit._data.end if days is None else days
+    if not changes or not 1 <= days <= 36_525:
+        raise InputError("A counterfactual needs a change, such as zeta = 0, and 1 to 36,525 days.")
+    ts, count = np.arange(np.ceil(days) + 1), 1000 if days < 2000 else 200
+    scenarios = {"fitted": fit.draws(count), "counterfactual": changed_draws(fit, changes, count)}
+    runs = {name: paths(fit.model, draws, ts) for name, draws in scenarios.items()}
+    if "incidence" not in runs["fitted"]:
+        raise InputError("A counterfactual counts infections. Pass new_infections to the Model.")
+    solved = np.all([np.isfinite(run["incidence"]).all(axis=1) for run in runs.values()], axis=0)
+    if not solved.any():
+        raise ConvergenceError(
+            "No draw could be solved with these changes. Make them less extreme."
+        )
+    message = f"{(~solved).sum()} of {len(solved)} draws could not be solved, and are left out."
+    notices = [] if solved.all() else [Notice("failed-solves", message)]
+    people, parts, outcomes = fit._data.population or 1.0, [], {}
+    for name, run in runs.items():
+        daily = run["incidence"][solved]
+        seeded = sum(run[state][solved, 0] for state in fit.model.infected)
+        outcomes["attack_rate", name] = seeded + daily.sum(axis=1)
+        outcomes["peak_infections", name] = people * daily.max(axis=1)
+        outcomes["peak_day", name] = daily.argmax(axis=1)
+        if (rising := np.mean(daily.argmax(axis=1) == daily.shape[1] - 1)) > 0.025:
+            message = (
+                f"In {rising:.0%} of the {name} runs, infections are at their highest on the last "
+                f"of the {ts[-1]:g} days, so the peak is yet to come. Raise days (--days)."
+            )
+            notices.append(Notice("ongoing", message))
+        bands = pd.DataFrame(
+            people * np.quantile(daily, QUANTILES, axis=0).T, columns=list(QUANTILES)
+        )
+        bands = bands.assign(scenario=name, date=fit._data.dates(ts[:-1]))
+        parts.append(bands.melt(["scenario", "date"], var_name="quantile", value_name="infections"))
+    rows = {}
+    for outcome in ("attack_rate", "peak_infections", "peak_day"):
+        fitted, other = outcomes[outcome, "fitted"], outcomes[outcome, "counterfactual"]
+        for name, values in (
+            ("fitted", fitted),
+            ("counterfactual", other),
+            ("difference", other - fitted),
+        ):
+            rows[outcome, name] = np.quantile(values, [0.5, 0.025, 0.975])
+    index = pd.MultiIndex.from_tuples(rows, names=["outcome", "scenario"])
+    summary = pd.DataFrame(list(rows.values()), index, ["median", "low", "high"])
+    table = pd.concat(parts, ignore_index=True).astype({"quantile": float})
+    return Summarised(table, summary, (*fit.warnings, *notices))

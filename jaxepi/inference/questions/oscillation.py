@@ -1,0 +1,172 @@
+"""From data to dynamics: the posterior sent through the stability analysis."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array, lax
+
+from jaxepi.dynamics.equilibria.endemic import endemic_states
+from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum, unstable_count
+from jaxepi.dynamics.equilibria.system import System, prepare
+from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.inference.likelihood.predict import Draws, over_draws
+from jaxepi.inference.questions.counterfactual import Changes, changed_draws
+from jaxepi.inference.results.fit import Fit
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Params
+from jaxepi.tables import Reported
+
+_DRAWS, _MAP_DRAWS, _MAP_SIDE = 1000, 100, 32
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Oscillation(Reported):
+    """The long run of a fitted model.
+
+    - `probability`: that the endemic state is unstable, so that waves sustain themselves.
+    - `period`: the median and 95% interval, in days, of the least damped oscillation about the
+      endemic state, over the draws that have one. Waves far from that state can be longer.
+    - `draws`: a Dataset of each draw's parameters, `endemic`, `unstable`, `growth_rate`, `period`.
+    - `map`: the probability of instability over two parameters, the others drawn from the fit.
+    """
+
+    probability: float
+    endemic_probability: float
+    period: tuple[float, float, float]
+    draws: xr.Dataset
+    map: xr.DataArray | None
+    warnings: tuple[Notice, ...]
+    _model: Model
+
+    def to_pandas(self) -> pd.DataFrame:
+        return self.draws.to_dataframe()
+
+    def describe(self) -> str:
+        count, (median, low, high) = self.draws.sizes["draw"], self.period
+        words = f"The endemic state is unstable in {self.probability:.1%} of {count} draws."
+        if np.isnan(median):
+            return f"{words} Near it, no oscillation is found."
+        period = f"a period of {median:.0f} days ({low:.0f} to {high:.0f})"
+        if (waving := int(self.draws["period"].count())) < count:
+            return f"{words} Only {waving} of the draws oscillate near it, with {period}."
+        return f"{words} Near it, waves have {period}."
+
+
+def _linearised(system: System, params: Params) -> tuple[Array, dict[str, Array]]:
+    found = endemic_states(system, params)
+    jacobian = system.jacobian(found.highest, params)
+    count, endemic = unstable_count(jacobian, system.lag(params)), found.number > 0
+    failed = ~found.converged | (endemic & (count < 0))
+    return jacobian, {"endemic": endemic, "unstable": endemic & (count > 0), "failed": failed}
+
+
+def _long_run(system: System, params: Params) -> dict[str, Array]:
+    jacobian, verdict = _linearised(system, params)
+    roots = spectrum(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0), system.lag(params))
+    waving = oscillates(roots) & verdict["endemic"]
+    period = 2 * jnp.pi / jnp.abs(roots.imag[jnp.argmax(waving)])
+    return verdict | {
+        "growth_rate": jnp.where(verdict["endemic"], roots[0].real, jnp.nan),
+        "period": jnp.where(waving.any(), period, jnp.nan),
+    }
+
+
+def _over_grid(context: tuple[System, dict[str, Array]], params: Params) -> Array:
+    system, grid = context
+    verdict = lax.map(lambda point: _linearised(system, {**params, **point})[1], grid, batch_size=8)
+    return jnp.where(verdict["failed"], jnp.nan, verdict["unstable"])
+
+
+def _default_axes(fit: Fit, draws: Draws) -> dict[str, np.ndarray]:
+    """Two behavioural parameters, or else two estimated ones, widely about the posterior."""
+    preferred = dict.fromkeys(["zeta", "epsilon", "delay", "beta", *fit.parameters])
+    axes = {}
+    for name in [name for name in preferred if name in draws and np.min(draws[name]) > 0][:2]:
+        known = fit.model.parameter(name)
+        low, high = np.quantile(draws[name], [0.01, 0.99]) * [1 / 30, 30]
+        axes[name] = np.geomspace(low, min(high, known.high if known else np.inf), _MAP_SIDE)
+    return axes
+
+
+def _probability_map(system: System, draws: Draws, axes: Mapping[str, np.ndarray]) -> xr.DataArray:
+    mesh = np.meshgrid(*axes.values(), indexing="ij")
+    grid = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
+    some = {k: v[:: -(-len(v) // _MAP_DRAWS)] if np.ndim(v) else v for k, v in draws.items()}
+    verdicts = np.ma.masked_invalid(over_draws(_over_grid, (system, grid), some))
+    share = verdicts.mean(axis=0).filled(np.nan).reshape(mesh[0].shape)
+    return xr.DataArray(share, dict(axes), name="probability")
+
+
+def oscillation(
+    fit: Fit, changes: Changes | None = None, *, over: Mapping[str, Any] | None = None
+) -> Oscillation:
+    """Will it oscillate? The stability of the endemic state for each draw of the fit.
+
+    A fit with no births and no waning has no endemic state: supply them in `changes`, as in
+    `{"mu": 1 / 30000}`, and the result is marked as an extrapolation. Policies and the season are
+    left out. `over` gives the two axes of the map; `{}` skips it.
+    """
+    changes, model, notices = dict(changes or {}), fit.model.without_policy(), list(fit.warnings)
+    if changes:
+        message = (
+            f"This is an extrapolation: {', '.join(changes)} came from you, not from the data."
+        )
+        notices.insert(0, Notice("extrapolation", message))
+    seasonal = "seasonality" in fit.estimates and "seasonality" not in changes
+    if seasonal or fit.model.policy:
+        message = (
+            "This is the model with no season and no policy: the waves it would make by itself."
+        )
+        notices.insert(0, Notice("unforced", message))
+    draws = changed_draws(fit, changes | ({"seasonality": 0.0} if seasonal else {}), _DRAWS)
+    count = len(draws[next(iter(fit.parameters))])
+    single = {name: float(np.ravel(value)[0]) for name, value in draws.items()}
+    draws = {name: draws[name] for name in sorted(model.usage(single).read)}
+    axes = (
+        _default_axes(fit, draws)
+        if over is None
+        else {k: np.asarray(v, float) for k, v in over.items()}
+    )
+    if over and len(axes) != 2:
+        raise InputError("The map needs exactly two parameters. Give two axes, or none.")
+    for name, values in axes.items():
+        if known := model.parameter(name):
+            known.check(name, values)
+    varying = [name for name, values in draws.items() if np.ndim(values) and np.ptp(values)]
+    own = {name: single[name] for name in draws} | {name: v[0] for name, v in axes.items()}
+    system, _ = prepare(model, own, [*varying, *axes])
+    system.require_autonomous("Stability")
+    draws["_draw"] = np.arange(count, dtype=float)  # So that there is a draw even if none varies.
+    results: dict[str, Any] = over_draws(_long_run, system, draws)
+    solved = ~results.pop("failed")
+    if not solved.any():
+        raise ConvergenceError("No draw's endemic state could be found. Check the changes.")
+    if not results["endemic"][solved].any():
+        raise InputError(
+            "No draw has an endemic state. Unless R0 is below 1, the fit lacks births or waning: "
+            "supply mu or omega, as in --change mu=1/30000, or changes={'mu': 1 / 30000} in Python."
+        )
+    if not solved.all():
+        notices.append(
+            Notice("failed-solves", f"{(~solved).sum()} of {count} draws failed, and are left out.")
+        )
+    columns = {
+        name: np.broadcast_to(draws[name], count) for name in [*varying, *axes] if name in draws
+    }
+    table = xr.Dataset({name: ("draw", v[solved]) for name, v in (columns | results).items()})
+    periods = table["period"].dropna("draw").values
+    median, low, high = np.quantile(periods, [0.5, 0.025, 0.975]) if len(periods) else [np.nan] * 3
+    return Oscillation(
+        float(table["unstable"].mean()),
+        float(table["endemic"].mean()),
+        (float(median), float(low), float(high)),
+        table,
+        _probability_map(system, draws, axes) if len(axes) == 2 else None,
+        tuple(notices),
+        model,
+    )

@@ -1,0 +1,194 @@
+"""Profile likelihoods: the best fit with one parameter held at each of a range of values.
+
+Raue et al., Bioinformatics 25:1923 (2009). Priors play no part, beyond bounding the range.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.optimize import brentq
+
+from jaxepi.errors import InputError, Notice, suggest
+from jaxepi.inference.checks.convergence import contrast
+from jaxepi.inference.estimate.modes import STARTS, search
+from jaxepi.inference.estimate.optimiser import Point, climb, shortfall
+from jaxepi.inference.likelihood.problem import Problem, Target
+from jaxepi.inference.results.fit import Fit
+from jaxepi.inference.threads import map_threads
+from jaxepi.models.model import Model
+from jaxepi.tables import Reported
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DROP_95 = 1.920729410347062  # Half the 95% point of chi-squared with one degree of freedom.
+# A side ends when the likelihood has fallen this far, or this many units (e-folds) away.
+_DEPTH, _REACH = 8.0, 12.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile(Reported):
+    """The profile of one parameter, with its 95% interval. An open end is the end of its range."""
+
+    name: str
+    values: np.ndarray
+    log_likelihood: np.ndarray
+    estimate: float
+    low: float
+    high: float
+    open_below: bool
+    open_above: bool
+    warnings: tuple[Notice, ...]
+    _model: Model
+
+    def to_pandas(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame({self.name: self.values, "log_likelihood": self.log_likelihood})
+
+    def describe(self) -> str:
+        low = f"{self.low:.5g}" + " (open)" * self.open_below
+        high = f"{self.high:.5g}" + " (open)" * self.open_above
+        return f"Profile of {self.name}: {self.estimate:.5g}, 95% interval {low} to {high}"
+
+
+def best_likelihood(fit: Fit) -> tuple[Problem, list[Point]]:
+    """The optima of the likelihood alone, best first."""
+    problem, rng = fit._problem(), np.random.default_rng([fit.seed, 3])
+    return problem, search(problem, problem.target.with_prior(False), STARTS, rng, fit._mode)
+
+
+def _held_at(
+    problem: Problem, target: Target, index: int, value: float, guess: np.ndarray
+) -> Point:
+    return climb(
+        problem, target, np.where(np.arange(len(guess)) == index, value, guess), held=index
+    )
+
+
+def _walk(
+    problem: Problem, target: Target, index: int, best: Point, sign: int
+) -> tuple[list[Point], bool]:
+    """Points outwards from the optimum, each a good start for the next, and whether it finished."""
+    unit, points = problem.unit[index], [best]
+    step = min(0.4 / np.sqrt(best.information[index, index] + 1e-300), 0.3 * unit)
+    slope = np.zeros_like(best.z)
+    for _ in range(200):
+        last = points[-1]
+        value = last.z[index] + sign * step
+        point = _held_at(problem, target, index, value, last.z + slope * step)
+        if not np.isfinite(point.value):
+            # Another parameter may have run along a flat ridge to where the solver fails.
+            point = _held_at(problem, target, index, value, best.z)
+        change = abs(point.value - last.value)
+        if change > 2 and step > 1e-4 * unit:
+            step /= 3
+            continue
+        if not np.isfinite(point.value):
+            break
+        points.append(point)
+        slope = np.clip(
+            (point.z - last.z) / step, -3 * problem.unit / unit, 3 * problem.unit / unit
+        )
+        step = min(step * (1.6 if change < 0.4 else 1.0), 0.6 * unit)
+        if point.value > best.value + _DEPTH or abs(point.z[index] - best.z[index]) > _REACH * unit:
+            return points[1:], True
+    return points[1:], False
+
+
+def profile(fit: Fit, name: str) -> Profile:
+    """The profile likelihood of an estimated parameter, and the interval that it gives."""
+    if name not in fit.parameters:
+        raise InputError(f"'{name}' was not estimated in this fit. {suggest(name, fit.parameters)}")
+    problem, optima = best_likelihood(fit)
+    target, index = problem.target.with_prior(False), problem.space.names.index(name)
+    best = optima[0]
+    # An optimum that has run far along a flat ridge says nothing of where the other end lies.
+    near = _held_at(problem, target, index, fit._mode[index], fit._mode)
+    far = abs(near.z[index] - best.z[index]) > _REACH * problem.unit[index] / 2
+    seeds = [
+        best,
+        *[p for p in [*optima[1:], *[near] * int(far)] if p.value < best.value + DROP_95][:3],
+    ]
+    walks = [(seed, sign) for seed in seeds for sign in (-1, 1)]
+    sides = map_threads(lambda walk: _walk(problem, target, index, *walk), walks)
+    points = sorted(
+        [*seeds, *(p for side, _ in sides for p in side)], key=lambda point: point.z[index]
+    )
+    finished_at = {side[-1].z[index] for side, finished in sides if finished}
+    if len(seeds) > 1:
+        points = _lower_envelope(problem, target, index, points)
+    best = min(points, key=lambda point: point.value)
+    inside = [i for i, point in enumerate(points) if point.value <= best.value + DROP_95]
+
+    def end(inner: int, outer: int, sign: int) -> float:
+        if not 0 <= outer < len(points):
+            return sign * np.inf
+        known = {points[i].z[index]: points[i].value for i in (inner, outer)}
+
+        def excess(value: float) -> float:
+            height = (
+                known.get(value) or _held_at(problem, target, index, value, points[inner].z).value
+            )
+            return min(height - best.value - DROP_95, 1e6)
+
+        ends = [points[inner].z[index], points[outer].z[index]]
+        return (
+            ends[0]
+            if ends[0] == ends[1]
+            else brentq(excess, *ends, xtol=1e-4 * abs(ends[1] - ends[0]))
+        )
+
+    ends = np.array([end(inside[0], inside[0] - 1, -1), end(inside[-1], inside[-1] + 1, 1)])
+    z = np.array([*ends, best.z[index], *(point.z[index] for point in points)])
+    values = problem.space.values(np.repeat(z[:, None], len(best.z), axis=1))[:, index]
+    order = np.argsort(values[:2])
+    notices = []
+    if stuck := sum(shortfall(problem, target, point, index) > 0.05 for point in points):
+        message = (
+            f"{stuck} of {len(points)} points of {name}'s profile did not converge, so it may be "
+            "too narrow."
+        )
+        notices.append(Notice("not-converged", message))
+    for outer, limit in zip((0, -1), ends, strict=True):
+        if np.isinf(limit) and points[outer].z[index] not in finished_at:
+            message = (
+                f"The profile of {name} could not be followed past {values[3:][outer]:.3g}. Its "
+                "interval is left open there, but the data may set a bound further on."
+            )
+            notices.append(Notice("not-converged", message))
+    heights = -np.array([point.value for point in points])
+    bounds, unbounded = values[:2][order].tolist(), np.isinf(ends)[order].tolist()
+    if not bounds[0] <= (fitted := fit.parameters[name]["estimate"]) <= bounds[1]:
+        message = (
+            f"The fit's {name} = {fitted:.3g} is outside its profile's interval. A profile leaves "
+            f"out the priors, and peaks at another fit: {contrast(problem, best, near)}."
+        )
+        notices.append(Notice("profile-conflict", message))
+    return Profile(
+        name,
+        values[3:],
+        heights,
+        float(values[2]),
+        bounds[0],
+        bounds[1],
+        unbounded[0],
+        unbounded[1],
+        tuple(notices),
+        fit.model,
+    )
+
+
+def _lower_envelope(
+    problem: Problem, target: Target, index: int, points: list[Point]
+) -> list[Point]:
+    """Where walks from several optima overlap, let each point try its neighbours' solutions."""
+    for order in (range(1, len(points)), range(len(points) - 2, -1, -1)):
+        for i in order:
+            if points[i - order.step].value < points[i].value - 0.05:
+                retry = _held_at(
+                    problem, target, index, points[i].z[index], points[i - order.step].z
+                )
+                points[i] = min(points[i], retry, key=lambda point: point.value)
+    return points

@@ -1,0 +1,1 @@
+"""The fit, its summary and its file."""

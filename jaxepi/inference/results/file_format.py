@@ -1,0 +1,158 @@
+"""Saved fits: ArviZ's groups in NetCDF, with all else as JSON in the attribute `jaxepi`.
+
+Nothing is pickled, so opening a file runs no code. A user's own functions are not stored.
+"""
+
+import dataclasses
+import json
+import math
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+import xarray as xr
+
+from jaxepi.errors import InputError, Notice
+from jaxepi.files import atomic_path
+from jaxepi.inference.likelihood.priors import Prior
+from jaxepi.inference.observe.checked_data import Data
+from jaxepi.inference.observe.observations import Observed, ReportingDelay, Serosurvey
+from jaxepi.inference.results.fit import Fit
+from jaxepi.models.family import Family, assemble
+from jaxepi.models.kernels import Erlang
+from jaxepi.models.model import Model
+from jaxepi.models.policy import Covariate, Intervention
+from jaxepi.series.series import Origin, Series
+
+FORMAT_VERSION = 1
+
+# The tags are part of the format: a class may be renamed, its tag may not.
+_RECORDS: dict[str, Any] = {
+    "data": Data,
+    "observed": Observed,
+    "reporting-delay": ReportingDelay,
+    "serosurvey": Serosurvey,
+    "series": Series,
+    "origin": Origin,
+    "erlang": Erlang,
+    "intervention": Intervention,
+    "covariate": Covariate,
+    "notice": Notice,
+    "prior": Prior,
+}
+_TAGS = {kind: tag for tag, kind in _RECORDS.items()}
+_DISTRIBUTIONS = (
+    *("Beta", "Cauchy", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma"),
+    *("Laplace", "LogNormal", "LogUniform", "Logistic", "Normal", "StudentT", "Uniform", "Weibull"),
+)
+
+
+def _encode(value: Any) -> Any:
+    if type(value) in _TAGS:
+        names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
+        return {"@": _TAGS[type(value)]} | {name: _encode(getattr(value, name)) for name in names}
+    if isinstance(value, dist.Distribution):
+        if (name := type(value).__name__) not in _DISTRIBUTIONS:
+            return None
+        arguments = {key: float(getattr(value, key)) for key in value.arg_constraints}
+        return {"@": "numpyro", "name": name, "arguments": arguments}
+    if isinstance(value, datetime):
+        return {"@": "date", "value": value.isoformat()}
+    if hasattr(value, "tolist"):
+        return (
+            {"@": "array", "values": _encode(value.tolist())}
+            if value.ndim
+            else _encode(value.item())
+        )
+    if isinstance(value, dict):
+        return {key: _encode(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"@": "float", "value": str(value)}
+    return value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_decode, value))
+    if not isinstance(value, dict):
+        return value
+    fields = {key: _decode(item) for key, item in value.items() if key != "@"}
+    match value.get("@"):
+        case None:
+            return fields
+        case "date":
+            return datetime.fromisoformat(fields["value"])
+        case "array":
+            return np.array(fields["values"], float)
+        case "float":
+            return float(fields["value"])
+        case "numpyro" if fields["name"] in _DISTRIBUTIONS:
+            return getattr(dist, fields["name"])(**fields["arguments"])
+        case tag:
+            return _RECORDS[tag](**fields)
+
+
+def _recipe(model: Model | None) -> dict[str, Any] | None:
+    """The arguments that assemble the model again, if it is made of built-in parts alone."""
+    if model is None or not isinstance(family := model.field, Family):
+        return None
+    parts = {f.name: part for f in dataclasses.fields(family) if (part := getattr(family, f.name))}
+    recipe: dict[str, Any] = parts | {"policy": model.policy}
+    built_in = all(isinstance(part, str | Erlang) for part in parts.values())
+    return recipe if built_in and assemble(**recipe) == model else None
+
+
+def save_fit(fit: Fit, path: str | Path) -> Path:
+    content = {
+        "method": fit.method,
+        "seed": fit.seed,
+        "starts": fit.starts,
+        "not_identifiable": fit.not_identifiable,
+        "prior_dominated": fit.prior_dominated,
+        "versions": dict(fit.versions),
+        "study": dict(fit.study),
+        "parameters": fit.parameters,
+        "derived": fit.derived,
+        "log_likelihood": fit.log_likelihood,
+        "warnings": fit.warnings,
+        "model": _recipe(fit._model),
+        "priors": dict(fit._priors),
+        "data": fit._data,
+        "mode": fit._mode,
+    }
+    tree = fit.posterior.copy()
+    tree.attrs = {
+        "jaxepi_format": "fit",
+        "format_version": FORMAT_VERSION,
+        "jaxepi": json.dumps(_encode(content), allow_nan=False),
+    }
+    # HDF5 can crash on a full disk, so it writes to memory.
+    image = tree.to_netcdf(engine="h5netcdf")
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(image)
+    return Path(path)
+
+
+def load_fit(path: str | Path, *, model: Model | None = None) -> Fit:
+    """Open a saved fit. One of your own model needs that `model` for anything that solves it."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: there is no such file. Check the path.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            tree = opened.load()
+        version, text = int(tree.attrs.pop("format_version")), tree.attrs.pop("jaxepi")
+        del tree.attrs["jaxepi_format"]
+        saved = _decode(json.loads(text)) if version <= FORMAT_VERSION else None
+    except (OSError, KeyError, ValueError, TypeError):
+        raise InputError(
+            f"{path} is not a saved fit, or is damaged. Give the .nc file that `jaxepi fit` wrote."
+        ) from None
+    if saved is None:
+        raise InputError(f"{path} has format {version}, from a newer jaxepi. Upgrade to open it.")
+    recipe = saved.pop("model")
+    private = {f"_{name}": saved.pop(name) for name in ("data", "priors", "mode")}
+    return Fit(posterior=tree, _model=model or (recipe and assemble(**recipe)), **private, **saved)

@@ -1,0 +1,183 @@
+"""From a mode and its draws to a `Fit`: the summary, and what the data could not tell."""
+
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+import jaxepi
+from jaxepi.errors import Notice
+from jaxepi.inference.checks import adequacy, convergence, identifiability
+from jaxepi.inference.estimate.mixing import mixing
+from jaxepi.inference.estimate.modes import STARTS, Mode, search
+from jaxepi.inference.estimate.sampling import Sample, as_draws
+from jaxepi.inference.likelihood.predict import Draws, derive, predict, replicate
+from jaxepi.inference.likelihood.problem import Problem
+from jaxepi.inference.results.fit import Fit, Table
+
+_Z95 = 1.959963984540054
+# Gains in log-likelihood beyond this, away from the prior, are worth telling.
+_CONFLICT = 4.0
+
+
+def _rows(draws: Draws, centres: Mapping[str, float] | None, shape: tuple[int, ...]) -> Table:
+    """Summaries of draws, about the given centres or else about their means."""
+    table = {}
+    for name, values in draws.items():
+        if not np.isfinite(values).all():
+            table[name] = dict.fromkeys(("estimate", "sd", "low", "high"), np.nan)
+            continue
+        low, high = np.quantile(values, [0.025, 0.975]).tolist()
+        centre = float(centres[name] if centres else values.mean())
+        table[name] = {
+            "estimate": centre,
+            "sd": float(values.std(ddof=1)),
+            "low": low,
+            "high": high,
+        }
+        if not centres:
+            table[name] |= mixing(values.reshape(shape))
+    return table
+
+
+def _laplace_rows(problem: Problem, mode: Mode) -> Table:
+    space, z = problem.space, mode.point.z
+    sd = np.where(mode.unbounded, np.inf, np.linalg.norm(mode.root, axis=1))
+    with np.errstate(invalid="ignore"):
+        low, high = np.sort(space.values(z + _Z95 * sd * np.array([[-1], [1]])), axis=0)
+        spread = np.where(mode.unbounded, np.inf, sd * np.abs(space.slopes(z)))
+    columns = {"estimate": space.values(z), "sd": spread, "low": low, "high": high}
+    return {
+        name: {key: float(v[i]) for key, v in columns.items()} for i, name in enumerate(space.names)
+    }
+
+
+def _open_ended(problem: Problem, mode: Mode, derived: Table, combinations: set[str]) -> None:
+    """Unbound the intervals of whatever moves along a direction that the Laplace draws left out."""
+    moves = np.concatenate([mode.flat.T, -mode.flat.T]) * 0.5
+    moved = derive(problem.model, as_draws(problem.space, mode.point.z + moves))
+    target = problem.target.likelihood
+    moved["attack_rate"] = np.asarray(
+        predict(target, as_draws(problem.space, mode.point.z + moves)).attack_rate
+    )
+    for name in derived.keys() - combinations:
+        row = derived[name]
+        if np.abs(moved[name] - row["estimate"]).max() > max(0.05 * abs(row["estimate"]), 1e-12):
+            row |= {"sd": np.inf, "low": -np.inf, "high": np.inf}
+
+
+def _prior_dominated(problem: Problem, mode: Mode, sample: Sample, method: str) -> list[str]:
+    z = sample.z.reshape(-1, len(mode.root))
+    moments = (z.mean(axis=0), z.std(axis=0))
+    if method == "map":
+        moments = (mode.point.z, np.linalg.norm(mode.root, axis=1))
+    return [] if method == "mle" else identifiability.prior_dominated(problem, *moments)
+
+
+def _prior_notices(problem: Problem, mode: Mode, names: list[str], seed: int) -> list[Notice]:
+    notices = [
+        Notice(
+            "prior-dominated",
+            f"The posterior of {name} is only its prior: the data add almost nothing.",
+        )
+        for name in names
+    ]
+    if names:
+        rng, target = np.random.default_rng([seed, 1]), problem.target.with_prior(False)
+        best = search(problem, target, STARTS // 2, rng, mode.point.z)[0]
+        if (gain := best.log_likelihood - mode.point.log_likelihood) > _CONFLICT + len(names) / 2:
+            message = (
+                f"The priors are holding this fit: without them the log-likelihood is {gain:.1f} "
+                f"higher, at {convergence.contrast(problem, best, mode.point)}. Only outside "
+                "evidence, such as a serosurvey, can rule that out."
+            )
+            notices.append(Notice("prior-conflict", message))
+    return notices
+
+
+def conclude(
+    problem: Problem,
+    mode: Mode,
+    sample: Sample,
+    notices: list[Notice],
+    *,
+    method: str,
+    seed: int,
+    starts: int,
+) -> Fit:
+    from jaxepi.inference.results.datatree import build_tree
+
+    space, shape, sampled = problem.space, sample.z.shape[:2], method == "nuts"
+    likelihood = problem.target.likelihood.at_tolerance(sample.tolerance)
+    draws, peak = as_draws(space, sample.z), as_draws(space, mode.point.z)
+    prediction = predict(likelihood, draws)
+    replicates = replicate(likelihood, draws, prediction, np.random.default_rng([seed, 2]))
+
+    centre = np.median(sample.z, axis=(0, 1)) if sampled else mode.point.z
+    bounds = identifiability.on_bounds(problem, mode.point, centre, mode.unbounded)
+    silences = identifiability.find_silences(problem, mode.point, set(bounds))
+    combinations = {str(each): each for silence in silences for each in silence.combinations}
+
+    def derived_from(params: Draws, attack_rate: Any) -> Draws:
+        found = derive(problem.model, params)
+        if problem.model.new_infections:
+            found["attack_rate"] = np.atleast_1d(attack_rate)
+        return found | {name: each.evaluate(params) for name, each in combinations.items()}
+
+    free, extra = (
+        {name: draws[name] for name in space.names},
+        derived_from(draws, prediction.attack_rate),
+    )
+    extra = {name: values for name, values in extra.items() if name not in free}
+    at_peak = {name: v[0] for name, v in derived_from(peak, mode.point.attack_rate).items()}
+    parameters = _rows(free, None, shape) if sampled else _laplace_rows(problem, mode)
+    derived = _rows(extra, None if sampled else at_peak, shape)
+    if mode.unbounded.any() and not sampled:
+        _open_ended(problem, mode, derived, set(combinations))
+    estimates = space.fixed | {
+        name: row["estimate"] for name, row in (parameters | derived).items()
+    }
+
+    notices += sample.notices + convergence.optimum_notices(problem, mode, method)
+    notices += [identifiability.silence_notice(silence, estimates) for silence in silences]
+    dominated = _prior_dominated(problem, mode, sample, method)
+    notices += _prior_notices(problem, mode, dominated, seed)
+    notices += [
+        Notice(
+            "on-bound",
+            f"The estimate of {name} is at the end of its range, {end:g}, so its interval is "
+            "one-sided at best.",
+        )
+        for name, end in bounds.items()
+    ]
+    notices += adequacy.attack_notice(problem.data, estimates.get("attack_rate", np.nan))
+    medians = [np.nanmedian(mean, axis=0) for mean in prediction.expected]
+    misfits = adequacy.data_notices(problem.data, estimates, medians, replicates)
+    notices += misfits + convergence.search_notice(problem, misfits, starts)
+    if lost := [name for name, row in derived.items() if np.isnan(row["estimate"])]:
+        notices.append(
+            Notice("not-computed", f"{', '.join(lost)} could not be computed for every draw.")
+        )
+
+    stored = free | {name: values for name, values in extra.items() if name not in combinations}
+    tree = build_tree(problem, shape, stored, prediction, replicates, sample.statistics)
+    libraries = ("jax", "diffrax", "numpyro", "optax", "numpy")
+    versions = {"jaxepi": jaxepi.__version__} | {name: metadata.version(name) for name in libraries}
+    return Fit(
+        method=method,
+        seed=seed,
+        starts=starts,
+        posterior=tree,
+        parameters=parameters,
+        derived=derived,
+        log_likelihood=float(mode.point.log_likelihood),
+        warnings=tuple(notices),
+        not_identifiable=tuple(silence.names for silence in silences),
+        prior_dominated=tuple(dominated),
+        versions=versions,
+        _data=problem.data,
+        _priors=problem.parameters,
+        _mode=mode.point.z,
+        _model=problem.model,
+    )

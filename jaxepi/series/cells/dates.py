@@ -1,0 +1,177 @@
+"""One date as people write it. What only a whole column can decide is left to `timeline`.
+
+A timestamp stands for its day, as written: its time and zone are dropped.
+"""
+
+import math
+import re
+from datetime import date, datetime, timedelta
+from typing import Any, NamedTuple
+
+from epiweeks import Week
+
+from jaxepi.errors import InputError
+from jaxepi.series.cells.text import fold, words
+from jaxepi.series.wording import quoted
+
+# English, Italian, French, German, Spanish and Portuguese, without accents.
+_MONTHS = (
+    "january gennaio janvier januar janner enero janeiro",
+    "february febbraio fevrier februar febrero fevereiro",
+    "march marzo mars marz maerz mrz marco",
+    "april aprile avril abril",
+    "may maggio mai mayo maio",
+    "june giugno juin juni junio junho",
+    "july luglio juillet juli julio julho",
+    "august agosto aout",
+    "september settembre septembre septiembre setembro",
+    "october ottobre octobre oktober octubre outubro",
+    "november novembre noviembre novembro",
+    "december dicembre decembre dezember diciembre dezembro",
+)
+_MONTH_OF = {
+    name[:length]: number
+    for number, names in enumerate(_MONTHS, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"
+}
+EXCEL_EPOCH = date(1899, 12, 30)
+UNIX_EPOCH = date(1970, 1, 1)
+_FILLERS = {"st", "nd", "rd", "th", "er", "of", "de"}
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_CLOCK = re.compile(
+    r"(?:t|,? )\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
+    r"(?: ?[a-z]{1,4})?(?: ?[+-][\d:]{2,5})?$"
+)
+_TRIPLE = re.compile(r"(\d{1,4}) ?[-/.年년] ?(\d{1,2}) ?[-/.月월] ?(\d{1,4})[.日일]?")
+_WEEK = re.compile(r"(\d{4})[-/_ ]?(?:w|kw|s|wk|week)[- ]?(\d{1,2})(?:-([1-7]))?")
+_UNITS = {
+    "week": "week weeks wk epiweek isoweek mmwrweek yearweek woche kw meldewoche kalenderwoche "
+    "settimana semaine semana",
+    "date": "date dates datetime timestamp data datum meldedatum fecha time t period",
+    "day": "day days giorno jour tag dia",
+    "month": "month months yearmonth mese mois monat mes",
+    "year": "year years yr epiyear isoyear mmwryear anno annee jahr meldejahr ano",
+}
+
+
+class Written(NamedTuple):
+    """The parts of a date.
+
+    `day` is year, month, day. `either` is three parts in an unknown order, `week` is year, week and
+    weekday, and `pair` is a year and either a month or a week.
+    """
+
+    kind: str
+    parts: tuple[int, ...]
+
+
+def time_unit(name: str) -> str | None:
+    """Whether a column's name speaks of a week, a date, a day, a month or a year."""
+    found = set(words(name)) if len(name) <= 40 else set()
+    return next((unit for unit, names in _UNITS.items() if found & set(names.split())), None)
+
+
+def full_year(year: int) -> int:
+    if year >= 100:
+        return year
+    return 2000 + year if 2000 + year <= date.today().year + 10 else 1900 + year
+
+
+def written_date(cell: Any) -> Written | None:
+    """The parts of a cell that has the shape of a date, valid or not. A number has not."""
+    if isinstance(cell, date):
+        return Written("day", (cell.year, cell.month, cell.day))
+    if not isinstance(cell, str) or not 5 <= len(cell) <= 60:
+        return None
+    text = _CLOCK.sub("", _WEEKDAY.sub("", fold(cell).removeprefix("'")))
+    if match := _TRIPLE.fullmatch(text):
+        first, _, last = map(len, match.groups())
+        parts = tuple(map(int, match.groups()))
+        if first == 4 and last <= 2:
+            return Written("day", parts)
+        return Written("either", parts) if first <= 2 and last in (2, 4) else None
+    if match := _WEEK.fullmatch(text):
+        return Written("week", (int(match[1]), int(match[2]), int(match[3] or 1)))
+    if match := re.fullmatch(r"([12]\d{3})[-/_m](\d{1,2})", text):
+        return Written("pair", (int(match[1]), int(match[2])))
+    if match := re.fullmatch(r"(\d{1,2})[-/]([12]\d{3})", text):
+        return Written("pair", (int(match[2]), int(match[1])))
+    return _with_month_name(text)
+
+
+def _with_month_name(text: str) -> Written | None:
+    tokens = [token for token in words(text) if token not in _FILLERS]
+    digits = [token for token in tokens if token.isdecimal()]
+    names = [token for token in tokens if not token.isdecimal()]
+    if len(names) != 1 or names[0] not in _MONTH_OF:
+        return None
+    month = _MONTH_OF[names[0]]
+    if len(digits) == 2:
+        year, day = digits if len(digits[0]) == 4 else digits[::-1]
+        return Written("day", (full_year(int(year)), month, int(day)))
+    # Excel shows a month as Mar-20.
+    if len(digits) == 1 and (len(digits[0]) == 4 or re.fullmatch(r"\D+-\d\d", text)):
+        return Written("day", (full_year(int(digits[0])), month, 1))
+    return None
+
+
+def month_number(name: str) -> int | None:
+    return _MONTH_OF.get("".join(words(name)))
+
+
+def is_date(cell: Any) -> bool:
+    return written_date(cell) is not None
+
+
+def resolve(written: Written, reading: str) -> date | None:
+    """The day on which a written date starts under one reading, or None if there is no such day."""
+    kind, parts = written
+    try:
+        if kind == "day":
+            return date(*parts)
+        if kind == "either":
+            order = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
+            year, month, day = (parts[i] for i in order[reading])
+            return date(full_year(year), month, day)
+        if kind == "pair" and not reading.endswith("week"):
+            return date(parts[0], parts[1], 1)
+        week = Week(parts[0], parts[1], "cdc" if reading == "mmwr-week" else "iso")
+        return week.startdate() + timedelta(days=parts[2] - 1 if kind == "week" else 0)
+    except (ValueError, OverflowError, KeyError):
+        return None
+
+
+def decimal_year_start(year: float) -> date:
+    first = date(int(year), 1, 1)
+    length = (date(int(year) + 1, 1, 1) - first).days
+    return first + timedelta(days=math.floor((year % 1) * length + 0.45))
+
+
+def parse_date(value: Any, reading: str | None = None) -> datetime | float:
+    """A date that a user gave, as a `datetime` at midnight; a plain number stays a day number.
+
+    `reading` is how the table's own dates were read, which settles 03/04/2020 or 2020-W10.
+    """
+    if type(value).__name__ == "datetime64":
+        value = str(value)
+    written = written_date(value.strip() if isinstance(value, str) else value)
+    if written is None:
+        try:
+            number = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if not math.isfinite(number):
+            raise InputError(f"{quoted(value)} is not a date. Write it as 2020-02-24.")
+        if not re.fullmatch(r"(1[5-9]|2[01])\d{6}", text := f"{number:.10g}"):
+            return number
+        written = Written("day", (int(text[:4]), int(text[4:6]), int(text[6:])))
+    readings = [reading or ""]
+    if written.kind == "either" and not readings[0].endswith("first"):
+        readings = ["day-first", "month-first"]
+    days = {day for each in readings if (day := resolve(written, each))}
+    if len(days) != 1:
+        cause = "could be day-first or month-first" if days else "is not a date of the calendar"
+        raise InputError(f"{quoted(value)} {cause}. Write it as year-month-day, as in 2020-02-24.")
+    return datetime.fromordinal(days.pop().toordinal())

@@ -1,0 +1,112 @@
+"""A table as a matrix of codes into its distinct cells.
+
+Long tables repeat a few dates, names and counts, so each distinct cell is stored and parsed once.
+A cell is text, or a number or a date if its source says so; the empty cell has code 0.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from itertools import batched, chain, count
+from typing import Any
+
+import numpy as np
+
+from jaxepi.errors import InputError, Notice, suggest
+from jaxepi.series import limits
+from jaxepi.series.cells.text import fold, tidy
+
+# Small batches die young, which keeps the garbage collector from walking them again and again.
+_BATCH_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Table:
+    codes: np.ndarray
+    cells: list[Any]
+    lines: np.ndarray
+    """The number that each row has in its source."""
+    lengths: np.ndarray
+    """How many fields each row had in its source."""
+    names: tuple[str, ...] = ()
+    form: str = ""
+    separator: str | None = None
+    warnings: tuple[Notice, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def take(self, rows: np.ndarray | slice) -> "Table":
+        return replace(
+            self, codes=self.codes[rows], lines=self.lines[rows], lengths=self.lengths[rows]
+        )
+
+    def row(self, row: int) -> list[Any]:
+        return [self.cells[code] for code in self.codes[row].tolist()]
+
+    def text(self, row: int, column: int) -> str:
+        return cell_text(self.cells[self.codes[row, column]])
+
+    def distinct(self, column: int) -> tuple[list[Any], np.ndarray]:
+        """A column's distinct cells, and each row's index into them."""
+        import pandas as pd
+
+        index, codes = pd.factorize(self.codes[:, column])
+        return [self.cells[code] for code in codes.tolist()], index
+
+    def labels(self, column: int) -> tuple[list[str], np.ndarray]:
+        """As `distinct`, for text in which letter case and padding make no difference."""
+        cells, index = self.distinct(column)
+        seen: dict[str, tuple[int, str]] = {}
+        merged = [seen.setdefault(fold(t), (len(seen), t))[0] for t in map(cell_text, cells)]
+        return [text for _, text in seen.values()], np.array(merged, dtype=np.intp)[index]
+
+    def sample(self, column: int, size: int = 200) -> list[Any]:
+        """Some of a column's filled cells, spread over its length."""
+        filled = self.codes[:, column][self.codes[:, column] != 0]
+        return [self.cells[code] for code in filled[:: len(filled) // size + 1].tolist()]
+
+    def column(self, name: str, purpose: str) -> int:
+        """The column of that name, whatever its letter case and padding."""
+        found = [i for i, own in enumerate(self.names) if own == name]
+        found = found or [i for i, own in enumerate(self.names) if fold(own) == fold(name)]
+        if not found:
+            raise InputError(
+                f"There is no column '{name}' (given as {purpose}). {suggest(name, self.names)}"
+            )
+        if any((self.codes[:, i] != self.codes[:, found[0]]).any() for i in found[1:]):
+            places = " and ".join(str(i + 1) for i in found)
+            raise InputError(f"Columns {places} are all named '{name}'. Rename all but one.")
+        return found[0]
+
+
+def cell_text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return f"{cell:.15g}"
+    if isinstance(cell, datetime):
+        return cell.isoformat().removesuffix("T00:00:00")
+    return tidy(str(cell))
+
+
+def table_from_rows(rows: Iterable[Sequence[Any]]) -> Table:
+    """The rows that hold anything, padded to one width, with no header yet."""
+    code_of: defaultdict[Any, int] = defaultdict(count(1).__next__, {"": 0, None: 0})
+    flat, row_lengths, height, width = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)], 0, 1
+    for batch in batched(rows, _BATCH_ROWS):
+        row_lengths.append(np.fromiter(map(len, batch), np.int32))
+        height, width = height + len(batch), max(width, int(row_lengths[-1].max()))
+        limits.refuse_above(limits.MAX_ROWS, height, "rows", "The table")
+        limits.refuse_above(limits.MAX_CELLS, height * width, "cells", "The table")
+        flat.append(np.fromiter(map(code_of.__getitem__, chain.from_iterable(batch)), np.int32))
+    del code_of[None]
+    cells = [cell.strip(" \t\r\n\0\xa0\x1a") if isinstance(cell, str) else cell for cell in code_of]
+    blank = np.array([cell == "" for cell in cells])
+    lengths = np.concatenate(row_lengths)
+    codes = np.zeros((height, width), np.int32)
+    codes[np.arange(width) < lengths[:, None]] = np.concatenate(flat)
+    del flat
+    codes[blank[codes]] = 0
+    table = Table(codes, cells, np.arange(1, height + 1, dtype=np.int32), lengths)
+    filled = codes.any(axis=1)
+    return table if filled.all() else table.take(filled)

@@ -1,0 +1,1 @@
+"""Getting a table out of a text file, a workbook or a public source."""

@@ -1,0 +1,105 @@
+"""Text tables: finding the separator, and splitting into rows."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import islice, product
+
+import numpy as np
+
+from jaxepi.errors import InputError, Notice
+from jaxepi.series import limits
+from jaxepi.series.cells.dates import is_date
+from jaxepi.series.cells.numbers import is_number
+from jaxepi.series.cells.table import Table, table_from_rows
+from jaxepi.series.cells.text import decode_and_guess
+from jaxepi.series.files.header import HEAD_ROWS, holds_data
+from jaxepi.series.wording import option
+
+# On a tie the earlier wins: a comma may be a decimal mark, a tab or a semicolon may not.
+SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
+_SAMPLE_CHARACTERS = 100_000  # below the longest field that the csv module accepts
+
+
+def read_delimited(
+    data: bytes, encoding: str | None, separator: str | None, expected: Sequence[str]
+) -> Table:
+    limits.refuse_above(
+        limits.MAX_ROWS, max(data.count(b"\n"), data.count(b"\r")), "rows", "The table"
+    )
+    text, code_page = decode_and_guess(data, encoding, expected)
+    head = text[:_SAMPLE_CHARACTERS]
+    if len(re.findall(r"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
+        raise InputError("This is not a table. Save it as CSV, TSV or xlsx.")
+    if re.match(r"\s*(<!doctype|<html|<\?xml|\{\s*\"|\[\s*\{)", head, re.IGNORECASE):
+        raise InputError(
+            "This is a web page, XML or JSON, not a table. Download the raw CSV or xlsx file."
+        )
+    if not re.search(r"(?<!\r)\n|\r(?![\r\n])", head):
+        text = text.replace("\r\r\n", "\r\n")
+    if separator is None:
+        stated = re.match(r'"?sep=(.)"?[\r\n]', head, re.IGNORECASE)
+        separator = stated[1] if stated else _find_separator(head)
+    separator = SEPARATORS.get(separator.casefold(), separator.replace("\\t", "\t"))
+    if len(separator) != 1 or separator in '"\r\n':
+        raise InputError(f"separator must be one character, or one of: {', '.join(SEPARATORS)}.")
+
+    table = table_from_rows(_rows(text, separator))
+    _refuse_open_quote(table, separator)
+    name = next((name for name, mark in SEPARATORS.items() if mark == separator), separator)
+    notices = []
+    if code_page:
+        message = (
+            f"The file is not UTF-8 and was read as {code_page}. If names look wrong, give its "
+            f"encoding, as in {option('encoding', 'cp1250')}."
+        )
+        notices.append(Notice("guessed-encoding", message))
+    return replace(
+        table, form=f"text, {name}-separated", separator=separator, warnings=tuple(notices)
+    )
+
+
+def _lines(text: str) -> Iterator[str]:
+    # StringIO would hold four bytes for each character.
+    return io.TextIOWrapper(io.BytesIO(text.encode()), encoding="utf-8", newline="")
+
+
+def _rows(text: str, separator: str) -> Iterator[list[str]]:
+    reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
+    try:
+        yield from reader
+    except csv.Error as error:
+        raise InputError(
+            f"Line {reader.line_num} cannot be read ({error}). Look for an unclosed quote above it."
+        ) from None
+
+
+def _find_separator(head: str) -> str:
+    """The mark that splits off a date, or else a number, in the most rows."""
+    samples = {
+        mark: [row for row in islice(_rows(head, mark), HEAD_ROWS) if len(row) > 1]
+        for mark in SEPARATORS.values()
+    }
+    # A date in a title must not decide, so a mark has to work on a share of the lines with digits.
+    lines = sum(bool(re.search(r"\d", line)) for line in head.splitlines()[:HEAD_ROWS])
+    tests: list[Callable[[str], bool]] = [is_date, is_number]
+    for marks, test in product(("\t;|,", " "), tests):
+        scores = [sum(any(test(f.strip()) for f in row[:30]) for row in samples[m]) for m in marks]
+        if max(scores) >= max(1, lines / 3):
+            return next(m for m, n in zip(marks, scores, strict=True) if n >= 0.6 * max(scores))
+    return ","
+
+
+def _refuse_open_quote(table: Table, separator: str) -> None:
+    """An unclosed quote makes one cell of the rows after it."""
+    for code, cell in enumerate(table.cells):
+        if "\n" in cell or "\r" in cell:
+            rows = (line.split(separator) for line in cell.splitlines()[1:])
+            width = np.median(table.lengths[:HEAD_ROWS])
+            if any(len(row) >= width and holds_data(row) for row in rows):
+                line = table.lines[np.argmax((table.codes == code).any(axis=1))]
+                raise InputError(
+                    f"Row {line} opens a quote that takes in the rows after it. Close or delete it."
+                )
