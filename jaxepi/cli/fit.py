@@ -40,7 +40,7 @@ def open_fit(source: Path, settings: Iterable[str] | None, method: str, **option
     """A saved fit, or a fresh fit of a study."""
     if source.suffix.lower() != ".nc":
         return open_study(source, settings).fit(method=method.lower(), **options)
-    from jaxepi.inference.results.file_format import load_fit
+    from jaxepi.inference.results.fit import load_fit
 
     if settings:
         raise InputError("--set changes a study, not a saved fit. Give the study file instead.")
@@ -58,7 +58,7 @@ def write_fit(result: "Fit", out: Path, *words: str) -> list[Path]:
     from jaxepi.plot.style import canvas, save, text
 
     saved = result.save(out_file(out, *words, "fit", suffix=".nc"))
-    count = len(result._data.observed)
+    count = len(result.data.observed)
     panels = canvas(count, size=(6.4, 1.4 + 2.8 * count))
     for index, ax in enumerate(panels):
         predictive(result, index, ax=ax)
@@ -87,7 +87,7 @@ def fit(
     as_json: Json = False,
 ) -> int:
     """Fit a study to its data."""
-    from jaxepi.inference.fit import check_options
+    from jaxepi.inference.estimate.methods import check_options
     from jaxepi.sweep.devices import select_device
 
     study, method = open_study(study_file, settings), method.lower()

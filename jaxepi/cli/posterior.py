@@ -126,7 +126,7 @@ def forecast(
     else:
         result = forecasting.forecast(fit, days, seed=seed)
     table, kind = result.to_pandas(), "backtest" if backtest else "forecast"
-    count = len(fit._data.observed)
+    count = len(fit.data.observed)
     panels = style.canvas(count, size=(6.4, 1.4 + 2.8 * count))
     for index, ax in enumerate(panels):
         fits.forecast(fit, result, index, ax=ax)
@@ -234,7 +234,7 @@ def report(
     emit(
         fit_keys(fit),
         as_json,
-        show=[fit._heading(), fit._table()],
+        show=[fit.describe()],
         warnings=fit.warnings,
         files=files,
     )

@@ -2,58 +2,19 @@
 
 import importlib
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from jaxepi.errors import InputError, suggest
-from jaxepi.inference.estimate import nuts
-from jaxepi.inference.estimate.modes import STARTS, Mode, search, settle
-from jaxepi.inference.estimate.sampling import Sample, as_draws, by_laplace, by_nuts
+from jaxepi.inference.estimate.methods import check_options, estimate
+from jaxepi.inference.estimate.modes import STARTS
+from jaxepi.inference.estimate.sampling import as_draws
 from jaxepi.inference.likelihood.predict import derive, predict
-from jaxepi.inference.likelihood.problem import Problem, Target, pose
+from jaxepi.inference.likelihood.problem import Problem, pose
 from jaxepi.inference.results.fit import Fit
 from jaxepi.inference.results.summary import conclude
 from jaxepi.inference.threads import in_background
 from jaxepi.models.model import Model
-from jaxepi.progress import progress_bar
-
-METHODS = ("nuts", "map", "mle")
-_LIMITS = {"seed": (0, 2**63 - 1), "chains": (2, 64), "draws": (20, 10**5), "starts": (1, 10**4)}
-
-
-def check_options(method: str, **counts: Any) -> None:
-    if method not in METHODS:
-        raise InputError(f"Unknown method '{method}'. {suggest(str(method), METHODS)}")
-    for name, value in counts.items():
-        least, most = _LIMITS[name]
-        if not isinstance(value, Integral) or not least <= int(value) <= most:
-            raise InputError(
-                f"{name} = {value} is out of range. Give a whole number from {least} to {most:,}."
-            )
-
-
-def estimate(
-    problem: Problem,
-    target: Target,
-    method: str,
-    rng: np.random.Generator,
-    *,
-    chains: int = 4,
-    draws: int = 1000,
-    starts: int = STARTS,
-    progress: bool = False,
-) -> tuple[Mode, Sample]:
-    """The mode and the draws for `target`, which may hide part of the problem's data."""
-    target = target.with_prior(method != "mle")
-    compiled = in_background(lambda: nuts.precompile(target)) if method == "nuts" else None
-    with progress_bar("Compiling, and climbing from many starts", starts, progress) as advance:
-        mode = settle(problem, target, search(problem, target, starts, rng, advance=advance))
-        if compiled is None:
-            return mode, by_laplace(problem, target, mode, draws, rng)
-        compiled.result()
-    return mode, by_nuts(problem, target, mode, chains, draws, rng, progress)
 
 
 def _prepare_ahead(problem: Problem, method: str) -> None:

@@ -16,10 +16,11 @@ from typing import Any, TypedDict, Unpack
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.kernels import KERNELS, StageRates, solve_instant
 from jaxepi.models.model import Delay, Model
-from jaxepi.models.parameters import FAMILY_PARAMETERS, Overlay, Params, trace_usage
+from jaxepi.models.parameters import FAMILY_PARAMETERS, Overlay, trace_usage
 from jaxepi.models.parts import MESSAGES, OPTIONAL, RESPONSES, Part
 from jaxepi.models.policy import Policy
 

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.custom_types import Params
 from jaxepi.errors import InputError
-from jaxepi.models.parameters import Params
 
 type StageRates = Callable[[Params], Sequence[Any]]
 

@@ -13,16 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, suggest
-from jaxepi.models.parameters import (
-    Overlay,
-    Parameter,
-    Params,
-    Usage,
-    as_float,
-    is_traced,
-    trace_usage,
-)
+from jaxepi.models.parameters import Overlay, Parameter, Usage, as_float, is_traced, trace_usage
 from jaxepi.models.policy import Policy
 
 type Field = Callable[[Any, Any, Params], Any]

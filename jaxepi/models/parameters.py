@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxepi.custom_types import Params
 from jaxepi.errors import InputError
-
-type Params = Mapping[str, Any]
 
 
 class Parameter(NamedTuple):

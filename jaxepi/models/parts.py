@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxepi.models.parameters import Params
+from jaxepi.custom_types import Params
 
 type Part = Callable[[Any, Params], Any]
 

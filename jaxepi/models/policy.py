@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.custom_types import Params
 from jaxepi.errors import InputError
-from jaxepi.models.parameters import Parameter, Params
+from jaxepi.models.parameters import Parameter
 
 
 def resolve(value: float | str, params: Params) -> Any:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.family import SIR, SIS
 from jaxepi.models.kernels import Erlang
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params
 
 _MU, _GAMMA = 1 / 27375, 1 / 7
 # DM09's reactivity α is zeta in units of 1/I*, with I* = 0.9·mu/(mu + gamma).

@@ -29,12 +29,12 @@ def _band(ax: Axes, times: Any, quantiles: Any, colour: str, label: str | None) 
 
 
 def _choose(fit: "Fit", series: str | int) -> tuple[str, Any]:
-    keys = fit._data.keys[: len(fit._data.observed)]
-    names = {each.series.name: i for i, each in enumerate(fit._data.observed)}
+    keys = fit.data.keys[: len(fit.data.observed)]
+    names = {each.series.name: i for i, each in enumerate(fit.data.observed)}
     index = (names | {key: i for i, key in enumerate(keys)}).get(series, series)  # type: ignore[arg-type]
     if not isinstance(index, int) or not 0 <= index < len(keys):
         raise InputError(f"The fit has no series '{series}'. {suggest(str(series), keys)}")
-    return keys[index], fit._data.observed[index]
+    return keys[index], fit.data.observed[index]
 
 
 def _data(ax: Axes, fit: "Fit", series: str | int) -> str:

@@ -56,7 +56,7 @@ def prior_posterior(fit: "Fit", name: str, *, ax: Axes | None = None) -> Axes:
         ax.stairs(
             counts / counts.max(initial=1), edges, fill=True, color=colour, alpha=0.65, label=label
         )
-    ax.set(xlabel=style.parameter_label(name, fit._model), yticks=[], ylim=(0, 1.3))
+    ax.set(xlabel=style.parameter_label(name, fit.known_model), yticks=[], ylim=(0, 1.3))
     ax.spines["left"].set_visible(False)
     style.legend(ax, ncols=2, loc="upper left", borderaxespad=0)
     return ax
@@ -73,7 +73,10 @@ def pair(fit: "Fit", x: str, y: str, *, ax: Axes | None = None) -> Axes:
         ax.plot(xs[diverged], ys[diverged], "x", color=style.VERMILION, markersize=4)
     _scale(ax, "x", xs)
     _scale(ax, "y", ys)
-    ax.set(xlabel=style.parameter_label(x, fit._model), ylabel=style.parameter_label(y, fit._model))
+    ax.set(
+        xlabel=style.parameter_label(x, fit.known_model),
+        ylabel=style.parameter_label(y, fit.known_model),
+    )
     return ax
 
 
@@ -84,7 +87,7 @@ def chains(fit: "Fit", name: str, *, ax: Axes | None = None) -> Axes:
     for index, chain in enumerate(draws):
         ax.plot(chain, color=style.COLOURS[index % len(style.COLOURS)], linewidth=0.4, alpha=0.7)
     _scale(ax, "y", draws)
-    ax.set(xlabel="draw", ylabel=style.parameter_label(name, fit._model))
+    ax.set(xlabel="draw", ylabel=style.parameter_label(name, fit.known_model))
     return ax
 
 

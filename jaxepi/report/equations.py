@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
+from jaxepi.custom_types import Params
 from jaxepi.inference.observe.observations import Observed
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models import parts
 from jaxepi.models.family import Family
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params
 from jaxepi.models.policy import Intervention, Policy
 
 
@@ -109,7 +109,7 @@ def _model_lines(model: Model, params: Params) -> list[str]:
 
 def equations(fit: Fit) -> list[str]:
     lines = _model_lines(fit.model, fit.estimates) + list(map(_policy_line, fit.model.policy))
-    lines += map(_observation_line, fit._data.observed)
+    lines += map(_observation_line, fit.data.observed)
     return lines + ["positive ~ binomial(tested, share infected by then)"] * bool(
-        fit._data.serosurveys
+        fit.data.serosurveys
     )

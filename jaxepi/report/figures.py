@@ -52,7 +52,7 @@ def pictures(fit: Fit) -> dict[str, list[Picture]]:
     """Many small pictures rather than one large one, so that they reflow on a phone."""
     names = [name for name in fit.parameters if not name.startswith("weekday_")]
     found: dict[str, list[Picture]] = {"fit": []}
-    for index, observed in enumerate(fit._data.observed):
+    for index, observed in enumerate(fit.data.observed):
         name = observed.series.name
         found["fit"] += [
             picture(

@@ -49,7 +49,7 @@ def findings(fit: Fit, long_run: Oscillation | None) -> list[str]:
     if (R0 := derived.get("R0")) and 0 < R0["sd"] < math.inf and "beta" not in unknown:
         sentences.append(f"Before any reaction, one case leads to R0 = {_stated(R0)} others.")
     if attack := derived.get("attack_rate"):
-        leaning = {each.reporting for each in fit._data.observed} & set(unknown)
+        leaning = {each.reporting for each in fit.data.observed} & set(unknown)
         if math.isinf(attack["sd"]):
             sentences.append("These data do not tell what share of the population was infected.")
         else:

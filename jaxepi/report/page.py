@@ -49,9 +49,9 @@ def _long_run(fit: Fit, changes: Changes | None) -> tuple[Oscillation | None, st
 
 
 def _rows(fit: Fit) -> list[dict[str, Any]]:
-    observation, unknown, rows = fit._data.parameters(), undetermined(fit), []
+    observation, unknown, rows = fit.data.parameters(), undetermined(fit), []
     for name, row in (fit.parameters | fit.derived).items():
-        known, prior = fit.model.parameter(name) or observation.get(name), fit._priors.get(name)
+        known, prior = fit.model.parameter(name) or observation.get(name), fit.priors.get(name)
         meaning = (
             ", ".join(filter(None, (known.meaning, known.unit)))
             if known
@@ -75,7 +75,7 @@ def _series(fit: Fit) -> list[dict[str, Any]]:
             "missing": int(np.isnan(series.values).sum()),
             "rows": [(series.label(i), value) for i, value in enumerate(series.values)],
         }
-        for series in (each.series for each in fit._data.observed)
+        for series in (each.series for each in fit.data.observed)
     ]
 
 
@@ -131,9 +131,9 @@ def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) 
         findings=findings(fit, long_run),
         equations=equations(fit),
         rows=_rows(fit),
-        fixed=fit._fixed(),
-        data=fit._data,
-        time_zero=str(fit._data.start).removesuffix(" 00:00:00"),
+        fixed=fit.fixed,
+        data=fit.data,
+        time_zero=str(fit.data.start).removesuffix(" 00:00:00"),
         series=_series(fit),
         pictures=pictures,
         sampler=_sampler(fit),

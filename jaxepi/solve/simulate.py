@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.custom_types import Params
 from jaxepi.errors import ConvergenceError, InputError, suggest
 from jaxepi.models.model import Model, start_name
-from jaxepi.models.parameters import Overlay, Params, as_float, is_traced
+from jaxepi.models.parameters import Overlay, as_float, is_traced
 from jaxepi.solve.coordinates import LogTotal
 from jaxepi.solve.gradients import forward_jacobian
 from jaxepi.solve.history import Lag

@@ -12,8 +12,9 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxepi.custom_types import Params
 from jaxepi.errors import InputError
-from jaxepi.models.parameters import Params, as_float
+from jaxepi.models.parameters import as_float
 from jaxepi.progress import progress_bar
 from jaxepi.sweep.cluster import spread
 from jaxepi.sweep.devices import usable_cores

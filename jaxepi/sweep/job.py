@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.models.parameters import Params
+from jaxepi.custom_types import Params
 from jaxepi.sweep.devices import select_devices
 from jaxepi.sweep.grid import Grid
 from jaxepi.sweep.kernel import Function, Kernel, Table

@@ -20,8 +20,8 @@ from jax import Array, lax
 from jax.extend.core import Literal, subjaxprs
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, suggest
-from jaxepi.models.parameters import Params
 from jaxepi.sweep.transfer import deal, packed, packing, unpacked
 
 type Function = Callable[[dict[str, Any]], Any]

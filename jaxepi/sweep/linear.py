@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.endemic import endemic_states
 from jaxepi.dynamics.equilibria.spectrum import (
     growth_and_period,
@@ -20,7 +21,6 @@ from jaxepi.dynamics.equilibria.spectrum import (
 )
 from jaxepi.dynamics.equilibria.system import System
 from jaxepi.errors import InputError
-from jaxepi.models.parameters import Params
 
 LINEAR = ("stability", "growth-rate", "spectral-type", "equilibria")
 _MOST_TYPED_STATES = 40

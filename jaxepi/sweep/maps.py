@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.system import System, bind, structure
 from jaxepi.dynamics.long_runs.forcing import names_start, section_times
 from jaxepi.dynamics.long_runs.lyapunov import require_ordinary
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Parameter, Params
+from jaxepi.models.parameters import Parameter
 from jaxepi.solve.simulate import MAX_DAYS, require_start
 from jaxepi.solve.solvers import EXPLICIT, implicit
 from jaxepi.sweep import simulated

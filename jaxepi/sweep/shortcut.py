@@ -18,10 +18,10 @@ import numpy as np
 from jax import Array
 from scipy.ndimage import maximum_filter, minimum_filter
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.endemic import polish
 from jaxepi.dynamics.equilibria.newton import linearised
 from jaxepi.dynamics.equilibria.system import System
-from jaxepi.models.parameters import Params
 from jaxepi.sweep.grid import SAMPLE, Column, Grid
 from jaxepi.sweep.job import Attempt
 from jaxepi.sweep.kernel import Function, Table

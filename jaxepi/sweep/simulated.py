@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum
 from jaxepi.dynamics.equilibria.system import System
 from jaxepi.dynamics.long_runs.forcing import beside, long_run_start, with_history
 from jaxepi.dynamics.long_runs.lyapunov import QUICK_STEPS, average, follow
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params
 from jaxepi.solve.simulate import Trajectory, solve, step_budget
 
 TOLERANCE = 1e-8

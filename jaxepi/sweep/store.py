@@ -17,8 +17,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxepi.custom_types import Params
 from jaxepi.errors import InputError
-from jaxepi.models.parameters import Params
 from jaxepi.sweep.grid import Block, Grid
 from jaxepi.sweep.kernel import Table, blank
 

@@ -130,7 +130,8 @@ def test_priors_have_the_medians_that_their_arguments_mean():
 
 def test_priors_compile_to_the_same_code_in_every_process():
     script = (
-        "import jax, numpyro.distributions as d; from jaxepi.inference.likelihood.free_parameters import _Ordered;"
+        "import jax, numpyro.distributions as d;"
+        "from jaxepi.inference.likelihood.free_parameters import _Ordered;"
         "print(jax.tree.leaves([_Ordered.of(p) for p in (d.LogNormal(1., 2.), d.Beta(3., 4.))]))"
     )
     printed = {

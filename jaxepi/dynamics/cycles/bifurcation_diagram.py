@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.continuation.arclength import sign_changes
 from jaxepi.dynamics.continuation.endemic_branches import Scan
 from jaxepi.dynamics.cycles.branches import CycleBranch, CycleBranches
@@ -17,7 +18,6 @@ from jaxepi.dynamics.equilibria.threshold import disease_free
 from jaxepi.dynamics.hopf.points import Bifurcation, Branch, describe_events, endemic_branches
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params
 from jaxepi.tables import Tabular, format_table
 
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.continuation.arclength import Lost
 from jaxepi.dynamics.cycles.collocation import Collocation, Orbit, Solution, extremes, phases
 from jaxepi.dynamics.cycles.from_hopf import Family, require_cycles
@@ -22,7 +23,6 @@ from jaxepi.dynamics.equilibria.search_ranges import Box
 from jaxepi.dynamics.equilibria.spectrum import oscillates
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params
 from jaxepi.tables import DataFrame, Listing, through_time
 
 _MOST_STEPS, _SAMPLES = 80, 500

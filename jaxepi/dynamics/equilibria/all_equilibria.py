@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.delay_roots import INFINITELY_MANY, LEADING
 from jaxepi.dynamics.equilibria.derivatives import Chart
 from jaxepi.dynamics.equilibria.endemic import endemic_states, scatter
@@ -18,7 +19,6 @@ from jaxepi.dynamics.equilibria.system import System
 from jaxepi.dynamics.equilibria.threshold import disease_free
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params
 from jaxepi.tables import Listing
 
 

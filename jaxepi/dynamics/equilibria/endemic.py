@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.newton import Root, hold_idle, linearised, newton, solve
 from jaxepi.dynamics.equilibria.system import System
 from jaxepi.dynamics.equilibria.threshold import uninfected_start
-from jaxepi.models.parameters import Params
 
 SLOTS = 6
 _LOWEST, _HIGHEST, _LONGEST_STEP = -80.0, 40.0, 16.0

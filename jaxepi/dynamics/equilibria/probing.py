@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.custom_types import Params
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Overlay, Parameter, Params, is_traced
+from jaxepi.models.parameters import Overlay, Parameter, is_traced
 
 
 class Law(NamedTuple):

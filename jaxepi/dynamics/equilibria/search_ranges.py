@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.derivatives import Chart
 from jaxepi.dynamics.equilibria.endemic import endemic_states
 from jaxepi.dynamics.equilibria.system import bind, structure
 from jaxepi.errors import InputError
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params, is_traced
+from jaxepi.models.parameters import is_traced
 
 # How close a search comes to an end that the parameter cannot take, as a share of the range.
 _OPEN_END = 1e-8

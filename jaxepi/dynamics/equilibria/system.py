@@ -16,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.probing import Law, probe
 from jaxepi.errors import InputError
 from jaxepi.models.model import Model, start_name
-from jaxepi.models.parameters import Overlay, Params
+from jaxepi.models.parameters import Overlay
 from jaxepi.solve.coordinates import LOG_FLOOR
 
 

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.newton import hold_idle, implicit_root, newton, solve
 from jaxepi.dynamics.equilibria.system import System, bind, structure
 from jaxepi.errors import ConvergenceError
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Overlay, Params, is_traced
+from jaxepi.models.parameters import Overlay, is_traced
 
 _PHASES = (np.arange(730) + 0.5) / 730
 

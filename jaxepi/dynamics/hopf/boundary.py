@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.search_ranges import Box, require_count
 from jaxepi.dynamics.hopf.curves import CURVE_NAMES, Atlas, Curve
 from jaxepi.dynamics.hopf.points import Bifurcation
 from jaxepi.dynamics.hopf.seed_points import Survey, grid_lines
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params
 from jaxepi.tables import Tabular, format_table
 
 

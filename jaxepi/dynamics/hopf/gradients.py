@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.newton import implicit_root, linearised, newton
 from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.dynamics.hopf.points import Bifurcation, mode_of
 from jaxepi.errors import ConvergenceError, InputError, suggest
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Parameter, Params, is_traced
+from jaxepi.models.parameters import Parameter, is_traced
 
 
 class TrackedHopf(NamedTuple):

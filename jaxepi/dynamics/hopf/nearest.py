@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import optax
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.continuation.arclength import Lost, Point, Tracer
 from jaxepi.dynamics.continuation.curve_equations import FEASIBLE, UNSTABLE, Hopf
 from jaxepi.dynamics.continuation.endemic_branches import Event
@@ -20,7 +21,7 @@ from jaxepi.dynamics.hopf.points import Bifurcation, hopf_point
 from jaxepi.dynamics.hopf.seed_points import Line, Survey, chord, grid_lines
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params, as_float
+from jaxepi.models.parameters import as_float
 from jaxepi.tables import Tabular, format_table
 
 _STARTS, _MOST_STEPS, _CORNERS = 6, 200, 8

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.continuation.arclength import Point
 from jaxepi.dynamics.continuation.curve_equations import (
     FREQUENCY,
@@ -19,7 +20,6 @@ from jaxepi.dynamics.continuation.normal_form import critical_mode
 from jaxepi.dynamics.equilibria.search_ranges import Box, require_count
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params
 from jaxepi.tables import Listing
 
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.endemic import endemic_states
 from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.dynamics.equilibria.threshold import uninfected_start
 from jaxepi.errors import InputError
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params, is_traced
+from jaxepi.models.parameters import is_traced
 from jaxepi.solve.simulate import Trajectory, simulate
 
 _PHASES = (np.arange(16) + 0.5) / 16

@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.endemic import endemic_states
 from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.dynamics.equilibria.threshold import uninfected_start
 from jaxepi.dynamics.long_runs.lyapunov import QUICK_STEPS, average, follow, require_ordinary
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params, is_traced
+from jaxepi.models.parameters import is_traced
 from jaxepi.solve.simulate import checked_start
 from jaxepi.tables import Tabular
 

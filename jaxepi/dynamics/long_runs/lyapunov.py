@@ -16,11 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.dynamics.long_runs.forcing import long_run_start, names_start
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params, is_traced
+from jaxepi.models.parameters import is_traced
 from jaxepi.solve.simulate import MAX_DAYS, checked_start
 from jaxepi.solve.solvers import EXPLICIT
 from jaxepi.tables import Tabular, format_table

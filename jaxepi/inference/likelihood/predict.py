@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.custom_types import Params
 from jaxepi.inference.likelihood.trajectory import Likelihood, Prediction
 from jaxepi.inference.threads import map_threads
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params
 from jaxepi.solve.simulate import solve, step_budget
 
 type Draws = dict[str, np.ndarray]

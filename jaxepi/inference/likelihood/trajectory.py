@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, suggest
 from jaxepi.inference.observe.checked_data import Data, prepare
 from jaxepi.inference.observe.noise import BINOMIAL, NOISES, Noise
 from jaxepi.inference.observe.observations import Observed
 from jaxepi.inference.observe.reporting import delayed, weekday_factors, weekdays_of
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params, as_float
+from jaxepi.models.parameters import as_float
 from jaxepi.models.policy import resolve
 from jaxepi.solve.simulate import Trajectory, require_start, solve, step_budget
 

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaincc, gammaln, ndtr
 
-from jaxepi.models.parameters import Parameter, Params
+from jaxepi.custom_types import Params
+from jaxepi.models.parameters import Parameter
 from jaxepi.series.series import Series
 
 MAX_LAG = 366

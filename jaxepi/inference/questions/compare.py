@@ -18,7 +18,7 @@ _DOUBTS = ("not-converged", "divergences", "multimodal", "search-uncertain", "co
 
 def _series(fit: Fit) -> dict[str, tuple]:
     """What identifies each series of a fit, in an order that does not depend on its study."""
-    counts = [NOISES[each.noise].counts for each in fit._data.observed] + [True]
+    counts = [NOISES[each.noise].counts for each in fit.data.observed] + [True]
     observed = fit.posterior["observed_data"]
     found = {
         key: (
@@ -26,7 +26,7 @@ def _series(fit: Fit) -> dict[str, tuple]:
             np.asarray(observed[key]).tolist(),
             np.asarray(observed[f"{key}_time"]).astype(str).tolist(),
         )
-        for key, discrete in zip(fit._data.keys, counts, strict=False)
+        for key, discrete in zip(fit.data.keys, counts, strict=False)
     }
     for key, (discrete, values, times) in found.items():
         found[key] = (discrete, values, [time[:19] for time in times])

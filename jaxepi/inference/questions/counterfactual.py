@@ -38,7 +38,7 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
     from time 0 for `days`, by default to the end of the data. `summary()` compares the scenarios,
     draw by draw.
     """
-    days = fit._data.end if days is None else days
+    days = fit.data.end if days is None else days
     if not changes or not 1 <= days <= 36_525:
         raise InputError("A counterfactual needs a change, such as zeta = 0, and 1 to 36,525 days.")
     ts, count = np.arange(np.ceil(days) + 1), 1000 if days < 2000 else 200
@@ -53,7 +53,7 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
         )
     message = f"{(~solved).sum()} of {len(solved)} draws could not be solved, and are left out."
     notices = [] if solved.all() else [Notice("failed-solves", message)]
-    people, parts, outcomes = fit._data.population or 1.0, [], {}
+    people, parts, outcomes = fit.data.population or 1.0, [], {}
     for name, run in runs.items():
         daily = run["incidence"][solved]
         seeded = sum(run[state][solved, 0] for state in fit.model.infected)
@@ -69,7 +69,7 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
         bands = pd.DataFrame(
             people * np.quantile(daily, QUANTILES, axis=0).T, columns=list(QUANTILES)
         )
-        bands = bands.assign(scenario=name, date=fit._data.dates(ts[:-1]))
+        bands = bands.assign(scenario=name, date=fit.data.dates(ts[:-1]))
         parts.append(bands.melt(["scenario", "date"], var_name="quantile", value_name="infections"))
     rows = {}
     for outcome in ("attack_rate", "peak_infections", "peak_day"):

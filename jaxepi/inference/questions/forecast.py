@@ -12,8 +12,8 @@ import pandas as pd
 
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.inference.checks.convergence import optimum_notices
+from jaxepi.inference.estimate.methods import check_options, estimate
 from jaxepi.inference.estimate.sampling import as_draws
-from jaxepi.inference.fit import check_options, estimate
 from jaxepi.inference.likelihood.predict import Draws, predict, replicate
 from jaxepi.inference.likelihood.trajectory import Likelihood, build_likelihood
 from jaxepi.inference.observe.checked_data import Data
@@ -85,13 +85,13 @@ def check_horizon(days: float) -> None:
 def forecast(fit: Fit, days: float = 14, *, seed: int = 0) -> Summarised:
     """Predictive quantiles of each series for `days` after the data, in a tidy table."""
     check_horizon(days)
-    data = fit._data.extended(days)
+    data = fit.data.extended(days)
     quantiles, notices = _quantiles(
         build_likelihood(fit.model, data, 1e-7), fit.draws(), np.random.default_rng(seed)
     )
     parts = []
     for (key, starts, _), values, known in zip(
-        data.columns(), quantiles, fit._data.observed, strict=False
+        data.columns(), quantiles, fit.data.observed, strict=False
     ):
         ahead = slice(len(known.series), None)
         parts.append(_tidy(key, data.dates(starts[ahead]), values[:, ahead]))
@@ -171,7 +171,7 @@ def backtest(
     check_horizon(days)
     method = method or fit.method
     check_options(method)
-    problem, data = fit._problem(), fit._data
+    problem, data = fit.problem(), fit.data
     if any(each.series.origin.spread for each in data.observed):
         raise InputError(
             'Spread corrections carry later reports into the past. Use negative = "missing".'

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.endemic import endemic_states
 from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum, unstable_count
 from jaxepi.dynamics.equilibria.system import System, prepare
@@ -18,7 +19,6 @@ from jaxepi.inference.likelihood.predict import Draws, over_draws
 from jaxepi.inference.questions.counterfactual import Changes, changed_draws
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Params
 from jaxepi.tables import Reported
 
 _DRAWS, _MAP_DRAWS, _MAP_SIDE = 1000, 100, 32

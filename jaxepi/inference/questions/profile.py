@@ -55,8 +55,8 @@ class Profile(Reported):
 
 def best_likelihood(fit: Fit) -> tuple[Problem, list[Point]]:
     """The optima of the likelihood alone, best first."""
-    problem, rng = fit._problem(), np.random.default_rng([fit.seed, 3])
-    return problem, search(problem, problem.target.with_prior(False), STARTS, rng, fit._mode)
+    problem, rng = fit.problem(), np.random.default_rng([fit.seed, 3])
+    return problem, search(problem, problem.target.with_prior(False), STARTS, rng, fit.mode)
 
 
 def _held_at(
@@ -105,7 +105,7 @@ def profile(fit: Fit, name: str) -> Profile:
     target, index = problem.target.with_prior(False), problem.space.names.index(name)
     best = optima[0]
     # An optimum that has run far along a flat ridge says nothing of where the other end lies.
-    near = _held_at(problem, target, index, fit._mode[index], fit._mode)
+    near = _held_at(problem, target, index, fit.mode[index], fit.mode)
     far = abs(near.z[index] - best.z[index]) > _REACH * problem.unit[index] / 2
     seeds = [
         best,

@@ -6,6 +6,7 @@ Nothing is pickled, so opening a file runs no code. A user's own functions are n
 import dataclasses
 import json
 import math
+from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,6 @@ from jaxepi.files import atomic_path
 from jaxepi.inference.likelihood.priors import Prior
 from jaxepi.inference.observe.checked_data import Data
 from jaxepi.inference.observe.observations import Observed, ReportingDelay, Serosurvey
-from jaxepi.inference.results.fit import Fit
 from jaxepi.models.family import Family, assemble
 from jaxepi.models.kernels import Erlang
 from jaxepi.models.model import Model
@@ -66,7 +66,7 @@ def _encode(value: Any) -> Any:
             if value.ndim
             else _encode(value.item())
         )
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {key: _encode(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_encode(item) for item in value]
@@ -106,25 +106,10 @@ def _recipe(model: Model | None) -> dict[str, Any] | None:
     return recipe if built_in and assemble(**recipe) == model else None
 
 
-def save_fit(fit: Fit, path: str | Path) -> Path:
-    content = {
-        "method": fit.method,
-        "seed": fit.seed,
-        "starts": fit.starts,
-        "not_identifiable": fit.not_identifiable,
-        "prior_dominated": fit.prior_dominated,
-        "versions": dict(fit.versions),
-        "study": dict(fit.study),
-        "parameters": fit.parameters,
-        "derived": fit.derived,
-        "log_likelihood": fit.log_likelihood,
-        "warnings": fit.warnings,
-        "model": _recipe(fit._model),
-        "priors": dict(fit._priors),
-        "data": fit._data,
-        "mode": fit._mode,
-    }
-    tree = fit.posterior.copy()
+def write_fit(path: str | Path, posterior: xr.DataTree, fields: Mapping[str, Any]) -> Path:
+    """Write the draws, and the other fields of a fit by their stored names."""
+    content = {**fields, "model": _recipe(fields["model"])}
+    tree = posterior.copy()
     tree.attrs = {
         "jaxepi_format": "fit",
         "format_version": FORMAT_VERSION,
@@ -137,8 +122,8 @@ def save_fit(fit: Fit, path: str | Path) -> Path:
     return Path(path)
 
 
-def load_fit(path: str | Path, *, model: Model | None = None) -> Fit:
-    """Open a saved fit. One of your own model needs that `model` for anything that solves it."""
+def read_fit(path: str | Path) -> tuple[xr.DataTree, dict[str, Any]]:
+    """What `write_fit` was given. The model is None if the file could not hold it."""
     if not Path(path).is_file():
         raise InputError(f"{path}: there is no such file. Check the path.")
     try:
@@ -153,6 +138,4 @@ def load_fit(path: str | Path, *, model: Model | None = None) -> Fit:
         ) from None
     if saved is None:
         raise InputError(f"{path} has format {version}, from a newer jaxepi. Upgrade to open it.")
-    recipe = saved.pop("model")
-    private = {f"_{name}": saved.pop(name) for name in ("data", "priors", "mode")}
-    return Fit(posterior=tree, _model=model or (recipe and assemble(**recipe)), **private, **saved)
+    return tree, saved | {"model": saved["model"] and assemble(**saved["model"])}

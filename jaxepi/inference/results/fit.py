@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -46,25 +46,26 @@ class Fit(Reported):
     not_identifiable: tuple[tuple[str, ...], ...]
     prior_dominated: tuple[str, ...]
     versions: Mapping[str, str]
-    _data: Data
-    _priors: Mapping[str, Any]
-    _mode: np.ndarray
-    _model: Model | None
+    # What the fit was made from, for the questions that are asked of it.
+    data: Data
+    priors: Mapping[str, Any]  # A number for each fixed parameter, and a prior for each free one.
+    mode: np.ndarray  # In the coordinates of `problem().space`.
+    known_model: Model | None  # None if a saved fit could not hold it.
     study: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def model(self) -> Model:
-        if self._model is None:
+        if self.known_model is None:
             raise InputError(
                 "This fit used your own functions, which a file cannot hold. "
                 "Pass the model: load_fit(path, model=...)."
             )
-        return self._model
+        return self.known_model
 
     @property
     def estimates(self) -> dict[str, float]:
         """The model's parameters, fixed and estimated, ready for `simulate` or `hopf_points`."""
-        values = self._fixed() | {name: row["estimate"] for name, row in self.parameters.items()}
+        values = self.fixed | {name: row["estimate"] for name, row in self.parameters.items()}
         read = self.model.usage(values).read
         return {name: value for name, value in values.items() if name in read}
 
@@ -79,37 +80,41 @@ class Fit(Reported):
         group = self.posterior["posterior"]
         total = group.sizes["chain"] * group.sizes["draw"]
         rows = np.linspace(0, total - 1, min(count or total, total)).astype(int)
-        fixed = {name: np.asarray(value) for name, value in self._fixed().items()}
+        fixed = {name: np.asarray(value) for name, value in self.fixed.items()}
         return fixed | {name: np.ravel(group[name])[rows] for name in self.parameters}
 
     def trajectories(self) -> "xr.Dataset":
         """Quantiles of every state and output (M, `contact`, `Rt`) over the fitted period."""
         import xarray as xr
 
-        days = np.linspace(0, self._data.end, min(int(np.ceil(self._data.end)), 2000) + 1)
+        days = np.linspace(0, self.data.end, min(int(np.ceil(self.data.end)), 2000) + 1)
         values = paths(self.model, self.draws(400), days)
         bands = {
             name: (("quantile", "time"), np.nanquantile(draws, QUANTILES, axis=0))
             for name, draws in values.items()
             if name != "incidence"
         }
-        return xr.Dataset(bands, {"quantile": list(QUANTILES), "time": self._data.dates(days)})
+        return xr.Dataset(bands, {"quantile": list(QUANTILES), "time": self.data.dates(days)})
 
     def save(self, path: str | Path) -> Path:
         """Write the fit to NetCDF, with its study, data, versions and seed. `load_fit` reads it."""
-        from jaxepi.inference.results.file_format import save_fit
+        from jaxepi.inference.results.file_format import write_fit
 
-        return save_fit(self, path)
+        stored = {each.name: getattr(self, each.name) for each in fields(self)}
+        posterior, stored["model"] = stored.pop("posterior"), stored.pop("known_model")
+        return write_fit(path, posterior, stored)
 
-    def _fixed(self) -> dict[str, float]:
-        return {k: float(v) for k, v in self._priors.items() if k not in self.parameters}
+    @property
+    def fixed(self) -> dict[str, float]:
+        return {k: float(v) for k, v in self.priors.items() if k not in self.parameters}
 
-    def _problem(self) -> Problem:
-        if lost := [name for name, prior in self._priors.items() if prior is None]:
+    def problem(self) -> Problem:
+        """The model, data and priors, ready to be searched again."""
+        if lost := [name for name, prior in self.priors.items() if prior is None]:
             raise InputError(
                 f"The prior of {lost[0]} could not be saved with this fit. Fit it again."
             )
-        return Problem(self.model, self._data, self._priors)
+        return Problem(self.model, self.data, self.priors)
 
     def _heading(self) -> str:
         return f"Fit by {self.method}, log-likelihood {self.log_likelihood:.4f}; 95% intervals"
@@ -125,3 +130,12 @@ class Fit(Reported):
 
     def _html(self) -> str:
         return f"<p>{self._heading()}</p>{self._table(html=True)}"
+
+
+def load_fit(path: str | Path, *, model: Model | None = None) -> Fit:
+    """Open a saved fit. One of your own model needs that `model` for anything that solves it."""
+    from jaxepi.inference.results.file_format import read_fit
+
+    posterior, stored = read_fit(path)
+    saved_model = stored.pop("model")
+    return Fit(posterior=posterior, known_model=model or saved_model, **stored)

@@ -176,8 +176,8 @@ def conclude(
         not_identifiable=tuple(silence.names for silence in silences),
         prior_dominated=tuple(dominated),
         versions=versions,
-        _data=problem.data,
-        _priors=problem.parameters,
-        _mode=mode.point.z,
-        _model=problem.model,
+        data=problem.data,
+        priors=problem.parameters,
+        mode=mode.point.z,
+        known_model=problem.model,
     )

@@ -1,0 +1,54 @@
+# The public names. lazy-loader reads this file, and loads each when it is first used.
+
+from . import plot as plot
+from .dynamics.cycles.bifurcation_diagram import branches as branches
+from .dynamics.cycles.orbits import cycles as cycles
+from .dynamics.equilibria.all_equilibria import equilibria as equilibria
+from .dynamics.equilibria.threshold import critical_coverage as critical_coverage
+from .dynamics.equilibria.threshold import invasion_threshold as invasion_threshold
+from .dynamics.equilibria.threshold import reproduction_number as reproduction_number
+from .dynamics.hopf.boundary import hopf_curve as hopf_curve
+from .dynamics.hopf.gradients import track_hopf as track_hopf
+from .dynamics.hopf.nearest import nearest_hopf as nearest_hopf
+from .dynamics.hopf.points import hopf_points as hopf_points
+from .dynamics.long_runs.forcing import stroboscopic_section as stroboscopic_section
+from .dynamics.long_runs.global_stability import global_stability as global_stability
+from .dynamics.long_runs.global_stability import second_compound as second_compound
+from .dynamics.long_runs.lyapunov import lyapunov_spectrum as lyapunov_spectrum
+from .errors import ConvergenceError as ConvergenceError
+from .errors import InputError as InputError
+from .inference.fit import fit as fit
+from .inference.likelihood.trajectory import log_likelihood as log_likelihood
+from .inference.observe.observations import Observed as Observed
+from .inference.observe.observations import ReportingDelay as ReportingDelay
+from .inference.observe.observations import Serosurvey as Serosurvey
+from .inference.questions.compare import compare as compare
+from .inference.questions.counterfactual import counterfactual as counterfactual
+from .inference.questions.forecast import backtest as backtest
+from .inference.questions.forecast import forecast as forecast
+from .inference.questions.oscillation import oscillation as oscillation
+from .inference.questions.profile import profile as profile
+from .inference.results.fit import load_fit as load_fit
+from .models.family import SEIR as SEIR
+from .models.family import SIR as SIR
+from .models.family import SIS as SIS
+from .models.kernels import Erlang as Erlang
+from .models.model import Delay as Delay
+from .models.model import Model as Model
+from .models.policy import Covariate as Covariate
+from .models.policy import Intervention as Intervention
+from .models.presets import from_scaled as from_scaled
+from .models.presets import preset as preset
+from .models.presets import to_scaled as to_scaled
+from .report.page import write_report as write_report
+from .series.read import read_series as read_series
+from .series.series import Series as Series
+from .solve.simulate import simulate as simulate
+from .study.study import load_study as load_study
+from .sweep.engine import sweep_parameters as sweep_parameters
+from .sweep.maps import orbit_diagram as orbit_diagram
+from .sweep.maps import stability_map as stability_map
+from .sweep.maps import sweep_model as sweep_model
+from .sweep.store import load_sweep as load_sweep
+
+__version__: str
