@@ -29,6 +29,7 @@ from .inference.questions.forecast import forecast as forecast
 from .inference.questions.oscillation import oscillation as oscillation
 from .inference.questions.profile import profile as profile
 from .inference.results.fit import load_fit as load_fit
+from .models.drift import Drift as Drift
 from .models.family import SEIR as SEIR
 from .models.family import SIR as SIR
 from .models.family import SIS as SIS

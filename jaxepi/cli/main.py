@@ -11,7 +11,7 @@ import jax
 import typer
 
 import jaxepi
-from jaxepi.cli import demo, fit, lyapunov, maps, orbits, posterior, read, simulate, stability
+from jaxepi.cli import demo, fit, init, lyapunov, maps, orbits, posterior, read, simulate, stability
 from jaxepi.errors import ConvergenceError, InputError
 
 app = typer.Typer(
@@ -24,7 +24,7 @@ app = typer.Typer(
 for command in (
     demo.demo,
     read.read,
-    read.init,
+    init.init,
     simulate.simulate,
     stability.analyze,
     stability.hopf,

@@ -1,9 +1,7 @@
-"""`jaxepi read` and `jaxepi init`, which share the options of the table reader."""
+"""`jaxepi read`, and the options of the table reader, which `jaxepi init` shares."""
 
 import functools
 import inspect
-import os
-import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -13,9 +11,8 @@ import numpy as np
 import typer
 
 from jaxepi.cli.common import Json, emit, out_file, write_csv
-from jaxepi.errors import InputError, Notice
-from jaxepi.files import atomic_path
-from jaxepi.series.select.checks import check_for_fit, looks_cumulative
+from jaxepi.errors import InputError
+from jaxepi.series.select.checks import looks_cumulative
 from jaxepi.series.series import Series
 from jaxepi.series.wording import listing, quoted
 
@@ -44,7 +41,7 @@ _OPTIONS: dict[str, tuple[Any, str | None, str]] = {
 _ARGUMENTS = {key: {"from": "start", "to": "end"}.get(key, key) for key in _OPTIONS}
 
 
-def _with_reader_options(command: Callable[..., None]) -> Callable[..., None]:
+def with_reader_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the reader's flags. Those that were used arrive as its second argument."""
 
     @functools.wraps(command)
@@ -92,13 +89,13 @@ def _filters(items: list[str]) -> dict[str, list[str]]:
     return filters
 
 
-def _read(file: Path, options: dict[str, Any]) -> Series:
+def read_table(file: Path, options: dict[str, Any]) -> Series:
     from jaxepi.series.read import read_series
 
     return read_series(file, **{_ARGUMENTS[key]: item for key, item in options.items()})
 
 
-@_with_reader_options
+@with_reader_options
 def read(
     file: TableFile,
     options: dict[str, Any],
@@ -108,7 +105,7 @@ def read(
     as_json: Json = False,
 ) -> None:
     """Show what jaxepi understands of a table."""
-    series = _read(file, options)
+    series = read_table(file, options)
     files = [] if out is None else _save(series, out, file.stem)
     dated = series.dates.dtype.kind == "M"
     result = {
@@ -124,7 +121,7 @@ def read(
         "date_format": series.origin.date_form,
     }
     warnings = (*series.warnings, *looks_cumulative(series))
-    emit(result, as_json, show=_description(series), warnings=warnings, files=files)
+    emit(result, as_json, show=description(series), warnings=warnings, files=files)
 
 
 def _save(series: Series, out: Path, stem: str) -> list[Path]:
@@ -138,7 +135,7 @@ def _save(series: Series, out: Path, stem: str) -> list[Path]:
     ]
 
 
-def _description(series: Series) -> list[str]:
+def description(series: Series) -> list[str]:
     origin, values = series.origin, series.values
     lengths = np.diff(series.edges)
     step = f"{series.step_days:.6g} day{'' if series.step_days == 1 else 's'}"
@@ -172,47 +169,3 @@ def _sparkline(values: np.ndarray) -> str:
     heights = np.array([np.fmax.reduce(stretch) for stretch in stretches]).clip(0)
     levels = heights / (np.nanmax(heights) or 1) * (len(bars) - 1)
     return "".join(" " if np.isnan(level) else bars[round(level)] for level in levels)
-
-
-@_with_reader_options
-def init(
-    file: TableFile,
-    options: dict[str, Any],
-    population: Annotated[
-        str | None, typer.Option(metavar="N", help="How many people the counts come from.")
-    ] = None,
-    prevalence: Annotated[
-        bool, typer.Option("--prevalence", help="The values are people ill now, not new cases.")
-    ] = False,
-    out: Annotated[
-        Path, typer.Option(metavar="PATH", help="A folder, or the study's own name (.toml).")
-    ] = Path(),
-    force: Annotated[bool, typer.Option("--force", help="Replace an existing study.")] = False,
-    as_json: Json = False,
-) -> None:
-    """Write a commented study file that fits a table."""
-    from jaxepi.study.template import study_text
-    from jaxepi.study.values import number
-
-    people = None if population is None else number(population, "--population")
-    if people is not None and people < 1:
-        raise InputError("--population must be a positive number of people.")
-    series, warnings = check_for_fit(
-        _read(file, options), counts=False, incidence=not prevalence, population=people
-    )
-    target = out if out.suffix.lower() == ".toml" else out_file(out, file.stem, suffix=".toml")
-    if target.exists() and (not force or target.samefile(file.expanduser())):
-        raise InputError(f"{target} exists. Choose another --out, or replace it with --force.")
-    table = file.expanduser().resolve()
-    try:
-        table = Path(os.path.relpath(table, target.resolve().parent))
-    except ValueError:  # on another Windows drive, the full path is the only one
-        table = table.absolute()
-    with atomic_path(target) as scratch:
-        text = study_text(series, table, options, population=people, prevalence=prevalence)
-        scratch.write_text(text, encoding="utf-8")
-    if people is None:
-        message = f"Give the population in {target} before fitting, or use --population."
-        warnings += (Notice("no-population", message),)
-    show = [*_description(series), f"Next: jaxepi fit {shlex.quote(str(target))}"]
-    emit({"study": target}, as_json, show=show, warnings=warnings, files=[target])

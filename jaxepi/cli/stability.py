@@ -6,6 +6,7 @@ import typer
 
 from jaxepi.cli.common import OUT, Json, Out, Set, StudyFile, emit, open_study, out_file, ranges
 from jaxepi.errors import InputError, Notice
+from jaxepi.tables import Reported
 
 Along = Annotated[
     list[str] | None, typer.Option(metavar="NAME=LO:HI", help="A parameter and its range.")
@@ -76,23 +77,24 @@ def hopf(
         raise InputError("Give --along once or twice, as in --along epsilon=1e-5:1.")
     study = open_study(study_file, settings)
     params, warnings = study.point(spans)
+    found: Reported
     if len(spans) == 1:
-        found = je.hopf_points(study.model, params, **spans)
-        result = {"points": [public(point) for point in found]}
-        picture = je.plot.hopf_points(found, ax=canvas()[0])
+        found = points = je.hopf_points(study.model, params, **spans)
+        result = {"points": [public(point) for point in points]}
+        picture = je.plot.hopf_points(points, ax=canvas()[0])
     else:
-        found = je.hopf_curve(study.model, params, **spans)
+        found = boundary = je.hopf_curve(study.model, params, **spans)
         result = {
             "points": [
                 public(point) | {"curve": number}
-                for number, curve in enumerate(found.curves)
+                for number, curve in enumerate(boundary.curves)
                 for point in curve.points()
             ],
-            "special": [public(point) for point in found.special],
-            "curves": [public(curve) for curve in found.curves],
-            "folds": [public(curve) for curve in found.folds],
+            "special": [public(point) for point in boundary.special],
+            "curves": [public(curve) for curve in boundary.curves],
+            "folds": [public(curve) for curve in boundary.folds],
         }
-        picture = je.plot.hopf_curve(found, ax=canvas()[0])
+        picture = je.plot.hopf_curve(boundary, ax=canvas()[0])
     files = [save(picture, out_file(out, study.name, "hopf", *spans, suffix=".png"))]
     emit(
         result, as_json, show=[found.describe()], warnings=[*warnings, *found.warnings], files=files

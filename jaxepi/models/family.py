@@ -10,7 +10,7 @@ Giacobbe (2023).
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypedDict, Unpack
 
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, suggest
+from jaxepi.models.drift import Drift
 from jaxepi.models.kernels import KERNELS, StageRates, solve_instant
 from jaxepi.models.model import Delay, Model
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Overlay, trace_usage
@@ -189,6 +190,7 @@ class Parts(TypedDict, total=False):
     later_vaccination: Part
     season: Part
     policy: Sequence[Policy]
+    drift: Sequence[Drift]
 
 
 def assemble(compartments: str, **parts: Any) -> Model:
@@ -204,9 +206,9 @@ def assemble(compartments: str, **parts: Any) -> Model:
                 f"{role} must be a function. The built-in one is switched on by naming "
                 f"{OPTIONAL[role][1][0]} in the parameters."
             )
-    policy = parts.pop("policy", ())
+    policy, drift = parts.pop("policy", ()), parts.pop("drift", ())
     parts.setdefault("kernel", "instant" if parts.get("response") == "none" else "exponential")
-    return _model(Family(compartments, **parts), tuple(policy))
+    return replace(_model(Family(compartments, **parts), tuple(policy)), drift=drift)
 
 
 @functools.lru_cache(maxsize=256)
@@ -240,7 +242,7 @@ def SIR(**parts: Unpack[Parts]) -> Model:
       `state` maps S, I, R and "new" to their values.
     - `overexposure(I, params)`, `birth_vaccination(M, params)`, `later_vaccination(M, params)` and
       `season(t, params)` replace the built-in forms, which are on when their parameters are named.
-    - `policy`: a list of `Intervention`s and `Covariate`s.
+    - `policy`: a list of `Intervention`s and `Covariate`s. `drift`: a list of `Drift`s.
     """
     return assemble("sir", **parts)
 

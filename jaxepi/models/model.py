@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, suggest
+from jaxepi.models.drift import Drift
 from jaxepi.models.parameters import Overlay, Parameter, Usage, as_float, is_traced, trace_usage
 from jaxepi.models.policy import Policy
 
@@ -49,6 +50,7 @@ class Model:
     - `naive` is the wholly susceptible state, where R0 is taken (default: the disease-free state).
     - `policy` lists `Intervention`s and `Covariate`s. `breakpoints(params)` gives any other times
       at which the field jumps, and `period` is that of its forcing, if it has any.
+    - `drift` lists the `Drift` of each parameter that wanders in a fit.
     """
 
     field: Field
@@ -65,6 +67,7 @@ class Model:
     policy: Sequence[Policy] = ()
     breakpoints: Callable[[Params], Any] | None = None
     period: float = 365.0
+    drift: Sequence[Drift] = ()
 
     def __post_init__(self) -> None:
         states = tuple(self.states)
@@ -77,12 +80,20 @@ class Model:
             if name not in states:
                 raise InputError(f"The infected state '{name}' is unknown. {suggest(name, states)}")
         ranges = {name: Parameter(*span) for name, span in dict(self.ranges).items()}
+        drift = (self.drift,) if isinstance(self.drift, Drift) else tuple(self.drift)
+        if any(isinstance(each, Drift) for each in self.policy):
+            raise InputError("A Drift is not a policy. Pass it as drift=[Drift(...)].")
+        if not all(isinstance(each, Drift) for each in drift):
+            raise InputError('drift must be a list of Drifts, such as [Drift("beta")].')
+        if len({each.on for each in drift}) < len(drift):
+            raise InputError("A parameter is given two drifts. Keep one.")
         # Tuples make a model hashable, and so a key of JAX's cache.
         frozen = {
             "states": states,
             "infected": tuple(infected),
             "ranges": tuple(ranges.items()),
             "policy": tuple(self.policy),
+            "drift": drift,
             "naive": None if self.naive is None else tuple(map(float, self.naive)),
         }
         for name, value in frozen.items():
@@ -105,7 +116,7 @@ class Model:
 
     def parameter(self, name: str) -> Parameter | None:
         """What is known of a parameter's range and meaning."""
-        known = {k: v for policy in self.policy for k, v in policy.parameters().items()}
+        known = {k: v for each in (*self.policy, *self.drift) for k, v in each.parameters().items()}
         return (known | dict(self.ranges)).get(name)
 
     def params_at(self, t: Any, params: Params) -> Params:

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.observe.observations import Observed, ReportingDelay, Serosurvey, days_since
+from jaxepi.models.drift import Drift
 from jaxepi.models.policy import Covariate, Intervention, Policy
 from jaxepi.series.series import Series
 from jaxepi.study import schema
@@ -145,6 +146,15 @@ class StudyData:
             with located(f"[[covariate]] #{index}"):
                 policies.append(self._covariate(covariate, notices))
         return tuple(policies), tuple(notices)
+
+    @cached_property
+    def drift(self) -> tuple[Drift, ...]:
+        found = []
+        for index, table in enumerate(self.tables.drift, 1):
+            with located(f"[[drift]] #{index}"):
+                sd, timescale = number_or_name(table.sd, "sd"), table.timescale
+                found.append(Drift(canonical(table.on), sd, _optional(timescale, "timescale")))
+        return tuple(found)
 
     def _covariate(self, table: schema.CovariateTable, notices: list[Notice]) -> Covariate:
         series = self._read(table)

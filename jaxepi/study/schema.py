@@ -101,6 +101,12 @@ class InterventionTable(Table):
     on: str = "beta"
 
 
+class DriftTable(Table):
+    on: str = "beta"
+    sd: Any = "estimate"
+    timescale: Any = None
+
+
 class SerosurveyTable(Table):
     date: Any
     positive: int
@@ -128,6 +134,7 @@ class StudyTable(Table):
     serosurvey: Tables[SerosurveyTable] = []
     intervention: Tables[InterventionTable] = []
     covariate: Tables[CovariateTable] = []
+    drift: Tables[DriftTable] = []
 
 
 def read_text(path: Path) -> tuple[str, tuple[Notice, ...]]:

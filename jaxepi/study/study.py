@@ -63,9 +63,9 @@ class Study:
     @cached_property
     def model(self) -> Model:
         with located(self.path):
-            policy = self.data.policy[0]
+            policy, drift = self.data.policy[0], self.data.drift
             with located("[model]"):
-                return assemble(**self._choices(), policy=policy)
+                return assemble(**self._choices(), policy=policy, drift=drift)
 
     def _choices(self) -> dict[str, Any]:
         table, roles = self.tables.model, ("compartments", "kernel", "response", "message")
@@ -110,7 +110,9 @@ class Study:
         return found
 
     def _known_names(self) -> list[str]:
-        references = [name for policy in self.model.policy for name in policy.parameters()]
+        factors = (*self.model.policy, *self.model.drift)
+        references = [name for each in factors for name in each.parameters()]
+        references += ["outliers"] * bool(self.model.drift)
         for table in self.tables.series:
             delay = (table.delay.mean, table.delay.sd) if table.delay else ()
             values = (table.reporting, table.scale, table.noise_parameter, *delay)

@@ -1,0 +1,58 @@
+"""`jaxepi init`."""
+
+import os
+import shlex
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxepi.cli.common import Json, emit, out_file
+from jaxepi.cli.read import TableFile, description, read_table, with_reader_options
+from jaxepi.errors import InputError, Notice
+from jaxepi.files import atomic_path
+from jaxepi.series.select.checks import check_for_fit
+
+
+@with_reader_options
+def init(
+    file: TableFile,
+    options: dict[str, Any],
+    population: Annotated[
+        str | None, typer.Option(metavar="N", help="How many people the counts come from.")
+    ] = None,
+    prevalence: Annotated[
+        bool, typer.Option("--prevalence", help="The values are people ill now, not new cases.")
+    ] = False,
+    out: Annotated[
+        Path, typer.Option(metavar="PATH", help="A folder, or the study's own name (.toml).")
+    ] = Path(),
+    force: Annotated[bool, typer.Option("--force", help="Replace an existing study.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Write a commented study file that fits a table."""
+    from jaxepi.study.template import study_text
+    from jaxepi.study.values import number
+
+    people = None if population is None else number(population, "--population")
+    if people is not None and people < 1:
+        raise InputError("--population must be a positive number of people.")
+    series, warnings = check_for_fit(
+        read_table(file, options), counts=False, incidence=not prevalence, population=people
+    )
+    target = out if out.suffix.lower() == ".toml" else out_file(out, file.stem, suffix=".toml")
+    if target.exists() and (not force or target.samefile(file.expanduser())):
+        raise InputError(f"{target} exists. Choose another --out, or replace it with --force.")
+    table = file.expanduser().resolve()
+    try:
+        table = Path(os.path.relpath(table, target.resolve().parent))
+    except ValueError:  # on another Windows drive, the full path is the only one
+        table = table.absolute()
+    with atomic_path(target) as scratch:
+        text = study_text(series, table, options, population=people, prevalence=prevalence)
+        scratch.write_text(text, encoding="utf-8")
+    if people is None:
+        message = f"Give the population in {target} before fitting, or use --population."
+        warnings += (Notice("no-population", message),)
+    show = [*description(series), f"Next: jaxepi fit {shlex.quote(str(target))}"]
+    emit({"study": target}, as_json, show=show, warnings=warnings, files=[target])

@@ -1,0 +1,45 @@
+"""Drift: a parameter that wanders for reasons that the model does not name."""
+
+import math
+from dataclasses import dataclass
+
+from jaxepi.custom_types import NumberOrName
+from jaxepi.errors import InputError
+from jaxepi.models.parameters import Parameter
+
+_SD = Parameter(0.0, math.inf, "sd of the drift over a week", "", 0.1, 1.0)
+_TIMESCALE = Parameter(1.0, math.inf, "time over which the drift reverts", "days", 90.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Drift:
+    """The parameter `on` is multiplied by exp(x), where x wanders from 0. Fits integrate x out.
+
+    - `on`: any positive parameter of the model, or one that is a series' share reported.
+    - `sd`: the standard deviation of x's random change over a week.
+    - `timescale`: the days over which x reverts to 0. With none, x is a random walk.
+
+    Each of `sd` and `timescale` is a number, the name of a parameter, or "estimate", which names
+    it drift_NAME or timescale_NAME. A fit estimates such a parameter unless it is given a value.
+    Everything but a fit takes x = 0.
+    """
+
+    on: str = "beta"
+    sd: NumberOrName = "estimate"
+    timescale: NumberOrName | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.on, str):
+            raise InputError(f"Drift acts on a parameter, not on {self.on!r}. Give its name.")
+        for role, prefix, kind in (("sd", "drift", _SD), ("timescale", "timescale", _TIMESCALE)):
+            value = getattr(self, role)
+            if isinstance(value, str):
+                if value.casefold() == "estimate":
+                    object.__setattr__(self, role, f"{prefix}_{self.on}")
+            elif value is not None or role == "sd":
+                kind.check(role, value)
+                object.__setattr__(self, role, float(value))
+
+    def parameters(self) -> dict[str, Parameter]:
+        roles = ((self.sd, _SD), (self.timescale, _TIMESCALE))
+        return {name: kind for name, kind in roles if isinstance(name, str)}
