@@ -16,7 +16,9 @@ from jaxepi.series.select.checks import looks_cumulative
 from jaxepi.series.series import Series
 from jaxepi.series.wording import listing, quoted
 
-TableFile = Annotated[Path, typer.Argument(metavar="FILE", help="A CSV, TSV or xlsx table.")]
+TableFile = Annotated[
+    Path, typer.Argument(metavar="FILE", help="A table: text, a workbook, Parquet, R or Stata.")
+]
 _BARS, _ASCII_BARS, _PLOT_WIDTH = "▁▂▃▄▅▆▇█", "_.-=+*#@", 64
 
 # The options of `read_series`, by their study-file keys: the type, placeholder and help of each.
@@ -30,13 +32,16 @@ _OPTIONS: dict[str, tuple[Any, str | None, str]] = {
     "sum_over": (list[str] | None, "COLUMN", "Add up a date's rows that differ in this column."),
     "weekly": (bool, None, "Sum daily counts to weeks."),
     "negative": (str | None, "HOW", "keep (the default), missing or spread."),
-    "step": (str | None, "DAYS", "The length of an interval, or month."),
+    "step": (str | None, "DAYS", "The length of an interval, or month, or uneven."),
+    "dated_by": (str | None, "DAY", "A date is its interval's first day (start) or last (end)."),
+    "blank": (str | None, "HOW", "An empty cell or absent row is missing (the default) or zero."),
+    "count_rows": (bool, None, "Each row is one case: count them by date."),
     "date_format": (str | None, "FORM", "Such as day-first, month-first, iso-week, mmwr-week."),
     "decimal": (str | None, "MARK", "The decimal mark: point or comma."),
     "missing": (list[str] | None, "TEXT", "A further mark for a missing value."),
     "encoding": (str | None, "NAME", "The encoding of a text file, such as cp1252."),
     "separator": (str | None, "MARK", "The separator of a text file."),
-    "sheet": (str | None, "NAME", "The sheet of a workbook."),
+    "sheet": (str | None, "NAME", "The sheet of a workbook, or the table in an R file or a zip."),
 }
 _ARGUMENTS = {key: {"from": "start", "to": "end"}.get(key, key) for key in _OPTIONS}
 
@@ -111,7 +116,9 @@ def read(
     result = {
         "name": series.name,
         "start": series.label(0) if dated else series.start,
-        "step_days": series.step_days,
+        "step_days": None if series.spacing == "uneven" else series.step_days,
+        "edges": series.edges,
+        "dated_by": series.origin.dated_by,
         "values": series.values,
         "dates": np.datetime_as_string(series.dates, "D") if dated else series.dates,
         "total": np.nansum(series.values),
@@ -129,6 +136,8 @@ def _save(series: Series, out: Path, stem: str) -> list[Path]:
     from jaxepi.plot.style import canvas, save
 
     table = series.to_pandas().reset_index(allow_duplicates=True)
+    if series.spacing == "uneven":
+        table.insert(1, "days", np.diff(series.edges), allow_duplicates=True)
     return [
         write_csv(table, out_file(out, stem, "series", suffix=".csv")),
         save(draw(series, ax=canvas()[0]), out_file(out, stem, "series", suffix=".png")),
@@ -139,23 +148,29 @@ def description(series: Series) -> list[str]:
     origin, values = series.origin, series.values
     lengths = np.diff(series.edges)
     step = f"{series.step_days:.6g} day{'' if series.step_days == 1 else 's'}"
-    if np.ptp(lengths) > 0.5:
+    if series.spacing == "monthly":
         step = f"{round(series.step_days / 30.44)} calendar month(s)"
+    elif series.spacing == "uneven":
+        step = f"uneven, {lengths.min():g} to {lengths.max():g} days"
+        values = values / lengths
     changes = ["differenced"] * origin.differenced + ["summed to weeks"] * origin.summed_to_weeks
+    changes += ["counted from the rows"] * origin.counted
     gaps = listing(
         series.label(first) + (f" to {series.label(last)}" if last > first else "")
         for first, last in series.gaps
     )
     dates = listing(map(quoted, origin.date_columns)) or "the header"
     peak = int(np.nanargmax(values))
+    height = f"{values[peak]:,.4g} a day" if series.spacing == "uneven" else f"{values[peak]:,.12g}"
+    ending = ", each the last day of its interval" if origin.dated_by == "end" else ""
     facts = {
         "File": origin.form,
         "Columns": listing(map(quoted, origin.columns), most=30 if origin.date_columns else 6),
-        "Dates": f"{dates} ({origin.date_form})",
+        "Dates": f"{dates} ({origin.date_form}){ending}",
         "Values": ", ".join([quoted(series.name), *changes]),
         "Period": f"{series.label(0)} to {series.label(-1)}, {len(series):,} intervals",
         "Step": step,
-        "Total": f"{np.nansum(values):,.12g}, peak {values[peak]:,.12g} on {series.label(peak)}",
+        "Total": f"{np.nansum(series.values):,.12g}, peak {height} on {series.label(peak)}",
         "Gaps": f"{np.isnan(values).sum():,} missing: {gaps}" if gaps else "none",
         "Plot": _sparkline(values),
     }

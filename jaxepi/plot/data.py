@@ -10,7 +10,10 @@ from jaxepi.series.series import Series
 
 
 def series(data: Series, /, *, ax: Axes | None = None) -> Axes:
-    """Each value over its interval. Gaps are shaded and negative values marked."""
+    """Each value over its interval. Gaps are shaded and negative values marked.
+
+    Over uneven intervals the height is the value per day, so that the area is the count.
+    """
     ax = axes(ax)
     times = data.dates
     last = data.edges[-1] - data.edges[-2]
@@ -18,16 +21,18 @@ def series(data: Series, /, *, ax: Axes | None = None) -> Axes:
         np.timedelta64(round(last * 86400), "s") if times.dtype.kind == "M" else last
     )
     edges = np.append(times, close)
-    ax.stairs(data.values, edges, fill=True, color=BLUE)
+    per_day = data.spacing == "uneven"
+    heights = data.values / np.diff(data.edges) if per_day else data.values
+    ax.stairs(heights, edges, fill=True, color=BLUE)
     if gaps := data.gaps:
         spans = [(edges[first], edges[final + 1] - edges[first]) for first, final in gaps]
         shade: dict[str, Any] = {"color": GREY, "alpha": 0.3, "linewidth": 0, "label": "missing"}
         ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **shade)
     if (negative := data.values < 0).any():
         middles = times + np.diff(edges) / 2
-        ax.plot(middles[negative], data.values[negative], "v", color=VERMILION, label="negative")
+        ax.plot(middles[negative], heights[negative], "v", color=VERMILION, label="negative")
     if gaps or negative.any():
         legend(ax)
-    ax.set_ylabel(text(data.name))
+    ax.set_ylabel(text(data.name + ", per day" * per_day))
     time_axis(ax, times)
     return ax

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -24,11 +24,14 @@ class Origin:
     differenced: bool = False
     summed_to_weeks: bool = False
     spread: bool = False
+    dated_by: str = "start"
+    """Whether the table dated an interval by its first day, or by its last (`end`)."""
+    counted: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Series:
-    """Values on consecutive intervals, regular or of calendar months. NaN is a missing value.
+    """Values on consecutive intervals, whose `spacing` may be uneven. NaN is a missing value.
 
     `values[i]` belongs to the interval from `edges[i]` to `edges[i + 1]`, in days since `start`.
     `start` is a date, or the first day number if the table has no dates.
@@ -46,8 +49,20 @@ class Series:
 
     @property
     def step_days(self) -> float:
-        """The length of an interval; for calendar months, the mean length."""
+        """The length of an interval; the mean length, if they differ."""
         return round(float(self.edges[-1]) / len(self), 9)
+
+    @property
+    def spacing(self) -> Literal["regular", "monthly", "uneven"]:
+        """Whether the intervals have one length in days, one in calendar months, or neither."""
+        if np.ptp(np.diff(self.edges)) < 1e-3 * self.step_days:
+            return "regular"
+        if isinstance(self.start, datetime):
+            days = np.datetime64(self.start, "D") + np.rint(self.edges).astype("timedelta64[D]")
+            months = days.astype("datetime64[M]")
+            if (days == months).all() and np.ptp(np.diff(months).astype(int)) == 0:
+                return "monthly"
+        return "uneven"
 
     @property
     def dates(self) -> np.ndarray:
@@ -78,9 +93,10 @@ class Series:
         return pd.Series(self.values, index=index, name=self.name)
 
     def __repr__(self) -> str:
+        step = "uneven steps of mean" if self.spacing == "uneven" else "step"
         return (
             f"Series({self.name!r}: {len(self)} values from {self.label(0)} to {self.label(-1)}, "
-            f"step {self.step_days:.4g} d, total {np.nansum(self.values):,.10g}, "
+            f"{step} {self.step_days:.4g} d, total {np.nansum(self.values):,.10g}, "
             f"{np.isnan(self.values).sum()} missing"
             + "".join(f", warning {notice.code}" for notice in self.warnings)
             + ")"

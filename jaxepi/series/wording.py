@@ -13,6 +13,9 @@ def option(name: str, value: object = True) -> str:
     return f"{name} = {json.dumps(value, ensure_ascii=False)} ({flag} {shlex.quote(str(value))})"
 
 
+COUNT_ROWS_REMEDY = f"If each row is one case, count them with {option('count_rows')}."
+
+
 def where_option(column: str, value: str) -> str:
     key, text = (json.dumps(part, ensure_ascii=False) for part in (column, value))
     return f"where = {{ {key} = {text} }} (--where {shlex.quote(f'{column}={value}')})"

@@ -37,6 +37,9 @@ def table(header, dates):
         ("d", "Jan-20|Feb-20", "2020-01-01", [31, 60]),
         ("time", "2020.000|2020.083|2020.167", "2020-01-01", [31, 60, 91]),
         ("time", "1950,00|1950,04|1950,08|1950,11|1950,15", "1950-01-01", [14, 28, 42, 56, 70]),
+        ("month", "202001|202002", "2020-01-01", [31, 60]),
+        ("period", "201912|202001", "2019-12-01", [31, 62]),
+        ("semana_epi", "202301|202302", "2023-01-01", [7, 14]),
         ("year", "2019|2020", "2019-01-01", [365, 731]),
     ],
 )  # fmt: skip
@@ -53,6 +56,8 @@ def test_ways_of_writing_dates(read, header, dates, start, edges):
         ("YEAR;WEEK", "2019;10|2019;11", datetime(2019, 3, 3), "guessed-dates"),
         ("d", "2020-01-31|2020-02-29|2020-03-31", datetime(2020, 1, 1), "guessed-dates"),
         ("year_week", "2020-10|2020-11", datetime(2020, 3, 2), "guessed-dates"),
+        ("SE", "202503|202504|202505", datetime(2025, 1, 12), "guessed-dates"),
+        ("period", "202511|202512|202513", datetime(2025, 3, 10), "guessed-dates"),
         ("week", "2|3|4", 7, "guessed-dates"),
         ("Week ending", "2020-03-07|2020-03-14", datetime(2020, 3, 7), "dated-by-end"),
         ("day", "1|2|3|4|5|12|19|26", 1, "uneven-dates"),
@@ -77,6 +82,7 @@ def test_a_likely_reading_is_not_silent(read, header, dates, start, code):
         ("d", "2020-11-03|2020-12-03|13/03/2020|14/03/2020", "swapped"),
         ("day", "0|7|14|22|28|35", "day 22 comes 8 days after"),
         ("day", "0|7|14|15|21|28|35", "day 15 comes 1 days after"),
+        ("period", "202301|202302|202303", "weeks or months.*--date-format"),
         ("week", "51|52|1|2", "new year"),
         ("time", "2001|2002|2003", "years or day numbers"),
         ("d", "2020-03-01", "only one date"),
@@ -131,6 +137,33 @@ def test_the_window_sets_the_step(read):
     text = table("day", "1|2|3|4|5|12|19|26|33")
     series = read(text, start=12)
     assert (series.step_days, series.values.tolist()) == (7, [6, 7, 8, 9])
+
+
+@pytest.mark.parametrize(
+    ("header", "good", "bad"),
+    [
+        ("d", "2021-03-01|2021-03-08|2021-03-15", "2021-02-30"),
+        ("d", "2021-03-01|2021-03-08|2021-03-15", "03/04/2021"),
+        ("d", "01/03/2021|08/03/2021|15/03/2021", "03/15/2021"),
+        ("date", "20210301|20210308|20210315", "0"),
+        ("date", "44256|44263|44270", "99999999"),
+        ("iso_week", "202109|202110|202111", "202199"),
+        ("isoyear;weekofyear", "2021;9|2021;10|2021;11", "2019;53"),
+    ],
+)
+def test_a_bad_date_in_a_row_that_is_not_chosen(read, header, good, bad):
+    rows = [f"{day};{place};1" for day in good.split("|") for place in "AB"] + [f"{bad};B;1"]
+    series = read("\n".join([f"{header};place;n", *rows]), where={"place": "A"})
+    assert (series.start, series.edges.tolist()) == (datetime(2021, 3, 1), [0, 7, 14, 21])
+    assert not series.warnings
+
+
+def test_a_bad_date_in_another_year_than_the_period(read):
+    text = table("d", "2019-W52|2019-W53|2021-W09|2021-W10|2021-W11|2021-W12")
+    series = read(text, start="2021-W09")
+    assert (series.values.tolist(), series.warnings) == ([3, 4, 5, 6], ())
+    with pytest.raises(InputError, match="2019-W53"):
+        read(text, end="2021-W10")
 
 
 def test_parse_date():

@@ -1,8 +1,8 @@
 """A column of dates as days. The whole column decides how each of its cells is read."""
 
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxepi.series.cells.dates import (
     decimal_year_start,
     month_number,
     parse_date,
+    possible_days,
     resolve,
     time_unit,
     written_date,
@@ -21,12 +22,16 @@ from jaxepi.series.cells.numeric_dates import counted_days, numeric_reading
 from jaxepi.series.cells.table import Table
 from jaxepi.series.cells.text import words
 from jaxepi.series.cells.time_steps import day_label, is_gap_free
+from jaxepi.series.rules import Rules, When
 from jaxepi.series.wording import option, quoted
 
 DATE_FORMATS = (
     *("day-first", "month-first", "year-first", "iso-week", "mmwr-week", "month"),
     *("excel", "decimal-year", "day-number", "week-number"),
 )
+# These mean a week only above a year and a number: elsewhere SE is an error, or Sweden.
+_EPIDEMIOLOGICAL_WEEKS = {"se", "ew", "sem"}
+_SHORT_WEEKS = _EPIDEMIOLOGICAL_WEEKS | {"yw", "ww", "cw", "uke", "uge"}
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,13 @@ class Timeline:
     step: float | None = None
     """The step that the notation itself implies."""
     day_of_year_number: dict[float, float] = field(default_factory=dict)
+    out_of_period: np.ndarray | np.bool_ = np.False_
+    """The rows whose dates are faulty, but surely outside `from` and `to`."""
+
+    @property
+    def names_intervals(self) -> bool:
+        """Whether a date such as 2020-W10 says by itself which days it covers."""
+        return self.step is not None or self.reading == "month"
 
     @property
     def dated(self) -> bool:
@@ -46,8 +58,15 @@ class Timeline:
     def label(self, day: float) -> str:
         return day_label(day, self.dated)
 
-    def bound(self, value: Any, name: str) -> float:
-        """`from` or `to`, on the scale of `days`."""
+    def bounds(self, start: When | None, end: When | None) -> tuple[float, float]:
+        """`from` and `to`, on the scale of `days`."""
+        low = -np.inf if start is None else self._bound(start, "from")
+        high = np.inf if end is None else self._bound(end, "to")
+        if low > high:
+            raise InputError(f"from ({start}) is after to ({end}). Swap them.")
+        return low, high
+
+    def _bound(self, value: When, name: str) -> float:
         try:
             parsed = parse_date(value, self.reading)
         except InputError as error:
@@ -66,16 +85,20 @@ class Timeline:
         )
 
 
-def read_timeline(table: Table, columns: tuple[int, ...], stated: str | None) -> Timeline:
-    name = ", ".join(table.names[column] for column in columns)
+def read_timeline(
+    table: Table, columns: tuple[int, ...], stated: str | None, chosen: np.ndarray, rules: Rules
+) -> Timeline:
+    """Every row is evidence of how dates are written, but only a `chosen` one can be at fault."""
     if len(columns) > 1:
         written, index = _from_parts(table, columns)
-        return _from_written(table, columns, written, index, stated)
+        return _from_written(table, columns, written, index, stated, chosen, rules)
+    name = table.names[columns[0]]
     cells, index = table.distinct(columns[0])
+    own = np.bincount(index[chosen], minlength=len(cells)) > 0
     written = [written_date(cell) for cell in cells]
     numeric = np.array([is_number(cell) for cell in cells])
     if sum(w is not None for w in written) >= max(1, numeric.sum()):
-        return _from_written(table, columns, written, index, stated)
+        return _from_written(table, columns, written, index, stated, chosen, rules)
     if not numeric.any():
         raise InputError(
             f"Column '{name}' holds no dates that can be read: it starts with "
@@ -84,14 +107,25 @@ def read_timeline(table: Table, columns: tuple[int, ...], stated: str | None) ->
         )
     numbers = np.array([to_number(cell, "," if "," in str(cell) else ".") for cell in cells])
     numbers[~np.isfinite(numbers)] = np.nan
-    reading = numeric_reading(numbers[~np.isnan(numbers)], name, stated)
+    own = own if (own & ~np.isnan(numbers)).any() else numeric
+    reading = numeric_reading(numbers[own & ~np.isnan(numbers)], name, stated)
     if reading in ("yyyymmdd", "yyyynn"):
-        written = [None if np.isnan(n) else _from_digits(int(n)) for n in numbers]
-        return _from_written(table, columns, written, index, stated)
-    days, notices = counted_days(numbers, reading, name, stated is not None)
-    step = 7.0 if reading == "week-number" else None
-    exact = dict(zip(numbers, days, strict=True)) if reading == "decimal-year" else {}
-    return Timeline(days[index], reading, notices, step, exact)
+        alike = (numbers >= 10 ** (len(reading) - 1)) & (numbers < 10 ** len(reading))
+        written = [
+            _from_digits(int(n)) if ok else None for n, ok in zip(numbers, alike, strict=True)
+        ]
+        return _from_written(table, columns, written, index, stated, chosen, rules, digits=True)
+
+    def counted(numbers: np.ndarray) -> Timeline:
+        days, notices = counted_days(numbers, reading, name, stated is not None)
+        step = 7.0 if reading == "week-number" else None
+        exact = dict(zip(numbers, days, strict=True)) if reading == "decimal-year" else {}
+        return Timeline(days[index], reading, notices, step, exact)
+
+    with suppress(InputError):
+        if numeric_reading(numbers[~np.isnan(numbers)], name, stated) == reading:
+            return counted(numbers)
+    return counted(np.where(own, numbers, np.nan))
 
 
 def _from_digits(number: int) -> Written:
@@ -102,10 +136,7 @@ def _from_digits(number: int) -> Written:
 
 def _from_parts(table: Table, columns: tuple[int, ...]) -> tuple[list[Written | None], np.ndarray]:
     """Dates from columns of year and week, year and month, or year, month and day."""
-    key = np.zeros(len(table), np.int64)
-    for column in columns:
-        cells, index = table.distinct(column)
-        key = np.unique(key * len(cells) + index, return_inverse=True)[1]
+    key = table.groups(columns)
     written: list[Written | None] = []
     for row in np.unique(key, return_index=True)[1]:
         texts = [table.text(row, column).removesuffix(".0") for column in columns]
@@ -122,6 +153,9 @@ def _from_written(
     written: list[Written | None],
     index: np.ndarray,
     stated: str | None,
+    chosen: np.ndarray,
+    rules: Rules,
+    digits: bool = False,
 ) -> Timeline:
     name = ", ".join(table.names[column] for column in columns)
     present = [w for w in written if w]
@@ -131,7 +165,7 @@ def _from_written(
         return np.array([day.toordinal() if day else np.nan for day in days])
 
     def example(i: int) -> str:
-        row = int(np.argmax(index == i))
+        row = int(np.argmax(chosen & (index == i)))
         text = " ".join(table.text(row, column) for column in columns)
         return f"{quoted(text)} in row {table.lines[row]}"
 
@@ -139,24 +173,37 @@ def _from_written(
         raise InputError(
             f"Columns {name} hold no dates. Name others with {option('date', 'NAME')}."
         )
-    readings = {r: days_under(r) for r in _readings(present, name, table.names, stated)}
     shaped = np.array([w is not None for w in written])
-    valid = {r: days for r, days in readings.items() if not np.isnan(days[shaped]).any()}
+    own = shaped & (np.bincount(index[chosen], minlength=len(written)) > 0)
+    kinds = {w.kind for w, is_own in zip(written, own, strict=True) if w and is_own}
+    alike = [w for w in present if w.kind in kinds] or present
+    readings = {r: days_under(r) for r in _readings(alike, name, table.names, stated, digits)}
+    fewest = min(np.isnan(days).sum() for days in readings.values())
+    readings = {r: days for r, days in readings.items() if np.isnan(days).sum() == fewest}
+
+    def at_fault(reading: str) -> list[int]:
+        faulty = np.flatnonzero(own & np.isnan(readings[reading])).tolist()
+        if not faulty or np.isnan(readings[reading]).all():
+            return faulty
+        low, high = Timeline(readings[reading], reading).bounds(rules.start, rules.end)
+        spans = {i: possible_days(w, reading) for i in faulty if (w := written[i])}
+        return [i for i, (first, last) in spans.items() if first <= high and last >= low]
+
+    valid = {r: days for r, days in readings.items() if not at_fault(r)}
     if not valid:
-        reading = min(readings, key=lambda r: np.isnan(readings[r]).sum())
-        bad = int(np.argmax(shaped & np.isnan(readings[reading])))
+        bad = at_fault(reading := next(iter(readings)))[0]
         raise InputError(
             f"{example(bad)} of '{name}' is not a valid date, read like the others ({reading}). "
             "Correct it, or state how the dates are written with date_format (--date-format)."
         )
     _refuse_half_converted(present, name)
-    valid = _most_regular(valid)
+    valid = _most_regular(valid, own)
     reading, *rivals = valid
     notices = []
     if rivals and reading.endswith("first") and (daily := _likelier_as_days(valid)):
         reading, rivals = daily, [other for other in valid if other != daily]
     elif rivals and reading.endswith("first"):
-        i = int(np.argmax(shaped & (valid[reading] != valid[rivals[0]])))
+        i = int(np.argmax(own & (abs(valid[reading] - valid[rivals[0]]) > 0)))
         first, second = (date.fromordinal(int(valid[r][i])) for r in (reading, rivals[0]))
         raise InputError(
             f"The dates in '{name}' could be {reading} or {rivals[0]}: {example(i)} is {first} or "
@@ -164,21 +211,21 @@ def _from_written(
             f"{option('date_format', rivals[0])}."
         )
     if rivals:
+        opening = np.nanmin(valid[reading][own], initial=np.nanmax(valid[reading]))
         message = (
-            f"'{name}' was read as {reading}, from {day_label(np.nanmin(valid[reading]), True)}. "
+            f"'{name}' was read as {reading}, from {day_label(opening, True)}. "
             f"If that is wrong, state {option('date_format', rivals[0])}."
         )
         notices.append(Notice("guessed-dates", message))
     step = (
-        7.0
-        if reading.endswith("week") and all(w.parts[2:] in ((), (1,)) for w in present)
-        else None
+        7.0 if reading.endswith("week") and all(w.parts[2:] in ((), (1,)) for w in alike) else None
     )
-    return Timeline(valid[reading][index], reading, tuple(notices), step)
+    timeline = Timeline(valid[reading][index], reading, tuple(notices), step)
+    return replace(timeline, out_of_period=(own & np.isnan(valid[reading]))[index])
 
 
 def _readings(
-    present: list[Written], name: str, names: tuple[str, ...], stated: str | None
+    present: list[Written], name: str, names: tuple[str, ...], stated: str | None, digits: bool
 ) -> list[str]:
     """The ways in which the column might be meant, the likeliest first."""
     kinds = {w.kind for w in present}
@@ -189,14 +236,23 @@ def _readings(
     elif kinds & {"week", "pair"}:
         allowed = ["iso-week", "mmwr-week", *(["month"] if "pair" in kinds else [])]
         told, unit = "".join(words(name)), time_unit(name)
-        if "mmwr" in told or "epi" in told:
+        short_name = set(words(name)) & _SHORT_WEEKS
+        beyond_months = sum(w.parts[1] > 12 for w in present) > (not digits)
+        if unit != "week" and "month" in map(time_unit, words(name)) and "week" not in kinds:
+            likely = ["month"]
+        elif "mmwr" in told or "epi" in told:
             likely = ["mmwr-week"]
         elif "week" in kinds or "iso" in told:
             likely = ["iso-week"]
-        elif unit == "week" or (unit != "month" and sum(w.parts[1] > 12 for w in present) > 1):
+        elif unit == "week" or short_name or beyond_months:
             # Separate YEAR and WEEK columns in English are how the CDC writes MMWR weeks.
-            american = name not in names and "week" in told
+            american = (name not in names and "week" in told) or short_name & _EPIDEMIOLOGICAL_WEEKS
             likely = ["mmwr-week", "iso-week"] if american else ["iso-week", "mmwr-week"]
+        elif (digits or name not in names) and not stated and _within_a_year(present):
+            raise InputError(
+                f"'{name}' could number weeks or months, since it does not pass 12. State "
+                f"{option('date_format', 'month')}, or 'iso-week' or 'mmwr-week'."
+            )
         else:
             likely = ["month"]
     else:
@@ -208,18 +264,28 @@ def _readings(
     return [stated] if stated else likely
 
 
-def _most_regular(valid: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _within_a_year(pairs: list[Written]) -> bool:
+    """Weeks that ran into another year would have passed 12 on the way."""
+    return len({w.parts[0] for w in pairs}) == 1
+
+
+def _most_regular(valid: dict[str, np.ndarray], own: np.ndarray) -> dict[str, np.ndarray]:
+    """The readings that give an even step, and that differ on the `own` cells."""
     distinct = {r: np.unique(days[~np.isnan(days)]) for r, days in valid.items()}
     if "year-first" in valid:
         # With two-digit years, a reading that takes days for years spreads them over decades.
         spans = {r: np.ptp(days) for r, days in distinct.items()}
         valid = {r: valid[r] for r in valid if spans[r] <= 2 * min(spans.values()) + 366}
-    valid = {r: days for r, days in valid.items() if is_gap_free(distinct[r])} or valid
+    valid = (
+        {r: days for r, days in valid.items() if is_gap_free(distinct[r])}
+        or {r: days for r, days in valid.items() if is_gap_free(np.unique(days[own & (days > 0)]))}
+        or valid
+    )
     first = next(iter(valid))
     return {
         r: days
         for r, days in valid.items()
-        if r == first or not np.array_equal(days, valid[first], equal_nan=True)
+        if r == first or not np.array_equal(days[own], valid[first][own], equal_nan=True)
     }
 
 

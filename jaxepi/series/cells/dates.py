@@ -1,4 +1,4 @@
-"""One date as people write it. What only a whole column can decide is left to `timeline`.
+"""One date as people write it. What only a whole column can decide is left to `date_column`.
 
 A timestamp stands for its day, as written: its time and zone are dropped.
 """
@@ -48,10 +48,11 @@ _TRIPLE = re.compile(r"(\d{1,4}) ?[-/.年년] ?(\d{1,2}) ?[-/.月월] ?(\d{1,4})
 _WEEK = re.compile(r"(\d{4})[-/_ ]?(?:w|kw|s|wk|week)[- ]?(\d{1,2})(?:-([1-7]))?")
 _UNITS = {
     "week": "week weeks wk epiweek isoweek mmwrweek yearweek woche kw meldewoche kalenderwoche "
-    "settimana semaine semana",
+    "settimana semaine semana weekofyear weeknum weekno weeknumber weeknr epiwk yearwk yrwk "
+    "yyyyww jahrwoche vecka viikko tydzien tyden",
     "date": "date dates datetime timestamp data datum meldedatum fecha time t period",
     "day": "day days giorno jour tag dia",
-    "month": "month months yearmonth mese mois monat mes",
+    "month": "month months yearmonth yearmon yyyymm mese mois monat mes",
     "year": "year years yr epiyear isoyear mmwryear anno annee jahr meldejahr ano",
 }
 
@@ -79,7 +80,7 @@ def full_year(year: int) -> int:
     return 2000 + year if 2000 + year <= date.today().year + 10 else 1900 + year
 
 
-def written_date(cell: Any) -> Written | None:
+def written_date(cell: object) -> Written | None:
     """The parts of a cell that has the shape of a date, valid or not. A number has not."""
     if isinstance(cell, date):
         return Written("day", (cell.year, cell.month, cell.day))
@@ -121,7 +122,7 @@ def month_number(name: str) -> int | None:
     return _MONTH_OF.get("".join(words(name)))
 
 
-def is_date(cell: Any) -> bool:
+def is_date(cell: object) -> bool:
     return written_date(cell) is not None
 
 
@@ -141,6 +142,15 @@ def resolve(written: Written, reading: str) -> date | None:
         return week.startdate() + timedelta(days=parts[2] - 1 if kind == "week" else 0)
     except (ValueError, OverflowError, KeyError):
         return None
+
+
+def possible_days(written: Written, reading: str) -> tuple[float, float]:
+    """The ordinals between which a date that is not in the calendar was surely meant to lie."""
+    kind, parts = written
+    year = full_year(parts[2 if kind == "either" and reading != "year-first" else 0])
+    if not 1900 <= year <= 2200:
+        return -math.inf, math.inf
+    return date(year, 1, 1).toordinal() - 7, date(year, 12, 31).toordinal() + 7
 
 
 def decimal_year_start(year: float) -> date:

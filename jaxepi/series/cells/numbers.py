@@ -8,12 +8,11 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.series.cells.table import Table
+from jaxepi.series.cells.table import Cell, Table
 from jaxepi.series.cells.text import fold, tidy
 from jaxepi.series.wording import listing, option, quoted
 
@@ -33,7 +32,7 @@ def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 
 
-def _plain(cell: Any) -> str:
+def _plain(cell: Cell) -> str:
     text = str(cell)
     if not (text.isascii() and text.isprintable()):
         # NFKC would turn a footnote's superscript into one more digit.
@@ -42,13 +41,9 @@ def _plain(cell: Any) -> str:
     return text.removeprefix("'")
 
 
-def _is_native(cell: Any) -> bool:
-    return isinstance(cell, int | float | Decimal)
-
-
-def to_number(cell: Any, mark: str = ".") -> float:
+def to_number(cell: Cell, mark: str = ".") -> float:
     """The cell's value with that decimal mark, or NaN if it is no such number."""
-    if _is_native(cell):
+    if isinstance(cell, int | float | Decimal):
         return float(cell)
     text = _plain(cell)
     if not _GRAMMARS[mark].fullmatch(text):
@@ -56,16 +51,16 @@ def to_number(cell: Any, mark: str = ".") -> float:
     return float(re.sub("[, ']" if mark == "." else "[. ']", "", text).replace(",", "."))
 
 
-def _marks_allowed(cell: Any) -> str:
+def _marks_allowed(cell: Cell) -> str:
     text = _plain(cell)
     return "".join(mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(text))
 
 
-def is_number(cell: Any) -> bool:
-    return _is_native(cell) or bool(_marks_allowed(cell))
+def is_number(cell: Cell) -> bool:
+    return isinstance(cell, int | float | Decimal) or bool(_marks_allowed(cell))
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and fold(cell) in _MISSING
 
 
@@ -108,13 +103,13 @@ def _marked(text: str, markers: set[str]) -> bool:
     return any(to_number(text) == to_number(marker) for marker in markers)
 
 
-def _marks_shown(cells: Iterable[Any]) -> set[str]:
+def _marks_shown(cells: Iterable[Cell]) -> set[str]:
     """The decimal marks that some cell can only be read with."""
     texts = (cell for cell in cells if isinstance(cell, str) and not cell.isdigit())
     return {marks for marks in map(_marks_allowed, texts) if len(marks) == 1}
 
 
-def _decimal_mark(cells: list[Any], column: int, whole: Table, notices: list[Notice]) -> str:
+def _decimal_mark(cells: list[Cell], column: int, whole: Table, notices: list[Notice]) -> str:
     texts = [_plain(cell) for cell in cells if isinstance(cell, str) and not cell.isdigit()]
     shown = _marks_shown(texts)
     if len(shown) == 1:

@@ -7,15 +7,17 @@ A cell is text, or a number or a date if its source says so; the empty cell has 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import date, datetime
+from decimal import Decimal
 from itertools import batched, chain, count
-from typing import Any
 
 import numpy as np
 
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.series import limits
 from jaxepi.series.cells.text import fold, tidy
+
+type Cell = str | float | Decimal | date
 
 # Small batches die young, which keeps the garbage collector from walking them again and again.
 _BATCH_ROWS = 256
@@ -24,7 +26,7 @@ _BATCH_ROWS = 256
 @dataclass(frozen=True)
 class Table:
     codes: np.ndarray
-    cells: list[Any]
+    cells: list[Cell]
     lines: np.ndarray
     """The number that each row has in its source."""
     lengths: np.ndarray
@@ -42,13 +44,13 @@ class Table:
             self, codes=self.codes[rows], lines=self.lines[rows], lengths=self.lengths[rows]
         )
 
-    def row(self, row: int) -> list[Any]:
+    def row(self, row: int) -> list[Cell]:
         return [self.cells[code] for code in self.codes[row].tolist()]
 
     def text(self, row: int, column: int) -> str:
         return cell_text(self.cells[self.codes[row, column]])
 
-    def distinct(self, column: int) -> tuple[list[Any], np.ndarray]:
+    def distinct(self, column: int) -> tuple[list[Cell], np.ndarray]:
         """A column's distinct cells, and each row's index into them."""
         import pandas as pd
 
@@ -62,7 +64,15 @@ class Table:
         merged = [seen.setdefault(fold(t), (len(seen), t))[0] for t in map(cell_text, cells)]
         return [text for _, text in seen.values()], np.array(merged, dtype=np.intp)[index]
 
-    def sample(self, column: int, size: int = 200) -> list[Any]:
+    def groups(self, columns: Iterable[int]) -> np.ndarray:
+        """For each row, a number from 0 that it shares with the rows of the same labels."""
+        group = np.zeros(len(self), np.int64)
+        for column in columns:
+            labels, index = self.labels(column)
+            group = np.unique(group * len(labels) + index, return_inverse=True)[1]
+        return group
+
+    def sample(self, column: int, size: int = 200) -> list[Cell]:
         """Some of a column's filled cells, spread over its length."""
         filled = self.codes[:, column][self.codes[:, column] != 0]
         return [self.cells[code] for code in filled[:: len(filled) // size + 1].tolist()]
@@ -71,6 +81,8 @@ class Table:
         """The column of that name, whatever its letter case and padding."""
         found = [i for i, own in enumerate(self.names) if own == name]
         found = found or [i for i, own in enumerate(self.names) if fold(own) == fold(name)]
+        # A header may be written as a comment.
+        found = found or [i for i, own in enumerate(self.names) if fold(own) == f"# {fold(name)}"]
         if not found:
             raise InputError(
                 f"There is no column '{name}' (given as {purpose}). {suggest(name, self.names)}"
@@ -81,7 +93,7 @@ class Table:
         return found[0]
 
 
-def cell_text(cell: Any) -> str:
+def cell_text(cell: object) -> str:
     if isinstance(cell, float):
         return f"{cell:.15g}"
     if isinstance(cell, datetime):
@@ -89,9 +101,9 @@ def cell_text(cell: Any) -> str:
     return tidy(str(cell))
 
 
-def table_from_rows(rows: Iterable[Sequence[Any]]) -> Table:
+def table_from_rows(rows: Iterable[Sequence[Cell | None]]) -> Table:
     """The rows that hold anything, padded to one width, with no header yet."""
-    code_of: defaultdict[Any, int] = defaultdict(count(1).__next__, {"": 0, None: 0})
+    code_of: defaultdict[Cell | None, int] = defaultdict(count(1).__next__, {"": 0, None: 0})
     flat, row_lengths, height, width = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)], 0, 1
     for batch in batched(rows, _BATCH_ROWS):
         row_lengths.append(np.fromiter(map(len, batch), np.int32))
@@ -99,8 +111,8 @@ def table_from_rows(rows: Iterable[Sequence[Any]]) -> Table:
         limits.refuse_above(limits.MAX_ROWS, height, "rows", "The table")
         limits.refuse_above(limits.MAX_CELLS, height * width, "cells", "The table")
         flat.append(np.fromiter(map(code_of.__getitem__, chain.from_iterable(batch)), np.int32))
-    del code_of[None]
-    cells = [cell.strip(" \t\r\n\0\xa0\x1a") if isinstance(cell, str) else cell for cell in code_of]
+    found = (cell for cell in code_of if cell is not None)
+    cells = [cell.strip(" \t\r\n\0\xa0\x1a") if isinstance(cell, str) else cell for cell in found]
     blank = np.array([cell == "" for cell in cells])
     lengths = np.concatenate(row_lengths)
     codes = np.zeros((height, width), np.int32)

@@ -95,7 +95,7 @@ def _find_separator(head: str) -> str:
 def _refuse_open_quote(table: Table, separator: str) -> None:
     """An unclosed quote makes one cell of the rows after it."""
     for code, cell in enumerate(table.cells):
-        if "\n" in cell or "\r" in cell:
+        if isinstance(cell, str) and ("\n" in cell or "\r" in cell):
             rows = (line.split(separator) for line in cell.splitlines()[1:])
             width = np.median(table.lengths[:HEAD_ROWS])
             if any(len(row) >= width and holds_data(row) for row in rows):

@@ -6,14 +6,13 @@ from dataclasses import replace
 from datetime import timedelta
 from itertools import islice
 from statistics import median_high
-from typing import Any
 
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.series.cells.dates import EXCEL_EPOCH, is_date, time_unit
 from jaxepi.series.cells.numbers import is_number, to_number
-from jaxepi.series.cells.table import Table, cell_text
+from jaxepi.series.cells.table import Cell, Table, cell_text
 from jaxepi.series.cells.text import fold
 from jaxepi.series.wording import listing
 
@@ -21,21 +20,21 @@ HEAD_ROWS = 200
 _HEAD_COLUMNS = 40
 
 
-def names_found(row: list[Any], named: Sequence[str]) -> int:
+def names_found(row: list[Cell], named: Sequence[str]) -> int:
     return len({fold(cell_text(cell)) for cell in row} & {fold(name) for name in named})
 
 
-def holds_data(row: list[Any]) -> bool:
+def holds_data(row: list[Cell]) -> bool:
     return len(row) - row.count("") >= 2 and _typed(row, 1)
 
 
-def _typed(row: list[Any], least: int) -> bool:
+def _typed(row: list[Cell], least: int) -> bool:
     """Whether at least so many cells are numbers or dates."""
     found = (cell for cell in row if cell != "" and (is_number(cell) or is_date(cell)))
     return len(list(islice(found, least))) == least
 
 
-def _is_wide_header(row: list[Any], rows: list[list[Any]]) -> bool:
+def _is_wide_header(row: list[Cell], rows: list[list[Cell]]) -> bool:
     """Whether a row names its columns by dates: no other row has dates there."""
     filled = [i for i, cell in enumerate(row) if cell != ""][:_HEAD_COLUMNS]
     if _are_excel_days([row[i] for i in filled if is_number(row[i])]):
@@ -46,7 +45,7 @@ def _is_wide_header(row: list[Any], rows: list[list[Any]]) -> bool:
     return len(dates) >= 2 and not any(other != row and is_date(other[dates[-1]]) for other in rows)
 
 
-def _are_excel_days(cells: list[Any]) -> bool:
+def _are_excel_days(cells: list[Cell]) -> bool:
     numbers = np.array([to_number(cell) for cell in cells])
     in_range = len(numbers) >= 4 and bool(((numbers > 20_000) & (numbers < 80_000)).all())
     return in_range and set(np.diff(numbers)) in ({1}, {7}, {14})
@@ -78,11 +77,15 @@ def with_header(table: Table, named: Sequence[str]) -> Table:
     return replace(body, codes=codes, names=names)
 
 
-def _header_row(rows: list[list[Any]], named: Sequence[str]) -> int | None:
+def _header_row(rows: list[list[Cell]], named: Sequence[str]) -> int | None:
     filled = [sum(cell != "" for cell in row) for row in rows]
     wide = [_is_wide_header(row, rows) for row in rows]
     data = [holds_data(row) and not is_wide for row, is_wide in zip(rows, wide, strict=True)]
     if not any(data):
+        # A line list may be a single column of dates.
+        first = next((i for i, row in enumerate(rows) if not wide[i] and _typed(row, 1)), None)
+        if first is not None and max(filled[first:]) == 1:
+            return first - 1 if first else None
         return int(np.argmax(filled))
     # A row of data has a time and a value; an export detail such as `Year,2020` has one of them.
     full = [is_data and _typed(row, 2) for row, is_data in zip(rows, data, strict=True)]
@@ -104,7 +107,7 @@ def _header_row(rows: list[list[Any]], named: Sequence[str]) -> int | None:
     return rows.index(rows[best]) if any(evidence(best)[:2]) else None
 
 
-def _aligned(body: Table, width: int, header: list[Any]) -> Table:
+def _aligned(body: Table, width: int, header: list[Cell]) -> Table:
     """Refuse rows of data whose fields have slipped, as when 1,234 is written without quotes."""
     longer = body.codes[:, width:].any(axis=1)
     if longer.all() and (body.lengths == width + 1).all() and _are_row_names(body):
@@ -114,7 +117,10 @@ def _aligned(body: Table, width: int, header: list[Any]) -> Table:
     pushed = (body.lengths > width) & (body.lengths == width).any()
     for row in np.flatnonzero(longer | pushed).tolist():
         cells = body.row(row)
-        split = re.search(r"(^|,)-?\d{1,3},\d{3}(,|$)", ",".join(cells)) and body.separator == ","
+        split = (
+            re.search(r"(^|,)-?\d{1,3},\d{3}(,|$)", ",".join(map(str, cells)))
+            and body.separator == ","
+        )
         if (longer[row] or split) and _typed(cells, 2):
             raise InputError(
                 f"Row {body.lines[row]} has {body.lengths[row]} fields, but the header has "

@@ -63,7 +63,7 @@ def looks_cumulative(series: Series) -> tuple[Notice, ...]:
     rises, falls = changes[changes > 0], changes[changes < 0]
     if len(rises) < 6 or len(falls) > len(changes) / 20 or -falls.sum() > rises.sum() / 50:
         return ()
-    if series.origin.differenced:
+    if series.origin.differenced or series.origin.counted:
         return ()
     message = (
         f"'{series.name}' {'hardly ever' if len(falls) else 'never'} falls, so it may be a "
@@ -81,7 +81,7 @@ def check_for_fit(
     events of its interval. Pass no `population` for values that are not numbers of people.
     """
     series = treat_negatives(series, "missing")
-    values, notices = series.values, []
+    values, origin, notices = series.values, series.origin, []
     known = np.flatnonzero(~np.isnan(values))
     if not len(known):
         raise InputError(f"'{series.name}' has no values to fit. Check from, to and where.")
@@ -113,8 +113,8 @@ def check_for_fit(
             notices.append(Notice("above-population", message))
     if incidence:
         notices += looks_cumulative(series)
-    elif series.origin.differenced or series.origin.summed_to_weeks:
-        key = "cumulative" if series.origin.differenced else "weekly"
+    elif origin.differenced or origin.summed_to_weeks or origin.counted:
+        key = "cumulative" if origin.differenced else "count_rows" if origin.counted else "weekly"
         message = f"{key} makes '{series.name}' a count of new events, but it is fitted as a level."
         notices.append(Notice("not-a-level", message))
     warnings = tuple(dict.fromkeys((*series.warnings, *notices)))

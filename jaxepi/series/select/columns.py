@@ -1,8 +1,8 @@
 """Which columns hold the dates and the values, and turning a wide table into a long one."""
 
+import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,14 +10,14 @@ from jaxepi.errors import InputError
 from jaxepi.series import limits
 from jaxepi.series.cells.dates import is_date, month_number, time_unit
 from jaxepi.series.cells.numbers import is_missing, is_number, to_number
-from jaxepi.series.cells.table import Table
+from jaxepi.series.cells.table import Cell, Table, cell_text
 from jaxepi.series.cells.text import fold, words
-from jaxepi.series.wording import listing, option, quoted
+from jaxepi.series.wording import COUNT_ROWS_REMEDY, listing, option, quoted
 
 _ROW_NUMBERS = {"column 1", "unnamed: 0", "index"}
 
 
-def _mostly(table: Table, column: int, test: Callable[[Any], bool]) -> bool:
+def _mostly(table: Table, column: int, test: Callable[[Cell], bool]) -> bool:
     cells = [cell for cell in table.sample(column) if not is_missing(cell)]
     return bool(cells) and 2 * sum(map(test, cells)) >= len(cells)
 
@@ -26,7 +26,7 @@ def is_wide(table: Table) -> bool:
     return sum(map(is_date, table.names)) >= 2
 
 
-def lengthen(table: Table) -> Table:
+def lengthen(table: Table, blank_is_zero: bool) -> Table:
     """A wide table with one row for each of its rows and dates; the last columns are those two."""
     dated = [i for i, name in enumerate(table.names) if is_date(name)]
     labels = sorted(set(range(len(table.names))) - set(dated))
@@ -36,7 +36,10 @@ def lengthen(table: Table) -> Table:
                 f"Column {quoted(table.names[i])} stands among the dates but is not one. "
                 "Correct its name, or delete it."
             )
-    table = table.take(table.codes[:, dated].any(axis=1))  # notes below the table
+    if (filled := table.codes[:, dated].any(axis=1)).any():
+        table = table.take(filled)  # notes below the table
+    elif not blank_is_zero:
+        raise InputError("The chosen rows have no values. Check where (--where).")
     size = len(table) * len(dated) * (len(labels) + 2)
     limits.refuse_above(limits.MAX_CELLS, size, "cells", "With a row for each date, the table")
     dates = np.tile(len(table.cells) + np.arange(len(dated), dtype=np.int32), len(table))
@@ -70,6 +73,7 @@ def date_columns(table: Table, date: Sequence[str], taken: Collection[int]) -> t
         i for i in free if _names_time(table.names[i]) and _mostly(table, i, is_number)
         if not any(np.ptp(table.codes[:, j]) for j in found)
     ]  # fmt: skip
+    found = found or [i for i in free if _mostly(table, i, _is_year_and_more)]
     # A column that holds one date throughout says when the file was made.
     found = [i for i in found if len(set(table.sample(i))) > 1] or found
     if len(found) == 1:
@@ -84,6 +88,11 @@ def date_columns(table: Table, date: Sequence[str], taken: Collection[int]) -> t
         f"{_names(table, range(len(table.names)))}. Name the one with dates or day numbers: "
         f"{option('date', 'NAME')}."
     )
+
+
+def _is_year_and_more(cell: Cell) -> bool:
+    """As in 202407 or 20240215."""
+    return bool(re.fullmatch(r"(19|20)\d\d([0-5]\d|[01]\d[0-3]\d)", cell_text(cell)))
 
 
 def _names_time(name: str) -> bool:
@@ -101,7 +110,7 @@ def _part_columns(table: Table) -> tuple[int, ...]:
         if unit not in ranges or not _names_time(name):
             continue
 
-        def fits(cell: Any, unit: str = unit) -> bool:
+        def fits(cell: Cell, unit: str = unit) -> bool:
             number = month_number(str(cell)) or to_number(str(cell).lstrip("Ww"))
             return number % 1 == 0 and ranges[unit][0] <= number <= ranges[unit][1]
 
@@ -128,11 +137,12 @@ def value_column(table: Table, taken: Collection[int]) -> int:
     if found:
         raise InputError(
             f"Several columns could hold the values: {_names(table, found)}. Choose one with "
-            f"{option('value', 'NAME')}."
+            f"{option('value', 'NAME')}. {COUNT_ROWS_REMEDY}"
         )
     raise InputError(
         f"No column holds numbers beside the dates. The columns are "
-        f"{_names(table, range(len(table.names)))}. Name one with {option('value', 'NAME')}."
+        f"{_names(table, range(len(table.names)))}. Name one with {option('value', 'NAME')}. "
+        f"{COUNT_ROWS_REMEDY}"
     )
 
 

@@ -1,34 +1,87 @@
-"""Which rows make the series: filters, rows without a date, and several rows for one date."""
+"""Which rows and columns make the series: filters, and rows without a date."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from jaxepi.errors import InputError, Notice, suggest
+from jaxepi.series.cells.dates import is_date
 from jaxepi.series.cells.numbers import is_missing, is_number, to_number
 from jaxepi.series.cells.table import Table, cell_text
 from jaxepi.series.cells.text import fold, words
-from jaxepi.series.select.columns import numeric_columns
-from jaxepi.series.wording import listing, option, quoted, where_option
+from jaxepi.series.rules import Rules, Where
+from jaxepi.series.select.columns import date_columns, is_wide, lengthen, value_column
+from jaxepi.series.wording import listing, quoted
 
 _TOTALS = {"total", "totals", "totale", "totali", "sum", "subtotal", "all", "overall", "gesamt"}
 _TOTALS |= {"insgesamt", "summe", "tous", "ensemble", "todos"}
 
 
-def as_texts(value: Any) -> list[str]:
+@dataclass(frozen=True)
+class Selection:
+    """The chosen `rows` of a long table, and its columns. Counted rows have no `value`."""
+
+    table: Table
+    rows: np.ndarray
+    dates: tuple[int, ...]
+    value: int | None
+    sum_over: list[int]
+    name: str
+    wide: bool = False
+    value_was_found: bool = False
+
+
+def select(
+    table: Table,
+    where: Where,
+    date: Sequence[str],
+    value: str | None,
+    sum_over: Sequence[str],
+    rules: Rules,
+) -> Selection:
+    rows = matching(table, where)
+    long = set(map(fold, [*date, *as_texts(value)])) & set(map(fold, table.names))
+    if is_wide(table) and not long:
+        if date or value or rules.count_rows:
+            label = next((name for name in table.names if not is_date(name)), "COLUMN")
+            raise InputError(
+                "The columns of this table are dates, so it has no date or value column, and no "
+                "rows to count. Leave those out, and choose a row with where "
+                f"(--where '{label}=…')."
+            )
+        table = lengthen(table.take(rows), rules.blank_is_zero)
+        name = ", ".join(text for item in where.values() for text in as_texts(item) if text)
+        parts, last = [table.column(other, "sum_over") for other in sum_over], len(table.names) - 1
+        every = np.ones(len(table), bool)
+        return Selection(table, every, (last - 1,), last, parts, name or "values", wide=True)
+    parts = [table.column(other, "sum_over") for other in sum_over]
+    given = [table.column(other, "value") for other in as_texts(value)]
+    dates = date_columns(table, date, given)
+    if rules.count_rows:
+        return Selection(table, rows, dates, None, parts, "cases")
+    taken = [*(table.column(other, "where") for other in where), *parts, *dates]
+    column = given[0] if given else value_column(table, taken)
+    name = table.names[column]
+    if column in dates:
+        raise InputError(f"date and value both name '{name}'. Give each its own column.")
+    return Selection(table, rows, dates, column, parts, name or "values", value_was_found=not given)
+
+
+def as_texts(value: object) -> list[str]:
     """An option that takes one value or several, as a list of text."""
     if value is None:
         return []
-    several = isinstance(value, Collection) and not isinstance(value, str)
-    return [cell_text(item) for item in (value if several else [value])]
+    if isinstance(value, Collection) and not isinstance(value, str):
+        return [cell_text(item) for item in value]
+    return [cell_text(value)]
 
 
 def is_total(label: str) -> bool:
     return bool(_TOTALS & set(words(label)[:1] + words(label)[-1:]))
 
 
-def matching(table: Table, where: Mapping[str, Any]) -> np.ndarray:
+def matching(table: Table, where: Where) -> np.ndarray:
     """Which rows have, in each column of `where`, one of its values."""
     keep = np.ones(len(table), bool)
     for name, wanted in where.items():
@@ -84,87 +137,3 @@ def undated_rows(
         skipped.append(f"row {table.lines[row]} ({quoted(' '.join(filter(None, cells)))})")
     message = f"Rows without a date were left out: {listing(skipped, most=3)}."
     return [Notice("skipped-rows", message)] if skipped else []
-
-
-def one_per_interval(
-    table: Table,
-    slots: np.ndarray,
-    values: np.ndarray,
-    size: int,
-    label: Callable[[int], str],
-    roles: Collection[int],
-    sum_over: Sequence[int],
-) -> tuple[np.ndarray, list[Notice]]:
-    """The values of `size` intervals, from the slot and the value of each row."""
-    part = np.zeros(len(table), np.int64)
-    for column in sum_over:
-        names, index = table.labels(column)
-        part = np.unique(part * len(names) + index, return_inverse=True)[1]
-    parts, notices = int(part.max()) + 1, []
-    _, kept, key = np.unique(slots * parts + part, return_index=True, return_inverse=True)
-    if len(kept) < len(table):
-        differs = (table.codes != table.codes[kept[key]]).any(axis=1)
-        if differs.any():
-            row = int(np.argmax(differs))
-            raise _several_rows(table.take(key == key[row]), label(slots[row]), roles)
-        message = f"{len(table) - len(kept):,} rows repeat another exactly and were counted once."
-        notices.append(Notice("repeated-rows", message))
-        table, slots, values = table.take(kept), slots[kept], values[kept]
-    known = ~np.isnan(values)
-    slots, values = slots[known], values[known]
-    totals = np.bincount(slots, values, minlength=size).astype(float)
-    reported = np.bincount(slots, minlength=size)
-    for column in sum_over if known.any() else ():
-        notices += _total_among_parts(table.take(known), column, slots, values, totals)
-    if len(partial := np.flatnonzero((reported > 0) & (reported < parts))):
-        message = (
-            f"{len(partial):,} sums, the first on {label(partial[0])}, lack some of their "
-            f"{parts} parts and are missing. Choose the parts with where (--where)."
-        )
-        notices.append(Notice("incomplete-sum", message))
-    totals[reported < parts] = np.nan
-    return totals, notices
-
-
-def _several_rows(rows: Table, when: str, roles: Collection[int]) -> InputError:
-    differing = {i: rows.labels(i)[0] for i in range(len(rows.names)) if i not in roles}
-    differing = {i: labels for i, labels in differing.items() if len(labels) > 1}
-    start = f"There are {len(rows):,} rows for {when}"
-    if not differing:
-        return InputError(
-            f"{start} (rows {listing(map(str, rows.lines))}), and no other column tells them "
-            "apart. Keep one row for each date."
-        )
-    # Text tells rows apart best; a column of numbers may be a code, or just another measurement.
-    numeric = set(numeric_columns(rows))
-    order = sorted(differing, key=lambda i: i in numeric)
-    shown = "; ".join(
-        f"'{rows.names[i]}' ({listing(map(quoted, differing[i]))})" for i in order[:4]
-    )
-    name = rows.names[order[0]]
-    return InputError(
-        f"{start}. They differ in {shown}. Choose among them, as in "
-        f"{where_option(name, differing[order[0]][0])}, or, if none is a total of the others, "
-        f"add them up with {option('sum_over', name)}."
-    )
-
-
-def _total_among_parts(
-    table: Table, column: int, slots: np.ndarray, values: np.ndarray, totals: np.ndarray
-) -> list[Notice]:
-    names, index = table.labels(column)
-    shares = np.bincount(index, values)
-    top = int(np.argmax(shares))
-    if len(names) < 2 or shares[top] <= 0:
-        return []
-    own = np.bincount(slots[index == top], values[index == top], minlength=len(totals))
-    mismatch = abs(totals - 2 * own).sum() / shares[top] if len(names) > 2 else np.inf
-    name = table.names[column]
-    message = (
-        f"{quoted(names[top])} in column '{name}' looks like the total of the other rows, so the "
-        f"sum counts them twice. Take it alone with {where_option(name, names[top])}, or list "
-        "the parts in where."
-    )
-    if is_total(names[top]) or (mismatch < 1e-9 and np.count_nonzero(own) >= 3):
-        raise InputError(message)
-    return [Notice("total-among-parts", message)] if mismatch < 0.05 else []
