@@ -18,7 +18,7 @@ from .dynamics.long_runs.lyapunov import lyapunov_spectrum as lyapunov_spectrum
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .inference.fit import fit as fit
-from .inference.likelihood.trajectory import log_likelihood as log_likelihood
+from .inference.likelihood.log_likelihood import log_likelihood as log_likelihood
 from .inference.observe.observations import Observed as Observed
 from .inference.observe.observations import ReportingDelay as ReportingDelay
 from .inference.observe.observations import Serosurvey as Serosurvey
@@ -29,10 +29,12 @@ from .inference.questions.forecast import forecast as forecast
 from .inference.questions.oscillation import oscillation as oscillation
 from .inference.questions.profile import profile as profile
 from .inference.results.fit import load_fit as load_fit
+from .models.declare import from_flows as from_flows
 from .models.drift import Drift as Drift
 from .models.family import SEIR as SEIR
 from .models.family import SIR as SIR
 from .models.family import SIS as SIS
+from .models.flows.graph import Flow as Flow
 from .models.kernels import Erlang as Erlang
 from .models.model import Delay as Delay
 from .models.model import Model as Model

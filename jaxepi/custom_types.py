@@ -19,10 +19,10 @@ type State = Array
 type StateLike = Sequence[Scalar] | Mapping[str, Scalar] | Numbers
 # Parameters by name. Each is a number or an array, but which is known only to its model.
 type Params = Mapping[str, Any]
-# `f(t, y, params)`: the rates of change of the state.
-type Field = Callable[[Array, State, Params], StateLike]
+# `f(t, y, params)`: the rates of change of the state. t is a `Time`, however a user annotates it.
+type Field = Callable[[Any, State, Params], StateLike]
 # `g(t, y, params)`: anything else that is read off the state.
-type Readout[T] = Callable[[Array, State, Params], T]
+type Readout[T] = Callable[[Any, State, Params], T]
 # A fixed number, or the name of a parameter, which can then be estimated.
 type NumberOrName = float | str
 # Nested tuples, lists and dicts of arrays, as JAX's transformations take them.

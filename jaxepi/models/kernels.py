@@ -7,16 +7,17 @@ Every fading kernel is a chain of stages, each relaxing towards the one before a
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.custom_types import Params
-from jaxepi.errors import InputError
+from jaxepi.custom_types import Params, Scalar
+from jaxepi.errors import InputError, suggest
+from jaxepi.models.parameters import trace_usage
 
-type StageRates = Callable[[Params], Sequence[Any]]
+type StageRates = Callable[[Params], Sequence[Scalar]]
+type Kernel = str | StageRates
 
 MAX_ORDER = 200
 
@@ -34,15 +35,15 @@ class Erlang:
                 f"{MAX_ORDER}, or use the kernel 'fixed', which is the limit of long chains."
             )
 
-    def __call__(self, params: Params) -> Sequence[Any]:
+    def __call__(self, params: Params) -> Sequence[Scalar]:
         return [params["epsilon"]] * self.order
 
 
-def _no_stages(params: Params) -> Sequence[Any]:
+def _no_stages(params: Params) -> Sequence[Scalar]:
     return []
 
 
-def _acquisition_fading(params: Params) -> Sequence[Any]:
+def _acquisition_fading(params: Params) -> Sequence[Scalar]:
     return [params["acquisition"], params["epsilon"]]
 
 
@@ -52,6 +53,25 @@ KERNELS: dict[str, StageRates] = {
     "acquisition-fading": _acquisition_fading,
     "fixed": _no_stages,
 }
+
+
+def stage_rates(kernel: Kernel | None, params: Params) -> list[Scalar]:
+    if kernel is None or callable(kernel):
+        return list(kernel(params)) if kernel else []
+    if kernel == "erlang":
+        raise InputError("The Erlang kernel needs its order. Pass kernel=Erlang(2), for example.")
+    if kernel not in KERNELS:
+        raise InputError(f"Unknown kernel '{kernel}'. {suggest(str(kernel), KERNELS)}")
+    return list(KERNELS[kernel](params))
+
+
+def memory_states(kernel: Kernel | None) -> tuple[str, ...]:
+    """The names of a kernel's stages, of which the last is M."""
+    if isinstance(kernel, str | Erlang | None):
+        count = len(stage_rates(kernel, {"acquisition": 1.0, "epsilon": 1.0}))
+    else:
+        count = len(trace_usage(lambda params: stage_rates(kernel, params), {})[1])
+    return (*(f"M{index}" for index in range(1, count)), "M") if count else ()
 
 
 def solve_instant(message: Callable[[Array], Array]) -> Array:

@@ -13,13 +13,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.custom_types import Params
+from jaxepi.custom_types import Field, Params, PyTree, Readout, Scalar, State, StateLike, Time
 from jaxepi.errors import InputError, suggest
+from jaxepi.models import default_start
 from jaxepi.models.drift import Drift
-from jaxepi.models.parameters import Overlay, Parameter, Usage, as_float, is_traced, trace_usage
+from jaxepi.models.fingerprint import digest
+from jaxepi.models.flows.declaration import Declaration
+from jaxepi.models.parameters import (
+    Overlay,
+    Parameter,
+    Usage,
+    as_float,
+    is_traced,
+    start_name,
+    start_range,
+    trace_usage,
+)
 from jaxepi.models.policy import Policy
 
-type Field = Callable[[Any, Any, Params], Any]
+UNITS = ("fractions", "people")
+
+# The (low, high) of each parameter, by name.
+type Ranges = Mapping[str, tuple] | Iterable[tuple[str, tuple]]
 
 
 @dataclass(frozen=True)
@@ -29,15 +44,26 @@ class Delay:
     `lag` names a parameter. Before the start the signal is the parameter NAME0, or else 0.
     """
 
-    signal: Field
+    signal: Readout[Scalar]
     name: str = "M"
     lag: str = "delay"
+
+
+@dataclass(frozen=True)
+class _Method:
+    """A bound method, but equal to the same method of an equal declaration."""
+
+    declaration: Declaration
+    name: str
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return getattr(self.declaration, self.name)(*arguments)
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, repr=False)
 class Model:
-    """An epidemic model. `SIR`, `SIS` and `SEIR` return one, and any function can become one.
+    """An epidemic model. `from_flows`, `SIR`, `SIS` and `SEIR` return one. Any function can be one.
 
     - `field(t, y, params)` gives the rates of change of `y`, an array in the order of `states`.
     - `infected` names the states that vanish with the disease (default: E and I, if present).
@@ -51,23 +77,42 @@ class Model:
     - `policy` lists `Intervention`s and `Covariate`s. `breakpoints(params)` gives any other times
       at which the field jumps, and `period` is that of its forcing, if it has any.
     - `drift` lists the `Drift` of each parameter that wanders in a fit.
+    - `units` says whether states are "fractions" of the population or "people". `hosts` names the
+      states that are people, if others are vectors, information or tallies.
+    - `revision` is set by `current`, and is not for you to give.
     """
 
     field: Field
     states: Sequence[str]
     _: KW_ONLY
     infected: Sequence[str] = None  # type: ignore[assignment]
-    new_infections: Field | None = None
-    initial: Callable[[Params], Any] | None = None
-    outputs: Field | None = None
-    derived: Callable[[Params], Mapping[str, Any]] | None = None
-    ranges: Any = ()
+    new_infections: Readout[Scalar | Sequence[Scalar]] | None = None
+    initial: Callable[[Params], StateLike] | None = None
+    outputs: Readout[Mapping[str, Scalar]] | None = None
+    derived: Callable[[Params], Mapping[str, Scalar]] | None = None
+    ranges: Ranges = ()
     naive: Sequence[float] | None = None
     delay: Delay | None = None
     policy: Sequence[Policy] = ()
-    breakpoints: Callable[[Params], Any] | None = None
+    breakpoints: Callable[[Params], Scalar | Sequence[Scalar]] | None = None
     period: float = 365.0
     drift: Sequence[Drift] = ()
+    units: str = "fractions"
+    hosts: Sequence[str] = None  # type: ignore[assignment]
+    revision: str = ""
+
+    @classmethod
+    def of(cls, declaration: Declaration, **settings: Any) -> "Model":
+        """The model whose every part follows from a declaration."""
+        method = functools.partial(_Method, declaration)
+        parts: dict[str, Any] = {name: method(name) for name in ("initial", "outputs", "derived")}
+        parts |= {name: getattr(declaration, name) for name in ("infected", "hosts", "units")}
+        parts |= {
+            "new_infections": method("new_infections") if declaration.infections else None,
+            "delay": Delay(method("signal")) if declaration.kernel == "fixed" else None,
+            "breakpoints": method("breakpoints") if declaration.switch_times else None,
+        }
+        return cls(declaration, declaration.states, **parts | settings)
 
     def __post_init__(self) -> None:
         states = tuple(self.states)
@@ -76,9 +121,12 @@ class Model:
         infected = (self.infected,) if isinstance(self.infected, str) else self.infected
         if infected is None:
             infected = [name for name in ("E", "I") if name in states]
-        for name in infected:
+        hosts = (self.hosts,) if isinstance(self.hosts, str) else self.hosts or states
+        for role, name in [*(("infected", x) for x in infected), *(("host", x) for x in hosts)]:
             if name not in states:
-                raise InputError(f"The infected state '{name}' is unknown. {suggest(name, states)}")
+                raise InputError(f"The {role} state '{name}' is unknown. {suggest(name, states)}")
+        if self.units not in UNITS:
+            raise InputError(f"Unknown units '{self.units}'. {suggest(str(self.units), UNITS)}")
         ranges = {name: Parameter(*span) for name, span in dict(self.ranges).items()}
         drift = (self.drift,) if isinstance(self.drift, Drift) else tuple(self.drift)
         if any(isinstance(each, Drift) for each in self.policy):
@@ -91,6 +139,7 @@ class Model:
         frozen = {
             "states": states,
             "infected": tuple(infected),
+            "hosts": tuple(hosts),
             "ranges": tuple(ranges.items()),
             "policy": tuple(self.policy),
             "drift": drift,
@@ -99,11 +148,15 @@ class Model:
         for name, value in frozen.items():
             object.__setattr__(self, name, value)
 
+    def __hash__(self) -> int:
+        # Quick, since every call needs it. Equality tells the rest apart.
+        return hash((self.states, self.revision, len(self.policy)))
+
     def __repr__(self) -> str:
         name = getattr(self.field, "__name__", None) or repr(self.field)
         return f"Model({name}, states={self.states})"
 
-    def __call__(self, t: Any, y: Any, params: Params) -> Array:
+    def __call__(self, t: Time, y: StateLike, params: Params) -> Array:
         """The rates of change, with any policy applied."""
         return self._vector(self.field(t, jnp.asarray(y), self.params_at(t, params)), "field")
 
@@ -114,12 +167,78 @@ class Model:
     def without_policy(self) -> "Model":
         return dataclasses.replace(self, policy=())
 
+    @property
+    def declaration(self) -> Declaration | None:
+        """The states and flows, unless the model is a bare function."""
+        return self.field if isinstance(self.field, Declaration) else None
+
+    @property
+    def flow_names(self) -> tuple[str, ...]:
+        return self.declaration.flow_names if self.declaration else ()
+
+    def flow(self, name: str, t: Time, y: State, params: Params) -> Array:
+        """The rate of a flow, with any policy applied. "incidence" is new infections in people."""
+        if self.declaration:
+            return jnp.asarray(self.declaration.flow(name, t, y, self.params_at(t, params)), float)
+        if name != "incidence":
+            raise InputError(
+                f"A bare function has no flow '{name}'. Declare the model with from_flows."
+            )
+        flows = self.infection_flows(t, y, params)
+        people = np.array([state in self.hosts for state in self.infected])
+        return flows.sum() if people.all() else flows[people].sum()
+
+    def without_feedback(self) -> "Model | None":
+        """The same flows with M held at 0, or None if no flow is known to read M."""
+        if not (self.declaration and self.declaration.has_feedback):
+            return None
+        silent = self.declaration.without_feedback()
+        kept = {name: getattr(self, name) for name in ("ranges", "policy", "drift", "period")}
+        naive = self.naive and self.naive[: len(silent.states)]
+        return Model.of(silent, naive=naive, revision=self.revision, **kept)
+
+    def current(self, params: Params) -> "Model":
+        """The model as its Python functions now stand. Every entry point begins with this.
+
+        A function may read a global, a closure or an attribute, which compiled code would keep.
+        The copy returned equals an earlier one only if it traces to the same program.
+        """
+        if self.declaration and not self.declaration.has_functions:
+            return self
+        revision = digest(self.exercise, params).in_process
+        return self if revision == self.revision else dataclasses.replace(self, revision=revision)
+
+    def fingerprint(self, params: Params) -> str | None:
+        """A digest of the equations that any process would agree on; None if they call back."""
+        return digest(self.exercise, params).lasting
+
+    def exercise(self, params: Params, t: Time, filler: Scalar) -> list[PyTree]:
+        """Run every function of the model once, at a state full of `filler`."""
+        found: list[PyTree] = [self.start(params), self.jump_times(params)]
+        y = jnp.full(len(self.states), filler)
+        if self.delay:
+            found += [params[self.delay.lag], params.get(f"{self.delay.name}0", 0.0)]
+            params = Overlay(params, {self.delay.name: filler})
+            found.append(self.delay.signal(t, y, params))
+        found.append(self(t, y, params))
+        if self.outputs:
+            found.append(dict(self.outputs(t, y, self.params_at(t, params))))
+        if self.new_infections:
+            found.append(self.infection_flows(t, y, params))
+        if self.declaration:
+            found += [self.flow(name, t, y, params) for name in self.declaration.sums]
+        return [*found, dict(self.derived(params)) if self.derived else None]
+
     def parameter(self, name: str) -> Parameter | None:
         """What is known of a parameter's range and meaning."""
         known = {k: v for each in (*self.policy, *self.drift) for k, v in each.parameters().items()}
-        return (known | dict(self.ranges)).get(name)
+        if self.units == "people":
+            for state in self.states:
+                known[start_name(state)] = start_range(state, "people", state in self.infected)
+        span = (known | dict(self.ranges)).get(name)
+        return None if span is None else Parameter(*span)
 
-    def params_at(self, t: Any, params: Params) -> Params:
+    def params_at(self, t: Time, params: Params) -> Params:
         """The parameters in force at time `t`."""
         for policy in self.policy:
             factor = policy.factor(t, params)
@@ -127,7 +246,7 @@ class Model:
                 params = Overlay(params, {policy.on: params[policy.on] * factor})
         return params
 
-    def infection_flows(self, t: Any, y: Array, params: Params) -> Array:
+    def infection_flows(self, t: Time, y: State, params: Params) -> Array:
         """New infections per day into each infected state."""
         if self.new_infections is None:
             raise InputError(
@@ -143,9 +262,9 @@ class Model:
             )
         return flows if flows.ndim else jnp.pad(flows[None], (0, count - 1))
 
-    def quantities(self, t: Any, y: Array, params: Params) -> dict[str, Array]:
+    def quantities(self, t: Time, y: State, params: Params) -> dict[str, Array]:
         """The states and the outputs, by name."""
-        named = dict(zip(self.states, y, strict=True))
+        named: dict[str, Scalar] = dict(zip(self.states, y, strict=True))
         if self.delay:
             named[self.delay.name] = params[self.delay.name]
         if self.outputs:
@@ -160,14 +279,31 @@ class Model:
 
     def start(self, params: Params) -> Array:
         """The state at time 0."""
-        if self.initial:
-            return self._vector(self.initial(params), "initial")
-        values = {name: params.get(start_name(name), 0.0) for name in self.states}
-        if "S" in values and "S0" not in params:
-            values["S"] = 1 - sum(values.get(name, 0.0) for name in {*self.infected, "R"})
+        values = self.initial(params) if self.initial else default_start.values(self, params)
         return self._vector(values, "initial")
 
-    def _vector(self, values: Any, source: str) -> Array:
+    @property
+    def seeds(self) -> tuple[str, ...]:
+        """The parameters that may give the infection at time 0."""
+        return self.declaration.seeds if self.declaration else tuple(map(start_name, self.infected))
+
+    def require_start(self, params: Params) -> None:
+        """Refuse to start with nobody infected merely because no initial value was named."""
+        if self.declaration and self.declaration.always_seeded:
+            return
+        accepted = [name for name in self.seeds if name in self.usage(params).optional]
+        if accepted and not any(name in params for name in self.seeds):
+            amount = "number" if self.units == "people" else "share"
+            raise InputError(
+                f"The model needs a value for {'I0' if 'I0' in accepted else accepted[0]}, the "
+                f"{amount} infected at time 0. Add it to the parameters."
+            )
+
+    def for_population(self, params: Params, population: float) -> "Model":
+        """The model in the units that its start shows, before a fit scales it by `population`."""
+        return dataclasses.replace(self, units=default_start.units(self, params, population))
+
+    def _vector(self, values: StateLike, source: str) -> Array:
         if isinstance(values, Mapping) and set(values) == set(self.states):
             values = [values[name] for name in self.states]
         vector = None if isinstance(values, Mapping) else jnp.asarray(values, dtype=float)
@@ -205,8 +341,10 @@ class Model:
         concrete = {name: value for name, value in bound.items() if not is_traced(value)}
         for name, value in concrete.items():
             (self.parameter(name) or Parameter()).check(name, value)
-        # An assembled field knows constraints between its parameters.
-        getattr(self.field, "check", lambda _: None)(concrete)
+        if self.declaration:
+            self.declaration.check(self.declaration, concrete)
+        elif not self.initial and "S0" not in bound:
+            default_start.check(self, concrete)
         return bound
 
     def _report_unused(self, name: str, usage: Usage) -> None:
@@ -218,24 +356,9 @@ class Model:
         warnings.warn(f"The model does not use the parameter '{name}'.", stacklevel=4)
 
 
-def start_name(state: str) -> str:
-    return "R_init" if state == "R" else f"{state}0"
-
-
 @functools.lru_cache(maxsize=512)
 def _usage(model: Model, shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> Usage:
     def exercise(params: Params) -> None:
-        t, y = jnp.zeros(()), model.start(params)
-        if model.delay:
-            params[model.delay.lag]
-            params = Overlay(params, {model.delay.name: params.get(f"{model.delay.name}0", 0.0)})
-            model.delay.signal(t, y, params)
-        model(t, y, params)
-        model.quantities(t, y, params)
-        model.jump_times(params)
-        if model.new_infections:
-            model.infection_flows(t, y, params)
-        if model.derived:
-            model.derived(params)
+        model.exercise(params, jnp.zeros(()), jnp.ones(()))
 
     return trace_usage(exercise, dict(shapes))[0]

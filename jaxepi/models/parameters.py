@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxepi.custom_types import Params
+from jaxepi.custom_types import Params, PyTree, Scalar
 from jaxepi.errors import InputError
 
 
@@ -22,7 +22,7 @@ class Parameter(NamedTuple):
     spread: float = 3.0
     excludes_low: bool = False
 
-    def check(self, name: str, value: Any) -> None:
+    def check(self, name: str, value: Scalar) -> None:
         """Refuse values outside the range."""
         values = np.asarray(value, dtype=float)
         too_low = values <= self.low if self.excludes_low else values < self.low
@@ -86,7 +86,19 @@ FAMILY_PARAMETERS = {
 }
 
 
-def is_traced(tree: Any) -> bool:
+def start_name(state: str) -> str:
+    """The parameter at which a state starts. R0 is taken."""
+    return "R_init" if state == "R" else f"{state}0"
+
+
+def start_range(state: str, units: str, seed: bool) -> Parameter:
+    """Of a state's value at time 0. A seed is infected, and so likely to be small."""
+    if units == "people":
+        return _amount(f"initial {state}", 10.0 if seed else 1e4, 2.5 if seed else 5.0, "people")
+    return fraction(f"initial {state}", *((1e-5, 3.0) if seed else ()))
+
+
+def is_traced(tree: PyTree) -> bool:
     """Whether any value is abstract, as it is under jit, vmap or grad."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -111,7 +123,9 @@ class Usage(NamedTuple):
     optional: frozenset[str]
 
 
-class _Recorder(Mapping[str, Any]):
+class Recorder(Mapping[str, Any]):
+    """`params`, noting each name that is asked for. One that is missing reads as 1."""
+
     def __init__(self, params: Params) -> None:
         self.params = params
         self.read: set[str] = set()
@@ -166,7 +180,7 @@ def trace_usage(
     recorders = []
 
     def recorded(params: Params) -> Any:
-        recorders.append(_Recorder(params))
+        recorders.append(Recorder(params))
         return function(recorders[-1])
 
     abstract = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes.items()}

@@ -1,23 +1,22 @@
 """Policies: dated factors that multiply one parameter, by default the transmission rate.
 
-A field typed `float | str` is a fixed number or the name of a parameter, which can be estimated.
+A field typed `NumberOrName` is a fixed number or the name of a parameter, which can be estimated.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.custom_types import Params
+from jaxepi.custom_types import NumberOrName, Params, Scalar, Time
 from jaxepi.errors import InputError
 from jaxepi.models.parameters import Parameter
 
 
-def resolve(value: float | str, params: Params) -> Any:
+def resolve(value: NumberOrName, params: Params) -> Scalar:
     return params[value] if isinstance(value, str) else value
 
 
@@ -31,9 +30,9 @@ _EFFECT = Parameter(meaning="effect of a covariate", typical=0.0, spread=1.0)
 class Intervention:
     """From `day`, the parameter `on` loses the share `size`: at once, or over `ramp` days."""
 
-    day: float | str
-    size: float | str
-    ramp: float | str = 0.0
+    day: NumberOrName
+    size: NumberOrName
+    ramp: NumberOrName = 0.0
     on: str = "beta"
 
     def __post_init__(self) -> None:
@@ -41,7 +40,7 @@ class Intervention:
             if not isinstance(value := getattr(self, name), str):
                 kind.check(name, value)
 
-    def factor(self, t: Array, params: Params) -> Array:
+    def factor(self, t: Time, params: Params) -> Array:
         elapsed, ramp = t - resolve(self.day, params), resolve(self.ramp, params)
         sloping = elapsed / jnp.where(ramp > 0, ramp, 1.0)
         progress = jnp.where(elapsed < 0, 0.0, jnp.where(elapsed >= ramp, 1.0, sloping))
@@ -66,7 +65,7 @@ class Covariate:
 
     days: Sequence[float]
     values: Sequence[float]
-    effect: float | str = 1.0
+    effect: NumberOrName = 1.0
     link: str = "power"
     on: str = "beta"
 
@@ -86,7 +85,7 @@ class Covariate:
         object.__setattr__(self, "days", tuple(days.tolist()))
         object.__setattr__(self, "values", tuple(values.tolist()))
 
-    def factor(self, t: Array, params: Params) -> Array:
+    def factor(self, t: Time, params: Params) -> Array:
         logs = np.log(self.values) if self.link == "power" else np.asarray(self.values)
         index = jnp.searchsorted(np.asarray(self.days[1:]), t, side="right", method="scan_unrolled")
         return jnp.exp(resolve(self.effect, params) * jnp.asarray(logs)[index])

@@ -34,8 +34,9 @@ _METHODS = {
 def _long_run(fit: Fit, changes: Changes | None) -> tuple[Oscillation | None, str]:
     """The stability analysis, or why it does not apply."""
     values = fit.estimates
-    closed = fit.model.parameter("omega") and not (values.get("mu") or values.get("omega"))
-    if closed and not changes and getattr(fit.model.field, "compartments", "") != "sis":
+    built_in = fit.model.declaration and fit.model.declaration.built_in
+    closed = not (values.get("mu") or values.get("omega"))
+    if closed and not changes and built_in in ("sir", "seir"):
         return None, (
             "With no births and no waning the outbreak ends, so there is no endemic state. To "
             "extrapolate, add --change mu=1/30000 or --change omega=1/365 to the command."

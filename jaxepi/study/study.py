@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.likelihood.priors import ESTIMATE, Prior, make_prior
-from jaxepi.models.family import Family, assemble
+from jaxepi.models.family import assemble
 from jaxepi.models.kernels import KERNELS, Erlang
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter
@@ -71,9 +71,9 @@ class Study:
         table, roles = self.tables.model, ("compartments", "kernel", "response", "message")
         choices: dict[str, Any] = {"compartments": "sir"}
         if table.preset:
-            family = preset(table.preset)[0].field
-            assert isinstance(family, Family)
-            choices = {role: getattr(family, role) for role in roles}
+            declaration = preset(table.preset)[0].declaration
+            assert declaration is not None
+            choices = dict(declaration.written)
         choices |= {role: getattr(table, role) for role in roles if getattr(table, role)}
         if table.kernel and table.kernel not in (kernels := [*KERNELS, "erlang"]):
             raise InputError(f"Unknown kernel '{table.kernel}'. {suggest(table.kernel, kernels)}")

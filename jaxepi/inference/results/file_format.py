@@ -20,10 +20,9 @@ from jaxepi.files import atomic_path
 from jaxepi.inference.likelihood.priors import Prior
 from jaxepi.inference.observe.checked_data import Data
 from jaxepi.inference.observe.observations import Observed, ReportingDelay, Serosurvey
-from jaxepi.models.family import Family, assemble
 from jaxepi.models.kernels import Erlang
-from jaxepi.models.model import Model
 from jaxepi.models.policy import Covariate, Intervention
+from jaxepi.models.recipe import from_recipe, recipe
 from jaxepi.series.series import Origin, Series
 
 FORMAT_VERSION = 1
@@ -96,19 +95,9 @@ def _decode(value: Any) -> Any:
             return _RECORDS[tag](**fields)
 
 
-def _recipe(model: Model | None) -> dict[str, Any] | None:
-    """The arguments that assemble the model again, if it is made of built-in parts alone."""
-    if model is None or not isinstance(family := model.field, Family):
-        return None
-    parts = {f.name: part for f in dataclasses.fields(family) if (part := getattr(family, f.name))}
-    recipe: dict[str, Any] = parts | {"policy": model.policy}
-    built_in = all(isinstance(part, str | Erlang) for part in parts.values())
-    return recipe if built_in and assemble(**recipe) == model else None
-
-
 def write_fit(path: str | Path, posterior: xr.DataTree, fields: Mapping[str, Any]) -> Path:
     """Write the draws, and the other fields of a fit by their stored names."""
-    content = {**fields, "model": _recipe(fields["model"])}
+    content = {**fields, "model": recipe(fields["model"])}
     tree = posterior.copy()
     tree.attrs = {
         "jaxepi_format": "fit",
@@ -138,4 +127,4 @@ def read_fit(path: str | Path) -> tuple[xr.DataTree, dict[str, Any]]:
         ) from None
     if saved is None:
         raise InputError(f"{path} has format {version}, from a newer jaxepi. Upgrade to open it.")
-    return tree, saved | {"model": saved["model"] and assemble(**saved["model"])}
+    return tree, saved | {"model": saved["model"] and from_recipe(saved["model"])}

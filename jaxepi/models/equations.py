@@ -1,0 +1,94 @@
+"""The equations of a model, as lines of text."""
+
+from jaxepi.custom_types import Params
+from jaxepi.models.drift import Drift
+from jaxepi.models.flows import graph
+from jaxepi.models.flows.declaration import Declaration
+from jaxepi.models.flows.parser import is_name
+from jaxepi.models.flows.terms import Call, Term, combine, show, substitute
+from jaxepi.models.kernels import Erlang
+from jaxepi.models.model import Model
+from jaxepi.models.policy import Intervention, Policy
+
+
+def _memory(declaration: Declaration) -> list[str]:
+    kernel, stages = declaration.kernel, declaration.memory
+    if not stages:
+        return ["M(t) = message(t − delay)" if kernel == "fixed" else "M = message"]
+    rates = [f"rate{index + 1}" for index in range(len(stages))]
+    if isinstance(kernel, str | Erlang):
+        two = kernel == "acquisition-fading"
+        rates = ["acquisition", "epsilon"] if two else ["epsilon"] * len(stages)
+    sources = ("message", *stages)
+    lines = [f"{s}′ = {rates[i]}·({sources[i]} − {s})" for i, s in enumerate(stages)]
+    return lines if len(stages) <= 4 else [*lines[:2], "…", lines[-1]]
+
+
+def _declared_lines(declaration: Declaration, params: Params) -> list[str]:
+    """The flows, the states that they change, and what else is needed to read them."""
+    scope = declaration.scope(0.0, (), params)
+    rates = {name: scope.simplified(rate) for name, rate in declaration.rates.items()}
+    rates = {name: rate for name, rate in rates.items() if rate != 0.0}
+    labels: dict[str, Term] = {name: name if is_name(name) else f"[{name}]" for name in rates}
+    if built_in := declaration.built_in:
+        # As the papers write them: only the infections have a name.
+        rates, labels = {"new": rates["infection"]}, {"infection": "new", "incidence": "new"}
+    whole = {f.name for f in declaration.flows if declaration.rates.get(f.name) is f.rate}
+
+    def term(flow: graph.Edge) -> Term:
+        named = flow.name in labels and flow.name in whole
+        return labels[flow.name] if named else scope.simplified(flow.rate)
+
+    terms = {str(labels.get(name, name)): rate for name, rate in rates.items() if rate != name}
+    for state in declaration.compartments:
+        gains = [term(flow) for flow in declaration.flows if flow.target == state]
+        losses = [combine("-", term(flow)) for flow in declaration.flows if flow.source == state]
+        terms[f"{state}′"] = combine("+", *gains, *losses)
+    defined = {name: scope.definition(name) for name in declaration.named if name not in labels}
+    used = graph.reads(terms.values(), defined)
+    informed = bool(declaration.memory or (declaration.kernel and "M" in used))
+    used |= graph.reads(["message"] * informed, defined)
+    if not built_in:
+        used |= {name for name, _ in declaration.reported}
+
+    def line(name: str, term: Term) -> str:
+        text = show(substitute(term, labels) if built_in else term)
+        return f"{name} = {text.replace('·', ' · ') if name == 'new' else text}"
+
+    lines = [line(name, term) for name, term in terms.items()]
+    lines += _memory(declaration) if informed else []
+    shown = used - {"M", "pi", *terms}
+    return lines + [line(name, term) for name, term in defined.items() if name in shown]
+
+
+def model_lines(model: Model, params: Params) -> list[str]:
+    """The model's equations, with the parts that `params` switch on, its policies and its drift."""
+    if model.declaration:
+        lines = _declared_lines(model.declaration, params)
+    else:
+        lines = [f"({', '.join(model.states)})′ = {show(Call(model.field, ()))}"]  # type: ignore[arg-type]
+    return [*lines, *map(_policy_line, model.policy), *map(_drift_line, model.drift)]
+
+
+def _drift_line(drift: Drift) -> str:
+    path = "is a random walk from 0"
+    if drift.timescale is not None:
+        path = f"wanders from 0 and reverts to it over {number_or_name(drift.timescale)} days"
+    sd = number_or_name(drift.sd)
+    return f"{drift.on} is multiplied by exp(x), where x {path}, with a weekly sd of {sd}"
+
+
+def number_or_name(value: float | str | None) -> str:
+    return value if isinstance(value, str) else f"{value:,.10g}"
+
+
+def _policy_line(policy: Policy) -> str:
+    if isinstance(policy, Intervention):
+        ramp = f", reached over {number_or_name(policy.ramp)} days" if policy.ramp != 0 else ""
+        return (
+            f"{policy.on} is multiplied by 1 − {number_or_name(policy.size)} from t = "
+            f"{number_or_name(policy.day)}{ramp}"
+        )
+    effect = number_or_name(policy.effect)
+    factor = f"covariate(t)^{effect}" if policy.link == "power" else f"exp({effect}·covariate(t))"
+    return f"{policy.on} is multiplied by {factor}"

@@ -1,0 +1,117 @@
+"""A digest of what a Python function computes: its traced program, with every constant in it.
+
+Compiled code is found by the identity of a function, which stays the same when a global, a closure
+or an attribute that it reads has changed. The trace does not.
+"""
+
+import functools
+import hashlib
+import re
+import types
+import uuid
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jaxepi.custom_types import Params, PyTree, Scalar
+from jaxepi.models.parameters import Recorder, is_traced
+
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+
+
+class Digest(NamedTuple):
+    """`lasting` holds in any process. It is None if the program calls back into Python."""
+
+    in_process: str
+    lasting: str | None
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self.program, self.callbacks = hashlib.sha256(), list[str]()
+
+    def note(self, *words: object) -> None:
+        self.program.update(repr(words).encode())
+
+    def array(self, value: PyTree) -> None:
+        if is_traced(value):
+            self.callbacks.append(uuid.uuid4().hex)  # It has no value to compare.
+            return
+        if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        value = np.asarray(value)
+        self.note(value.shape, value.dtype.name)
+        self.program.update(value.tobytes())
+
+    def jaxpr(self, jaxpr: Jaxpr | ClosedJaxpr, inputs: list[str] | None = None) -> None:
+        for constant in getattr(jaxpr, "consts", ()):
+            self.array(constant)
+        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+        # Inputs go by name, so that a parameter that nothing reads changes nothing.
+        names: dict[object, object] = {var: -1 - at for at, var in enumerate(jaxpr.constvars)}
+        names |= zip(jaxpr.invars, inputs or map(str, range(len(jaxpr.invars))), strict=True)
+
+        def read(variables: list) -> None:
+            for var in variables:
+                self.array(var.val) if isinstance(var, Literal) else self.note(names[var])
+
+        for number, equation in enumerate(jaxpr.eqns):
+            self.note(equation.primitive.name)
+            read(equation.invars)
+            for key, value in sorted(equation.params.items()):
+                self.setting(key, value)
+            names |= {var: (number, at) for at, var in enumerate(equation.outvars)}
+        read(jaxpr.outvars)
+
+    def setting(self, key: str, value: object) -> None:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            self.jaxpr(value)
+        elif isinstance(value, tuple | list):
+            self.note(key, len(value))
+            for each in value:
+                self.setting(key, each)
+        elif key == "callback":
+            self.callbacks.append(_identity(getattr(value, "callback_func", value), set()))
+        elif not callable(value) or isinstance(value, type):
+            self.note(key, _ADDRESS.sub("", repr(value)))
+
+
+def _identity(value: object, seen: set[int]) -> str:
+    """What a callback took with it when it was traced. The rest it reads afresh at each call.
+
+    Compiled code keeps its callback alive, so no other object can come to have the same id.
+    """
+    if isinstance(value, int | float | complex | str | bytes | None):
+        return repr(value)
+    if id(value) in seen:
+        return "again"
+    seen = seen | {id(value)}
+    if isinstance(value, types.FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        keywords = tuple((value.__kwdefaults__ or {}).items())
+        value = (value.__code__, id(value.__globals__), value.__defaults__, keywords, *cells)
+    elif isinstance(value, types.MethodType):
+        value = (value.__func__, value.__self__)
+    elif isinstance(value, functools.partial):
+        value = (value.func, value.args, tuple(value.keywords.items()))
+    if isinstance(value, tuple):
+        return f"({', '.join(_identity(each, seen) for each in value)})"
+    return hex(id(value))
+
+
+def digest(function: Callable[[Params, Scalar, Scalar], PyTree], params: Params) -> Digest:
+    """Of `function(params, t, x)`, whatever the values of `params` and of the two numbers."""
+    shapes = {name: jax.ShapeDtypeStruct(np.shape(v), float) for name, v in params.items()}
+    number = jax.ShapeDtypeStruct((), float)
+    traced, result = jax.make_jaxpr(
+        lambda values, t, x: function(Recorder(values), t, x), return_shape=True
+    )(shapes, number, number)
+    walk = _Walk()
+    walk.note(str(jax.tree.structure(result)))
+    walk.jaxpr(traced, [*sorted(shapes), "(t)", "(x)"])
+    program = walk.program.hexdigest()[:32]
+    walk.note(*walk.callbacks)
+    return Digest(walk.program.hexdigest()[:32], None if walk.callbacks else program)

@@ -1,0 +1,126 @@
+"""What a declaration must not do: define a name by itself, drain an empty state, start below 0."""
+
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+
+from jaxepi.custom_types import Params, Scalar
+from jaxepi.errors import InputError
+from jaxepi.models.flows import graph
+from jaxepi.models.flows.declaration import Declaration
+from jaxepi.models.flows.scope import circular
+from jaxepi.models.flows.terms import Term, height, names_in, show
+
+MAX_DEPTH = 100
+_PROBES = 200
+# Fractions may add up to a little over 1, as when S = 1 is written beside a small I.
+_MOST_IN_FRACTIONS = 1.5
+
+
+def require_order(named: Mapping[str, Term]) -> None:
+    """Refuse definitions that go round in a circle, or deeper than Python could follow."""
+    depths: dict[str, int] = {}
+
+    def depth(name: str, path: list[str]) -> int:
+        if name in path:
+            raise circular([*path[path.index(name) :], name])
+        if name not in depths and len(path) <= MAX_DEPTH:
+            inner = [depth(x, [*path, name]) for x in names_in(named[name]) if x in named]
+            depths[name] = height(named[name]) + max(inner, default=0)
+        if depths.get(name, np.inf) > MAX_DEPTH:
+            raise InputError(
+                f"'{(path or [name])[0]}' is nested over {MAX_DEPTH} deep, counting the "
+                "definitions that it reads. Write it with fewer."
+            )
+        return depths[name]
+
+    for name in named:
+        depth(name, [])
+
+
+def require_fixed_switches(declaration: Declaration) -> None:
+    for term in declaration.switch_times:
+        if moving := graph.reads([term], declaration.named) & {"t", "M", *declaration.states}:
+            raise InputError(
+                f"after(…) takes a day, which cannot depend on {min(moving)}. Give a number or a "
+                "parameter."
+            )
+
+
+def _refuse_drain(declaration: Declaration, t: Scalar, y: np.ndarray, params: Params) -> None:
+    for place, state in enumerate(declaration.compartments):
+        emptied = y.copy()
+        emptied[place] = 0.0
+        scope = declaration.scope(t, emptied, params, np)  # type: ignore[arg-type]
+        if declaration.kernel and not declaration.memory:
+            scope = scope.fixing({"M": y[0]})
+        for flow in declaration.flows:
+            if flow.source == state and np.any(scope.value(flow.rate) > 1e-12):
+                raise InputError(
+                    f"The flow '{flow.name}' keeps draining {state} when {state} is empty, which "
+                    f"would make it negative. A rate is the whole term: multiply it by {state}, "
+                    f"or limit it, as in min(doses, 10 * {state})."
+                )
+
+
+def require_no_drain(declaration: Declaration) -> None:
+    """Try expressions at scattered states, times and parameters, with each source at zero."""
+    rng = np.random.default_rng(0)
+
+    def scattered(low: float, high: float, *shape: int) -> np.ndarray:
+        return 10 ** rng.uniform(low, high, (*shape, _PROBES))
+
+    names = graph.reads(declaration.changes.values(), declaration.named) - {"pi"}
+    params = {name: scattered(-2, 1) for name in sorted(names)}
+    with np.errstate(all="ignore"):
+        y = scattered(-2, 0, len(declaration.states))
+        _refuse_drain(declaration, scattered(-2, 4), y, params)
+
+
+def check_values(declaration: Declaration, params: Params) -> None:
+    """Refuse parameters that start a state below zero, or run a flow backwards."""
+    with np.errstate(all="ignore"), jax.core.eval_context():
+        try:
+            start = declaration.at_start(params, np)
+            y = _checked_start(declaration, {s: start[s] for s in declaration.states})
+            if y is not None:
+                _check_flows(declaration, y, params)
+        except KeyError:
+            return  # It needs a parameter that is being traced, and so has no value yet.
+
+
+def _checked_start(declaration: Declaration, values: Mapping[str, Scalar]) -> np.ndarray | None:
+    if any(np.ndim(value) for value in values.values()):
+        return None
+    hint = 'If states are head counts, say units = "people".' * (declaration.units == "fractions")
+    for state, value in values.items():
+        if not -1e-12 <= value < np.inf:
+            rule = show(declaration.at_start({}).simplified(dict(declaration.starts)[state]))
+            raise InputError(
+                f"{state} starts at {value:.6g}, from {rule}. Change the initial values so that "
+                f"none is negative. {hint}".strip()
+            )
+    for population in declaration.populations if hint else ():
+        size = sum(values[state] for state in population if state in declaration.hosts)
+        if size > _MOST_IN_FRACTIONS:
+            raise InputError(
+                f"The fractions {', '.join(population)} start with a total of {size:.6g}. {hint}"
+            )
+    return np.array(list(values.values()), float)
+
+
+def _check_flows(declaration: Declaration, y: np.ndarray, params: Params) -> None:
+    # A little in every state, so that the flows out of the empty ones show their signs.
+    y = y + 1e-12 * y.max()
+    scope = declaration.scope(0.0, y, params, np)
+    if declaration.kernel and not declaration.memory:
+        scope = scope.fixing({"M": params.get("M0", 0.0)})
+    for flow in declaration.flows:
+        if flow.source and flow.name and np.any(scope.value(flow.rate) < 0):
+            raise InputError(
+                f"The flow '{flow.name}' is negative at the start. Check its parameters; for a "
+                "move in the other direction, add a flow of its own."
+            )
+    if declaration.has_functions:
+        _refuse_drain(declaration, np.float64(0.0), y + 0.01 * y.max(), params)

@@ -1,0 +1,260 @@
+"""A model that says what it is. Its field, its incidence and its totals follow from its flows."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.custom_types import Params, Scalar, State, StateLike, Time
+from jaxepi.errors import InputError, suggest
+from jaxepi.models.flows import graph
+from jaxepi.models.flows.graph import Edge, Names
+from jaxepi.models.flows.scope import Scope
+from jaxepi.models.flows.terms import Call, Given, Node, Term, combine, optional, walk
+from jaxepi.models.kernels import Erlang, Kernel, stage_rates
+
+type Pairs[T] = tuple[tuple[str, T], ...]
+
+
+def total(flows: Iterable[Edge]) -> Term:
+    return combine("+", *(flow.rate for flow in flows))
+
+
+@dataclass(frozen=True, repr=False)
+class Declaration:
+    """The field of a declared model. Equal declarations compare equal, and compile once.
+
+    - `compartments` are the states that hold people. A flow may also end in a definition, such as
+      the R of `SIR`, which is what the others leave.
+    - `kernel` makes M from the definition "message", by way of the states in `memory`.
+    - `starts` gives each compartment at time 0, and `reported` the outputs.
+    - `written` holds the arguments that it was made from, and `check` refuses parameters.
+    """
+
+    compartments: Names
+    flows: tuple[Edge, ...]
+    infected: Names
+    hosts: Names
+    units: str
+    definitions: Pairs[Term]
+    kernel: Kernel | None
+    memory: Names
+    starts: Pairs[Term]
+    reported: Pairs[Term]
+    written: Pairs[object]
+    check: Callable[["Declaration", Params], None]
+
+    def __hash__(self) -> int:
+        return hash((self.compartments, self.memory, len(self.flows)))
+
+    def __repr__(self) -> str:
+        written = dict(self.written)
+        if not self.built_in:
+            return f"flows {', '.join(self.flow_names)}"
+        parts = (f"{role}={written[role]!r}" for role in ("kernel", "response", "message"))
+        return f"{self.built_in.upper()}({', '.join(parts)})"
+
+    @property
+    def built_in(self) -> str:
+        """Which of sir, sis and seir it is; empty for a user's own flows."""
+        return str(dict(self.written).get("compartments", ""))
+
+    @property
+    def states(self) -> Names:
+        return self.compartments + self.memory
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.states)}
+
+    @cached_property
+    def rates(self) -> dict[str, Term]:
+        """The rate of each flow, by its name."""
+        names = dict.fromkeys(flow.name for flow in self.flows if flow.name)
+        return {name: total(flow for flow in self.flows if flow.name == name) for name in names}
+
+    def _keyed(self, flow: Edge) -> Edge:
+        """The flow with its rate by name, if it has one of its own, so that it is computed once."""
+        return flow._replace(rate=flow.name) if self._plain.get(flow.name) is flow.rate else flow
+
+    @cached_property
+    def _plain(self) -> dict[str, Term]:
+        # In "waning * R", the rate of the flow waning, the name is that of a parameter.
+        own = {name: rate for name, rate in self.rates.items() if name not in walk(rate)}
+        return own | dict(self.definitions)
+
+    @cached_property
+    def infections(self) -> list[Edge]:
+        return list(map(self._keyed, graph.infections(self.flows, self.infected)))
+
+    @cached_property
+    def named(self) -> dict[str, Term]:
+        """Every name that stands for a term."""
+        incidence = total(flow for flow in self.infections if flow.target in self.hosts)
+        instant: dict[str, Term] = {"M": "message"} if self.kernel == "instant" else {}
+        return {"incidence": incidence} | instant | self._plain
+
+    @cached_property
+    def changes(self) -> dict[str, Term]:
+        """The rate of change of each compartment."""
+        flows = list(map(self._keyed, self.flows))
+        return {
+            state: combine(
+                "+",
+                *(flow.rate for flow in flows if flow.target == state),
+                *(combine("-", flow.rate) for flow in flows if flow.source == state),
+            )
+            for state in self.compartments
+        }
+
+    @cached_property
+    def sums(self) -> Names:
+        """The outputs that are weighted sums of flows, and so are flows themselves."""
+        flows = {"incidence", *(name for name in self.rates if name in self._plain)}
+        found: list[str] = []
+
+        def adds_flows(term: Term) -> bool:
+            if not isinstance(term, Node):
+                return term in flows
+            adding = list(map(adds_flows, term.operands))
+            if term.operator == "*":
+                others = [x for x, adds in zip(term.operands, adding, strict=True) if not adds]
+                return sum(adding) == 1 and graph.reads(others, self.named).isdisjoint(flows)
+            return term.operator in ("+", "-") and all(adding)
+
+        outputs = [name for name, term in self.reported if term == name and name in self._plain]
+        while more := [x for x in outputs if x not in flows and adds_flows(self._plain[x])]:
+            found += more
+            flows.update(more)
+        return tuple(found)
+
+    @property
+    def flow_names(self) -> Names:
+        return (*self.rates, *self.sums)
+
+    @cached_property
+    def seeds(self) -> Names:
+        """The parameters from which the infected states start."""
+        starts = [term for state, term in self.starts if state in self.infected]
+        return tuple(dict.fromkeys(x.names[0] for x in starts if isinstance(x, Given)))
+
+    @cached_property
+    def always_seeded(self) -> bool:
+        """Whether the start of an infected state is written out, with no need of `seeds`."""
+        starts = [term for state, term in self.starts if state in self.infected]
+        return any(not isinstance(term, Given) and term != 0.0 for term in starts)
+
+    @cached_property
+    def _terms(self) -> list[Term]:
+        rates = [flow.rate for flow in self.flows]
+        return rates + [term for _, term in self.definitions + self.starts]
+
+    @cached_property
+    def has_functions(self) -> bool:
+        """Whether any part is a user's own Python."""
+        calls = (isinstance(each, Call) for term in self._terms for each in walk(term))
+        return any(calls) or not isinstance(self.kernel, str | Erlang | None)
+
+    @cached_property
+    def _read_by_rates(self) -> set[str]:
+        return graph.reads(self.changes.values(), self.named)
+
+    @cached_property
+    def has_feedback(self) -> bool:
+        return self.kernel is not None and not self._read_by_rates.isdisjoint({"M", "state"})
+
+    @cached_property
+    def populations(self) -> tuple[Names, ...]:
+        """The groups of compartments between which people move."""
+        return graph.connected(self.compartments, self.flows)
+
+    @cached_property
+    def conserved(self) -> tuple[Names, ...]:
+        """The populations that nothing enters or leaves."""
+        ends = [{flow.source, flow.target} for flow in self.flows]
+        return tuple(g for g in self.populations if all(e <= {*g} or not e & {*g} for e in ends))
+
+    @cached_property
+    def counters(self) -> Names:
+        """The compartments that only count: flows enter them, and nothing leaves or reads them."""
+        read = self._read_by_rates | graph.reads(["message"], self.named)
+        entered = {flow.target for flow in self.flows} - {flow.source for flow in self.flows}
+        return () if "state" in read else tuple(s for s in self.compartments if s in entered - read)
+
+    @cached_property
+    def switch_times(self) -> list[Term]:
+        nodes = (each for term in self._terms for each in walk(term) if isinstance(each, Node))
+        return list(dict.fromkeys(node.operands[0] for node in nodes if node.operator == "after"))
+
+    def scope(self, t: Time, y: StateLike, params: Params, xp: ModuleType = jnp) -> Scope:
+        return Scope(self.named, params, t, self._places, y, xp)
+
+    def __call__(self, t: Time, y: State, params: Params) -> list[Scalar]:
+        scope = self.scope(t, y, params)
+        changes = [scope.value(term) for term in self.changes.values()]
+        sources = ("message", *self.memory)
+        for index, rate in enumerate(stage_rates(self.kernel, params)):
+            changes.append(rate * (scope[sources[index]] - scope[sources[index + 1]]))
+        return changes
+
+    def flow(self, name: str, t: Time, y: State, params: Params) -> Scalar:
+        if name not in (names := ("incidence", *self.flow_names)):
+            raise InputError(f"The model has no flow '{name}'. {suggest(name, names)}")
+        return self.scope(t, y, params).value(self.rates.get(name, name))
+
+    def new_infections(self, t: Time, y: State, params: Params) -> Scalar | list[Scalar]:
+        scope = self.scope(t, y, params)
+        into = [total(f for f in self.infections if f.target == state) for state in self.infected]
+        if all(term == 0.0 for term in into[1:]):
+            return scope.value(into[0])
+        return [scope.value(term) for term in into]
+
+    def signal(self, t: Time, y: State, params: Params) -> Scalar:
+        return self.scope(t, y, params)["message"]
+
+    def at_start(self, params: Params, xp: ModuleType = jnp) -> Scope:
+        information = dict.fromkeys([*self.memory, "M"] if self.kernel else [], optional("M0", 0.0))
+        return Scope(self.named | information | dict(self.starts), params, xp=xp)
+
+    def initial(self, params: Params) -> list[Scalar]:
+        return list(map(self.at_start(params).__getitem__, self.states))
+
+    def outputs(self, t: Time, y: State, params: Params) -> dict[str, Scalar]:
+        scope = self.scope(t, y, params)
+        sums = self.flow_names
+        return {name: scope.value(term) for name, term in self.reported if name not in sums}
+
+    def breakpoints(self, params: Params) -> list[Scalar]:
+        return list(map(Scope(self.named, params).value, self.switch_times))
+
+    def derived(self, params: Params) -> dict[str, Scalar]:
+        if self.kernel == "fixed":
+            return {"mean_delay": params["delay"]}
+        rates = stage_rates(self.kernel, params)
+        return {"mean_delay": sum(1 / rate for rate in rates)} if rates else {}
+
+    def wholly_susceptible(self, y: State) -> Array:
+        """`y` with each population moved to its susceptible states, in their proportions."""
+        for population in self.populations:
+            if homes := graph.susceptible(population, self.flows, self.infected):
+                everyone, at = (
+                    jnp.array([self._places[s] for s in g]) for g in (population, homes)
+                )
+                held = jnp.where(y[at].sum() > 0, y[at], 1.0)
+                y = y.at[everyone].set(0.0).at[at].set(y[everyone].sum() * held / held.sum())
+        return y
+
+    def without_feedback(self) -> "Declaration":
+        """The same flows with M at 0, and no memory."""
+        silent: Mapping[str, Term] = dict(self.definitions) | {"message": 0.0, "M": 0.0}
+        return dataclasses.replace(
+            self,
+            definitions=tuple(silent.items()),
+            kernel=None,
+            memory=(),
+            written=(*self.written, ("feedback", False)),
+        )
