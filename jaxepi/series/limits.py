@@ -15,3 +15,8 @@ def refuse_above(limit: int, amount: float, unit: str, subject: str) -> None:
             f"{subject} has {amount:,.0f} {unit} or more, and the limit is {limit:,}. "
             "Keep only the part that you need."
         )
+
+
+def refuse_large_table(rows: int, columns: float) -> None:
+    refuse_above(MAX_ROWS, rows, "rows", "The table")
+    refuse_above(MAX_CELLS, rows * columns, "cells", "The table")

@@ -4,6 +4,8 @@ import json
 import shlex
 from collections.abc import Iterable
 
+READABLE = "CSV, TSV, xlsx, xls, ods, Parquet, rda, rds or Stata"
+
 
 def option(name: str, value: object = True) -> str:
     """An option as a study file and as the command line spell it."""

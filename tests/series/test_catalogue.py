@@ -22,12 +22,20 @@ CASES = b"date,n\n2020-03-01,4\n2020-03-02,6\n"
 @pytest.fixture
 def site(tmp_path, monkeypatch):
     """A loopback server, and a catalogue that points every source at it."""
-    folder, requests = tmp_path / "site", []
+    folder, requests, refusals = tmp_path / "site", [], []
     folder.mkdir()
 
     class Handler(SimpleHTTPRequestHandler):
         def log_message(self, *_):
             requests.append(self.path)
+
+        def do_GET(self):
+            if not refusals:
+                return super().do_GET()
+            status, wait = refusals.pop(0)
+            self.send_response(status)
+            self.send_header("Retry-After", wait)
+            return self.end_headers()
 
     server = ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder))
     server.socket.listen(32)
@@ -45,7 +53,9 @@ def site(tmp_path, monkeypatch):
         server.shutdown()
         server.server_close()
 
-    yield SimpleNamespace(folder=folder, requests=requests, entries=entries, root=root, stop=stop)
+    yield SimpleNamespace(
+        refusals=refusals, folder=folder, requests=requests, entries=entries, root=root, stop=stop
+    )
     stop()
 
 
@@ -54,6 +64,30 @@ def test_a_download_is_cached_and_a_damaged_cache_is_mended(site):
     fetch("cases").write_bytes(b"damaged")
     assert fetch("Cases").read_bytes() == CASES
     assert site.requests == ["/cases.csv"]
+
+
+def test_a_busy_server_is_asked_again_as_it_wishes(site, monkeypatch):
+    waits = []
+    monkeypatch.setattr(catalogue, "time", SimpleNamespace(sleep=waits.append))
+    (site.folder / "cases.csv").write_bytes(CASES)
+    for refusals, message in [
+        ([(429, "")] * 5, "429"),
+        ([(429, 900)], "900 s"),
+        ([(403, 1)], "403"),
+    ]:
+        site.refusals += refusals
+        with pytest.raises(InputError, match=message):
+            fetch("cases")
+    assert waits == [1, 2, 4, 8]
+    site.refusals += [(429, 7), (503, "")]
+    assert fetch("cases").read_bytes() == CASES
+    assert waits[4:] == [7, 2]
+
+
+def test_a_clone_with_other_line_ends_passes_its_hash(site, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXEPI_DATA", str(tmp_path))
+    (tmp_path / "cases.csv").write_bytes(CASES.replace(b"\n", b"\r\n"))
+    assert fetch("cases") == tmp_path / "cases.csv"
 
 
 def test_a_wrong_download_is_not_kept(site, tmp_path):

@@ -108,8 +108,7 @@ def table_from_rows(rows: Iterable[Sequence[Cell | None]]) -> Table:
     for batch in batched(rows, _BATCH_ROWS):
         row_lengths.append(np.fromiter(map(len, batch), np.int32))
         height, width = height + len(batch), max(width, int(row_lengths[-1].max()))
-        limits.refuse_above(limits.MAX_ROWS, height, "rows", "The table")
-        limits.refuse_above(limits.MAX_CELLS, height * width, "cells", "The table")
+        limits.refuse_large_table(height, width)
         flat.append(np.fromiter(map(code_of.__getitem__, chain.from_iterable(batch)), np.int32))
     found = (cell for cell in code_of if cell is not None)
     cells = [cell.strip(" \t\r\n\0\xa0\x1a") if isinstance(cell, str) else cell for cell in found]

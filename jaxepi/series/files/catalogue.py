@@ -4,19 +4,22 @@ import csv
 import hashlib
 import io
 import os
+import time
 import tomllib
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import date, timedelta
 from pathlib import Path
 
 from jaxepi.errors import InputError, suggest
-from jaxepi.files import atomic_path, cache_folder
+from jaxepi.files import atomic_path, cache_folder, user_path
 from jaxepi.series.cells.text import decode, fold
+from jaxepi.series.files.formats import unpacked
 
 _PACKAGE = Path(__file__).parents[2]
 _TIMEOUT_SECONDS = 20
+_WAITS, _LONGEST_WAIT = (1, 2, 4, 8), 60  # seconds
+_BUSY = (429, 500, 502, 503, 504)
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def fetch(name: str) -> Path:
         raise InputError(f"The catalogue has no source '{name}'. {suggest(name, catalogue)}")
     source = catalogue[fold(name)]
     if local := _find_local(source.file):
-        if content_digest(local.read_bytes(), source.checked_columns) != source.sha256:
+        if not _is_pinned(local.read_bytes(), source):
             raise InputError(
                 f"{local} is not the version of '{name}' that the catalogue pins: its sha256 "
                 f'differs. Replace it from {source.url}, or read it as it is with file = "…" in '
@@ -72,14 +75,11 @@ def fetch(name: str) -> Path:
             )
         return local
     cached = _cache() / source.file
-    if (
-        cached.is_file()
-        and content_digest(cached.read_bytes(), source.checked_columns) == source.sha256
-    ):
+    if cached.is_file() and _is_pinned(cached.read_bytes(), source):
         return cached
     try:
         data = _assemble(source)
-        if content_digest(data, source.checked_columns) != source.sha256:
+        if not _is_pinned(data, source):
             for url in _urls(source):
                 _download_path(url).unlink(missing_ok=True)
             raise ValueError("what arrived does not have the catalogue's sha256")
@@ -99,6 +99,13 @@ def content_digest(data: bytes, columns: list[str] | None) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
+def _is_pinned(data: bytes, source: Source) -> bool:
+    """Git changes the line ends of a text file as it clones it, on Windows or from it."""
+    unix = data.replace(b"\r\n", b"\n")
+    forms = (data, unix, unix.replace(b"\n", b"\r\n"))
+    return any(content_digest(form, source.checked_columns) == source.sha256 for form in forms)
+
+
 def _cache() -> Path:
     return cache_folder() / "data"
 
@@ -106,7 +113,7 @@ def _cache() -> Path:
 def _find_local(file: str) -> Path | None:
     if not (folder := os.environ.get("JAXEPI_DATA")):
         return None
-    places = (Path(folder).expanduser() / name for name in (file, Path(file).name))
+    places = (user_path(folder) / name for name in (file, Path(file).name))
     return next((place for place in places if place.is_file()), None)
 
 
@@ -137,19 +144,30 @@ def _publishers_file(source: Source, url: str) -> bytes:
     path.parent.mkdir(parents=True, exist_ok=True)
     known = source.download_sha256 or (None if source.checked_columns else source.sha256)
     downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
-    pooch.retrieve(url, known, fname=path.name, path=path.parent, downloader=downloader)
-    return path.read_bytes()
+    waits = list(_WAITS)
+    while True:
+        try:
+            pooch.retrieve(url, known, fname=path.name, path=path.parent, downloader=downloader)
+            return path.read_bytes()
+        except OSError as error:
+            response = getattr(error, "response", None)
+            if response is None or response.status_code not in _BUSY or not waits:
+                raise
+            asked, wait = response.headers.get("Retry-After", ""), waits.pop(0)
+            if asked.isdecimal() and int(asked) > _LONGEST_WAIT:
+                raise OSError(f"the server is busy, and asks for a wait of {asked} s") from None
+            time.sleep(int(asked) if asked.isdecimal() else wait)
 
 
 def _assemble(source: Source) -> bytes:
     first, *rest = _urls(source)
     files = [_publishers_file(source, first)]  # alone, so that being offline shows at once
-    with ThreadPoolExecutor(8) as pool:
+    with ThreadPoolExecutor(8) as pool:  # after one failure, `map` cancels the rest
         files += pool.map(lambda url: _publishers_file(source, url), rest)
     if source.r_table:
         if content_digest(files[0], None) != source.download_sha256:
             raise ValueError(f"{_name(first)} does not have the catalogue's sha256")
-        return _r_table_as_csv(files[0], source.r_table)
+        return _r_table_as_csv(unpacked(files[0]), source.r_table)
     return _joined(files) if rest else files[0]
 
 
@@ -166,13 +184,9 @@ def _joined(files: list[bytes]) -> bytes:
 
 
 def _r_table_as_csv(data: bytes, keys: list[str]) -> bytes:
-    import rdata
+    from jaxepi.series.files.typed_tables import r_frames
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # old R files state no encoding
-        table = rdata.conversion.convert(rdata.parser.parse_data(data, extension=".rda"))
-    for key in keys:
-        table = table[key]
+    table = r_frames(data)["$".join(keys)]
     return table.to_csv(index=False, float_format="%.12g", lineterminator="\n").encode()
 
 

@@ -16,7 +16,7 @@ from jaxepi.series.cells.numbers import is_number
 from jaxepi.series.cells.table import Table, table_from_rows
 from jaxepi.series.cells.text import decode_and_guess
 from jaxepi.series.files.header import HEAD_ROWS, holds_data
-from jaxepi.series.wording import option
+from jaxepi.series.wording import READABLE, option
 
 # On a tie the earlier wins: a comma may be a decimal mark, a tab or a semicolon may not.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
@@ -30,9 +30,12 @@ def read_delimited(
         limits.MAX_ROWS, max(data.count(b"\n"), data.count(b"\r")), "rows", "The table"
     )
     text, code_page = decode_and_guess(data, encoding, expected)
+    text, comment = _without_comments(text)
     head = text[:_SAMPLE_CHARACTERS]
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
-        raise InputError("This is not a table. Save it as CSV, TSV or xlsx.")
+        raise InputError(
+            f"This is a binary file of an unknown format, not a table. Give {READABLE}."
+        )
     if re.match(r"\s*(<!doctype|<html|<\?xml|\{\s*\"|\[\s*\{)", head, re.IGNORECASE):
         raise InputError(
             "This is a web page, XML or JSON, not a table. Download the raw CSV or xlsx file."
@@ -46,6 +49,15 @@ def read_delimited(
     if len(separator) != 1 or separator in '"\r\n':
         raise InputError(f"separator must be one character, or one of: {', '.join(SEPARATORS)}.")
 
+    if comment:  # it may be the header, as NumPy writes it
+        below = text.lstrip("\r\n")
+        own, first = (
+            next(_rows(part[:_SAMPLE_CHARACTERS], separator), []) for part in (comment, below)
+        )
+        if separator == " " and own[0] == "#":
+            comment, own = comment.lstrip("# "), own[1:]
+        if len(own) == len(first) and comment.count('"') % 2 == 0:
+            text = text[: len(text) - len(below) - 1] + comment + "\n" + below
     table = table_from_rows(_rows(text, separator))
     _refuse_open_quote(table, separator)
     name = next((name for name, mark in SEPARATORS.items() if mark == separator), separator)
@@ -59,6 +71,16 @@ def read_delimited(
     return replace(
         table, form=f"text, {name}-separated", separator=separator, warnings=tuple(notices)
     )
+
+
+def _without_comments(text: str) -> tuple[str, str]:
+    """The text with its opening `#` lines left empty, so that rows keep their numbers; the last."""
+    opening = re.match(r'(?:[ \t]*+(?:"?#[^\r\n]*+)?(?:\r\n?|\n))*+', text)
+    lines = re.split(r"\r\n?|\n", opening[0])[:-1] if opening else []
+    comments = [line.strip() for line in lines if line.strip()]
+    if not (opening and comments) or opening.end() == len(text):
+        return text, ""
+    return "\n" * len(lines) + text[opening.end() :], comments[-1]
 
 
 def _lines(text: str) -> Iterator[str]:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxepi.errors import InputError
 from jaxepi.series import limits
 from jaxepi.series.cells.table import Cell, Table, cell_text
+from jaxepi.series.cells.text import decode
 from jaxepi.series.rules import When
 
 type Column = ArrayLike | Sequence[When | None]
@@ -70,8 +71,7 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
 def table_from_frame(frame: pd.DataFrame, form: str) -> Table:
     if frame.empty:
         raise InputError("The table has no rows of data.")
-    limits.refuse_above(limits.MAX_ROWS, len(frame), "rows", "The table")
-    limits.refuse_above(limits.MAX_CELLS, frame.size, "cells", "The table")
+    limits.refuse_large_table(*frame.shape)
     cells: list[Cell] = [""]
     codes = np.zeros(frame.shape, np.int32)
     for i, (_, column) in enumerate(frame.items()):
@@ -96,4 +96,6 @@ def _as_cell(value: Any) -> Cell:
         return pd.Timestamp(value)
     if isinstance(value, np.generic):
         value = value.item()
+    if isinstance(value, bytes):
+        value = decode(value)
     return str(value).strip() if isinstance(value, str | bool) else value

@@ -24,11 +24,11 @@ def names_found(row: list[Cell], named: Sequence[str]) -> int:
     return len({fold(cell_text(cell)) for cell in row} & {fold(name) for name in named})
 
 
-def holds_data(row: list[Cell]) -> bool:
+def holds_data(row: Sequence[Cell]) -> bool:
     return len(row) - row.count("") >= 2 and _typed(row, 1)
 
 
-def _typed(row: list[Cell], least: int) -> bool:
+def _typed(row: Sequence[Cell], least: int) -> bool:
     """Whether at least so many cells are numbers or dates."""
     found = (cell for cell in row if cell != "" and (is_number(cell) or is_date(cell)))
     return len(list(islice(found, least))) == least
@@ -77,10 +77,19 @@ def with_header(table: Table, named: Sequence[str]) -> Table:
     return replace(body, codes=codes, names=names)
 
 
+def _is_comment(row: list[Cell]) -> bool:
+    """`#` alone, before other names, heads a column of row numbers."""
+    first = row[0]
+    return isinstance(first, str) and first.startswith("#") and (first != "#" or not any(row[1:]))
+
+
 def _header_row(rows: list[list[Cell]], named: Sequence[str]) -> int | None:
     filled = [sum(cell != "" for cell in row) for row in rows]
     wide = [_is_wide_header(row, rows) for row in rows]
     data = [holds_data(row) and not is_wide for row, is_wide in zip(rows, wide, strict=True)]
+    comments = [_is_comment(row) for row in rows]
+    leading = comments.index(False) if False in comments else 0
+    data[:leading] = [False] * leading
     if not any(data):
         # A line list may be a single column of dates.
         first = next((i for i, row in enumerate(rows) if not wide[i] and _typed(row, 1)), None)
@@ -93,6 +102,7 @@ def _header_row(rows: list[list[Cell]], named: Sequence[str]) -> int | None:
     usual = median_high(n for n, is_full in zip(filled, full, strict=True) if is_full)
     full = [is_full and n >= 0.6 * usual for n, is_full in zip(filled, full, strict=True)]
     body = next((i for i in range(len(rows) - 1) if full[i] and full[i + 1]), full.index(True))
+    plain = [not (comments[i] or data[i]) and filled[i] >= usual for i in range(body)]
 
     def evidence(i: int) -> tuple[int, bool, bool, bool, int, int]:
         texts = [cell for cell in rows[i] if isinstance(cell, str)]
@@ -101,6 +111,9 @@ def _header_row(rows: list[list[Cell]], named: Sequence[str]) -> int | None:
         timed = any(time_unit(text) for text in texts) and not any(map(is_date, rows[i]))
         plausible = roomy and (not data[i] or (timed and not any(data[:i])))
         found = names_found(rows[i], named) if roomy else 0
+        # A comment may be the header, but gives way to a plain row that is as full as the data.
+        if comments[i] and (i + 1 < leading or any(plain)):
+            found, plausible = 0, False
         return found, plausible, not data[i], timed or wide[i], filled[i], i
 
     best = max(range(body + 1), key=evidence)

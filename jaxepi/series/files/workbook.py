@@ -1,67 +1,138 @@
-"""Excel workbooks: choosing the sheet, and reading its cells."""
+"""Workbooks: choosing the sheet, and reading its cells.
+
+openpyxl reads xlsx, because it streams rows and keeps errors such as #REF!. calamine reads
+xls and ods.
+"""
 
 import io
 import warnings
 import zipfile
-import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
+from xml.parsers import expat
 
 from jaxepi.errors import InputError, suggest
 from jaxepi.series import limits
-from jaxepi.series.cells.table import Table, table_from_rows
+from jaxepi.series.cells.table import Cell, Table, table_from_rows
 from jaxepi.series.cells.text import fold
+from jaxepi.series.files.formats import DAMAGE
 from jaxepi.series.files.header import HEAD_ROWS, holds_data, names_found
 from jaxepi.series.wording import listing, option, quoted
 
-_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError, EOFError)
+
+class _Sheet(NamedTuple):
+    title: str
+    visible: bool
+    cells: Callable[[], Iterable[Sequence[Any]]]
+
+    def rows(self) -> Iterator[list[Cell | None]]:
+        for row in self.cells():
+            cells = [str(cell) if isinstance(cell, bool) else cell for cell in row]
+            while cells and cells[-1] in (None, ""):
+                cells.pop()
+            yield cells
 
 
-def read_workbook(data: bytes, sheet: str | None, named: Sequence[str]) -> Table:
-    import openpyxl
+def read_workbook(data: bytes, form: str, sheet: str | None, named: Sequence[str]) -> Table:
+    from python_calamine import CalamineError
 
+    malformed = (KeyError, SyntaxError, ValueError, TypeError, IndexError, expat.ExpatError)
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        limits.refuse_above(limits.MAX_UNPACKED_BYTES, unpacked, "bytes", "Unpacked, the workbook")
         with warnings.catch_warnings():
             # openpyxl warns of the styles and extensions that it drops; only values matter here.
             warnings.simplefilter("ignore", UserWarning)
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            chosen = _choose_sheet(book.worksheets, sheet, named)
-            table = table_from_rows(_rows(chosen))
+            if form == "ods":
+                _refuse_large_ods(data)
+            sheets = _xlsx_sheets(data) if form == "xlsx" else _other_sheets(data)
+            chosen = _choose_sheet(sheets, sheet, named)
+            table = table_from_rows(chosen.rows())
     except InputError:
         raise
-    except (*_DAMAGE, ValueError, TypeError, IndexError, RuntimeError) as error:
+    except BaseException as error:
+        panic = type(error).__name__ == "PanicException"  # from Rust, and not importable
+        if not (panic or isinstance(error, (*DAMAGE, *malformed, CalamineError))):
+            raise
         raise InputError(
-            f"This is an archive or a damaged workbook, not a readable xlsx file ({error}). "
-            "Unpack it, or save it again as xlsx or CSV."
+            f"This is a damaged workbook, or one with a password, and cannot be read as {form} "
+            f"({error}). Save it again as plain xlsx or CSV."
         ) from None
     return replace(table, form=f"workbook, sheet {quoted(chosen.title)}")
 
 
-def _rows(sheet: Any) -> Iterator[list[Any]]:
-    sheet.reset_dimensions()  # many programs state a wrong size, which would cut rows off
-    for row in sheet.iter_rows(values_only=True):
-        cells = [str(cell) if isinstance(cell, bool) else cell for cell in row]
-        while cells and cells[-1] is None:
-            cells.pop()
-        yield cells
+def _xlsx_sheets(data: bytes) -> list[_Sheet]:
+    import openpyxl
+
+    sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
+    for sheet in sheets:
+        sheet.reset_dimensions()  # many programs state a wrong size, which would cut rows off
+    return [
+        _Sheet(s.title, s.sheet_state == "visible", partial(s.iter_rows, values_only=True))
+        for s in sheets
+    ]
 
 
-def _choose_sheet(sheets: list[Any], title: str | None, named: Sequence[str]) -> Any:
+def _other_sheets(data: bytes) -> list[_Sheet]:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+
+    def cells(title: str) -> Iterable[Sequence[Any]]:
+        sheet = book.get_sheet_by_name(title)
+        rows, columns = sheet.end or (0, 0)
+        limits.refuse_large_table(rows + 1, columns + 1)
+        return sheet.to_python(skip_empty_area=False)
+
+    return [
+        _Sheet(about.name, about.visible == SheetVisibleEnum.Visible, partial(cells, about.name))
+        for about in book.sheets_metadata
+        if about.typ == SheetTypeEnum.WorkSheet
+    ]
+
+
+def _refuse_large_ods(data: bytes) -> None:
+    """A few bytes of ods can repeat a cell a billion times, and calamine spells every sheet out."""
+    rows = column = height = width = earlier = text = 0
+    row_repeats = repeats = 1
+
+    def opened(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal rows, column, height, width, earlier, row_repeats, repeats
+        if tag == "table:table":
+            earlier, rows, width = earlier + height * width, 0, 0
+        elif tag == "table:table-row":
+            row_repeats = int(attributes.get("table:number-rows-repeated", 1))
+            rows, column = rows + row_repeats, 0
+        elif tag.endswith("table-cell"):
+            repeats = int(attributes.get("table:number-columns-repeated", 1))
+            column += repeats
+            if any("value" in name or "formula" in name for name in attributes):
+                height, width = rows, max(width, column)
+                limits.refuse_large_table(rows, width + earlier / max(rows, 1))
+
+    def written(characters: str) -> None:
+        nonlocal text
+        text += len(characters.strip()) * repeats * row_repeats
+        limits.refuse_above(limits.MAX_UNPACKED_BYTES, text, "bytes", "Unpacked, the file")
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.CharacterDataHandler = opened, written
+    with zipfile.ZipFile(io.BytesIO(data)) as archive, archive.open("content.xml") as content:
+        parser.ParseFile(content)
+
+
+def _choose_sheet(sheets: list[_Sheet], title: str | None, named: Sequence[str]) -> _Sheet:
     if title is not None:
         for sheet in sheets:
             if fold(sheet.title) == fold(title):
                 return sheet
         titles = [sheet.title for sheet in sheets]
         raise InputError(f"There is no sheet '{title}'. {suggest(title, titles)}")
-    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+    visible = [sheet for sheet in sheets if sheet.visible] or sheets
     scores = []
     for sheet in visible:
-        head = table_from_rows(islice(_rows(sheet), HEAD_ROWS))
+        head = table_from_rows(islice(sheet.rows(), HEAD_ROWS))
         rows = [head.row(i) for i in range(len(head))]
         found = max((names_found(row, named) for row in rows), default=0)
         scores.append((sum(map(holds_data, rows)) >= 2, found, bool(rows)))

@@ -16,7 +16,8 @@ from jaxepi.series.wording import listing, quoted, where_option
 
 # Published totals often hold a few cases of unknown place, and so exceed their parts.
 _NEAR, _VERY_NEAR, _EXACT = 0.05, 0.01, 1e-9
-_SPARE_BITS = 12
+# A match among few, small counts may be chance: see `_bits`.
+_BITS_OF_ONE_MATCH, _SPARE_BITS = 8, 12
 # These bound the work. Dates beyond the first limit are pooled, which keeps every sum true.
 _MOST_DATES, _MOST_PARTS, _MOST_CANDIDATES = 400, 20_000, 60
 _MOST_TO_ENUMERATE, _MOST_TO_REGRESS = 28, 300
@@ -96,8 +97,7 @@ def _totals(series: np.ndarray, changes: np.ndarray, names: list[str]) -> tuple[
         mismatch = _mismatch(levels * top, whole)
         if mismatch < (_NEAR if levels == 1 else _VERY_NEAR):
             found |= set(totals)
-            varied = len(np.unique(top[top != 0])) >= 3 or np.count_nonzero(top > 2) >= 3
-            sure |= bool(levels == 1 and mismatch < _EXACT and varied)
+            sure |= levels == 1 and mismatch < _EXACT and _bits(top) > _BITS_OF_ONE_MATCH
             break
     if is_total(names[order[0]]):
         found.add(order[0])
