@@ -3,14 +3,15 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import typer
 
 from jaxepi.errors import InputError, Notice
+from jaxepi.files import atomic_path, user_path
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,48 +30,60 @@ Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Spread the work over a Dask cluster.")
 ]
 OUT = Path("jaxepi-out")
+# A spreadsheet in another locale splits a row at semicolons or tabs, whatever the quotes say.
+_FORMULA = re.compile(r"""(^(?=[\t\r])|(?:^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠]))""")
+
+type Spelling = Callable[[str], str]
 
 
-def assignments(items: Iterable[str] | None, flag: str, form: str = "NAME=VALUE") -> dict[str, str]:
-    """Repeated NAME=VALUE options as a dict. Greek letters become parameter names."""
+def assignments(
+    items: Iterable[str] | None, flag: str, form: str = "NAME=VALUE", spell: Spelling | None = None
+) -> dict[str, str]:
+    """Repeated NAME=VALUE options as a dict. Without `spell`, names are the built-in ones."""
     from jaxepi.study.values import canonical
 
-    found = {}
+    found, spell = {}, spell or canonical
     for item in items or ():
         name, equals, value = item.partition("=")
         if not (equals and name.strip() and value.strip()):
             raise InputError(f"{flag} {item} is not of the form {form}.")
-        if canonical(name) in found:
-            raise InputError(f"{flag} names {canonical(name)} twice. Give it once.")
-        found[canonical(name)] = value.strip()
+        if spell(name) in found:
+            raise InputError(f"{flag} names {spell(name)} twice. Give it once.")
+        found[spell(name)] = value.strip()
     return found
 
 
-def numbers(items: Iterable[str] | None, flag: str) -> dict[str, float]:
+def numbers(
+    items: Iterable[str] | None, flag: str, spell: Spelling | None = None
+) -> dict[str, float]:
     """Repeated NAME=NUMBER options."""
     from jaxepi.study.values import number
 
-    return {k: number(v, f"{flag} {k}") for k, v in assignments(items, flag).items()}
+    return {k: number(v, f"{flag} {k}") for k, v in assignments(items, flag, spell=spell).items()}
 
 
-def ranges(items: Iterable[str] | None, flag: str) -> dict[str, tuple[float, float]]:
+def ranges(
+    items: Iterable[str] | None, flag: str, spell: Spelling | None = None
+) -> dict[str, tuple[float, float]]:
     """Repeated NAME=LO:HI options."""
     from jaxepi.study.values import number
 
     found = {}
-    for name, span in assignments(items, flag, "NAME=LO:HI").items():
+    for name, span in assignments(items, flag, "NAME=LO:HI", spell).items():
         if len(ends := span.split(":")) != 2:
             raise InputError(f"{flag} {name}={span} is not of the form NAME=LO:HI.")
         found[name] = (number(ends[0], f"{flag} {name}"), number(ends[1], f"{flag} {name}"))
     return found
 
 
-def grids(items: Iterable[str] | None, flag: str) -> dict[str, np.ndarray]:
+def grids(
+    items: Iterable[str] | None, flag: str, spell: Spelling | None = None
+) -> dict[str, np.ndarray]:
     """Repeated NAME=LO:HI:N[:log] options, ends included."""
     from jaxepi.study.values import number
 
     found = {}
-    for name, span in assignments(items, flag, "NAME=LO:HI:N[:log]").items():
+    for name, span in assignments(items, flag, "NAME=LO:HI:N[:log]", spell).items():
         parts, place = span.lower().split(":"), f"{flag} {name}={span}"
         if len(parts) < 3 or parts[3:] not in ([], ["log"]):
             raise InputError(f"{place} is not of the form NAME=LO:HI:N or NAME=LO:HI:N:log.")
@@ -88,13 +101,14 @@ def grids(items: Iterable[str] | None, flag: str) -> dict[str, np.ndarray]:
 def open_study(path: Path, settings: Iterable[str] | None) -> "Study":
     from jaxepi.study.study import load_study
 
-    return load_study(path, assignments(settings, "--set"))
+    return load_study(path, assignments(settings, "--set", spell=str.strip))
 
 
 def out_file(out: Path, *words: str, suffix: str) -> Path:
     """A file under `out` named after the words, which cannot lead out of it."""
+    out = user_path(out)
     try:
-        out.mkdir(parents=True, exist_ok=True)
+        out.resolve().mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the folder {out}: {error.strerror}. Change --out.") from None
     return out / ("-".join(re.sub(r"[^\w-]+", "_", word)[:60] for word in words) + suffix)
@@ -102,18 +116,16 @@ def out_file(out: Path, *words: str, suffix: str) -> Path:
 
 def write_csv(table: "pd.DataFrame", path: Path) -> Path:
     """Write a table in which no text can be taken for a spreadsheet formula."""
-    from jaxepi.files import atomic_path
 
-    def inert(cell: Any) -> Any:
-        risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
-        return f"'{cell}" if risky else cell
+    def inert(cell: object) -> object:
+        return _FORMULA.sub(r"\1'", cell) if isinstance(cell, str) else cell
 
     with atomic_path(path) as scratch:
         table.map(inert).rename(columns=inert).to_csv(scratch, index=False)
     return path
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     """The value in JSON's types: null for NaN and infinity, [real, imaginary] for complex."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
@@ -129,10 +141,10 @@ def plain(value: Any) -> Any:
 
 
 def emit(
-    result: Mapping[str, Any],
+    result: Mapping[str, object],
     as_json: bool,
     *,
-    show: Sequence[Any] = (),
+    show: Sequence[object] = (),
     warnings: Iterable[Notice] = (),
     files: Sequence[Path] = (),
 ) -> None:

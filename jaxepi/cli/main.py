@@ -2,16 +2,15 @@
 
 import gc
 import json
-import os
 import sys
 from collections.abc import Sequence
 from typing import Annotated
 
-import jax
 import typer
 
 import jaxepi
 from jaxepi.cli import demo, fit, init, lyapunov, maps, orbits, posterior, read, simulate, stability
+from jaxepi.cli.process import print_in_any_encoding, use_compilation_cache
 from jaxepi.errors import ConvergenceError, InputError
 
 app = typer.Typer(
@@ -52,22 +51,9 @@ def _overview(
         raise typer.Exit
 
 
-def use_compilation_cache() -> None:
-    """Keep compiled code between runs, unless the user has configured JAX's cache."""
-    from jaxepi.files import cache_folder
-
-    folder = cache_folder() / "compiled"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if jax.config.values["jax_compilation_cache_dir"] is None and os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
 def run(arguments: Sequence[str]) -> int:
     """Run a command. The exit code is 2 for bad input, and 1 for work that could not be done."""
+    print_in_any_encoding()
     try:
         return app(list(arguments), prog_name="jaxepi", standalone_mode=False) or 0
     except InputError as error:

@@ -5,15 +5,18 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from datetime import timedelta
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError
+from jaxepi.models.fingerprint import digest
 from jaxepi.models.parameters import as_float
 from jaxepi.progress import progress_bar
 from jaxepi.sweep.cluster import spread
@@ -26,6 +29,7 @@ from jaxepi.sweep.store import Layout, MemoryStore, ZarrStore
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
+    from pandas import DataFrame
 
 _LOG_SECONDS = 10.0
 
@@ -38,13 +42,13 @@ def sweep_parameters(
     function: Function,
     params: Params,
     *,
-    axes: Mapping[str, Any] | None = None,
-    samples: Any = None,
+    axes: Mapping[str, ArrayLike] | None = None,
+    samples: "Mapping[str, ArrayLike] | DataFrame | None" = None,
     store: str | Path | None = None,
     client: "Client | None" = None,
     device: str | None = None,
     progress: bool = True,
-    **named_axes: Any,
+    **named_axes: ArrayLike,
 ) -> "xr.Dataset":
     """Evaluate `function(params)` over a grid of parameter values, on every core and device.
 
@@ -67,7 +71,9 @@ def sweep_parameters(
     return run(job, grid, store=store, client=client, device=device, progress=progress)
 
 
-def merge_axes(axes: Mapping[str, Any] | None, named: Mapping[str, Any]) -> dict[str, Any]:
+def merge_axes(
+    axes: Mapping[str, ArrayLike] | None, named: Mapping[str, ArrayLike]
+) -> dict[str, ArrayLike]:
     if twice := sorted(set(axes or {}) & set(named)):
         raise InputError(f"The axis '{twice[0]}' is given twice. Drop one.")
     return {**(axes or {}), **named}
@@ -97,7 +103,7 @@ def run(
     block_shape = grid.block_shape(kernel.bytes_per_point, few if store is None else None)
     layout = Layout(grid, outputs, block_shape, job.attrs, job.inner)
 
-    def runner(attempts: list[Attempt]) -> Callable[[Iterable[tuple[Any, Grid]]], Any]:
+    def runner(attempts: list[Attempt]) -> Callable[[Iterable[tuple[Block, Grid]]], Any]:
         if client is None:
             worker = Worker(attempts, device, [kernel])
             return lambda parts: _on_threads(worker, parts)
@@ -120,20 +126,36 @@ def run(
     if store is None:
         results = MemoryStore(layout)
     else:
-        results = ZarrStore(Path(store), layout, kernel.fingerprint(), kernel.params)
-    left: list[Block] = [b for b in grid.blocks(layout.block_shape) if not results.has(b)]
-    with _reporting(progress, grid.points, sum(map(block_points, left))) as advance:
-        if left and job.shortcut and (offer := job.shortcut(grid, evaluate)):
-            compute, grid = runner([offer[0], *attempts]), offer[1]
-        with closing(compute((block, grid.part(block)) for block in left)) as finished:
-            for block, found in finished:
-                results.write(block, found)
-                advance(block_points(block))
-    dataset = results.finish()
+        results = ZarrStore(store, layout, kernel.fingerprint(), kernel.params)
+    with closing(results):
+        stored, left = list[Block](), list[Block]()
+        for block in grid.blocks(layout.block_shape):
+            (stored if results.has(block) else left).append(block)
+        if (
+            stored
+            and isinstance(results, ZarrStore)
+            and (not results.same_program or _calls_python(job, grid))
+        ):
+            number = results.confirm(stored, evaluate)
+            print(f"{number:,} stored points were computed again, and agree.", file=sys.stderr)
+        with _reporting(progress, grid.points, sum(map(block_points, left))) as advance:
+            if left and job.shortcut and (offer := job.shortcut(grid, evaluate)):
+                compute, grid = runner([offer[0], *attempts]), offer[1]
+            with closing(compute((block, grid.part(block)) for block in left)) as finished:
+                for block, found in finished:
+                    results.write(block, found)
+                    advance(block_points(block))
+        dataset = results.finish()
     if failed := dataset.attrs["failed_points"]:
         message = f"{failed:,} of {grid.points:,} points failed. They are marked in `failed`."
         warnings.warn(message, FailedPoints, stacklevel=3)
     return dataset
+
+
+def _calls_python(job: Job, grid: Grid) -> bool:
+    """No fingerprint shows what a callback reads."""
+    params = {**job.params, **dict.fromkeys(grid.columns, 0.0)}
+    return digest(lambda values, t, x: job.function(dict(values)), params).lasting is None
 
 
 @contextmanager
@@ -160,12 +182,14 @@ def _reporting(show: bool, total: int, left: int) -> Iterator[Callable[[int], No
         yield advance
 
 
-def _on_threads(worker: Worker, parts: Iterable[tuple[Any, Grid]]) -> Iterator[tuple[Any, Table]]:
+def _on_threads(
+    worker: Worker, parts: Iterable[tuple[Block, Grid]]
+) -> Iterator[tuple[Block, Table]]:
     """Compiled code releases the interpreter, so threads fill the cores with one compilation."""
     # A second thread keeps an accelerator fed while the first is in Python.
     threads = usable_cores() if worker.devices[0].platform == "cpu" else 2
     worker.stopped.clear()
-    pool, waiting, running = ThreadPoolExecutor(threads), iter(parts), dict[Any, Any]()
+    pool, waiting, running = ThreadPoolExecutor(threads), iter(parts), dict[Future[Table], Block]()
     try:
         while True:
             for block, part in islice(waiting, 2 * threads - len(running)):

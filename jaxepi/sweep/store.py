@@ -5,12 +5,13 @@ The chunk of `failed` is written last and marks the block as done. Until then it
 failed, so no reader can take an unfinished store for a result.
 """
 
-import hashlib
 import json
 import math
+import os
 import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,14 +20,24 @@ import numpy as np
 
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError
-from jaxepi.sweep.grid import Block, Grid
+from jaxepi.files import user_path
+from jaxepi.sweep.grid import Block, Grid, block_points
 from jaxepi.sweep.kernel import Table, blank
+from jaxepi.sweep.store_record import (
+    FORMAT,
+    RECORD,
+    Record,
+    difference,
+    folders,
+    read_record,
+    summary,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 1
-_RECORD = "jaxepi_sweep"
+
+_BLOCKS_TO_CONFIRM, _POINTS_TO_CONFIRM = 64, 1024
 
 
 class Layout(NamedTuple):
@@ -60,6 +71,9 @@ class MemoryStore:
                 "store='sweep.zarr' to stream them to disk."
             ) from None
 
+    def close(self) -> None:
+        pass
+
     def has(self, block: Block) -> bool:
         return False
 
@@ -80,45 +94,66 @@ class MemoryStore:
 
 
 class ZarrStore:
-    def __init__(self, path: Path, layout: Layout, function: str, params: Params) -> None:
-        import zarr
+    """A store that this sweep alone may write, until it is closed."""
 
-        self.path, self.layout = path, layout
-        study = {
+    def __init__(self, path: str | Path, layout: Layout, function: str, params: Params) -> None:
+        import zarr
+        from filelock import FileLock, Timeout
+
+        self.given, self.layout = path, layout
+        self.path = Path(os.path.realpath(user_path(path)))
+        wanted: Record = {
             "format": FORMAT,
             "function": function,
             "jax": jax.__version__,
-            "parameters": {name: _summary(value) for name, value in params.items()},
-            "axes": [
-                [k, dim, _summary(values)] for k, (dim, values) in layout.grid.columns.items()
-            ],
+            "parameters": {name: summary(value) for name, value in params.items()},
+            "axes": [[k, dim, summary(values)] for k, (dim, values) in layout.grid.columns.items()],
             "outputs": sorted(layout.outputs),
             "block": list(layout.block_shape),
+            "folders": folders(dict.fromkeys(["failed", *layout.grid.columns, *layout.outputs])),
         }
-        if not path.exists() or (path.is_dir() and not any(path.iterdir())):
-            self._create(study)
-        elif reason := _difference(_record(path), study):
-            raise InputError(
-                f"{path} holds a different sweep: {reason}. Choose another place for this one, "
-                "or delete that store."
-            )
-        self.group = zarr.open_group(path, mode="r+")
-        self.arrays = {
-            name: zarr.open_array(path / name, mode="r+").with_config({"write_empty_chunks": True})
+        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
+            self._create(wanted)
+        saved = read_record(self.path)[0]
+        if reason := difference(saved, wanted):
+            raise self.refusal(reason)
+        self.same_program = saved["function"] == function
+        self.folders = {
+            name: self.path / saved.get("folders", {}).get(name, name)
             for name in sorted(layout.outputs, key="failed".__eq__)
         }
+        self.group = zarr.open_group(self.path, mode="r+")
+        self.arrays = {
+            name: zarr.open_array(folder, mode="r+").with_config({"write_empty_chunks": True})
+            for name, folder in self.folders.items()
+        }
+        # The system frees the lock of a killed writer. Zarr ignores other files in an array.
+        self._lock = FileLock(self.folders["failed"] / "writer.lock")
+        try:
+            self._lock.acquire(blocking=False)
+        except Timeout:
+            raise InputError(
+                f"Another sweep is writing to {path}. Wait for it to finish, or stop it and run "
+                "this one to resume. To share one sweep among processes, give it a Dask client."
+            ) from None
 
-    def _create(self, study: dict[str, Any]) -> None:
+    def close(self) -> None:
+        self._lock.release()
+
+    def refusal(self, reason: str) -> InputError:
+        return InputError(
+            f"{self.given} holds a different sweep: {reason}. Choose another place for this one, "
+            "or delete that store."
+        )
+
+    def _create(self, record: Record) -> None:
         import zarr
         from zarr.codecs import ZstdCodec
 
-        layout, grid = self.layout, self.layout.grid
-        for name in [*grid.columns, *layout.outputs]:
-            if not name or name.startswith((".", "__", "zarr.json")) or set(name) & set("/\\\0"):
-                raise InputError(f"'{name}' cannot name a variable in a Zarr store. Rename it.")
-        attrs = {"points": grid.points, "complete": 0, _RECORD: json.dumps(study)}
+        layout, grid, folder = self.layout, self.layout.grid, record["folders"].get
+        attrs = {"points": grid.points, "complete": 0, RECORD: json.dumps(record)}
         samples = " ".join(
-            name for name, column in grid.columns.items() if name != column.dimension
+            folder(name, name) for name, column in grid.columns.items() if name != column.dimension
         )
         attrs |= {"coordinates": samples} if samples else {}
         scratch = self.path.with_name(f".partial-{uuid.uuid4().hex[:8]}")
@@ -126,14 +161,14 @@ class ZarrStore:
             group = zarr.create_group(scratch, attributes=layout.described("") | attrs)
             for name, (dimension, values) in grid.columns.items():
                 group.create_array(
-                    name,
+                    folder(name, name),
                     data=values,
                     dimension_names=[dimension],
                     attributes=layout.described(name),
                 )
             for name, output in layout.outputs.items():
                 group.create_array(
-                    name,
+                    folder(name, name),
                     shape=(*grid.shape, *output.shape),
                     chunks=(*layout.block_shape, *(max(size, 1) for size in output.shape)),
                     dtype=output.dtype,
@@ -142,22 +177,56 @@ class ZarrStore:
                     dimension_names=layout.dimensions(name),
                     attributes=layout.described(name),
                 )
-            scratch.replace(self.path)
+            self._move_in(scratch)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
+
+    def _move_in(self, scratch: Path) -> None:
+        """If another sweep got there first, its store stands."""
+        if self.path == Path.cwd() or self.path.is_mount():
+            raise InputError(f"A store cannot replace {self.path}. Give a new folder inside it.")
+        try:
+            with suppress(FileNotFoundError):
+                self.path.rmdir()  # Windows will not rename over even an empty folder
+            scratch.rename(self.path)
+        except OSError:
+            if not (self.path / "zarr.json").exists():
+                raise
 
     def has(self, block: Block) -> bool:
         index = [
             cut.start // size for cut, size in zip(block, self.layout.block_shape, strict=True)
         ]
         return all(
-            self.path.joinpath(name, "c", *map(str, index + [0] * len(output.shape))).exists()
+            self.folders[name].joinpath("c", *map(str, index + [0] * len(output.shape))).exists()
             for name, output in self.layout.outputs.items()
         )
 
     def write(self, block: Block, results: Table) -> None:
         for name, array in self.arrays.items():
             array[block] = results[name]
+
+    def confirm(self, stored: list[Block], evaluate: Callable[[Grid], Table]) -> int:
+        """Compute some stored points again, refuse the store if any differs, and say how many."""
+        grid, random, picked = self.layout.grid, np.random.default_rng(0), []
+        stored = [stored[i] for i in random.permutation(len(stored))[:_BLOCKS_TO_CONFIRM]]
+        for block in stored:
+            size = block_points(block)
+            picked.append(random.permutation(size)[: _POINTS_TO_CONFIRM // len(stored)])
+        pairs = list(zip(stored, picked, strict=True))
+        samples = {
+            name: np.concatenate([grid.part(block).flatten()[name][at] for block, at in pairs])
+            for name in grid.columns
+        }
+        found = evaluate(Grid.of(samples, {}))
+        for name, array in self.arrays.items():
+            own = self.layout.outputs[name].shape
+            kept = [
+                np.reshape(array[block], (block_points(block), *own))[at] for block, at in pairs
+            ]
+            if not np.allclose(found[name], np.concatenate(kept), 1e-8, 0, equal_nan=True):
+                raise self.refusal(f"its values of {name} are not those that are computed now")
+        return sum(map(len, picked))
 
     def finish(self) -> "xr.Dataset":
         failed = count(self.arrays["failed"])
@@ -174,59 +243,22 @@ def count(flags: Any) -> int:
     return sum(int(np.count_nonzero(flags[i : i + step])) for i in range(0, flags.shape[0], step))
 
 
-def _summary(value: Any) -> str:
-    """A value, or an array's extent and hash: exact enough to compare, and short enough to read."""
-    array = np.asarray(value, float)
-    if array.size <= 1:
-        return repr(array.tolist())
-    digest = hashlib.sha256(repr(array.shape).encode() + array.tobytes()).hexdigest()[:16]
-    return f"{array.size} values from {array.flat[0]:g} to {array.flat[-1]:g} (hash {digest})"
-
-
-def _record(path: Path) -> dict[str, Any]:
-    """What the store says of the sweep that made it."""
-    try:
-        attrs = json.loads((path / "zarr.json").read_bytes())["attributes"]
-        record = json.loads(attrs[_RECORD]) | {"complete": attrs["complete"]}
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
-        problem = "is not a sweep saved by jaxepi" if path.exists() else "does not exist"
-        raise InputError(f"{path} {problem}. Give another path.") from None
-    if record["format"] > FORMAT:
-        raise InputError(
-            f"{path} has format {record['format']}, and this jaxepi reads up to {FORMAT}. "
-            "Upgrade jaxepi."
-        )
-    return record
-
-
-def _difference(saved: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    there, here = ([axis[0] for axis in study["axes"]] for study in (saved, wanted))
-    if there != here:
-        return f"it sweeps {', '.join(there)}, not {', '.join(here)}"
-    for old, new in zip(saved["axes"], wanted["axes"], strict=True):
-        if old != new:
-            return f"{old[0]} takes {old[2]} there, and {new[2]} here"
-    for name in sorted({*saved["parameters"], *wanted["parameters"]}):
-        old, new = (study["parameters"].get(name, "absent") for study in (saved, wanted))
-        if old != new:
-            return f"{name} is {old} there, and {new} here"
-    if saved["outputs"] != wanted["outputs"]:
-        return f"it holds {', '.join(saved['outputs'])}, not {', '.join(wanted['outputs'])}"
-    if (saved["function"], saved["block"]) != (wanted["function"], wanted["block"]):
-        if saved["jax"] != wanted["jax"]:
-            return f"its function differs, or only JAX, which was at version {saved['jax']}"
-        return "it was made by another model or function, or with other options"
-    return None
-
-
 def load_sweep(path: str | Path) -> "xr.Dataset":
     """Open a finished sweep's store. Values are read from disk only when they are used."""
     import xarray as xr
 
-    if not _record(Path(path))["complete"]:
+    path = user_path(path)
+    record, complete = read_record(path)
+    if not complete:
         raise InputError(f"The sweep in {path} is unfinished. Run it again, and it will resume.")
     dataset = xr.open_zarr(
-        path, chunks=None, consolidated=False, decode_timedelta=False, decode_times=False
+        path.resolve(), chunks=None, consolidated=False, decode_timedelta=False, decode_times=False
     )
-    del dataset.attrs[_RECORD], dataset.attrs["complete"]
+    del dataset.attrs[RECORD], dataset.attrs["complete"]
+    for name, folder in record.get("folders", {}).items():
+        variable, axis = dataset[folder].variable, name in [axis[0] for axis in record["axes"]]
+        dataset = dataset.drop_vars(folder)
+        dataset = (
+            dataset.assign_coords({name: variable}) if axis else dataset.assign({name: variable})
+        )
     return dataset.drop_encoding()

@@ -2,12 +2,15 @@
 
 import errno
 import json
+import os
 import runpy
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -80,6 +83,8 @@ def test_a_stopped_sweep_resumes_to_the_same_result(slow, blow, tmp_path, capsys
     with subprocess.Popen([sys.executable, script, store], stderr=subprocess.DEVNULL) as process:
         while len(stored_blocks(store)) < 3 and process.poll() is None:
             time.sleep(0.005)
+        with pytest.raises(je.InputError, match="Another sweep is writing"):
+            sweep(store)
         process.send_signal(blow)
     before = stored_blocks(store)
     assert 3 <= len(before) < 64
@@ -150,3 +155,85 @@ def test_other_folders_and_later_formats_are_refused(tmp_path):
     (tmp_path / "zarr.json").write_text(json.dumps({"attributes": attributes}))
     with pytest.raises(je.InputError, match="Upgrade"):
         je.load_sweep(tmp_path)
+
+
+SMALL = {"function": ratio, "params": {"scale": 2}, "x": [1, 4], "y": [1]}
+
+
+def test_a_store_under_the_home_folder_or_behind_a_link(tmp_path, monkeypatch):
+    for name in ("home", "here", "empty"):
+        (tmp_path / name).mkdir()
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path / "here")
+    Path("link").symlink_to(tmp_path / "empty")
+    Path("dangling").symlink_to(tmp_path / "new" / "s.zarr")
+    for given, real in {"~/a/s": "home/a/s", "link": "empty", "dangling": "new/s.zarr"}.items():
+        je.sweep_parameters(**SMALL, store=given)
+        for path in (given, tmp_path / real):
+            assert je.load_sweep(path)["ratio"].values.ravel().tolist() == [2, 4]
+    assert [path.is_symlink() for path in Path().iterdir()] == [True, True]
+
+
+def test_an_empty_folder_is_taken_where_renaming_replaces_nothing(tmp_path, monkeypatch):
+    def as_on_windows(source, target, move=os.rename):
+        if Path(target).is_dir():
+            raise PermissionError(errno.EACCES, "Access is denied")
+        move(source, target)
+
+    monkeypatch.setattr(os, "rename", as_on_windows)
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    assert je.sweep_parameters(**SMALL, store=tmp_path)["ratio"].sum() == 6
+
+
+def test_names_that_some_file_systems_would_merge_stay_apart(tmp_path):
+    def clashing(p):
+        return {
+            "R0": p["K"] * p["k"],
+            "r0": p["K"] - p["S"] * p["s"],
+            "Failed": 7,
+            "aux": 1,
+            "a:b": 2,
+        }
+
+    grid = {"K": [1, 2], "k": [3, 5, 7], "samples": {"S": [1, 2], "s": [3, 4]}}
+    held = je.sweep_parameters(clashing, {}, **grid)
+    for _ in ("written", "resumed"):
+        stored = je.sweep_parameters(clashing, {}, store=tmp_path, **grid)
+        xr.testing.assert_identical(stored.load(), held)
+    names = [path.name.casefold() for path in tmp_path.iterdir()]
+    assert len(set(names)) == len(names) and not {"aux", "a:b"} & set(names)
+
+
+@pytest.mark.parametrize("through_python", [False, True])
+def test_a_changed_constant_is_another_sweep(through_python, tmp_path):
+    ceiling = [50.0]
+
+    def capped(p):
+        if not through_python:
+            return jnp.minimum(p["x"], ceiling[0])
+        shape = jax.ShapeDtypeStruct((), float)
+        return jax.pure_callback(
+            lambda x: np.minimum(x, ceiling[0]), shape, p["x"], vmap_method="expand_dims"
+        )
+
+    for _ in ("written", "resumed"):
+        assert je.sweep_parameters(capped, {}, x=np.arange(52), store=tmp_path)["value"][-1] == 50
+    ceiling[0] = 60.0
+    with pytest.raises(je.InputError, match="different sweep"):
+        je.sweep_parameters(capped, {}, x=np.arange(52), store=tmp_path)
+
+
+def test_a_store_of_the_first_release_resumes_if_its_values_agree(tmp_path):
+    je.sweep_parameters(**SMALL, store=tmp_path)
+    about = json.loads((tmp_path / "zarr.json").read_text())
+    record = json.loads(about["attributes"]["jaxepi_sweep"]) | {"function": "another program"}
+    del record["folders"]
+    about["attributes"]["jaxepi_sweep"] = json.dumps(record)
+    (tmp_path / "zarr.json").write_text(json.dumps(about))
+    with pytest.raises(je.InputError, match="its values of ratio"):
+        je.sweep_parameters(
+            **SMALL
+            | {"function": lambda p: ratio(p | {"y": p["y"] + 1e-4}) | {"large": p["x"] > 1}},
+            store=tmp_path,
+        )
+    assert je.sweep_parameters(**SMALL, store=tmp_path)["ratio"].sum() == 6

@@ -1,0 +1,81 @@
+"""What the command sets up for its process: output in any encoding, and the compilation cache."""
+
+import codecs
+import io
+import os
+import re
+import sys
+import unicodedata
+import warnings
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxepi.files import cache_folder
+
+_SIGNS = {"−": "-", "–": "-", "—": "-", "…": "...", "≈": "~", "≤": "<=", "≥": ">=", "→": "->"}
+_SIGNS |= {"×": "x", "·": "*", "±": "+-", "‘": "'", "’": "'", "“": '"', "”": '"', "²": "^2"}
+_UNREADABLE_ENTRY = r"Error reading persistent compilation cache entry for '([\w.<>-]+)'"
+
+
+def _spelt(character: str) -> str:
+    if letter := re.fullmatch(
+        r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, "")
+    ):
+        name = letter[2].lower().replace("lamda", "lambda")
+        return name.title() if letter[1] == "CAPITAL" else name
+    return _SIGNS.get(character) or character.encode("ascii", "backslashreplace").decode()
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    return "".join(map(_spelt, error.object[error.start : error.end])), error.end
+
+
+def print_in_any_encoding() -> None:
+    """Spell out what the output's encoding lacks, as cp1252 does when Windows redirects it."""
+    codecs.register_error("jaxepi-spell-out", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="jaxepi-spell-out")
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled code between runs, in jaxepi's cache unless the user has configured JAX's."""
+    folder = cache_folder() / "compiled"
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if jax.config.values["jax_compilation_cache_dir"] is None and os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    show = warnings.showwarning
+
+    def heal_or_show(message: Warning | str, *details: Any, **more: Any) -> None:
+        if not ((entry := re.match(_UNREADABLE_ENTRY, str(message))) and _forget(entry[1])):
+            show(message, *details, **more)
+
+    # JAX warns of a damaged entry just before it compiles again, but never writes over one.
+    warnings.filterwarnings("always", _UNREADABLE_ENTRY)
+    warnings.showwarning = heal_or_show
+
+
+def _forget(program: str) -> bool:
+    """Delete the program's damaged entries, or all of its entries if none shows damage."""
+    entries = list(Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{program}-*-cache"))
+    try:
+        for entry in [entry for entry in entries if not _unpacks(entry)] or entries:
+            entry.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return bool(entries)
+
+
+def _unpacks(entry: Path) -> bool:
+    try:
+        return bool(zlib.decompress(entry.read_bytes()))
+    except (OSError, zlib.error):
+        return False
