@@ -337,6 +337,11 @@ class Model:
                 f"The model needs a value for {', '.join(sorted(usage.missing))}. "
                 "Add it to the parameters."
             )
+        if "beta" not in values and any(policy.on == "beta" for policy in self.policy):
+            raise InputError(
+                "A policy multiplies beta, which the model does not have. Give it on=NAME, the "
+                f"parameter that it multiplies. {suggest('beta', sorted(usage.read))}"
+            )
         bound = {name: values[name] for name in sorted(usage.read)}
         concrete = {name: value for name, value in bound.items() if not is_traced(value)}
         for name, value in concrete.items():

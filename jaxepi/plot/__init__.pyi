@@ -1,4 +1,6 @@
 from .data import series as series
+from .diagram import compartments as compartments
+from .diagram import equations as equations
 from .fits import counterfactual as counterfactual
 from .fits import forecast as forecast
 from .fits import hidden as hidden

@@ -7,6 +7,7 @@ import matplotlib.dates as mdates
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from jaxepi.files import atomic_path
 from jaxepi.models.model import Model
@@ -59,7 +60,7 @@ def parameter_label(name: str, model: Model | None = None) -> str:
     return text(f"{name} ({known.unit})" if known and known.unit else name)
 
 
-def time_axis(ax: Axes, times: Any) -> None:
+def time_axis(ax: Axes, times: ArrayLike) -> None:
     """Label the x axis with real dates, or else with days."""
     if np.asarray(times).dtype.kind != "M":
         ax.set_xlabel("time (days)")

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.custom_types import NumberOrName
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.observe.observations import Observed, ReportingDelay, Serosurvey, days_since
 from jaxepi.models.drift import Drift
 from jaxepi.models.policy import Covariate, Intervention, Policy
 from jaxepi.series.series import Series
 from jaxepi.study import schema
-from jaxepi.study.values import canonical, is_name, moment, number, number_or_name
+from jaxepi.study.values import is_name, moment, number
 
 
 @contextmanager
@@ -30,15 +31,6 @@ def located(place: object) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-def _delay(table: schema.DelayTable) -> ReportingDelay:
-    mean, sd = number_or_name(table.mean, "delay.mean"), _optional(table.sd, "delay.sd")
-    return ReportingDelay(mean, sd, table.distribution)
-
-
-def _optional(value: Any, place: str) -> float | str | None:
-    return None if value is None else number_or_name(value, place)
-
-
 def _options(table: schema.Table, kind: type[schema.Table]) -> dict[str, Any]:
     return {key: getattr(table, key) for key in kind.model_fields if key not in ("file", "source")}
 
@@ -49,6 +41,19 @@ class StudyData:
 
     tables: schema.StudyTable
     folder: Path
+
+    def _value(self, value: object, place: str) -> NumberOrName:
+        return self.tables.spell(str(value)) if is_name(value) else number(value, place)
+
+    def _optional(self, value: object, place: str) -> NumberOrName | None:
+        return None if value is None else self._value(value, place)
+
+    def _delay(self, table: schema.DelayTable) -> ReportingDelay:
+        mean, sd = self._value(table.mean, "delay.mean"), self._optional(table.sd, "delay.sd")
+        return ReportingDelay(mean, sd, table.distribution)
+
+    def _measured(self, name: str) -> str:
+        return self.tables.spell(name) if self.tables.has_flows and is_name(name) else name
 
     def _path(self, table: schema.FileTable) -> Path:
         from jaxepi.series.files.catalogue import fetch
@@ -82,12 +87,12 @@ class StudyData:
                 found.append(
                     Observed(
                         replace(series, name=table.name or series.name),
-                        measures=table.measures,
-                        reporting=number_or_name(table.reporting, "reporting"),
-                        scale=_optional(table.scale, "scale"),
+                        measures=self._measured(table.measures),
+                        reporting=self._value(table.reporting, "reporting"),
+                        scale=self._optional(table.scale, "scale"),
                         noise=table.noise,
-                        noise_parameter=_optional(table.noise_parameter, "noise_parameter"),
-                        delay=_delay(delay) if delay else None,
+                        noise_parameter=self._optional(table.noise_parameter, "noise_parameter"),
+                        delay=self._delay(delay) if delay else None,
                         weekdays=table.weekdays,
                     )
                 )
@@ -139,9 +144,13 @@ class StudyData:
         notices: list[Notice] = []
         for index, table in enumerate(self.tables.intervention, 1):
             with located(f"[[intervention]] #{index}"):
-                day = canonical(table.date) if is_name(table.date) else self.day(table.date, "date")
-                size, ramp = number_or_name(table.size, "size"), number_or_name(table.ramp, "ramp")
-                policies.append(Intervention(day, size, ramp, canonical(table.on)))
+                day = (
+                    self.tables.spell(table.date)
+                    if is_name(table.date)
+                    else self.day(table.date, "date")
+                )
+                size, ramp = self._value(table.size, "size"), self._value(table.ramp, "ramp")
+                policies.append(Intervention(day, size, ramp, self.tables.spell(table.on)))
         for index, covariate in enumerate(self.tables.covariate, 1):
             with located(f"[[covariate]] #{index}"):
                 policies.append(self._covariate(covariate, notices))
@@ -152,8 +161,10 @@ class StudyData:
         found = []
         for index, table in enumerate(self.tables.drift, 1):
             with located(f"[[drift]] #{index}"):
-                sd, timescale = number_or_name(table.sd, "sd"), table.timescale
-                found.append(Drift(canonical(table.on), sd, _optional(timescale, "timescale")))
+                sd, timescale = self._value(table.sd, "sd"), table.timescale
+                found.append(
+                    Drift(self.tables.spell(table.on), sd, self._optional(timescale, "timescale"))
+                )
         return tuple(found)
 
     def _covariate(self, table: schema.CovariateTable, notices: list[Notice]) -> Covariate:
@@ -173,7 +184,7 @@ class StudyData:
         dated = self.tables.series or self.tables.model.start is not None
         days = (days_since(series.start, self.start) if dated else 0.0) + series.edges[:-1]
         values = values[known] / (values[known][0] if table.relative else 1.0)
-        effect = number_or_name(table.effect, "effect")
+        effect = self._value(table.effect, "effect")
         return Covariate(
-            days[known].tolist(), values.tolist(), effect, table.link, canonical(table.on)
+            days[known].tolist(), values.tolist(), effect, table.link, self.tables.spell(table.on)
         )

@@ -11,8 +11,9 @@ import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from jaxepi.errors import InputError, Notice, suggest
+from jaxepi.models.flows.parser import spelt
 from jaxepi.series.cells.text import decode_and_guess
-from jaxepi.study.values import choice
+from jaxepi.study.values import canonical, choice
 
 MAX_BYTES = 1_000_000
 
@@ -67,6 +68,9 @@ class ReadTable(FileTable):
     step: float | str | None = None
     date_format: str | None = None
     missing: str | list[str] | None = None
+    dated_by: Choice | None = None
+    blank: Choice = "missing"
+    count_rows: bool = False
 
 
 class DelayTable(Table):
@@ -115,13 +119,26 @@ class SerosurveyTable(Table):
     specificity: float = 1.0
 
 
+class FlowTable(Table):
+    name: str | None = None
+    source: str | None = Field(None, alias="from")
+    target: str | None = Field(None, alias="to")
+    rate: str
+    stages: int = 1
+
+
 class ModelTable(Table):
     preset: Choice | None = None
     compartments: Choice | None = None
     kernel: Choice | None = None
     order: int | None = None
-    response: Choice | None = None
-    message: Choice | None = None
+    response: str | None = None
+    message: str | None = None
+    states: list[str] | None = None
+    infected: str | list[str] | None = None
+    hosts: str | list[str] | None = None
+    units: Choice | None = None
+    period: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
     population: Any = None
     start: Any = None
 
@@ -129,12 +146,23 @@ class ModelTable(Table):
 class StudyTable(Table):
     title: str | None = None
     model: ModelTable = ModelTable()
+    define: dict[str, str] = {}
+    flow: Tables[FlowTable] = []
+    initial: dict[str, str] = {}
     parameters: dict[str, Any] = {}
     series: Tables[SeriesTable] = []
     serosurvey: Tables[SerosurveyTable] = []
     intervention: Tables[InterventionTable] = []
     covariate: Tables[CovariateTable] = []
     drift: Tables[DriftTable] = []
+
+    @property
+    def has_flows(self) -> bool:
+        return bool(self.flow) or self.model.states is not None
+
+    def spell(self, name: str) -> str:
+        """A name as the model has it. In one's own model, K and k are two names."""
+        return spelt(name) if self.has_flows else canonical(name)
 
 
 def read_text(path: Path) -> tuple[str, tuple[Notice, ...]]:

@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxepi.errors import InputError, Notice, suggest
+from jaxepi.files import user_path
 from jaxepi.inference.likelihood.priors import ESTIMATE, Prior, make_prior
-from jaxepi.models.family import assemble
-from jaxepi.models.kernels import KERNELS, Erlang
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter
 from jaxepi.models.presets import preset
 from jaxepi.series.cells.text import fold
 from jaxepi.study import schema
 from jaxepi.study.data import StudyData, located
-from jaxepi.study.values import canonical, choice, is_name, number
+from jaxepi.study.model import PART_PARAMETERS, build_model, require_known_names
+from jaxepi.study.values import choice, is_name, number
 
 if TYPE_CHECKING:
     from jaxepi.inference.results.fit import Fit
@@ -61,40 +61,33 @@ class Study:
             return self.data.population
 
     @cached_property
-    def model(self) -> Model:
+    def _built(self) -> tuple[Model, list[Notice]]:
         with located(self.path):
-            policy, drift = self.data.policy[0], self.data.drift
-            with located("[model]"):
-                return assemble(**self._choices(), policy=policy, drift=drift)
+            return build_model(self.data, self.overrides)
 
-    def _choices(self) -> dict[str, Any]:
-        table, roles = self.tables.model, ("compartments", "kernel", "response", "message")
-        choices: dict[str, Any] = {"compartments": "sir"}
-        if table.preset:
-            declaration = preset(table.preset)[0].declaration
-            assert declaration is not None
-            choices = dict(declaration.written)
-        choices |= {role: getattr(table, role) for role in roles if getattr(table, role)}
-        if table.kernel and table.kernel not in (kernels := [*KERNELS, "erlang"]):
-            raise InputError(f"Unknown kernel '{table.kernel}'. {suggest(table.kernel, kernels)}")
-        kernel = choices.get("kernel")
-        if kernel == "erlang" and table.order is None:
-            raise InputError("the Erlang kernel needs its order. Add order = 2, for example.")
-        if table.order is not None and (kernel == "erlang" or isinstance(kernel, Erlang)):
-            choices["kernel"] = Erlang(table.order)
-        elif table.order is not None and "model.kernel" not in self.overrides:
-            raise InputError('order belongs to one kernel. Add kernel = "erlang", or drop it.')
-        if "epsilon" in map(canonical, self.tables.parameters):
-            choices.setdefault("kernel", "exponential")
-        return choices
+    @property
+    def model(self) -> Model:
+        return self._built[0]
+
+    def spell(self, name: str) -> str:
+        """A parameter's name as the model has it, from a Greek letter for example."""
+        return self.tables.spell(name)
 
     @cached_property
     def parameters(self) -> dict[str, float | str | Prior]:
         name = self.tables.model.preset
         found: dict[str, Any] = dict(preset(name)[1]) if name else {}
-        given = {canonical(key): value for key, value in self.tables.parameters.items()}
-        model, known = self.model, self._known_names()
+        given = {self.spell(key): value for key, value in self.tables.parameters.items()}
+        model, known = self.model, self._known_names(given)
         with located(self.path):
+            # A built-in name may be left out of the file, and come from a command's axis.
+            require_known_names(model, given, spared=FAMILY_PARAMETERS)
+            for factor in (*model.policy, *model.drift) if self.tables.has_flows else ():
+                if factor.on not in known:
+                    raise InputError(
+                        f"a policy or a drift is on '{factor.on}', which no flow reads. Set `on` "
+                        f"to the parameter that it multiplies. {suggest(factor.on, given)}"
+                    )
             if len(given) < len(self.tables.parameters):
                 raise InputError(
                     "[parameters] names a parameter twice, in two spellings. Keep one."
@@ -102,22 +95,28 @@ class Study:
             for key, value in given.items():
                 place = f"--set {key}" if key in self.overrides else f"[parameters] {key}"
                 if key not in known and not key.startswith("weekday_"):
-                    raise InputError(f"{place}: {_unknown(key, known)}")
+                    raise InputError(f"{place}: {_unknown(key, known, model)}")
                 found[key] = self._parameter(value, place)
                 if isinstance(found[key], float):
                     with located(place.rpartition(" ")[0]):
                         (model.parameter(key) or Parameter()).check(key, found[key])
         return found
 
-    def _known_names(self) -> list[str]:
+    def _known_names(self, given: Iterable[str]) -> list[str]:
         factors = (*self.model.policy, *self.model.drift)
         references = [name for each in factors for name in each.parameters()]
         references += ["outliers"] * bool(self.model.drift)
         for table in self.tables.series:
             delay = (table.delay.mean, table.delay.sd) if table.delay else ()
             values = (table.reporting, table.scale, table.noise_parameter, *delay)
-            references += [canonical(value) for value in values if is_name(value)]
-        return [*FAMILY_PARAMETERS, "dispersion", "noise_sd", *references]
+            references += [self.spell(value) for value in values if is_name(value)]
+        own = list(FAMILY_PARAMETERS)
+        if self.tables.has_flows:
+            usage = self.model.without_policy().usage(dict.fromkeys(given, 1.0))
+            own = sorted(usage.read | usage.missing | usage.optional)
+            # A part that is changed for one run may leave its parameters behind.
+            own += PART_PARAMETERS * any(name.startswith("model.") for name in self.overrides)
+        return [*own, "dispersion", "noise_sd", *references]
 
     def _parameter(self, value: Any, place: str) -> float | str | Prior:
         def quantity(item: Any, place: str) -> float:
@@ -140,10 +139,12 @@ class Study:
         A parameter that is to be estimated is taken at the median of its prior.
         """
         parameters, varying = self.parameters, set(varying)
+        with located(self.path):
+            require_known_names(self.model, [*parameters, *varying])
         usage = self.model.usage(dict.fromkeys([*parameters, *varying], 1.0))
         used = {k: v for k, v in parameters.items() if k in usage.read and k not in varying}
         values = {name: value for name, value in used.items() if isinstance(value, float)}
-        notices = [*self._notices, *self.data.policy[1]]
+        notices = [*self._notices, *self._built[1], *self.data.policy[1]]
         if free := {name: value for name, value in used.items() if name not in values}:
             from jaxepi.inference.likelihood.free_parameters import prior_medians
 
@@ -151,7 +152,8 @@ class Study:
             listed = ", ".join(f"{name} = {value:.4g}" for name, value in medians.items())
             message = f"These are prior medians, not estimates: {listed}. Fix them with --set."
             notices.append(Notice("prior-median", message))
-        if idle := [k for k in parameters if k in FAMILY_PARAMETERS and k not in usage.read]:
+        parts = PART_PARAMETERS if self.tables.has_flows else FAMILY_PARAMETERS
+        if idle := [k for k in parameters if k in parts and k not in usage.read]:
             message = f"This model does not use {', '.join(idle)}. Check the choices in [model]."
             notices.append(Notice("unused-parameter", message))
         if missing := sorted(usage.missing):
@@ -189,6 +191,7 @@ class Study:
         with located(self.path):
             if not self.tables.series:
                 raise InputError("there is no [[series]] to fit. Add one that names your data.")
+            require_known_names(self.model, self.parameters)
             data = self.data
             result = fit(
                 self.model,
@@ -205,26 +208,32 @@ class Study:
             "overrides": {name: str(value) for name, value in self.overrides.items()},
             "selection": list(self.selection or ()),
         }
-        warnings = (*self._notices, *data.policy[1], *result.warnings)
+        warnings = (*self._notices, *self._built[1], *data.policy[1], *result.warnings)
         return replace(result, study=source, warnings=warnings)
 
 
-def _unknown(name: str, known: list[str]) -> str:
+def _unknown(name: str, known: list[str], model: Model) -> str:
+    own = model.declaration if model.declaration and not model.declaration.built_in else None
     if name == "R0":
-        return "R0 is computed, not given. Give beta, which is R0·(mu + gamma) in SIR."
+        remedy = "R starts at R_init." if own else "Give beta, which is R0·(mu + gamma) in SIR."
+        return f"R0 is computed, not given. {remedy}"
+    if own and name in (*own.states, *own.named):
+        return f"{name} is a state, a flow or a definition, and no parameter. Rename one of them."
+    if own:
+        return f"no flow reads it, so it is unused. Use it or remove it. {suggest(name, known)}"
     return f"no part of the study has this parameter. {suggest(name, known)}"
 
 
 def load_study(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Study:
     """Read and check a study file. `overrides` fixes parameters, or sets keys as "model.KEY"."""
-    path = Path(path)
-    overrides = {canonical(name): value for name, value in (overrides or {}).items()}
+    path = user_path(path)
     with located(path):
         text, notices = schema.read_text(path)
         tables = schema.validate(schema.StudyTable, schema.parse(text))
+        overrides = {tables.spell(name): value for name, value in (overrides or {}).items()}
         keys = {k.removeprefix("model."): v for k, v in overrides.items() if k.startswith("model.")}
         fixed = {name: value for name, value in overrides.items() if not name.startswith("model.")}
-        kept = {k: v for k, v in tables.parameters.items() if canonical(k) not in fixed}
+        kept = {k: v for k, v in tables.parameters.items() if tables.spell(k) not in fixed}
         model = schema.validate(schema.ModelTable, dict(tables.model) | keys, "--set model")
     tables = tables.model_copy(update={"model": model, "parameters": kept | fixed})
     study = Study(path, text, overrides, tables, notices)

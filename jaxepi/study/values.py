@@ -49,15 +49,11 @@ def number(value: Any, place: str) -> float:
     return result
 
 
-def is_name(value: Any) -> bool:
+def is_name(value: object) -> bool:
     return isinstance(value, str) and canonical(value).isidentifier()
 
 
-def number_or_name(value: Any, place: str) -> float | str:
-    return canonical(value) if is_name(value) else number(value, place)
-
-
-def moment(value: Any, place: str) -> datetime | float:
+def moment(value: object, place: str) -> datetime | float:
     """A date, or a day number."""
     from jaxepi.series.cells.dates import parse_date
 

@@ -1,0 +1,125 @@
+"""The model of a study: one of the built-in family, or its author's own flows."""
+
+from collections.abc import Collection
+from typing import Any
+
+from jaxepi.errors import InputError, Notice, suggest
+from jaxepi.models.declare import declare
+from jaxepi.models.family import assemble
+from jaxepi.models.flows.graph import Flow
+from jaxepi.models.flows.terms import names_in
+from jaxepi.models.kernels import KERNELS, Erlang, Kernel
+from jaxepi.models.model import Model
+from jaxepi.models.parts import MESSAGES, RESPONSES
+from jaxepi.models.presets import preset
+from jaxepi.study import schema
+from jaxepi.study.data import StudyData, located
+from jaxepi.study.values import choice
+
+# The parameters of the kernels, messages and responses that attach to any model.
+PART_PARAMETERS = ["zeta", "k", "q", "epsilon", "acquisition", "delay", "M0"]
+
+
+def _kernel(table: schema.ModelTable, kernel: Kernel | None, changed: bool) -> Kernel | None:
+    if table.kernel and table.kernel not in (kernels := [*KERNELS, "erlang"]):
+        raise InputError(f"Unknown kernel '{table.kernel}'. {suggest(table.kernel, kernels)}")
+    kernel = table.kernel or kernel
+    if kernel == "erlang" and table.order is None:
+        raise InputError("the Erlang kernel needs its order. Add order = 2, for example.")
+    if table.order is not None and (kernel == "erlang" or isinstance(kernel, Erlang)):
+        return Erlang(table.order)
+    if table.order is not None and not changed:
+        raise InputError('order belongs to one kernel. Add kernel = "erlang", or drop it.')
+    return kernel
+
+
+def _family_choices(tables: schema.StudyTable, changed: bool) -> dict[str, Any]:
+    table = tables.model
+    own = [key for key in ("infected", "hosts", "units", "period") if getattr(table, key)]
+    if own := own + [f"[{key}]" for key in ("define", "initial") if getattr(tables, key)]:
+        raise InputError(
+            f"{own[0]} belongs to a model of your own. Add states and [[flow]] tables, or drop it."
+        )
+    choices: dict[str, Any] = {"compartments": "sir"}
+    if table.preset and (declaration := preset(table.preset)[0].declaration):
+        choices = dict(declaration.written)
+    for role in ("compartments", "response", "message"):
+        if written := getattr(table, role):
+            choices[role] = choice(written)
+    if kernel := _kernel(table, choices.get("kernel"), changed):
+        choices["kernel"] = kernel
+    elif "epsilon" in map(tables.spell, tables.parameters):
+        choices["kernel"] = "exponential"
+    return choices
+
+
+def _choice_or_expression(text: str | None, choices: Collection[str]) -> str | None:
+    return choice(text) if text and choice(text) in choices else text
+
+
+def _flow(table: schema.FlowTable) -> Flow:
+    ends = [
+        f"{word} {state}" for word, state in (("from", table.source), ("to", table.target)) if state
+    ]
+    name = table.name or " ".join(ends) or table.rate
+    return Flow(name, table.source, table.target, table.rate, stages=table.stages)
+
+
+def _own_choices(data: StudyData, changed: bool) -> dict[str, Any]:
+    tables, table = data.tables, data.tables.model
+    if table.preset or table.compartments:
+        key = "preset" if table.preset else "compartments"
+        raise InputError(f"{key} gives a built-in model, and flows give your own. Keep one.")
+    if not (table.states and tables.flow):
+        lacking = "a [[flow]] with from, to and rate" if table.states else 'states = ["S", "I"]'
+        raise InputError(f"a model of your own has states and flows. Add {lacking}, for example.")
+    expressions = [*(flow.rate for flow in tables.flow), table.message or ""]
+    expressions += [*tables.define.values(), *tables.initial.values()]
+    # Otherwise the population stays out of the model, and regions share its compiled code.
+    sized = table.units == "people" or any("population" in text for text in expressions)
+    return {
+        "states": table.states,
+        "flows": list(map(_flow, tables.flow)),
+        "infected": table.infected,
+        "define": tables.define,
+        "initial": tables.initial,
+        "message": _choice_or_expression(table.message, MESSAGES),
+        "kernel": _kernel(table, None, changed),
+        "response": _choice_or_expression(table.response, RESPONSES),
+        "units": table.units or "fractions",
+        "population": data.population if sized else None,
+        "hosts": table.hosts,
+        "period": table.period or 365.0,
+    }
+
+
+def build_model(data: StudyData, overrides: Collection[str]) -> tuple[Model, list[Notice]]:
+    attached: dict[str, Any] = {"policy": data.policy[0], "drift": data.drift}
+    changed = "model.kernel" in overrides
+    with located("[model]"):
+        if not data.tables.has_flows:
+            return assemble(**_family_choices(data.tables, changed), **attached), []
+        choices = _own_choices(data, changed)
+    return declare(**choices, **attached)
+
+
+def require_known_names(model: Model, given: Collection[str], spared: Collection[str] = ()) -> None:
+    """Refuse a name in one's own flows that stands for nothing, and say where it is written."""
+    if not model.declaration or model.declaration.built_in:
+        return
+    declaration, usage = model.declaration, model.usage(dict.fromkeys(given, 1.0))
+    places = [(f"The flow '{flow.name}'", flow.rate) for flow in declaration.flows if flow.name]
+    places += [(f"The definition of {name}", term) for name, term in declaration.definitions]
+    places += [
+        (f"The initial {state}", term) for state, term in declaration.starts if term != f"{state}0"
+    ]
+    for place, term in places:
+        for name in names_in(term):
+            if name in usage.missing and name not in spared:
+                known = [*given, *declaration.states, *declaration.named, "t"]
+                remedy = f"Add it to [parameters], or correct it. {suggest(name, known)}"
+                if name == "M":
+                    remedy = 'To make it the information, add message = "k * I" to [model].'
+                elif name in declaration.rates:
+                    remedy = "A flow that reads itself is circular. Add a parameter of that name."
+                raise InputError(f"{place} reads the unknown name '{name}'. {remedy}")
