@@ -1,16 +1,24 @@
 """Coordinates in which prevalence keeps its relative accuracy however far it falls.
 
 The infected states are held as the log of their total and, if there are several, their shares of
-it. Unlike a log for each, this lets some of them start at zero, as E does in SEIR.
+it. Unlike a log for each, this lets some of them start at zero, as E does in SEIR. Infection that
+can arrive from outside has no logarithm to follow, so such a model is held as it is.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.custom_types import Params, Scalar
 from jaxepi.models.model import Model
+from jaxepi.models.parameters import Overlay
+from jaxepi.solve.scalars import always_zero
+
+# For each entry of u: the relative tolerance, and the absolute one given the size of every entry.
+type Tolerances = tuple[Array, Callable[[Array], Array]]
 
 # Below this log-prevalence the field is linear in the infected states, so it is evaluated here.
 LOG_FLOOR = -300.0
@@ -28,20 +36,16 @@ class LogTotal(NamedTuple):
         return infected, infected[0] if len(infected) == 1 else len(self.model.states)
 
     @classmethod
-    def encode(cls, model: Model, y: Array, rates: Array) -> tuple["LogTotal", Array]:
-        if not model.infected:
-            return cls(model, jnp.array(True)), y
+    def encode(cls, model: Model, y: Array) -> tuple["LogTotal", Array]:
         index = model.infected_index
-        # An inflow with nobody infected (importation) starts the logarithm off.
-        infected = jnp.where(y[index].sum() == 0, 1e-14 * rates[index], y[index])
-        alive = infected.sum() != 0
-        infected = jnp.where(alive, infected, 1.0)
+        alive = y[index].sum() != 0
+        infected = jnp.where(alive, y[index], 1.0)
         total = infected.sum()
         if len(index) == 1:
             return cls(model, alive), y.at[index[0]].set(jnp.log(total))
         return cls(model, alive), jnp.append(y.at[index].set(infected / total), jnp.log(total))
 
-    def _with_total(self, u: Array, total: Any) -> Array:
+    def _with_total(self, u: Array, total: Array) -> Array:
         infected, level = self._slots
         values = [u[index] for index in range(len(self.model.states))]
         for index in infected:
@@ -49,28 +53,22 @@ class LogTotal(NamedTuple):
         return jnp.stack(values)
 
     def decode(self, u: Array) -> Array:
-        return self._with_total(u, jnp.exp(u[self._slots[1]])) if self.model.infected else u
+        return self._with_total(u, jnp.exp(u[self._slots[1]]))
 
     def floored(self, u: Array) -> tuple[Array, Array]:
         """The state at which to evaluate the field, and its infected total."""
-        if not self.model.infected:
-            return u, jnp.ones(())
         level = u[self._slots[1]]
         total = jnp.exp(jnp.where(level < LOG_FLOOR, LOG_FLOOR, level))
         return self._with_total(u, total), total
 
     def above_floor(self, u: Array) -> Array:
-        return u[self._slots[1]] >= LOG_FLOOR if self.model.infected else jnp.array(True)
+        return u[self._slots[1]] >= LOG_FLOOR
 
-    def rates(self, u: Array, rates: Array, total: Array) -> list[Any]:
+    def rates(self, u: Array, rates: Array, total: Array) -> list[Array]:
         """u', from y' at the floored state."""
         infected, level = self._slots
-        values: list[Any] = [rates[index] for index in range(len(self.model.states))]
-        if not infected:
-            return values
+        values: list[Array] = [rates[index] for index in range(len(self.model.states))]
         growth = sum(values[index] for index in infected) / total
-        # Infection that arrives later from nowhere cannot be followed: fail, not stay at zero.
-        growth = jnp.where(self.alive | (growth == 0), growth, jnp.nan)
         if len(infected) == 1:
             values[level] = growth
             return values
@@ -79,19 +77,64 @@ class LogTotal(NamedTuple):
             values[index] = values[index] / total - growth * u[index]
         return [*values, growth]
 
-    def tolerances(self, u: Array, tolerance: Any) -> tuple[Array, Array]:
-        """Relative and absolute tolerances for each entry of u.
+    def tolerances(self, u: Array, tolerance: Scalar) -> Tolerances:
+        """The absolute one follows the initial prevalence, since memory grows from zero to that.
 
-        The absolute one follows the initial prevalence, since memory starts at zero and grows to
-        that size.
+        A strain that is there at the start is followed far down, since it may come back.
         """
-        position = np.arange(len(u))
-        if not self.model.infected:
-            smallest = jnp.min(jnp.where(u != 0, jnp.abs(u), 1.0))
-            return jnp.full(len(u), tolerance), jnp.full(len(u), tolerance * 1e-12 * smallest)
-        infected, level = self._slots
-        small = jnp.clip(jnp.exp(u[level]), 1e-30, 1e-4)
+        position, (infected, level) = np.arange(len(u)), self._slots
+        small, share = jnp.clip(jnp.exp(u[level]), 1e-30, 1e-4), jnp.where(u > 0, 1e-40, 1e-12)
         floor = jnp.where(
-            position == level, 1.0, jnp.where(np.isin(position, infected), 1e-12, small)
+            position == level, 1.0, jnp.where(np.isin(position, infected), share, small)
         )
-        return tolerance * (position != level), tolerance * floor
+        return jnp.asarray(tolerance * (position != level)), lambda size: tolerance * floor
+
+
+class Plain(NamedTuple):
+    """u is y. The absolute tolerances follow prevalence, however low it is."""
+
+    model: Model
+
+    def decode(self, u: Array) -> Array:
+        return u
+
+    def floored(self, u: Array) -> tuple[Array, Array]:
+        return u, jnp.ones(())
+
+    def above_floor(self, u: Array) -> Array:
+        return jnp.array(True)
+
+    def rates(self, u: Array, rates: Array, total: Array) -> list[Array]:
+        return list(rates)
+
+    def tolerances(self, u: Array, tolerance: Scalar) -> Tolerances:
+        rtol, infected = jnp.full(len(u), tolerance), self.model.infected_index
+        if not len(infected):
+            smallest = jnp.min(jnp.where(u != 0, jnp.abs(u), 1.0))
+            return rtol, lambda size: rtol * 1e-12 * smallest
+
+        def atol(size: Array) -> Array:
+            total = size[infected].sum()
+            others = jnp.clip(jnp.maximum(total, u[infected].sum()), 1e-30, 1e-4)
+            return rtol * jnp.full(len(u), others).at[infected].set(1e-12 * total + 1e-150)
+
+        return rtol, atol
+
+
+def _stays_clean(model: Model, params: Params) -> bool:
+    """Whether the arithmetic of the field shows that infection can only come from infection."""
+
+    def rates(x: Array) -> Array:
+        *y, t, lagged = x
+        read = Overlay(params, {model.delay.name: lagged}) if model.delay else params
+        return model(t, jnp.stack(y), read)
+
+    zeros = np.isin(np.arange(len(model.states) + 2), model.infected_index)
+    return bool(always_zero(rates, zeros)[model.infected_index].all())
+
+
+def encode(model: Model, params: Params, y: Array) -> tuple[LogTotal | Plain, Array]:
+    """The coordinates that suit the model, and y in them."""
+    if model.infected and _stays_clean(model, params):
+        return LogTotal.encode(model, y)
+    return Plain(model), y

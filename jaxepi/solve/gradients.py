@@ -1,7 +1,6 @@
 """Reverse-mode gradients for functions that JAX can only differentiate forwards."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,20 +8,23 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from jaxepi.custom_types import PyTree
 
-# These two are jitted so that the programs of a fit, which all hold the same solve, trace it once.
+
+# Jitted so that the programs of a fit, which all hold the same solve, trace it once.
 @eqx.filter_jit
-def _value(function: Callable[..., Any], settings: tuple, inputs: Any) -> Any:
+def _value(function: Callable[..., PyTree], settings: tuple, inputs: PyTree) -> PyTree:
     return function(*settings, inputs)
 
 
-@eqx.filter_jit
-def _jacobian(function: Callable[..., Any], settings: tuple, inputs: Any, moving: tuple) -> Any:
+def _jacobian(
+    function: Callable[..., PyTree], settings: tuple, moving: tuple, inputs: PyTree
+) -> PyTree:
     """The derivatives by the leaves of `inputs` that are listed in `moving`, and the value."""
     leaves, structure = jax.tree.flatten(inputs)
     point, unravel = ravel_pytree([leaves[i] for i in moving])
 
-    def of_moving(point: jax.Array) -> tuple[Any, Any]:
+    def of_moving(point: jax.Array) -> tuple[PyTree, PyTree]:
         replaced = dict(zip(moving, unravel(point), strict=True))
         merged = [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
         result = function(*settings, jax.tree.unflatten(structure, merged))
@@ -31,7 +33,7 @@ def _jacobian(function: Callable[..., Any], settings: tuple, inputs: Any, moving
     return jax.jacfwd(of_moving, has_aux=True)(point)
 
 
-def forward_jacobian(function: Callable[..., Any], settings: tuple, inputs: Any) -> Any:
+def forward_jacobian(function: Callable[..., PyTree], settings: tuple, inputs: PyTree) -> PyTree:
     """`function(*settings, inputs)`, with derivatives in either mode from its forward Jacobian.
 
     An adaptive solve is a loop of unknown length, which cannot be transposed; a matrix can. For
@@ -41,13 +43,14 @@ def forward_jacobian(function: Callable[..., Any], settings: tuple, inputs: Any)
     leaves, structure = jax.tree.flatten(inputs)
 
     @jax.custom_jvp
-    def call(*leaves: Any) -> Any:
+    def call(*leaves: PyTree) -> PyTree:
         return _value(function, settings, jax.tree.unflatten(structure, leaves))
 
-    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         moving = tuple(i for i, each in enumerate(tangents) if not isinstance(each, SymbolicZero))
-        jacobian, result = _jacobian(
-            function, settings, jax.tree.unflatten(structure, primals), moving
+        # The Jacobian is such a loop too, so a second derivative needs the same treatment.
+        jacobian, result = forward_jacobian(
+            _jacobian, (function, settings, moving), jax.tree.unflatten(structure, primals)
         )
         direction, _ = ravel_pytree([tangents[i] for i in moving])
         return result, jax.tree.map(lambda block: jnp.sum(block * direction, axis=-1), jacobian)

@@ -1,14 +1,19 @@
-"""The diffrax solvers in use, and a wrapper that makes the explicit ones fast on small systems."""
+"""The diffrax solvers in use, those that a user may pass, and a wrapper that makes them fast."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import ClassVar
 
 import diffrax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.custom_types import PyTree, Scalar
+from jaxepi.errors import InputError
+from jaxepi.solve.implicit import Implicit
 
-def _combine(weights: Any, slopes: Sequence[Array]) -> Any:
+
+def _combine(weights: Iterable[float], slopes: Sequence[Array]) -> PyTree:
     terms = [float(w) * slope for w, slope in zip(weights, slopes, strict=False) if w]
     return sum(terms[1:], terms[0])
 
@@ -28,7 +33,7 @@ class _Quartic:
         *(47.37952196281928, -34.87065786149661, 2.5),
     )
 
-    def __init__(self, *, t0: Any, t1: Any, y0: Array, y1: Array, k: Array) -> None:
+    def __init__(self, *, t0: Array, t1: Array, y0: Array, y1: Array, k: Array) -> None:
         self.t0, self.y0 = t0, y0
         self.length = t1 - t0 + (t1 == t0)
         rise, bulge = y1 - y0, _combine(self._HIGHEST, list(k))
@@ -39,7 +44,7 @@ class _Quartic:
             bulge,
         )
 
-    def evaluate(self, t: Any) -> Array:
+    def evaluate(self, t: Array) -> Array:
         share, (first, second, third, fourth) = (t - self.t0) / self.length, self.terms
         return self.y0 + share * (first + share * (second + share * (third + share * fourth)))
 
@@ -47,11 +52,11 @@ class _Quartic:
 class _Dopri8Polynomial:
     """Dopri8's interpolant, likewise with no matrix product."""
 
-    def __init__(self, *, t0: Any, t1: Any, y0: Array, y1: Array, k: Array) -> None:
+    def __init__(self, *, t0: Array, t1: Array, y0: Array, y1: Array, k: Array) -> None:
         self.t0, self.y0, self.k = t0, y0, k
         self.length = t1 - t0 + (t1 == t0)
 
-    def evaluate(self, t: Any) -> Array:
+    def evaluate(self, t: Array) -> Array:
         share, rise = (t - self.t0) / self.length, 0.0
         for weights in diffrax.Dopri8.interpolation_cls.eval_coeffs.T:  # type: ignore[attr-defined]
             rise = share * (rise + _combine(weights, list(self.k)))
@@ -69,22 +74,29 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
 
     @property
-    def interpolation_cls(self) -> Any:  # type: ignore[override]
+    def interpolation_cls(self) -> PyTree:  # type: ignore[override]
         return _Quartic if isinstance(self.method, diffrax.Tsit5) else _Dopri8Polynomial
 
-    def order(self, terms: Any) -> int | None:
+    def order(self, terms: PyTree) -> int | None:
         return self.method.order(terms)
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: PyTree, t0: PyTree, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+    def init(self, terms: PyTree, t0: PyTree, t1: PyTree, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: PyTree,
+        t0: PyTree,
+        t1: PyTree,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: PyTree,
     ) -> tuple:
-        tableau: Any = self.method.tableau
+        tableau: PyTree = self.method.tableau
         dt = t1 - t0
         slopes = [solver_state if made_jump is False else terms.vf(t0, y0, args)]
         for weights, node in zip(tableau.a_lower, tableau.c, strict=True):
@@ -97,6 +109,12 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
 
 EXPLICIT = Unrolled(diffrax.Tsit5())
 _HIGH_ORDER = Unrolled(diffrax.Dopri8())
+# `Implicit` solves its own stages. This only makes equal methods equal, so that they compile once.
+_UNUSED = diffrax.VeryChord(rtol=1.0, atol=1.0)
+IMPLICIT = Implicit(diffrax.Kvaerno5(root_finder=_UNUSED))
+_REMEDY = (
+    "Pass solver=diffrax.Tsit5(), or diffrax.Kvaerno5() if the model is stiff, or leave it out."
+)
 
 
 def explicit(tolerance: float, days: float, smooth: bool) -> diffrax.AbstractSolver:
@@ -107,6 +125,37 @@ def explicit(tolerance: float, days: float, smooth: bool) -> diffrax.AbstractSol
     return _HIGH_ORDER if smooth and tolerance <= 1e-8 and days >= 3650 else EXPLICIT
 
 
-def implicit(tolerance: float) -> diffrax.AbstractSolver:
-    """The solver for stiff equations."""
-    return diffrax.Kvaerno5(root_finder=diffrax.VeryChord(rtol=tolerance, atol=tolerance * 1e-6))
+def usable(solver: diffrax.AbstractSolver, tolerance: float) -> diffrax.AbstractSolver:
+    """A user's solver in the form that the stepping loop can differentiate, or an error."""
+    if isinstance(solver, Unrolled | Implicit):
+        return solver
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(f"solver = {solver!r} is not a diffrax solver. {_REMEDY}")
+    if isinstance(solver, diffrax.Tsit5 | diffrax.Dopri8):
+        return Unrolled(type(solver)())
+    if isinstance(solver, diffrax.Kvaerno3 | diffrax.Kvaerno4 | diffrax.Kvaerno5):
+        return Implicit(type(solver)(root_finder=_UNUSED))
+    name = type(solver).__name__
+    inner = solver.solver if isinstance(solver, diffrax.HalfSolver) else solver
+    if inner.term_structure is not diffrax.AbstractTerm:
+        raise InputError(
+            f"The solver {type(inner).__name__} is for equations with noise or in several parts, "
+            f"and a model is one ordinary equation. {_REMEDY}"
+        )
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise InputError(f"The solver {name} has no estimate of its error. {_REMEDY}")
+    if inner is not solver and not isinstance(inner, diffrax.Euler | diffrax.AbstractERK):
+        raise InputError(f"{name} can wrap an explicit Runge–Kutta solver only. {_REMEDY}")
+    if isinstance(inner, diffrax.AbstractRungeKutta):
+        # Its default loop over the stages has no forward derivative.
+        inner = dataclasses.replace(inner, scan_kind="lax")
+    if isinstance(inner, diffrax.AbstractImplicitSolver):
+        finder = diffrax.VeryChord(rtol=tolerance, atol=tolerance * 1e-6)
+        inner = dataclasses.replace(inner, root_finder=finder)
+    return diffrax.HalfSolver(inner) if isinstance(solver, diffrax.HalfSolver) else inner
+
+
+def effort(solver: diffrax.AbstractSolver, tolerance: Scalar) -> Scalar:
+    """About how many steps the solver takes for each one of the default solver."""
+    order = float(solver.error_order(diffrax.ODETerm(lambda t, y, args: y)) or 1)
+    return tolerance ** min(1 / 5 - 1 / order, 0.0)

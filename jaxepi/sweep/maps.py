@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from diffrax import AbstractSolver
 
 from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.system import System, bind, structure
@@ -17,7 +18,7 @@ from jaxepi.errors import InputError, suggest
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.solve.simulate import MAX_DAYS, require_start
-from jaxepi.solve.solvers import EXPLICIT, implicit
+from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
 from jaxepi.sweep import simulated
 from jaxepi.sweep.engine import merge_axes, run
 from jaxepi.sweep.grid import Grid
@@ -38,17 +39,13 @@ _UNITS |= dict.fromkeys(
 )
 
 
-def _solver(stiff: bool) -> Any:
-    return implicit(simulated.TOLERANCE) if stiff else EXPLICIT
-
-
 @functools.lru_cache(maxsize=64)
 def point_function(
     system: System,
     measures: tuple[str, ...],
     days: float = 0.0,
     named_start: bool = False,
-    stiff: bool = False,
+    solver: AbstractSolver = EXPLICIT,
 ) -> Function:
     """The measures at one point. Cached, so that other values and grids compile nothing."""
 
@@ -58,9 +55,9 @@ def point_function(
             parts.append(by_search(system, measures, params))
         if "cycle" in measures:
             state, unstable = parts[0]["_state"], parts[0]["unstable"]
-            parts.append(simulated.cycle(system, params, state, unstable, _solver(stiff)))
+            parts.append(simulated.cycle(system, params, state, unstable, solver))
         if "outbreak" in measures:
-            parts.append(simulated.outbreak(system.model, params, days, _solver(stiff)))
+            parts.append(simulated.outbreak(system.model, params, days, solver))
         if "lyapunov" in measures:
             parts.append(simulated.largest_exponent(system, params, named_start))
         ok = jax.numpy.stack([part["ok"] for part in parts]).all()
@@ -70,8 +67,10 @@ def point_function(
 
 
 @functools.lru_cache(maxsize=16)
-def _section_function(system: System, ts: tuple[float, ...], named: bool, stiff: bool) -> Function:
-    return jax.jit(lambda params: simulated.section(system, params, ts, named, _solver(stiff)))
+def _section_function(
+    system: System, ts: tuple[float, ...], named: bool, solver: AbstractSolver
+) -> Function:
+    return jax.jit(lambda params: simulated.section(system, params, ts, named, solver))
 
 
 def _prepared(model: Model, params: Params, grid: Grid) -> tuple[System, dict[str, Any]]:
@@ -153,7 +152,9 @@ def sweep_model(
     job = Job(
         point_function(system, measures, *settings),
         bound,
-        retry=point_function(system, measures, *settings, stiff=True) if may_be_stiff else None,
+        retry=point_function(system, measures, *settings, solver=IMPLICIT)
+        if may_be_stiff
+        else None,
         shortcut=functools.partial(from_nodes, system, measures, bound) if one_state else None,
         attrs=attrs,
         checked=True,
@@ -197,7 +198,8 @@ def orbit_diagram(
     grid = Grid.of(samples, merge_axes(axes, named_axes))
     system, bound = _prepared(model, params, grid)
     function, retry = (
-        _section_function(system, ts, names_start(model, bound), stiff) for stiff in (False, True)
+        _section_function(system, ts, names_start(model, bound), solver)
+        for solver in (EXPLICIT, IMPLICIT)
     )
     attrs = _described(system, bound, grid)
     job = Job(function, bound, retry, attrs=attrs, inner="strobe", checked=True, lanes=1)

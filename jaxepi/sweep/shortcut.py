@@ -22,11 +22,11 @@ from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.endemic import polish
 from jaxepi.dynamics.equilibria.newton import linearised
 from jaxepi.dynamics.equilibria.system import System
+from jaxepi.solve.scalars import as_scalars
 from jaxepi.sweep.grid import SAMPLE, Column, Grid
 from jaxepi.sweep.job import Attempt
 from jaxepi.sweep.kernel import Function, Table
 from jaxepi.sweep.linear import at_state
-from jaxepi.sweep.scalars import as_scalars
 
 # On a smaller grid the search takes less time than compiling the shortcut.
 LEAST_POINTS = 100_000

@@ -13,7 +13,7 @@ from jaxepi.dynamics.equilibria.system import System
 from jaxepi.dynamics.long_runs.forcing import beside, long_run_start, with_history
 from jaxepi.dynamics.long_runs.lyapunov import QUICK_STEPS, average, follow
 from jaxepi.models.model import Model
-from jaxepi.solve.simulate import Trajectory, solve, step_budget
+from jaxepi.solve.simulate import Trajectory, solve
 
 TOLERANCE = 1e-8
 # A cycle is sought in periods of the linearised oscillation, so that any time scale will do.
@@ -31,8 +31,7 @@ def outbreak(model: Model, params: Params, days: float, solver: diffrax.Abstract
 
     def look(span: Array, _: None) -> tuple[Array, tuple]:
         ts = jnp.append(jnp.linspace(span[0], span[1], samples), days)
-        limits = {"tolerance": TOLERANCE, "max_steps": 10 * step_budget(days)}
-        run = solve(model, params, ts, incidence=counts, solver=solver, **limits)
+        run = solve(model, params, ts, tolerance=TOLERANCE, incidence=counts, solver=solver)
         prevalence = _prevalence(model, run)
         top = jnp.argmax(prevalence[:-1])
         size = prevalence[0] + (run["incidence"].sum() if counts else jnp.nan)
@@ -89,8 +88,10 @@ def cycle(
     def attempt(search: tuple) -> tuple:
         tries, window, _ = search
         ts = unit * (_TRANSIENT * 4.0**tries + window * np.linspace(0, 1, _SAMPLES))
-        limits = {"tolerance": TOLERANCE, "max_steps": 2000 * ts[-1] / unit}
-        run = solve(system.model, running, ts, y0=y0, solver=solver, **limits)
+        steps = 2000 * ts[-1] / unit
+        run = solve(
+            system.model, running, ts, tolerance=TOLERANCE, max_steps=steps, y0=y0, solver=solver
+        )
         levels = jnp.log(jnp.maximum(_prevalence(system.model, run), 1e-300))
         found, peaks = _repeating(levels, ts[1] - ts[0])
         return tries + 1, jnp.where(peaks < 6, 4 * window, window), found | {"ok": run.ok}
@@ -118,6 +119,5 @@ def section(
 ) -> dict[str, Any]:
     """Each state at the times `ts` of a long run."""
     model, (y0, running) = system.model, long_run_start(system, params, named_start)
-    limits = {"tolerance": TOLERANCE, "max_steps": 10 * step_budget(ts[-1])}
-    run = solve(model, running, jnp.asarray(ts), y0=y0, solver=solver, **limits)
+    run = solve(model, running, jnp.asarray(ts), tolerance=TOLERANCE, y0=y0, solver=solver)
     return {name: run[name] for name in model.states} | {"ok": run.ok}

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.sweep.scalars import as_scalars
+from jaxepi.solve.scalars import as_scalars
 
 
 def tangled(x, table):

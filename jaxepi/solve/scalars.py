@@ -4,7 +4,8 @@ Under vmap a vector of four states has the batch as its slow axis, and a CPU's v
 idle. Once every value is a scalar, the batch is the only axis. The zeros and ones that fill a
 Jacobian are then also known at trace time, and the arithmetic on them is dropped. This
 makes a verdict of stability, or a step of Newton's method, about five times quicker. An operation
-that is not listed here runs as it is, on whole arrays.
+that is not listed here runs as it is, on whole arrays. The same rewriting tells which results are
+zero whatever the inputs.
 """
 
 import functools
@@ -14,11 +15,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend.core import Literal
 
 _MOST_ENTRIES = 64
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _ELEMENTWISE = {
     *("abs", "add", "add_any", "div", "max", "min", "mul", "neg", "sign", "square", "sub"),
     *("cos", "exp", "expm1", "log", "log1p", "logistic", "sin", "tanh"),
@@ -32,7 +33,11 @@ _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "is_finite": np.isfinite,
     "mul": np.multiply,
     "neg": np.negative,
+    "sub": np.subtract,
+    "exp": np.exp,
 }
+# Zero if their first input is.
+_KEEP_ZERO = {"div", "expm1", "integer_pow", "log1p", "sin", "sqrt", "square", "tanh"}
 _REDUCTIONS = {
     "reduce_sum": lax.add_p,
     "reduce_max": lax.max_p,
@@ -109,9 +114,17 @@ def _apply(primitive: Any, params: dict[str, Any], *xs: Any) -> Any:
             return own if name == "mul" else other
         if name == "mul" and _equals(own, 1):
             return other
-    if (name == "sub" and _equals(xs[1], 0)) or (name == "div" and _equals(xs[0], 0)):
+    if name == "sub" and _equals(xs[1], 0):
         return xs[0]
+    if name in _KEEP_ZERO and _equals(xs[0], 0) and params.get("y", 1) > 0:
+        return xs[0]
+    if name in ("select_n", "max", "min") and all(_equals(x, 0) for x in xs[name == "select_n" :]):
+        return xs[-1]
     return primitive.bind(*xs, **params)
+
+
+def _all_zero(value: Any) -> bool:
+    return _is_boxed(value) and all(_equals(entry, 0) for entry in value.flat)
 
 
 def _is_small(aval: Any) -> bool:
@@ -145,11 +158,16 @@ def _while(inputs: list[Any], params: dict[str, Any]) -> list[Any]:
 def _evaluate(equation: Any, inputs: list[Any]) -> Any:
     primitive, params, name = equation.primitive, equation.params, equation.primitive.name
     avals = [var.aval for var in (*equation.invars, *equation.outvars)]
-    if name in _CALLS:
-        return _interpret(params[_CALLS[name]], inputs)
+    if name in CALLS:
+        return _interpret(params[CALLS[name]], inputs)
     if name == "while" and not params["cond_jaxpr"].outvars[0].aval.shape:
         return _while(inputs, params)
-    if all(map(_is_small, avals)):
+    if name == "dot_general" and any(_all_zero(x) for x in inputs):
+        return np.zeros(avals[-1].shape, avals[-1].dtype)
+    taken_apart = any(map(_is_boxed, inputs)) and all(
+        _is_boxed(x) or not np.ndim(x) for x in inputs
+    )
+    if all(map(_is_small, avals)) or (taken_apart and name != "broadcast_in_dim"):
         shape = avals[-1].shape
         if name == "iota":
             return np.indices(shape)[params["dimension"]].astype(params["dtype"])
@@ -191,3 +209,15 @@ def as_scalars(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(shapes), wholes)
 
     return rewritten
+
+
+def always_zero(function: Callable[[Array], Array], zeros: np.ndarray) -> np.ndarray:
+    """Which entries of `function(x)` its arithmetic makes zero, if x is zero where `zeros` says."""
+    jaxpr, found = jax.make_jaxpr(function)(np.zeros(len(zeros))), []
+
+    def run(unknown: Array) -> None:
+        x = _boxed((np.float64(0) if zero else unknown for zero in zeros), zeros.shape)
+        found.extend(_equals(entry, 0) for entry in _entries(_interpret(jaxpr, [x])[0]))
+
+    jax.eval_shape(run, np.zeros(()))
+    return np.array(found)

@@ -1,0 +1,97 @@
+"""Steps for stiff equations: Kværnø's methods (BIT 44:489, 2004), from diffrax's tableaux.
+
+diffrax solves their stages with a root finder whose derivative raises an error at a failed step,
+which an adaptive solve must survive, and whose host callback bars JAX's persistent cache. Here the
+derivatives ride along with the iterations, so they exist to any order.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.custom_types import PyTree
+
+_MOST_ITERATIONS = 10
+_SETTLED = 0.03  # The last correction of a stage, as a share of the error allowed in the step.
+
+
+class Implicit(diffrax.AbstractAdaptiveSolver):
+    """A stiffly accurate ESDIRK method, with one Jacobian for each step.
+
+    The stepping loop fills in `allowed(y0, y1)`, the error that each entry may have, and the number
+    of last entries that are `integrals`, on which nothing depends.
+    """
+
+    method: diffrax.Kvaerno3 | diffrax.Kvaerno4 | diffrax.Kvaerno5
+    allowed: Callable[[Array, Array], Array] | None = None
+    integrals: int = 0
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation
+
+    def order(self, terms: PyTree) -> int | None:
+        return self.method.order(terms)
+
+    def func(self, terms: PyTree, t0: PyTree, y0: PyTree, args: PyTree) -> Array:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: PyTree, t0: PyTree, t1: PyTree, y0: PyTree, args: PyTree) -> Array:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self,
+        terms: PyTree,
+        t0: PyTree,
+        t1: PyTree,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: PyTree,
+    ) -> tuple:
+        tableau: PyTree = self.method.tableau
+        allowed, dt, stages = self.allowed, t1 - t0, len(tableau.b_sol)
+        assert allowed is not None
+        own, solved = dt * tableau.a_diagonal[-1], np.arange(len(y0)) < len(y0) - self.integrals
+        jacobian, first = jax.jacfwd(lambda y: (terms.vf(t0, y, args),) * 2, has_aux=True)(y0)
+        jacobian = jnp.where(solved[:, None] & jnp.isfinite(jacobian), jacobian, 0.0)
+        inverse = jnp.linalg.inv(lax.stop_gradient(jnp.eye(len(y0)) - own * jacobian))
+
+        def stage(slopes: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            index, weights, node = row
+            known = y0 + dt * (weights[:, None] * slopes).sum(axis=0)
+
+            def iterate(state: tuple) -> tuple:
+                slope, _, count = state
+                excess = slope - terms.vf(t0 + node * dt, known + own * slope, args)
+                change = (inverse * excess).sum(axis=1)
+                size = jnp.abs(own * change) / allowed(y0, known + own * (slope - change))
+                return (
+                    slope - change,
+                    lax.stop_gradient(jnp.where(solved, size, 0).max()),
+                    count + 1,
+                )
+
+            # Two at least, since the derivatives may need them where the values do not.
+            slope, size, _ = lax.while_loop(
+                lambda state: (
+                    ((state[1] > _SETTLED) | (state[2] < 2)) & (state[2] < _MOST_ITERATIONS)
+                ),
+                iterate,
+                (slopes[index - 1], jnp.zeros(()), 0),
+            )
+            return slopes.at[index].set(slope), size <= _SETTLED
+
+        # The last stage's slope is free of the noise that a stiff field makes of rounding in y0.
+        slopes = jnp.zeros((stages, len(y0))).at[0].set(jnp.where(made_jump, first, solver_state))
+        weights = np.array([np.pad(row, (0, stages - len(row))) for row in tableau.a_lower])
+        slopes, settled = lax.scan(stage, slopes, (np.arange(1, stages), weights, tableau.c))
+        y1 = y0 + dt * (tableau.b_sol[:, None] * slopes).sum(axis=0)
+        # The inverse damps the estimate in the stiff directions, as the method damps the error.
+        error = (inverse * dt * (tableau.b_error[:, None] * slopes).sum(axis=0)).sum(axis=1)
+        dense = {"y0": y0, "y1": y1, "k0": dt * slopes[0], "k1": dt * slopes[-1]}
+        error = jnp.where(settled.all(), error, jnp.inf)
+        return y1, error, dense, slopes[-1], diffrax.RESULTS.successful

@@ -1,0 +1,127 @@
+"""One run of a model: its equation in coordinates that suit it, and the path read back by name."""
+
+from collections.abc import Callable
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.custom_types import Params, Scalar, State
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Overlay
+from jaxepi.solve.coordinates import Plain, encode
+from jaxepi.solve.history import Lag
+from jaxepi.solve.solvers import effort
+from jaxepi.solve.stepping import Control, Equation, integrate
+from jaxepi.solve.switches import find_switches
+
+
+def step_budget(days: Scalar) -> Scalar:
+    """Ample for a smooth solve, and small enough that a stiff one fails soon."""
+    return 4000 + 20 * days
+
+
+def _pace(model: Model, params: Params, y0: State) -> Array:
+    """About how many days the model's unit of time is, or 1 if that is fewer.
+
+    Its period says so, and so does the rate at which the infected go with nobody to infect.
+    """
+    infected = np.isin(model.states, model.infected)
+    few = infected * 1e-9 * jnp.maximum(jnp.abs(y0).sum(), 1.0)
+    removal = -(model(jnp.zeros(()), few, params) * infected).sum() / few.sum()
+    return jnp.fmax(jnp.minimum(5 * removal, 365.0), max(365 / model.period, 1.0))
+
+
+def _resting_step_limit(field: Callable[[Array], Array], u: Array, scale: Array) -> Array:
+    """A step that resolves the linearised flow if `u` is an equilibrium; otherwise no limit.
+
+    Error control sees nothing at rest, and the unbounded steps that follow would ruin gradients.
+    """
+    jacobian = jax.jacfwd(field)(u) * scale[None, :] / scale[:, None]
+    power = jacobian
+    for _ in range(3):
+        power = (power[:, :, None] * power[None, :, :]).sum(axis=1)
+    radius = jnp.abs(power).max() ** (1 / 8)
+    resting = jnp.abs(field(u) / scale).max() < 1e-5 * radius
+    return jnp.where(resting & jnp.isfinite(radius), 0.2 / radius, jnp.inf)
+
+
+def run(
+    model: Model,
+    solver: diffrax.AbstractSolver,
+    incidence: bool,
+    flows: tuple[str, ...],
+    inputs: tuple,
+) -> tuple[dict[str, Array], Array]:
+    """Everything that the model reports at the times `ts`, and 1 if they were all reached."""
+    params, ts, y0, tolerance, max_steps = inputs
+    delay, t0 = model.delay, jnp.zeros(())
+    y0 = model.start(params) if y0 is None else y0
+    before = jnp.asarray(params.get(f"{delay.name}0", 0.0), float) if delay else None
+
+    def reading(lagged: Array | None) -> Params:
+        return Overlay(params, {delay.name: lagged}) if delay else params
+
+    coordinates, u0 = encode(model, params, y0)
+    # Resolving incidence also resolves the flows that fade with the infection, however small.
+    counted = incidence or bool(flows and model.new_infections)
+    size, integrals = len(u0), len(flows) + counted + bool(delay)
+
+    def signal(t: Array, u: Array, lagged: Array) -> Array:
+        assert delay is not None
+        y = coordinates.floored(u[:size])[0]
+        return jnp.asarray(delay.signal(t, y, model.params_at(t, reading(lagged))), float)
+
+    def field(t: Array, u: Array, lagged: Array | None) -> Array:
+        y, total = coordinates.floored(u[:size])
+        rates = coordinates.rates(u, model(t, y, reading(lagged)), total)
+        rates += [model.flow(name, t, y, reading(lagged)) for name in flows]
+        if counted:
+            rates.append(model.infection_flows(t, y, reading(lagged)).sum())
+        if lagged is not None:
+            rates.append(signal(t, u, lagged))  # Integrated only so that steps resolve it.
+        return jnp.stack(rates)
+
+    fixed = lax.stop_gradient(u0)
+    rtol, atol = coordinates.tolerances(fixed, tolerance)
+    # A flow out of a remainder, such as 1 − S − I, is known to the rounding of the whole only.
+    noise = 1e-17 * jnp.abs(lax.stop_gradient(y0)).sum()
+
+    # Imported infection starts from nothing at any time, which no relative error can follow.
+    imported = isinstance(coordinates, Plain) and model.infected
+
+    def absolute(sizes: Array) -> Array:
+        own = atol(sizes[:size])
+        least = own[model.infected_index[0]] if imported else 1e-200
+        return jnp.append(own, least + noise * (np.arange(integrals) < len(flows)))
+
+    scale = (atol(jnp.abs(fixed)) + rtol * jnp.abs(fixed)) / tolerance
+    limit = _resting_step_limit(lambda u: field(t0, u, before)[:size], u0, scale)
+    switches = find_switches(model, params)
+    if switches and switches.opaque:
+        limit = jnp.minimum(limit, 1 / _pace(model, reading(before), y0))
+    if max_steps is None:
+        days = ts[-1] * _pace(model, reading(before), y0)
+        max_steps = 10 * step_budget(days) * effort(solver, tolerance)
+    every_rtol = jnp.append(rtol, jnp.full(integrals, tolerance))
+    every_atol = absolute if imported else absolute(fixed)
+    control = Control(solver, every_rtol, every_atol, *lax.stop_gradient((max_steps, limit)))
+    lag = Lag(signal, params[delay.lag], before) if delay and before is not None else None
+    equation = Equation(field, integrals, model.jump_times(params), lag, switches)
+    path = integrate(equation, jnp.append(u0, jnp.zeros(integrals)), t0, ts, control)
+
+    def describe(t: Array, u: Array, lagged: Array | None) -> dict[str, Array]:
+        # A state within the tolerance of zero is zero; one truly negative is the model's own.
+        u = jnp.where((u < 0) & (u > -1e3 * atol(jnp.abs(u))) & (rtol > 0), 0.0, u)
+        return model.quantities(t, coordinates.decode(u), reading(lagged))
+
+    values = jax.vmap(describe)(ts, path.ys[:, :size], path.lagged)
+    negligible = ~jax.vmap(coordinates.above_floor)(path.ys[1:, :size])
+    for at, name in enumerate([*flows, "incidence"] if incidence else flows):
+        sums = path.ys[1:, size + at]
+        lowest = -1e3 * noise if at < len(flows) else -jnp.inf
+        rounding = ((sums < 0) & (sums > lowest)) | (negligible & (jnp.abs(sums) < 1e-120))
+        values[name] = jnp.where(rounding, 0.0, sums)
+    return values, path.ok.astype(float)
