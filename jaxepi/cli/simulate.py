@@ -33,18 +33,31 @@ def simulate(
     ts = np.append(np.arange(0, days - 1e-9 * step, step), days)
     solution = simulate(study.model, params, ts)
     table = solution.to_pandas()
-    top, bottom = canvas(2, size=(6.4, 5.6))
-    trajectory(solution, [*study.model.infected, "M"], ax=top)
-    trajectory(solution, ["S", "R"], ax=bottom)
+    model = study.model
+    declared = model.declaration
+    shown = ["R", "M"] if not declared or declared.built_in else ["M"]
+    states = [name for name in dict.fromkeys([*model.states, *shown]) if name in solution.values]
+    flows = [name for name in model.flow_names if name in solution.values and name != "incidence"]
+    sums = [name for name in ["incidence", *flows] if name in solution.values]
+    hidden = declared.memory if declared else ()
+    panels = [
+        [*model.infected, *(["M"] if "M" in states else [])],
+        [name for name in states if name not in (*model.infected, *hidden, "M")],
+        flows,
+    ]
+    panels = [names for names in panels if names]
+    axes = canvas(len(panels), size=(6.4, 2.8 * len(panels)))
+    for names, ax in zip(panels, axes, strict=True):
+        trajectory(solution, names, ax=ax)
     files = [
         write_csv(table.reset_index(), out_file(out, study.name, "simulate", suffix=".csv")),
-        save(top, out_file(out, study.name, "simulate", suffix=".png")),
+        save(axes[0], out_file(out, study.name, "simulate", suffix=".png")),
     ]
-    states = dict.fromkeys([*study.model.states, "R", "M"])
     result = {
         "t": ts,
         "states": {name: solution[name] for name in states},
-        "incidence": solution["incidence"],
+        "incidence": solution.values.get("incidence"),
+        "flows": {name: solution[name] for name in flows},
     }
-    shown = table[[*states, "incidence"]].to_string(max_rows=12, float_format="{:.5g}".format)
-    emit(result, as_json, show=[shown], warnings=warnings, files=files)
+    text = table[[*states, *sums]].to_string(max_rows=12, float_format="{:.5g}".format)
+    emit(result, as_json, show=[text], warnings=warnings, files=files)

@@ -13,7 +13,7 @@ from jaxepi.solve.simulate import Trajectory
 def trajectory(
     solution: Trajectory, /, names: Sequence[str] = ("I",), *, ax: Axes | None = None
 ) -> Axes:
-    """States or outputs of a simulation against time."""
+    """States, outputs or flows of a simulation against time."""
     ax = style.axes(ax)
     names = [names] if isinstance(names, str) else names
     for name, colour in zip(names, cycle(style.COLOURS)):
@@ -21,6 +21,9 @@ def trajectory(
         ax.plot(solution.t[: len(values)], values, color=colour, label=style.text(name))
     style.time_axis(ax, solution.t)
     shares = not {"Rt", "contact"} & set(names)
-    ax.set_ylabel("share of the population" if shares else style.text(", ".join(names)))
+    unit = "people" if solution.units == "people" else "share of the population"
+    if all(len(solution[name]) < len(solution.t) for name in names):
+        unit += ", in each interval"
+    ax.set_ylabel(unit if shares else style.text(", ".join(names)))
     style.legend(ax)
     return ax

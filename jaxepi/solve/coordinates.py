@@ -87,7 +87,7 @@ class LogTotal(NamedTuple):
         floor = jnp.where(
             position == level, 1.0, jnp.where(np.isin(position, infected), share, small)
         )
-        return jnp.asarray(tolerance * (position != level)), lambda size: tolerance * floor
+        return jnp.asarray(tolerance * (position != level)), lambda size: floor * tolerance
 
 
 class Plain(NamedTuple):

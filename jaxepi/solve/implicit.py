@@ -60,7 +60,7 @@ class Implicit(diffrax.AbstractAdaptiveSolver):
         jacobian = jnp.where(solved[:, None] & jnp.isfinite(jacobian), jacobian, 0.0)
         inverse = jnp.linalg.inv(lax.stop_gradient(jnp.eye(len(y0)) - own * jacobian))
 
-        def stage(slopes: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        def stage(slopes: Array, row: tuple) -> tuple[Array, Array]:
             index, weights, node = row
             known = y0 + dt * (weights[:, None] * slopes).sum(axis=0)
 

@@ -79,7 +79,7 @@ def run(
         rates = coordinates.rates(u, model(t, y, reading(lagged)), total)
         rates += [model.flow(name, t, y, reading(lagged)) for name in flows]
         if counted:
-            rates.append(model.infection_flows(t, y, reading(lagged)).sum())
+            rates.append(model.flow("incidence", t, y, reading(lagged)))
         if lagged is not None:
             rates.append(signal(t, u, lagged))  # Integrated only so that steps resolve it.
         return jnp.stack(rates)

@@ -213,7 +213,7 @@ def as_scalars(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def always_zero(function: Callable[[Array], Array], zeros: np.ndarray) -> np.ndarray:
     """Which entries of `function(x)` its arithmetic makes zero, if x is zero where `zeros` says."""
-    jaxpr, found = jax.make_jaxpr(function)(np.zeros(len(zeros))), []
+    jaxpr, found = jax.make_jaxpr(function)(np.zeros(len(zeros))), list[bool]()
 
     def run(unknown: Array) -> None:
         x = _boxed((np.float64(0) if zero else unknown for zero in zeros), zeros.shape)

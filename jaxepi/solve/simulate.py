@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Numbers, Params, Scalar, StateLike, Times
 from jaxepi.errors import ConvergenceError, InputError, suggest
-from jaxepi.models.model import Model, start_name
+from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay, as_float, is_traced
 from jaxepi.solve.gradients import forward_jacobian
 from jaxepi.solve.run import run, step_budget
@@ -25,12 +25,14 @@ class Trajectory(eqx.Module):
     """A solution at the times `t`. Index it by the name of a state or of an output.
 
     `trajectory["incidence"][i]` is the share of the population infected between `t[i]` and
-    `t[i + 1]`. Under jit or vmap a failed solve has `ok` false and NaN from there on.
+    `t[i + 1]`, or their number if the model counts people; and likewise for each named flow. Under
+    jit or vmap a failed solve has `ok` false and NaN from there on.
     """
 
     t: Numbers
     values: dict[str, Array]
     ok: Array
+    units: str = eqx.field(default="fractions", static=True)
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.values:
@@ -44,7 +46,7 @@ class Trajectory(eqx.Module):
         return f"Trajectory({', '.join(self.values)} at {self.t.shape[-1]} times)"
 
     def to_pandas(self) -> DataFrame:
-        """A table with a row for each time; incidence is that of the interval starting there."""
+        """A table with a row for each time; a flow is that of the interval starting there."""
         return through_time(self.t, self.values)
 
 
@@ -67,7 +69,7 @@ def solve(
     settings = jax.tree.map(lambda x: jnp.asarray(x, float), (tolerance, max_steps))
     inputs = (dict(params), ts, y0, *lax.stop_gradient(settings))
     values, ok = forward_jacobian(run, (model, solver, incidence, tuple(flows)), inputs)
-    return Trajectory(ts, values, ok > 0)
+    return Trajectory(ts, values, ok > 0, model.units)
 
 
 _compiled = eqx.filter_jit(solve)
@@ -90,15 +92,7 @@ def _starting_jacobian(model: Model, params: Params) -> Array:
     return jax.jacfwd(model, 1)(jnp.zeros(()), model.start(params), params)
 
 
-def require_start(model: Model, params: Params) -> None:
-    """Refuse to start with nobody infected merely because no initial value was named."""
-    names = [start_name(state) for state in model.infected]
-    accepted = [name for name in names if name in model.usage(params).optional]
-    if accepted and not any(name in params for name in names):
-        raise InputError(
-            f"The model needs a value for {accepted[-1]}, the share infected at time 0. "
-            "Add it to the parameters."
-        )
+require_start = Model.require_start
 
 
 def _checked_times(times: Times) -> Numbers:
@@ -130,6 +124,7 @@ def simulate(
     *,
     y0: StateLike | None = None,
     incidence: bool = True,
+    flows: Sequence[str] | None = None,
     tolerance: float = 1e-8,
     max_steps: int | None = None,
     solver: diffrax.AbstractSolver | None = None,
@@ -137,18 +132,23 @@ def simulate(
     """Solve the model from time 0, and report it at the times `ts`, in days.
 
     It works under jit, vmap, and forward and reverse gradients. `y0`, an array or a mapping,
-    replaces the model's initial state. `tolerance` is relative, for each step. `incidence=False`
-    saves time when it is not wanted. `solver` is an adaptive diffrax solver for ordinary equations.
-    By default a solve that proves stiff is tried again with an implicit one; under jit or vmap it
-    cannot be, so pass `diffrax.Kvaerno5()` there.
+    replaces the model's initial state. `tolerance` is relative, for each step. `flows` names those
+    to sum over each interval: by default all of a model from `from_flows`. `incidence=False` saves
+    the time for both. `solver` is an adaptive diffrax solver for ordinary equations. By default a
+    solve that proves stiff is tried again with an implicit one; under jit or vmap it cannot be, so
+    pass `diffrax.Kvaerno5()` there.
     """
     params, ts = model.bind(params), _checked_times(ts)
+    model = model.current(params)
     if y0 is None:
-        require_start(model, params)
+        model.require_start(params)
     else:
         y0 = checked_start(model, y0)
     if not 1e-14 <= tolerance <= 1e-2:
         raise InputError(f"tolerance = {tolerance:g} is out of range. Use 1e-14 to 1e-2.")
+    if flows is None:
+        own = model.declaration and not model.declaration.built_in
+        flows = model.flow_names if own and incidence else ()
     smooth = not (model.delay or model.policy or model.breakpoints)
     days = 0.0 if is_traced(ts) else float(ts[-1])
     attempts = [explicit(tolerance, days, smooth), IMPLICIT]
@@ -161,6 +161,7 @@ def simulate(
             ts,
             y0=y0,
             incidence=incidence and model.new_infections is not None,
+            flows=(flows,) if isinstance(flows, str) else tuple(flows),
             tolerance=np.asarray(tolerance),
             max_steps=None if max_steps is None else as_float("max_steps", max_steps),
             solver=attempt,

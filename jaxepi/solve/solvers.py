@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
 import diffrax
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -136,7 +137,7 @@ def usable(solver: diffrax.AbstractSolver, tolerance: float) -> diffrax.Abstract
     if isinstance(solver, diffrax.Kvaerno3 | diffrax.Kvaerno4 | diffrax.Kvaerno5):
         return Implicit(type(solver)(root_finder=_UNUSED))
     name = type(solver).__name__
-    inner = solver.solver if isinstance(solver, diffrax.HalfSolver) else solver
+    inner: PyTree = solver.solver if isinstance(solver, diffrax.HalfSolver) else solver
     if inner.term_structure is not diffrax.AbstractTerm:
         raise InputError(
             f"The solver {type(inner).__name__} is for equations with noise or in several parts, "
@@ -151,7 +152,7 @@ def usable(solver: diffrax.AbstractSolver, tolerance: float) -> diffrax.Abstract
         inner = dataclasses.replace(inner, scan_kind="lax")
     if isinstance(inner, diffrax.AbstractImplicitSolver):
         finder = diffrax.VeryChord(rtol=tolerance, atol=tolerance * 1e-6)
-        inner = dataclasses.replace(inner, root_finder=finder)
+        inner = eqx.tree_at(lambda each: each.root_finder, inner, finder)
     return diffrax.HalfSolver(inner) if isinstance(solver, diffrax.HalfSolver) else inner
 
 

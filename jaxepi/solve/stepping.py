@@ -136,7 +136,7 @@ def integrate(equation: Equation, y0: Array, t0: Time, ts: Array, control: Contr
     unit = np.ones(len(y0))
     controller = diffrax.PIDController(rtol=0.0, atol=1.0, safety=0.8)
 
-    def locate(t: Array, segment: tuple) -> tuple[Array, Array | None]:
+    def locate(t: Array, segment: tuple) -> tuple[Array, PyTree]:
         """A time strictly inside the segment between two jumps, and the lagged signal there."""
         low, high, history = segment
         if has_jumps:
@@ -194,7 +194,7 @@ def integrate(equation: Equation, y0: Array, t0: Time, ts: Array, control: Contr
         keep = active & keep
         next_dt = proposed_end - proposed_start
         next_dt = jnp.where(keep & arrives, jnp.maximum(next_dt, dt), next_dt)
-        if switches and switches.pulses:
+        if switch is not None and switches and switches.pulses:
             # A pulse that rises from the switch could be over by the first stage of a long step.
             short = 1e-3 * jnp.minimum(next_dt, 1.0)
             next_dt = jnp.where(keep & (_just_after(t1) >= switch), short, next_dt)

@@ -17,7 +17,7 @@ from jaxepi.dynamics.long_runs.lyapunov import require_ordinary
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
-from jaxepi.solve.simulate import MAX_DAYS, require_start
+from jaxepi.solve.simulate import MAX_DAYS
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
 from jaxepi.sweep import simulated
 from jaxepi.sweep.engine import merge_axes, run
@@ -140,7 +140,7 @@ def sweep_model(
     if "lyapunov" in measures:
         require_ordinary(model, "The Lyapunov exponent")
     if "outbreak" in measures:
-        require_start(model, {**params, **dict.fromkeys(grid.columns, 0.0)})
+        model.require_start({**params, **dict.fromkeys(grid.columns, 0.0)})
         if not 0 < days <= MAX_DAYS:
             raise InputError(f"days = {days:g} is out of range. Give a positive number up to 1e8.")
     settings = (

@@ -188,3 +188,19 @@ def test_new_values_compile_nothing(compilations):
 def test_bad_input(params, ts, words):
     with pytest.raises(je.InputError, match=words):
         je.simulate(je.SIR(), params, ts)
+
+
+def test_each_flow_is_summed_over_each_interval():
+    flows = [
+        je.Flow("infection", "S", "I", "beta * S * I / 1e6"),
+        je.Flow("recovery", "I", "R", "0.19 * I"),
+        je.Flow("admission", "I", "H", "0.01 * I"),
+        je.Flow("death", "H", "D", "0.05 * H"),
+    ]
+    model = je.from_flows(["S", "I", "H", "R", "D"], flows, units="people")
+    run = je.simulate(model, {"beta": 0.5, "S0": 1e6, "I0": 3}, DAYS[::7])
+    for flow, state, sign in [("infection", "S", -1), ("recovery", "R", 1), ("death", "D", 1)]:
+        assert run[flow].min() > 0
+        np.testing.assert_allclose(run[flow], sign * np.diff(run[state]), rtol=1e-5)
+    np.testing.assert_allclose(run["admission"], run["recovery"] / 19, rtol=1e-9)
+    np.testing.assert_allclose(run["incidence"], run["infection"], rtol=1e-9)
