@@ -85,6 +85,19 @@ def test_new_counts_at_uneven_dates(read):
     assert (weeks.start, weeks.edges.tolist()) == (datetime(2021, 1, 11), [0, 7, 28])
 
 
+def test_a_withheld_count_is_not_given_to_the_next_report(read):
+    series = read("day,n\n1,9\n2,8\n3,\n4,<5\n6,7\n", step="uneven", missing="<5", start=2)
+    assert_array_equal(series.values, [8, nan, 7])
+    assert series.edges.tolist() == [0, 1, 3, 5]
+
+
+@pytest.mark.parametrize("pause", [0, nan])
+def test_one_long_pause(pause):
+    counts = [40, 44, 38, 41, 45, pause, pause, pause, 170, 43]
+    assert "uneven-dates" in dict(read_series(counts).warnings)
+    assert np.diff(read_series(counts, step="uneven").edges).tolist() == [1, 1, 1, 1, 1, 4, 1]
+
+
 def test_spacing():
     assert read_series([1, 2, 3], step=7).spacing == "regular"
     assert read_series((["2021-01", "2021-02", "2021-03"], [1, 2, 3])).spacing == "monthly"
@@ -175,6 +188,8 @@ def test_a_line_list(read):
 
 def test_doubts_about_a_line_list(read):
     assert "mostly-missing" in dict(read(CASES + "8,2091-02-03,a\n", count_rows=True).warnings)
+    unknown = read("onset\n" + 10 * "13/01/2020\n" + "99/99/9999\n", count_rows=True)
+    assert unknown.values.tolist() == [10] and "1 of 11" in unknown.warnings[0].message
     counts = dated("2020-01-01", 1, [3, 5, 8], "date,cases")
     assert "rows-hold-counts" in dict(read(counts, count_rows=True).warnings)
     with pytest.raises(InputError, match="takes no cumulative"):

@@ -185,6 +185,8 @@ def _from_written(
         faulty = np.flatnonzero(own & np.isnan(readings[reading])).tolist()
         if not faulty or np.isnan(readings[reading]).all():
             return faulty
+        if rules.count_rows and 10 * np.isin(index[chosen], faulty).sum() <= chosen.sum():
+            return []  # a few cases with 99/99/9999 are told of as having no date
         low, high = Timeline(readings[reading], reading).bounds(rules.start, rules.end)
         spans = {i: possible_days(w, reading) for i in faulty if (w := written[i])}
         return [i for i, (first, last) in spans.items() if first <= high and last >= low]
@@ -221,6 +223,8 @@ def _from_written(
         7.0 if reading.endswith("week") and all(w.parts[2:] in ((), (1,)) for w in alike) else None
     )
     timeline = Timeline(valid[reading][index], reading, tuple(notices), step)
+    if rules.count_rows:
+        return timeline
     return replace(timeline, out_of_period=(own & np.isnan(valid[reading]))[index])
 
 

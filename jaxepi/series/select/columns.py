@@ -10,7 +10,7 @@ from jaxepi.errors import InputError
 from jaxepi.series import limits
 from jaxepi.series.cells.dates import is_date, month_number, time_unit
 from jaxepi.series.cells.numbers import is_missing, is_number, to_number
-from jaxepi.series.cells.table import Cell, Table, cell_text
+from jaxepi.series.cells.table import Cell, Table
 from jaxepi.series.cells.text import fold, words
 from jaxepi.series.wording import COUNT_ROWS_REMEDY, listing, option, quoted
 
@@ -92,7 +92,7 @@ def date_columns(table: Table, date: Sequence[str], taken: Collection[int]) -> t
 
 def _is_year_and_more(cell: Cell) -> bool:
     """As in 202407 or 20240215."""
-    return bool(re.fullmatch(r"(19|20)\d\d([0-5]\d|[01]\d[0-3]\d)", cell_text(cell)))
+    return bool(re.fullmatch(r"(19|20)\d\d([0-5]\d|[01]\d[0-3]\d)", f"{to_number(cell):.10g}"))
 
 
 def _names_time(name: str) -> bool:

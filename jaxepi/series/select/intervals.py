@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.series.cells.date_column import Timeline
-from jaxepi.series.cells.numbers import read_numbers
+from jaxepi.series.cells.numbers import is_missing, read_numbers, to_number
 from jaxepi.series.rules import Rules
 from jaxepi.series.select.line_lists import about_counted_rows, doubt_found_values
 from jaxepi.series.select.periods import Window, find_window, new_events, seems_dated_by_end
@@ -39,13 +39,15 @@ def interval_values(
         slots = np.floor(window.grid.position(days)).astype(np.int64) - window.first
         size = window.last - window.first + 1
         values = np.bincount(slots[(slots >= 0) & (slots < size)], minlength=size).astype(float)
-        about_values: list[Notice] = []
+        withheld, about_values = np.zeros(size, bool), list[Notice]()
     else:
-        values, about_values = _read(
+        values, withheld, about_values = _read(
             chosen, chosen.value, rows, timeline, window, rules, decimal, missing
         )
     if rules.uneven:
-        values, edges, about_events = between_reports(values, window.edges, rules, timeline)
+        values, edges, about_events = between_reports(
+            values, withheld, window.edges, rules, timeline
+        )
     else:
         if "uneven-dates" not in dict(about_window):
             notices += seems_batched(values, window.edges, rules, timeline.label)
@@ -69,8 +71,16 @@ def _read(
     rules: Rules,
     decimal: str | None,
     missing: Sequence[str],
-) -> tuple[np.ndarray, list[Notice]]:
-    """A column's value in each interval. Totals at even steps start one interval early."""
+) -> tuple[np.ndarray, np.ndarray, list[Notice]]:
+    """A column's value in each interval, and whether it is missing though something was reported.
+
+    Running totals at even steps start one interval early.
+    """
+    if rules.blank_is_zero and not (chosen.wide or chosen.table.codes[:, column].any()):
+        raise InputError(
+            f"Column '{chosen.name}' is empty in every row. Check value (--value), and save a "
+            "workbook's formulas with their results."
+        )
     first = window.first - (rules.cumulative and not rules.uneven)
     size, days = window.last - first + 1, timeline.days[rows]
     slots = window.grid.position(days) - first
@@ -96,4 +106,7 @@ def _read(
     )
     if carried and window.grid.position(np.nanmin(timeline.days, keepdims=True))[0] > first:
         values[0] = np.nan  # of the time before it starts, the table says nothing
-    return values, about_numbers + about_rows
+    cells, index = table.distinct(column)
+    told = np.array([not is_missing(cell) and to_number(cell) != 0 for cell in cells], bool)[index]
+    withheld = np.isnan(values) & np.isin(np.arange(size), slots[used][told])
+    return values, withheld, about_numbers + about_rows

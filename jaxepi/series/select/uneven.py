@@ -29,6 +29,22 @@ def _habitual(empty: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return found
 
 
+def _one_off(empty: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Which days are in an `empty` run after a week of counts, and before one that makes it up."""
+    found = np.zeros(len(counts), bool)
+    runs = np.flatnonzero(np.diff(empty, prepend=False, append=False)).reshape(-1, 2)
+    for first, stop in runs[(np.diff(runs).ravel() >= 3) & (runs[:, 1] < len(counts))].tolist():
+        before = counts[max(0, first - 7) : first]
+        if np.count_nonzero(before > 0) >= 4 and (usual := np.nanmedian(before)) >= 10:
+            found[first:stop] = counts[stop] >= usual * (1 + (stop - first) / 2)
+    return found
+
+
+def _false_zeros(counts: np.ndarray) -> np.ndarray:
+    """The days whose 0 means that nobody reported."""
+    return _habitual(counts == 0, counts) | _one_off(counts == 0, counts)
+
+
 def _caught_up(held: np.ndarray, counts: np.ndarray) -> bool:
     """Whether the values just after the `held` days stand above the others of their weeks."""
     known, after = ~np.isnan(counts), np.append(False, held[:-1])
@@ -46,33 +62,37 @@ def seems_batched(
     if rules.step is not None or not np.allclose(np.diff(edges), 1):
         return []
     counts = np.diff(values) if rules.cumulative else values
-    held = _habitual(counts == 0, counts)
+    held = _false_zeros(counts)
     if rules.weekly and not held[6::7].any():
         held[:] = False  # each pause ends within its own week
     blank = _habitual(np.isnan(counts), counts)
     if not rules.cumulative and blank.any() and _caught_up(blank, counts):
         held |= blank
+    if not rules.cumulative:
+        held |= _one_off(np.isnan(counts), counts)
     if not held.any():
         return []
     message = (
-        f"From {label(edges[np.argmax(held)])}, {held.sum():,} days have no count, on the same "
-        "weekdays week after week. The value after them was read as one day's, but seems to hold "
-        f"theirs too. {UNEVEN_REMEDY}"
+        f"From {label(edges[np.argmax(held)])}, {held.sum():,} days have no count. The value after "
+        f"each such pause was read as one day's, but seems to hold theirs too. {UNEVEN_REMEDY}"
     )
     return [Notice("uneven-dates", message)]
 
 
 def between_reports(
-    values: np.ndarray, edges: np.ndarray, rules: Rules, timeline: Timeline
+    values: np.ndarray, withheld: np.ndarray, edges: np.ndarray, rules: Rules, timeline: Timeline
 ) -> tuple[np.ndarray, np.ndarray, list[Notice]]:
-    """Join each interval that has no report to the report that covers it, and cut the window."""
+    """Join each interval that has no report to the report that covers it, and cut the window.
+
+    A `withheld` count, such as `<5`, is missing from its own interval, and no later one holds it.
+    """
     reported = ~np.isnan(values)
     if rules.by_end and np.allclose(np.diff(edges), 1):
         counts = values.copy()
         if rules.cumulative:
             counts[reported] = np.diff(values[reported], prepend=np.nan)
-        reported &= ~_habitual(counts == 0, counts)
-    at = np.flatnonzero(reported)
+        reported &= ~_false_zeros(counts)
+    at = np.flatnonzero(reported if rules.cumulative else reported | withheld)
     if len(at) < 2:
         raise InputError("Uneven intervals need values on at least two dates. Check the filter.")
     values, marks = values[at], edges[at + rules.by_end]
