@@ -38,7 +38,7 @@ def response_term(response: str | Part) -> Term:
     return parse(chosen("response", response, RESPONSES))
 
 
-_RISING_COVERAGE = parse("p0 + (p_max - p0)*p_slope*M/(1 + p_slope*M)")
+_RISING_COVERAGE = parse("p0 + (p_max - p0)*(p_slope*M)/(1 + p_slope*M)")
 _SEASON = formula("1 + seasonality*cos(2*pi*(t - season_peak)/365)", season_peak=0.0)
 # Each optional part: the name that it defines, the argument of a user's function in its place, and
 # the built-in form, which naming one of its parameters switches on.

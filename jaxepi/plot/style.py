@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from jaxepi.files import atomic_path
+from jaxepi.files import atomic_path, user_path
 from jaxepi.models.model import Model
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -85,4 +85,4 @@ def save(ax: Axes, path: str | Path) -> Path:
     """Write the figure that holds `ax`, whole or not at all."""
     with atomic_path(path) as scratch:
         figure_of(ax).savefig(scratch, dpi=130)
-    return Path(path)
+    return user_path(path)

@@ -112,12 +112,17 @@ def _checked_start(declaration: Declaration, values: Mapping[str, Scalar]) -> np
 
 def _check_flows(declaration: Declaration, y: np.ndarray, params: Params) -> None:
     # A little in every state, so that the flows out of the empty ones show their signs.
-    y = y + 1e-12 * y.max()
+    y = y + 1e-12 * (y.max() or 1.0)
     scope = declaration.scope(0.0, y, params, np)
     if declaration.kernel and not declaration.memory:
-        scope = scope.fixing({"M": params.get("M0", 0.0)})
+        scope = scope.fixing({"M": params.get("M0", y.min())})
     for flow in declaration.flows:
-        if flow.source and flow.name and np.any(scope.value(flow.rate) < 0):
+        if not np.isfinite(rate := scope.value(flow.rate)).all():
+            raise InputError(
+                f"The flow '{flow.name or flow.source}' is not a finite number at the start. Look "
+                "for a division by zero, or the root or logarithm of a negative number."
+            )
+        if flow.source and flow.name and np.any(rate < 0):
             raise InputError(
                 f"The flow '{flow.name}' is negative at the start. Check its parameters; for a "
                 "move in the other direction, add a flow of its own."

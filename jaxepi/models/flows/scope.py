@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from types import ModuleType
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxepi.custom_types import Params, Scalar, StateLike, Time
 from jaxepi.errors import InputError, suggest
@@ -36,7 +37,7 @@ class Scope(Mapping[str, Scalar]):
         xp: ModuleType = jnp,
     ) -> None:
         self.named, self.params, self.places, self.y, self.xp = named, params, places, y, xp
-        self.known: dict[str, Scalar | None] = {"t": t}
+        self.known: dict[str, Scalar | None] = {"t": np.float64(t) if isinstance(t, float) else t}
         self._simple: dict[str, Term] = {}
         self._open: list[str] = []
 
@@ -61,7 +62,8 @@ class Scope(Mapping[str, Scalar]):
         return term if isinstance(term, float) and term in (0.0, 1.0) else None
 
     def value(self, term: Term) -> Scalar:
-        return compute(self.simplified(term), self._read, self.xp)
+        with np.errstate(all="ignore"):  # Numbers alone are NumPy's, which would warn.
+            return compute(self.simplified(term), self._read, self.xp)
 
     def _read(self, name: str | Call) -> Scalar:
         if isinstance(name, Call):
@@ -101,7 +103,7 @@ class Scope(Mapping[str, Scalar]):
     def __getitem__(self, name: str) -> Scalar:
         if name not in self:
             raise InputError(f"A function reads state['{name}']. {suggest(str(name), self)}")
-        return self._read(name)
+        return self.value(name)
 
     def __contains__(self, name: object) -> bool:
         return name in self.places or name in self.named or name == "M"
