@@ -2,7 +2,7 @@
 BIN := .venv/bin
 NEW_ENOUGH := import sys, ensurepip; sys.exit(sys.version_info < (3, 12))
 
-.PHONY: demo test lint bench install
+.PHONY: demo test lint bench floors install
 
 demo: install
 	$(BIN)/jaxepi demo
@@ -15,6 +15,17 @@ lint: install
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The wheel, with the oldest version of each library that pyproject.toml allows, in a venv of its own.
+FLOORS := .cache/floors
+floors: install
+	$(BIN)/python -m venv --clear $(FLOORS)
+	$(BIN)/python .ci/floors.py > $(FLOORS)/floors.txt
+	$(FLOORS)/bin/python -m pip install --quiet --no-compile -c $(FLOORS)/floors.txt \
+	  ".[cluster,parquet]" hypothesis pytest xlwt
+	$(FLOORS)/bin/python .ci/smoke.py
+	$(FLOORS)/bin/pytest -q -W ignore -p no:cacheprovider -k "not fits_as_it_stands" \
+	  tests/series tests/sweep/test_store.py tests/release/test_stored_work.py
 
 bench: install
 	-$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
