@@ -20,11 +20,19 @@ from jaxepi.models.drift import Drift
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.graph import Edge
 from jaxepi.models.flows.parser import parse
+from jaxepi.models.flows.parts import (
+    MESSAGES,
+    OPTIONAL,
+    Message,
+    Part,
+    chosen,
+    formula,
+    response_term,
+)
 from jaxepi.models.flows.terms import Call, Term, optional
 from jaxepi.models.kernels import Erlang, Kernel, memory_states
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import FAMILY_PARAMETERS
-from jaxepi.models.parts import MESSAGES, OPTIONAL, Message, Part, chosen, formula, response_term
 from jaxepi.models.policy import Policy
 
 COMPARTMENTS = {"sir": ("S", "I"), "sis": ("S", "I"), "seir": ("S", "E", "I")}

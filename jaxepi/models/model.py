@@ -1,9 +1,7 @@
 """A model: a pure function `f(t, y, params)` with named states, and what analyses must know."""
 
 import dataclasses
-import difflib
 import functools
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -18,7 +16,7 @@ from jaxepi.errors import InputError, suggest
 from jaxepi.models import default_start
 from jaxepi.models.drift import Drift
 from jaxepi.models.fingerprint import digest
-from jaxepi.models.flows.declaration import Declaration
+from jaxepi.models.flows.declaration import Declaration, Method
 from jaxepi.models.parameters import (
     Overlay,
     Parameter,
@@ -29,7 +27,7 @@ from jaxepi.models.parameters import (
     start_range,
     trace_usage,
 )
-from jaxepi.models.policy import Policy
+from jaxepi.models.policy import Covariate, Intervention, Policy
 
 UNITS = ("fractions", "people")
 
@@ -49,17 +47,6 @@ class Delay:
     lag: str = "delay"
 
 
-@dataclass(frozen=True)
-class _Method:
-    """A bound method, but equal to the same method of an equal declaration."""
-
-    declaration: Declaration
-    name: str
-
-    def __call__(self, *arguments: PyTree) -> PyTree:
-        return getattr(self.declaration, self.name)(*arguments)
-
-
 @jax.tree_util.register_static
 @dataclass(frozen=True, repr=False)
 class Model:
@@ -70,7 +57,7 @@ class Model:
     - `new_infections(t, y, params)` gives the flow into the first infected state, or one flow for
       each. Incidence and R0 need it.
     - `initial(params)` gives the state at time 0. By default a state X starts at the parameter
-      X0, or else at 0, and S takes what is left of 1. R starts at `R_init`, since R0 is taken.
+      X0, or else at 0, and S takes what the other people leave of 1. R starts at `R_init`.
     - `outputs(t, y, params)` and `derived(params)` give dicts of further quantities to report.
     - `ranges` maps parameter names to the (low, high) that values and priors must respect.
     - `naive` is the wholly susceptible state, where R0 is taken (default: the disease-free state).
@@ -104,7 +91,7 @@ class Model:
     @classmethod
     def of(cls, declaration: Declaration, **settings: Any) -> "Model":
         """The model whose every part follows from a declaration."""
-        method = functools.partial(_Method, declaration)
+        method = functools.partial(Method, declaration)
         parts: dict[str, Any] = {name: method(name) for name in ("initial", "outputs", "derived")}
         parts |= {name: getattr(declaration, name) for name in ("infected", "hosts", "units")}
         parts |= {
@@ -197,13 +184,20 @@ class Model:
         naive = self.naive and self.naive[: len(silent.states)]
         return Model.of(silent, naive=naive, revision=self.revision, **kept)
 
+    @functools.cached_property
+    def _has_functions(self) -> bool:
+        parts = (self.new_infections, self.initial, self.outputs, self.derived, self.breakpoints)
+        attached = (self.delay and self.delay.signal, *self.policy)
+        declared = {*map(type, parts + attached)} <= {type(None), Method, Intervention, Covariate}
+        return not declared or not self.declaration or self.declaration.has_functions
+
     def current(self, params: Params) -> "Model":
         """The model as its Python functions now stand. Every entry point begins with this.
 
         A function may read a global, a closure or an attribute, which compiled code would keep.
         The copy returned equals an earlier one only if it traces to the same program.
         """
-        if self.declaration and not self.declaration.has_functions:
+        if not self._has_functions:
             return self
         revision = digest(self.exercise, params).in_process
         return self if revision == self.revision else dataclasses.replace(self, revision=revision)
@@ -325,19 +319,10 @@ class Model:
         """
         values = {name: as_float(name, value) for name, value in params.items()}
         usage = self.usage(values)
-        unused = sorted(set(values) - usage.read)
-        for name in varying:
-            if name in unused:
-                known = usage.read | usage.missing | usage.optional
-                raise InputError(f"The model does not use '{name}'. {suggest(name, sorted(known))}")
-        for name in unused:
-            self._report_unused(name, usage)
-        if usage.missing:
-            raise InputError(
-                f"The model needs a value for {', '.join(sorted(usage.missing))}. "
-                "Add it to the parameters."
-            )
-        if "beta" not in values and any(policy.on == "beta" for policy in self.policy):
+        factored = {policy.on for policy in self.policy}
+        # A known name that is not read belongs to a part that is off, as zeta with no response.
+        usage.require(values, varying, lambda name: name in factored or bool(self.parameter(name)))
+        if "beta" not in values and "beta" in factored:
             raise InputError(
                 "A policy multiplies beta, which the model does not have. Give it on=NAME, the "
                 f"parameter that it multiplies. {suggest('beta', sorted(usage.read))}"
@@ -351,14 +336,6 @@ class Model:
         elif not self.initial and "S0" not in bound:
             default_start.check(self, concrete)
         return bound
-
-    def _report_unused(self, name: str, usage: Usage) -> None:
-        if self.parameter(name) or any(policy.on == name for policy in self.policy):
-            return  # A part that is switched off, such as zeta with no response.
-        absent = {other.casefold(): other for other in usage.missing | usage.optional}
-        if close := difflib.get_close_matches(name.casefold(), absent, n=1, cutoff=0.75):
-            raise InputError(f"The model does not use '{name}'. Did you mean '{absent[close[0]]}'?")
-        warnings.warn(f"The model does not use the parameter '{name}'.", stacklevel=4)
 
 
 @functools.lru_cache(maxsize=512)

@@ -1,14 +1,16 @@
 """Parameters: what the built-in names mean, and which names a function reads."""
 
+import difflib
 import math
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxepi.custom_types import Params, PyTree, Scalar
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, suggest
 
 
 class Parameter(NamedTuple):
@@ -121,6 +123,27 @@ class Usage(NamedTuple):
     read: frozenset[str]
     missing: frozenset[str]
     optional: frozenset[str]
+
+    def require(
+        self, given: Iterable[str], varying: Iterable[str], known: Callable[[str], bool]
+    ) -> None:
+        """Refuse a name that is missing, misspelt or varied in vain, and warn of any other."""
+        unused, absent = sorted(set(given) - self.read), self.missing | self.optional
+        for name in varying:
+            if name in unused:
+                remedy = suggest(name, sorted(self.read | absent))
+                raise InputError(f"The model does not use '{name}'. {remedy}")
+        for name in (name for name in unused if not known(name)):
+            folded = {other.casefold(): other for other in absent}
+            if close := difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.75):
+                meant = folded[close[0]]
+                raise InputError(f"The model does not use '{name}'. Did you mean '{meant}'?")
+            warnings.warn(f"The model does not use the parameter '{name}'.", stacklevel=4)
+        if self.missing:
+            raise InputError(
+                f"The model needs a value for {', '.join(sorted(self.missing))}. "
+                "Add it to the parameters."
+            )
 
 
 class Recorder(Mapping[str, Any]):

@@ -7,10 +7,10 @@ from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.models.declare import declare
 from jaxepi.models.family import assemble
 from jaxepi.models.flows.graph import Flow
+from jaxepi.models.flows.parts import MESSAGES, RESPONSES
 from jaxepi.models.flows.terms import names_in
 from jaxepi.models.kernels import KERNELS, Erlang, Kernel
 from jaxepi.models.model import Model
-from jaxepi.models.parts import MESSAGES, RESPONSES
 from jaxepi.models.presets import preset
 from jaxepi.study import schema
 from jaxepi.study.data import StudyData, located

@@ -86,7 +86,7 @@ def check_values(declaration: Declaration, params: Params) -> None:
             y = _checked_start(declaration, {s: start[s] for s in declaration.states})
             if y is not None:
                 _check_flows(declaration, y, params)
-        except KeyError:
+        except (KeyError, jax.errors.TracerArrayConversionError):
             return  # It needs a parameter that is being traced, and so has no value yet.
 
 

@@ -9,7 +9,7 @@ from types import ModuleType
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.custom_types import Params, Scalar, State, StateLike, Time
+from jaxepi.custom_types import Params, PyTree, Scalar, State, StateLike, Time
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.flows import graph
 from jaxepi.models.flows.graph import Edge, Names
@@ -258,3 +258,14 @@ class Declaration:
             memory=(),
             written=(*self.written, ("feedback", False)),
         )
+
+
+@dataclass(frozen=True)
+class Method:
+    """A bound method, but equal to the same method of an equal declaration."""
+
+    declaration: Declaration
+    name: str
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return getattr(self.declaration, self.name)(*arguments)

@@ -1,0 +1,64 @@
+"""What a user's own flows say of their parameters: the ranges that values and priors must keep."""
+
+import math
+
+from jaxepi.models.flows.draft import Draft
+from jaxepi.models.flows.parser import parse
+from jaxepi.models.flows.parts import MESSAGES
+from jaxepi.models.flows.terms import Node, Term, names_in
+from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter, fraction, start_name, start_range
+
+# Anybody's gamma is positive, and its size is likely ours; but it may well mean something else.
+_POSITIVE = ("gamma", "mu", "sigma", "omega")
+_REDUCTION = Parameter(high=1.0, typical=0.5, spread=0.5)
+
+
+def _factors(term: Term, draft: Draft, seen: set[str]) -> list[Term]:
+    if isinstance(term, str) and term in draft.definitions and term not in seen:
+        seen.add(term)
+        return _factors(draft.definitions[term], draft, seen)
+    if isinstance(term, Node) and term.operator == "*":
+        return [factor for each in term.operands for factor in _factors(each, draft, seen)]
+    return [term]
+
+
+def _shares(draft: Draft) -> dict[str, Parameter]:
+    """A flow cannot run backwards, so p is at most 1 if one has the factor (1 − p)."""
+    seen: set[str] = set()
+    factors = [x for f in draft.flows if f.source for x in _factors(f.rate, draft, seen)]
+    taken = {*draft.states, *draft.named, "t", "M"}
+    found = {}
+    for factor in factors:
+        match factor:
+            case Node("+", (1.0, Node("-", (str(name),)))) if name not in taken:
+                found[name] = fraction("") if name in factors else _REDUCTION
+    return found
+
+
+def _of_information(draft: Draft) -> dict[str, Parameter]:
+    message, names = draft.written["message"] or "prevalence", ["zeta", "M0"]
+    if isinstance(message, str) and message in MESSAGES:
+        names += names_in(parse(MESSAGES[message]))
+    by_kernel = {
+        "fixed": ["delay"],
+        "instant": [],
+        "acquisition-fading": ["acquisition", "epsilon"],
+    }
+    names += (
+        by_kernel.get(draft.kernel, ["epsilon"]) if isinstance(draft.kernel, str) else ["epsilon"]
+    )
+    known = {name: FAMILY_PARAMETERS[name] for name in names if name in FAMILY_PARAMETERS}
+    if draft.written["units"] == "people":
+        typical = known["zeta"].typical / (draft.written["population"] or 1e6)
+        known["zeta"] = known["zeta"]._replace(typical=typical, spread=4.0)
+    return known
+
+
+def inferred_ranges(draft: Draft) -> dict[str, Parameter]:
+    known = {"beta": FAMILY_PARAMETERS["beta"]}
+    for name in _POSITIVE:
+        known[name] = FAMILY_PARAMETERS[name]._replace(meaning="", unit="", excludes_low=False)
+    for state in draft.states:
+        span = start_range(state, draft.written["units"], state in draft.infected)
+        known[start_name(state)] = span if state in draft.hosts else span._replace(high=math.inf)
+    return known | _shares(draft) | (_of_information(draft) if draft.kernel else {})
