@@ -1,13 +1,15 @@
 """Cycles and branch diagrams."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxepi.custom_types import Scalar
 from jaxepi.dynamics.cycles.bifurcation_diagram import Diagram
 from jaxepi.dynamics.cycles.orbits import Cycle
+from jaxepi.dynamics.equilibria.system import TOTAL, headline, infected_people
 from jaxepi.errors import InputError, suggest
 from jaxepi.plot import style
 from jaxepi.plot.stability import finish, mark, parameter_axis, stability_lines
@@ -32,7 +34,7 @@ def cycles(
     """One period of each cycle: prevalence, or `name`, against time or another state."""
     ax = style.axes(ax)
     for orbit, colour in zip([found] if isinstance(found, Cycle) else found, cycle(style.COLOURS)):
-        name = name or orbit.infected[-1]
+        name = name or (TOTAL if TOTAL in orbit.values else orbit.infected[-1])
         ax.set_ylabel(_label(name, orbit.values))
         ax.set_xlabel(_label(against, orbit.values) if against else "time (days)")
         x, stable = orbit[against] if against else orbit.t, np.full(len(orbit.t), orbit.stable)
@@ -45,17 +47,22 @@ def cycles(
 def branches(diagram: Diagram, /, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Prevalence, the state `name`, or "period", along the parameter. Cycles show both extremes."""
     ax, ((along, span),) = style.axes(ax), diagram.ranges.items()
-    name = name or diagram.model.infected[-1]
-    ax.set_ylabel(_label(name, [*diagram.model.states, "period"]))
+    name = name or headline(diagram.model)
+    ax.set_ylabel(_label(name, [*diagram.model.states, TOTAL, "period"]))
+
+    def height(state: Mapping[str, Scalar]) -> Scalar:
+        parts = infected_people(diagram.model) if name == TOTAL and name not in state else [name]
+        return sum(state[part] for part in parts)
+
     parameter_axis(ax, "x", along, span, diagram.model)
     for branch in diagram.equilibria if name != "period" else ():
         kind, colour = ("endemic", style.BLUE) if branch.endemic else ("disease-free", style.GREEN)
-        x, y = branch.parameters[along], branch.state[name]
+        x, y = branch.parameters[along], np.asarray(height(branch.state))
         stability_lines(ax, x, y, branch.stable, f"{kind} state", colour)
     for family in diagram.cycles:
         for y in [family.period] if name == "period" else [family.max[name], family.min[name]]:
             x = family.parameters[along]
             stability_lines(ax, x, y, family.stable, "cycles", style.VERMILION)
-    heights = ((p, p.period if name == "period" else p.state[name]) for p in diagram.special)
-    mark(ax, [(point, point.parameters[along], y) for point, y in heights if y is not None])
+    heights = ((p, p.period if name == "period" else height(p.state)) for p in diagram.special)
+    mark(ax, [(point, point.parameters[along], float(y)) for point, y in heights if y is not None])
     return finish(ax, "No cycle" if name == "period" else "No equilibrium")

@@ -3,15 +3,13 @@
 import functools
 import itertools
 from collections.abc import Collection
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxepi.custom_types import Params
-from jaxepi.dynamics.equilibria.endemic import endemic_states
+from jaxepi.dynamics.equilibria.prevailing import Prevailing, prevailing
 from jaxepi.dynamics.equilibria.spectrum import (
     growth_and_period,
     spectral_counts,
@@ -45,7 +43,7 @@ def spectral_types(size: int) -> tuple[list[str], np.ndarray]:
 
 def at_state(
     system: System, measures: Collection[str], params: Params, jacobian: Array, endemic: Array
-) -> dict[str, Any]:
+) -> dict[str, Array]:
     """The measures that need only the Jacobian, which is ignored unless `endemic`."""
     lag = system.lag(params)
     count = unstable_count(jacobian, lag)
@@ -70,17 +68,15 @@ def at_state(
     return found
 
 
-def by_search(system: System, measures: Collection[str], params: Params) -> dict[str, Any]:
-    """The measures at the highest of all the endemic states."""
-    states = endemic_states(system, params)
-    jacobian = system.jacobian(states.highest, params)
-    found = at_state(system, measures, params, jacobian, states.number > 0)
-    found["ok"] &= states.converged
-    found |= {"_state": states.highest, "_count": states.number}
+def by_search(
+    system: System, measures: Collection[str], params: Params
+) -> tuple[dict[str, Array], Prevailing]:
+    """The measures at the endemic state that prevails."""
+    state = prevailing(system, params)
+    found = at_state(system, measures, params, state.jacobian, state.number > 0)
+    found["ok"] &= state.converged
+    found |= {"_state": state.x, "_count": state.number}
     if "equilibria" in measures:
-        counts = jax.lax.map(
-            lambda x: unstable_count(system.jacobian(x, params), system.lag(params)), states.states
-        )
-        found["endemic_states"] = states.number.astype(np.int8)
-        found["stable_endemic_states"] = (counts == 0).sum().astype(np.int8)
-    return found
+        found["endemic_states"] = state.number.astype(np.int8)
+        found["stable_endemic_states"] = state.stable.astype(np.int8)
+    return found, state

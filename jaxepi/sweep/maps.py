@@ -34,9 +34,7 @@ if TYPE_CHECKING:
 MEASURES = (*LINEAR, "cycle", "outbreak", "lyapunov")
 _UNITS = dict.fromkeys(["growth_rate", "lyapunov", "lyapunov_error"], "per day")
 _UNITS |= dict.fromkeys(["linear_period", "period", "peak_day"], "days")
-_UNITS |= dict.fromkeys(
-    ["amplitude", "cycle_max", "cycle_min", "peak", "final_size"], "share of the population"
-)
+_AMOUNTS = ("amplitude", "cycle_max", "cycle_min", "peak", "final_size")
 
 
 @functools.lru_cache(maxsize=64)
@@ -52,10 +50,10 @@ def point_function(
     def point(params: Params) -> dict[str, Any]:
         parts = []
         if not {*LINEAR, "cycle"}.isdisjoint(measures):
-            parts.append(by_search(system, measures, params))
+            linear, state = by_search(system, measures, params)
+            parts.append(linear)
         if "cycle" in measures:
-            state, unstable = parts[0]["_state"], parts[0]["unstable"]
-            parts.append(simulated.cycle(system, params, state, unstable, solver))
+            parts.append(simulated.cycle(system, params, state, linear["unstable"], solver))
         if "outbreak" in measures:
             parts.append(simulated.outbreak(system.model, params, days, solver))
         if "lyapunov" in measures:
@@ -89,6 +87,8 @@ def _prepared(model: Model, params: Params, grid: Grid) -> tuple[System, dict[st
 def _described(system: System, params: Params, grid: Grid) -> dict[str, dict[str, Any]]:
     known = {name: system.model.parameter(name) for name in grid.columns}
     units = _UNITS | {name: kind.unit for name, kind in known.items() if kind and kind.unit}
+    amount = "people" if system.model.units == "people" else "share of the population"
+    units |= dict.fromkeys(_AMOUNTS, amount)
     fixed = {name: value.tolist() for name, value in params.items() if name not in known}
     attrs: dict[str, dict[str, Any]] = {name: {"units": unit} for name, unit in units.items()}
     return attrs | {"": {"parameters": json.dumps(fixed)}}
@@ -149,6 +149,7 @@ def sweep_model(
     )
     may_be_stiff = not {"cycle", "outbreak"}.isdisjoint(measures)
     one_state = set(measures) <= {"stability", "growth-rate", "spectral-type"}
+    one_state = one_state and system.faces == (system,)
     job = Job(
         point_function(system, measures, *settings),
         bound,
@@ -168,7 +169,8 @@ def stability_map(model: Model, params: Params, **axes: Any) -> "xr.Dataset":
 
     The Dataset holds `endemic`, `stable`, `unstable` and `failed`. A point with no endemic state,
     or that failed, is neither stable nor unstable. Of several endemic states, that with the most
-    infection is judged. It also takes the options of `sweep_parameters`, such as `store`.
+    infection is judged, unless another strain can invade it. It also takes the options of
+    `sweep_parameters`, such as `store`.
     """
     return sweep_model(model, params, "stability", **axes)
 

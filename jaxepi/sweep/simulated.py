@@ -1,6 +1,6 @@
 """What running the model says at one point of a sweep."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import diffrax
 import jax.numpy as jnp
@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Params
+from jaxepi.dynamics.equilibria.prevailing import Prevailing
 from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum
-from jaxepi.dynamics.equilibria.system import System
+from jaxepi.dynamics.equilibria.system import System, infected_people
 from jaxepi.dynamics.long_runs.forcing import beside, long_run_start, with_history
 from jaxepi.dynamics.long_runs.lyapunov import QUICK_STEPS, average, follow
 from jaxepi.models.model import Model
-from jaxepi.solve.simulate import Trajectory, solve
+from jaxepi.solve.simulate import solve
 
 TOLERANCE = 1e-8
 # A cycle is sought in periods of the linearised oscillation, so that any time scale will do.
@@ -21,8 +22,8 @@ _TRANSIENT, _WINDOW, _SAMPLES, _TRIES = 200, 24, 3072, 3
 _MOST_PEAKS, _MOST_PEAKS_A_PERIOD = 128, 4
 
 
-def _prevalence(model: Model, run: Trajectory) -> Array:
-    return jnp.stack([run[name] for name in model.infected]).sum(axis=0)
+def _prevalence(model: Model, run: Mapping[str, Array]) -> Array:
+    return jnp.stack([run[name] for name in infected_people(model)]).sum(axis=0)
 
 
 def outbreak(model: Model, params: Params, days: float, solver: diffrax.AbstractSolver) -> dict:
@@ -32,7 +33,7 @@ def outbreak(model: Model, params: Params, days: float, solver: diffrax.Abstract
     def look(span: Array, _: None) -> tuple[Array, tuple]:
         ts = jnp.append(jnp.linspace(span[0], span[1], samples), days)
         run = solve(model, params, ts, tolerance=TOLERANCE, incidence=counts, solver=solver)
-        prevalence = _prevalence(model, run)
+        prevalence = _prevalence(model, run.values)
         top = jnp.argmax(prevalence[:-1])
         size = prevalence[0] + (run["incidence"].sum() if counts else jnp.nan)
         around = ts[jnp.clip(top + np.array([-1, 1]), 0, samples - 1)]
@@ -77,10 +78,14 @@ def _repeating(levels: Array, spacing: Array) -> tuple[dict[str, Array], Array]:
 
 
 def cycle(
-    system: System, params: Params, state: Array, unstable: Array, solver: diffrax.AbstractSolver
-) -> dict[str, Any]:
-    """Where a run from beside the endemic `state` ends. A stable one needs no run."""
-    jacobian = system.jacobian(state, params)
+    system: System,
+    params: Params,
+    endemic: Prevailing,
+    unstable: Array,
+    solver: diffrax.AbstractSolver,
+) -> dict[str, Array]:
+    """Where a run from beside the `endemic` state ends. A stable one needs no run."""
+    state, jacobian = endemic.x, endemic.jacobian
     root = spectrum(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0), system.lag(params))[0]
     unit = 2 * jnp.pi / jnp.abs(jnp.where(oscillates(root), root.imag, root.real))
     y0, running = system.expand(beside(system, state), params), with_history(system, state, params)
@@ -92,11 +97,11 @@ def cycle(
         run = solve(
             system.model, running, ts, tolerance=TOLERANCE, max_steps=steps, y0=y0, solver=solver
         )
-        levels = jnp.log(jnp.maximum(_prevalence(system.model, run), 1e-300))
+        levels = jnp.log(jnp.maximum(_prevalence(system.model, run.values), 1e-300))
         found, peaks = _repeating(levels, ts[1] - ts[0])
         return tries + 1, jnp.where(peaks < 6, 4 * window, window), found | {"ok": run.ok}
 
-    level = system.expand(state, params)[system.model.infected_index].sum()
+    level = _prevalence(system.model, system.quantities(state, params))
     at_rest = {"period": jnp.array(jnp.nan, float), "cycle_max": level, "cycle_min": level}
     first = (0, float(_WINDOW), at_rest | {"unsettled": unstable, "ok": jnp.array(True)})
     *_, found = lax.while_loop(
@@ -107,7 +112,7 @@ def cycle(
     return found | {"amplitude": found["cycle_max"] - found["cycle_min"]}
 
 
-def largest_exponent(system: System, params: Params, named_start: bool) -> dict[str, Any]:
+def largest_exponent(system: System, params: Params, named_start: bool) -> dict[str, Array]:
     y0, _ = long_run_start(system, params, named_start)
     batches = follow(system, params, y0, 1, QUICK_STEPS)
     rate, error = average(system, batches, batches.growth)
@@ -115,8 +120,12 @@ def largest_exponent(system: System, params: Params, named_start: bool) -> dict[
 
 
 def section(
-    system: System, params: Params, ts: Any, named_start: bool, solver: diffrax.AbstractSolver
-) -> dict[str, Any]:
+    system: System,
+    params: Params,
+    ts: tuple[float, ...],
+    named_start: bool,
+    solver: diffrax.AbstractSolver,
+) -> dict[str, Array]:
     """Each state at the times `ts` of a long run."""
     model, (y0, running) = system.model, long_run_start(system, params, named_start)
     run = solve(model, running, jnp.asarray(ts), tolerance=TOLERANCE, y0=y0, solver=solver)

@@ -6,7 +6,8 @@ dip that could reach zero is searched to its bottom.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -77,8 +78,12 @@ class Scan:
         *,
         thorough: bool = True,
         known: Known | None = None,
+        smaller: Sequence["Scan"] = (),
     ) -> None:
-        """A scan that is one of many need not be as `thorough`, nor solve for what is `known`."""
+        """A scan that is one of many need not be as `thorough`, nor solve for what is `known`.
+
+        Branches also start where a strain invades those of the scans of `smaller` faces.
+        """
         self.known = known
         self.box, self.origin, self.direction = box, origin, direction
         self.chart = box.chart(origin, direction)
@@ -88,7 +93,8 @@ class Scan:
         self.events: list[Event] = []
         self.dips: list[Dip] = []
         self.notices: list[Notice] = []
-        for seed in self._starts(np.linspace(0, 1, 33 if thorough else 5)):
+        shares = np.linspace(0, 1, 33 if thorough else 5)
+        for seed in chain(self._starts(shares), *map(self._invasions, smaller)):
             if not any(self.tracer.segment_with(run, seed) is not None for run in self.branches):
                 self._follow(seed)
 
@@ -111,6 +117,20 @@ class Scan:
                 failed.append(share)
         if failed:
             self._warn("The search for endemic states", np.array(failed[:1]))
+
+    def _invasions(self, other: "Scan") -> Iterator[np.ndarray]:
+        """Seeds with a little of the invader, so that no narrow range of coexistence is missed."""
+        own, fewer = self.box.system, other.box.system
+        if not {*own.absent} < {*fewer.absent}:
+            return
+        invading = np.append(own.logs & ~fewer.logs, False)
+        for event in other.events:
+            if event.kind == "transcritical":
+                z = np.where(invading, event.point.z[fewer.pivot] - 6, event.point.z)
+                with contextlib.suppress(Lost):
+                    point = self.tracer.correct(z, self.tracer.axis(int(invading.argmax())))
+                    if 0 < point.z[-1] < 1 and point.seen[FEASIBLE]:
+                        yield point.z
 
     def _follow(self, seed: np.ndarray) -> None:
         try:
@@ -243,3 +263,11 @@ class Scan:
         if found := bool(within and fits and point.z[-3] > 0):
             self._record("hopf", z, point, pivot)
         return found
+
+
+def scan_range(box: Box) -> list[Scan]:
+    """A scan from end to end of one parameter, for each set of strains that may persist."""
+    scans: list[Scan] = []
+    for face in box.faces():
+        scans.append(Scan(face, np.zeros(1), np.ones(1), smaller=scans))
+    return scans

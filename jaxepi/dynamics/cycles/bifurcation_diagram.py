@@ -8,14 +8,21 @@ from scipy.optimize import brentq
 
 from jaxepi.custom_types import Params
 from jaxepi.dynamics.continuation.arclength import sign_changes
-from jaxepi.dynamics.continuation.endemic_branches import Scan
+from jaxepi.dynamics.continuation.endemic_branches import scan_range
 from jaxepi.dynamics.cycles.branches import CycleBranch, CycleBranches
 from jaxepi.dynamics.cycles.from_hopf import require_cycles
-from jaxepi.dynamics.cycles.orbits import check_population
+from jaxepi.dynamics.cycles.orbits import check_population, people_in_unit
+from jaxepi.dynamics.equilibria.derivatives import Linear
+from jaxepi.dynamics.equilibria.disease_free import disease_free
 from jaxepi.dynamics.equilibria.search_ranges import Box, require_count
 from jaxepi.dynamics.equilibria.spectrum import spectra
-from jaxepi.dynamics.equilibria.threshold import disease_free
-from jaxepi.dynamics.hopf.points import Bifurcation, Branch, describe_events, endemic_branches
+from jaxepi.dynamics.hopf.points import (
+    Bifurcation,
+    Branch,
+    describe_events,
+    endemic_branches,
+    scan_notices,
+)
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.tables import Tabular, format_table
@@ -57,26 +64,33 @@ def _without_infection(box: Box) -> tuple[list[Branch], list[Bifurcation]]:
     """The disease-free branch, and the transcritical points where infection starts to invade."""
     system, chart = box.system, box.chart(0.0, 1.0, plain=True)
 
-    def examine(u: np.ndarray) -> tuple:
+    # Each strain has a threshold of its own.
+    strains = [face.logs for face in system.faces if not face.divisible]
+
+    def examine(u: np.ndarray) -> tuple[Linear, np.ndarray]:
         x = np.array([disease_free(system, box.params(at[None])) for at in u])
         linear = chart.linear(x, u[:, None])
-        invading = linear.jacobian[:, :, :-2][:, system.infected][:, :, system.infected]
-        return linear, np.where(
-            np.isfinite(x).all(axis=1), spectra(invading, None)[0].real.max(1), np.nan
-        )
+        jacobian = linear.jacobian[:, :, :-2]
+        if system.model.delay:  # At a threshold nothing changes, so the delay does not matter.
+            jacobian = jacobian - jacobian[:, :, -1:] * jacobian[:, -1:] / jacobian[:, -1:, -1:]
+        growth = [spectra(jacobian[:, own][:, :, own], None)[0].real.max(axis=1) for own in strains]
+        # With importation the infected states do not stay at zero.
+        rests = np.isfinite(x).all(axis=1) & ~linear.value[:, system.infected].any(axis=1)
+        return linear, np.where(rests, growth, np.nan)
+
+    def growth_at(share: float, strain: int) -> float:
+        return examine(np.array([share]))[1][strain, 0]
 
     u, special = np.linspace(0, 1, 201), []
     invasion = examine(u)[1]
-    for at in sign_changes(invasion):
-        root = np.array(
-            [brentq(lambda s: examine(np.array([s]))[1][0], *u[at : at + 2], xtol=1e-15)]
-        )
+    for strain, at in ((k, at) for k, each in enumerate(invasion) for at in sign_changes(each)):
+        root = np.array([brentq(growth_at, *u[at : at + 2], args=(strain,), xtol=1e-15)])
         state = dict(zip(system.names, examine(root)[0].states[0].tolist(), strict=True))
         special.append(
             (root[0], Bifurcation("transcritical", box.named(box.values(root).tolist()), state))
         )
     u = np.union1d(
-        u[np.isfinite(invasion)], [s + side for s, _ in special for side in (-1e-9, 1e-9)]
+        u[np.isfinite(invasion[0])], [s + side for s, _ in special for side in (-1e-9, 1e-9)]
     )
     if not len(u):
         return [], []
@@ -105,23 +119,22 @@ def branches(
     require_count(along, 1, "branches", "For two, use hopf_curve, which also gives the fold curve.")
     check_population(population)
     box = Box(model, params, along, "A branch diagram")
-    scan = Scan(box, np.zeros(1), np.ones(1))
+    scans = scan_range(box)
     free, thresholds = _without_infection(box)
-    special, notices, families = thresholds + describe_events(scan), scan.notices, []
+    special, notices, families = thresholds + describe_events(scans), scan_notices(scans), []
     if cycles and (hopfs := [point for point in special if point.kind == "hopf"]):
         try:
             require_cycles(box.system, "The diagram shows equilibria alone.")
         except InputError as refusal:
             notices.append(Notice("not-applicable", str(refusal)))
         else:
-            found = CycleBranches(box, hopfs, population)
-            special, notices, families = (
-                special + found.special,
-                notices + found.notices,
-                found.branches,
-            )
+            for scan in scans:
+                own = [point for point in hopfs if point._solution[0] is scan.box]
+                found = CycleBranches(scan.box, own, people_in_unit(box, population))
+                special, notices = special + found.special, notices + found.notices
+                families += found.branches
     special.sort(key=lambda point: point.parameters[box.names[0]])
-    equilibria = (*free, *endemic_branches(scan))
+    equilibria = (*free, *endemic_branches(scans))
     return Diagram(
         model,
         box.ranges,

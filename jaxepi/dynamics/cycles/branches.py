@@ -12,6 +12,7 @@ from jaxepi.dynamics.cycles.from_hopf import Family
 from jaxepi.dynamics.cycles.orbits import trough, trough_notice
 from jaxepi.dynamics.equilibria.search_ranges import Box
 from jaxepi.dynamics.equilibria.spectrum import oscillates
+from jaxepi.dynamics.equilibria.system import TOTAL
 from jaxepi.dynamics.hopf.points import Bifurcation, mode_of
 from jaxepi.errors import Notice
 
@@ -69,11 +70,12 @@ class CycleBranches:
             multiplier = found.multipliers[rank]
             real = "period-doubling" if multiplier.real < 0 else kind
             kind = "torus" if oscillates(multiplier) else real
+        kept = [*self.box.system.names, TOTAL]
         self.special.append(
             Bifurcation(
                 kind,
                 self.box.named(self._values(found).tolist()),
-                {k: v for k, v in self._extremes(found)[0].items() if k in self.box.system.names},
+                {k: v for k, v in self._extremes(found)[0].items() if k in kept},
                 period=float(np.exp(found.orbit.log_period)),
                 changes_stability=rank == 1,
             )

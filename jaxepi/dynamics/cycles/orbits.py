@@ -9,11 +9,10 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice, pairwise
-from typing import Any
 
 import numpy as np
 
-from jaxepi.custom_types import Params
+from jaxepi.custom_types import Params, Scalar
 from jaxepi.dynamics.continuation.arclength import Lost
 from jaxepi.dynamics.cycles.collocation import Collocation, Orbit, Solution, extremes, phases
 from jaxepi.dynamics.cycles.from_hopf import Family, require_cycles
@@ -53,7 +52,7 @@ class Cycle:
     def __repr__(self) -> str:
         return Listing([self], "Cycle").describe()
 
-    def _row(self) -> dict[str, Any]:
+    def _row(self) -> dict[str, object]:
         ends = {
             f"{end} {name}": getattr(self, end)[name]
             for name in self.infected
@@ -70,6 +69,13 @@ def check_population(population: float | None) -> None:
         raise InputError(f"population = {population:g} is out of range. Give a positive number.")
 
 
+def people_in_unit(box: Box, population: float | None) -> float | None:
+    """How many people an infected state of 1 stands for, if that is known."""
+    model = box.system.model
+    units = model.for_population(box.fixed, population).units if population else model.units
+    return 1.0 if units == "people" else population
+
+
 def trough(orbit: Orbit, logs: np.ndarray) -> float:
     """The logarithm of the least total of the infected states."""
     total = np.logaddexp.reduce(orbit.x[..., logs], axis=-1)
@@ -80,14 +86,15 @@ def trough_notice(level: float, population: float | None, where: str = "") -> li
     if population is None or (decades := (level + np.log(population)) / np.log(10)) >= 0:
         return []
     people = f"{10**decades:.2g}" if decades > -300 else f"10^{decades:.0f}"
+    among = f" in {population:,.0f}" if population != 1 else ""
     message = (
-        f"{where or 'At the trough of the cycle'}, fewer than one person in {population:,.0f} is "
-        f"infected (down to {people}). A real infection would die out there, unless it is imported."
+        f"{where or 'At the trough of the cycle'}, fewer than one person{among} is infected (down "
+        f"to {people}). A real infection would die out there, unless it is imported."
     )
     return [Notice("trough-under-one-person", message)]
 
 
-def _problem(chart: Chart, centre: Any = 0.0, rate: float = 1.0) -> Collocation:
+def _problem(chart: Chart, centre: Scalar = 0.0, rate: float = 1.0) -> Collocation:
     """The free parameter is η, in units of `rate`."""
 
     def rates(x: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -142,15 +149,43 @@ def _describe(chart: Chart, rough: Solution) -> tuple[Cycle, float] | None:
         error=float(max(abs(orbit.log_period - before.orbit.log_period), abs(multipliers[0] - 1))),
         t=period * phase,
         values=chart.quantities(orbit.at(lowest + phase)),
-        infected=tuple(system.model.infected),
+        infected=tuple(
+            n for n in system.model.infected if system.names.index(n) not in system.absent
+        ),
     )
     return cycle, trough(orbit, system.logs)
 
 
 class _Search:
-    def __init__(self, chart: Chart) -> None:
-        self.chart, self.troughs = chart, dict[Cycle, float]()
-        self.notices: list[Notice] = []
+    """The cycles about the endemic states of one face, each with its trough."""
+
+    def __init__(self, box: Box) -> None:
+        system, chart, (states, converged) = (
+            box.system,
+            box.chart(),
+            box.endemic_states(np.zeros(0)),
+        )
+        self.chart, self.troughs, self.notices = chart, dict[Cycle, float](), list[Notice]()
+        self.endemic, self.converged = len(states) > 0, converged or system.divisible
+        self.restless = self.unstable = False
+        for x in states[::-1]:
+            jacobian = chart.linear(x[None]).jacobian[0, :, :-2]
+            roots, modes = np.linalg.eig(jacobian)
+            waves = np.flatnonzero(oscillates(roots) & (roots.imag > 0))
+            waves = waves[np.argsort(-roots[waves].real / abs(roots[waves]))]
+            for at in waves[: max(1, min(3, (roots[waves].real > 0).sum()))]:
+                for solution in _around(chart, x, roots[at], modes[:, at]):
+                    self.add(solution)
+            growing = int((roots.real > 0).sum())
+            absent = system.infected & ~system.logs
+            invaded = (np.linalg.eigvals(jacobian[absent][:, absent]).real > 0).any()
+            self.unstable |= (
+                not invaded and growing > 0 and growing % 2 == 0
+            )  # An odd number is a saddle's.
+            slowest = abs(roots[waves[0]]) if len(waves) else abs(roots).min()
+            for kick in (0.1, -4.0) if growing else (-4.0,):
+                if not (self.has_stable or invaded) and slowest > 0:
+                    self.restless |= self.settle(x + kick * system.logs, 30 / slowest)
 
     @property
     def has_stable(self) -> bool:
@@ -188,54 +223,39 @@ def cycles(model: Model, params: Params, *, population: float | None = None) -> 
     """The periodic orbits about the endemic states, stable ones first, with no guess.
 
     Each solves a boundary-value problem, so unstable ones are found too. The search ends with the
-    first stable cycle about each state: `branches` shows any beyond it. Given a `population`, a
-    trough under one person brings a warning.
+    first stable cycle about each state: `branches` shows any beyond it. Given a `population`, or
+    a model that counts people, a trough under one person brings a warning.
     """
     check_population(population)
     box = Box(model, params, {}, "The search for cycles")
     require_cycles(box.system, "Use simulate, or a long Erlang chain in place of the delay.")
-    chart, (states, converged) = box.chart(), box.endemic_states(np.zeros(0))
-    search, restless, unstable = _Search(chart), False, False
-    for x in states[::-1]:
-        roots, modes = np.linalg.eig(chart.linear(x[None]).jacobian[0, :, :-2])
-        waves = np.flatnonzero(oscillates(roots) & (roots.imag > 0))
-        waves = waves[np.argsort(-roots[waves].real / abs(roots[waves]))]
-        for at in waves[: max(1, min(3, (roots[waves].real > 0).sum()))]:
-            for solution in _around(chart, x, roots[at], modes[:, at]):
-                search.add(solution)
-        growing = int((roots.real > 0).sum())
-        unstable |= growing > 0 and growing % 2 == 0  # An odd number is a saddle's.
-        slowest = abs(roots[waves[0]]) if len(waves) else abs(roots).min()
-        for kick in (0.1, -4.0) if growing else (-4.0,):
-            if not search.has_stable and slowest > 0:
-                restless |= search.settle(x + kick * box.system.logs, 30 / slowest)
-    found = sorted(
-        search.troughs, key=lambda cycle: (not cycle.stable, -cycle.max[cycle.infected[0]])
-    )
-    notices = search.notices + _notices(found, len(states), converged, unstable, restless)
-    notices += trough_notice(search.troughs[found[0]], population) if found else []
+    searches = [_Search(face) for face in box.faces()]
+    troughs = {cycle: level for search in searches for cycle, level in search.troughs.items()}
+    found = sorted(troughs, key=lambda cycle: (not cycle.stable, -cycle.max[cycle.infected[0]]))
+    notices = [notice for search in searches for notice in search.notices]
+    notices += _notices(found, searches)
+    notices += trough_notice(troughs[found[0]], people_in_unit(box, population)) if found else []
     return Listing(found, "Cycles", notices)
 
 
-def _notices(
-    found: list[Cycle], states: int, converged: bool, unstable: bool, restless: bool
-) -> list[Notice]:
+def _notices(found: list[Cycle], searches: list[_Search]) -> list[Notice]:
+    converged = all(search.converged for search in searches)
     notices = [] if converged else [Notice("not-converged", "Endemic states may have been missed.")]
     if any(cycle.error > 1e-4 for cycle in found):
         message = "A cycle is not well resolved: see its error. It may pass close to a saddle."
         notices.append(Notice("not-converged", message))
-    if unstable and not any(cycle.stable for cycle in found):
+    if any(search.unstable for search in searches) and not any(cycle.stable for cycle in found):
         message = "An endemic state is unstable, but no stable cycle was found. " + (
             "A long run neither rested nor repeated: it may be chaotic or quasi-periodic, which "
             "its Lyapunov exponents would show."
-            if restless
+            if any(search.restless for search in searches)
             else "A long run came to rest elsewhere, or the infection died out."
         )
         notices.append(Notice("no-stable-cycle", message))
     elif not found:
         message = (
             "No cycle was found about the endemic state."
-            if states
+            if any(search.endemic for search in searches)
             else "There is no endemic state, and so no cycle about one."
         )
         notices.append(Notice("no-cycle", message))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,12 +10,12 @@ from jax import Array
 from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.delay_roots import INFINITELY_MANY, LEADING
 from jaxepi.dynamics.equilibria.derivatives import Chart
+from jaxepi.dynamics.equilibria.disease_free import disease_free
 from jaxepi.dynamics.equilibria.endemic import endemic_states, scatter
 from jaxepi.dynamics.equilibria.newton import relative_residual
 from jaxepi.dynamics.equilibria.search_ranges import Box
 from jaxepi.dynamics.equilibria.spectrum import spectra, spectral_counts, spectral_label
 from jaxepi.dynamics.equilibria.system import System
-from jaxepi.dynamics.equilibria.threshold import disease_free
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
 from jaxepi.tables import Listing
@@ -30,7 +29,8 @@ class Equilibrium:
     are per day, rightmost first; with a fixed delay they are the leading roots of the
     characteristic equation. `spectral_type` is Buonomo & Giacobbe's symbol, such as "n_1 f^1"; it
     is "degenerate" with a root on the axis, and None with a delay, where roots are endless.
-    `residual` is the largest rate of change, relative to the terms that make it up.
+    `residual` is the largest rate of change, relative to the terms that make it up. A state that
+    only counts is NaN where it never stops.
     """
 
     state: dict[str, float]
@@ -41,7 +41,7 @@ class Equilibrium:
     spectral_type: str | None
     residual: float
 
-    def _row(self) -> dict[str, Any]:
+    def _row(self) -> dict[str, object]:
         return {
             "kind": "endemic" if self.endemic else "disease-free",
             **self.state,
@@ -97,6 +97,29 @@ def _isolated(state: Equilibrium) -> bool:
     return bool(sizes.min(initial=np.inf) > 1e-13 * sizes.max(initial=0.0))
 
 
+def _all_invaded(chart: Chart, found: list[Equilibrium]) -> bool:
+    """Whether absent infection would grow at every state, so that one must have been missed."""
+    system = chart.system
+
+    def invaded(state: Equilibrium) -> bool:
+        x = np.array(list(state.state.values()))
+        x = np.delete(x, np.setdiff1d(range(len(system.model.states)), system.kept))
+        absent = system.infected & (x == 0)
+        jacobian = chart.linear(x[None]).jacobian[0, :, :-2][absent][:, absent]
+        return bool(absent.any()) and np.linalg.eigvals(jacobian).real.max() > 0
+
+    return system.divisible and any(state.endemic for state in found) and all(map(invaded, found))
+
+
+def _counting(found: list[Equilibrium]) -> list[Notice]:
+    names = {name: None for each in found for name, value in each.state.items() if np.isnan(value)}
+    message = (
+        f"Nothing depends on {', '.join(names)}, which can go on counting while the other states "
+        "rest. There it has no value."
+    )
+    return [Notice("counting-state", message)] if names else []
+
+
 def _notices(found: list[Equilibrium], counts: list[int], converged: bool) -> list[Notice]:
     notices = []
     if not converged:
@@ -130,16 +153,18 @@ def equilibria(model: Model, params: Params) -> Listing[Equilibrium]:
     """
     box = Box(model, params, {}, "The search for equilibria")
     system, params = box.system, box.fixed
-    endemic = jax.device_get(endemic_states(system, params))
-    marched = np.where(system.logs, np.exp(endemic.states * system.logs), endemic.states)
-    sure = np.vstack([disease_free(system, params), marched])
+    faces = (system,) if system.absences is None else system.faces
+    searches = [(face, jax.device_get(endemic_states(face, params))) for face in faces]
+    marched = [np.where(f.logs, np.exp(e.states * f.logs), e.states) for f, e in searches]
+    sure = np.vstack([disease_free(system, params), *marched])
     points = _distinct(np.vstack([sure, _scattered(system, params)]), system.infected)
-    found, counts = [], []
+    found, counts = list[Equilibrium](), []
     chart = box.chart(plain=True)
     for x, state, count in _describe(chart, points) if len(points) else ():
         # Newton from scattered starts also stops anywhere on a continuum of equilibria.
         if state.residual < 1e-8 and (_isolated(state) or (x == sure).all(axis=1).any()):
             found.append(state)
             counts.append(count)
-    complete = bool(endemic.converged) or (system.has_faces and bool(found))
-    return Listing(found, "Equilibria", _notices(found, counts, complete))
+    complete = all(e.converged or (f.has_faces and found) for f, e in searches)
+    complete &= system.absences is not None and not _all_invaded(chart, found)
+    return Listing(found, "Equilibria", _notices(found, counts, complete) + _counting(found))

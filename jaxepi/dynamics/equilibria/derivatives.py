@@ -43,7 +43,7 @@ def _compiled(system: System, names: tuple[str, ...]) -> dict[str, Callable]:
     def linear(rows: Array, arrays: dict) -> Array:
         x, params = split(rows[0], arrays)
         both = along(lambda w: system.field(*split(w, arrays)), rows[1])(rows[0])
-        return jnp.concatenate([*both, system.expand(x, params), x[len(system.kept) :]])
+        return jnp.concatenate([*both, system.settled(x, params), x[len(system.kept) :]])
 
     def curved(rows: Array, arrays: dict) -> Array:
         first = along(lambda w: system.field(*split(w, arrays)), rows[1])

@@ -6,17 +6,17 @@ and in steps too short to pass two zeros where r heads for zero. Where states ca
 (strains, imitation games) there are several such curves, and Newton from many starts is added.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import Params
+from jaxepi.custom_types import Numbers, Params, Scalar
+from jaxepi.dynamics.equilibria.disease_free import uninfected_start
 from jaxepi.dynamics.equilibria.newton import Root, hold_idle, linearised, newton, solve
 from jaxepi.dynamics.equilibria.system import System
-from jaxepi.dynamics.equilibria.threshold import uninfected_start
 
 SLOTS = 6
 _LOWEST, _HIGHEST, _LONGEST_STEP = -80.0, 40.0, 16.0
@@ -54,7 +54,7 @@ class _March(NamedTuple):
     turns: Array
 
 
-def _select(condition: Array, new: Any, old: Any) -> Any:
+def _select[T](condition: Array, new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
@@ -176,7 +176,7 @@ def _march(system: System, params: Params) -> Endemic:
     return found._replace(number=jnp.minimum(found.number, SLOTS))
 
 
-def scatter(system: System, params: Params, present: Any) -> Array:
+def scatter(system: System, params: Params, present: np.ndarray) -> Array:
     """Equilibria by Newton from scattered starts, one for each row of `present`; else NaN.
 
     A row says which infected coordinates are not zero. The result is in `system.plain()`.
@@ -188,12 +188,12 @@ def scatter(system: System, params: Params, present: Any) -> Array:
     total = jnp.where(total > 0, total, 1.0)
     level = total * 10 ** rng.uniform(-6, -0.5, (shape[0], 1))
     # A state may be of the size of its start, of the population, of the infection, or a share.
-    sizes: list[Any] = [jnp.where(own > 0, own, total), total, level, 1.0]
+    sizes: list[Scalar] = [jnp.where(own > 0, own, total), total, level, 1.0]
     choice = np.where(rng.random(shape) < 0.5, 0, rng.integers(0, 4, shape))
     starts = jnp.select([choice == k for k in range(4)], sizes) * rng.uniform(0.02, 1.2, shape)
     starts = jnp.where(logs, jnp.log(level) + rng.uniform(-1, 1, shape), starts)
 
-    def search(start: Array, present: Array, least: Array) -> Array:
+    def search(start: Array, present: Numbers, least: Numbers) -> Array:
         def states(x: Array) -> Array:
             return jnp.where(logs, present * jnp.exp(logs * x), x)
 
@@ -216,7 +216,7 @@ def scatter(system: System, params: Params, present: Any) -> Array:
 
 
 def _with_scattered(system: System, params: Params, marched: Endemic) -> Endemic:
-    found = scatter(system, params, np.ones((64, system.size), bool))
+    found = scatter(system, params, np.tile(system.logs, (64, 1)))
     states = jnp.concatenate([marched.states, jnp.where(system.logs, jnp.log(found), found)])
     size = system.magnitude(states)
     slack = 1e-6 * size + 1e-12 * jnp.nanmax(size, axis=0)
@@ -231,7 +231,7 @@ def _with_scattered(system: System, params: Params, marched: Endemic) -> Endemic
 
 @jax.jit
 def endemic_states(system: System, params: Params) -> Endemic:
-    """The equilibria at which every infected state is positive. It works under jit and vmap."""
+    """The equilibria with every infected state of a face positive. It works under jit and vmap."""
     params = lax.stop_gradient(dict(params))
     marched = _march(system, params)
     return _with_scattered(system, params, marched) if system.has_faces else marched

@@ -4,6 +4,7 @@ A parameter is c·sinh(a + b·u) for u from 0 to 1: logarithmic in a positive ra
 close to zero in a range that holds zero.
 """
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -67,6 +68,13 @@ class Box:
         self._scalars = tuple(name for name, value in self.fixed.items() if not value.ndim)
         self._rows = [self._scalars.index(name) for name in self.names]
         self._endemic: dict[bytes, tuple[np.ndarray, bool]] = {}
+
+    def faces(self) -> list["Box"]:
+        """The same box for each set of strains that may persist, the smallest sets first."""
+        boxes = [copy.copy(self) for _ in self.system.faces]
+        for box, face in zip(boxes, self.system.faces, strict=True):
+            box.system, box._endemic = face, {}
+        return boxes
 
     def named(self, values: Any) -> dict[str, Any]:
         return dict(zip(self.names, values, strict=True))

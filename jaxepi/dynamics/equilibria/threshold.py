@@ -1,120 +1,87 @@
-"""The disease-free state and the reproduction numbers of the next-generation matrix.
+"""Whether infection can invade: reproduction numbers, and the coverage that keeps it out."""
 
-After van den Driessche & Watmough, Math. Biosci. 180:29, 2002.
-"""
-
-from typing import Any
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxepi.custom_types import Params
-from jaxepi.dynamics.equilibria.newton import hold_idle, implicit_root, newton, solve
+from jaxepi.custom_types import Params, State
+from jaxepi.dynamics.equilibria.disease_free import disease_free
+from jaxepi.dynamics.equilibria.newton import solve
+from jaxepi.dynamics.equilibria.next_generation import (
+    Generations,
+    next_generation,
+    spectral_radius,
+)
 from jaxepi.dynamics.equilibria.system import System, bind, structure
-from jaxepi.errors import ConvergenceError
+from jaxepi.errors import ConvergenceError, InputError
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Overlay, is_traced
+from jaxepi.models.parameters import is_traced
 
-_PHASES = (np.arange(730) + 0.5) / 730
-
-
-def uninfected_start(model: Model, params: Params) -> Array:
-    """The model's initial state, with the infected made susceptible."""
-    y, infected = model.start(params), model.infected_index
-    if "S" in model.states:
-        y = y.at[model.states.index("S")].add(y[infected].sum())
-    return y.at[infected].set(0.0)
+_USE_FLOWS = "or declare the model with from_flows, which needs no guess"
 
 
 @jax.jit
-def disease_free(system: System, params: Params) -> Array:
-    """The state without infection to which the start relaxes, in `system.plain()`; else NaN."""
-    plain = system.plain()
-
-    def rates(x: Array, params: Params) -> Array:
-        return jnp.where(plain.infected, x, plain.field(jnp.where(plain.infected, 0.0, x), params))
-
-    def linearise(x: Array) -> tuple[Array, Array]:
-        jacobian = jax.jacfwd(rates)(x, fixed)
-        # Reversing self-reinforcement makes the states that the flow leaves repel Newton too.
-        flipped = jacobian - 2 * jnp.diag(jnp.maximum(jnp.diag(jacobian), 0.0))
-        return rates(x, fixed), hold_idle(flipped)
-
-    fixed = lax.stop_gradient(dict(params))
-    root = newton(
-        linearise,
-        plain.compress(uninfected_start(system.model, fixed)),
-        jnp.abs,
-        move=lambda x, step: jnp.where(plain.bounded, jnp.maximum(x + step, 0.0), x + step),
-        iterations=100,
-    )
-    x = implicit_root(lambda x: rates(x, params), root.x, jnp.abs(root.x))
-    return jnp.where(root.converged, x, jnp.nan)
+def _at_naive(model: Model, params: Params) -> tuple[Generations, State]:
+    y = jnp.asarray(model.naive)
+    return next_generation(model, y, params), y
 
 
-def _next_generation(model: Model, y: Array, params: Params) -> Array:
-    """The spectral radius of F·V⁻¹ at y, with both averaged over any periodic forcing."""
-    infected = model.infected_index
-    if model.delay:
-        quiet = Overlay(params, {model.delay.name: 0.0})
-        params = Overlay(params, {model.delay.name: model.delay.signal(0.0, y, quiet)})
-
-    def flows(values: Array, t: Array) -> Array:
-        state = y.at[infected].set(values)
-        new = model.infection_flows(t, state, params)
-        return jnp.stack([new, new - model(t, state, params)[infected]])
-
-    times = model.period * np.concatenate([[0.0], _PHASES, 7 + _PHASES[::73]])
-    matrices = jax.vmap(jax.jacfwd(flows), (None, 0))(jnp.zeros(len(infected)), times)
-    first, cycle, later = matrices[0], matrices[1:731], matrices[731:]
-    periodic = jnp.all(jnp.abs(later - cycle[::73]) <= 1e-9 * jnp.abs(later).max())
-    new, transitions = first + periodic * (cycle - first).mean(axis=0)
-    generations = solve(transitions, new, jnp.ones(len(infected)))
-    if len(infected) == 1:
-        return new[0, 0] / transitions[0, 0]
-    assert model.new_infections is not None
-    if jnp.ndim(jnp.asarray(model.new_infections(0.0, y, params))) == 0:
-        return jnp.trace(generations)  # One flow makes a matrix of rank one.
-    return jnp.abs(jnp.linalg.eigvals(generations)).max()
+@jax.jit(static_argnums=2)
+def _at_disease_free(system: System, params: Params, naive: bool) -> tuple[Generations, State]:
+    model, y = system.model, system.plain().expand(disease_free(system, params), params)
+    if naive and model.declaration:
+        y = model.declaration.wholly_susceptible(y)
+    found = next_generation(model, y, params)
+    return found._replace(radius=found.radius + 0 * y.sum()), y
 
 
-@jax.jit
-def _at_naive(model: Model, params: Params) -> Array:
-    return _next_generation(model, jnp.asarray(model.naive), params)
-
-
-@jax.jit
-def _at_disease_free(system: System, params: Params) -> Array:
-    y = system.plain().expand(disease_free(system, params), params)
-    return _next_generation(system.model, y, params) + 0 * y.sum()
-
-
-def _without_policy(model: Model, params: Params) -> tuple[Model, dict[str, Any]]:
-    return model.without_policy(), bind(model, params)
-
-
-def _checked(number: Array) -> Array:
-    if not is_traced(number) and np.isnan(number):
+def _generations(model: Model, params: Params, naive: bool) -> tuple[Generations, State]:
+    """In a wholly susceptible population, or at the disease-free state; checked unless traced."""
+    model, params = model.without_policy(), bind(model, params)
+    if naive and model.naive is not None:
+        found, y = _at_naive(model.current(params), params)
+    else:
+        found, y = _at_disease_free(structure(model, params), params, naive)
+    if is_traced(found.inconsistent):
+        return found, y
+    if found.unlisted.any():
+        names = ", ".join(np.array(model.states)[np.asarray(found.unlisted)])
+        raise InputError(
+            f"Infection also comes from {names}, which R0 would leave out. Add that to the "
+            f"infected states, which are now {', '.join(model.infected)}."
+        )
+    if found.inconsistent:
+        raise InputError(
+            "The new infections do not match the way that the infected states grow, so R0 cannot "
+            f"be formed. Return one flow for each of {model.infected} from new_infections, as it "
+            f"stands in the field, {_USE_FLOWS}."
+        )
+    if not is_traced(found.radius) and np.isnan(found.radius):
         raise ConvergenceError(
             "The next-generation matrix could not be formed: the model has no isolated "
             "disease-free state, or infection never ends. Pass naive=[...] to Model, the wholly "
             "susceptible state, and check the rates of recovery."
         )
-    return number
+    if found.irregular:
+        message = (
+            f"The rates rise and fall, but do not repeat every {model.period:g}, so they are taken "
+            "at time 0. To have a season averaged, give the model its period."
+        )
+        warnings.warn(f"not-periodic: {message}", stacklevel=3)
+    return found, y
 
 
 def reproduction_number(model: Model, params: Params) -> Array:
     """R0: the spectral radius of the next-generation matrix in a wholly susceptible population.
 
-    It is taken at `model.naive`, or else at the disease-free state, with no policy in force.
-    Periodic rates are averaged over `model.period`; others are taken at time 0. It works under
-    jit, vmap and grad.
+    For a bare function that is `model.naive`, or else the disease-free state. No policy is in
+    force. Periodic rates are averaged over `model.period`; others are taken at time 0. A passage
+    through a vector is two generations. It works under jit, vmap and grad.
     """
-    if model.naive is None:
-        return invasion_threshold(model, params)
-    return _checked(_at_naive(*_without_policy(model, params)))
+    return _generations(model, params, naive=True)[0].radius
 
 
 def invasion_threshold(model: Model, params: Params) -> Array:
@@ -123,13 +90,45 @@ def invasion_threshold(model: Model, params: Params) -> Array:
     Infection can invade when Q > 1. Forcing is averaged as for R0, which is exact with one
     infected state and an approximation with more. It works under jit, vmap and grad.
     """
-    model, params = _without_policy(model, params)
-    return _checked(_at_disease_free(structure(model, params), params))
+    return _generations(model, params, naive=False)[0].radius
+
+
+@jax.jit
+def _between_people(found: Generations) -> Array:
+    """The type reproduction number (Roberts & Heesterbeek, Proc. R. Soc. B 270:1359, 2003)."""
+    own = found.people[:, None] * found.matrix
+    others, size = found.matrix - own, len(own)
+    passed = solve((jnp.eye(size) - others).T, own.T, jnp.ones(size)).T
+    persists = spectral_radius(jax.lax.stop_gradient(others)) >= 1
+    return jnp.where(persists, jnp.inf, spectral_radius(passed)) + 0 * found.radius
+
+
+def _may_be_species(model: Model, found: Generations, y: State) -> bool:
+    """Whether a bare function has several susceptible groups that infect one another."""
+    if model.declaration or tuple(model.hosts) != tuple(model.states) or is_traced((found, y)):
+        return False
+    matrix = np.asarray(found.matrix)[: len(model.infected), : len(model.infected)]
+    entered = matrix.any(axis=1)
+    between = (matrix - np.diag(np.diag(matrix)))[entered][:, entered]
+    return bool(between.any()) and np.count_nonzero(y) != 1
 
 
 def critical_coverage(model: Model, params: Params) -> Array:
-    """The share that must be immune for infection not to invade: 1 − 1/R0, or 0 if R0 ≤ 1.
+    """The share of people who must be immune for infection not to invade, or 0 if R0 ≤ 1.
 
+    It is 1 − 1/R0, the same in every group, unless infection also passes through states that are
+    not `model.hosts`. If it persists in those alone, no coverage is enough and this is infinite.
     Under a backward bifurcation, ending an infection that is already endemic takes more.
     """
-    return 1 - 1 / jnp.maximum(reproduction_number(model, params), 1.0)
+    found, y = _generations(model, params, naive=True)
+    if _may_be_species(model, found, y):
+        message = (
+            "Several groups infect one another, and coverage and incidence count them all as "
+            "people. If some are vectors or animals, name the people with Model(hosts=[...]), "
+            f"{_USE_FLOWS}."
+        )
+        warnings.warn(f"assumed-hosts: {message}", stacklevel=2)
+    if set(model.infected) <= set(model.hosts):
+        return 1 - 1 / jnp.maximum(found.radius, 1.0)
+    number = _between_people(found)
+    return jnp.where(jnp.isinf(number), jnp.inf, 1 - 1 / jnp.maximum(number, 1.0))

@@ -9,7 +9,7 @@ from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.search_ranges import Box, require_count
 from jaxepi.dynamics.hopf.curves import CURVE_NAMES, Atlas, Curve
 from jaxepi.dynamics.hopf.points import Bifurcation
-from jaxepi.dynamics.hopf.seed_points import Survey, grid_lines
+from jaxepi.dynamics.hopf.seed_points import Survey, grid_lines, survey_notices
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
 from jaxepi.tables import Tabular, format_table
@@ -46,6 +46,19 @@ class Boundary(Tabular):
         return "\n".join(lines)
 
 
+def _traced(box: Box) -> tuple[Atlas, Survey]:
+    atlas = Atlas(box)
+    for event in (survey := Survey(box, grid_lines(), atlas.crosses)):
+        across = np.array([-event.direction[1], event.direction[0]])
+        if event.kind == "hopf":
+            z = np.r_[event.point.z[:-2], event.u]
+            atlas.add_hopf(z, np.r_[0 * z[:-2], across], event.pivot)
+        elif event.kind == "fold":
+            atlas.add_fold(np.r_[event.point.z[:-1], event.u], across, event.pivot)
+    atlas.add_from_double_zeros(box.system.pivot)
+    return atlas, survey
+
+
 @np.errstate(all="ignore")
 def hopf_curve(model: Model, params: Params, **ranges: Any) -> Boundary:
     """Every piece of the Hopf boundary in a box of two parameters, closed loops included.
@@ -56,15 +69,10 @@ def hopf_curve(model: Model, params: Params, **ranges: Any) -> Boundary:
     """
     require_count(ranges, 2, "hopf_curve", "For one, use hopf_points.")
     box = Box(model, params, ranges, "The search for Hopf points")
-    atlas = Atlas(box)
-    for event in (survey := Survey(box, grid_lines(), atlas.crosses)):
-        across = np.array([-event.direction[1], event.direction[0]])
-        if event.kind == "hopf":
-            z = np.r_[event.point.z[:-2], event.u]
-            atlas.add_hopf(z, np.r_[0 * z[:-2], across], event.pivot)
-        elif event.kind == "fold":
-            atlas.add_fold(np.r_[event.point.z[:-1], event.u], across, event.pivot)
-    atlas.add_from_double_zeros(box.system.pivot)
-    notices = tuple(dict.fromkeys(survey.notices + atlas.notices))
-    curves, folds = tuple(atlas.curves["hopf"]), tuple(atlas.curves["fold"])
-    return Boundary(model, box.ranges, curves, folds, tuple(atlas.special), notices)
+    atlases, surveys = zip(*map(_traced, box.faces()), strict=True)
+    notices = survey_notices([*surveys]) + [each for atlas in atlases for each in atlas.notices]
+    curves, folds = (
+        tuple(curve for atlas in atlases for curve in atlas.curves[kind]) for kind in CURVE_NAMES
+    )
+    special = tuple(point for atlas in atlases for point in atlas.special)
+    return Boundary(model, box.ranges, curves, folds, special, tuple(dict.fromkeys(notices)))

@@ -5,7 +5,8 @@ enough to stay on it. Its derivatives come from the implicit function theorem, n
 """
 
 import functools
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,14 +30,14 @@ class TrackedHopf(NamedTuple):
     converged: Array
 
 
-def _equations(system: System, along: str, pivot: int, w: Array, params: Params, c: Any) -> Array:
+def _equations(system: System, along: str, pivot: int, w: Array, params: Params, c: Array) -> Array:
     """w is x, the real and imaginary parts of the mode, log frequency, and asinh(parameter/c)."""
     (x, *mode), frequency = w[:-2].reshape(3, -1), jnp.exp(w[-2])
     params = {**params, along: c * jnp.sinh(w[-1])}
     value, jacobian = linearised(lambda x: system.field(x, params))(x)
     real, imaginary = 0.0, frequency
-    if system.model.delay:
-        lagged, angle = np.arange(len(x)) == len(x) - 1, frequency * system.lag(params)
+    if (lag := system.lag(params)) is not None:
+        lagged, angle = np.arange(len(x)) == len(x) - 1, frequency * lag
         real, imaginary = (
             lagged * (jnp.cos(angle) - 1),
             jnp.where(lagged, jnp.sin(angle), frequency),
@@ -128,7 +129,11 @@ def track_hopf(
         raise InputError(f"The Hopf point has no parameter '{along}'. {suggest(along, old)}")
     system, new = prepare(model, {**params, along: old[along]}, [along])
     system.require_autonomous("Tracking a Hopf point")
-    if (system.model, system.kept) != (box.system.model, box.system.kept):
+    system = replace(system, absent=box.system.absent)
+    if (replace(system.model, revision=box.system.model.revision), system.kept) != (
+        box.system.model,
+        box.system.kept,
+    ):
         raise InputError("This Hopf point belongs to another model. Find one with hopf_points.")
     if shaped := [name for name, v in new.items() if np.shape(v) != np.shape(old.get(name, v))]:
         raise InputError(f"{shaped[0]} holds many values. Use jax.vmap to track the point to each.")

@@ -18,7 +18,7 @@ from jaxepi.dynamics.continuation.curve_equations import FEASIBLE, UNSTABLE, Hop
 from jaxepi.dynamics.continuation.endemic_branches import Event
 from jaxepi.dynamics.equilibria.search_ranges import Box
 from jaxepi.dynamics.hopf.points import Bifurcation, hopf_point
-from jaxepi.dynamics.hopf.seed_points import Line, Survey, chord, grid_lines
+from jaxepi.dynamics.hopf.seed_points import Line, Survey, chord, grid_lines, survey_notices
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import as_float
@@ -189,20 +189,24 @@ def nearest_hopf(model: Model, params: Params, **ranges: Any) -> NearestHopf:
                 f"The parameters must hold a present value of {name}, inside its range."
             )
     start = {name: float(params[name]) for name in box.names}
-    slide = _Slide(box, np.array(list(start.values())))
-    survey = Survey(box, _lines(np.clip(box.position(slide.start), 0.0, 1.0)))
-    events = [e for e in survey if e.kind == "hopf" and not e.point.seen[UNSTABLE]]
-    events.sort(key=lambda event: float(np.linalg.norm(slide.change(event.u))))
-    reached = []
-    for event in events[:_STARTS]:
-        with contextlib.suppress(Lost):
-            reached.append((*slide.descend(event), event.pivot))
+    surveys, reached, events = [], [], False
+    for face in box.faces():
+        slide = _Slide(face, np.array(list(start.values())))
+        surveys.append(Survey(face, _lines(np.clip(box.position(slide.start), 0.0, 1.0))))
+        seeds = [e for e in surveys[-1] if e.kind == "hopf" and not e.point.seen[UNSTABLE]]
+        distances = [np.linalg.norm(slide.change(event.u)) for event in seeds]
+        events |= bool(seeds)
+        for at in np.argsort(distances, kind="stable")[:_STARTS]:
+            with contextlib.suppress(Lost):
+                reached.append((*slide.descend(seeds[at]), seeds[at].pivot, face))
     if not reached:
-        lost = [Notice("not-converged", "No point of the boundary could be followed.")] * bool(
-            events
+        lost = [Notice("not-converged", "No point of the boundary could be followed.")] * events
+        return NearestHopf(
+            start, None, np.inf, tuple(dict.fromkeys(survey_notices(surveys) + lost))
         )
-        return NearestHopf(start, None, np.inf, tuple(dict.fromkeys(survey.notices + lost)))
-    foot, minimum, pivot = min(reached, key=lambda r: r[0].change @ r[0].change * (1 - 1e-9 * r[1]))
+    foot, minimum, pivot, box = min(
+        reached, key=lambda r: r[0].change @ r[0].change * (1 - 1e-9 * r[1])
+    )
     point = hopf_point(box, "hopf", foot.u, foot.point, pivot)
-    notices = dict.fromkeys(survey.notices + _notices(point, minimum))
+    notices = dict.fromkeys(survey_notices(surveys) + _notices(point, minimum))
     return NearestHopf(start, point, float(np.linalg.norm(foot.change)), tuple(notices))

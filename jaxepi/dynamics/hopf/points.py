@@ -1,5 +1,6 @@
 """Hopf points along one parameter, from its range alone."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxepi.dynamics.continuation.curve_equations import (
     TEST,
     UNSTABLE,
 )
-from jaxepi.dynamics.continuation.endemic_branches import Scan
+from jaxepi.dynamics.continuation.endemic_branches import Scan, scan_range
 from jaxepi.dynamics.continuation.normal_form import critical_mode
 from jaxepi.dynamics.equilibria.search_ranges import Box, require_count
 from jaxepi.errors import Notice
@@ -69,12 +70,12 @@ class Branch:
 class HopfPoints(Listing[Bifurcation]):
     """The Hopf points, with the `ranges` searched and the endemic `branches` that they lie on."""
 
-    def __init__(self, scan: Scan) -> None:
-        ((name, (low, high)),) = scan.box.ranges.items()
-        self.model, self.ranges = scan.box.system.model, scan.box.ranges
-        self.branches = endemic_branches(scan)
-        points = [point for point in describe_events(scan) if point.kind == "hopf"]
-        notices = scan.notices or ([] if scan.branches else [no_endemic_state()])
+    def __init__(self, scans: list[Scan]) -> None:
+        self.model, self.ranges = scans[0].box.system.model, scans[0].box.ranges
+        ((name, (low, high)),) = self.ranges.items()
+        self.branches = endemic_branches(scans)
+        points = [point for point in describe_events(scans) if point.kind == "hopf"]
+        notices = scan_notices(scans) or ([] if self.branches else [no_endemic_state()])
         super().__init__(points, f"Hopf points for {name} from {low:g} to {high:g}", notices)
 
 
@@ -118,27 +119,32 @@ def mode_of(point: Bifurcation) -> np.ndarray:
     return critical_mode(linear, np.sqrt(z[-1:]), pivot, box.system.magnitude(x)).right[0]
 
 
-def describe_events(scan: Scan) -> list[Bifurcation]:
+def describe_events(scans: list[Scan]) -> list[Bifurcation]:
+    events = [(scan.box, event) for scan in scans for event in scan.events]
     return [
-        hopf_point(scan.box, event.kind, event.u, event.point, event.pivot)
+        hopf_point(box, event.kind, event.u, event.point, event.pivot)
         if event.kind == "hopf"
-        else plain_point(scan.box, event.kind, event.u, event.point)
-        for event in sorted(scan.events, key=lambda event: event.u[0])
+        else plain_point(box, event.kind, event.u, event.point)
+        for box, event in sorted(events, key=lambda pair: pair[1].u[0])
     ]
 
 
-def endemic_branches(scan: Scan) -> tuple[Branch, ...]:
-    box = scan.box
+def endemic_branches(scans: list[Scan]) -> tuple[Branch, ...]:
     return tuple(
         Branch(
             endemic=True,
-            parameters=box.named(box.values(scan.place(points.z)).T),
-            state=named_states(box, points),
+            parameters=scan.box.named(scan.box.values(scan.place(points.z)).T),
+            state=named_states(scan.box, points),
             stable=points.seen[:, UNSTABLE] == 0,
             growth_rate=points.seen[:, GROWTH],
         )
+        for scan in scans
         for points in scan.branches
     )
+
+
+def scan_notices(scans: Iterable[Scan]) -> list[Notice]:
+    return [notice for scan in scans for notice in scan.notices]
 
 
 def no_endemic_state() -> Notice:
@@ -155,4 +161,4 @@ def hopf_points(model: Model, params: Params, **along: Any) -> HopfPoints:
     """
     require_count(along, 1, "hopf_points", "For two, use hopf_curve.")
     box = Box(model, params, along, "The search for Hopf points")
-    return HopfPoints(Scan(box, np.zeros(1), np.ones(1)))
+    return HopfPoints(scan_range(box))

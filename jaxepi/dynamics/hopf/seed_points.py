@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxepi.dynamics.continuation.endemic_branches import Dip, Event, Known, Scan
 from jaxepi.dynamics.equilibria.search_ranges import Box
-from jaxepi.dynamics.hopf.points import no_endemic_state
+from jaxepi.dynamics.hopf.points import no_endemic_state, scan_notices
 from jaxepi.errors import Notice
 
 type Line = tuple[np.ndarray, np.ndarray]
@@ -59,10 +59,8 @@ class Survey:
             yield self._waiting.popleft()
 
     @property
-    def notices(self) -> list[Notice]:
-        scans = self._scans.values()
-        notices = [notice for scan in scans for notice in scan.notices]
-        return notices or ([] if any(scan.branches for scan in scans) else [no_endemic_state()])
+    def scans(self) -> list[Scan]:
+        return list(self._scans.values())
 
     def _scan(self, line: Line) -> Scan:
         key = (np.round(line, 9) + 0.0).tobytes()
@@ -92,3 +90,8 @@ class Survey:
                 dip = self._lower(dip, dip.u - start.u)
             if dip.gap > 0.98 * start.gap:
                 return
+
+
+def survey_notices(surveys: list[Survey]) -> list[Notice]:
+    scans = [scan for survey in surveys for scan in survey.scans]
+    return scan_notices(scans) or ([] if any(s.branches for s in scans) else [no_endemic_state()])

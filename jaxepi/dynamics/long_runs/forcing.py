@@ -3,17 +3,16 @@
 import dataclasses
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.custom_types import Params
-from jaxepi.dynamics.equilibria.endemic import endemic_states
+from jaxepi.custom_types import Params, StateLike, Time
+from jaxepi.dynamics.equilibria.disease_free import uninfected_start
+from jaxepi.dynamics.equilibria.prevailing import prevailing
 from jaxepi.dynamics.equilibria.system import System, prepare
-from jaxepi.dynamics.equilibria.threshold import uninfected_start
 from jaxepi.errors import InputError
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
@@ -27,7 +26,7 @@ _DISPLACEMENT = np.log(2.0)
 class _MeanField:
     model: Model
 
-    def __call__(self, t: Any, y: Array, params: Params) -> Array:
+    def __call__(self, t: Time, y: Array, params: Params) -> Array:
         times = self.model.period * _PHASES
         return jax.vmap(lambda time: self.model(time, y, params))(times).mean(axis=0)
 
@@ -61,10 +60,11 @@ def long_run_start(system: System, params: Params, named: bool) -> tuple[Array, 
     model = system.model
     if named:
         return model.start(params), params
-    found = endemic_states(_unforced(system), params)
+    found = prevailing(_unforced(system), params)
     seeded = uninfected_start(model, params)
     seeded = seeded.at[model.infected_index].set(1e-6 * jnp.maximum(jnp.abs(seeded).sum(), 1.0))
-    x = jnp.where(found.number > 0, beside(system, found.highest), system.compress(seeded))
+    x = jnp.where(found.number > 0, beside(system, found.x), system.compress(seeded))
+    x = jnp.where(jnp.isneginf(x), x[system.logs].max() - 10, x)  # The season may let a strain in.
     return system.expand(x, params), with_history(system, x, params)
 
 
@@ -93,7 +93,7 @@ def stroboscopic_section(
     periods: int = 2000,
     transient: int = 200,
     phase: float = 0.0,
-    y0: Any = None,
+    y0: StateLike | None = None,
 ) -> Trajectory:
     """The state on day `phase` of each of `periods` periods of the forcing, after a `transient`.
 

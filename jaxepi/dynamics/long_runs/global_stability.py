@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Params
+from jaxepi.dynamics.equilibria.disease_free import uninfected_start
 from jaxepi.dynamics.equilibria.endemic import endemic_states
 from jaxepi.dynamics.equilibria.system import System, prepare
-from jaxepi.dynamics.equilibria.threshold import uninfected_start
 from jaxepi.dynamics.long_runs.lyapunov import QUICK_STEPS, average, follow, require_ordinary
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
@@ -84,7 +84,8 @@ def _scattered(model: Model, params: Params, endemic: np.ndarray, count: int, se
     rng, infected = np.random.default_rng(seed), model.infected_index
     healthy = np.asarray(uninfected_start(model, params))
     total = np.abs(healthy).sum() or endemic.sum()
-    people = [name in ("S", "R", *model.infected) for name in model.states]
+    named = model.declaration.compartments if model.declaration else ("S", "R", *model.infected)
+    people = [name in named for name in model.states]
     # The last share is that of the people whom no state counts.
     shares = total * rng.dirichlet(np.ones(len(people) + 1), count)[:, :-1]
     ceiling = np.minimum(np.abs(endemic) / endemic[infected].sum(), 1.0)
@@ -157,6 +158,11 @@ def global_stability(
         )
     found = endemic_states(system, params)
     if not found.number:
+        if system.faces != (system,):
+            raise InputError(
+                "There is no state at which all the infected states persist. Leave the strains "
+                "that die out from the model: `equilibria` shows which."
+            )
         if not found.converged:
             raise ConvergenceError("The search for the endemic state failed. Check the model.")
         raise InputError("There is no endemic state at these parameters. See `equilibria`.")

@@ -24,6 +24,7 @@ from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
 from jaxepi.solve.simulate import MAX_DAYS, checked_start
 from jaxepi.solve.solvers import EXPLICIT
+from jaxepi.solve.switches import find_switches
 from jaxepi.tables import Tabular, format_table
 
 BATCHES, _TRANSIENT = 32, 8
@@ -81,6 +82,8 @@ def follow(
     """Run for BATCHES batches after a transient, each of at least `steps` steps and `days` days."""
     infected = y0[system.model.infected_index]
     y0 = y0.at[system.model.infected_index].set(jnp.maximum(infected, 1e-12 * infected.sum()))
+    y0 = jnp.where(np.isin(np.arange(len(y0)), system.absent), 0.0, y0)
+    switches = find_switches(system.model, params)
     longest = 1e4 if system.autonomous else system.model.period / 8
     days = days if system.autonomous else jnp.maximum(days, system.model.period)
 
@@ -113,6 +116,9 @@ def follow(
         )
         dt = jnp.minimum(run.dt * jnp.clip(0.8 * ratio**-0.2, 0.2, 5.0), longest)
         kept = jax.tree.map(lambda new, old: jnp.where(ratio <= 1, new, old), moved, run)
+        if switches:  # A step that ends just inside a pulse cannot miss it.
+            switch = switches.after(kept.t * (1 + 1e-12), kept.t + dt)
+            dt = jnp.minimum(dt, switch * (1 + 1e-11) - kept.t)
         return kept._replace(dt=dt, steps=run.steps + 1)
 
     def batch(run: _Run, index: Array) -> tuple[_Run, Batches]:
@@ -145,8 +151,11 @@ def average(system: System, batches: Batches, totals: Array) -> tuple[Array, Arr
     rate = totals.sum(axis=0) / days
     scatter = ((totals - batches.days[:, None] * rate) ** 2).sum(axis=0) * BATCHES / (BATCHES - 1)
     # Infection that is still dying out looks neutral in logs, and each step adds its own error.
-    levels = jnp.maximum(batches.ends[:, system.pivot], _EXTINCT)
-    bias = jnp.abs(levels[-1] - levels[0]) + _TOLERANCE * batches.steps.sum()
+    levels = batches.ends[
+        :, np.flatnonzero(system.logs) if system.divisible else np.array([system.pivot])
+    ]
+    levels = levels if system.divisible else jnp.maximum(levels, _EXTINCT)
+    bias = jnp.abs(levels[-1] - levels[0]).max() + _TOLERANCE * batches.steps.sum()
     return rate, (jnp.sqrt(scatter) + bias) / days
 
 
@@ -197,6 +206,16 @@ def _spectrum(system: System, params: Params, y0: Array, steps: Any, days: Any) 
     return batches, *average(system, batches, batches.growth)
 
 
+def _survivors(system: System, batches: Batches) -> System | None:
+    """The face that a run went to, if a strain died out: its logarithm never settles."""
+    end = batches.ends[-1]
+    alive = system.logs & (end > end[system.logs].max() - 50)
+    lost = system.absences is not None and (alive != system.logs).any()
+    return (
+        next((face for face in system.faces if (face.logs == alive).all()), None) if lost else None
+    )
+
+
 def lyapunov_spectrum(
     model: Model, params: Params, *, days: float | None = None, y0: Any = None
 ) -> LyapunovSpectrum:
@@ -218,10 +237,12 @@ def lyapunov_spectrum(
         raise InputError("Nobody is infected in y0. Give it some infection.")
     length = (np.asarray(0 if days else THOROUGH_STEPS), np.asarray((days or 0.0) / BATCHES))
     batches, rates, errors = jax.device_get(_spectrum(system, bound, jnp.asarray(y0), *length))
+    if face := _survivors(system, batches):
+        batches, rates, errors = jax.device_get(_spectrum(face, bound, jnp.asarray(y0), *length))
     if not batches.ok.all():
         raise ConvergenceError(
-            "The orbit could not be followed to its end. Check that the model stays finite and "
-            "that its rates are per day, or ask for fewer days."
+            "The orbit could not be followed to its end. Check that the model stays finite, or "
+            "ask for fewer days."
         )
     order, elapsed = np.argsort(-rates), np.cumsum(batches.days)
     running = np.cumsum(batches.growth, axis=0) / elapsed[:, None]

@@ -1,0 +1,1 @@
+"""What evaluating a model shows of its structure: totals, counters, strains and forcing."""
