@@ -1,6 +1,8 @@
 """`jaxepi lyapunov`."""
 
-from typing import Annotated, Any
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated
 
 import typer
 
@@ -27,7 +29,7 @@ def lyapunov(
     """Find the Lyapunov exponents, and under a season draw a stroboscopic section."""
     import warnings
 
-    from jaxepi.dynamics.equilibria.system import prepare
+    from jaxepi.dynamics.equilibria.system import phase_plane, prepare
     from jaxepi.dynamics.long_runs.forcing import stroboscopic_section
     from jaxepi.dynamics.long_runs.global_stability import global_stability
     from jaxepi.dynamics.long_runs.lyapunov import lyapunov_spectrum
@@ -36,7 +38,8 @@ def lyapunov(
     from jaxepi.sweep.engine import FailedPoints
     from jaxepi.sweep.maps import orbit_diagram
 
-    study, axes = open_study(study_file, settings), grids([over] if over else [], "--over")
+    study = open_study(study_file, settings)
+    axes = grids([over] if over else [], "--over", study.spell)
     model, (params, notices) = study.model, study.point()
     if starts is not None and not 1 <= starts <= 100_000:
         raise InputError("--starts must be from 1 to 100,000.")
@@ -46,13 +49,17 @@ def lyapunov(
     names = ("exponents", "errors", "chaotic")
     result = {name: getattr(found, name) for name in names} | {"days": found.days[-1]}
     show, notices = [found.describe()], (*notices, *found.warnings)
-    pictures: dict[str, tuple[Any, Any]] = {"lyapunov": (long_runs.lyapunov, found)}
+    pictures: dict[str, tuple[Callable, object]] = {"lyapunov": (long_runs.lyapunov, found)}
+    x, y = phase_plane(model)
     if not prepare(model, params)[0].autonomous:
-        pictures["section"] = long_runs.section, stroboscopic_section(model, params)
+        pictures["section"] = (
+            partial(long_runs.section, x=x, y=y),
+            stroboscopic_section(model, params),
+        )
     if axes:
         with warnings.catch_warnings(action="ignore", category=FailedPoints):
             diagram = orbit_diagram(model, params, axes=axes)
-        pictures["orbit-diagram"] = maps.orbit_diagram, diagram
+        pictures["orbit-diagram"] = partial(maps.orbit_diagram, name=y), diagram
         if failed := diagram.attrs["failed_points"]:
             message = f"{failed:,} runs of the orbit diagram failed. Black lines mark them."
             notices += (Notice("failed-points", message),)

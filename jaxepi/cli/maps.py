@@ -81,13 +81,14 @@ def map(
     """Map stability, or other measures, over a grid of parameters."""
     import math
 
-    from jaxepi.files import atomic_path
+    from jaxepi.files import atomic_path, user_path
     from jaxepi.sweep.cluster import connect
     from jaxepi.sweep.engine import FailedPoints
     from jaxepi.sweep.maps import sweep_model
     from jaxepi.sweep.store import count
 
-    study, axes = open_study(study_file, settings), grids(over, "--over")
+    study = open_study(study_file, settings)
+    axes = grids(over, "--over", study.spell)
     params, notices = study.point(axes)
     measures = [name for item in measure or ["stability"] for name in item.split(",")]
     points = math.prod(len(values) for values in axes.values())
@@ -109,6 +110,6 @@ def map(
         for flag, (code, words) in _DOUBTS.items()
         if counts.get(flag)
     )
-    files = [store or saved, *_draw(result, out, study.name)]
+    files = [user_path(store) if store else saved, *_draw(result, out, study.name)]
     words = ", ".join(f"{number:,} {name}" for name, number in counts.items())
     emit({"unstable": None} | counts, as_json, show=[words], warnings=notices, files=files)

@@ -1,6 +1,6 @@
 """`jaxepi cycle` and `jaxepi branch`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -35,6 +35,7 @@ def cycle(
 ) -> None:
     """The periodic orbits, stable or not, with period, extremes and Floquet multipliers."""
     import jaxepi as je
+    from jaxepi.dynamics.equilibria.system import phase_plane
     from jaxepi.plot.style import canvas, save
 
     study = open_study(study_file, settings)
@@ -48,7 +49,7 @@ def cycle(
         show.append(f"Multipliers: {', '.join(numbers)}")
         left, right = canvas(1, 2, size=(10, 4))
         je.plot.cycles(found, ax=left)
-        je.plot.cycles(found, against="S", ax=right)
+        je.plot.cycles(found, against=phase_plane(study.model)[0], ax=right)
         files = [
             write_csv(
                 found[0].to_pandas().reset_index(),
@@ -56,7 +57,7 @@ def cycle(
             ),
             save(left, out_file(out, study.name, "cycle", suffix=".png")),
         ]
-    result: dict[str, Any] = records[0] if records else dict.fromkeys(_CYCLE_KEYS)
+    result = records[0] if records else dict.fromkeys(_CYCLE_KEYS)
     emit(
         result | {"cycles": records},
         as_json,
@@ -79,14 +80,14 @@ def branch(
     import jaxepi as je
     from jaxepi.plot.style import canvas, save
 
-    if len(spans := ranges(along, "--along")) != 1:
-        raise InputError("Give --along once, as in --along beta=0.1:1. For two, use jaxepi hopf.")
     study = open_study(study_file, settings)
+    if len(spans := ranges(along, "--along", study.spell)) != 1:
+        raise InputError("Give --along once, as in --along beta=0.1:1. For two, use jaxepi hopf.")
     params, warnings = study.point(spans)
     people = study.population if population is None else population
     diagram = je.branches(study.model, params, cycles=cycles, population=people, **spans)
     panels = canvas(2, size=(6.4, 7)) if diagram.cycles else canvas()
-    for ax, name in zip(panels, ("I", "period"), strict=False):
+    for ax, name in zip(panels, (None, "period"), strict=False):
         je.plot.branches(diagram, name, ax=ax)
     files = [
         write_csv(diagram.to_pandas(), out_file(out, study.name, "branch", *spans, suffix=".csv")),

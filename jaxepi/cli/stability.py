@@ -1,6 +1,7 @@
 """`jaxepi analyze` and `jaxepi hopf`."""
 
-from typing import Annotated, Any
+from typing import Annotated
+from warnings import catch_warnings
 
 import typer
 
@@ -13,7 +14,7 @@ Along = Annotated[
 ]
 
 
-def public(result: Any) -> dict[str, Any]:
+def public(result: object) -> dict[str, object]:
     """The fields of a result that belong in JSON."""
     return {name: value for name, value in vars(result).items() if not name.startswith("_")}
 
@@ -37,16 +38,24 @@ def analyze(
     """R0, critical coverage, and every equilibrium with its stability."""
     import jaxepi as je
     from jaxepi.dynamics.equilibria.system import prepare
+    from jaxepi.dynamics.equilibria.threshold import NotPeriodic
     from jaxepi.plot.style import canvas, save
 
     study = open_study(study_file, settings)
     model, (params, warnings) = study.model, study.point()
-    result: dict[str, Any] = {
-        "R0": je.reproduction_number(model, params),
-        "Q": je.invasion_threshold(model, params),
-        "critical_coverage": je.critical_coverage(model, params),
-    }
-    show: list[Any] = [", ".join(f"{name} = {value:.8g}" for name, value in result.items())]
+    with catch_warnings(record=True, action="always", category=NotPeriodic) as caught:
+        numbers = {
+            "R0": je.reproduction_number(model, params),
+            "Q": je.invasion_threshold(model, params),
+            "critical_coverage": je.critical_coverage(model, params),
+        }
+    doubts = {str(each.message) for each in caught if each.category is NotPeriodic}
+    warnings += tuple(Notice(*doubt.split(": ", 1)) for doubt in doubts)
+    if numbers["critical_coverage"] > 1:
+        message = "The infection persists outside people, so no coverage of people keeps it out."
+        warnings += (Notice("reservoir", message),)
+    result = dict[str, object](numbers)
+    show = [", ".join(f"{name} = {value:.8g}" for name, value in numbers.items())]
     if not prepare(model, params)[0].autonomous:
         notices = [*warnings, *_forcing_notices(len(model.infected))]
         return emit(result | {"equilibria": []}, as_json, show=show, warnings=notices)
@@ -72,10 +81,10 @@ def hopf(
     import jaxepi as je
     from jaxepi.plot.style import canvas, save
 
-    spans = ranges(along, "--along")
+    study = open_study(study_file, settings)
+    spans = ranges(along, "--along", study.spell)
     if len(spans) not in (1, 2):
         raise InputError("Give --along once or twice, as in --along epsilon=1e-5:1.")
-    study = open_study(study_file, settings)
     params, warnings = study.point(spans)
     found: Reported
     if len(spans) == 1:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxepi.plot import style
+from jaxepi.solve.simulate import AMOUNTS
 
 if TYPE_CHECKING:
     from jaxepi.dynamics.long_runs.global_stability import GlobalStability
@@ -46,8 +47,8 @@ def section(points: "Trajectory", /, x: str = "S", y: str = "I", *, ax: Axes | N
     distinct = len(np.unique(np.round(across / (np.abs(across).max() or 1.0), 4)))
     ax.scatter(across, up, s=3 if distinct > 30 else 30, color=style.BLUE, linewidths=0)
     ax.set(xscale=scale_for(across), yscale=scale_for(up))
-    ax.set_xlabel(style.text(f"{x} (share of the population)"))
-    ax.set_ylabel(style.text(f"{y} (share of the population)"))
+    unit = AMOUNTS[points.units]
+    ax.set(xlabel=style.text(f"{x} ({unit})"), ylabel=style.text(f"{y} ({unit})"))
     return ax
 
 

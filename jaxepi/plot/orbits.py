@@ -13,14 +13,15 @@ from jaxepi.dynamics.equilibria.system import TOTAL, headline, infected_people
 from jaxepi.errors import InputError, suggest
 from jaxepi.plot import style
 from jaxepi.plot.stability import finish, mark, parameter_axis, stability_lines
+from jaxepi.solve.simulate import AMOUNTS
 
-_UNITS = {"period": "days", "contact": "per day"} | dict.fromkeys("SEIR", "share of the population")
 
-
-def _label(name: str, known: Collection[str]) -> str:
+def _label(name: str, known: Collection[str], units: str) -> str:
     if name not in known:
         raise InputError(f"There is no '{name}' to draw. {suggest(name, known)}")
-    return style.text(f"{name} ({_UNITS[name]})" if name in _UNITS else name)
+    words = {"period": "days", "contact": "per day"}
+    words |= dict.fromkeys([*"SEIR", TOTAL], AMOUNTS[units])
+    return style.text(f"{name} ({words[name]})" if name in words else name)
 
 
 def cycles(
@@ -35,8 +36,8 @@ def cycles(
     ax = style.axes(ax)
     for orbit, colour in zip([found] if isinstance(found, Cycle) else found, cycle(style.COLOURS)):
         name = name or (TOTAL if TOTAL in orbit.values else orbit.infected[-1])
-        ax.set_ylabel(_label(name, orbit.values))
-        ax.set_xlabel(_label(against, orbit.values) if against else "time (days)")
+        ax.set_ylabel(_label(name, orbit.values, orbit.units))
+        ax.set_xlabel(_label(against, orbit.values, orbit.units) if against else "time (days)")
         x, stable = orbit[against] if against else orbit.t, np.full(len(orbit.t), orbit.stable)
         stability_lines(ax, x, orbit[name], stable, f"cycle of {orbit.period:.4g} days", colour)
         if 0 < 1000 * orbit.min[name] < orbit.max[name]:
@@ -48,7 +49,7 @@ def branches(diagram: Diagram, /, name: str | None = None, *, ax: Axes | None = 
     """Prevalence, the state `name`, or "period", along the parameter. Cycles show both extremes."""
     ax, ((along, span),) = style.axes(ax), diagram.ranges.items()
     name = name or headline(diagram.model)
-    ax.set_ylabel(_label(name, [*diagram.model.states, TOTAL, "period"]))
+    ax.set_ylabel(_label(name, [*diagram.model.states, TOTAL, "period"], diagram.model.units))
 
     def height(state: Mapping[str, Scalar]) -> Scalar:
         parts = infected_people(diagram.model) if name == TOTAL and name not in state else [name]

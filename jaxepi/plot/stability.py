@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import TickedStroke, withStroke
 
 from jaxepi.dynamics.equilibria.all_equilibria import Equilibrium
+from jaxepi.dynamics.equilibria.system import TOTAL
 from jaxepi.dynamics.hopf.boundary import Boundary
 from jaxepi.dynamics.hopf.points import Bifurcation, HopfPoints
 from jaxepi.models.model import Model
@@ -86,11 +87,12 @@ def eigenvalues(states: Iterable[Equilibrium], /, *, ax: Axes | None = None) -> 
     for state, colour, marker in zip(states, cycle(style.COLOURS), cycle("os^Dv")):
         kind = "endemic" if state.endemic else "disease-free"
         label = f"{'stable' if state.stable else 'unstable'} {kind} state"
-        if state.endemic and "I" in state.state:
-            label += f", I = {state.state['I']:.3g}"
+        values = state.outputs | state.state
+        if state.endemic and (name := next((x for x in ("I", TOTAL) if x in values), None)):
+            label += f", {name} = {values[name]:.3g}"
         face = colour if state.stable else "none"
-        values = state.eigenvalues
-        ax.plot(values.real, values.imag, marker, color=colour, mfc=face, label=label)
+        own = state.eigenvalues
+        ax.plot(own.real, own.imag, marker, color=colour, mfc=face, label=label)
     ax.axvline(0, color=style.GREY, linewidth=1)
     ax.set(xlabel="real part (per day)", ylabel="imaginary part (per day)")
     return finish(ax, "No equilibrium")

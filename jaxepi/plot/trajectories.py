@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxepi.plot import style
-from jaxepi.solve.simulate import Trajectory
+from jaxepi.solve.simulate import AMOUNTS, Trajectory
 
 
 def trajectory(
@@ -21,7 +21,7 @@ def trajectory(
         ax.plot(solution.t[: len(values)], values, color=colour, label=style.text(name))
     style.time_axis(ax, solution.t)
     shares = not {"Rt", "contact"} & set(names)
-    unit = "people" if solution.units == "people" else "share of the population"
+    unit = AMOUNTS[solution.units]
     if all(len(solution[name]) < len(solution.t) for name in names):
         unit += ", in each interval"
     ax.set_ylabel(unit if shares else style.text(", ".join(names)))

@@ -19,6 +19,7 @@ from jaxepi.solve.solvers import EXPLICIT, IMPLICIT, explicit, usable
 from jaxepi.tables import DataFrame, through_time
 
 MAX_DAYS = 1e8
+AMOUNTS = {"fractions": "share of the population", "people": "people"}  # What a state is, in words.
 
 
 class Trajectory(eqx.Module):

@@ -17,7 +17,7 @@ from jaxepi.dynamics.long_runs.lyapunov import require_ordinary
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
-from jaxepi.solve.simulate import MAX_DAYS
+from jaxepi.solve.simulate import AMOUNTS, MAX_DAYS
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
 from jaxepi.sweep import simulated
 from jaxepi.sweep.engine import merge_axes, run
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 MEASURES = (*LINEAR, "cycle", "outbreak", "lyapunov")
 _UNITS = dict.fromkeys(["growth_rate", "lyapunov", "lyapunov_error"], "per day")
 _UNITS |= dict.fromkeys(["linear_period", "period", "peak_day"], "days")
-_AMOUNTS = ("amplitude", "cycle_max", "cycle_min", "peak", "final_size")
+_SIZES = ("amplitude", "cycle_max", "cycle_min", "peak", "final_size")
 
 
 @functools.lru_cache(maxsize=64)
@@ -87,8 +87,7 @@ def _prepared(model: Model, params: Params, grid: Grid) -> tuple[System, dict[st
 def _described(system: System, params: Params, grid: Grid) -> dict[str, dict[str, Any]]:
     known = {name: system.model.parameter(name) for name in grid.columns}
     units = _UNITS | {name: kind.unit for name, kind in known.items() if kind and kind.unit}
-    amount = "people" if system.model.units == "people" else "share of the population"
-    units |= dict.fromkeys(_AMOUNTS, amount)
+    units |= dict.fromkeys(_SIZES, AMOUNTS[system.model.units])
     fixed = {name: value.tolist() for name, value in params.items() if name not in known}
     attrs: dict[str, dict[str, Any]] = {name: {"units": unit} for name, unit in units.items()}
     return attrs | {"": {"parameters": json.dumps(fixed)}}

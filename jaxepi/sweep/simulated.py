@@ -30,8 +30,8 @@ def outbreak(model: Model, params: Params, days: float, solver: diffrax.Abstract
     """The highest prevalence from the model's start, and the share infected by day `days`."""
     samples, counts = int(np.clip(days, 256, 8192)), model.new_infections is not None
 
-    def look(span: Array, _: None) -> tuple[Array, tuple]:
-        ts = jnp.append(jnp.linspace(span[0], span[1], samples), days)
+    def look(span: Array, shares: Array) -> tuple[Array, tuple]:
+        ts = jnp.append(jnp.minimum(span[0] + (span[1] - span[0]) * shares, span[1]), days)
         run = solve(model, params, ts, tolerance=TOLERANCE, incidence=counts, solver=solver)
         prevalence = _prevalence(model, run.values)
         top = jnp.argmax(prevalence[:-1])
@@ -39,8 +39,10 @@ def outbreak(model: Model, params: Params, days: float, solver: diffrax.Abstract
         around = ts[jnp.clip(top + np.array([-1, 1]), 0, samples - 1)]
         return around, (prevalence[top], ts[top], size, prevalence[-1], run.ok)
 
-    # The second look is at the neighbourhood of the first one's peak.
-    _, (peak, day, size, left, ok) = lax.scan(look, jnp.array([0.0, days]), length=2)
+    # The first look is closest at the start, since in years an outbreak is over in a unit of time.
+    # The second is at the neighbourhood of the first one's peak.
+    shares = jnp.linspace(0, 1, samples) ** np.array([[2], [1]])
+    _, (peak, day, size, left, ok) = lax.scan(look, jnp.array([0.0, days]), shares)
     found = {"peak": peak[1], "peak_day": day[1], "ongoing": left[0] > 1e-4 * peak[1]}
     return found | {"ok": ok.all()} | ({"final_size": size[0]} if counts else {})
 

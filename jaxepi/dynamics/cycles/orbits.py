@@ -45,6 +45,7 @@ class Cycle:
     t: np.ndarray
     values: dict[str, np.ndarray]
     infected: tuple[str, ...]
+    units: str = "fractions"
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.values[name]
@@ -152,6 +153,7 @@ def _describe(chart: Chart, rough: Solution) -> tuple[Cycle, float] | None:
         infected=tuple(
             n for n in system.model.infected if system.names.index(n) not in system.absent
         ),
+        units=system.model.units,
     )
     return cycle, trough(orbit, system.logs)
 

@@ -38,6 +38,13 @@ def headline(model: Model) -> str:
     return "I" if "I" in names else names[0] if len(names) == 1 else TOTAL
 
 
+def phase_plane(model: Model) -> tuple[str, str]:
+    """Two states to draw against each other: S and I, or the nearest that the model has."""
+    healthy = [name for name in model.hosts if name not in model.infected] or model.states
+    across = "S" if "S" in model.states else healthy[0]
+    return across, "I" if "I" in model.states else infected_people(model)[-1]
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class System:

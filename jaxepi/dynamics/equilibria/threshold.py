@@ -23,6 +23,10 @@ from jaxepi.models.parameters import is_traced
 _USE_FLOWS = "or declare the model with from_flows, which needs no guess"
 
 
+class NotPeriodic(UserWarning):
+    """The rates swing, but cannot be averaged over the model's period."""
+
+
 @jax.jit
 def _at_naive(model: Model, params: Params) -> tuple[Generations, State]:
     y = jnp.asarray(model.naive)
@@ -70,7 +74,7 @@ def _generations(model: Model, params: Params, naive: bool) -> tuple[Generations
             f"The rates rise and fall, but do not repeat every {model.period:g}, so they are taken "
             "at time 0. To have a season averaged, give the model its period."
         )
-        warnings.warn(f"not-periodic: {message}", stacklevel=3)
+        warnings.warn(f"not-periodic: {message}", NotPeriodic, stacklevel=3)
     return found, y
 
 
