@@ -33,8 +33,9 @@ def declare(
     if written["population"] is not None:
         Parameter(0.0, excludes_low=True).check("population", written["population"])
     draft = Draft(written)
-    ranges = inferred_ranges(draft) | dict(written["ranges"])
-    return replace(Model.of(draft.finish(), ranges=ranges), **settings), draft.notices
+    declaration = draft.finish()
+    ranges = inferred_ranges(draft, declaration) | dict(written["ranges"])
+    return replace(Model.of(declaration, ranges=ranges), **settings), draft.notices
 
 
 def from_flows(

@@ -9,7 +9,9 @@ import hashlib
 import re
 import types
 import uuid
+import weakref
 from collections.abc import Callable
+from numbers import Number
 from typing import NamedTuple
 
 import jax
@@ -20,6 +22,7 @@ from jaxepi.custom_types import Params, PyTree, Scalar
 from jaxepi.models.parameters import Recorder, is_traced
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_TOKENS: dict[int, str] = {}
 
 
 class Digest(NamedTuple):
@@ -74,32 +77,42 @@ class _Walk:
             for each in value:
                 self.setting(key, each)
         elif key == "callback":
-            self.callbacks.append(_identity(getattr(value, "callback_func", value), set()))
+            self.callbacks.append(_captured(getattr(value, "callback_func", value)))
         elif not callable(value) or isinstance(value, type):
             self.note(key, _ADDRESS.sub("", repr(value)))
 
 
-def _identity(value: object, seen: set[int]) -> str:
-    """What a callback took with it when it was traced. The rest it reads afresh at each call.
+def _token(value: object) -> str:
+    """A name for an object that no other gets, as it might get its id once it is gone."""
+    if id(value) not in _TOKENS:
+        try:
+            weakref.finalize(value, _TOKENS.pop, id(value), None)
+        except TypeError:
+            return uuid.uuid4().hex
+        _TOKENS[id(value)] = uuid.uuid4().hex
+    return _TOKENS[id(value)]
 
-    Compiled code keeps its callback alive, so no other object can come to have the same id.
-    """
-    if isinstance(value, int | float | complex | str | bytes | None):
+
+def _captured(value: object, within: frozenset[int] = frozenset()) -> str:
+    """What a callback took with it when it was traced. The rest it reads afresh at each call."""
+    if isinstance(value, Number | str | bytes | None | np.dtype | jax.tree_util.PyTreeDef):
         return repr(value)
-    if id(value) in seen:
-        return "again"
-    seen = seen | {id(value)}
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return f"{value.shape} {value.dtype} {hashlib.sha256(value.tobytes()).hexdigest()}"
+    if id(value) in within:
+        return "itself"
+    within |= {id(value)}
     if isinstance(value, types.FunctionType):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        keywords = tuple((value.__kwdefaults__ or {}).items())
-        value = (value.__code__, id(value.__globals__), value.__defaults__, keywords, *cells)
+        value = (value.__code__, value.__defaults__, value.__kwdefaults__, *cells)
     elif isinstance(value, types.MethodType):
         value = (value.__func__, value.__self__)
     elif isinstance(value, functools.partial):
-        value = (value.func, value.args, tuple(value.keywords.items()))
-    if isinstance(value, tuple):
-        return f"({', '.join(_identity(each, seen) for each in value)})"
-    return hex(id(value))
+        value = (value.func, value.args, value.keywords)
+    if isinstance(value, tuple | list | dict):
+        items = value.items() if isinstance(value, dict) else value
+        return f"({', '.join(_captured(each, within) for each in items)})"
+    return _token(value)
 
 
 def digest(function: Callable[[Params, Scalar, Scalar], PyTree], params: Params) -> Digest:

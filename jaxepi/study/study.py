@@ -85,8 +85,9 @@ class Study:
             for factor in (*model.policy, *model.drift) if self.tables.has_flows else ():
                 if factor.on not in known:
                     raise InputError(
-                        f"a policy or a drift is on '{factor.on}', which no flow reads. Set `on` "
-                        f"to the parameter that it multiplies. {suggest(factor.on, given)}"
+                        f"a policy or a drift is on '{factor.on}', which is no parameter of the "
+                        "flows. Set `on` to the one that it multiplies. "
+                        f"{suggest(factor.on, given)}"
                     )
             if len(given) < len(self.tables.parameters):
                 raise InputError(

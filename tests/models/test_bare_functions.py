@@ -75,6 +75,18 @@ def test_a_callback_is_right_when_what_it_captured_changes():
     assert model.fingerprint({}) is None
 
 
+@pytest.mark.parametrize("hold", [np.array, lambda x: [x], Decay])
+def test_what_a_callback_holds_for_one_trace_is_not_mistaken_for_the_next(hold):
+    rates = iter(range(20))
+
+    def field(t, y, params):
+        held = hold(next(rates))
+        return y * jax.pure_callback(lambda: held, jax.ShapeDtypeStruct((), float))
+
+    model = je.Model(field, ["I"])
+    assert len({model.current({}).revision for _ in range(20)}) == 20
+
+
 def test_the_fingerprint_is_the_same_in_another_process():
     code = (
         "import jaxepi as je; print(je.SIR(kernel='instant', message='incidence').fingerprint({}))"

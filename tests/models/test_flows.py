@@ -143,6 +143,22 @@ def test_a_model_survives_json_and_pickle(make):
     assert {*copies} == {make()} != {hospital()}
 
 
+def test_importation_and_a_listed_relapse_are_new_infections():
+    more = Flow("travel", "S", "I", "0.1*S/(S + I + R)"), Flow("relapse", "R", "I", "0.1*R")
+    incidence = sir(*more, infected=["I"]).flow("incidence", 0.0, np.array([0.5, 0.1, 0.4]), P)
+    assert incidence == pytest.approx(0.025 + 0.05 + 0.04)
+
+
+def test_a_kernel_may_have_its_rate_defined():
+    model = sir(response="hyperbolic", kernel=je.Erlang(2), define={"epsilon": "2/wait"})
+    assert model.derived(model.bind(P | {"zeta": 1, "k": 1, "wait": 9}))["mean_delay"] == 9
+
+
+def test_a_parameter_given_in_vain_is_reported():
+    with pytest.warns(UserWarning, match="does not use the parameter 'mu'"):
+        sir().bind(P | {"mu": 0.01})
+
+
 def test_a_flow_may_share_its_name_with_its_parameter():
     model = sir(Flow("waning", "R", "S", "waning * R"))
     assert model.flow("waning", 0.0, np.array([0.5, 0.1, 0.4]), P | {"waning": 0.5}) == 0.2
@@ -166,6 +182,15 @@ def test_a_flow_may_share_its_name_with_its_parameter():
         (lambda: sir(Flow("f", "R", "S", "sqrt(R)", stages=2)), "'f' leaves R, which has stages"),
         (lambda: sir(states="SIRM", message="I"), "'M' is the information"),
         (lambda: hospital(response="quadratic"), "read M already"),
+        (
+            lambda: sir(Flow("f", "I", "A", "I"), Flow("g", "A", "I", "A"), states="SIRA"),
+            "A may be",
+        ),
+        (
+            lambda: sir(Flow("f", None, "W", "I"), Flow("g", "S", "I", "S*W"), states="SIRW"),
+            "through W",
+        ),
+        (lambda: sir(flows=[Flow("f", "S", "X", "S*X")], states="SX"), "there is no E or I"),
         (lambda: sir(units="persons"), "Unknown units"),
         (lambda: sir().bind(P | {"I0": 10}), "I0 = 10 is out of range"),
         (lambda: sir(initial={"S": 990}).bind(P), 'total of 990.*units = "people"'),

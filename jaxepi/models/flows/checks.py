@@ -1,6 +1,6 @@
-"""What a declaration must not do: define a name by itself, drain an empty state, start below 0."""
+"""What a declaration must not do, such as define a name by itself or drain an empty state."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ from jaxepi.custom_types import Params, Scalar
 from jaxepi.errors import InputError
 from jaxepi.models.flows import graph
 from jaxepi.models.flows.declaration import Declaration
-from jaxepi.models.flows.scope import circular
+from jaxepi.models.flows.scope import Scope, circular
 from jaxepi.models.flows.terms import Term, height, names_in, show
 
 MAX_DEPTH = 100
@@ -48,13 +48,19 @@ def require_fixed_switches(declaration: Declaration) -> None:
             )
 
 
+def _scope(declaration: Declaration, t: Scalar, y: np.ndarray, params: Params, M: Scalar) -> Scope:
+    """In NumPy, with a value for any M that is no state."""
+    scope = declaration.scope(t, y, params, np)
+    return scope.fixing({"M": M}) if declaration.kernel and not declaration.memory else scope
+
+
+def _emptied(declaration: Declaration, y: np.ndarray, states: Iterable[str]) -> np.ndarray:
+    return (y.T * ~np.isin(declaration.states, list(states))).T
+
+
 def _refuse_drain(declaration: Declaration, t: Scalar, y: np.ndarray, params: Params) -> None:
-    for place, state in enumerate(declaration.compartments):
-        emptied = y.copy()
-        emptied[place] = 0.0
-        scope = declaration.scope(t, emptied, params, np)  # type: ignore[arg-type]
-        if declaration.kernel and not declaration.memory:
-            scope = scope.fixing({"M": y[0]})
+    for state in declaration.compartments:
+        scope = _scope(declaration, t, _emptied(declaration, y, [state]), params, y[0])
         for flow in declaration.flows:
             if flow.source == state and np.any(scope.value(flow.rate) > 1e-12):
                 raise InputError(
@@ -64,18 +70,41 @@ def _refuse_drain(declaration: Declaration, t: Scalar, y: np.ndarray, params: Pa
                 )
 
 
-def require_no_drain(declaration: Declaration) -> None:
-    """Try expressions at scattered states, times and parameters, with each source at zero."""
+def _refuse_carriers(declaration: Declaration, t: Scalar, y: np.ndarray, params: Params) -> None:
+    """Refuse a state that the infected fill and that infects others, but is not listed."""
+    infected, flows = {*declaration.infected}, declaration.flows
+    reads = {flow: graph.reads([flow.rate], declaration.named) for flow in flows}
+    filled = set(infected)
+    while more := {f.target for f in flows if f.target and reads[f] & filled} - filled:
+        filled |= more
+    infections = graph.infections(flows, declaration.infected)
+    exposed = {flow.source for flow in infections if reads[flow] & infected}
+    for flow in infections:
+        suspects = (filled & reads[flow]) - infected - exposed - {flow.source}
+        without, with_none = (
+            _scope(declaration, t, _emptied(declaration, y, gone), params, y[0]).value(flow.rate)
+            for gone in (infected, infected | suspects)
+        )
+        if flow.source and np.any(without > 0) and not np.any(with_none > 0):
+            raise InputError(
+                f"The flow '{flow.name}' goes on infecting when the infected states are empty, "
+                f"through {' or '.join(sorted(suspects))}. List as infected each state that "
+                "transmits."
+            )
+
+
+def probe_expressions(declaration: Declaration) -> None:
+    """Try the rates at scattered states, times and parameters, with some states empty."""
     rng = np.random.default_rng(0)
 
     def scattered(low: float, high: float, *shape: int) -> np.ndarray:
         return 10 ** rng.uniform(low, high, (*shape, _PROBES))
 
-    names = graph.reads(declaration.changes.values(), declaration.named) - {"pi"}
+    names = graph.reads([flow.rate for flow in declaration.flows], declaration.named) - {"pi"}
     params = {name: scattered(-2, 1) for name in sorted(names)}
-    with np.errstate(all="ignore"):
-        y = scattered(-2, 0, len(declaration.states))
-        _refuse_drain(declaration, scattered(-2, 4), y, params)
+    t, y = scattered(-2, 4), scattered(-2, 0, len(declaration.states))
+    _refuse_drain(declaration, t, y, params)
+    _refuse_carriers(declaration, t, y, params)
 
 
 def check_values(declaration: Declaration, params: Params) -> None:
@@ -113,9 +142,7 @@ def _checked_start(declaration: Declaration, values: Mapping[str, Scalar]) -> np
 def _check_flows(declaration: Declaration, y: np.ndarray, params: Params) -> None:
     # A little in every state, so that the flows out of the empty ones show their signs.
     y = y + 1e-12 * (y.max() or 1.0)
-    scope = declaration.scope(0.0, y, params, np)
-    if declaration.kernel and not declaration.memory:
-        scope = scope.fixing({"M": params.get("M0", y.min())})
+    scope = _scope(declaration, 0.0, y, params, params.get("M0", y.min()))
     for flow in declaration.flows:
         if not np.isfinite(rate := scope.value(flow.rate)).all():
             raise InputError(

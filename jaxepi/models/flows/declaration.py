@@ -16,6 +16,7 @@ from jaxepi.models.flows.graph import Edge, Names
 from jaxepi.models.flows.scope import Scope
 from jaxepi.models.flows.terms import Call, Given, Node, Term, combine, optional, walk
 from jaxepi.models.kernels import Erlang, Kernel, stage_rates
+from jaxepi.models.parameters import Overlay
 
 type Pairs[T] = tuple[tuple[str, T], ...]
 
@@ -154,6 +155,10 @@ class Declaration:
         return rates + [term for _, term in self.definitions + self.starts]
 
     @cached_property
+    def names_read(self) -> set[str]:
+        return graph.reads(self._terms, self.named)
+
+    @cached_property
     def has_functions(self) -> bool:
         """Whether any part is a user's own Python."""
         calls = (isinstance(each, Call) for term in self._terms for each in walk(term))
@@ -193,11 +198,17 @@ class Declaration:
     def scope(self, t: Time, y: StateLike, params: Params, xp: ModuleType = jnp) -> Scope:
         return Scope(self.named, params, t, self._places, y, xp)
 
+    def _stage_rates(self, params: Params) -> list[Scalar]:
+        """A kernel's rate may be defined, as in epsilon = "2 / mean_delay"."""
+        names = [x for x in ("acquisition", "epsilon") if self.memory and x in self.named]
+        defined: Params = {name: Scope(self.named, params)[name] for name in names}
+        return stage_rates(self.kernel, Overlay(params, defined) if defined else params)
+
     def __call__(self, t: Time, y: State, params: Params) -> list[Scalar]:
         scope = self.scope(t, y, params)
         changes = [scope.value(term) for term in self.changes.values()]
         sources = ("message", *self.memory)
-        for index, rate in enumerate(stage_rates(self.kernel, params)):
+        for index, rate in enumerate(self._stage_rates(params)):
             changes.append(rate * (scope[sources[index]] - scope[sources[index + 1]]))
         return changes
 
@@ -234,7 +245,7 @@ class Declaration:
     def derived(self, params: Params) -> dict[str, Scalar]:
         if self.kernel == "fixed":
             return {"mean_delay": params["delay"]}
-        rates = stage_rates(self.kernel, params)
+        rates = self._stage_rates(params)
         return {"mean_delay": sum(1 / rate for rate in rates)} if rates else {}
 
     def wholly_susceptible(self, y: State) -> Array:

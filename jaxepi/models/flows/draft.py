@@ -99,6 +99,8 @@ class Draft:
         }
         self.check_names()
         checks.require_order(self.named)
+        if given is None:
+            self.check_usual_infected()
         self.hosts = self.find_hosts()
         self.attach_information()
         self.starts = self.find_starts()
@@ -132,6 +134,22 @@ class Draft:
                         "unclear elsewhere, or circular. Rename the flow."
                     )
 
+    def check_usual_infected(self) -> None:
+        """E and I are all the infected only if nobody passes between them by way of another."""
+        filled = {flow.target for flow in self.flows if flow.source in self.infected}
+        between = [
+            flow.source
+            for flow in graph.infections(self.flows, self.infected)
+            if flow.source in filled - {None}
+            and graph.reads([flow.rate], self.named).isdisjoint({*self.infected, "state"})
+        ]
+        if between or not self.infected:
+            doubt = f"{between[0]} may be infected too" if between else "there is no E or I"
+            raise InputError(
+                f"It is unclear which states are infected: {doubt}. List them as infected, from "
+                f"{', '.join(self.states)}."
+            )
+
     def find_hosts(self) -> Names:
         if self.written["hosts"] is not None:
             return _names("hosts", self.written["hosts"], self.states)
@@ -160,6 +178,8 @@ class Draft:
         self.kernel = self.kernel or "exponential"
         for name in {"M", *memory_states(self.kernel)} & {*self.states, *self.definitions}:
             raise InputError(f"'{name}' is the information that the kernel makes. Rename yours.")
+        if self.kernel == "fixed" and "delay" in self.definitions:
+            raise InputError("A fixed delay must be a parameter. Move delay to the parameters.")
         self.definitions["message"] = self.message()
         self.outputs.append("M")
         if response:
@@ -257,5 +277,5 @@ class Draft:
         checks.require_order(declaration.at_start({}).named)
         checks.require_fixed_switches(declaration)
         if not declaration.has_functions:
-            checks.require_no_drain(declaration)
+            checks.probe_expressions(declaration)
         return declaration

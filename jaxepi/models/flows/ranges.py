@@ -2,10 +2,11 @@
 
 import math
 
+from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.draft import Draft
 from jaxepi.models.flows.parser import parse
 from jaxepi.models.flows.parts import MESSAGES
-from jaxepi.models.flows.terms import Node, Term, names_in
+from jaxepi.models.flows.terms import Given, Node, Term, names_in
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter, fraction, start_name, start_range
 
 # Anybody's gamma is positive, and its size is likely ours; but it may well mean something else.
@@ -54,11 +55,16 @@ def _of_information(draft: Draft) -> dict[str, Parameter]:
     return known
 
 
-def inferred_ranges(draft: Draft) -> dict[str, Parameter]:
+def inferred_ranges(draft: Draft, declaration: Declaration) -> dict[str, Parameter]:
     known = {"beta": FAMILY_PARAMETERS["beta"]}
     for name in _POSITIVE:
         known[name] = FAMILY_PARAMETERS[name]._replace(meaning="", unit="", excludes_low=False)
-    for state in draft.states:
-        span = start_range(state, draft.written["units"], state in draft.infected)
-        known[start_name(state)] = span if state in draft.hosts else span._replace(high=math.inf)
+    for state, start in declaration.starts:
+        name = start.names[0] if isinstance(start, Given) else start_name(state)
+        span = start_range(state, declaration.units, state in declaration.infected)
+        known[name] = span if state in declaration.hosts else span._replace(high=math.inf)
+    # A parameter with no range is reported if it is given in vain.
+    known = {
+        k: v for k, v in known.items() if k in declaration.names_read or declaration.has_functions
+    }
     return known | _shares(draft) | (_of_information(draft) if draft.kernel else {})
