@@ -69,3 +69,28 @@ def test_the_study_from_init_fits_as_it_stands():
     # The fit must explain the counts about as well as their own running mean does.
     smooth = np.convolve(np.pad(counts, 1, "edge"), np.ones(3) / 3, "valid")
     assert fit.log_likelihood > nbinom.logpmf(counts, 20, 20 / (20 + smooth)).sum() - 5
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "start", "edges", "values"),
+    [
+        ("d,n\n2022-01-08,4\n2022-01-15,\n2022-01-22,6", "--dated-by end --blank zero",
+         "2022-01-02", [0, 7, 14, 21], [4, 0, 6]),
+        ("d,n\n2022-01-08,4\n2022-01-10,9\n2022-01-15,11", "--cumulative --step uneven",
+         "2022-01-09", [0, 2, 7], [5, 2]),
+        ("d,age\n2022-01-08,4\n2022-01-10,9\n2022-01-10,9", "--count-rows",
+         "2022-01-08", [0, 1, 2, 3], [1, 0, 2]),
+    ],
+)  # fmt: skip
+def test_read_and_init_take_every_shape(command, text, flags, start, edges, values):
+    Path("a.csv").write_text(text)
+    result = command("read", "a.csv", *flags.split(), "--json").json
+    assert (result["start"], result["edges"], result["values"]) == (start, edges, values)
+    assert (result["step_days"] is None) == ("uneven" in flags)
+    assert command("init", "a.csv", *flags.split(), "--population", 1000).code == 0
+    series = load_study("a.toml").data.observed[0].series
+    assert (series.label(0), series.edges.tolist(), series.values.tolist()) == (
+        start,
+        edges,
+        values,
+    )

@@ -150,6 +150,9 @@ def test_blanks_and_absent_rows_as_zeros(read):
     assert window.values.tolist() == [0]
     lone = read("day,n\n1,4\n3,1\n10,2\n31,7\n", blank="zero")
     assert (len(lone), lone.values.sum(), lone.warnings) == (31, 14, ())
+    assert read("day,n\n0,3\n7,\n21,4\n", blank="zero").values.tolist() == [3, 0, 0, 4]
+    reports = read("day,n\n1,5\n4,\n9,17\n11,3\n", blank="zero", step="uneven", start=2)
+    assert (reports.values.tolist(), reports.edges.tolist()) == ([0, 17, 3], [0, 3, 8, 10])
     wide = "place,3/13/20,3/14/20,3/15/20\nA,1,,2\nB,,,\n"
     assert read(wide, where={"place": "B"}, blank="zero").values.tolist() == [0, 0, 0]
 
@@ -160,6 +163,8 @@ def test_a_running_total_that_starts_late(read):
     assert read(text, where={"place": "B"}, **options).values.tolist() == [0, 0, 2, 0, 5, 0]
     assert_array_equal(read(text, sum_over="place", **options).values, [nan, 2, 5, 4, 6, 6])
     assert read(text, sum_over="place", start=5, **options).values.tolist() == [6, 6]
+    late = read(text, where={"place": "B"}, step="uneven", **options)
+    assert (late.values.tolist(), late.edges.tolist()) == ([0, 2, 5], [0, 1, 2, 4])
 
 
 CASES = (

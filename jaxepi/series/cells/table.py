@@ -82,7 +82,9 @@ class Table:
         found = [i for i, own in enumerate(self.names) if own == name]
         found = found or [i for i, own in enumerate(self.names) if fold(own) == fold(name)]
         # A header may be written as a comment.
-        found = found or [i for i, own in enumerate(self.names) if fold(own) == f"# {fold(name)}"]
+        found = found or [
+            i for i, own in enumerate(self.names) if fold(own).lstrip("# ") == fold(name)
+        ]
         if not found:
             raise InputError(
                 f"There is no column '{name}' (given as {purpose}). {suggest(name, self.names)}"

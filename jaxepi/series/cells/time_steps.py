@@ -88,7 +88,8 @@ def sparse_grid(days: np.ndarray, dated: bool, cases: bool) -> Grid | None:
     if (dated and len(days) > 2 and is_monthly(days)) or (is_gap_free(days) and not cases):
         return None
     step = int(np.gcd.reduce(np.diff(days).astype(np.int64), initial=0))
-    believed = step > 1 and len(days) > 2 and (len(days) - 1) * np.log(step) > np.log(300)
+    odds = 300 if cases else 40
+    believed = step > 1 and len(days) > 2 and (len(days) - 1) * np.log(step) > np.log(odds)
     return Grid(float(days[0]), float(step) if believed else 1.0)
 
 

@@ -106,7 +106,16 @@ def _read(
     )
     if carried and window.grid.position(np.nanmin(timeline.days, keepdims=True))[0] > first:
         values[0] = np.nan  # of the time before it starts, the table says nothing
+    intervals = np.arange(size)
+    if rules.blank_is_zero and rules.uneven:
+        # Zeros are filled in only where there was a report to hold them.
+        dates = np.unique(timeline.days[~np.isnan(timeline.days)])
+        reported = np.isin(intervals, window.grid.position(dates) - first)
+        if carried:
+            given = slots[used][~np.isnan(numbers)]
+            reported &= np.isin(intervals, given) | (intervals < given.min(initial=size))
+        values[~reported] = np.nan
     cells, index = table.distinct(column)
     told = np.array([not is_missing(cell) and to_number(cell) != 0 for cell in cells], bool)[index]
-    withheld = np.isnan(values) & np.isin(np.arange(size), slots[used][told])
+    withheld = np.isnan(values) & np.isin(intervals, slots[used][told])
     return values, withheld, about_numbers + about_rows
