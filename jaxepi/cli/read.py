@@ -137,7 +137,12 @@ def _save(series: Series, out: Path, stem: str) -> list[Path]:
 
     table = series.to_pandas().reset_index(allow_duplicates=True)
     if series.spacing == "uneven":
-        table.insert(1, "days", np.diff(series.edges), allow_duplicates=True)
+        # Dated by its last day, each value is read again as it was.
+        lengths = np.diff(series.edges).round().astype(int)
+        day = np.timedelta64(1, "D") if series.dates.dtype.kind == "M" else 1
+        table.isetitem(0, series.dates + (lengths - 1) * day)
+        table.columns = [f"{table.columns[0]}_ending", series.name]
+        table.insert(1, "days", lengths, allow_duplicates=True)
     return [
         write_csv(table, out_file(out, stem, "series", suffix=".csv")),
         save(draw(series, ax=canvas()[0]), out_file(out, stem, "series", suffix=".png")),

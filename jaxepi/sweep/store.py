@@ -35,7 +35,6 @@ from jaxepi.sweep.store_record import (
 
 if TYPE_CHECKING:
     import xarray as xr
-    import zarr
 
 
 _BLOCKS_TO_CONFIRM, _POINTS_TO_CONFIRM = 64, 1024
@@ -235,7 +234,7 @@ class ZarrStore:
         return load_sweep(self.path)
 
 
-def count(flags: "np.ndarray | zarr.Array | xr.DataArray") -> int:
+def count(flags: Any) -> int:
     """How many entries of an array are true, reading only a part of it at a time."""
     row = math.prod(flags.shape[1:])
     if row > 2**24:

@@ -87,6 +87,9 @@ def test_read_and_init_take_every_shape(command, text, flags, start, edges, valu
     result = command("read", "a.csv", *flags.split(), "--json").json
     assert (result["start"], result["edges"], result["values"]) == (start, edges, values)
     assert (result["step_days"] is None) == ("uneven" in flags)
+    assert command("read", "a.csv", *flags.split(), "--out", ".").code == 0
+    again = read_series("a-series.csv", step="uneven" if "uneven" in flags else None)
+    assert (again.label(-1), again.values.tolist()) == (result["dates"][-1], values)
     assert command("init", "a.csv", *flags.split(), "--population", 1000).code == 0
     series = load_study("a.toml").data.observed[0].series
     assert (series.label(0), series.edges.tolist(), series.values.tolist()) == (

@@ -14,14 +14,18 @@ from jaxepi.series.cells.dates import (
     parse_date,
     possible_days,
     resolve,
-    time_unit,
     written_date,
 )
 from jaxepi.series.cells.numbers import is_number, to_number
 from jaxepi.series.cells.numeric_dates import counted_days, numeric_reading
+from jaxepi.series.cells.readings import (
+    likelier_as_days,
+    most_regular,
+    possible_readings,
+    refuse_half_converted,
+)
 from jaxepi.series.cells.table import Table
-from jaxepi.series.cells.text import words
-from jaxepi.series.cells.time_steps import day_label, is_gap_free
+from jaxepi.series.cells.time_steps import day_label
 from jaxepi.series.rules import Rules, When
 from jaxepi.series.wording import option, quoted
 
@@ -29,9 +33,6 @@ DATE_FORMATS = (
     *("day-first", "month-first", "year-first", "iso-week", "mmwr-week", "month"),
     *("excel", "decimal-year", "day-number", "week-number"),
 )
-# These mean a week only above a year and a number: elsewhere SE is an error, or Sweden.
-_EPIDEMIOLOGICAL_WEEKS = {"se", "ew", "sem"}
-_SHORT_WEEKS = _EPIDEMIOLOGICAL_WEEKS | {"yw", "ww", "cw", "uke", "uge"}
 
 
 @dataclass(frozen=True)
@@ -177,7 +178,9 @@ def _from_written(
     own = shaped & (np.bincount(index[chosen], minlength=len(written)) > 0)
     kinds = {w.kind for w, is_own in zip(written, own, strict=True) if w and is_own}
     alike = [w for w in present if w.kind in kinds] or present
-    readings = {r: days_under(r) for r in _readings(alike, name, table.names, stated, digits)}
+    readings = {
+        r: days_under(r) for r in possible_readings(alike, name, table.names, stated, digits)
+    }
     fewest = min(np.isnan(days).sum() for days in readings.values())
     readings = {r: days for r, days in readings.items() if np.isnan(days).sum() == fewest}
 
@@ -198,11 +201,11 @@ def _from_written(
             f"{example(bad)} of '{name}' is not a valid date, read like the others ({reading}). "
             "Correct it, or state how the dates are written with date_format (--date-format)."
         )
-    _refuse_half_converted(present, name)
-    valid = _most_regular(valid, own)
+    refuse_half_converted(present, name)
+    valid = most_regular(valid, own)
     reading, *rivals = valid
     notices = []
-    if rivals and reading.endswith("first") and (daily := _likelier_as_days(valid)):
+    if rivals and reading.endswith("first") and (daily := likelier_as_days(valid)):
         reading, rivals = daily, [other for other in valid if other != daily]
     elif rivals and reading.endswith("first"):
         i = int(np.argmax(own & (abs(valid[reading] - valid[rivals[0]]) > 0)))
@@ -226,93 +229,3 @@ def _from_written(
     if rules.count_rows:
         return timeline
     return replace(timeline, out_of_period=(own & np.isnan(valid[reading]))[index])
-
-
-def _readings(
-    present: list[Written], name: str, names: tuple[str, ...], stated: str | None, digits: bool
-) -> list[str]:
-    """The ways in which the column might be meant, the likeliest first."""
-    kinds = {w.kind for w in present}
-    if "either" in kinds:
-        short = all(w.parts[2] < 100 for w in present if w.kind == "either")
-        allowed = ["day-first", "month-first", "year-first"]
-        likely = allowed if short else allowed[:2]
-    elif kinds & {"week", "pair"}:
-        allowed = ["iso-week", "mmwr-week", *(["month"] if "pair" in kinds else [])]
-        told, unit = "".join(words(name)), time_unit(name)
-        short_name = set(words(name)) & _SHORT_WEEKS
-        beyond_months = sum(w.parts[1] > 12 for w in present) > (not digits)
-        if unit != "week" and "month" in map(time_unit, words(name)) and "week" not in kinds:
-            likely = ["month"]
-        elif "mmwr" in told or "epi" in told:
-            likely = ["mmwr-week"]
-        elif "week" in kinds or "iso" in told:
-            likely = ["iso-week"]
-        elif unit == "week" or short_name or beyond_months:
-            # Separate YEAR and WEEK columns in English are how the CDC writes MMWR weeks.
-            american = (name not in names and "week" in told) or short_name & _EPIDEMIOLOGICAL_WEEKS
-            likely = ["mmwr-week", "iso-week"] if american else ["iso-week", "mmwr-week"]
-        elif (digits or name not in names) and not stated and _within_a_year(present):
-            raise InputError(
-                f"'{name}' could number weeks or months, since it does not pass 12. State "
-                f"{option('date_format', 'month')}, or 'iso-week' or 'mmwr-week'."
-            )
-        else:
-            likely = ["month"]
-    else:
-        return ["calendar dates"]
-    if stated and stated not in allowed:
-        raise InputError(
-            f"date_format '{stated}' does not suit '{name}'. Choose from: {', '.join(allowed)}."
-        )
-    return [stated] if stated else likely
-
-
-def _within_a_year(pairs: list[Written]) -> bool:
-    """Weeks that ran into another year would have passed 12 on the way."""
-    return len({w.parts[0] for w in pairs}) == 1
-
-
-def _most_regular(valid: dict[str, np.ndarray], own: np.ndarray) -> dict[str, np.ndarray]:
-    """The readings that give an even step, and that differ on the `own` cells."""
-    distinct = {r: np.unique(days[~np.isnan(days)]) for r, days in valid.items()}
-    if "year-first" in valid:
-        # With two-digit years, a reading that takes days for years spreads them over decades.
-        spans = {r: np.ptp(days) for r, days in distinct.items()}
-        valid = {r: valid[r] for r in valid if spans[r] <= 2 * min(spans.values()) + 366}
-    valid = (
-        {r: days for r, days in valid.items() if is_gap_free(distinct[r])}
-        or {r: days for r, days in valid.items() if is_gap_free(np.unique(days[own & (days > 0)]))}
-        or valid
-    )
-    first = next(iter(valid))
-    return {
-        r: days
-        for r, days in valid.items()
-        if r == first or not np.array_equal(days[own], valid[first][own], equal_nan=True)
-    }
-
-
-def _likelier_as_days(valid: dict[str, np.ndarray]) -> str | None:
-    """1/3, 2/3, 3/3, 4/3 are days in a row; as months they would be dated on the third."""
-    distinct = {r: np.unique(days[~np.isnan(days)]) for r, days in valid.items()}
-    daily = [r for r, days in distinct.items() if len(days) >= 4 and np.ptp(days) < 12]
-    firsts = (
-        date.fromordinal(int(days[0])).day == 1 for r, days in distinct.items() if r not in daily
-    )
-    return daily[0] if len(daily) == 1 and not any(firsts) else None
-
-
-def _refuse_half_converted(present: list[Written], name: str) -> None:
-    """A spreadsheet in another locale swaps day and month where it can, and leaves the rest."""
-    converted = [w.parts for w in present if w.kind == "day"]
-    left = [w.parts for w in present if w.kind == "either"]
-    if not (converted and left and all(max(parts[:2]) > 12 for parts in left)):
-        return
-    if all(day <= 12 for *_, day in converted):
-        months = {min(parts[:2]) for parts in left}
-        if sum(p[2] in months for p in converted) > sum(p[1] in months for p in converted):
-            raise InputError(
-                f"In '{name}' a spreadsheet has turned days 1 to 12 into dates, with day and month "
-                "swapped, and left the rest as text. Read the original file instead."
-            )

@@ -112,7 +112,7 @@ def between_reports(
     if keep[outermost] and (len(nearby) < 3 or np.ptp(nearby)):
         message = (
             f"No report {'precedes the first' if rules.by_end else 'follows the last'} value, so "
-            f"it was taken to cover {lengths[outermost]:g} days from "
+            f"it was taken to cover {lengths[outermost]:g} day(s) from "
             f"{timeline.label(edges[:-1][outermost])}, like its neighbour. To leave it out, use "
             "from and to (--from, --to)."
         )
