@@ -78,7 +78,7 @@ def test_new_counts_at_uneven_dates(read):
     text = "day,n\n10,3\n12,5\n17,8\n18,1\n"
     series = read(text, step="uneven")
     assert (series.start, series.edges.tolist()) == (9, [0, 2, 4, 9, 10])
-    assert "2 days from day 9" in dict(series.warnings)["guessed-dates"]
+    assert "2 day(s) from day 9" in dict(series.warnings)["guessed-dates"]
     forward = read(text, step="uneven", dated_by="start", end=17)
     assert (forward.start, forward.edges.tolist(), forward.warnings) == (10, [0, 2, 7, 8], ())
     weeks = read("week,n\n2021-W01,5\n2021-W02,9\n2021-W05,30\n", step="uneven", cumulative=True)
