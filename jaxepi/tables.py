@@ -12,13 +12,15 @@ from jaxepi.errors import Notice
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from jaxepi.custom_types import Numbers
 else:
     DataFrame = Any
 
 type Rows = list[dict[str, Any]]
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     return f"{value:.10g}" if isinstance(value, float) else "" if value is None else str(value)
 
 
@@ -29,7 +31,7 @@ def format_table(rows: Sequence[dict[str, Any]]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def through_time(t: Any, values: Mapping[str, Any]) -> DataFrame:
+def through_time(t: "Numbers", values: Mapping[str, "Numbers"]) -> DataFrame:
     """A row for each time. A shorter column, such as incidence, ends in NaN."""
     import pandas as pd
 

@@ -82,7 +82,7 @@ def check(model: Bare, params: Params) -> None:
         for state in model.hosts
         if np.shape(params.get(start_name(state), ())) == () and not _is_memory(model, state)
     }
-    terms = " − ".join(["1", *map(start_name, given)])
+    terms = " - ".join(["1", *map(start_name, given)])
     remedy = f'Give S0, and units="people" if the states are head counts. {_DECLARE}'
     if (left := 1 - sum(given.values())) < -1e-12:
         raise InputError(f"S would start at {terms} = {left:g}. {remedy}")

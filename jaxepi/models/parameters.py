@@ -197,12 +197,12 @@ class Overlay(Mapping[str, Any]):
 
 
 def trace_usage(
-    function: Callable[[Params], Any], shapes: Mapping[str, tuple[int, ...]]
-) -> tuple[Usage, Any]:
+    function: Callable[[Params], PyTree], shapes: Mapping[str, tuple[int, ...]]
+) -> tuple[Usage, PyTree]:
     """Which parameters `function` reads, and the shape of its result, without computing it."""
     recorders = []
 
-    def recorded(params: Params) -> Any:
+    def recorded(params: Params) -> PyTree:
         recorders.append(Recorder(params))
         return function(recorders[-1])
 

@@ -1,8 +1,6 @@
 """The papers' settings by name, and the scaled parameters of Buonomo & Giacobbe (2023)."""
 
-from typing import Any
-
-from jaxepi.custom_types import Params
+from jaxepi.custom_types import Params, Scalar
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.family import SIR, SIS
 from jaxepi.models.kernels import Erlang
@@ -13,7 +11,7 @@ _MU, _GAMMA = 1 / 27375, 1 / 7
 _DM09_ZETA = (_MU + _GAMMA) / (0.9 * _MU)
 
 
-def _information_scale(params: Params, message: str) -> Any:
+def _information_scale(params: Params, message: str) -> Scalar:
     """M at Z = 1."""
     if message not in ("prevalence", "incidence"):
         raise InputError(f"The scaling has no message '{message}'. Use prevalence or incidence.")
@@ -22,9 +20,16 @@ def _information_scale(params: Params, message: str) -> Any:
 
 
 def from_scaled(
-    *, a: Any, b: Any, c: Any, m: Any, n: Any, message: str = "prevalence", epsilon: Any = 1.0,
-    k: Any = 1.0,
-) -> dict[str, Any]:  # fmt: skip
+    *,
+    a: Scalar,
+    b: Scalar,
+    c: Scalar,
+    m: Scalar,
+    n: Scalar,
+    message: str = "prevalence",
+    epsilon: Scalar = 1.0,
+    k: Scalar = 1.0,
+) -> dict[str, Scalar]:
     """Our parameters from BG23's scaled (a, b, c, m, n), for any choice of epsilon and k."""
     params = {
         "beta": b * n * epsilon,
@@ -37,7 +42,7 @@ def from_scaled(
     return params | {"zeta": c / _information_scale(params, message)}
 
 
-def to_scaled(params: Params, *, message: str = "prevalence") -> dict[str, Any]:
+def to_scaled(params: Params, *, message: str = "prevalence") -> dict[str, Scalar]:
     """BG23's scaled (a, b, c, m, n) from our parameters. Its Y is I·n/m."""
     removal = params["mu"] + params["gamma"]
     return {
@@ -49,12 +54,13 @@ def to_scaled(params: Params, *, message: str = "prevalence") -> dict[str, Any]:
     }
 
 
-def _childhood(R0: float, **others: float) -> dict[str, Any]:
+def _childhood(R0: float, **others: float) -> dict[str, float]:
     return {"mu": _MU, "gamma": _GAMMA, "beta": R0 * (_MU + _GAMMA), "k": 1.0, **others}
 
 
-def _bg23(message: str, m: float, n: float, b: float, a: float) -> tuple[Model, dict[str, Any]]:
-    return SIR(message=message), from_scaled(a=a, b=b, c=10, m=m, n=n, message=message)
+def _bg23(message: str, m: float, n: float, b: float, a: float) -> tuple[Model, dict[str, float]]:
+    params = from_scaled(a=a, b=b, c=10, m=m, n=n, message=message)
+    return SIR(message=message), {name: float(value) for name, value in params.items()}
 
 
 PRESETS = {
@@ -78,7 +84,7 @@ PRESETS = {
 }
 
 
-def preset(name: str) -> tuple[Model, dict[str, Any]]:
+def preset(name: str) -> tuple[Model, dict[str, float]]:
     """The model and parameters of a paper's setting.
 
     One of dm09, dm09-seasonal, dm20, bdl12, bg23-set1, bg23-set2, bg23-incidence1 and

@@ -111,7 +111,7 @@ class StudyData:
         starts = [each.series.start for each in self.observed]
         return min(starts, key=lambda start: days_since(start, starts[0])) if starts else 0.0
 
-    def day(self, value: Any, place: str) -> float:
+    def day(self, value: object, place: str) -> float:
         """A date as days since time 0. With no dates, a number is a day of the series."""
         when = moment(value, place)
         if isinstance(self.start, datetime) and not isinstance(when, datetime):

@@ -17,6 +17,8 @@ from jaxepi.study.values import canonical, choice
 
 MAX_BYTES = 1_000_000
 
+# A number, a date, a name or a table. It is checked where its meaning is known.
+type Written = Any
 type Choice = Annotated[str, AfterValidator(choice)]
 # `[series]` for `[[series]]` means the same when there is only one.
 type Tables[T] = Annotated[list[T], BeforeValidator(lambda v: [v] if isinstance(v, dict) else v)]
@@ -27,7 +29,7 @@ class Table(pydantic.BaseModel):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, given: Any) -> Any:
+    def _known_keys(cls, given: object) -> dict[str, Written]:
         if not isinstance(given, Mapping):
             raise ValueError("this must be a table of keys and values.")
         known = [field.alias or name for name, field in cls.model_fields.items()]
@@ -44,7 +46,7 @@ class FileTable(Table):
     file: str | None = None
     source: Choice | None = None
     value: str | None = None
-    where: dict[str, Any] = {}
+    where: dict[str, Written] = {}
     decimal: str | None = None
     encoding: str | None = None
     separator: str | None = None
@@ -59,8 +61,8 @@ class ReadTable(FileTable):
     """The options of `read_series`."""
 
     date: str | list[str] | None = None
-    start: Any = Field(None, alias="from")
-    end: Any = Field(None, alias="to")
+    start: Written = Field(None, alias="from")
+    end: Written = Field(None, alias="to")
     cumulative: bool = False
     sum_over: str | list[str] | None = None
     weekly: bool = False
@@ -74,18 +76,18 @@ class ReadTable(FileTable):
 
 
 class DelayTable(Table):
-    mean: Any
-    sd: Any = None
+    mean: Written
+    sd: Written = None
     distribution: Choice = "gamma"
 
 
 class SeriesTable(ReadTable):
     name: str | None = None
     measures: str = "incidence"
-    reporting: Any = 1.0
-    scale: Any = None
+    reporting: Written = 1.0
+    scale: Written = None
     noise: Choice = "negative-binomial"
-    noise_parameter: Any = None
+    noise_parameter: Written = None
     delay: DelayTable | None = None
     weekdays: bool = False
 
@@ -93,26 +95,26 @@ class SeriesTable(ReadTable):
 class CovariateTable(ReadTable):
     per: str | None = None
     relative: bool = False
-    effect: Any = 1.0
+    effect: Written = 1.0
     link: Choice = "power"
     on: str = "beta"
 
 
 class InterventionTable(Table):
-    date: Any
-    size: Any
-    ramp: Any = 0.0
+    date: Written
+    size: Written
+    ramp: Written = 0.0
     on: str = "beta"
 
 
 class DriftTable(Table):
     on: str = "beta"
-    sd: Any = "estimate"
-    timescale: Any = None
+    sd: Written = "estimate"
+    timescale: Written = None
 
 
 class SerosurveyTable(Table):
-    date: Any
+    date: Written
     positive: int
     tested: int
     sensitivity: float = 1.0
@@ -139,8 +141,8 @@ class ModelTable(Table):
     hosts: str | list[str] | None = None
     units: Choice | None = None
     period: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
-    population: Any = None
-    start: Any = None
+    population: Written = None
+    start: Written = None
 
 
 class StudyTable(Table):
@@ -149,7 +151,7 @@ class StudyTable(Table):
     define: dict[str, str] = {}
     flow: Tables[FlowTable] = []
     initial: dict[str, str] = {}
-    parameters: dict[str, Any] = {}
+    parameters: dict[str, Written] = {}
     series: Tables[SeriesTable] = []
     serosurvey: Tables[SerosurveyTable] = []
     intervention: Tables[InterventionTable] = []
@@ -196,7 +198,7 @@ def _repair(text: str) -> str:
     return re.sub(r"(?m)^(\s*)([^\W\x00-\x7f]\w*)(\s*=)", r'\1"\2"\3', text)
 
 
-def parse(text: str) -> dict[str, Any]:
+def parse(text: str) -> dict[str, Written]:
     text = _repair(text)
     try:
         return tomllib.loads(text)
@@ -211,7 +213,7 @@ def parse(text: str) -> dict[str, Any]:
         ) from None
 
 
-def validate[T: Table](table: type[T], content: Any, place: str = "") -> T:
+def validate[T: Table](table: type[T], content: object, place: str = "") -> T:
     try:
         return table.model_validate(content)
     except pydantic.ValidationError as error:

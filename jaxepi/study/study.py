@@ -22,6 +22,9 @@ from jaxepi.study.values import choice, is_name, number
 if TYPE_CHECKING:
     from jaxepi.inference.results.fit import Fit
 
+# What may stand in [parameters] or [model]: a number, text, a date, a list or a prior's table.
+type Override = float | str | datetime.date | list[str] | dict[str, float | str]
+
 
 @dataclass(frozen=True)
 class Study:
@@ -29,7 +32,7 @@ class Study:
 
     path: Path
     text: str
-    overrides: Mapping[str, Any]
+    overrides: Mapping[str, Override]
     tables: schema.StudyTable
     _notices: tuple[Notice, ...]
     selection: tuple[str, str] | None = None
@@ -119,8 +122,8 @@ class Study:
             own += PART_PARAMETERS * any(name.startswith("model.") for name in self.overrides)
         return [*own, "dispersion", "noise_sd", *references]
 
-    def _parameter(self, value: Any, place: str) -> float | str | Prior:
-        def quantity(item: Any, place: str) -> float:
+    def _parameter(self, value: schema.Written, place: str) -> float | str | Prior:
+        def quantity(item: schema.Written, place: str) -> float:
             dated = isinstance(item, datetime.date) or str(item).count("-", 1) == 2
             return self.data.day(item, place) if dated else number(item, place)
 
@@ -225,7 +228,7 @@ def _unknown(name: str, known: list[str], model: Model) -> str:
     return f"no part of the study has this parameter. {suggest(name, known)}"
 
 
-def load_study(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Study:
+def load_study(path: str | Path, overrides: Mapping[str, Override] | None = None) -> Study:
     """Read and check a study file. `overrides` fixes parameters, or sets keys as "model.KEY"."""
     path = user_path(path)
     with located(path):

@@ -115,7 +115,7 @@ def test_m_is_people_only_if_it_flows_into_s(to_susceptible, right):
 
 
 def test_head_counts_do_not_start_from_one():
-    with pytest.raises(je.InputError, match="S would start at 1 − I0 = -9"):
+    with pytest.raises(je.InputError, match="S would start at 1 - I0 = -9"):
         je.Model(svi, "SVI").bind({"I0": 10.0})
     with pytest.warns(UserWarning, match="nobody is susceptible"):
         je.Model(svi, "SVI").bind({"I0": 1.0})

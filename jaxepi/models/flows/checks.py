@@ -127,8 +127,8 @@ def _checked_start(declaration: Declaration, values: Mapping[str, Scalar]) -> np
         if not -1e-12 <= value < np.inf:
             rule = show(declaration.at_start({}).simplified(dict(declaration.starts)[state]))
             raise InputError(
-                f"{state} starts at {value:.6g}, from {rule}. Change the initial values so that "
-                f"none is negative. {hint}".strip()
+                f"{state} starts at {value:.6g}, from {rule.replace('−', '-')}. Change the initial "
+                f"values so that none is negative. {hint}".strip()
             )
     for population in declaration.populations if hint else ():
         size = sum(values[state] for state in population if state in declaration.hosts)

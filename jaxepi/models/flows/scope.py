@@ -19,7 +19,7 @@ class _ReadsItself(Exception):
 
 def circular(chain: list[str]) -> InputError:
     return InputError(
-        f"'{chain[0]}' is defined by itself: {' → '.join(chain)}. Write one of these from states "
+        f"'{chain[0]}' is defined by itself: {' -> '.join(chain)}. Write one of these from states "
         "and parameters alone."
     )
 
