@@ -33,11 +33,11 @@ def _at_naive(model: Model, params: Params) -> tuple[Generations, State]:
     return next_generation(model, y, params), y
 
 
-@jax.jit(static_argnums=2)
+@jax.jit
 def _at_disease_free(system: System, params: Params, naive: bool) -> tuple[Generations, State]:
     model, y = system.model, system.plain().expand(disease_free(system, params), params)
-    if naive and model.declaration:
-        y = model.declaration.wholly_susceptible(y)
+    if model.declaration and model.naive is None:
+        y = jnp.where(naive, model.declaration.wholly_susceptible(y), y)
     found = next_generation(model, y, params)
     return found._replace(radius=found.radius + 0 * y.sum()), y
 
