@@ -1,7 +1,7 @@
 """Lyapunov exponents, stroboscopic sections and the evidence of global stability."""
 
 from itertools import cycle
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _MOST_EXPONENTS = 6
 
 
-def scale_for(values: Any) -> Literal["log", "linear"]:
+def scale_for(values: np.ndarray) -> Literal["log", "linear"]:
     """Logs for values that span decades, as prevalence does."""
     known = np.asarray(values)[np.isfinite(values)]
     positive = known[known > 0]

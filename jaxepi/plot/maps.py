@@ -72,7 +72,9 @@ def _frame(ax: Axes, plane: "xr.Dataset", names: Sequence[str]) -> None:
         ax.set(**{f"{axis}label": _label(plane[name]), f"{axis}scale": scale})
 
 
-def _paint(ax: Axes, plane: "xr.Dataset", names: Sequence[str], values: Any, **colours: Any) -> Any:
+def _paint(
+    ax: Axes, plane: "xr.Dataset", names: Sequence[str], values: np.ndarray, **colours: Any
+) -> Any:
     _frame(ax, plane, names)
     points = [plane[name].values for name in names]
     ax.grid(False)
@@ -87,7 +89,7 @@ def _paint(ax: Axes, plane: "xr.Dataset", names: Sequence[str], values: Any, **c
 
 
 def _classes(
-    ax: Axes, plane: "xr.Dataset", names: Sequence[str], codes: Any, colours: dict[str, Any]
+    ax: Axes, plane: "xr.Dataset", names: Sequence[str], codes: np.ndarray, colours: dict[str, Any]
 ) -> None:
     """Paint each point in the colour that its code counts to, with a key above the axes."""
     palette = ListedColormap(list(colours.values()))

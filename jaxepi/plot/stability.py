@@ -18,7 +18,7 @@ from jaxepi.plot import style
 _NAMES = {"hopf": "Hopf", "bautin": "Bautin", "bogdanov-takens": "Bogdanov–Takens"}
 
 
-def runs(kinds: np.ndarray) -> Iterator[tuple[Any, slice]]:
+def runs(kinds: np.ndarray) -> Iterator[tuple[int, slice]]:
     """Each stretch of equal `kinds`, reaching to the first point of the next."""
     edges = [0, *(np.flatnonzero(kinds[1:] != kinds[:-1]) + 1), len(kinds)]
     for start, end in pairwise(edges):

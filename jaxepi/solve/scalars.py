@@ -9,14 +9,20 @@ zero whatever the inputs.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
+
+from jaxepi.custom_types import PyTree
+
+# A scalar or an array, traced or constant, or a NumPy array of objects that holds scalars.
+type Value = PyTree
+type Sizes = Sequence[int]
 
 _MOST_ENTRIES = 64
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
@@ -26,7 +32,7 @@ _ELEMENTWISE = {
     *("integer_pow", "pow", "rsqrt", "sqrt", "convert_element_type", "select_n"),
     *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "xor"),
 }
-_ON_CONSTANTS: dict[str, Callable[..., Any]] = {
+_ON_CONSTANTS: dict[str, Callable[..., Value]] = {
     "abs": np.abs,
     "add": np.add,
     "eq": np.equal,
@@ -46,17 +52,17 @@ _REDUCTIONS = {
 }
 
 
-def _broadcast(x: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+def _broadcast(x: np.ndarray, shape: Sizes, broadcast_dimensions: Sizes, **_: object) -> Value:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
 
-def _slice(x: Any, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+def _slice(x: Value, start_indices: Sizes, limit_indices: Sizes, strides: Sizes | None) -> Value:
     return x[*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...]
 
 
 # These only move entries about, which NumPy does to an array of objects at trace time.
-_MOVES: dict[str, Callable[..., Any]] = {
+_MOVES: dict[str, Callable[..., Value]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
@@ -72,15 +78,15 @@ _MOVES: dict[str, Callable[..., Any]] = {
 }
 
 
-def _boxed(entries: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _boxed(entries: Iterable[Value], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(entries, object).reshape(shape)
 
 
-def _is_boxed(value: Any) -> bool:
+def _is_boxed(value: Value) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
-def _entries(value: Any) -> np.ndarray:
+def _entries(value: Value) -> np.ndarray:
     """An array as an array of objects: traced scalars, or NumPy's for what is constant."""
     if _is_boxed(value):
         return value
@@ -89,7 +95,7 @@ def _entries(value: Any) -> np.ndarray:
     return _boxed(jnp.unstack(value.ravel()) if value.ndim else [value], value.shape)
 
 
-def _whole(value: Any, aval: Any) -> Any:
+def _whole(value: Value, aval: ShapedArray) -> Value:
     if not _is_boxed(value):
         return value
     if not value.ndim:
@@ -97,11 +103,11 @@ def _whole(value: Any, aval: Any) -> Any:
     return jnp.array(list(value.flat), aval.dtype).reshape(value.shape)
 
 
-def _equals(value: Any, constant: float) -> bool:
+def _equals(value: Value, constant: float) -> bool:
     return isinstance(value, np.generic) and bool(value == constant)
 
 
-def _apply(primitive: Any, params: dict[str, Any], *xs: Any) -> Any:
+def _apply(primitive: Primitive, params: dict[str, PyTree], *xs: Value) -> Value:
     name, known = primitive.name, [isinstance(x, np.generic) for x in xs]
     if name == "select_n" and known[0]:
         return xs[1 + int(xs[0])]
@@ -123,27 +129,27 @@ def _apply(primitive: Any, params: dict[str, Any], *xs: Any) -> Any:
     return primitive.bind(*xs, **params)
 
 
-def _all_zero(value: Any) -> bool:
+def _all_zero(value: Value) -> bool:
     return _is_boxed(value) and all(_equals(entry, 0) for entry in value.flat)
 
 
-def _is_small(aval: Any) -> bool:
+def _is_small(aval: ShapedArray) -> bool:
     return 0 < aval.size <= _MOST_ENTRIES and isinstance(aval.dtype, np.dtype)
 
 
-def _while(inputs: list[Any], params: dict[str, Any]) -> list[Any]:
+def _while(inputs: list[Value], params: dict[str, PyTree]) -> list[Value]:
     """A loop that carries each entry of its small arrays as a scalar."""
     test, body = params["cond_jaxpr"], params["body_jaxpr"]
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     avals = [var.aval for var in body.outvars]
 
-    def packed(values: list[Any]) -> list[Any]:
+    def packed(values: list[Value]) -> list[Value]:
         return [
             [jnp.asarray(x, aval.dtype) for x in _entries(value).flat] if _is_small(aval) else value
             for value, aval in zip(values, avals, strict=True)
         ]
 
-    def unpacked(carry: list[Any]) -> list[Any]:
+    def unpacked(carry: list[Value]) -> list[Value]:
         pairs = zip(carry, avals, strict=True)
         return [_boxed(value, aval.shape) if _is_small(aval) else value for value, aval in pairs]
 
@@ -155,9 +161,9 @@ def _while(inputs: list[Any], params: dict[str, Any]) -> list[Any]:
     return unpacked(last)
 
 
-def _evaluate(equation: Any, inputs: list[Any]) -> Any:
+def _evaluate(equation: JaxprEqn, inputs: list[Value]) -> Value:
     primitive, params, name = equation.primitive, equation.params, equation.primitive.name
-    avals = [var.aval for var in (*equation.invars, *equation.outvars)]
+    avals: list[PyTree] = [var.aval for var in (*equation.invars, *equation.outvars)]
     if name in CALLS:
         return _interpret(params[CALLS[name]], inputs)
     if name == "while" and not params["cond_jaxpr"].outvars[0].aval.shape:
@@ -185,10 +191,10 @@ def _evaluate(equation: Any, inputs: list[Any]) -> Any:
     return primitive.bind(*wholes, **primitive.get_bind_params(params))
 
 
-def _interpret(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+def _interpret(jaxpr: Jaxpr, inputs: list[Value]) -> list[Value]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*jaxpr.consts, *inputs], strict=True))
 
-    def read(var: Any) -> Any:
+    def read(var: PyTree) -> Value:
         dtype = var.aval.dtype
         return np.asarray(var.val, dtype) if isinstance(var, Literal) else values[var]
 
@@ -199,10 +205,10 @@ def _interpret(jaxpr: Any, inputs: list[Any]) -> list[Any]:
     return [read(var) for var in jaxpr.outvars]
 
 
-def as_scalars(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_scalars(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`function`, for values only and not for gradients. Zero times NaN may become zero."""
 
-    def rewritten(*arguments: Any) -> Any:
+    def rewritten(*arguments: PyTree) -> PyTree:
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         found = _interpret(jaxpr, jax.tree.leaves(arguments))
         wholes = map(_whole, found, jax.tree.leaves(shapes))

@@ -7,17 +7,21 @@ the machine, so a sweep can be resumed anywhere.
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxepi.errors import InputError
 from jaxepi.models.parameters import as_float, is_traced
+from jaxepi.tables import DataFrame
 
 SAMPLE = "sample"
 # Enough blocks to share out and to show progress, but few enough that each is worth a file.
 _BLOCKS, _LEAST_POINTS, _MOST_POINTS, _MOST_BYTES = 64, 16, 2**18, 2**24
 
+type Axis = ArrayLike
+type Samples = Mapping[str, Axis] | DataFrame
 type Block = tuple[slice, ...]
 
 
@@ -32,7 +36,7 @@ class Grid(NamedTuple):
     columns: dict[str, Column]
 
     @classmethod
-    def of(cls, samples: Any, axes: Mapping[str, Any]) -> "Grid":
+    def of(cls, samples: Samples | None, axes: Mapping[str, Axis]) -> "Grid":
         """The product of the samples, if any, and the axes."""
         if samples is not None and not hasattr(samples, "items"):
             raise InputError("samples must map names to lists of values, as a DataFrame does.")
@@ -96,7 +100,7 @@ def block_points(block: Block) -> int:
     return math.prod(cut.stop - cut.start for cut in block)
 
 
-def _values(name: str, values: Any) -> np.ndarray:
+def _values(name: str, values: Axis) -> np.ndarray:
     if not isinstance(name, str):
         raise InputError(f"{name!r} is not the name of a parameter. Label the values by name.")
     if is_traced(values):

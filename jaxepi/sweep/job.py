@@ -4,7 +4,7 @@ import functools
 import pickle
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Job(NamedTuple):
     params: Params
     retry: Function | None = None
     shortcut: Callable[[Grid, Callable[[Grid], Table]], tuple[Attempt, Grid] | None] | None = None
-    attrs: Mapping[str, Mapping[str, Any]] = {}
+    attrs: Mapping[str, Mapping[str, object]] = {}
     inner: str | None = None
     checked: bool = False
     lanes: int | None = None

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from diffrax import AbstractSolver
 
-from jaxepi.custom_types import Params
+from jaxepi.custom_types import Numbers, Params
 from jaxepi.dynamics.equilibria.system import System, bind, structure
 from jaxepi.dynamics.long_runs.forcing import names_start, section_times
 from jaxepi.dynamics.long_runs.lyapunov import require_ordinary
@@ -21,7 +21,7 @@ from jaxepi.solve.simulate import AMOUNTS, MAX_DAYS
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
 from jaxepi.sweep import simulated
 from jaxepi.sweep.engine import merge_axes, run
-from jaxepi.sweep.grid import Grid
+from jaxepi.sweep.grid import Axis, Grid, Samples
 from jaxepi.sweep.job import Job
 from jaxepi.sweep.kernel import Function
 from jaxepi.sweep.linear import LINEAR, by_search, spectral_types
@@ -47,7 +47,7 @@ def point_function(
 ) -> Function:
     """The measures at one point. Cached, so that other values and grids compile nothing."""
 
-    def point(params: Params) -> dict[str, Any]:
+    def point(params: Params) -> dict[str, jax.Array]:
         parts = []
         if not {*LINEAR, "cycle"}.isdisjoint(measures):
             linear, state = by_search(system, measures, params)
@@ -71,7 +71,7 @@ def _section_function(
     return jax.jit(lambda params: simulated.section(system, params, ts, named, solver))
 
 
-def _prepared(model: Model, params: Params, grid: Grid) -> tuple[System, dict[str, Any]]:
+def _prepared(model: Model, params: Params, grid: Grid) -> tuple[System, dict[str, Numbers]]:
     for name, column in grid.columns.items():
         (model.parameter(name) or Parameter()).check(name, column.values)
     for name, value in params.items():
@@ -84,12 +84,12 @@ def _prepared(model: Model, params: Params, grid: Grid) -> tuple[System, dict[st
     return structure(model, bound, grid.columns), bound
 
 
-def _described(system: System, params: Params, grid: Grid) -> dict[str, dict[str, Any]]:
+def _described(system: System, params: Params, grid: Grid) -> dict[str, dict[str, object]]:
     known = {name: system.model.parameter(name) for name in grid.columns}
     units = _UNITS | {name: kind.unit for name, kind in known.items() if kind and kind.unit}
     units |= dict.fromkeys(_SIZES, AMOUNTS[system.model.units])
     fixed = {name: value.tolist() for name, value in params.items() if name not in known}
-    attrs: dict[str, dict[str, Any]] = {name: {"units": unit} for name, unit in units.items()}
+    attrs: dict[str, dict[str, object]] = {name: {"units": unit} for name, unit in units.items()}
     return attrs | {"": {"parameters": json.dumps(fixed)}}
 
 
@@ -108,13 +108,13 @@ def sweep_model(
     measures: str | Sequence[str],
     *,
     days: float = 1000.0,
-    axes: Mapping[str, Any] | None = None,
-    samples: Any = None,
+    axes: Mapping[str, Axis] | None = None,
+    samples: Samples | None = None,
     store: str | Path | None = None,
     client: "Client | None" = None,
     device: str | None = None,
     progress: bool = True,
-    **named_axes: Any,
+    **named_axes: Axis,
 ) -> "xr.Dataset":
     """Measure a model over a grid. The other keywords are those of `sweep_parameters`.
 
@@ -181,13 +181,13 @@ def orbit_diagram(
     periods: int = 100,
     transient: int = 300,
     phase: float = 0.0,
-    axes: Mapping[str, Any] | None = None,
-    samples: Any = None,
+    axes: Mapping[str, Axis] | None = None,
+    samples: Samples | None = None,
     store: str | Path | None = None,
     client: "Client | None" = None,
     device: str | None = None,
     progress: bool = True,
-    **named_axes: Any,
+    **named_axes: Axis,
 ) -> "xr.Dataset":
     """A `stroboscopic_section` at each value of a parameter, such as `seasonality=[...]`.
 

@@ -10,7 +10,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +55,7 @@ def _guess(params: Params, size: int, exact: int, between: int) -> tuple[Array, 
 
 @functools.lru_cache(maxsize=64)
 def quick_function(system: System, measures: tuple[str, ...], exact: int, between: int) -> Function:
-    def point(params: Params) -> dict[str, Any]:
+    def point(params: Params) -> dict[str, Array]:
         guess, cell = _guess(params, system.size, exact, between)
         x, size = guess, system.magnitude(guess)
         if between:

@@ -7,13 +7,15 @@ corrected at once, and they are kept as far as each would have been accepted fro
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.polynomial.chebyshev import Chebyshev, chebpts1
 from scipy.optimize import brentq
 
 from jaxepi.dynamics.equilibria.newton import solve_each
+
+type Floats = float | np.ndarray
 
 _MOST_POINTS = 5000
 _CHEBYSHEV = (1 + chebpts1(10)) / 2
@@ -27,7 +29,7 @@ class Point(NamedTuple):
     tangent: np.ndarray
     seen: np.ndarray
 
-    def at(self, index: Any) -> "Point":
+    def at(self, index: int | np.integer | np.ndarray | slice | None) -> "Point":
         return Point(self.z[index], self.tangent[index], self.seen[index])
 
     def reversed(self) -> "Point":
@@ -68,13 +70,13 @@ class Tracer:
     def axis(self, index: int) -> np.ndarray:
         return np.eye(len(self.weights))[index]
 
-    def length(self, vector: np.ndarray) -> Any:
+    def length(self, vector: np.ndarray) -> np.ndarray:
         return np.sqrt(vector**2 @ self.weights**2)
 
     def _magnitude(self, z: np.ndarray) -> np.ndarray:
         return np.where(self.weights > 0, 1.0, abs(z))
 
-    def _newton(self, z: np.ndarray, normal: Any, floor: Any, iterations: int) -> tuple:
+    def _newton(self, z: np.ndarray, normal: np.ndarray, floor: Floats, iterations: int) -> tuple:
         """Each row of z corrected within the plane of its normal; its tangent; and success."""
         count, size = z.shape
         matrix, columns = np.empty((count, size, size)), np.zeros((count, size, 2))
@@ -91,7 +93,7 @@ class Tracer:
         tangent = tangent / self.length(tangent)[:, None]
         return z, tangent, (abs(step) <= 1e-8 * magnitude).all(axis=1)
 
-    def correct(self, guess: np.ndarray, normal: np.ndarray, floor: Any = 0.0) -> Point:
+    def correct(self, guess: np.ndarray, normal: np.ndarray, floor: Floats = 0.0) -> Point:
         """The point of the curve in the plane through each guess, heading along `normal`."""
         z, tangent, converged = self._newton(np.atleast_2d(guess), normal, floor, 14)
         if not converged.all():
@@ -99,17 +101,17 @@ class Tracer:
         points = Point(z, tangent, self.problem.observe(z))
         return points if guess.ndim == 2 else points.at(0)
 
-    def _interpolate(self, a: Point, b: Point, share: Any) -> np.ndarray:
+    def _interpolate(self, a: Point, b: Point, share: Floats) -> np.ndarray:
         s = np.asarray(share)[..., None]
         bend = self.length(a.z - b.z)[..., None] * ((1 - s) * a.tangent - s * b.tangent)
         return a.z + s * s * (3 - 2 * s) * (b.z - a.z) + s * (1 - s) * bend
 
-    def between(self, a: Point, b: Point, share: Any) -> Point:
+    def between(self, a: Point, b: Point, share: Floats) -> Point:
         """The point a share of the way from a to its neighbour b. Any of the three may be many."""
         normal = self.weights**2 * (a.tangent + b.tangent)
         return self.correct(self._interpolate(a, b, share), normal, np.abs(b.z - a.z))
 
-    def locate(self, a: Point, b: Point, test: Callable[[Point], Any]) -> Point:
+    def locate(self, a: Point, b: Point, test: Callable[[Point], Floats]) -> Point:
         """Where `test` changes sign between a and b."""
         known = {0.0: a, 1.0: b}
 
@@ -131,7 +133,7 @@ class Tracer:
                     return near.at(1)
         return known[brentq(value, 0.0, 1.0, xtol=1e-10, disp=False)]
 
-    def last_where(self, a: Point, b: Point, holds: Callable[[Point], Any]) -> Point:
+    def last_where(self, a: Point, b: Point, holds: Callable[[Point], Floats]) -> Point:
         """The last point from a towards b at which `holds`, by bisection."""
         low, high, best = 0.0, 1.0, a
         while high - low > 1e-11:

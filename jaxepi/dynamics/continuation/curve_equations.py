@@ -6,8 +6,6 @@ that is a Hopf point and never a neutral saddle (κ < 0), and the equations stay
 Bogdanov–Takens point (κ = 0). Every method takes a row of z for each point.
 """
 
-from typing import Any
-
 import numpy as np
 
 from jaxepi.dynamics.continuation.arclength import Point
@@ -92,7 +90,7 @@ class _AtEquilibrium:
         )
         return np.matvec(matrix[:, pivots], right), right, left
 
-    def _record(self, x: np.ndarray, linear: Linear, columns: dict[int, Any]) -> np.ndarray:
+    def _record(self, x: np.ndarray, linear: Linear, columns: dict[int, np.ndarray]) -> np.ndarray:
         seen = np.hstack([np.zeros((len(x), STATES.start)), linear.states])
         for column, values in columns.items():
             seen[:, column] = values

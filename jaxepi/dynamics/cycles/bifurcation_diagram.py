@@ -1,7 +1,6 @@
 """The bifurcation diagram in one parameter: equilibria, cycles, and the points between them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -14,7 +13,7 @@ from jaxepi.dynamics.cycles.from_hopf import require_cycles
 from jaxepi.dynamics.cycles.orbits import check_population, people_in_unit
 from jaxepi.dynamics.equilibria.derivatives import Linear
 from jaxepi.dynamics.equilibria.disease_free import disease_free
-from jaxepi.dynamics.equilibria.search_ranges import Box, require_count
+from jaxepi.dynamics.equilibria.search_ranges import Box, Span, require_count
 from jaxepi.dynamics.equilibria.spectrum import spectra
 from jaxepi.dynamics.hopf.points import (
     Bifurcation,
@@ -39,7 +38,7 @@ class Diagram(Tabular):
     special: tuple[Bifurcation, ...]
     warnings: tuple[Notice, ...]
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[dict[str, object]]:
         tables = [("endemic" if b.endemic else "disease-free", b, b.state) for b in self.equilibria]
         for b in self.cycles:
             ends = {f"{end} {k}": v for end in ("min", "max") for k, v in getattr(b, end).items()}
@@ -108,7 +107,7 @@ def branches(
     *,
     cycles: bool = True,
     population: float | None = None,
-    **along: Any,
+    **along: Span,
 ) -> Diagram:
     """The bifurcation diagram along one parameter: `branches(model, params, beta=(0.1, 1))`.
 

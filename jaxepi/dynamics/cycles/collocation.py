@@ -206,7 +206,9 @@ class Collocation:
         raise Lost
 
 
-def extremes(orbit: Orbit, quantities: Callable[[np.ndarray], dict[str, Any]]) -> tuple[dict, dict]:
+def extremes(
+    orbit: Orbit, quantities: Callable[[np.ndarray], dict[str, np.ndarray]]
+) -> tuple[dict, dict]:
     """The greatest and the least value of each of the `quantities` of x."""
     nodes = phases(orbit.mesh).ravel()
     named = quantities(orbit.x.reshape(len(nodes), -1))

@@ -5,12 +5,13 @@ The Jacobian of a `System` with a delay is [[A, b], [c, d − 1]], and the roots
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxepi.custom_types import Scalar
 
 INFINITELY_MANY = 1_000_000
 LEADING = 12
@@ -38,7 +39,7 @@ def _unit_gain_roots(jacobian: Array) -> Array:
     return jnp.linalg.eigvals(jnp.block(blocks))
 
 
-def unstable_roots(jacobian: Array, lag: Any) -> Array:
+def unstable_roots(jacobian: Array, lag: Scalar) -> Array:
     """Those unstable with no delay, plus the crossings since (Cooke & van den Driessche, 1986)."""
     A, b, c, d = _blocks(jacobian)
     undelayed = (jnp.linalg.eigvals(A + jnp.outer(b, c) / (1 - d)).real > 0).sum()
@@ -62,7 +63,7 @@ def _differentiation() -> np.ndarray:
     return matrix - np.diag(matrix.sum(axis=1))
 
 
-def _guesses(jacobian: Array, lag: Any) -> Array:
+def _guesses(jacobian: Array, lag: Scalar) -> Array:
     """By collocation (Breda, Maset & Vermiglio, 2005), and for long delays from G itself."""
     A, b, c, d = _blocks(jacobian)
     derivative, oldest = _differentiation() / lag, np.eye(_NODES)[-1]
@@ -82,7 +83,7 @@ def _guesses(jacobian: Array, lag: Any) -> Array:
     )
 
 
-def found_roots(jacobian: Array, lag: Any) -> Array:
+def found_roots(jacobian: Array, lag: Scalar) -> Array:
     """The roots found, each polished on the exact equation, rightmost first; then NaN."""
     A, b, c, d = _blocks(jacobian)
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.custom_types import Numbers, Params
 from jaxepi.dynamics.equilibria.system import System
 
 _COLUMNS = 384  # In one call. It is fixed, so that each function is compiled once.
@@ -34,7 +35,7 @@ class Linear(NamedTuple):
 def _compiled(system: System, names: tuple[str, ...]) -> dict[str, Callable]:
     """Each function takes w, which is x and then the parameters, and directions of w."""
 
-    def split(w: Array, arrays: dict) -> tuple[Array, dict[str, Any]]:
+    def split(w: Array, arrays: dict) -> tuple[Array, Params]:
         return w[: system.size], dict(zip(names, w[system.size :], strict=True)) | arrays
 
     def along(function: Callable, direction: Array) -> Callable:
@@ -67,7 +68,7 @@ class Chart:
     system: System
     names: tuple[str, ...]
     table: np.ndarray
-    arrays: dict[str, Any]
+    arrays: dict[str, Numbers]
 
     @functools.cached_property
     def _functions(self) -> dict[str, Callable]:

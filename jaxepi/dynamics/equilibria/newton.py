@@ -1,12 +1,14 @@
 """Newton's method with tests that mean the same in any units, for use inside compiled code."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxepi.custom_types import Scalar
 
 type Linearise = Callable[[Array], tuple[Array, Array]]
 
@@ -93,8 +95,8 @@ def newton(
     *,
     update: Callable[[Array, Array, Array], tuple[Array, Array]] = _square_update,
     move: Callable[[Array, Array], Array] = jnp.add,
-    iterations: Any = 40,
-    tolerance: Any = 1e-9,
+    iterations: int = 40,
+    tolerance: Scalar = 1e-9,
 ) -> Root:
     """Iterate until a step is under `tolerance` of the `magnitude` of each unknown.
 
@@ -131,6 +133,6 @@ def implicit_root(function: Callable[[Array], Array], root: Array, magnitude: Ar
     return lax.custom_root(function, lax.stop_gradient(root), lambda _, x: x, tangent_solve)
 
 
-def relative_residual(value: Any, jacobian: Any, magnitude: Any) -> Any:
+def relative_residual(value: np.ndarray, jacobian: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
     """The largest error of an equation, as the relative change in the unknowns that it equals."""
     return (abs(value) / ((abs(jacobian) @ magnitude[..., None])[..., 0] + 1e-300)).max(axis=-1)

@@ -116,13 +116,16 @@ def next_generation(model: Model, y: State, params: Params) -> Generations:
         inconsistent &= ~taken
 
     def discounted(rate: Array) -> Array:
+        """F·V⁻¹, and V⁻¹·F, which has the same roots and stays small if V is nearly singular."""
         leaving = jnp.where(is_lagged, jnp.exp(rate * params[delay.lag]), rate) if delay else point
-        losses = moves + jnp.diag(leaving)
-        return new / losses if size == 1 else solve(losses.T, new.T, jnp.ones(size)).T
+        losses, ones = moves + jnp.diag(leaving), jnp.ones(size)
+        if size == 1:
+            return jnp.stack([new / losses] * 2)
+        return jnp.stack([solve(losses.T, new.T, ones).T, solve(losses, new, ones)])
 
-    matrix = 2 * discounted(shift) - discounted(2 * shift) if delay else discounted(shift)
-    # One flow makes a matrix of rank one.
-    radius = jnp.trace(matrix) if size == 1 or (summed and not unsure) else spectral_radius(matrix)
+    matrix, similar = 2 * discounted(shift) - discounted(2 * shift) if delay else discounted(shift)
+    rank_one = size == 1 or (summed and not unsure)  # As one flow makes it.
+    radius = jnp.trace(matrix) if rank_one else spectral_radius(similar)
     unlisted = jnp.zeros(len(y), bool) if built_in else _unlisted(model, y, reading(point))
     radius *= jnp.where(inconsistent | unlisted.any(), jnp.nan, 1.0)
     return Generations(matrix, radius, people, unlisted, inconsistent, irregular)

@@ -5,8 +5,7 @@ close to zero in a range that holds zero.
 """
 
 import copy
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -18,11 +17,14 @@ from jaxepi.errors import InputError
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
 
+# The low and the high end of a parameter.
+type Span = Sequence[float] | np.ndarray
+
 # How close a search comes to an end that the parameter cannot take, as a share of the range.
 _OPEN_END = 1e-8
 
 
-def _checked_range(name: str, span: Any) -> tuple[float, float]:
+def _checked_range(name: str, span: Span) -> tuple[float, float]:
     try:
         low, high = map(float, () if isinstance(span, str) else span)
     except (TypeError, ValueError):
@@ -39,7 +41,7 @@ class Box:
     """A model with its fixed parameters, and ranges of the others."""
 
     def __init__(
-        self, model: Model, params: Params, ranges: Mapping[str, Any], analysis: str
+        self, model: Model, params: Params, ranges: Mapping[str, Span], analysis: str
     ) -> None:
         if is_traced((dict(params), dict(ranges))):
             raise InputError(
@@ -76,26 +78,28 @@ class Box:
             box.system, box._endemic = face, {}
         return boxes
 
-    def named(self, values: Any) -> dict[str, Any]:
+    def named[T](self, values: Iterable[T]) -> dict[str, T]:
         return dict(zip(self.names, values, strict=True))
 
-    def values(self, u: Any) -> np.ndarray:
+    def values(self, u: np.ndarray) -> np.ndarray:
         """The parameters at u, whose last axis runs over them. Ends are exact."""
         inside = np.clip(self._c * np.sinh(self._a + self._b * u), self.low, self.high)
         return np.where(u < 1e-14, self.low, np.where(u > 1 - 1e-14, self.high, inside))
 
-    def slopes(self, u: Any) -> np.ndarray:
+    def slopes(self, u: np.ndarray) -> np.ndarray:
         """The derivative of each parameter by its position."""
         return self._c * self._b * np.cosh(self._a + self._b * u)
 
-    def step(self, direction: Any, share: float) -> float:
+    def step(self, direction: np.ndarray, share: float) -> float:
         """A `share` of the way along a direction, or less where that spans over six decades."""
         return share / max(1.0, float(np.abs(self._b * direction).max()) / 14)
 
-    def position(self, values: Any) -> np.ndarray:
+    def position(self, values: np.ndarray) -> np.ndarray:
         return (np.arcsinh(values / self._c) - self._a) / self._b
 
-    def chart(self, origin: Any = 0.0, *directions: Any, plain: bool = False) -> Chart:
+    def chart(
+        self, origin: float | np.ndarray = 0.0, *directions: float | np.ndarray, plain: bool = False
+    ) -> Chart:
         """The parameters at origin + u₁·directions[0] + u₂·directions[1]; `plain` has no logs."""
         table = np.zeros((len(self._scalars), 5))
         table[:, 0] = [self.fixed[name] for name in self._scalars]
@@ -107,7 +111,7 @@ class Box:
         arrays = {name: value for name, value in self.fixed.items() if value.ndim}
         return Chart(self.system.plain() if plain else self.system, self._scalars, table, arrays)
 
-    def params(self, u: Any) -> dict[str, Any]:
+    def params(self, u: np.ndarray) -> Params:
         return self.fixed | self.named(map(np.asarray, self.values(u)))
 
     def endemic_states(self, u: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -117,11 +121,11 @@ class Box:
             self._endemic[key] = states[:count], bool(converged)
         return self._endemic[key]
 
-    def describe(self, u: Any) -> str:
+    def describe(self, u: np.ndarray) -> str:
         return ", ".join(f"{name} = {v:.6g}" for name, v in self.named(self.values(u)).items())
 
 
-def require_count(ranges: Mapping[str, Any], count: int, function: str, otherwise: str) -> None:
+def require_count(ranges: Mapping[str, Span], count: int, function: str, otherwise: str) -> None:
     if len(ranges) != count:
         example = ", ".join(["epsilon=(1e-5, 1)", "zeta=(10, 1e4)"][:count])
         raise InputError(

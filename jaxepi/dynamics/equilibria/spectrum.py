@@ -6,20 +6,20 @@ All but `spectra` and `spectral_label` works under jit and vmap.
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.custom_types import Scalar
 from jaxepi.dynamics.equilibria.delay_roots import LEADING, found_roots, unstable_roots
 
 # Above this size the characteristic polynomial costs more than eigenvalues, and loses accuracy.
 _ROUTH_SIZE = 5
 
 
-def spectrum(jacobian: Array, lag: Any = None) -> Array:
+def spectrum(jacobian: Array, lag: Scalar | None = None) -> Array:
     """Eigenvalues, rightmost first. With a delay, the leading roots and then NaN."""
     if lag is not None:
         return found_roots(jacobian, lag)[:LEADING]
@@ -27,13 +27,13 @@ def spectrum(jacobian: Array, lag: Any = None) -> Array:
     return roots[jnp.argsort(-roots.real)]
 
 
-def _characteristic_polynomial(jacobian: Array) -> list[Any]:
+def _characteristic_polynomial(jacobian: Array) -> list[Scalar]:
     """Coefficients, highest first, as sums of principal minors: no power of the matrix is taken."""
     size = len(jacobian)
     entries = [list(row) for row in -jacobian]
 
     @functools.cache
-    def minor(rows: tuple[int, ...], columns: tuple[int, ...]) -> Any:
+    def minor(rows: tuple[int, ...], columns: tuple[int, ...]) -> Scalar:
         if not rows:
             return 1.0
         return sum(
@@ -47,7 +47,7 @@ def _characteristic_polynomial(jacobian: Array) -> list[Any]:
     return [sum(minor(rows, rows) for rows in group) for group in subsets]
 
 
-def _routh_count(coefficients: list[Any]) -> Array:
+def _routh_count(coefficients: list[Scalar]) -> Array:
     upper, lower, count = coefficients[::2], coefficients[1::2], jnp.array(0)
     while lower:
         # A zero pivot is a root on the axis, which is not counted as unstable.
@@ -58,7 +58,7 @@ def _routh_count(coefficients: list[Any]) -> Array:
     return count
 
 
-def unstable_count(jacobian: Array, lag: Any = None) -> Array:
+def unstable_count(jacobian: Array, lag: Scalar | None = None) -> Array:
     """How many roots have a positive real part; −1 if the Jacobian is not finite."""
     if lag is not None:
         count = unstable_roots(jacobian, lag)
@@ -85,7 +85,7 @@ def spectra(jacobians: np.ndarray, lags: np.ndarray | None) -> tuple[np.ndarray,
     return values, np.where(finite, (values.real > 1e-14 * abs(values)).sum(axis=1), -1)
 
 
-def oscillates(roots: Any) -> Any:
+def oscillates[T: (Array, np.ndarray)](roots: T) -> T:
     """Which roots are complex by more than rounding splits a double real one."""
     return abs(roots.imag) > 1e-7 * abs(roots)
 

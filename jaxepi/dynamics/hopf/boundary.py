@@ -1,12 +1,11 @@
 """The whole Hopf boundary in two parameters, with the fold curves that it may end on."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxepi.custom_types import Params
-from jaxepi.dynamics.equilibria.search_ranges import Box, require_count
+from jaxepi.dynamics.equilibria.search_ranges import Box, Span, require_count
 from jaxepi.dynamics.hopf.curves import CURVE_NAMES, Atlas, Curve
 from jaxepi.dynamics.hopf.points import Bifurcation
 from jaxepi.dynamics.hopf.seed_points import Survey, grid_lines, survey_notices
@@ -26,7 +25,7 @@ class Boundary(Tabular):
     special: tuple[Bifurcation, ...]
     warnings: tuple[Notice, ...]
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[dict[str, object]]:
         return [
             {"curve": number} | point._row() | point.state
             for number, curve in enumerate(self.curves + self.folds)
@@ -60,7 +59,7 @@ def _traced(box: Box) -> tuple[Atlas, Survey]:
 
 
 @np.errstate(all="ignore")
-def hopf_curve(model: Model, params: Params, **ranges: Any) -> Boundary:
+def hopf_curve(model: Model, params: Params, **ranges: Span) -> Boundary:
     """Every piece of the Hopf boundary in a box of two parameters, closed loops included.
 
     `hopf_curve(model, params, zeta=(10, 1e4), epsilon=(1e-5, 1))` follows each piece by

@@ -3,11 +3,18 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from jaxepi.dynamics.continuation.arclength import Lost, Path, Point, Tracer, sign_changes, stack
+from jaxepi.dynamics.continuation.arclength import (
+    Floats,
+    Lost,
+    Path,
+    Point,
+    Tracer,
+    sign_changes,
+    stack,
+)
 from jaxepi.dynamics.continuation.curve_equations import (
     FREQUENCY,
     RESIDUAL,
@@ -110,7 +117,7 @@ class Atlas:
         return path._replace(points=self._smooth(tracer, trim_infeasible(tracer, path.points)))
 
     def _locate(
-        self, tracer: Tracer, points: Point, index: int, test: Callable[[Point], Any]
+        self, tracer: Tracer, points: Point, index: int, test: Callable[[Point], Floats]
     ) -> Point | None:
         try:
             return tracer.locate(points.at(index), points.at(index + 1), test)

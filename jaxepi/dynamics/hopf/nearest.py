@@ -6,7 +6,7 @@ along it: the implicit function theorem gives its normal, and Newton's method re
 
 import contextlib
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from jaxepi.custom_types import Params
 from jaxepi.dynamics.continuation.arclength import Lost, Point, Tracer
 from jaxepi.dynamics.continuation.curve_equations import FEASIBLE, UNSTABLE, Hopf
 from jaxepi.dynamics.continuation.endemic_branches import Event
-from jaxepi.dynamics.equilibria.search_ranges import Box
+from jaxepi.dynamics.equilibria.search_ranges import Box, Span
 from jaxepi.dynamics.hopf.points import Bifurcation, hopf_point
 from jaxepi.dynamics.hopf.seed_points import Line, Survey, chord, grid_lines, survey_notices
 from jaxepi.errors import InputError, Notice
@@ -38,7 +38,7 @@ class NearestHopf(Tabular):
     distance: float
     warnings: tuple[Notice, ...]
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[dict[str, object]]:
         there = self.point.parameters if self.point else {}
         return [{"parameter": k, "now": v, "nearest": there.get(k)} for k, v in self.start.items()]
 
@@ -173,7 +173,7 @@ def _notices(point: Bifurcation, minimum: bool) -> list[Notice]:
 
 
 @np.errstate(all="ignore")
-def nearest_hopf(model: Model, params: Params, **ranges: Any) -> NearestHopf:
+def nearest_hopf(model: Model, params: Params, **ranges: Span) -> NearestHopf:
     """The least change of the named parameters, within their ranges, that ends or starts waves.
 
     `nearest_hopf(model, params, epsilon=(1e-4, 1), k=(0.01, 1), zeta=(10, 1e5))`. Distance is

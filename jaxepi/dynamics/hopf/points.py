@@ -18,7 +18,7 @@ from jaxepi.dynamics.continuation.curve_equations import (
 )
 from jaxepi.dynamics.continuation.endemic_branches import Scan, scan_range
 from jaxepi.dynamics.continuation.normal_form import critical_mode
-from jaxepi.dynamics.equilibria.search_ranges import Box, require_count
+from jaxepi.dynamics.equilibria.search_ranges import Box, Span, require_count
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
 from jaxepi.tables import Listing
@@ -47,7 +47,7 @@ class Bifurcation:
     # The box, the position, the unknowns (x, κ) and the pivot, to go on from a Hopf point.
     _solution: Any = field(default=None, repr=False, compare=False)
 
-    def _row(self) -> dict[str, Any]:
+    def _row(self) -> dict[str, object]:
         names = ("period", "criticality", "lyapunov_coefficient", "changes_stability", "residual")
         known = {name: value for name in names if (value := getattr(self, name)) is not None}
         return {"kind": self.kind, **self.parameters, **known}
@@ -152,7 +152,7 @@ def no_endemic_state() -> Notice:
 
 
 @np.errstate(all="ignore")
-def hopf_points(model: Model, params: Params, **along: Any) -> HopfPoints:
+def hopf_points(model: Model, params: Params, **along: Span) -> HopfPoints:
     """Every Hopf point of the endemic states along one parameter, in increasing order.
 
     Name the parameter with its range: `hopf_points(model, params, epsilon=(1e-5, 1))`. No guess or

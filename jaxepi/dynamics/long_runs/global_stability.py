@@ -6,16 +6,15 @@ the sum of the two leading Lyapunov exponents, and any Lozinskii measure bounds 
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import Params
+from jaxepi.custom_types import Numbers, Params, StateLike
 from jaxepi.dynamics.equilibria.disease_free import uninfected_start
 from jaxepi.dynamics.equilibria.endemic import endemic_states
 from jaxepi.dynamics.equilibria.system import System, prepare
@@ -29,7 +28,7 @@ from jaxepi.tables import Tabular
 _ARRIVED = 1e-4
 
 
-def second_compound(matrix: Any) -> Array:
+def second_compound(matrix: Numbers | Sequence[Sequence[float]]) -> Array:
     """The second additive compound: its eigenvalues are the sums of two of the matrix's.
 
     Rows and columns follow the pairs (0, 1), (0, 2), …, (1, 2), …. It works under jit and vmap.
@@ -79,7 +78,9 @@ def _from_start(system: System, params: Params, y0: Array, endemic: Array) -> di
     }
 
 
-def _scattered(model: Model, params: Params, endemic: np.ndarray, count: int, seed: int) -> Any:
+def _scattered(
+    model: Model, params: Params, endemic: np.ndarray, count: int, seed: int
+) -> np.ndarray:
     """Starts all over the simplex of the population, with memory up to the message of everyone."""
     rng, infected = np.random.default_rng(seed), model.infected_index
     healthy = np.asarray(uninfected_start(model, params))
@@ -121,7 +122,7 @@ class GlobalStability(Tabular):
         """Whether every orbit reached the endemic state, and shrank areas on the way."""
         return bool((self.arrived & (self.exponent_sum < -3 * self.error)).all())
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[dict[str, object]]:
         names = ("exponent_sum", "error", "lozinskii", "distance")
         columns = dict(zip(self.states, self.starts.T, strict=True))
         columns |= {name: getattr(self, name) for name in names}
@@ -140,7 +141,7 @@ class GlobalStability(Tabular):
 
 
 def global_stability(
-    model: Model, params: Params, *, starts: Any = 32, seed: int = 0
+    model: Model, params: Params, *, starts: int | Sequence[StateLike] | Numbers = 32, seed: int = 0
 ) -> GlobalStability:
     """Evidence on whether the endemic state attracts every orbit that has infection.
 
@@ -167,9 +168,9 @@ def global_stability(
             raise ConvergenceError("The search for the endemic state failed. Check the model.")
         raise InputError("There is no endemic state at these parameters. See `equilibria`.")
     endemic = np.asarray(system.expand(found.highest, params))
-    if isinstance(starts, Integral):
+    if isinstance(starts, int | np.integer):
         starts = _scattered(model, params, endemic, max(int(starts), 0), seed)
-    starts = np.array([checked_start(model, y0) for y0 in np.atleast_1d(starts)])
+    starts = np.array([checked_start(model, y0) for y0 in np.atleast_1d(np.asarray(starts))])
     if not len(starts) or not starts[:, model.infected_index].any(axis=1).all():
         raise InputError("There must be at least one start, and some infection in each.")
     runs = jax.device_get([_from_start(system, params, y0, found.highest) for y0 in starts])

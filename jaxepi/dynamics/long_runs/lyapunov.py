@@ -7,7 +7,7 @@ the error of their mean.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import Params
+from jaxepi.custom_types import Params, PyTree, Scalar, StateLike
 from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.dynamics.long_runs.forcing import long_run_start, names_start
 from jaxepi.errors import ConvergenceError, InputError, Notice
@@ -75,8 +75,8 @@ def follow(
     params: Params,
     y0: Array,
     vectors: int,
-    steps: Any,
-    days: Any = 0.0,
+    steps: Scalar,
+    days: Scalar = 0.0,
     observe: Callable[[System, Params, Array], Array] | None = None,
 ) -> Batches:
     """Run for BATCHES batches after a transient, each of at least `steps` steps and `days` days."""
@@ -87,7 +87,7 @@ def follow(
     longest = 1e4 if system.autonomous else system.model.period / 8
     days = days if system.autonomous else jnp.maximum(days, system.model.period)
 
-    def field(t: Any, rows: Array, extinct: Any) -> Array:
+    def field(t: PyTree, rows: Array, extinct: PyTree) -> Array:
         def pushed(vector: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda x: system.field(x, params, t), (rows[0],), (vector,))
 
@@ -185,7 +185,7 @@ class LyapunovSpectrum(Tabular):
         """Whether the largest exponent is above zero by over three standard errors."""
         return bool(self.exponents[0] > 3 * self.errors[0])
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[dict[str, object]]:
         pairs = zip(self.exponents.tolist(), self.errors.tolist(), strict=True)
         return [{"per_day": rate, "error": error, "per_year": 365 * rate} for rate, error in pairs]
 
@@ -201,7 +201,7 @@ class LyapunovSpectrum(Tabular):
 
 
 @eqx.filter_jit
-def _spectrum(system: System, params: Params, y0: Array, steps: Any, days: Any) -> tuple:
+def _spectrum(system: System, params: Params, y0: Array, steps: Scalar, days: Scalar) -> tuple:
     batches = follow(system, params, y0, system.size, steps, days)
     return batches, *average(system, batches, batches.growth)
 
@@ -217,7 +217,7 @@ def _survivors(system: System, batches: Batches) -> System | None:
 
 
 def lyapunov_spectrum(
-    model: Model, params: Params, *, days: float | None = None, y0: Any = None
+    model: Model, params: Params, *, days: float | None = None, y0: StateLike | None = None
 ) -> LyapunovSpectrum:
     """Every Lyapunov exponent of the orbit from one start, each with its standard error.
 
