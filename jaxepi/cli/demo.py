@@ -52,7 +52,9 @@ def demo(out: Out = OUT, as_json: Json = False) -> None:
 
     picture = out_file(out, "demo", "stability", suffix=".png")
     study = load_study(bundled("simulated-outbreak.toml"))
-    truth = json.loads(bundled("simulated-outbreak-truth.json").read_text())["parameters"]
+    truth = json.loads(bundled("simulated-outbreak-truth.json").read_text(encoding="utf-8"))[
+        "parameters"
+    ]
     dynamics = in_background(_dynamics)
     fit = study.fit(method="map")
     stability, points = dynamics.result()

@@ -48,8 +48,9 @@ def open_fit(source: Path, settings: Iterable[str] | None, method: str, **option
 
 
 def fit_keys(result: "Fit") -> dict[str, Any]:
-    keys = ("method", "seed", "log_likelihood", "parameters", "derived")
-    return {key: getattr(result, key) for key in keys}
+    keys = ("method", "seed", "log_likelihood", "parameters", "derived", "fitted")
+    with_drift = ("drift", "feedback") if result.drift else ()
+    return {key: getattr(result, key) for key in (*keys, *with_drift)}
 
 
 def write_fit(result: "Fit", out: Path, *words: str) -> list[Path]:
@@ -120,10 +121,11 @@ def fit(
 
 
 def _profiled_names(study: "Study", given: list[str]) -> list[str]:
-    from jaxepi.study.values import canonical
-
     free = [name for name, value in study.parameters.items() if not isinstance(value, float)]
-    names = [] if "all" in given else list(dict.fromkeys(map(canonical, given)))
+    free += [
+        n for each in study.model.drift for n in each.parameters() if n not in study.parameters
+    ]
+    names = [] if "all" in given else list(dict.fromkeys(map(study.spell, given)))
     for name in names:
         if name not in free:
             raise InputError(

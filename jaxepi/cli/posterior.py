@@ -37,6 +37,13 @@ def _stem(source: Path) -> str:
     return source.stem.removesuffix("-fit") if source.suffix.lower() == ".nc" else source.stem
 
 
+def _check_studies(sources: list[Path], settings: list[str] | None) -> None:
+    """Refuse a bad file before the first fit, not after the last."""
+    for source in sources:
+        if source.suffix.lower() != ".nc":
+            open_study(source, settings)
+
+
 def _records(table: "pd.DataFrame") -> list[dict]:
     dates = table.select_dtypes("datetime").columns
     return table.astype(dict.fromkeys(dates, str)).to_dict("records")
@@ -75,9 +82,7 @@ def compare(
     names = names if len(set(names)) == len(names) else list(map(str, sources))
     if len(set(names)) < max(len(names), 2):
         raise InputError("A comparison needs two or more different studies. Name each once.")
-    for source in sources:  # Refuse a bad file before the first fit, not after the last.
-        if source.suffix.lower() != ".nc":
-            open_study(source, settings)
+    _check_studies(sources, settings)
     fits, files = {}, []
     for name, source in zip(names, sources, strict=True):
         fits[name] = open_fit(source, settings, method, seed=seed, draws=draws)
@@ -96,7 +101,10 @@ def compare(
 
 
 def forecast(
-    source: Source,
+    sources: Annotated[
+        list[Path],
+        typer.Argument(metavar="STUDY...", help="Studies or saved fits, to be combined."),
+    ],
     days: Annotated[float, typer.Option(help="How far ahead.")] = 14,
     backtest: Annotated[
         bool, typer.Option("--backtest", help="Refit at past origins, and score.")
@@ -104,6 +112,12 @@ def forecast(
     origins: Annotated[
         str, typer.Option(metavar="N|DATES", help="A count, or dates with commas.")
     ] = "5",
+    hubverse: Annotated[
+        str | None, typer.Option(metavar="LOCATION", help="Also write a file for a forecast hub.")
+    ] = None,
+    reference_date: Annotated[
+        str | None, typer.Option(metavar="DATE", help="The hub's; by default, the data's last day.")
+    ] = None,
     method: Method = "nuts",
     settings: Set = None,
     seed: Seed = 0,
@@ -114,25 +128,43 @@ def forecast(
     """Forecast the series as quantiles, or backtest such forecasts."""
     from jaxepi.inference.questions import forecast as forecasting
     from jaxepi.plot import fits, style
+    from jaxepi.tables import Summarised
 
     forecasting.check_horizon(days)
+    if (hubverse and backtest) or (reference_date and not hubverse):
+        raise InputError(
+            "--reference-date needs --hubverse, and --backtest cannot go with it. Drop one."
+        )
+    _check_studies(sources, settings)
     # A backtest uses no estimate from the whole series, so the quickest fit of it will do.
-    fit = open_fit(source, settings, "map" if backtest else method, seed=seed, draws=draws)
+    quickest = "map" if backtest else method
+    members = [open_fit(each, settings, quickest, seed=seed, draws=draws) for each in sources]
+    name = _stem(sources[0]) + "-combined" * (len(sources) > 1)
     keys: dict[str, Any] = {}
+    files: list[Path] = []
+    result: Summarised
     if backtest:
         chosen = int(origins) if origins.strip().isdecimal() else origins.strip(", ").split(",")
-        result = forecasting.backtest(fit, days, origins=chosen, method=method.lower(), seed=seed)
+        result = forecasting.backtest(
+            members, days, origins=chosen, method=method.lower(), seed=seed
+        )
         keys["scores"] = _records(result.summary().reset_index())
     else:
-        result = forecasting.forecast(fit, days, seed=seed)
+        result = ahead = forecasting.forecast(members, days, seed=seed)
+        if hubverse:
+            submission = ahead.to_hubverse(hubverse, reference_date)
+            files.append(write_csv(submission, out_file(out, name, "hubverse", suffix=".csv")))
     table, kind = result.to_pandas(), "backtest" if backtest else "forecast"
-    count = len(fit.data.observed)
-    panels = style.canvas(count, size=(6.4, 1.4 + 2.8 * count))
-    for index, ax in enumerate(panels):
-        fits.forecast(fit, result, index, ax=ax)
-    files = [
-        write_csv(table, out_file(out, _stem(source), kind, suffix=".csv")),
-        style.save(panels[0], out_file(out, _stem(source), kind, suffix=".png")),
+    holders = {
+        key: next(fit for fit in members if key in fit.data.keys)
+        for key in table["series"].unique()
+    }
+    panels = style.canvas(len(holders), size=(6.4, 1.4 + 2.8 * len(holders)))
+    for (key, fit), ax in zip(holders.items(), panels, strict=True):
+        fits.forecast(fit, result, key, ax=ax)
+    files[:0] = [
+        write_csv(table, out_file(out, name, kind, suffix=".csv")),
+        style.save(panels[0], out_file(out, name, kind, suffix=".png")),
     ]
     keys["quantiles"] = _records(table)
     emit(keys, as_json, show=[result.describe()], warnings=result.warnings, files=files)

@@ -1,16 +1,18 @@
 """Fitting: find the mode, draw about it, and say what the data could and could not tell."""
 
 import importlib
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from jaxepi.inference.checks.feedback import fit_rival
 from jaxepi.inference.estimate.methods import check_options, estimate
 from jaxepi.inference.estimate.modes import STARTS
 from jaxepi.inference.estimate.sampling import as_draws
+from jaxepi.inference.likelihood.free_parameters import Priors
+from jaxepi.inference.likelihood.histories import smooth
 from jaxepi.inference.likelihood.predict import derive, predict
 from jaxepi.inference.likelihood.problem import Problem, pose
+from jaxepi.inference.observe.checked_data import Moment, Observations
 from jaxepi.inference.results.fit import Fit
 from jaxepi.inference.results.summary import conclude
 from jaxepi.inference.threads import in_background
@@ -21,17 +23,19 @@ def _prepare_ahead(problem: Problem, method: str) -> None:
     """Compile and import what the conclusion needs, while the search and the sampler run."""
     typical = as_draws(problem.space, np.median(problem.quantiles, axis=0))
     predict(problem.target.likelihood, typical)
+    if problem.model.drift:
+        smooth(problem.target.likelihood, typical, 0)
     derive(problem.model, typical)
     importlib.import_module("arviz_stats.base" if method == "nuts" else "xarray")
 
 
 def fit(
     model: Model,
-    series: Any,
-    params: Mapping[str, Any],
+    series: Observations,
+    params: Priors,
     *,
     population: float | None = None,
-    start: Any = None,
+    start: Moment | None = None,
     method: str = "nuts",
     seed: int = 0,
     chains: int = 4,
@@ -43,7 +47,8 @@ def fit(
 
     - `series`: a `Series` of incidence, an `Observed`, or a list of those and `Serosurvey`s.
     - `params`: a number fixes a parameter; a numpyro distribution is its prior; "estimate" gives
-      it a weak prior. A noise parameter or weekday effect that is left out is estimated.
+      it a weak prior. A noise parameter or weekday effect that is left out is estimated, and
+      so is the sd of a `Drift`. A fit with drift and feedback is tested against one with none.
     - `start`: the date or day number of time 0; by default, the start of the earliest series.
     - `method`: "nuts", "map" or "mle". `draws` is for each of the `chains`; `starts` is the number
       of points from which the optimum is sought. The same `seed` gives the same result.
@@ -52,10 +57,18 @@ def fit(
     problem, notices = pose(model, series, params, population, start)
     _ = problem.quantiles, problem.target  # Cached before threads share them.
     ahead = in_background(lambda: _prepare_ahead(problem, method))
+    rival = in_background(lambda: fit_rival(problem, method, starts, seed))
     options = {"chains": chains, "draws": draws, "starts": starts}
     rng = np.random.default_rng(seed)
     mode, sample = estimate(problem, problem.target, method, rng, progress=progress, **options)
     ahead.result()
     return conclude(
-        problem, mode, sample, notices, method=method, seed=int(seed), starts=int(starts)
+        problem,
+        mode,
+        sample,
+        rival.result(),
+        notices,
+        method=method,
+        seed=int(seed),
+        starts=int(starts),
     )

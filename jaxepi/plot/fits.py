@@ -1,9 +1,11 @@
 """A fit against its data: predictive bands, residuals, hidden quantities and what lies ahead."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from numpy.typing import ArrayLike
 
 from jaxepi.errors import InputError, suggest
 from jaxepi.plot import style
@@ -12,14 +14,23 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+    from jaxepi.inference.observe.observations import Observed
     from jaxepi.inference.results.fit import Fit
     from jaxepi.tables import Summarised
 
 _LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
 _LABELS = {"M": "information M", "contact": "contact rate (per day)", "Rt": "R(t)"}
+_CAUSES = {
+    "by_feedback": ("feedback", style.VERMILION),
+    "by_policy": ("policy", style.GREEN),
+    "by_season": ("season", style.ORANGE),
+    "by_drift": ("drift", style.BLUE),
+}
 
 
-def _band(ax: Axes, times: Any, quantiles: Any, colour: str, label: str | None) -> None:
+def _band(
+    ax: Axes, times: np.ndarray, quantiles: ArrayLike, colour: str, label: str | None
+) -> None:
     """A median with its 50% and 95% bands."""
     low, first, median, third, high = np.asarray(quantiles)
     ax.fill_between(times, low, high, color=colour, alpha=0.18, linewidth=0)
@@ -28,7 +39,7 @@ def _band(ax: Axes, times: Any, quantiles: Any, colour: str, label: str | None) 
     style.time_axis(ax, times)
 
 
-def _choose(fit: "Fit", series: str | int) -> tuple[str, Any]:
+def _choose(fit: "Fit", series: str | int) -> tuple[str, "Observed"]:
     keys = fit.data.keys[: len(fit.data.observed)]
     names = {each.series.name: i for i, each in enumerate(fit.data.observed)}
     index = (names | {key: i for i, key in enumerate(keys)}).get(series, series)  # type: ignore[arg-type]
@@ -37,45 +48,72 @@ def _choose(fit: "Fit", series: str | int) -> tuple[str, Any]:
     return keys[index], fit.data.observed[index]
 
 
-def _data(ax: Axes, fit: "Fit", series: str | int) -> str:
-    key, observed = _choose(fit, series)
-    values = fit.posterior["observed_data"][key]
+def _lengths(fit: "Fit", observed: "Observed") -> np.ndarray:
+    """What to divide each value by: sums over uneven intervals are drawn per day."""
+    series = observed.series
+    uneven = series.spacing == "uneven" and _is_summed(fit, observed)
+    return np.diff(series.edges) if uneven else np.ones(len(series))
+
+
+def _is_summed(fit: "Fit", observed: "Observed") -> bool:
+    model = fit.known_model
+    return observed.is_summed(model) if model else observed.measures == "incidence"
+
+
+def _data(ax: Axes, fit: "Fit", series: str | int) -> None:
+    observed = _choose(fit, series)[1]
+    dates, values = fit.data.dates(fit.data.stamps(observed)), observed.series.values
     size = 3 if len(values) < 200 else 1.5
-    ax.plot(
-        values[f"{key}_time"], values, "o", color=style.INK, markersize=size, label="data", zorder=3
-    )
-    step = observed.series.step_days
-    per = {1: " per day", 7: " per week"}.get(step, f" per {step:.3g} days")
-    ax.set_ylabel(
-        style.text(observed.series.name) + (per if observed.measures == "incidence" else "")
-    )
-    return key
+    heights = values / _lengths(fit, observed)
+    ax.plot(dates, heights, "o", color=style.INK, markersize=size, label="data", zorder=3)
+    step = 1 if observed.series.spacing == "uneven" else observed.series.step_days
+    per = {1.0: " per day", 7.0: " per week"}.get(step, f" per {step:.3g} days")
+    ax.set_ylabel(style.text(observed.series.name) + per * _is_summed(fit, observed))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
 
 
 def predictive(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> Axes:
-    """One series, by name or position, with the fit's 50% and 95% predictive bands."""
-    ax = style.axes(ax)
-    key = _data(ax, fit, series)
-    draws = fit.posterior["posterior_predictive"][key]
-    quantiles = np.nanquantile(draws, _LEVELS, axis=(0, 1))
-    _band(ax, draws[f"{key}_time"].values, quantiles, style.BLUE, "fit, with 50% and 95% bands")
+    """One series, by name or position, with the fit's 50% and 95% predictive bands.
+
+    With drift, the band predicts each value from those before it, and the line is the fit to all.
+    """
+    ax, (key, observed) = style.axes(ax), _choose(fit, series)
+    _data(ax, fit, series)
+    draws, lengths = fit.posterior["posterior_predictive"][key], _lengths(fit, observed)
+    times, seen = np.asarray(draws[f"{key}_time"]), ~np.isnan(observed.series.values)
+    quantiles = np.nanquantile(draws, _LEVELS, axis=(0, 1)) / lengths[seen]
+    if fit.drift:
+        label = "predicted one step ahead (95%)"
+        ax.fill_between(
+            times, *quantiles[[0, -1]], color=style.SKY, alpha=0.35, linewidth=0, label=label
+        )
+        dates = fit.data.dates(fit.data.stamps(observed))
+        ax.plot(dates, fit.fitted[key] / lengths, color=style.BLUE, linewidth=1.3, label="fit")
+        highest = np.nanmax(np.fmax(observed.series.values, fit.fitted[key]) / lengths)
+        top = min(ax.get_ylim()[1], 1.5 * highest)
+        ax.set_ylim(max(ax.get_ylim()[0], -0.04 * top), top)
+        style.time_axis(ax, times)
+    else:
+        _band(ax, times, quantiles, style.BLUE, "fit, with 50% and 95% bands")
     style.legend(ax)
     return ax
 
 
 def residuals(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> Axes:
-    """Quantile residuals, which are standard normal and patternless if the model is right."""
-    from scipy.special import ndtri
+    """Quantile residuals, which are standard normal and patternless if the model is right.
+
+    With drift, each is that of the prediction from the values before it.
+    """
+    from jaxepi.inference.checks.adequacy import quantile_residuals
 
     ax = style.axes(ax)
     key, _ = _choose(fit, series)
     values = fit.posterior["observed_data"].to_dataset()[key]
     draws = np.asarray(fit.posterior["posterior_predictive"][key]).reshape(-1, len(values))
-    below = (draws < values.values).sum(axis=0) + (draws == values.values).sum(axis=0) / 2
     times = values[f"{key}_time"].values
     ax.axhspan(-1.96, 1.96, color=style.GREY, alpha=0.15, linewidth=0)
     ax.axhline(0, color=style.GREY, linewidth=0.8)
-    ax.plot(times, ndtri((below + 0.5) / (len(draws) + 1)), "o", color=style.BLUE, markersize=3)
+    ax.plot(times, quantile_residuals(values.values, draws), "o", color=style.BLUE, markersize=3)
     ax.set_ylabel("residual (standard deviations)")
     style.time_axis(ax, times)
     return ax
@@ -92,6 +130,37 @@ def hidden(trajectories: "xr.Dataset", /, name: str, *, ax: Axes | None = None) 
     return ax
 
 
+def contacts(trajectories: "xr.Dataset", /, *, ax: Axes | None = None) -> Axes:
+    """From `Fit.trajectories()`, the change in contacts by feedback, policy, season and drift."""
+    causes = [name for name in _CAUSES if name in trajectories]
+    if not causes:
+        raise InputError(
+            "Contacts do not change in this model: it has no feedback, policy or drift."
+        )
+    ax, times = style.axes(ax), trajectories["time"].values
+    for name in causes:
+        (label, colour), (low, *_, high) = _CAUSES[name], np.asarray(trajectories[name])
+        ax.fill_between(times, low, high, color=colour, alpha=0.18, linewidth=0)
+        ax.plot(
+            times, trajectories[name].sel(quantile=0.5), color=colour, linewidth=1.3, label=label
+        )
+    if len(causes) > 1:
+        whole = trajectories["by_all"].sel(quantile=0.5)
+        ax.plot(times, whole, color=style.INK, linewidth=1.6, label="all together")
+    ax.axhline(1, color=style.INK, linewidth=0.8, linestyle=":")
+    ax.set(yscale="log", ylabel="factor on contacts")
+    low, high = ax.get_ylim()
+    steps = (
+        (1,) if high > 100 * low else (1, 2, 5) if high > 6 * low else (1, 1.2, 1.5, 2, 3, 4, 6, 8)
+    )
+    ax.yaxis.set_major_locator(LogLocator(subs=steps))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    style.time_axis(ax, times)
+    style.legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, borderaxespad=0)
+    return ax
+
+
 def _tidy_band(ax: Axes, rows: "pd.DataFrame", column: str, colour: str, label: str | None) -> None:
     wide = rows.pivot(index="date", columns="quantile", values=column)[_LEVELS]
     _band(ax, wide.index.to_numpy(), wide.to_numpy().T, colour, label)
@@ -103,10 +172,17 @@ def forecast(
     """The data with the result of `forecast`, or with each forecast of a `backtest`."""
     ax = style.axes(ax)
     table = result.to_pandas()
-    table = table[table["series"] == _choose(fit, series)[0]]
+    key, observed = _choose(fit, series)
+    table = table[table["series"] == key]
+    if observed.series.spacing == "uneven" and _is_summed(fit, observed):
+        dates = fit.data.dates(fit.data.stamps(observed))
+        lengths = dict(zip(dates, _lengths(fit, observed), strict=True))
+        table["value"] /= [lengths.get(date, 7.0) for date in table["date"].to_numpy(dates.dtype)]
     if "origin" not in table:
         predictive(fit, series, ax=ax)
         _tidy_band(ax, table, "value", style.VERMILION, "forecast")
+        likely = table["value"][table["quantile"] == 0.75].max()
+        ax.set_ylim(top=max(ax.get_ylim()[1], 1.1 * likely) if fit.drift else None)
     else:
         _data(ax, fit, series)
         highest = ax.get_ylim()[1]

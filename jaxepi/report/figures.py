@@ -6,10 +6,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from jaxepi.inference.results.fit import Fit
-from jaxepi.plot import fits, posterior, style
+from jaxepi.plot import compartments, fits, posterior, style
 
 _MOST_PAIRED = 5
 WIDE, HALF, SMALL = (6.4, 3.6), (4.2, 2.9), (3.0, 2.2)
@@ -48,30 +49,58 @@ def _pairs(fit: Fit, names: list[str]) -> list[Picture]:
     return [_embed(panels[0], "Draws of each pair of parameters. A thin ridge is a trade-off.")]
 
 
+def _on_logs(fit: Fit, index: int) -> list[Picture]:
+    """The fit again, if large waves would hide the small ones."""
+    series = fit.data.observed[index].series
+    values = series.values[series.values > 0]
+    if (
+        len(values) < 30
+        or values.max() < 30 * np.quantile(values, 0.2)
+        or series.spacing == "uneven"
+    ):
+        return []
+    ax = fits.predictive(fit, index, ax=style.canvas(size=WIDE)[0])
+    ax.set(yscale="log", ylim=(values.min() / 2, values.max() * 3))
+    return [_embed(ax, f"{series.name}: the same on a log scale.")]
+
+
 def pictures(fit: Fit) -> dict[str, list[Picture]]:
     """Many small pictures rather than one large one, so that they reflow on a phone."""
     names = [name for name in fit.parameters if not name.startswith("weekday_")]
     found: dict[str, list[Picture]] = {"fit": []}
     for index, observed in enumerate(fit.data.observed):
         name = observed.series.name
+        ahead = " one step ahead" * bool(fit.drift)
         found["fit"] += [
             picture(
                 partial(fits.predictive, fit, index), f"{name}: data and predictive bands.", WIDE
             ),
+            *_on_logs(fit, index),
             picture(
                 partial(fits.residuals, fit, index),
-                f"{name}: residuals; 95% should lie in the band, with no pattern.",
+                f"{name}: residuals{ahead}; 95% should lie in the band, with no pattern.",
                 (6.4, 2.6),
             ),
         ]
     paths = fit.trajectories()
+    model = fit.model
+    amount = "number of people" if model.units == "people" else "share of people"
     captions = {
-        "I": "The share of the population that is infectious.",
+        "I": f"The {amount} who are infectious.",
         "M": "The information on which people act.",
-        "contact": "The transmission rate after behaviour, season and policy.",
+        "contact": "The transmission rate after behaviour, season, policy and drift.",
         "Rt": "The reproduction number: the outbreak grows above 1.",
     }
-    shown = [name for name in captions if name in paths] or list(map(str, paths))[:4]
+    captions |= {name: f"{name} as it drifts." for name in fit.drift}
+    states = [name for name in model.states if "I" not in paths and name in model.infected]
+    shown = [name for name in (*states[:3], *captions) if name in paths] or list(model.states[:4])
+    caption = "What changed contacts. The factors multiply, and bands hold 95% of the draws."
+    found["contacts"] = (
+        [picture(partial(fits.contacts, paths), caption, WIDE)] if "by_all" in paths else []
+    )
+    if model.declaration:
+        draw = partial(compartments, model, fit.estimates)
+        found["model"] = [picture(draw, "The compartments, and the flows between them.", (8, 3.6))]
     found["hidden"] = [
         picture(partial(fits.hidden, paths, n), captions.get(n, n), HALF) for n in shown
     ]

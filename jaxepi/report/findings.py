@@ -6,7 +6,7 @@ import re
 from jaxepi.inference.questions.oscillation import Oscillation
 from jaxepi.inference.results.fit import Fit
 
-_UNSOUND = {"not-converged", "poor-fit", "divergences", "search-uncertain"}
+_UNSOUND = {"not-converged", "divergences", "search-uncertain"}
 
 
 def figure(value: float, digits: int = 3) -> str:
@@ -33,36 +33,98 @@ def undetermined(fit: Fit) -> list[str]:
     # A group is pinned by the prior of one member only if that member is itself flagged.
     for group in fit.not_identifiable:
         names += group if not set(group) & set(names) else []
-    return [name for name in fit.parameters if name in names and not re.match("weekday_", name)]
+    names += fit.not_findings
+    return [
+        name
+        for name in fit.parameters | fit.derived
+        if name in names and not re.match("weekday_", name)
+    ]
 
 
-def findings(fit: Fit, long_run: Oscillation | None) -> list[str]:
-    unknown, derived, sentences = undetermined(fit), fit.derived, []
-    if doubts := sorted(_UNSOUND & {code for code, _ in fit.warnings}):
-        sentences.append(f"Do not rely on this fit as it stands: see {' and '.join(doubts)} below.")
+def misfits(fit: Fit) -> list[str]:
+    return [message for code, message in fit.warnings if code == "poor-fit"]
+
+
+def _behaviour(fit: Fit, unknown: list[str]) -> list[str]:
+    sentences, test = [], fit.feedback
+    if test:
+        against = (
+            f"{test['gain']:.1f} in log-likelihood over a model with none, but with "
+            f"{test['rival']} ({test['threshold']:g} is needed)"
+        )
+        if not test["found"]:
+            return [f"These data do not show a reaction to the outbreak: feedback gains {against}."]
+        sentences.append(
+            f"Transmission reacted to the outbreak: feedback gains {against}. Measures taken in "
+            "response count as feedback, unless the model names them."
+        )
+    elif (
+        not fit.drift
+        and "mean_delay" in fit.derived
+        and "correlated-residuals" in dict(fit.warnings)
+    ):
+        sentences.append(
+            "Without drift, any slow change in transmission passes for behaviour: add it."
+        )
     timing = {"epsilon", "acquisition", "delay"} & set(fit.parameters)
     if timing & set(unknown):
         sentences.append("These data do not tell how quickly people react to news.")
-    elif timing and "mean_delay" in derived:
-        delay = _stated(derived["mean_delay"], " days", digits=2)
+    elif timing and "mean_delay" in fit.derived:
+        delay = _stated(fit.derived["mean_delay"], " days", digits=2)
         sentences.append(f"In this model, people react to news with a mean delay of {delay}.")
+    return sentences
+
+
+def _drift(fit: Fit) -> list[str]:
+    sentences = []
+    for each in fit.model.drift:
+        path = fit.drift[each.on]["estimate"]
+        pace = (
+            f", by about {100 * fit.parameters[each.sd]['estimate']:.0f}% a week"
+            if isinstance(each.sd, str) and each.sd in fit.parameters
+            else ""
+        )
+        sentences.append(
+            f"For reasons that the model does not name, {each.on} drifted between "
+            f"{figure(path.min(), 2)} and {figure(path.max(), 2)}{pace}."
+        )
+    return sentences
+
+
+def findings(fit: Fit, long_run: Oscillation | None) -> list[str]:
+    if misfits(fit):
+        return [*misfits(fit), "Until that is mended, the estimates below are not findings."]
+    unknown, derived, sentences = undetermined(fit), fit.derived, []
+    if doubts := sorted(_UNSOUND & {code for code, _ in fit.warnings}):
+        sentences.append(f"Do not rely on this fit as it stands: see {' and '.join(doubts)} below.")
+    sentences += _behaviour(fit, unknown)
     if (R0 := derived.get("R0")) and 0 < R0["sd"] < math.inf and "beta" not in unknown:
-        sentences.append(f"Before any reaction, one case leads to R0 = {_stated(R0)} others.")
+        when = "At the start, before" if fit.drift else "Before"
+        assumed = (
+            f", if people are infectious for {figure(1 / gamma, 2)} days"
+            if (gamma := fit.fixed.get("gamma"))
+            else ""
+        )
+        sentences.append(
+            f"{when} any reaction, one case leads to R0 = {_stated(R0)} others{assumed}."
+        )
+    sentences += _drift(fit)
     if attack := derived.get("attack_rate"):
-        leaning = {each.reporting for each in fit.data.observed} & set(unknown)
+        shares = [each.reporting for each in fit.data.observed if each.reporting in fit.parameters]
+        leaning = [name for name in shares if name in unknown or not fit.data.serosurveys]
         if math.isinf(attack["sd"]):
             sentences.append("These data do not tell what share of the population was infected.")
         else:
-            caveat = f", which rests on the prior of {min(map(str, leaning))}" if leaning else ""
+            caveat = f", which rests on the prior of {leaning[0]}" if leaning else ""
             sentences.append(
                 f"Infections came to {_stated(attack, '%', 100, 2)} of the population{caveat}."
             )
-    if unknown:
+    if unknown := [name for name in unknown if name in fit.parameters]:
         verb = "is" if len(unknown) == 1 else "are"
         sentences.append(f"{', '.join(unknown)} {verb} not determined by these data.")
     if long_run:
-        assumed = any(code == "extrapolation" for code, _ in long_run.warnings)
+        assumed_values = any(code == "extrapolation" for code, _ in long_run.warnings)
         sentences.append(
-            ("As an extrapolation to the long run: " if assumed else "") + long_run.describe()
+            "As an extrapolation to the long run: " * assumed_values + long_run.describe()
         )
     return sentences

@@ -9,7 +9,8 @@ import jinja2
 import numpy as np
 
 from jaxepi.errors import ConvergenceError, InputError
-from jaxepi.files import atomic_path
+from jaxepi.files import atomic_path, user_path
+from jaxepi.inference.likelihood.log_likelihood import likelihood_parameters
 from jaxepi.inference.likelihood.priors import Prior
 from jaxepi.inference.questions.counterfactual import Changes
 from jaxepi.inference.questions.oscillation import Oscillation, oscillation
@@ -17,7 +18,7 @@ from jaxepi.inference.results.fit import Fit
 from jaxepi.plot import posterior
 from jaxepi.report import figures
 from jaxepi.report.equations import equations
-from jaxepi.report.findings import figure, findings, undetermined
+from jaxepi.report.findings import figure, findings, misfits, undetermined
 
 _MEANINGS = {
     "R0": "basic reproduction number",
@@ -33,6 +34,10 @@ _METHODS = {
 
 def _long_run(fit: Fit, changes: Changes | None) -> tuple[Oscillation | None, str]:
     """The stability analysis, or why it does not apply."""
+    if not changes and (
+        misfits(fit) or "epsilon" in fit.not_findings or "zeta" in fit.not_findings
+    ):
+        return None, "That rests on the feedback, which this fit has not shown."
     values = fit.estimates
     built_in = fit.model.declaration and fit.model.declaration.built_in
     closed = not (values.get("mu") or values.get("omega"))
@@ -50,7 +55,7 @@ def _long_run(fit: Fit, changes: Changes | None) -> tuple[Oscillation | None, st
 
 
 def _rows(fit: Fit) -> list[dict[str, Any]]:
-    observation, unknown, rows = fit.data.parameters(), undetermined(fit), []
+    observation, unknown, rows = likelihood_parameters(fit.model, fit.data), undetermined(fit), []
     for name, row in (fit.parameters | fit.derived).items():
         known, prior = fit.model.parameter(name) or observation.get(name), fit.priors.get(name)
         meaning = (
@@ -71,7 +76,10 @@ def _series(fit: Fit) -> list[dict[str, Any]]:
             "name": series.name,
             "first": series.label(0),
             "last": series.label(-1),
-            "step": series.step_days,
+            "step": "at uneven steps"
+            if series.spacing == "uneven"
+            else "every "
+            + ("day" if series.step_days == 1 else f"{figure(series.step_days)} days"),
             "total": np.nansum(series.values),
             "missing": int(np.isnan(series.values).sum()),
             "rows": [(series.label(i), value) for i, value in enumerate(series.values)],
@@ -84,13 +92,14 @@ def _sampler(fit: Fit) -> dict[str, Any] | None:
     if fit.method != "nuts":
         return None
     stats = fit.posterior["sample_stats"]
+    rows = [row for row in (fit.parameters | fit.derived).values() if np.isfinite(row["r_hat"])]
     return {
         "chains": stats.sizes["chain"],
         "draws": stats.sizes["draw"],
         "divergences": int((stats["diverging"] & ~stats["failed_solve"]).sum()),
         "failed": int(stats["failed_solve"].sum()),
-        "ess": np.min([row["ess"] for row in fit.parameters.values()]),
-        "r_hat": np.max([row["r_hat"] for row in fit.parameters.values()]),
+        "ess": np.min([min(row["ess"], row.get("ess_tail", np.inf)) for row in rows]),
+        "r_hat": np.max([row["r_hat"] for row in rows]),
     }
 
 
@@ -130,6 +139,7 @@ def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) 
         title=fit.study.get("title") or "A jaxepi fit",
         method=_METHODS[fit.method],
         findings=findings(fit, long_run),
+        misfit=bool(misfits(fit)),
         equations=equations(fit),
         rows=_rows(fit),
         fixed=fit.fixed,
@@ -145,4 +155,4 @@ def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) 
     )
     with atomic_path(path) as scratch:
         scratch.write_text(page, encoding="utf-8")
-    return Path(path)
+    return user_path(path)

@@ -16,7 +16,7 @@ from jaxepi.inference.likelihood.free_parameters import prior_medians
 from jaxepi.inference.likelihood.priors import make_prior
 from jaxepi.inference.observe.noise import NOISES
 from jaxepi.inference.observe.reporting import lag_weights
-from jaxepi.inference.questions.forecast import (
+from jaxepi.inference.questions.scores import (
     LEVELS,
     last_value_quantiles,
     weighted_interval_score,
@@ -97,7 +97,10 @@ def test_every_kind_of_observation_at_once():
     params |= {f"weekday_{day}": value for day, value in zip(days, logs, strict=False)}
     function = je.log_likelihood(je.SIR(), series, population=people, start=first, tolerance=1e-11)
     assert function(params) == pytest.approx(expected, abs=1e-5)
-    assert function(params | {"epsilon": 1e9}) == -np.inf  # Too stiff to solve.
+    # So brief a memory needs the stiff solver, and is as good as none.
+    instant = je.log_likelihood(je.SIR(kernel="instant"), series, population=people, start=first)
+    assert function(params | {"epsilon": 1e9}) == pytest.approx(float(instant(params)), abs=1e-3)
+    assert jax.jit(function)(params | {"beta": np.nan}) == -np.inf
 
     slope = jax.grad(lambda lag: function(params | {"lag": lag}))(6.0)
     above, below = (function(params | {"lag": lag}) for lag in (6.0001, 5.9999))

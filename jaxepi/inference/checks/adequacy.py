@@ -1,37 +1,83 @@
 """Whether the fitted model describes the data."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from jaxepi.errors import Notice
 from jaxepi.inference.observe.checked_data import Data
+from jaxepi.inference.observe.noise import NOISES
+from jaxepi.inference.observe.observations import Observed
+from jaxepi.models.model import Model
 from jaxepi.models.policy import resolve
+
+# A fit is poor if it is steadily out by this factor, or misses this share of the series' variance.
+_MISS_FACTOR, _MISSED_SHARE = 1.5, 0.25
+
+
+def quantile_residuals(values: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    """Standard normal and patternless if the replicates are like the data (Dunn & Smyth 1996)."""
+    below = (replicates < values).sum(axis=0) + (replicates == values).sum(axis=0) / 2
+    return ndtri((below + 0.5) / (np.isfinite(replicates).sum(axis=0) + 1))
+
+
+def _lasting(residuals: np.ndarray) -> float:
+    """The mean square of what neighbouring residuals share, unless chance could give as much."""
+    shared, whole = residuals[1:] @ residuals[:-1], residuals @ residuals
+    beyond_chance = shared > whole * min(max(0.3, 3 / np.sqrt(len(residuals))), 0.75)
+    return float(shared / len(residuals)) if beyond_chance else 0.0
+
+
+def _miss(observed: Observed, values: np.ndarray, fitted: np.ndarray) -> str | None:
+    """How the fit misses the series. A wide enough noise would hide this from any band."""
+    if len(values) < 8:
+        return None
+    if observed.noise != "normal" or values.min() >= 0:
+        # Neither a count of a few nor the far tail of a wave should weigh as a large factor.
+        floor = max(5.0 * NOISES[observed.noise].counts, np.mean(values) / 100, 1e-300)
+        logs = np.log((values + floor) / (np.maximum(fitted, 0) + floor))
+        if (factor := np.exp(np.sqrt(_lasting(logs)))) > _MISS_FACTOR:
+            return f"is typically out by a factor of {factor:.2g}, for long stretches"
+        values, fitted = np.sqrt(values), np.sqrt(np.maximum(fitted, 0))
+    share = _lasting(values - fitted) / max(values.var(), 1e-300)
+    return f"misses {min(share, 1):.0%} of its rise and fall" if share > _MISSED_SHARE else None
+
+
+def _remedy(model: Model) -> str:
+    if model.drift:
+        return "Check the population, the noise and the priors."
+    return (
+        "One fixed course cannot follow this series. Let transmission drift ([[drift]] in a study, "
+        'Drift("beta") in Python), add waning (omega) if there are several waves, and check the '
+        "population."
+    )
 
 
 def data_notices(
+    model: Model,
     data: Data,
     estimates: dict[str, float],
-    expected: list[np.ndarray],
+    fitted: list[np.ndarray],
     replicates: list[np.ndarray],
 ) -> list[Notice]:
-    """Signs that the model does not describe the series."""
+    """Signs that the model does not describe the series. Replicates are made one step ahead."""
     notices = []
-    for each, mean, replicated in zip(data.observed, expected, replicates, strict=False):
-        name, values = each.series.name, each.series.values
-        seen = ~np.isnan(values)
-        low, first, third, high = np.nanquantile(
-            replicated[:, seen], [0.025, 0.16, 0.84, 0.975], axis=0
+    for each, mean, replicated in zip(data.observed, fitted, replicates, strict=False):
+        name, seen = each.series.name, ~np.isnan(each.series.values)
+        values, replicated = each.series.values[seen], replicated[:, seen]
+        low, high = np.nanquantile(replicated, [0.025, 0.975], axis=0)
+        outside, miss = (
+            float(np.mean((values < low) | (values > high))),
+            _miss(each, values, mean[seen]),
         )
-        outside = float(np.mean((values[seen] < low) | (values[seen] > high)))
-        if outside > 0.15 + 1 / np.sqrt(seen.sum()):
-            message = (
-                f"{outside:.0%} of '{name}' lies outside the 95% predictive band, so the intervals "
-                "are too narrow. Check the model, the population and the noise."
-            )
+        if not miss and outside > 0.15 + 1 / np.sqrt(len(values)):
+            miss = f"leaves {outside:.0%} of it outside the 95% predictive band"
+        if miss:
+            message = f"The fit does not follow '{name}': it {miss}. {_remedy(model)}"
             notices.append(Notice("poor-fit", message))
-        residuals = (values[seen] - mean[seen]) / np.where(third > first, third - first, 1.0)
-        if seen.sum() >= 20 and np.ptp(residuals) > 0:
+        residuals = quantile_residuals(values, replicated)
+        if len(values) >= 20 and np.ptp(residuals) > 0:
             lagged = float(residuals[1:] @ residuals[:-1] / (residuals @ residuals))
-            if lagged > max(0.4, 4 / np.sqrt(seen.sum())):
+            if lagged > max(0.4, 4 / np.sqrt(len(values))):
                 message = (
                     f"The residuals of '{name}' run in streaks (autocorrelation {lagged:.2f}). The "
                     "model misses some structure, and the intervals are narrower than they "
@@ -47,6 +93,18 @@ def data_notices(
             )
             notices.append(Notice("no-lead-in", message))
     return notices
+
+
+def delay_notice(data: Data, delay: dict[str, float] | None) -> list[Notice]:
+    """Memory that outlasts the series only adds up the past, and its length cannot be seen."""
+    span = data.end - min(data.edges(each)[0] for each in data.observed)
+    if not delay or not delay["sd"] > 1e-9 * delay["estimate"] or delay["estimate"] <= span:
+        return []
+    message = (
+        f"The mean delay, {delay['estimate']:.0f} days, is longer than the {span:.0f} days of "
+        "data, which cannot show it. It is not a finding: fix it, or fit a longer series."
+    )
+    return [Notice("long-delay", message)]
 
 
 def attack_notice(data: Data, rate: float) -> list[Notice]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxepi.errors import Notice
 from jaxepi.inference.estimate.modes import Mode, growing_windows
-from jaxepi.inference.estimate.optimiser import Point
+from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.likelihood.problem import Problem
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.errors import Notice
-from jaxepi.inference.estimate.optimiser import Point
+from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.likelihood.problem import Problem
 
 # The data are silent along a direction if they leave it this uncertain, as a standard deviation

@@ -9,13 +9,22 @@ R_HAT_LIMIT = 1.01
 LEAST_ESS = 400
 
 
+def varies(draws: np.ndarray) -> bool:
+    """Whether the draws are numbers that differ by more than rounding."""
+    return bool(np.isfinite(draws).all() and np.ptp(draws) > 1e-9 * np.abs(draws).max())
+
+
 def mixing(draws: np.ndarray) -> dict[str, float]:
-    """Bulk effective sample size and rank R-hat (Vehtari et al. 2021) of draws by chain."""
+    """Bulk and tail effective sample size, and rank R-hat (Vehtari et al. 2021), by chain."""
     from arviz_stats.base import array_stats
 
-    if not np.isfinite(draws).all() or np.ptp(draws) == 0:
-        return {"ess": np.nan, "r_hat": np.nan}
-    return {"ess": float(array_stats.ess(draws)), "r_hat": float(array_stats.rhat(draws))}
+    if not varies(draws):
+        return dict.fromkeys(("ess", "ess_tail", "r_hat"), np.nan)
+    return {
+        "ess": float(array_stats.ess(draws)),
+        "ess_tail": float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95))),
+        "r_hat": float(array_stats.rhat(draws)),
+    }
 
 
 def sampler_notices(
@@ -28,7 +37,13 @@ def sampler_notices(
             "trusted. Ask for more draws, or fix parameters that the data do not determine."
         )
         notices.append(Notice("not-converged", message))
-    if few := [f"{n} {m['ess']:.0f}" for n, m in mixed.items() if not m["ess"] >= LEAST_ESS]:
+    sizes = {
+        name: min((row["ess"], ""), (row["ess_tail"], " in its tails"))
+        for name, row in mixed.items()
+    }
+    if few := [
+        f"{n} {size:.0f}{part}" for n, (size, part) in sizes.items() if not size >= LEAST_ESS
+    ]:
         message = (
             f"The effective sample size is under {LEAST_ESS} ({', '.join(few)}). Ask for more "
             "draws."
@@ -52,3 +67,30 @@ def sampler_notices(
         )
         notices.append(Notice("tree-depth", message))
     return notices
+
+
+def first_run_notices(
+    mixed: dict[str, dict[str, float]], records: dict[str, np.ndarray]
+) -> list[Notice]:
+    """What a quick run met that a careful one, starting again at the mode, may only have missed."""
+    worst = max(mixed, key=lambda name: mixed[name]["r_hat"])
+    troubles = {
+        f"its chains were far apart (R-hat of {worst} {mixed[worst]['r_hat']:.2f})": mixed[worst][
+            "r_hat"
+        ]
+        > 1.1,
+        f"{records['diverging'].mean():.1%} of its transitions diverged": (
+            records["diverging"] & ~records["failed_solve"]
+        ).mean()
+        > 0.02,
+        f"the solver failed in {records['failed_solve'].sum()} of its transitions": records[
+            "failed_solve"
+        ].mean()
+        > 0.002,
+    }
+    met = " and ".join(words for words, serious in troubles.items() if serious)
+    message = (
+        f"These draws are from a second, more careful run. In the first, {met}. Try another seed, "
+        "in case part of the posterior is missed."
+    )
+    return [Notice("first-run", message)] if met else []

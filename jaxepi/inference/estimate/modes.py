@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.errors import ConvergenceError
-from jaxepi.inference.estimate.optimiser import Point, climb, evaluate, shortfall, whitening
+from jaxepi.inference.estimate.optimiser import climb, evaluate, shortfall, whitening
+from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.likelihood.problem import Problem, Target
+from jaxepi.inference.observe.patterns import count_waves
 from jaxepi.inference.threads import map_threads
 
 STARTS = 16
@@ -16,6 +18,8 @@ SEARCH_TOLERANCE, FINAL_TOLERANCE = 1e-7, 1e-10
 _FLAT_SD = 10.0
 # Optima further below the best than this hold no posterior mass, and are not rivals.
 RIVAL_GAP = 10.0
+# A filter has a minor optimum for each value that it could take for an outlier.
+_FILTER_GAP = 4.0
 
 
 class Mode(NamedTuple):
@@ -44,22 +48,14 @@ def draw_starts(problem: Problem, count: int, rng: np.random.Generator, wide: bo
     return median + offsets
 
 
-def _count_waves(values: np.ndarray) -> int:
-    """How often the series climbs from a low to a high, by a margin that noise cannot cross."""
-    width = max(len(values) // 100, 3)
-    smooth = np.convolve(values, np.ones(width) / width, "valid")
-    low, high = np.quantile(smooth, [0.35, 0.65])
-    sides = np.sign(smooth[(smooth < low) | (smooth > high)] - low)
-    return int((np.diff(sides) > 0).sum())
-
-
 def growing_windows(target: Target) -> list[float]:
     """The ends of a growing window, for a series with many waves; otherwise none."""
     channels = [each for each in target.likelihood.channels if each.seen.sum() >= 40]
-    if not channels:
+    # A filter starts afresh from each value, so it cannot fall out of phase.
+    if not channels or target.likelihood.model.drift:
         return []
     waves, channel = max(
-        ((_count_waves(c.values[c.seen]), c) for c in channels), key=lambda x: x[0]
+        ((count_waves(np.asarray(c.values[c.seen])), c) for c in channels), key=lambda x: x[0]
     )
     days = channel.known_at[channel.seen]
     if waves < 3 or days[-1] - days[0] < 180:
@@ -114,8 +110,8 @@ def search(
 ) -> list[Point]:
     """The distinct optima reached from `starts` starts and from `known`, best first."""
     target, wide = target.at_tolerance(SEARCH_TOLERANCE), not target.prior_weight
-    origins = list(draw_starts(problem, starts, rng, wide))
-    if windows := growing_windows(target):
+    origins = list(draw_starts(problem, starts, rng, wide)) if starts else []
+    if windows := growing_windows(target) if starts else []:
         many = draw_starts(problem, 4 * starts, rng, False)
         origins = (
             _grow(problem, target, windows, many, max(starts // 2, 1)) + origins[: starts // 4]
@@ -137,6 +133,8 @@ def search(
         raise ConvergenceError(
             "The model could not be solved at any start. Check that rates are per day, and that "
             "the priors hold sensible values."
+            + " With drift, no rate may pass about 80 a day, and no state may fall below zero."
+            * bool(problem.model.drift)
         )
     leaders = [
         p for i, p in enumerate(points) if i < 3 or p.value < points[0].value + 3 * RIVAL_GAP
@@ -159,7 +157,8 @@ def _curvature(problem: Problem, target: Target, point: Point) -> tuple[np.ndarr
 
 def _is_rival(problem: Problem, target: Target, point: Point, better: list[Point]) -> bool:
     """Whether `point` is an optimum apart from the better ones, not a spot on the same ridge."""
-    if point.value > better[0].value + RIVAL_GAP or shortfall(problem, target, point) > 0.01:
+    gap = _FILTER_GAP if problem.model.drift else RIVAL_GAP
+    if point.value > better[0].value + gap or shortfall(problem, target, point) > 0.01:
         return False
     for other in better:
         held = int(np.abs((point.z - other.z) / problem.unit).argmax())
@@ -191,7 +190,7 @@ def settle(problem: Problem, target: Target, points: list[Point]) -> Mode:
         pull = root.T @ point.gradient
         if pull @ pull < 1e-11:
             break
-        polished = evaluate(fine, point.z - root @ pull)
+        polished = evaluate(fine, point.z - root @ pull, inform=True)
         if not polished.value < point.value + 1e-6:
             break
         point = polished

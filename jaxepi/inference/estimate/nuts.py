@@ -21,8 +21,10 @@ from numpyro.infer.hmc_util import (
     velocity_verlet,
 )
 
+from jaxepi.custom_types import Numbers
 from jaxepi.inference.estimate.modes import FINAL_TOLERANCE, Mode
 from jaxepi.inference.estimate.optimiser import evaluate, whitening
+from jaxepi.inference.estimate.slopes import Portable
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.threads import map_threads
 
@@ -30,6 +32,8 @@ BLOCK = 25
 MAX_DEPTH = 10
 # The solver's tolerance is tightened until it moves the log density by less than this.
 _DENSITY_ERROR = 0.01
+# The Gaussian filter's own approximation moves it by more than this.
+_FILTER_ERROR = 0.1
 
 
 class Effort(NamedTuple):
@@ -46,15 +50,15 @@ CAREFUL = Effort((4, 8, 16, 6), 0.95, 2)
 
 
 class Chain(NamedTuple):
-    z: Any
-    potential: Any
-    gradient: Any
-    key: Any
-    tuner: Any  # The state of dual averaging: the log step, its average, and their records.
+    z: Portable
+    potential: Portable
+    gradient: Portable
+    key: Portable
+    tuner: tuple  # The state of dual averaging: the log step, its average, and their records.
 
 
 @eqx.filter_jit
-def _block(target: Target, chain: Chain, root: Any, acceptance: Any) -> tuple[Chain, dict]:
+def _block(target: Target, chain: Chain, root: Numbers, acceptance: Numbers) -> tuple[Chain, dict]:
     """`BLOCK` iterations, whitened by `root`. With `acceptance` 0 the step is fixed."""
     origin, mass, tuning = chain.z, jnp.ones(len(chain.z)), acceptance > 0
     _, leapfrog = velocity_verlet(
@@ -134,7 +138,8 @@ def _first_chains(
     for tolerance in np.geomspace(1e-5, FINAL_TOLERANCE, 6):
         target = target.at_tolerance(tolerance)
         points = [evaluate(target, point.z) for point in exact]
-        if all(abs(a.value - b.value) < _DENSITY_ERROR for a, b in zip(points, exact, strict=True)):
+        allowed = _FILTER_ERROR if target.likelihood.model.drift else _DENSITY_ERROR
+        if all(abs(a.value - b.value) < allowed for a, b in zip(points, exact, strict=True)):
             break
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
     return target, [

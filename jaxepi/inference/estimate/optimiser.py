@@ -4,8 +4,6 @@ One compiled function both evaluates and descends, since each copy of the solve 
 compile. Whitening makes its first step one of Fisher scoring, and is renewed every few steps.
 """
 
-from typing import Any, NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,64 +11,25 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxepi.custom_types import Numbers
+from jaxepi.inference.estimate.slopes import Point, informed, slopes_at
 from jaxepi.inference.likelihood.problem import Problem, Target
 
 _STEPS_PER_ROUND = 12
 _LONGEST_MOVE = 2.0
 
 
-class Point(NamedTuple):
-    """Minus the log density at z, with its gradient and the data's Fisher information."""
-
-    z: Any
-    value: Any
-    gradient: Any
-    information: Any
-    log_likelihood: Any
-    attack_rate: Any
-
-
-def _evaluate(target: Target, z: Array) -> Point:
-    channels = target.likelihood.channels
-
-    def read_out(z: Array) -> tuple[tuple, tuple]:
-        params = target.space.params(z)
-        prediction = target.likelihood(params)
-        spreads = [jnp.mean(jnp.asarray(channel.spread(params), float)) for channel in channels]
-        value = -(prediction.total + target.log_prior(z))
-        return (value, prediction.expected, spreads), (value, prediction, params)
-
-    (gradient, mean_slopes, spread_slopes), (value, prediction, params) = jax.jacfwd(
-        read_out, has_aux=True
-    )(z)
-    information = jnp.zeros((len(z), len(z)))
-    for channel, mean, slopes, spread_slope in zip(
-        channels, prediction.expected, mean_slopes, spread_slopes, strict=True
-    ):
-        noise, spread = channel.noise, channel.spread(params)
-        mean = jnp.where(channel.seen & (mean != 0), mean, channel.values / 2 + 1e-100)
-        weights = jnp.where(channel.seen, noise.information(mean, spread), 0.0)
-        slopes = jnp.where(channel.seen[:, None], slopes / mean[:, None], 0.0)
-        information += slopes.T @ (weights[:, None] * slopes)
-        if isinstance(channel.roles.get("noise_parameter"), str):
-            # The noise's own parameter is orthogonal to the mean; its scores give its information.
-            scores = jax.jacfwd(noise.log_density, 2)(channel.values, mean, spread)
-            weight = jnp.sum(jnp.where(channel.seen, scores, 0.0) ** 2)
-            information += weight * jnp.outer(spread_slope, spread_slope)
-    usable = jnp.isfinite(value) & jnp.isfinite(gradient).all() & jnp.isfinite(information).all()
-    value = jnp.where(usable, value, jnp.inf)
-    return Point(z, value, gradient, information, prediction.total, prediction.attack_rate)
-
-
 @eqx.filter_jit
-def _descend(target: Target, origin: Any, basis: Any, unit: Any, steps: Any) -> Point:
+def _descend(
+    target: Target, origin: Numbers, basis: Numbers, unit: Numbers, steps: Numbers, inform: Numbers
+) -> Point:
     """The best point after `steps` trials in the span of `basis`; with none, the origin."""
     optimiser = optax.scale_by_lbfgs(memory_size=6, scale_init_precond=False)
     zero = jnp.zeros_like(origin)
 
     def trial(state: tuple) -> tuple:
         best, x, move, memory, count = state
-        point = _evaluate(target, origin + basis @ (x + move))
+        point = slopes_at(target, origin + basis @ (x + move))
         promised = best.gradient @ (basis @ move)
         better = (count == 0) | (point.value <= best.value + 1e-4 * promised)
         gradient = basis.T @ point.gradient
@@ -93,15 +52,24 @@ def _descend(target: Target, origin: Any, basis: Any, unit: Any, steps: Any) -> 
         return (count == 0) | worthwhile
 
     blank = Point(origin, jnp.inf, zero, jnp.zeros_like(basis), jnp.zeros(()), jnp.zeros(()))
-    return lax.while_loop(running, trial, (blank, zero, zero, optimiser.init(zero), 0))[0]
+    best = lax.while_loop(running, trial, (blank, zero, zero, optimiser.init(zero), 0))[0]
+    return informed(target, best, inform)
 
 
-def _run(target: Target, z: np.ndarray, basis: np.ndarray, unit: np.ndarray, steps: int) -> Point:
-    return jax.device_get(_descend(target, z, basis, unit, np.asarray(steps)))
+def _run(
+    target: Target,
+    z: np.ndarray,
+    basis: np.ndarray,
+    unit: np.ndarray,
+    steps: int,
+    inform: bool = True,
+) -> Point:
+    return jax.device_get(_descend(target, z, basis, unit, np.asarray(steps), np.asarray(inform)))
 
 
-def evaluate(target: Target, z: np.ndarray) -> Point:
-    return _run(target, z, np.eye(len(z)), np.ones(len(z)), 0)
+def evaluate(target: Target, z: np.ndarray, *, inform: bool = False) -> Point:
+    """The point at `z`. Its information can be relied on only with `inform`."""
+    return _run(target, z, np.eye(len(z)), np.ones(len(z)), 0, inform)
 
 
 def whitening(
@@ -121,7 +89,7 @@ def climb(
     problem: Problem, target: Target, z: np.ndarray, *, rounds: int = 25, held: int | None = None
 ) -> Point:
     """The optimum uphill of `z`, or as near as `rounds` reach."""
-    point, stalls = evaluate(target, z), 0
+    point, stalls = evaluate(target, z, inform=True), 0
     for _ in range(rounds if np.isfinite(point.value) else 0):
         # Far from the optimum, damping keeps flat directions from taking the whole step.
         steepness = np.abs(

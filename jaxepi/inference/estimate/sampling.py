@@ -6,10 +6,16 @@ import numpy as np
 
 from jaxepi.errors import Notice
 from jaxepi.inference.estimate import nuts
-from jaxepi.inference.estimate.mixing import LEAST_ESS, mixing, sampler_notices
+from jaxepi.inference.estimate.mixing import (
+    LEAST_ESS,
+    first_run_notices,
+    mixing,
+    sampler_notices,
+    varies,
+)
 from jaxepi.inference.estimate.modes import SEARCH_TOLERANCE, Mode
 from jaxepi.inference.likelihood.free_parameters import Space, log_priors
-from jaxepi.inference.likelihood.predict import Draws, predict
+from jaxepi.inference.likelihood.predict import Draws, derive, predict
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.progress import progress_bar
 
@@ -40,19 +46,24 @@ def by_nuts(
     show: bool,
 ) -> Sample:
     """Sample quickly; if the diagnostics object, again with more and smaller steps."""
+    carried: list[Notice] = []
     for effort, label in ((nuts.QUICK, "Sampling"), (nuts.CAREFUL, "Sampling with more care")):
         with progress_bar(label, chains * effort.iterations(draws), show) as advance:
             records, tolerance = nuts.sample(
                 problem, target, mode, chains, draws, effort, rng, advance
             )
         z = records.pop("z")
-        values = problem.space.values(z)
-        mixed = {name: mixing(values[..., i]) for i, name in enumerate(problem.space.names)}
+        params = as_draws(problem.space, z)
+        derived = {k: v for k, v in derive(problem.model, params).items() if varies(v)}
+        watched = {name: params[name] for name in problem.space.names} | derived
+        mixed = {name: mixing(values.reshape(z.shape[:2])) for name, values in watched.items()}
         notices = sampler_notices(mixed, records)
         too_short_to_judge = chains * draws < 2 * LEAST_ESS and not records["diverging"].any()
-        if not notices or too_short_to_judge or records["n_steps"].mean() > _HOPELESS_STEPS:
+        hopeless = records["n_steps"].mean() > _HOPELESS_STEPS
+        if effort is nuts.CAREFUL or not notices or too_short_to_judge or hopeless:
             break
-    return Sample(z, records, mixed, tolerance, notices)
+        carried = first_run_notices(mixed, records)
+    return Sample(z, records, mixed, tolerance, notices + carried)
 
 
 def by_laplace(

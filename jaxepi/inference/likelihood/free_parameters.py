@@ -15,14 +15,19 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from jaxepi.custom_types import Scalar
 from jaxepi.errors import InputError
 from jaxepi.inference.likelihood.priors import Prior, weak_prior
+from jaxepi.inference.likelihood.supports import check_draws, support
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter, as_float
 
 # Prior quantiles are tabulated at these probabilities.
 LEVELS = (np.arange(1000) + 0.5) / 1000
 _BATCH = 2048
+
+# For each parameter: a number that fixes it, its prior, or "estimate".
+type Priors = Mapping[str, Scalar | dist.Distribution | Prior | str]
 
 
 class _Ordered(eqx.Module):
@@ -54,9 +59,9 @@ class Space(eqx.Module):
     names: tuple[str, ...]
     kinds: tuple[str, ...]
     priors: tuple[_Ordered, ...]
-    low: Any
-    high: Any
-    fixed: dict[str, Any]
+    low: np.ndarray
+    high: np.ndarray
+    fixed: dict[str, np.ndarray]
 
     def _value(self, index: int, z: Any, xp: Any) -> tuple[Any, Any]:
         """A parameter, and the log of its derivative in z."""
@@ -76,6 +81,10 @@ class Space(eqx.Module):
         """The free parameters, along the last axis."""
         with np.errstate(over="ignore"):
             return np.stack([self._value(i, z[..., i], np)[0] for i in range(len(self.names))], -1)
+
+    def named(self, z: np.ndarray) -> dict[str, np.ndarray]:
+        """Every parameter at one point."""
+        return self.fixed | dict(zip(self.names, self.values(z), strict=True))
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
         """The derivative of each parameter in its coordinate."""
@@ -101,6 +110,11 @@ def describe(model: Model, name: str) -> Parameter:
 
 
 def resolve_prior(name: str, given: Any, parameter: Parameter) -> Any:
+    if isinstance(given, dist.Distribution):
+        if given.shape() != () or given.support.is_discrete:
+            raise InputError(f"The prior of {name} must be continuous and for a single number.")
+    elif not is_free(given) and as_float(name, given).ndim:
+        raise InputError(f"{name} must be one number. Keep a table inside the model's function.")
     if not isinstance(given, str):
         return given
     if given != "estimate":
@@ -110,23 +124,14 @@ def resolve_prior(name: str, given: Any, parameter: Parameter) -> Any:
     return weak_prior(parameter)
 
 
-def _support(name: str, prior: Any) -> tuple[float, float]:
-    if prior.shape() != () or prior.support.is_discrete:
-        raise InputError(f"The prior of {name} must be continuous and for a single number.")
-    support = prior.support
-    return float(getattr(support, "lower_bound", -math.inf)), float(
-        getattr(support, "upper_bound", math.inf)
-    )
-
-
-def build_space(parameters: Mapping[str, Any], ranges: Mapping[str, Parameter]) -> Space:
+def build_space(parameters: Priors, ranges: Mapping[str, Parameter]) -> Space:
     """`parameters` holds numbers and resolved priors."""
     names, kinds, priors, bounds = [], [], [], []
     for name, given in parameters.items():
         if not is_free(given):
             continue
         prior = given.distribution() if isinstance(given, Prior) else given
-        low, high = _support(name, prior)
+        low, high = support(prior)
         low, high = max(low, ranges[name].low), min(high, ranges[name].high)
         if low >= high:
             raise InputError(
@@ -143,10 +148,6 @@ def build_space(parameters: Mapping[str, Any], ranges: Mapping[str, Parameter]) 
             'Every parameter is fixed, so there is nothing to fit. Give one a prior, or "estimate".'
         )
     fixed = {name: as_float(name, v) for name, v in parameters.items() if name not in names}
-    if arrays := [name for name, value in fixed.items() if value.ndim]:
-        raise InputError(
-            f"{arrays[0]} must be one number. Keep a table inside the model's function."
-        )
     lows, highs = np.array(bounds).T
     return Space(tuple(names), tuple(kinds), tuple(priors), lows, highs, fixed)
 
@@ -180,10 +181,14 @@ def prior_quantiles(space: Space) -> np.ndarray:
         height = np.exp(logs - logs.max())
         mass = np.append(0, np.cumsum(np.diff(points) * (height[1:] + height[:-1])))
         quantiles.append(np.interp(LEVELS, mass / mass[-1], points))
-    return np.stack(quantiles, axis=1)
+    table = np.stack(quantiles, axis=1)
+    for index, values in enumerate(space.values(table).T):
+        ends = (space.low[index], space.high[index])
+        check_draws(space.names[index], space.priors[index].distribution(), values, ends)
+    return table
 
 
-def prior_medians(model: Model, priors: Mapping[str, Any]) -> dict[str, float]:
+def prior_medians(model: Model, priors: Priors) -> dict[str, float]:
     ranges = {name: describe(model, name) for name in priors}
     resolved = {name: resolve_prior(name, prior, ranges[name]) for name, prior in priors.items()}
     space = build_space(resolved, ranges)

@@ -1,5 +1,114 @@
-"""The likelihood as a plain function, for users' own code."""
+"""The likelihood that suits a model, and the same as a plain function for users' own code."""
 
-from jaxepi.inference.likelihood.trajectory import log_likelihood
+import warnings
+from collections.abc import Callable
 
-__all__ = ["log_likelihood"]
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.custom_types import Params, Scalar
+from jaxepi.errors import InputError, suggest
+from jaxepi.inference.filtering.gaussian_filter import build_filter
+from jaxepi.inference.filtering.limits import check_drift, drift_parameters
+from jaxepi.inference.likelihood.trajectory import build_trajectory
+from jaxepi.inference.observe.channels import Likelihood
+from jaxepi.inference.observe.checked_data import Data, Moment, Observations, prepare
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Parameter, as_float, is_traced
+from jaxepi.solve.simulate import solver_for
+
+
+def _stand_ins(model: Model, params: Params) -> dict[str, Scalar]:
+    """The model's own parameters, with a small number for each whose value is not known yet."""
+    own = {
+        name: lax.stop_gradient(v) if is_traced(v) else v
+        for name, v in params.items()
+        if name in model.usage(params).read
+    }
+    return {name: np.full(np.shape(v), 1e-3) if is_traced(v) else v for name, v in own.items()}
+
+
+def build_likelihood(
+    model: Model, data: Data, params: Params, tolerance: float = 1e-8
+) -> Likelihood:
+    """`params` are typical values, which show whether a trajectory needs the stiff solver."""
+    if model.drift:
+        return build_filter(model, data, tolerance)
+    known = _stand_ins(model, params)
+    with jax.ensure_compile_time_eval():
+        solver = solver_for(model, known, data.end)
+    return build_trajectory(model, data, tolerance, solver)
+
+
+def as_it_stands(model: Model, data: Data, params: Params) -> Model:
+    """The model as its functions now are, in the units that its start at `params` shows."""
+    known = _stand_ins(model, params)
+    model = model.current(known)
+    scaled = data.serosurveys or any(each.counts_people for each in data.observed)
+    if not (scaled and data.population):
+        return model
+    with jax.ensure_compile_time_eval():
+        return model.for_population(known, data.population)
+
+
+def likelihood_parameters(model: Model, data: Data) -> dict[str, Parameter]:
+    """The parameters that the observations and the drift name."""
+    return data.parameters() | drift_parameters(model)
+
+
+def check_parameters(model: Model, data: Data, params: Params) -> None:
+    """Refuse parameters that the model or the observations lack, or that are out of range."""
+    observation, read = likelihood_parameters(model, data), model.usage(params).read
+    model.require_start(
+        model.bind({k: v for k, v in params.items() if k in read or k not in observation})
+    )
+    for name, kind in observation.items():
+        if name == "outliers" and name not in params:
+            continue
+        if name not in params:
+            raise InputError(
+                f"The {kind.meaning} needs a value for {name}. Add it to the parameters."
+            )
+        if not isinstance(params[name], jax.core.Tracer):
+            kind.check(name, params[name])
+    for policy in model.policy:
+        if policy.on not in params:
+            raise InputError(
+                f"A policy acts on '{policy.on}', which has no value. {suggest(policy.on, params)}"
+            )
+    check_drift(model, data, params)
+
+
+@eqx.filter_jit
+def _total(likelihood: Likelihood, params: Params) -> Array:
+    total = likelihood.total(params)
+    return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+
+def log_likelihood(
+    model: Model,
+    series: Observations,
+    *,
+    population: float | None = None,
+    start: Moment | None = None,
+    tolerance: float = 1e-8,
+) -> Callable[[Params], Array]:
+    """The log-likelihood as a plain function of the parameters, for your own optax or numpyro code.
+
+    `series`, `population` and `start` are as in `fit`. The function includes all constants, works
+    under jit, vmap and grad, and gives −inf where the solve fails.
+    """
+    data, notices = prepare(model, series, population, start)
+    for notice in notices:
+        warnings.warn(f"{notice.code}: {notice.message}", stacklevel=2)
+
+    def function(params: Params) -> Array:
+        values = {name: as_float(name, value) for name, value in params.items()}
+        check_parameters(model, data, values)
+        now = as_it_stands(model, data, values)
+        return _total(build_likelihood(now, data, values, tolerance), values)
+
+    return function

@@ -1,7 +1,6 @@
 """Sending draws through the model: expectations, log-likelihoods and replicated data."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -9,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import Params
-from jaxepi.inference.likelihood.trajectory import Likelihood, Prediction
+from jaxepi.custom_types import Numbers, Params, PyTree
+from jaxepi.inference.observe.channels import Likelihood, Prediction
 from jaxepi.inference.threads import map_threads
 from jaxepi.models.model import Model
-from jaxepi.solve.simulate import solve, step_budget
 
 type Draws = dict[str, np.ndarray]
 
@@ -22,11 +20,11 @@ _BATCH = 100
 
 
 @eqx.filter_jit
-def _each(function: Callable[[Any, Params], Any], context: Any, fixed: Params, free: Params) -> Any:
+def _each(function: Callable[..., PyTree], context: PyTree, fixed: Params, free: Params) -> PyTree:
     return lax.map(lambda draw: function(context, {**fixed, **draw}), free)
 
 
-def over_draws[T](function: Callable[[Any, Params], T], context: Any, params: Draws) -> T:
+def over_draws[C, T](function: Callable[[C, Params], T], context: C, params: Draws) -> T:
     """`function(context, draw)` for each draw. A parameter that is one number is shared by all."""
     free = {name: np.ravel(v) for name, v in params.items() if np.ndim(v)}
     fixed = {name: np.asarray(value, float) for name, value in params.items() if name not in free}
@@ -50,20 +48,37 @@ def predict(likelihood: Likelihood, params: Draws) -> Prediction:
     return over_draws(_predict, likelihood, params)
 
 
-def replicate(
-    likelihood: Likelihood, params: Draws, prediction: Prediction, rng: np.random.Generator
+def observe(
+    likelihood: Likelihood, params: Draws, expected: Sequence[Numbers], rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """New data for each draw and series; NaN where the solve failed."""
+    """Values about their expectations, for each draw and series; NaN where the solve failed."""
     columns = {name: value[:, None] if np.ndim(value) else value for name, value in params.items()}
     replicates = []
-    for channel, mean in zip(likelihood.channels, prediction.expected, strict=True):
+    for channel, mean in zip(likelihood.channels, expected, strict=True):
         solved = np.isfinite(mean)
         values = channel.noise.sample(rng, np.where(solved, mean, 0.0), channel.spread(columns))
         replicates.append(np.where(solved, values, np.nan))
     return replicates
 
 
-def _derive(model: Model, params: Params) -> dict[str, Any]:
+def replicate(
+    likelihood: Likelihood, params: Draws, prediction: Prediction, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """New data. With drift, each value is drawn given only the real ones before it."""
+    expected = list(map(np.asarray, prediction.expected))
+    for number, doubt in enumerate(prediction.doubt or ()):
+        expected[number] = expected[number] * np.exp(np.clip(rng.normal(0, doubt), -300, 100))
+    return observe(likelihood, params, expected, rng)
+
+
+def thinned(params: Draws, count: int) -> Draws:
+    """At most `count` draws, evenly spread."""
+    total = max(np.size(values) for values in params.values())
+    rows = np.linspace(0, total - 1, min(count, total)).astype(int)
+    return {name: values[rows] if np.ndim(values) else values for name, values in params.items()}
+
+
+def _derive(model: Model, params: Params) -> dict[str, Array]:
     from jaxepi.dynamics.equilibria.threshold import reproduction_number
 
     derived = dict(model.derived(params)) if model.derived else {}
@@ -76,18 +91,4 @@ def _derive(model: Model, params: Params) -> dict[str, Any]:
 
 def derive(model: Model, params: Draws) -> Draws:
     """R0 and the model's own derived quantities, such as the mean delay."""
-    return over_draws(_derive, model, params)
-
-
-def _path(context: tuple[Model, Array], params: Params) -> dict[str, Any]:
-    model, ts = context
-    own = {name: params[name] for name in model.usage(params).read}
-    incidence = model.new_infections is not None
-    return solve(
-        model, own, ts, tolerance=1e-7, max_steps=step_budget(ts[-1]), incidence=incidence
-    ).values
-
-
-def paths(model: Model, params: Draws, ts: np.ndarray) -> Draws:
-    """Every state and output through time, for each draw."""
-    return over_draws(_path, (model, ts), params)
+    return {k: np.asarray(v) for k, v in over_draws(_derive, model, params).items()}

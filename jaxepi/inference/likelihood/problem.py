@@ -1,27 +1,32 @@
 """A fitting problem: a model, its data and its priors, checked and ready to be searched."""
 
 import dataclasses
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxepi.custom_types import Numbers
 from jaxepi.errors import InputError, Notice
 from jaxepi.inference.likelihood.free_parameters import (
+    Priors,
     Space,
     build_space,
     describe,
-    is_free,
     prior_quantiles,
     resolve_prior,
 )
+from jaxepi.inference.likelihood.log_likelihood import (
+    as_it_stands,
+    build_likelihood,
+    check_parameters,
+    likelihood_parameters,
+)
 from jaxepi.inference.likelihood.priors import ESTIMATE
-from jaxepi.inference.likelihood.trajectory import Likelihood, build_likelihood, check_parameters
-from jaxepi.inference.observe.checked_data import Data, prepare
+from jaxepi.inference.observe.channels import Likelihood
+from jaxepi.inference.observe.checked_data import Data, Moment, Observations, prepare
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 
@@ -31,14 +36,14 @@ class Target(eqx.Module):
 
     likelihood: Likelihood
     space: Space
-    prior_weight: Any
+    prior_weight: Numbers
 
     def log_prior(self, z: Array) -> Array:
-        return self.prior_weight * self.space.log_priors(z).sum()
+        return self.space.log_priors(z).sum() * self.prior_weight
 
     def potential(self, z: Array) -> Array:
         """Minus the log density; NaN, with a NaN gradient, where the solve fails."""
-        return -(self.likelihood(self.space.params(z)).total + self.log_prior(z))
+        return -(self.likelihood.total(self.space.params(z)) + self.log_prior(z))
 
     def until(self, day: float) -> "Target":
         return dataclasses.replace(self, likelihood=self.likelihood.until(day))
@@ -54,7 +59,7 @@ class Target(eqx.Module):
 class Problem:
     model: Model
     data: Data
-    parameters: Mapping[str, Any]  # A number for each fixed one, and a prior for each free one.
+    parameters: Priors
 
     @cached_property
     def space(self) -> Space:
@@ -62,11 +67,18 @@ class Problem:
 
     @cached_property
     def target(self) -> Target:
-        return Target(build_likelihood(self.model, self.data), self.space, np.asarray(1.0))
+        return Target(
+            build_likelihood(self.model, self.data, self.typical), self.space, np.asarray(1.0)
+        )
 
     @cached_property
     def quantiles(self) -> np.ndarray:
         return prior_quantiles(self.space)
+
+    @property
+    def typical(self) -> dict[str, np.ndarray]:
+        """The fixed parameters, and each free one at its prior's median."""
+        return self.space.named(np.median(self.quantiles, axis=0))
 
     @cached_property
     def prior_sd(self) -> np.ndarray:
@@ -78,30 +90,22 @@ class Problem:
         return np.where(np.array(self.space.kinds) == "real", self.prior_sd, 1.0)
 
 
-def _ranges(model: Model, data: Data, names: Mapping[str, Any]) -> dict[str, Parameter]:
+def _ranges(model: Model, data: Data, names: Priors) -> dict[str, Parameter]:
     """A parameter that both the model and an observation use must suit both."""
     ranges = {name: describe(model, name) for name in names}
-    for name, kind in data.parameters().items():
+    for name, kind in likelihood_parameters(model, data).items():
         own = model.parameter(name) or kind
         ranges[name] = own._replace(low=max(own.low, kind.low), high=min(own.high, kind.high))
     return ranges
 
 
-def pose(
-    model: Model, series: Any, params: Mapping[str, Any], population: float | None, start: Any
-) -> tuple[Problem, list[Notice]]:
-    """Check a user's arguments, and fill in the weak priors."""
-    data, notices = prepare(series, population, start)
-    given = dict(params) | {name: ESTIMATE for name in data.nuisance_names() if name not in params}
-    ranges = _ranges(model, data, given)
+def _checked(model: Model, data: Data, given: Priors) -> tuple[Problem, list[str]]:
+    """The problem, and the known parameters that it leaves out because nothing uses them."""
+    ranges, others = _ranges(model, data, given), likelihood_parameters(model, data)
     parameters = {name: resolve_prior(name, value, ranges[name]) for name, value in given.items()}
-    used = model.usage({k: 1.0 if is_free(v) else v for k, v in given.items()}).read
-    idle = [name for name in given if name not in used and name not in data.parameters()]
-    if known := [
-        name for name in idle if model.parameter(name) or name in ("dispersion", "noise_sd")
-    ]:
-        message = f"Nothing in this model or its observations uses {', '.join(known)}: left out."
-        notices.append(Notice("unused-parameter", message))
+    used = model.usage(dict.fromkeys(given, 1.0)).read
+    idle = [name for name in given if name not in used and name not in others]
+    known = [name for name in idle if model.parameter(name) or name in ("dispersion", "noise_sd")]
     problem = Problem(model, data, {k: v for k, v in parameters.items() if k not in known})
     space = problem.space
     # Free parameters are passed as abstract values, which are checked for presence but not range.
@@ -112,4 +116,25 @@ def pose(
         raise InputError(
             f"Nothing uses {stray[0]}, so it cannot be estimated. Remove or rename it."
         )
+    return problem, known
+
+
+def pose(
+    model: Model,
+    series: Observations,
+    params: Priors,
+    population: float | None,
+    start: Moment | None,
+) -> tuple[Problem, list[Notice]]:
+    """Check a user's arguments, and fill in the weak priors."""
+    data, notices = prepare(model, series, population, start)
+    wandering = [name for each in model.drift for name in each.parameters()]
+    given = dict(params)
+    given |= {name: ESTIMATE for name in (*wandering, *data.nuisance_names()) if name not in given}
+    problem, idle = _checked(model, data, given)
+    if (now := as_it_stands(model, data, problem.typical)) != model:
+        problem, idle = _checked(now, data, given)
+    if idle:
+        message = f"Nothing in this model or its observations uses {', '.join(idle)}: left out."
+        notices.append(Notice("unused-parameter", message))
     return problem, notices

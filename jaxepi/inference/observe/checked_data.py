@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,19 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.inference.observe.noise import NOISES
 from jaxepi.inference.observe.observations import Observed, Serosurvey, days_since
 from jaxepi.inference.observe.reporting import WEEKDAY, weekday_names
+from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.series.cells.dates import parse_date
 from jaxepi.series.select.checks import check_for_fit
 from jaxepi.series.series import Series
 
 MAX_DAYS = 365_250
+_KINDS = (Observed, Serosurvey, Series)
+
+# A date, as an object or as text, or a day number.
+type Moment = date | np.datetime64 | str | float
+# A series, an `Observed`, a list of those and `Serosurvey`s, or a table for `read_series`.
+type Observations = Series | Observed | Sequence[Series | Observed | Serosurvey] | Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +53,12 @@ class Data:
     def edges(self, observed: Observed) -> np.ndarray:
         return np.round(days_since(observed.series.start, self.start) + observed.series.edges, 9)
 
+    def stamps(self, observed: Observed) -> np.ndarray:
+        """The day by which each value is dated: the first of its interval, or else the last."""
+        edges = self.edges(observed)
+        by_end = observed.series.origin.dated_by == "end"
+        return np.maximum(edges[1:] - 1, edges[:-1]) if by_end else edges[:-1]
+
     @property
     def survey_days(self) -> np.ndarray:
         return np.array([days_since(survey.date, self.start) for survey in self.serosurveys])
@@ -64,7 +77,7 @@ class Data:
     def columns(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """The key, days and values of each series, and of the serosurveys."""
         for key, each in zip(self.keys, self.observed, strict=False):
-            yield key, self.edges(each)[:-1], each.series.values
+            yield key, self.stamps(each), each.series.values
         if self.serosurveys:
             positive = np.array([survey.positive for survey in self.serosurveys], float)
             yield self.keys[-1], self.survey_days, positive
@@ -104,28 +117,36 @@ class Data:
 
 
 def _continued(series: Series, reach: float) -> np.ndarray:
-    """The edges of the series, carried on by its step or by calendar months until `reach`."""
-    count = int(np.ceil(reach / series.step_days)) + 3
-    edges = series.step_days * np.arange(count)
-    if isinstance(series.start, datetime) and np.ptp(np.diff(series.edges)) > 0.5:
-        months = (np.datetime64(series.start, "M") + np.arange(count)).astype("M8[D]")
-        edges = (months - months[0]).astype(float)
-    return edges[: np.searchsorted(edges, reach - 1e-6) + 1]
+    """The edges of the series, carried on until `reach`. Uneven steps go on in weeks."""
+    edges, end = series.edges, series.edges[-1]
+    step = 7.0 if series.spacing == "uneven" else series.step_days
+    ahead = np.arange(1, int(np.ceil((reach - end) / step)) + 4)
+    later = end + step * ahead
+    if series.spacing == "monthly" and isinstance(series.start, datetime):
+        first = np.datetime64(series.start, "M")
+        months = round(step / 30.44) * (len(series) + ahead)
+        later = ((first + months).astype("M8[D]") - first.astype("M8[D]")).astype(float)
+    edges = np.concatenate([edges, later])
+    return edges[: max(int(np.searchsorted(edges, reach - 1e-6)), len(series)) + 1]
 
 
-def _checked(observed: Observed, population: float | None) -> tuple[Observed, list[Notice]]:
+def _checked(
+    model: Model, observed: Observed, population: float | None
+) -> tuple[Observed, list[Notice]]:
     name, counts = observed.series.name, NOISES[observed.noise].counts
-    if observed.counts_people and population is None:
+    if observed.counts_people and population is None and model.units != "people":
         raise InputError(
             f"'{name}' counts people, so the population is needed. Give population "
             "(in a study, under [model]); if the values are already fractions, give scale = 1."
         )
+    if not observed.is_summed(model):
+        observed.refuse_delay()
     if observed.noise == "normal" and not observed.counts_people:
         return observed, list(observed.series.warnings)  # An index may well be negative.
     series, notices = check_for_fit(
         observed.series,
         counts=counts,
-        incidence=observed.measures == "incidence",
+        incidence=observed.is_summed(model),
         population=population if observed.counts_people else None,
     )
     if observed.noise == "lognormal" and (zeros := np.flatnonzero(series.values == 0)).size:
@@ -136,19 +157,29 @@ def _checked(observed: Observed, population: float | None) -> tuple[Observed, li
     if observed.counts_people and not counts and np.nanmax(series.values) < 1 < (population or 1):
         message = f"'{name}' is read as people, but stays below 1. For fractions, give scale = 1."
         notices = (*notices, Notice("looks-like-fractions", message))
+    own = observed.measures not in ("incidence", "prevalence", "information", "M", *model.infected)
+    if own and not model.declaration and observed.measures not in model.states:
+        message = (
+            f"'{name}' measures {observed.measures}, which is read at one moment of each interval. "
+            "If it is a rate whose events were counted, such as deaths, declare the model with "
+            "from_flows and measure that flow, which is then summed over the interval."
+        )
+        notices = (*notices, *[Notice("level-not-flow", message)] * counts)
     return replace(observed, series=series), list(notices)
 
 
-def prepare(series: Any, population: float | None, start: Any) -> tuple[Data, list[Notice]]:
+def prepare(
+    model: Model, series: Observations, population: float | None, start: Moment | None
+) -> tuple[Data, list[Notice]]:
     """Check what a user passed as `series`: one series or observation, or a list of them."""
-    kinds = Observed | Serosurvey | Series
-    several = isinstance(series, Sequence) and any(isinstance(item, kinds) for item in series)
-    items = list(series) if several else [series]
+    items: list[Any] = [series]
+    if isinstance(series, Sequence) and any(isinstance(item, _KINDS) for item in series):
+        items = list(series)
     surveys = tuple(item for item in items if isinstance(item, Serosurvey))
     if population is not None:
         Parameter(0.0, excludes_low=True).check("population", population)
     checked = [
-        _checked(item if isinstance(item, Observed) else Observed(item), population)
+        _checked(model, item if isinstance(item, Observed) else Observed(item), population)
         for item in items
         if not isinstance(item, Serosurvey)
     ]

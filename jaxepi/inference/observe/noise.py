@@ -9,43 +9,44 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxepi.custom_types import Numbers, Scalar
 from jaxepi.models.parameters import Parameter
 
 
 class Noise(NamedTuple):
-    """Each function takes the expectation and the noise's one parameter, `spread`."""
+    """Each function takes the noise's one parameter, `spread`, last."""
 
-    log_density: Callable[[Array, Array, Any], Array]
+    # The log density is the terms that hold the expectation, plus the rest. A loop that takes the
+    # rest from outside holds no library call, and so compiles to one kernel.
+    with_mean: Callable[[Array, Array, Scalar], Array]
+    without_mean: Callable[[Array, Scalar], Array]
     # The Fisher information about the log of the expectation.
-    information: Callable[[Array, Any], Array]
+    information: Callable[[Array, Scalar], Array]
     sample: Callable[[np.random.Generator, np.ndarray, Any], np.ndarray]
     counts: bool
     parameter_name: str | None = None
     parameter: Parameter | None = None
 
+    def log_density(self, y: Numbers, mean: Array, spread: Scalar) -> Array:
+        y = jnp.asarray(y)
+        return self.with_mean(y, mean, spread) + self.without_mean(y, spread)
 
-def _poisson(y: Array, mean: Array, _: Any) -> Array:
-    return y * jnp.log(mean) - mean - gammaln(y + 1)
 
-
-def _negative_binomial(y: Array, mean: Array, dispersion: Any) -> Array:
+def _negative_binomial_ways(y: Array, dispersion: Scalar) -> Array:
     # log Γ(y + d) − log Γ(d) − y·log d cancels as d grows, so Stirling's series takes over.
     exact = gammaln(y + dispersion) - gammaln(dispersion) - y * jnp.log(dispersion)
     stirling = (y + dispersion - 0.5) * jnp.log1p(y / dispersion) - y
     stirling += (1 / (y + dispersion) - 1 / dispersion) / 12
-    rising = jnp.where(dispersion < 1e3, exact, stirling)
-    tail = (y + dispersion) * jnp.log1p(mean / dispersion)
-    return rising + y * jnp.log(mean) - tail - gammaln(y + 1)
+    return jnp.where(dispersion < 1e3, exact, stirling) - gammaln(y + 1)
 
 
-def _binomial(y: Array, mean: Array, trials: Any) -> Array:
+def _binomial(y: Array, mean: Array, trials: Scalar) -> Array:
     share = jnp.minimum(mean / trials, 1 - 1e-15)
-    ways = gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
-    return ways + y * jnp.log(share) + (trials - y) * jnp.log1p(-share)
+    return y * jnp.log(share) + (trials - y) * jnp.log1p(-share)
 
 
-def _normal(y: Array, mean: Array, sd: Any) -> Array:
-    return -0.5 * ((y - mean) / sd) ** 2 - jnp.log(sd) - 0.5 * math.log(2 * math.pi)
+def _normal_height(sd: Scalar) -> Array:
+    return -jnp.log(sd) - 0.5 * math.log(2 * math.pi)
 
 
 def _counts(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
@@ -58,16 +59,24 @@ def _spread(meaning: str, typical: float, spread: float) -> Parameter:
 
 NOISES = {
     "negative-binomial": Noise(
-        _negative_binomial,
+        lambda y, mean, d: y * jnp.log(mean) - (y + d) * jnp.log1p(mean / d),
+        _negative_binomial_ways,
         lambda mean, dispersion: mean / (1 + mean / dispersion),
         lambda rng, mean, d: _counts(rng, rng.gamma(d, mean / d)),
         True,
         "dispersion",
         _spread("dispersion of the counts", 10.0, 2.0),
     ),
-    "poisson": Noise(_poisson, lambda mean, _: mean, lambda rng, mean, _: _counts(rng, mean), True),
+    "poisson": Noise(
+        lambda y, mean, _: y * jnp.log(mean) - mean,
+        lambda y, _: -gammaln(y + 1),
+        lambda mean, _: mean,
+        lambda rng, mean, _: _counts(rng, mean),
+        True,
+    ),
     "normal": Noise(
-        _normal,
+        lambda y, mean, sd: -0.5 * ((y - mean) / sd) ** 2,
+        lambda y, sd: jnp.full_like(y, _normal_height(sd)),
         lambda mean, sd: (mean / sd) ** 2,
         lambda rng, mean, sd: rng.normal(mean, sd),
         False,
@@ -75,7 +84,8 @@ NOISES = {
         _spread("standard deviation of the noise", 1.0, 6.0),
     ),
     "lognormal": Noise(
-        lambda y, median, sd: _normal(jnp.log(y), jnp.log(median), sd) - jnp.log(y),
+        lambda y, median, sd: -0.5 * ((jnp.log(y) - jnp.log(median)) / sd) ** 2,
+        lambda y, sd: _normal_height(sd) - jnp.log(y),
         lambda median, sd: jnp.ones_like(median) / sd**2,
         lambda rng, median, sd: median * np.exp(rng.normal(np.zeros_like(median), sd)),
         False,
@@ -85,6 +95,7 @@ NOISES = {
 }
 BINOMIAL = Noise(
     _binomial,
+    lambda y, n: gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1),
     lambda mean, trials: mean / jnp.maximum(1 - mean / trials, 1e-15),
     lambda rng, mean, n: rng.binomial(np.asarray(n, int), np.minimum(mean / n, 1)).astype(float),
     True,

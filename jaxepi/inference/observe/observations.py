@@ -1,15 +1,14 @@
-"""What was observed, and how it relates to the model.
-
-A field typed `float | str` is a fixed number or the name of a parameter, which can be estimated.
-"""
+"""What was observed, and how it relates to the model."""
 
 import math
 from dataclasses import KW_ONLY, dataclass
 from datetime import datetime
 from typing import Any
 
+from jaxepi.custom_types import NumberOrName
 from jaxepi.errors import InputError, suggest
 from jaxepi.inference.observe.noise import NOISES
+from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, fraction
 from jaxepi.series.series import Series
 
@@ -34,8 +33,8 @@ def days_since(when: datetime | float, start: datetime | float) -> float:
 class ReportingDelay:
     """Days from infection to report: gamma or lognormal, by default with sd = mean/2."""
 
-    mean: float | str
-    sd: float | str | None = None
+    mean: NumberOrName
+    sd: NumberOrName | None = None
     distribution: str = "gamma"
 
     def __post_init__(self) -> None:
@@ -49,8 +48,8 @@ class Observed:
     """A series and how it arose. Its expectation is reporting × scale × the quantity measured.
 
     - `series`: a `Series`, or anything that `read_series` reads with no options.
-    - `measures`: "incidence" (integrated over each interval), "prevalence", "information", or any
-      state or output of the model (each taken at the start of its interval).
+    - `measures`: "incidence" or the name of a flow, each summed over an interval; or "prevalence",
+      "information", or any state or output of the model, each taken on the interval's date.
     - `scale`: by default the population; but 1 for information with a noise that is not of counts.
     - `noise`: "negative-binomial", "poisson", "normal" or "lognormal". Its parameter is named
       `dispersion` or `noise_sd`, unless `noise_parameter` gives another name or a number.
@@ -60,10 +59,10 @@ class Observed:
     series: Series
     _: KW_ONLY
     measures: str = "incidence"
-    reporting: float | str = 1.0
-    scale: float | str | None = None
+    reporting: NumberOrName = 1.0
+    scale: NumberOrName | None = None
     noise: str = "negative-binomial"
-    noise_parameter: float | str | None = None
+    noise_parameter: NumberOrName | None = None
     delay: ReportingDelay | None = None
     weekdays: bool = False
 
@@ -76,17 +75,25 @@ class Observed:
             object.__setattr__(self, "measures", folded)
         if self.noise not in NOISES:
             raise InputError(f"Unknown noise '{self.noise}'. {suggest(self.noise, NOISES)}")
-        if self.delay and self.measures != "incidence":
-            raise InputError(
-                f"A reporting delay applies to incidence, not {self.measures}. Drop it."
-            )
-        if self.weekdays and self.series.step_days != 1:
+        if self.measures in _MEASURES[1:]:
+            self.refuse_delay()
+        if self.weekdays and (self.series.step_days != 1 or self.series.spacing != "regular"):
             raise InputError("Weekday effects need daily values. Drop weekdays.")
         for role, (value, kind) in self.roles().items():
             if not isinstance(value, str):
                 kind.check(role, value)
 
-    def roles(self) -> dict[str, tuple[float | str, Parameter]]:
+    def refuse_delay(self) -> None:
+        if self.delay:
+            raise InputError(
+                f"A reporting delay applies to incidence or a flow, not {self.measures}. Drop it."
+            )
+
+    def is_summed(self, model: Model) -> bool:
+        """Whether each value is a flow added up over its interval, rather than a level."""
+        return self.measures in ("incidence", *model.flow_names)
+
+    def roles(self) -> dict[str, tuple[NumberOrName, Parameter]]:
         """The numbers or parameter names that describe the observation, each with its range."""
         noise, proxy = NOISES[self.noise], self.measures in ("information", "M")
         spread = noise.parameter_name if self.noise_parameter is None else self.noise_parameter

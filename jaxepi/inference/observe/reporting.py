@@ -22,7 +22,7 @@ def lag_weights(distribution: str, mean: Any, sd: Any, count: int) -> Array:
     That is the second difference of E[max(delay − x, 0)], which has a closed form.
     """
     x = np.arange(1.0, count + 1)
-    variation = 0.5 if sd is None else sd / mean
+    variation = sd / mean
     if distribution == "gamma":
         shape = variation**-2
         z = x * shape / mean

@@ -13,7 +13,14 @@ from jaxepi.inference.questions.profile import best_likelihood
 from jaxepi.inference.results.fit import Fit
 from jaxepi.tables import Summarised
 
-_DOUBTS = ("not-converged", "divergences", "multimodal", "search-uncertain", "correlated-residuals")
+_DOUBTS = (
+    "poor-fit",
+    "not-converged",
+    "divergences",
+    "multimodal",
+    "search-uncertain",
+    "correlated-residuals",
+)
 
 
 def _series(fit: Fit) -> dict[str, tuple]:
@@ -62,7 +69,8 @@ def compare(fits: Mapping[str, Fit]) -> Summarised:
 
     Fits by `nuts` get PSIS-LOO: `elpd_loo` (higher is better), `elpd_diff` from the best with its
     standard error `diff_se`, and the count of `bad_points` whose Pareto k is too high. All get
-    `aic` (lower is better), from a fresh search for the maximum likelihood.
+    `aic` (lower is better), from a fresh search for the maximum likelihood. With drift, each value
+    is scored by its prediction from those before it.
     """
     if len(fits) < 2:
         raise InputError("A comparison needs at least two fits. Add another.")

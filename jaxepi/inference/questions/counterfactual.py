@@ -1,27 +1,31 @@
 """Counterfactuals: the same posterior, with some parameters changed."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxepi.custom_types import Scalar
 from jaxepi.errors import ConvergenceError, InputError, Notice
-from jaxepi.inference.likelihood.predict import Draws, paths
+from jaxepi.inference.filtering.limits import drift_parameters
+from jaxepi.inference.likelihood.histories import paths
+from jaxepi.inference.likelihood.predict import Draws
+from jaxepi.inference.observe.channels import everyone, infected_people, people_in_one
 from jaxepi.inference.results.fit import QUANTILES, Fit
 from jaxepi.tables import Summarised
 
-type Changes = Mapping[str, float | Callable[[Draws], Any]]
+type Changes = Mapping[str, float | Callable[[Draws], Scalar]]
 
 
-def changed_draws(fit: Fit, changes: Changes, count: int) -> Draws:
+def changed_draws(fit: Fit, draws: Draws, changes: Changes) -> Draws:
     """The model's parameters for each draw, with the changes made and checked."""
-    draws, model = fit.draws(count), fit.model
+    model = fit.model
     size = len(draws[next(iter(fit.parameters))])
     new = {name: np.asarray(v(draws) if callable(v) else v, float) for name, v in changes.items()}
     single = {name: np.ravel(value)[0] for name, value in (draws | new).items()}
-    read = model.usage(single).read
-    model.bind({k: v for k, v in single.items() if k in read or k in new}, varying=new)
+    read, wander = model.usage(single).read, drift_parameters(model)
+    own = {k: v for k, v in single.items() if k in read or k in new}
+    model.bind(own, varying=new.keys() - wander)
     for name, values in new.items():
         if known := model.parameter(name):
             known.check(name, values)
@@ -36,14 +40,16 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
     A change is a number, or a function of the draws: `{"epsilon": lambda p: 2 * p["epsilon"]}`
     halves the delay. The table holds quantiles of daily infections (all of them, reported or not)
     from time 0 for `days`, by default to the end of the data. `summary()` compares the scenarios,
-    draw by draw.
+    draw by draw. Any drift stays as it was fitted; `{"drift_beta": 0}` takes it away.
     """
     days = fit.data.end if days is None else days
     if not changes or not 1 <= days <= 36_525:
         raise InputError("A counterfactual needs a change, such as zeta = 0, and 1 to 36,525 days.")
-    ts, count = np.arange(np.ceil(days) + 1), 1000 if days < 2000 else 200
-    scenarios = {"fitted": fit.draws(count), "counterfactual": changed_draws(fit, changes, count)}
-    runs = {name: paths(fit.model, draws, ts) for name, draws in scenarios.items()}
+    ts, count = np.arange(np.ceil(days) + 1), 1000 if days < 2000 and not fit.model.drift else 200
+    draws = fit.draws(count)
+    scenarios = {"fitted": draws, "counterfactual": changed_draws(fit, draws, changes)}
+    model, likelihood = fit.model, fit.likelihood()
+    runs = {name: paths(likelihood, draws, ts, own) for name, own in scenarios.items()}
     if "incidence" not in runs["fitted"]:
         raise InputError("A counterfactual counts infections. Pass new_infections to the Model.")
     solved = np.all([np.isfinite(run["incidence"]).all(axis=1) for run in runs.values()], axis=0)
@@ -53,11 +59,12 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
         )
     message = f"{(~solved).sum()} of {len(solved)} draws could not be solved, and are left out."
     notices = [] if solved.all() else [Notice("failed-solves", message)]
-    people, parts, outcomes = fit.data.population or 1.0, [], {}
+    people, parts, outcomes = people_in_one(model, fit.data), [], {}
+    whole = float(everyone(model, fit.estimates))
     for name, run in runs.items():
         daily = run["incidence"][solved]
-        seeded = sum(run[state][solved, 0] for state in fit.model.infected)
-        outcomes["attack_rate", name] = seeded + daily.sum(axis=1)
+        seeded = np.asarray(infected_people(model, run))[solved, 0]
+        outcomes["attack_rate", name] = (seeded + daily.sum(axis=1)) / whole
         outcomes["peak_infections", name] = people * daily.max(axis=1)
         outcomes["peak_day", name] = daily.argmax(axis=1)
         if (rising := np.mean(daily.argmax(axis=1) == daily.shape[1] - 1)) > 0.025:

@@ -1,78 +1,27 @@
-"""Forecasts as predictive quantiles, and backtests that score them from rolling origins.
+"""Forecasts as predictive quantiles, and backtests that score them from rolling origins."""
 
-The score is the weighted interval score of Bracher et al., PLoS Comput. Biol. 17:e1008618 (2021).
-"""
-
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.errors import InputError, Notice
 from jaxepi.inference.checks.convergence import optimum_notices
 from jaxepi.inference.estimate.methods import check_options, estimate
 from jaxepi.inference.estimate.sampling import as_draws
-from jaxepi.inference.likelihood.predict import Draws, predict, replicate
-from jaxepi.inference.likelihood.trajectory import Likelihood, build_likelihood
-from jaxepi.inference.observe.checked_data import Data
-from jaxepi.inference.observe.observations import days_since
-from jaxepi.inference.results.fit import Fit
+from jaxepi.inference.likelihood.problem import Problem
+from jaxepi.inference.observe.checked_data import Data, Moment
+from jaxepi.inference.observe.observations import Observed, days_since
+from jaxepi.inference.questions.predictive import Forecast, Outlook, combined, outlooks, tidy
+from jaxepi.inference.questions.scores import last_value_quantiles, scores
+from jaxepi.inference.results.fit import QUANTILES, Fit
 from jaxepi.models.policy import Covariate
 from jaxepi.progress import progress_bar
 from jaxepi.series.cells.dates import parse_date
 from jaxepi.tables import Summarised
 
-# The 23 quantiles of the forecast hubs: a median and 11 central intervals.
-LEVELS = np.round([0.01, 0.025, *np.arange(0.05, 0.96, 0.05), 0.975, 0.99], 3)
 _MAX_HORIZON = 36_525
-
-
-def weighted_interval_score(quantiles: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """With `LEVELS` along the first axis. It equals twice the mean pinball loss."""
-    miss = observed - quantiles
-    return 2 * np.mean(miss * (LEVELS[:, None] - (miss < 0)), axis=0)
-
-
-def last_value_quantiles(history: np.ndarray, steps: np.ndarray, non_negative: bool) -> np.ndarray:
-    """The baseline: the last value, give or take the past changes over as many steps."""
-    last = np.flatnonzero(~np.isnan(history))[-1]
-    columns = []
-    for lag in steps + (len(history) - 1 - last):
-        changes = np.zeros(1)
-        for shorter in range(min(lag, len(history) - 1), 0, -1):
-            found = history[shorter:] - history[:-shorter]
-            if len(found := found[~np.isnan(found)]) >= (3 if shorter > 1 else 1):
-                changes = found * np.sqrt(lag / shorter)
-                break
-        columns.append(history[last] + np.quantile(np.concatenate([changes, -changes]), LEVELS))
-    return np.maximum(np.array(columns).T, 0 if non_negative else -np.inf)
-
-
-def _quantiles(
-    likelihood: Likelihood, draws: Draws, rng: np.random.Generator
-) -> tuple[list[np.ndarray], list[Notice]]:
-    prediction = predict(likelihood, draws)
-    solved = np.asarray(prediction.ok)
-    if not solved.any():
-        raise ConvergenceError("No draw could be solved that far ahead. Shorten the horizon.")
-    message = (
-        f"{(~solved).sum()} of {len(solved)} draws could not be solved ahead, and are left out."
-    )
-    replicates = replicate(likelihood, draws, prediction, rng)
-    notices = [] if solved.all() else [Notice("failed-solves", message)]
-    return [np.quantile(each[solved], LEVELS, axis=0) for each in replicates], notices
-
-
-def _tidy(key: str, dates: np.ndarray, quantiles: np.ndarray, **columns: Any) -> pd.DataFrame:
-    per_date = {
-        name: np.repeat(np.broadcast_to(v, dates.shape), len(LEVELS)) for name, v in columns.items()
-    }
-    return pd.DataFrame(
-        {"series": key, "date": np.repeat(dates, len(LEVELS)), **per_date}
-        | {"quantile": np.tile(LEVELS, len(dates)), "value": quantiles.T.ravel()}
-    )
 
 
 def check_horizon(days: float) -> None:
@@ -82,37 +31,52 @@ def check_horizon(days: float) -> None:
         )
 
 
-def forecast(fit: Fit, days: float = 14, *, seed: int = 0) -> Summarised:
-    """Predictive quantiles of each series for `days` after the data, in a tidy table."""
+def _listed(fit: Fit | Sequence[Fit]) -> list[Fit]:
+    fits = list(fit) if isinstance(fit, Sequence) else [fit]
+    if not fits or not all(isinstance(each, Fit) for each in fits):
+        raise InputError("A forecast starts from fits. Pass one, or a list of them.")
+    return fits
+
+
+def _from(fit: Fit, among: list[Fit], notices: Sequence[Notice]) -> list[Notice]:
+    """The notices of one fit, named for it if there are several."""
+    name = fit.study.get("title") or f"Fit {among.index(fit) + 1}"
+    return [Notice(code, f"{name}: " * (len(among) > 1) + message) for code, message in notices]
+
+
+def _covariate_notices(fit: Fit, data: Data) -> list[Notice]:
+    covariates = [each.days for each in fit.model.policy if isinstance(each, Covariate)]
+    short = any(len(days) > 1 and 2 * days[-1] - days[-2] < data.end for days in covariates)
+    message = "A covariate ends before the forecast, so its last value is held."
+    return [Notice("covariate-held", message)] if short else []
+
+
+def forecast(fit: Fit | Sequence[Fit], days: float = 14, *, seed: int = 0) -> Forecast:
+    """Predictive quantiles of each series for `days` after the data, in a tidy table.
+
+    With drift, the forecast starts from the filtered state. Several fits are combined: series of
+    the same name get the mixture of their forecasts, with equal weights.
+    """
     check_horizon(days)
-    data = fit.data.extended(days)
-    quantiles, notices = _quantiles(
-        build_likelihood(fit.model, data, 1e-7), fit.draws(), np.random.default_rng(seed)
-    )
-    parts = []
-    for (key, starts, _), values, known in zip(
-        data.columns(), quantiles, fit.data.observed, strict=False
-    ):
-        ahead = slice(len(known.series), None)
-        parts.append(_tidy(key, data.dates(starts[ahead]), values[:, ahead]))
-    covariates = [each for each in fit.model.policy if isinstance(each, Covariate)]
-    if any(
-        each.days[-1] < data.end - each_step
-        for each in covariates
-        for each_step in np.diff(each.days)[-1:]
-    ):
-        notices.append(
-            Notice(
-                "covariate-held", "A covariate ends before the forecast, so its last value is held."
-            )
-        )
+    fits, rng, notices = _listed(fit), np.random.default_rng(seed), []
+    members: dict[str, list[Outlook]] = {}
+    for each in fits:
+        data = each.data.extended(days)
+        pairs = zip(each.data.observed, data.observed, strict=True)
+        ahead = [np.arange(len(known.series), len(longer.series)) for known, longer in pairs]
+        found, failed = outlooks(each.likelihood(data), data, each.draws(), ahead, rng)
+        for key, outlook in found.items():
+            members.setdefault(key, []).append(outlook)
+        notices += _from(each, fits, [*each.warnings, *failed, *_covariate_notices(each, data)])
+    parts = [tidy(key, own[0].dates, combined(key, own)) for key, own in members.items()]
     table = pd.concat(parts, ignore_index=True)
-    summary = table[table["quantile"].isin([0.025, 0.25, 0.5, 0.75, 0.975])]
+    summary = table[table["quantile"].isin(QUANTILES)]
     summary = summary.pivot(index=["series", "date"], columns="quantile", values="value")
-    return Summarised(table, summary, (*fit.warnings, *notices))
+    edges = {key: own[0].edges for key, own in members.items()}
+    return Forecast(table, summary, tuple(notices), edges)
 
 
-def _origin_days(data: Data, origins: int | Sequence[Any], horizon: float) -> np.ndarray:
+def _origin_days(data: Data, origins: int | Sequence[Moment], horizon: float) -> np.ndarray:
     edges = data.edges(data.observed[0])
     if isinstance(origins, int):
         usable = edges[(edges >= edges[len(edges) // 3]) & (edges <= edges[-1] - horizon)]
@@ -128,36 +92,42 @@ def _origin_days(data: Data, origins: int | Sequence[Any], horizon: float) -> np
     return days
 
 
-def _scored(data: Data, day: float, horizon: float, quantiles: list[np.ndarray]) -> list[tuple]:
-    """For each series, the tidy quantiles after one origin and their scores."""
-    results = []
-    for key, each, predicted in zip(data.keys, data.observed, quantiles, strict=False):
-        edges, values = data.edges(each), each.series.values
-        history = values[edges[1:] <= day + 1e-6]
-        ahead = np.flatnonzero(
-            (edges[1:] > day + 1e-6) & (edges[1:] <= day + horizon + 1e-6) & ~np.isnan(values)
-        )
-        if np.isnan(history).all() or not len(ahead):
-            continue
-        baseline = last_value_quantiles(history, ahead - len(history) + 1, each.noise != "normal")
-        for method, band in (("model", predicted[:, ahead]), ("last value", baseline)):
-            truth, bound = values[ahead], dict(zip(LEVELS, band, strict=True))
-            scores = {
-                "wis": weighted_interval_score(band, truth),
-                "coverage_50": (bound[0.25] <= truth) & (truth <= bound[0.75]),
-                "coverage_90": (bound[0.05] <= truth) & (truth <= bound[0.95]),
-            }
-            labels = {"origin": data.dates(day), "forecaster": method}
-            tidy = _tidy(key, data.dates(edges[ahead]), band, **labels, observed=truth)
-            results.append((tidy, pd.DataFrame({"series": key, "forecaster": method, **scores})))
-    return results
+def _refitted(
+    problem: Problem, day: float, horizon: float, method: str, rng: np.random.Generator
+) -> tuple[dict[str, Outlook], list[Notice]]:
+    """The forecast that the values known by `day` would have given."""
+    data, target = problem.data, problem.target.until(day)
+    mode, sample = estimate(problem, target, method, rng, draws=500)
+    ends = [data.edges(each)[1:] - 1e-6 for each in data.observed]
+    ahead = [np.flatnonzero((own > day) & (own <= day + horizon)) for own in ends]
+    likelihood = problem.target.likelihood.at_tolerance(sample.tolerance).until(day, day + horizon)
+    found, failed = outlooks(likelihood, data, as_draws(problem.space, sample.z), ahead, rng)
+    when = data.dates(day).astype("M8[D]") if isinstance(data.start, datetime) else data.dates(day)
+    notices = [*sample.notices, *optimum_notices(problem, mode, method), *failed]
+    return found, [Notice(code, f"Origin {when}: {message}") for code, message in notices]
+
+
+def _scored(
+    key: str, data: Data, observed: Observed, day: float, members: list[Outlook]
+) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+    """For the model and the baseline, the tidy quantiles after one origin and their scores."""
+    values, dates = observed.series.values, members[0].dates
+    history = values[data.edges(observed)[1:] <= day + 1e-6]
+    truth = values[len(history) :][: len(dates)]
+    if np.isnan(history).all() or not (seen := ~np.isnan(truth)).any():
+        return
+    baseline = last_value_quantiles(history, np.flatnonzero(seen) + 1, observed.noise != "normal")
+    for name, band in (("model", combined(key, members)[:, seen]), ("last value", baseline)):
+        labels = {"origin": data.dates(day), "forecaster": name, "observed": truth[seen]}
+        marks = pd.DataFrame({"series": key, "forecaster": name, **scores(band, truth[seen])})
+        yield tidy(key, dates[seen], band, **labels), marks
 
 
 def backtest(
-    fit: Fit,
+    fit: Fit | Sequence[Fit],
     days: float = 14,
     *,
-    origins: int | Sequence[Any] = 5,
+    origins: int | Sequence[Moment] = 5,
     method: str | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -165,46 +135,43 @@ def backtest(
     """Refit at rolling origins, and score the next `days` beside a last-value baseline.
 
     `origins` is a count, spread over the last two thirds of the series, or a list of dates; each
-    is the first day forecast. Only the fit's model, priors and data are used, not its estimates.
-    `summary()` gives the weighted interval score (lower is better) and the coverage.
+    is the first day forecast. Only a fit's model, priors and data are used, not its estimates.
+    Several fits are combined as in `forecast`. `summary()` gives the weighted interval score (lower
+    is better) of the values and of their logs, and the coverage.
     """
     check_horizon(days)
-    method = method or fit.method
-    check_options(method)
-    problem, data = fit.problem(), fit.data
-    if any(each.series.origin.spread for each in data.observed):
+    fits, notices, results = _listed(fit), [], []
+    check_options(method or fits[0].method)
+    problems, clock = [each.problem() for each in fits], fits[0].data
+    if any(each.series.origin.spread for own in fits for each in own.data.observed):
         raise InputError(
             'Spread corrections carry later reports into the past. Use negative = "missing".'
         )
-    results, notices = [], []
-    if fit.model.policy:
+    if any(each.model.policy for each in fits):
         message = (
             "Interventions and covariates after each origin are taken as known, which a real "
             "forecast cannot do."
         )
         notices.append(Notice("hindsight", message))
-    origin_days = _origin_days(data, origins, days)
+    origin_days = _origin_days(clock, origins, days)
     with progress_bar("Refitting at each origin", len(origin_days), progress) as advance:
-        for day in origin_days:
-            rng = np.random.default_rng([seed, int(day)])
-            mode, sample = estimate(problem, problem.target.until(day), method, rng, draws=500)
-            likelihood = problem.target.likelihood.at_tolerance(sample.tolerance)
-            quantiles, failed = _quantiles(
-                likelihood.until(day + days), as_draws(problem.space, sample.z), rng
-            )
-            results += _scored(data, day, days, quantiles)
-            when = (
-                data.dates(day).astype("M8[D]")
-                if isinstance(data.start, datetime)
-                else data.dates(day)
-            )
-            found = [*sample.notices, *optimum_notices(problem, mode, method), *failed]
-            notices += [Notice(code, f"Origin {when}: {message}") for code, message in found]
+        for origin in origin_days:
+            rng = np.random.default_rng([seed, int(origin)])
+            series: dict[str, tuple[Data, Observed, float, list[Outlook]]] = {}
+            for each, problem in zip(fits, problems, strict=True):
+                data, day = each.data, origin + days_since(clock.start, each.data.start)
+                found, doubts = _refitted(problem, day, days, method or each.method, rng)
+                notices += _from(each, fits, doubts)
+                for key, observed in zip(data.keys, data.observed, strict=False):
+                    if key in found:
+                        series.setdefault(key, (data, observed, day, []))[3].append(found[key])
+            results += [row for key, own in series.items() for row in _scored(key, *own)]
             advance(1)
     if not results:
         raise InputError("No value falls within the horizon of any origin. Raise days.")
-    table, scores = (pd.concat(parts, ignore_index=True) for parts in zip(*results, strict=True))
-    summary = scores.groupby(["series", "forecaster"], sort=False).mean()
-    baseline = summary.xs("last value", level="forecaster")["wis"]
-    summary.insert(1, "relative_wis", summary["wis"].div(baseline, level="series"))
+    table, marks = (pd.concat(parts, ignore_index=True) for parts in zip(*results, strict=True))
+    summary = marks.groupby(["series", "forecaster"], sort=False).mean()
+    for place, score in ((1, "wis"), (3, "wis_log")):
+        baseline = summary.xs("last value", level="forecaster")[score]
+        summary.insert(place, f"relative_{score}", summary[score].div(baseline, level="series"))
     return Summarised(table, summary, tuple(notices))

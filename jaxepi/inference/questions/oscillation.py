@@ -1,6 +1,6 @@
 """From data to dynamics: the posterior sent through the stability analysis."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,12 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 
-from jaxepi.custom_types import Params
-from jaxepi.dynamics.equilibria.endemic import endemic_states
+from jaxepi.custom_types import Numbers, Params
+from jaxepi.dynamics.equilibria.prevailing import prevailing
 from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum, unstable_count
 from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.inference.likelihood.histories import smooth
 from jaxepi.inference.likelihood.predict import Draws, over_draws
 from jaxepi.inference.questions.counterfactual import Changes, changed_draws
 from jaxepi.inference.results.fit import Fit
@@ -58,8 +59,8 @@ class Oscillation(Reported):
 
 
 def _linearised(system: System, params: Params) -> tuple[Array, dict[str, Array]]:
-    found = endemic_states(system, params)
-    jacobian = system.jacobian(found.highest, params)
+    found = prevailing(system, params)
+    jacobian = found.jacobian
     count, endemic = unstable_count(jacobian, system.lag(params)), found.number > 0
     failed = ~found.converged | (endemic & (count < 0))
     return jacobian, {"endemic": endemic, "unstable": endemic & (count > 0), "failed": failed}
@@ -102,14 +103,32 @@ def _probability_map(system: System, draws: Draws, axes: Mapping[str, np.ndarray
     return xr.DataArray(share, dict(axes), name="probability")
 
 
+def _drift_held(fit: Fit, draws: Draws) -> tuple[Draws, Notice]:
+    """In the long run a reverting drift is back at 0, and a random walk is where it last was."""
+    walking = [each.on for each in fit.model.drift if each.timescale is None]
+    if walking:
+        drift = smooth(fit.likelihood(), draws, 0).drift
+        draws = draws | {name: drift[name][:, -1] for name in walking}
+    held = [
+        f"{each.on} is at {'its latest value' if each.on in walking else 'its usual value'}"
+        for each in fit.model.drift
+    ]
+    return draws, Notice(
+        "drift-held", f"This is the model with no further drift: {', '.join(held)}."
+    )
+
+
 def oscillation(
-    fit: Fit, changes: Changes | None = None, *, over: Mapping[str, Any] | None = None
+    fit: Fit,
+    changes: Changes | None = None,
+    *,
+    over: Mapping[str, Sequence[float] | Numbers] | None = None,
 ) -> Oscillation:
     """Will it oscillate? The stability of the endemic state for each draw of the fit.
 
     A fit with no births and no waning has no endemic state: supply them in `changes`, as in
     `{"mu": 1 / 30000}`, and the result is marked as an extrapolation. Policies and the season are
-    left out. `over` gives the two axes of the map; `{}` skips it.
+    left out, and drift stops. `over` gives the two axes of the map; `{}` skips it.
     """
     changes, model, notices = dict(changes or {}), fit.model.without_policy(), list(fit.warnings)
     if changes:
@@ -123,7 +142,11 @@ def oscillation(
             "This is the model with no season and no policy: the waves it would make by itself."
         )
         notices.insert(0, Notice("unforced", message))
-    draws = changed_draws(fit, changes | ({"seasonality": 0.0} if seasonal else {}), _DRAWS)
+    draws = fit.draws(_DRAWS)
+    if model.drift:
+        draws, notice = _drift_held(fit, draws)
+        notices.insert(0, notice)
+    draws = changed_draws(fit, draws, changes | ({"seasonality": 0.0} if seasonal else {}))
     count = len(draws[next(iter(fit.parameters))])
     single = {name: float(np.ravel(value)[0]) for name, value in draws.items()}
     draws = {name: draws[name] for name in sorted(model.usage(single).read)}

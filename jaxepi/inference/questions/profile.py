@@ -12,7 +12,8 @@ from scipy.optimize import brentq
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.checks.convergence import contrast
 from jaxepi.inference.estimate.modes import STARTS, search
-from jaxepi.inference.estimate.optimiser import Point, climb, shortfall
+from jaxepi.inference.estimate.optimiser import climb, shortfall
+from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.results.fit import Fit
 from jaxepi.inference.threads import map_threads

@@ -1,14 +1,20 @@
-"""The draws of a fit as ArviZ's DataTree."""
-
-from typing import Any
+"""The draws of a fit as a DataTree: ArviZ's groups, and the quantiles `fitted` and `drift`."""
 
 import numpy as np
 import xarray as xr
 
+from jaxepi.custom_types import Numbers
+from jaxepi.inference.likelihood.histories import Smoothed
 from jaxepi.inference.likelihood.predict import Draws
 from jaxepi.inference.likelihood.problem import Problem
-from jaxepi.inference.likelihood.trajectory import Prediction
+from jaxepi.inference.observe.channels import Prediction
 from jaxepi.inference.results.fit import QUANTILES
+
+
+def _bands(draws: Numbers, name: str, times: np.ndarray) -> xr.DataArray:
+    solved = np.asarray(draws)[np.isfinite(draws).all(axis=1)]
+    bands = np.quantile(solved, QUANTILES, axis=0) if len(solved) else np.nan
+    return xr.DataArray(bands, {"quantile": list(QUANTILES), name: times})
 
 
 def build_tree(
@@ -16,13 +22,14 @@ def build_tree(
     shape: tuple[int, ...],
     draws: Draws,
     prediction: Prediction,
+    smoothed: Smoothed,
     replicates: list[np.ndarray],
     statistics: dict[str, np.ndarray],
 ) -> xr.DataTree:
-    """`shape` is (chains, draws). Missing values are left out, except from `predictions`."""
+    """`shape` is (chains, draws). Missing values have a place in `predictions` and `fitted`."""
     sample = ("chain", "draw")
     index = {name: np.arange(size) for name, size in zip(sample, shape, strict=True)}
-    groups: dict[str, dict[str, Any]] = {
+    groups: dict[str, dict[str, xr.DataArray]] = {
         "posterior": {k: xr.DataArray(v.reshape(shape), index) for k, v in draws.items()},
         "sample_stats": {k: xr.DataArray(v, index) for k, v in statistics.items()},
     }
@@ -33,14 +40,13 @@ def build_tree(
     }
     for (key, days, values), expected, terms, replicated in zip(
         problem.data.columns(),
-        prediction.expected,
+        smoothed.expected,
         prediction.log_likelihood,
         replicates,
         strict=True,
     ):
         seen, dates = ~np.isnan(values), problem.data.dates(days)
         time = {f"{key}_time": dates[seen]}
-        bands = np.nanquantile(np.asarray(expected), QUANTILES, axis=0)
         arrays = {
             "observed_data": xr.DataArray(values[seen], time),
             "log_likelihood": xr.DataArray(terms[:, seen].reshape(*shape, -1), index | time),
@@ -48,11 +54,20 @@ def build_tree(
                 replicated[:, seen].reshape(*shape, -1), index | time
             ),
             "predictions": xr.DataArray(
-                bands, {"quantile": list(QUANTILES), f"{key}_interval": dates}
+                replicated.reshape(*shape, -1), index | {f"{key}_interval": dates}
             ),
+            "fitted": _bands(expected, f"{key}_interval", dates),
         }
         for group, array in arrays.items():
             groups.setdefault(group, {})[key] = array
+    # A serosurvey has a time of its own, which may repeat another.
+    days, distinct = np.unique(problem.target.likelihood.ts, return_index=True)
+    groups["drift"] = {
+        name: _bands(values[:, distinct], "time", problem.data.dates(days)).assign_coords(
+            t=("time", days)
+        )
+        for name, values in smoothed.drift.items()
+    }
     return xr.DataTree.from_dict({name: xr.Dataset(v) for name, v in groups.items() if v})
 
 

@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 import xarray as xr
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.files import atomic_path
+from jaxepi.files import atomic_path, user_path
 from jaxepi.inference.likelihood.priors import Prior
 from jaxepi.inference.observe.checked_data import Data
 from jaxepi.inference.observe.observations import Observed, ReportingDelay, Serosurvey
@@ -25,7 +25,7 @@ from jaxepi.models.policy import Covariate, Intervention
 from jaxepi.models.recipe import from_recipe, recipe
 from jaxepi.series.series import Origin, Series
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # The tags are part of the format: a class may be renamed, its tag may not.
 _RECORDS: dict[str, Any] = {
@@ -108,12 +108,12 @@ def write_fit(path: str | Path, posterior: xr.DataTree, fields: Mapping[str, Any
     image = tree.to_netcdf(engine="h5netcdf")
     with atomic_path(path) as scratch:
         scratch.write_bytes(image)
-    return Path(path)
+    return user_path(path)
 
 
 def read_fit(path: str | Path) -> tuple[xr.DataTree, dict[str, Any]]:
     """What `write_fit` was given. The model is None if the file could not hold it."""
-    if not Path(path).is_file():
+    if not (path := user_path(path)).is_file():
         raise InputError(f"{path}: there is no such file. Check the path.")
     try:
         with xr.open_datatree(path, engine="h5netcdf") as opened:
@@ -127,4 +127,6 @@ def read_fit(path: str | Path) -> tuple[xr.DataTree, dict[str, Any]]:
         ) from None
     if saved is None:
         raise InputError(f"{path} has format {version}, from a newer jaxepi. Upgrade to open it.")
+    if version == 1:  # It kept the fitted quantiles as `predictions`, and had no drift.
+        tree["fitted"] = tree["predictions"].to_dataset()
     return tree, saved | {"model": saved["model"] and from_recipe(saved["model"])}

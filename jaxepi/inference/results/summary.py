@@ -2,23 +2,26 @@
 
 from collections.abc import Mapping
 from importlib import metadata
-from typing import Any
 
 import numpy as np
 
 import jaxepi
+from jaxepi.custom_types import Numbers
 from jaxepi.errors import Notice
-from jaxepi.inference.checks import adequacy, convergence, identifiability
+from jaxepi.inference.checks import adequacy, convergence, drift, feedback, identifiability
 from jaxepi.inference.estimate.mixing import mixing
-from jaxepi.inference.estimate.modes import STARTS, Mode, search
+from jaxepi.inference.estimate.modes import Mode, search
 from jaxepi.inference.estimate.sampling import Sample, as_draws
-from jaxepi.inference.likelihood.predict import Draws, derive, predict, replicate
+from jaxepi.inference.likelihood.histories import Smoothed, smooth
+from jaxepi.inference.likelihood.predict import Draws, derive, predict, replicate, thinned
 from jaxepi.inference.likelihood.problem import Problem
 from jaxepi.inference.results.fit import Fit, Table
 
 _Z95 = 1.959963984540054
 # Gains in log-likelihood beyond this, away from the prior, are worth telling.
 _CONFLICT = 4.0
+# So many draws get a path of the drift.
+_PATHS = 1000
 
 
 def _rows(draws: Draws, centres: Mapping[str, float] | None, shape: tuple[int, ...]) -> Table:
@@ -75,7 +78,9 @@ def _prior_dominated(problem: Problem, mode: Mode, sample: Sample, method: str) 
     return [] if method == "mle" else identifiability.prior_dominated(problem, *moments)
 
 
-def _prior_notices(problem: Problem, mode: Mode, names: list[str], seed: int) -> list[Notice]:
+def _prior_notices(
+    problem: Problem, mode: Mode, names: list[str], seed: int, starts: int
+) -> list[Notice]:
     notices = [
         Notice(
             "prior-dominated",
@@ -85,7 +90,7 @@ def _prior_notices(problem: Problem, mode: Mode, names: list[str], seed: int) ->
     ]
     if names:
         rng, target = np.random.default_rng([seed, 1]), problem.target.with_prior(False)
-        best = search(problem, target, STARTS // 2, rng, mode.point.z)[0]
+        best = search(problem, target, starts // 2, rng, mode.point.z)[0]
         if (gain := best.log_likelihood - mode.point.log_likelihood) > _CONFLICT + len(names) / 2:
             message = (
                 f"The priors are holding this fit: without them the log-likelihood is {gain:.1f} "
@@ -100,6 +105,7 @@ def conclude(
     problem: Problem,
     mode: Mode,
     sample: Sample,
+    rival: feedback.Rival | None,
     notices: list[Notice],
     *,
     method: str,
@@ -112,14 +118,21 @@ def conclude(
     likelihood = problem.target.likelihood.at_tolerance(sample.tolerance)
     draws, peak = as_draws(space, sample.z), as_draws(space, mode.point.z)
     prediction = predict(likelihood, draws)
-    replicates = replicate(likelihood, draws, prediction, np.random.default_rng([seed, 2]))
+    rng = np.random.default_rng([seed, 2])
+    replicates = replicate(likelihood, draws, prediction, rng)
+    smoothed, attack = Smoothed(prediction.expected, {}), np.asarray(prediction.attack_rate)
+    if prediction.attack_doubt is not None:
+        smoothed = smooth(likelihood, thinned(draws, _PATHS), seed)
+        attack = attack * np.exp(rng.normal(0, np.nan_to_num(prediction.attack_doubt)))
 
     centre = np.median(sample.z, axis=(0, 1)) if sampled else mode.point.z
     bounds = identifiability.on_bounds(problem, mode.point, centre, mode.unbounded)
-    silences = identifiability.find_silences(problem, mode.point, set(bounds))
+    test, verdict = feedback.judge(problem, mode.point, rival)
+    unfounded = test["parameters"] if test and not test["found"] else ()
+    silences = identifiability.find_silences(problem, mode.point, {*bounds, *unfounded})
     combinations = {str(each): each for silence in silences for each in silence.combinations}
 
-    def derived_from(params: Draws, attack_rate: Any) -> Draws:
+    def derived_from(params: Draws, attack_rate: Numbers) -> Draws:
         found = derive(problem.model, params)
         if problem.model.new_infections:
             found["attack_rate"] = np.atleast_1d(attack_rate)
@@ -127,7 +140,7 @@ def conclude(
 
     free, extra = (
         {name: draws[name] for name in space.names},
-        derived_from(draws, prediction.attack_rate),
+        derived_from(draws, attack),
     )
     extra = {name: values for name, values in extra.items() if name not in free}
     at_peak = {name: v[0] for name, v in derived_from(peak, mode.point.attack_rate).items()}
@@ -135,14 +148,14 @@ def conclude(
     derived = _rows(extra, None if sampled else at_peak, shape)
     if mode.unbounded.any() and not sampled:
         _open_ended(problem, mode, derived, set(combinations))
-    estimates = space.fixed | {
+    estimates = {name: float(value) for name, value in space.fixed.items()} | {
         name: row["estimate"] for name, row in (parameters | derived).items()
     }
 
     notices += sample.notices + convergence.optimum_notices(problem, mode, method)
     notices += [identifiability.silence_notice(silence, estimates) for silence in silences]
     dominated = _prior_dominated(problem, mode, sample, method)
-    notices += _prior_notices(problem, mode, dominated, seed)
+    notices += _prior_notices(problem, mode, dominated, seed, starts)
     notices += [
         Notice(
             "on-bound",
@@ -152,8 +165,11 @@ def conclude(
         for name, end in bounds.items()
     ]
     notices += adequacy.attack_notice(problem.data, estimates.get("attack_rate", np.nan))
-    medians = [np.nanmedian(mean, axis=0) for mean in prediction.expected]
-    misfits = adequacy.data_notices(problem.data, estimates, medians, replicates)
+    medians = [np.nanmedian(mean, axis=0) for mean in smoothed.expected]
+    misfits = adequacy.data_notices(problem.model, problem.data, estimates, medians, replicates)
+    notices += adequacy.delay_notice(problem.data, derived.get("mean_delay"))
+    if problem.model.drift:
+        notices += verdict + drift.drift_notices(problem, prediction, estimates, smoothed.drift)
     notices += misfits + convergence.search_notice(problem, misfits, starts)
     if lost := [name for name, row in derived.items() if np.isnan(row["estimate"])]:
         notices.append(
@@ -161,7 +177,7 @@ def conclude(
         )
 
     stored = free | {name: values for name, values in extra.items() if name not in combinations}
-    tree = build_tree(problem, shape, stored, prediction, replicates, sample.statistics)
+    tree = build_tree(problem, shape, stored, prediction, smoothed, replicates, sample.statistics)
     libraries = ("jax", "diffrax", "numpyro", "optax", "numpy")
     versions = {"jaxepi": jaxepi.__version__} | {name: metadata.version(name) for name in libraries}
     return Fit(
@@ -172,7 +188,8 @@ def conclude(
         parameters=parameters,
         derived=derived,
         log_likelihood=float(mode.point.log_likelihood),
-        warnings=tuple(notices),
+        warnings=tuple(sorted(notices, key=lambda notice: notice.code != "poor-fit")),
+        feedback=test,
         not_identifiable=tuple(silence.names for silence in silences),
         prior_dominated=tuple(dominated),
         versions=versions,

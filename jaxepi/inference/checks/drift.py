@@ -1,0 +1,87 @@
+"""What a user should know of how the filter treated the data."""
+
+import numpy as np
+
+from jaxepi.errors import Notice
+from jaxepi.inference.filtering.delay_chain import reachable_sd, stage_count
+from jaxepi.inference.likelihood.log_likelihood import likelihood_parameters
+from jaxepi.inference.likelihood.problem import Problem
+from jaxepi.inference.observe.channels import Prediction
+from jaxepi.inference.observe.checked_data import Data
+from jaxepi.models.policy import resolve
+from jaxepi.series.wording import listing
+
+# With more outliers than this, the filter has lost the series rather than skipped its flaws.
+_MOST_OUTLIERS = 0.15
+# More than new variants are known to have done.
+_LARGE_RISE = 5.0
+
+
+def _outlier_notices(data: Data, prediction: Prediction) -> list[Notice]:
+    notices = []
+    for each, chances in zip(data.observed, prediction.outlying or (), strict=False):
+        series, stray = each.series, np.flatnonzero(np.nanmean(chances, axis=0) > 0.5)
+        if not len(stray):
+            continue
+        message = (
+            f"In '{series.name}', {listing(series.label(int(index)) for index in stray)} lay so "
+            "far from the values before that the fit gave them little weight. A backlog or a "
+            "holiday does that, and so does a sudden turn."
+        )
+        notices.append(Notice("outliers", message))
+        if (share := len(stray) / np.isfinite(series.values).sum()) > _MOST_OUTLIERS and len(
+            stray
+        ) > 3:
+            message = (
+                f"The fit does not follow '{series.name}': it takes {share:.0%} of the values for "
+                "outliers. Sum the series to weeks, or add weekdays, and check the population."
+            )
+            notices.append(Notice("poor-fit", message))
+    return notices
+
+
+def _delay_notices(data: Data, estimates: dict[str, float]) -> list[Notice]:
+    notices = []
+    for name, delay in ((each.series.name, each.delay) for each in data.observed if each.delay):
+        mean = resolve(delay.mean, estimates)
+        sd = mean / 2 if delay.sd is None else resolve(delay.sd, estimates)
+        used = float(reachable_sd(stage_count(delay), mean, sd))
+        if delay.distribution != "gamma" or abs(used / float(sd) - 1) > 0.05:
+            message = (
+                f"With drift, the {delay.distribution} delay of '{name}' (sd {sd:.3g} days) is "
+                f"taken as a chain of stages with the same mean, and sd {used:.3g}."
+            )
+            notices.append(Notice("delay-approximated", message))
+    return notices
+
+
+def drift_notices(
+    problem: Problem,
+    prediction: Prediction,
+    estimates: dict[str, float],
+    drift: dict[str, np.ndarray],
+) -> list[Notice]:
+    """`drift` holds draws of each drifting parameter through time."""
+    notices = _outlier_notices(problem.data, prediction) + _delay_notices(problem.data, estimates)
+    others = likelihood_parameters(problem.model, problem.data)
+    for name, draws in drift.items():
+        known = others.get(name) or problem.model.parameter(name)
+        highest = float(np.nanmedian(draws, axis=0).max())
+        if known and highest > known.high:
+            message = (
+                f"{name} drifts up to {highest:.3g}, past the end of its range, {known.high:g}. "
+                "Give it a smaller drift, or a lower value."
+            )
+            notices.append(Notice("drift-out-of-range", message))
+        elif (
+            name == "beta"
+            and "zeta" in estimates
+            and (rise := highest / estimates[name]) > _LARGE_RISE
+        ):
+            message = (
+                f"beta drifts up to {rise:.0f} times its first value, which feedback and immunity "
+                "offset. The data show only the product, so the rise may as well be a reaction "
+                "that wore off. Read Rt, and not beta alone."
+            )
+            notices.append(Notice("large-drift", message))
+    return notices

@@ -1,0 +1,159 @@
+"""Is it behaviour? A fit with drift and feedback, set against its best rival with no feedback.
+
+The rival is given what is most easily mistaken for feedback: drift that reverts, and a season.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple, TypedDict
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.custom_types import Params
+from jaxepi.errors import ConvergenceError, Notice
+from jaxepi.inference.estimate.modes import FINAL_TOLERANCE, search
+from jaxepi.inference.estimate.optimiser import climb, shortfall
+from jaxepi.inference.estimate.slopes import Point
+from jaxepi.inference.filtering.limits import acting_parameters, drift_parameters
+from jaxepi.inference.likelihood.free_parameters import resolve_prior
+from jaxepi.inference.likelihood.log_likelihood import likelihood_parameters
+from jaxepi.inference.likelihood.priors import ESTIMATE, Prior
+from jaxepi.inference.likelihood.problem import Problem
+from jaxepi.models.drift import Drift
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Parameter
+
+# The gain in log-likelihood below which feedback is not claimed: see benchmarks/feedback.py.
+THRESHOLD = 3.0
+# With all of these at 0, the built-in parts pay no heed to the news.
+_STRENGTHS = ("zeta", "p_slope", "phi_slope")
+_YEAR = 364
+
+
+class FeedbackTest(TypedDict):
+    gain: float  # In log-likelihood, over the rival.
+    threshold: float
+    found: bool
+    rival: str
+    parameters: tuple[str, ...]  # The estimated ones that only the feedback needs.
+
+
+class Rival(NamedTuple):
+    description: str
+    best: Point | None  # None if it could not be fitted.
+    needs: frozenset[str]
+
+
+@dataclass(frozen=True)
+class _Season:
+    """A policy that gives a parameter a yearly cycle, of any size and phase."""
+
+    on: str
+
+    def factor(self, t: Array, params: Params) -> Array:
+        phase = 2 * jnp.pi * t / 365
+        return jnp.exp(params["rival cos"] * jnp.cos(phase) + params["rival sin"] * jnp.sin(phase))
+
+    def breakpoints(self, params: Params) -> Array:
+        return jnp.zeros(0)
+
+    def parameters(self) -> dict[str, Parameter]:
+        return dict.fromkeys(("rival cos", "rival sin"), Parameter(typical=0.0, spread=0.5))
+
+
+def _silenced(problem: Problem) -> tuple[Model, dict[str, float]] | None:
+    """The model with no feedback, and the parameters that make it so; None if it has none."""
+    model, typical = problem.model, problem.typical
+    zeros = {name: 0.0 for name in _STRENGTHS if name in model.usage(typical).read}
+    silent = model.without_feedback()
+    watched = any(each.measures in ("information", "M") for each in problem.data.observed)
+    if silent is None or (watched and zeros):
+        return (model, zeros) if any(typical[name] for name in zeros) else None
+    # A reaction that is fixed at zero is no feedback.
+    count, y = len(silent.states), model.start(typical) * 0.8 + 0.01
+    same = np.allclose(model(1.0, y, typical)[:count], silent(1.0, y[:count], typical), 1e-12, 0)
+    return None if same else (silent, {})
+
+
+def pose_rival(problem: Problem) -> tuple[Problem, str] | None:
+    if not problem.model.drift or (silenced := _silenced(problem)) is None:
+        return None
+    (model, zeros), data = silenced, problem.data
+    given = {**problem.parameters, **zeros}
+    acting = acting_parameters(model, data, problem.typical) - set(zeros)
+    factors = {role for each in data.observed for role in (each.reporting, each.scale)}
+    drift = [each for each in model.drift if each.on in acting]
+    if "beta" in acting and "beta" not in (each.on for each in drift):
+        drift.append(Drift("beta"))
+    rates = [each.on for each in drift if each.on not in factors]
+    for index, each in enumerate(drift):
+        if each.on in rates:
+            drift[index] = dataclasses.replace(each, timescale=f"rival timescale {each.on}")
+            # Wide enough to hold a random walk.
+            given[f"rival timescale {each.on}"] = Prior("lognormal", {"median": 300, "sigma": 2})
+    span = data.end - min(data.edges(each)[0] for each in data.observed)
+    seasonal = bool(rates and span >= _YEAR)
+    season = [_Season("beta" if "beta" in rates else rates[0])] if seasonal else []
+    model = dataclasses.replace(model, drift=drift, policy=(*model.policy, *season))  # type: ignore[arg-type]
+    added = drift_parameters(model) | (season[0].parameters() if season else {})
+    added.pop("outliers", None)
+    given = {name: resolve_prior(name, ESTIMATE, kind) for name, kind in added.items()} | given
+    used = {*model.usage(dict.fromkeys(given, 1.0)).read, *likelihood_parameters(model, data)}
+    rival = Problem(model, data, {name: value for name, value in given.items() if name in used})
+    return rival, "reverting drift" + " and a season" * seasonal
+
+
+def fit_rival(problem: Problem, method: str, starts: int, seed: int) -> Rival | None:
+    """The rival's best fit, by the same priors; None if there is no drift or no feedback."""
+    if (posed := pose_rival(problem)) is None:
+        return None
+    rival, description = posed
+    target, rng = rival.target.with_prior(method != "mle"), np.random.default_rng([seed, 4])
+    try:
+        best = search(rival, target, max(starts // 2, 1), rng)[0]
+    except ConvergenceError:
+        return Rival(description, None, frozenset())
+    target = target.at_tolerance(FINAL_TOLERANCE)
+    best = climb(rival, target, best.z)
+    informed = np.diag(best.information) > 1e-8
+    needs = frozenset(name for name, own in zip(rival.space.names, informed, strict=True) if own)
+    return Rival(description, best if shortfall(rival, target, best) < 1 else None, needs)
+
+
+def judge(
+    problem: Problem, point: Point, rival: Rival | None
+) -> tuple[FeedbackTest | None, list[Notice]]:
+    model = problem.model
+    if rival is None:
+        hidden = model.drift and not model.declaration and "M" in model.states
+        message = (
+            "The feedback of a bare function can be tested only if its strength is called zeta. "
+            "Rename it, or declare the model with from_flows."
+        )
+        untested = hidden and "zeta" not in problem.parameters
+        return None, [Notice("feedback-untested", message)] if untested else []
+    if rival.best is None:
+        message = (
+            "The rival with no feedback could not be fitted, so nothing shows that behaviour is "
+            "needed. Try more starts, or wider priors."
+        )
+        return None, [Notice("feedback-untested", message)]
+    gain = float(point.log_likelihood - rival.best.log_likelihood)
+    others = likelihood_parameters(model, problem.data)
+    own = tuple(name for name in problem.space.names if name not in {*rival.needs, *others})
+    test = FeedbackTest(
+        gain=gain,
+        threshold=THRESHOLD,
+        found=gain >= THRESHOLD,
+        rival=rival.description,
+        parameters=own,
+    )
+    message = (
+        f"These data do not show feedback. It gains {gain:.1f} in log-likelihood over a model with "
+        f"none, but with {rival.description}, and {THRESHOLD:g} is needed."
+        + f" Do not report {' or '.join(own)} as findings."
+        * bool(own)
+    )
+    return test, [] if test["found"] else [Notice("no-feedback", message)]

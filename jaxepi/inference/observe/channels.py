@@ -1,0 +1,194 @@
+"""Series as compiled code sees them, and what every likelihood says of them.
+
+Values, times and fixed numbers are arrays, so that new data of the same shape compile nothing.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.custom_types import Numbers, Params, Scalar
+from jaxepi.errors import InputError, suggest
+from jaxepi.inference.observe.checked_data import Data
+from jaxepi.inference.observe.noise import BINOMIAL, NOISES, Noise
+from jaxepi.inference.observe.observations import Observed
+from jaxepi.inference.observe.reporting import weekday_factors, weekdays_of
+from jaxepi.models.model import Model
+
+# Keeps logarithms finite where the model expects nothing.
+LEAST_MEAN = 1e-150
+
+
+def infected_people(model: Model, quantities: Mapping[str, Numbers]) -> Array:
+    infected = [quantities[name] for name in model.infected if name in model.hosts]
+    return jnp.asarray(sum(infected, jnp.zeros_like(quantities[model.states[0]])))
+
+
+def everyone(model: Model, params: Params) -> Scalar:
+    """The whole population, in the model's units."""
+    hosts = np.isin(model.states, model.hosts)
+    return model.start(params)[hosts].sum() if model.units == "people" else 1.0
+
+
+def people_in_one(model: Model, data: Data) -> float:
+    """How many people a state of 1 stands for."""
+    return 1.0 if model.units == "people" else data.population or 1.0
+
+
+class Channel(eqx.Module):
+    """One series, or all the serosurveys."""
+
+    values: Numbers
+    seen: Numbers
+    known_at: Numbers  # When each value is complete.
+    roles: dict[str, Numbers | str]
+    measures: str
+    summed: bool  # A flow over each interval, rather than a level at its start.
+    noise_name: str
+    delay: str | None = None
+    weekdays: tuple[str, ...] = ()
+    weekday: Numbers | None = None
+
+    @property
+    def noise(self) -> Noise:
+        return NOISES.get(self.noise_name, BINOMIAL)
+
+    def role(self, name: str, params: Params, index: Array | None = None) -> Scalar:
+        """The number that has this role. Each serosurvey has its own, at `index`."""
+        given = self.roles[name]
+        if isinstance(given, str):
+            return params[given]
+        return jnp.asarray(given)[index] if given.ndim and index is not None else given
+
+    def spread(self, params: Params, index: Array | None = None) -> Scalar:
+        return self.role("noise_parameter", params, index) if self.noise_name != "poisson" else 1.0
+
+    def delay_moments(self, params: Params) -> tuple[Scalar, Scalar]:
+        mean = self.role("delay.mean", params)
+        return mean, self.role("delay.sd", params) if "delay.sd" in self.roles else mean / 2
+
+    def level(self, model: Model, quantities: Mapping[str, Array]) -> Array:
+        """What a series of levels measures, among the model's states and outputs."""
+        if self.measures == "prevalence" and "I" not in quantities and model.infected:
+            return infected_people(model, quantities)
+        name = {"prevalence": "I", "information": "M"}.get(self.measures, self.measures)
+        if name not in quantities:
+            choices = ["incidence", "prevalence", "information", *model.flow_names, *quantities]
+            raise InputError(f"A series cannot measure '{name}'. {suggest(name, choices)}")
+        return quantities[name]
+
+    def expected(self, model: Model, quantity: Array, params: Params, index: Array) -> Array:
+        """The expectation of one value, given the quantity that it measures."""
+        if self.measures == "attack":
+            infected = jnp.minimum(quantity / everyone(model, params), 1.0)
+            true, false = (self.role(name, params, index) for name in ("sensitivity", "false"))
+            mean = self.spread(params, index) * (true * infected + false * (1 - infected))
+        else:
+            current = model.params_at(jnp.asarray(self.known_at)[index] - 1e-6, params)
+            mean = self.role("reporting", current) * self.role("scale", current) * quantity
+        if self.weekday is not None:
+            mean *= weekday_factors(self.weekdays, params)[jnp.asarray(self.weekday)[index]]
+        least = -jnp.inf if self.noise_name == "normal" else LEAST_MEAN
+        return jnp.where(mean < least, least, mean)
+
+
+def _series_channel(model: Model, data: Data, observed: Observed) -> Channel:
+    values = observed.series.values
+    roles = {"scale": people_in_one(model, data) if observed.counts_people else 1.0} | {
+        role: value for role, (value, _) in observed.roles().items()
+    }
+    return Channel(
+        values=np.where(np.isnan(values), 1.0, values),
+        seen=~np.isnan(values),
+        known_at=data.edges(observed)[1:],
+        roles={k: v if isinstance(v, str) else np.asarray(v, float) for k, v in roles.items()},
+        measures=observed.measures,
+        summed=observed.is_summed(model),
+        noise_name=observed.noise,
+        delay=observed.delay.distribution if observed.delay else None,
+        weekdays=data.weekday_names(observed),
+        weekday=weekdays_of(observed.series) if observed.weekdays else None,
+    )
+
+
+def _survey_channel(data: Data) -> Channel:
+    def column(name: str) -> np.ndarray:
+        return np.array([getattr(survey, name) for survey in data.serosurveys], float)
+
+    roles: dict[str, Numbers | str] = {
+        "noise_parameter": column("tested"),
+        "sensitivity": column("sensitivity"),
+        "false": 1 - column("specificity"),
+    }
+    seen = np.ones(len(data.serosurveys), bool)
+    return Channel(column("positive"), seen, data.survey_days, roles, "attack", False, "binomial")
+
+
+def channels_of(model: Model, data: Data) -> tuple[Channel, ...]:
+    surveys = [_survey_channel(data)] if data.serosurveys else []
+    return (*(_series_channel(model, data, each) for each in data.observed), *surveys)
+
+
+def reading_times(model: Model, data: Data) -> np.ndarray:
+    """Time 0, the edges of every interval, and each moment at which a level was measured."""
+    levels = [data.stamps(each) for each in data.observed if not each.is_summed(model)]
+    edges = map(data.edges, data.observed)
+    return np.unique(np.concatenate([np.zeros(1), data.survey_days, *edges, *levels]))
+
+
+class Prediction(NamedTuple):
+    """For each series, what is predicted of each value from those before it.
+
+    Without drift, earlier values add nothing, and the last three fields are None.
+    """
+
+    expected: list[Array]
+    log_likelihood: list[Array]  # Of each value; 0 where it is missing, NaN if the solve failed.
+    attack_rate: Array
+    ok: Array
+    doubt: list[Array] | None = None  # The sd of the log of each expectation.
+    attack_doubt: Array | None = None
+    outlying: list[Array] | None = None  # The probability that each value is an outlier.
+
+    @property
+    def total(self) -> Array:
+        return sum((terms.sum() for terms in self.log_likelihood), jnp.zeros(()))
+
+
+class Likelihood(eqx.Module):
+    """The density of the channels' values, from following the model through the times `ts`."""
+
+    model: Model
+    channels: tuple[Channel, ...]
+    ts: Numbers
+    tolerance: Numbers
+
+    @abc.abstractmethod
+    def __call__(self, params: Params) -> Prediction: ...
+
+    @abc.abstractmethod
+    def total(self, params: Params) -> Array:
+        """The log-likelihood, differentiable in either mode; NaN where the solve fails."""
+
+    def until(self, day: float, reach: float | None = None) -> Self:
+        """The likelihood of what was known by `day`. Later values are erased, not skipped.
+
+        The model is followed as far as `reach`, by default no further.
+        """
+        channels = []
+        for channel in self.channels:
+            seen = channel.seen & (channel.known_at <= day + 1e-6)
+            values = np.where(seen, channel.values, 1.0)
+            channels.append(dataclasses.replace(channel, seen=seen, values=values))
+        return dataclasses.replace(
+            self, channels=tuple(channels), ts=np.minimum(self.ts, reach or day)
+        )
+
+    def at_tolerance(self, tolerance: float) -> Self:
+        return dataclasses.replace(self, tolerance=np.asarray(tolerance))

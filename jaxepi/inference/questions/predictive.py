@@ -1,0 +1,121 @@
+"""Draws of values to come, from one fit or several, and the tables of their quantiles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.inference.likelihood.histories import futures
+from jaxepi.inference.likelihood.predict import Draws
+from jaxepi.inference.observe.channels import Likelihood
+from jaxepi.inference.observe.checked_data import Data, Moment
+from jaxepi.inference.questions.scores import LEVELS
+from jaxepi.series.cells.dates import parse_date
+from jaxepi.tables import Summarised
+
+
+class Outlook(NamedTuple):
+    """One fit's draws of some intervals of a series."""
+
+    dates: np.ndarray  # As the series is dated.
+    edges: np.ndarray
+    draws: np.ndarray
+
+
+def outlooks(
+    likelihood: Likelihood,
+    data: Data,
+    params: Draws,
+    ahead: list[np.ndarray],
+    rng: np.random.Generator,
+) -> tuple[dict[str, Outlook], list[Notice]]:
+    """For each series, draws of the consecutive intervals whose indices are in `ahead`."""
+    drawn = [
+        values[:, own] for values, own in zip(futures(likelihood, params, rng), ahead, strict=False)
+    ]
+    solved = np.all([np.isfinite(values).all(axis=1) for values in drawn], axis=0)
+    if not solved.any():
+        raise ConvergenceError("No draw could be solved that far ahead. Shorten the horizon.")
+    found = {
+        key: Outlook(
+            data.dates(data.stamps(each)[own]),
+            data.dates(data.edges(each)[own[0] : own[-1] + 2]),
+            values[solved],
+        )
+        for key, each, own, values in zip(data.keys, data.observed, ahead, drawn, strict=False)
+        if len(own)
+    }
+    message = (
+        f"{(~solved).sum()} of {len(solved)} draws could not be solved ahead, and are left out."
+    )
+    return found, [] if solved.all() else [Notice("failed-solves", message)]
+
+
+def combined(key: str, members: Sequence[Outlook]) -> np.ndarray:
+    """The quantiles of the mixture that gives each member the same weight."""
+    if not all(np.array_equal(each.edges, members[0].edges) for each in members):
+        raise InputError(
+            f"The studies forecast different intervals of '{key}'. Give them the same data, up to "
+            "the same date, or name the series differently."
+        )
+    count = max(len(each.draws) for each in members)
+    pooled = [each.draws[np.arange(count) * len(each.draws) // count] for each in members]
+    return np.quantile(np.concatenate(pooled), LEVELS, axis=0)
+
+
+def tidy(key: str, dates: np.ndarray, quantiles: np.ndarray, **columns: object) -> pd.DataFrame:
+    per_date = {
+        name: np.repeat(np.broadcast_to(np.asarray(v), dates.shape), len(LEVELS))
+        for name, v in columns.items()
+    }
+    return pd.DataFrame(
+        {"series": key, "date": np.repeat(dates, len(LEVELS)), **per_date}
+        | {"quantile": np.tile(LEVELS, len(dates)), "value": quantiles.T.ravel()}
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast(Summarised):
+    """Predictive quantiles, as a tidy table or as a forecast hub takes them."""
+
+    _edges: dict[str, np.ndarray]
+
+    def to_hubverse(self, location: str, reference_date: Moment | None = None) -> pd.DataFrame:
+        """The quantiles in the hubverse's columns. Each series' name is its `target`.
+
+        `reference_date` is by default the last day of the data. Horizon 1 is the first interval
+        that ends after it, so one that ends on it has horizon 0.
+        """
+        if any(edges.dtype.kind != "M" for edges in self._edges.values()):
+            raise InputError("A hub needs dates, and this series has day numbers. Give it dates.")
+        day = np.timedelta64(1, "D")
+        if reference_date is None:
+            reference = max(edges[0] for edges in self._edges.values()).astype("M8[D]") - day
+        elif isinstance(given := parse_date(reference_date), datetime):
+            reference = np.datetime64(given, "D")
+        else:
+            raise InputError(f"{reference_date} is not a date. Write it as YYYY-MM-DD.")
+        parts = []
+        for key, edges in self._edges.items():
+            rows, last_days = (
+                self._table[self._table["series"] == key],
+                edges[1:].astype("M8[D]") - day,
+            )
+            first = np.ceil((last_days[0] - reference) / (edges[1] - edges[0]) - 1e-9)
+            horizons = int(first) + np.arange(len(last_days))
+            columns = {
+                "reference_date": str(reference),
+                "location": location,
+                "horizon": np.repeat(horizons, len(LEVELS)),
+                "target": key,
+                "target_end_date": np.repeat(last_days.astype(str), len(LEVELS)),
+                "output_type": "quantile",
+                "output_type_id": rows["quantile"],
+                "value": rows["value"],
+            }
+            parts.append(pd.DataFrame(columns))
+        return pd.concat(parts, ignore_index=True)
