@@ -1,6 +1,7 @@
 from .data import series as series
 from .diagram import compartments as compartments
 from .diagram import equations as equations
+from .fits import contacts as contacts
 from .fits import counterfactual as counterfactual
 from .fits import forecast as forecast
 from .fits import hidden as hidden
