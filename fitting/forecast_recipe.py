@@ -54,14 +54,14 @@ def fit_members(weekly: pd.DataFrame, population: float, behaviour: bool = True)
                 response=response,
                 drift=[
                     je.Drift("beta", timescale=60),
-                    je.Drift("k_case"),
+                    je.Drift("k_case", 0.18),
                     je.Drift("k_death", 0.05),
                 ],
             ),
             [cases, deaths],
             reaction
-            | {"gamma": 0.2, "beta": _about(0.32, 0.4), "k_death": _about(0.01, 1)}
-            | {"drift_k_case": _about(0.05, 1), "dispersion_2": _about(100, 1.5)},
+            | {"gamma": 0.2, "beta": _about(0.32, 0.4), "k_death": _about(0.006, 1)}
+            | {"k_case": 0.4, "dispersion_2": _about(100, 1.5)},
         ),
     }
     options = {"method": "map", "starts": 1, "draws": 100, "progress": False}

@@ -3,6 +3,7 @@
 import math
 import re
 
+from jaxepi.inference.estimate.mixing import FEW_DIVERGENCES
 from jaxepi.inference.questions.oscillation import Oscillation
 from jaxepi.inference.results.fit import Fit
 
@@ -20,7 +21,10 @@ def figure(value: float, digits: int = 3) -> str:
 
 
 def _stated(row: dict[str, float], unit: str = "", scale: float = 1.0, digits: int = 3) -> str:
-    estimate, low, high = (figure(scale * row[key], digits) for key in ("estimate", "low", "high"))
+    numbers = [scale * row[key] for key in ("estimate", "low", "high")]
+    while digits < 5 and len({figure(number, digits) for number in numbers}) < 3:
+        digits += 1
+    estimate, low, high = (figure(number, digits) for number in numbers)
     return f"{estimate}{unit} (95% interval {low} to {high}{unit})"
 
 
@@ -95,14 +99,20 @@ def findings(fit: Fit, long_run: Oscillation | None) -> list[str]:
     if misfits(fit):
         return [*misfits(fit), "Until that is mended, the estimates below are not findings."]
     unknown, derived, sentences = undetermined(fit), fit.derived, []
-    if doubts := sorted(_UNSOUND & {code for code, _ in fit.warnings}):
+    codes = {code for code, _ in fit.warnings}
+    if (
+        "divergences" in codes
+        and fit.posterior["sample_stats"]["diverging"].mean() < FEW_DIVERGENCES
+    ):
+        codes.remove("divergences")
+    if doubts := sorted(_UNSOUND & codes):
         sentences.append(f"Do not rely on this fit as it stands: see {' and '.join(doubts)} below.")
     sentences += _behaviour(fit, unknown)
     if (R0 := derived.get("R0")) and 0 < R0["sd"] < math.inf and "beta" not in unknown:
         when = "At the start, before" if fit.drift else "Before"
         assumed = (
             f", if people are infectious for {figure(1 / gamma, 2)} days"
-            if (gamma := fit.fixed.get("gamma"))
+            if (gamma := fit.fixed.get("gamma")) and fit.model.parameter("gamma")
             else ""
         )
         sentences.append(

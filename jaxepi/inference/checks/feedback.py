@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxepi.custom_types import Params
 from jaxepi.errors import ConvergenceError, Notice
-from jaxepi.inference.estimate.modes import FINAL_TOLERANCE, search
-from jaxepi.inference.estimate.optimiser import climb, shortfall
+from jaxepi.inference.estimate.modes import search
+from jaxepi.inference.estimate.optimiser import shortfall
 from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.filtering.limits import acting_parameters, drift_parameters
 from jaxepi.inference.likelihood.free_parameters import resolve_prior
@@ -115,8 +115,6 @@ def fit_rival(problem: Problem, method: str, starts: int, seed: int) -> Rival | 
         best = search(rival, target, max(starts // 2, 1), rng)[0]
     except ConvergenceError:
         return Rival(description, None, frozenset())
-    target = target.at_tolerance(FINAL_TOLERANCE)
-    best = climb(rival, target, best.z)
     informed = np.diag(best.information) > 1e-8
     needs = frozenset(name for name, own in zip(rival.space.names, informed, strict=True) if own)
     return Rival(description, best if shortfall(rival, target, best) < 1 else None, needs)

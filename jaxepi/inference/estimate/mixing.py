@@ -7,6 +7,7 @@ from jaxepi.inference.estimate.nuts import MAX_DEPTH
 
 R_HAT_LIMIT = 1.01
 LEAST_ESS = 400
+FEW_DIVERGENCES = 0.005
 
 
 def varies(draws: np.ndarray) -> bool:

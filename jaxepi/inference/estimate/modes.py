@@ -179,7 +179,8 @@ def settle(problem: Problem, target: Target, points: list[Point]) -> Mode:
     for other in points[1:6]:
         if _is_rival(problem, target.at_tolerance(SEARCH_TOLERANCE), other, optima):
             optima.append(other)
-    fine = target.at_tolerance(FINAL_TOLERANCE)
+    # The filter's steps change smoothly with the parameters, so its curvature needs no finer ones.
+    fine = target.at_tolerance(SEARCH_TOLERANCE if problem.model.drift else FINAL_TOLERANCE)
     if not np.isfinite(evaluate(fine, points[0].z).value):
         fine = target.at_tolerance(SEARCH_TOLERANCE)
     point = climb(problem, fine, points[0].z, rounds=40)

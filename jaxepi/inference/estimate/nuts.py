@@ -32,7 +32,7 @@ BLOCK = 25
 MAX_DEPTH = 10
 # The solver's tolerance is tightened until it moves the log density by less than this.
 _DENSITY_ERROR = 0.01
-# The Gaussian filter's own approximation moves it by more than this.
+# With drift, until it moves differences by less than this, as the filter is itself approximate.
 _FILTER_ERROR = 0.1
 
 
@@ -46,6 +46,8 @@ class Effort(NamedTuple):
 
 
 QUICK = Effort((2, 4, 4), 0.8, 1)
+# The posterior of a model with drift has wide, bent tails, which need shorter steps.
+DRIFTING = Effort((2, 4, 3), 0.88, 1)
 CAREFUL = Effort((4, 8, 16, 6), 0.95, 2)
 
 
@@ -135,11 +137,12 @@ def _first_chains(
             if point.value < mode.point.value + 10 + 2 * len(root):
                 break
         exact.append(point)
+    drifting = target.likelihood.model.drift
     for tolerance in np.geomspace(1e-5, FINAL_TOLERANCE, 6):
         target = target.at_tolerance(tolerance)
         points = [evaluate(target, point.z) for point in exact]
-        allowed = _FILTER_ERROR if target.likelihood.model.drift else _DENSITY_ERROR
-        if all(abs(a.value - b.value) < allowed for a, b in zip(points, exact, strict=True)):
+        errors = np.array([a.value - b.value for a, b in zip(points, exact, strict=True)])
+        if np.abs(errors).max() < _DENSITY_ERROR or (drifting and np.ptp(errors) < _FILTER_ERROR):
             break
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
     return target, [

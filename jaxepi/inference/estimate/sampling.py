@@ -7,6 +7,7 @@ import numpy as np
 from jaxepi.errors import Notice
 from jaxepi.inference.estimate import nuts
 from jaxepi.inference.estimate.mixing import (
+    FEW_DIVERGENCES,
     LEAST_ESS,
     first_run_notices,
     mixing,
@@ -47,7 +48,8 @@ def by_nuts(
 ) -> Sample:
     """Sample quickly; if the diagnostics object, again with more and smaller steps."""
     carried: list[Notice] = []
-    for effort, label in ((nuts.QUICK, "Sampling"), (nuts.CAREFUL, "Sampling with more care")):
+    first = nuts.DRIFTING if problem.model.drift else nuts.QUICK
+    for effort, label in ((first, "Sampling"), (nuts.CAREFUL, "Sampling with more care")):
         with progress_bar(label, chains * effort.iterations(draws), show) as advance:
             records, tolerance = nuts.sample(
                 problem, target, mode, chains, draws, effort, rng, advance
@@ -58,9 +60,12 @@ def by_nuts(
         watched = {name: params[name] for name in problem.space.names} | derived
         mixed = {name: mixing(values.reshape(z.shape[:2])) for name, values in watched.items()}
         notices = sampler_notices(mixed, records)
-        too_short_to_judge = chains * draws < 2 * LEAST_ESS and not records["diverging"].any()
+        # With drift a second run takes minutes, which a stray divergence does not merit.
+        diverged = records["diverging"].mean() > (FEW_DIVERGENCES if problem.model.drift else 0)
+        unmixed = {"not-converged", "low-ess", "tree-depth"} & {code for code, _ in notices}
+        doubtful = diverged or (unmixed and chains * draws >= 2 * LEAST_ESS)
         hopeless = records["n_steps"].mean() > _HOPELESS_STEPS
-        if effort is nuts.CAREFUL or not notices or too_short_to_judge or hopeless:
+        if effort is nuts.CAREFUL or not doubtful or hopeless:
             break
         carried = first_run_notices(mixed, records)
     return Sample(z, records, mixed, tolerance, notices + carried)

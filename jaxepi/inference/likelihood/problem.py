@@ -75,7 +75,7 @@ class Problem:
     def quantiles(self) -> np.ndarray:
         return prior_quantiles(self.space)
 
-    @property
+    @cached_property
     def typical(self) -> dict[str, np.ndarray]:
         """The fixed parameters, and each free one at its prior's median."""
         return self.space.named(np.median(self.quantiles, axis=0))
