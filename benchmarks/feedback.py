@@ -66,9 +66,8 @@ def main(count: int = 100, first: int = 0) -> None:
     with_feedback = rows[rows["kind"] == "feedback"]
     for name in WATCHED:
         covered = int(with_feedback[name].sum())
-        print(
-            f"90% intervals cover {name} in {covered}; p = {binomtest(covered, count, 0.9).pvalue:.2f}"
-        )
+        chance = binomtest(covered, count, 0.9).pvalue
+        print(f"90% intervals cover {name} in {covered}; p = {chance:.2f}")
     print(f"95% bands cover beta's path {with_feedback['path'].mean():.1%} of the time")
     print(f"{(time.perf_counter() - began) / 60:.1f} minutes")
 

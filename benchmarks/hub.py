@@ -28,7 +28,7 @@ KEYS = ["target", "location", "origin", "horizon"]
 def forecast_one(
     location: str, origin: pd.Timestamp, known: pd.DataFrame, people: float, behaviour: bool
 ) -> tuple[pd.DataFrame, list[str], dict[str, float]]:
-    """The hub's rows for one origin, the warnings of its fits, and each one's gain from feedback."""
+    """The hub's rows for one origin, the warnings of its fits, and their gains from feedback."""
     from forecast_recipe import fit_members
 
     import jaxepi as je

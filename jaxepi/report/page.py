@@ -74,17 +74,17 @@ def _series(fit: Fit) -> list[dict[str, Any]]:
     return [
         {
             "name": series.name,
-            "first": series.label(0),
-            "last": series.label(-1),
+            "first": fit.data.label(each, 0),
+            "last": fit.data.label(each, -1),
             "step": "at uneven steps"
             if series.spacing == "uneven"
             else "every "
             + ("day" if series.step_days == 1 else f"{figure(series.step_days)} days"),
             "total": np.nansum(series.values),
             "missing": int(np.isnan(series.values).sum()),
-            "rows": [(series.label(i), value) for i, value in enumerate(series.values)],
+            "rows": [(fit.data.label(each, i), value) for i, value in enumerate(series.values)],
         }
-        for series in (each.series for each in fit.data.observed)
+        for each, series in ((each, each.series) for each in fit.data.observed)
     ]
 
 

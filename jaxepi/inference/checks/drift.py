@@ -24,7 +24,7 @@ def _outlier_notices(data: Data, prediction: Prediction) -> list[Notice]:
         if not len(stray):
             continue
         message = (
-            f"In '{series.name}', {listing(series.label(int(index)) for index in stray)} lay so "
+            f"In '{series.name}', {listing(data.label(each, int(index)) for index in stray)} lay so "
             "far from the values before that the fit gave them little weight. A backlog or a "
             "holiday does that, and so does a sudden turn."
         )

@@ -59,6 +59,11 @@ class Data:
         by_end = observed.series.origin.dated_by == "end"
         return np.maximum(edges[1:] - 1, edges[:-1]) if by_end else edges[:-1]
 
+    def label(self, observed: Observed, index: int) -> str:
+        """The date of one value, in words."""
+        when = self.dates(self.stamps(observed)[index])
+        return str(when.astype("M8[D]")) if when.dtype.kind == "M" else f"day {when:.10g}"
+
     @property
     def survey_days(self) -> np.ndarray:
         return np.array([days_since(survey.date, self.start) for survey in self.serosurveys])
