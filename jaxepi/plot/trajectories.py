@@ -1,7 +1,7 @@
 """Solutions through time."""
 
 from collections.abc import Sequence
-from itertools import cycle
+from itertools import cycle, product
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,9 +16,9 @@ def trajectory(
     """States, outputs or flows of a simulation against time."""
     ax = style.axes(ax)
     names = [names] if isinstance(names, str) else names
-    for name, colour in zip(names, cycle(style.COLOURS)):
+    for name, (line, colour) in zip(names, cycle(product(["-", "--", ":"], style.COLOURS))):
         values = np.asarray(solution[name])
-        ax.plot(solution.t[: len(values)], values, color=colour, label=style.text(name))
+        ax.plot(solution.t[: len(values)], values, line, color=colour, label=style.text(name))
     style.time_axis(ax, solution.t)
     shares = not {"Rt", "contact"} & set(names)
     unit = AMOUNTS[solution.units]

@@ -93,9 +93,6 @@ def _starting_jacobian(model: Model, params: Params) -> Array:
     return jax.jacfwd(model, 1)(jnp.zeros(()), model.start(params), params)
 
 
-require_start = Model.require_start
-
-
 def _checked_times(times: Times) -> Numbers:
     ts = as_float("ts", times)
     if ts.ndim != 1 or not ts.size:

@@ -127,6 +127,12 @@ def test_each_set_of_strains_has_its_branch_however_narrow():
     assert sorted(held) == [(0, 0), (0, 1), (1, 0), (1, 1)] and not diagram.warnings
 
 
+def test_one_strain_may_replace_another_outright():
+    diagram = je.branches(STRAINS, {"takeover": 0.0}, a=(2, 9), cycles=False)
+    assert [point.parameters["a"] for point in diagram.special] == pytest.approx([4, 4], rel=1e-6)
+    assert len(diagram.equilibria) == 3 and not diagram.warnings
+
+
 def test_a_map_judges_the_strains_that_prevail():
     found = je.sweep_model(
         STRAINS, {"takeover": 1.0}, "equilibria", a=[0.5, 2.0, 3.0], progress=False

@@ -129,7 +129,9 @@ class Scan:
                 z = np.where(invading, event.point.z[fewer.pivot] - 6, event.point.z)
                 with contextlib.suppress(Lost):
                     point = self.tracer.correct(z, self.tracer.axis(int(invading.argmax())))
-                    if 0 < point.z[-1] < 1 and point.seen[FEASIBLE]:
+                    # Where one strain replaces another outright, they mix at that value alone.
+                    moves = abs(point.tangent[-1]) > 1e-9
+                    if moves and 0 < point.z[-1] < 1 and point.seen[FEASIBLE]:
                         yield point.z
 
     def _follow(self, seed: np.ndarray) -> None:

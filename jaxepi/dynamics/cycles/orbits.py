@@ -20,6 +20,7 @@ from jaxepi.dynamics.cycles.guesses import Settling
 from jaxepi.dynamics.equilibria.derivatives import Chart
 from jaxepi.dynamics.equilibria.search_ranges import Box
 from jaxepi.dynamics.equilibria.spectrum import oscillates
+from jaxepi.dynamics.equilibria.system import TOTAL
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.tables import DataFrame, Listing, through_time
@@ -56,7 +57,7 @@ class Cycle:
     def _row(self) -> dict[str, object]:
         ends = {
             f"{end} {name}": getattr(self, end)[name]
-            for name in self.infected
+            for name in ([TOTAL] if TOTAL in self.max else self.infected)
             for end in ("min", "max")
         }
         return {"period": self.period, "stable": self.stable, **ends, "error": f"{self.error:.0e}"}

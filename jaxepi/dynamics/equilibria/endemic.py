@@ -2,8 +2,9 @@
 
 Pin the first infected state at the log-level L and solve the other equations. Endemic states are
 the zeros of the growth rate r(L) that is left. L is marched upward, in long steps where r is flat
-and in steps too short to pass two zeros where r heads for zero. Where states can rest at zero
-(strains, imitation games) there are several such curves, and Newton from many starts is added.
+and in steps too short to pass two zeros where r heads for zero. Where strains coexist, each is
+marched up in turn from the endemic state of the others. Where states can rest at zero (strains,
+imitation games) there are several such curves, and Newton from many starts is added.
 """
 
 from typing import NamedTuple
@@ -73,9 +74,7 @@ def polish(system: System, params: Params, x: Array, iterations: int = 40) -> Ro
     )
 
 
-def _pin(system: System, params: Params, guess: Array) -> tuple[_Pinned, Array]:
-    pivot = system.pivot
-
+def _pin(system: System, params: Params, guess: Array, pivot: int) -> tuple[_Pinned, Array]:
     def without(array: Array, axis: int = 0) -> Array:
         before, _, after = jnp.split(array, [pivot, pivot + 1], axis)
         return jnp.concatenate([before, after], axis)
@@ -119,13 +118,14 @@ def _next_step(point: _Pinned, before: _Pinned, last: Array) -> Array:
     return jnp.where(closing, jnp.minimum(step, jnp.maximum(1.3 * reach, 1e-8)), step)
 
 
-def _march(system: System, params: Params) -> Endemic:
-    pivot = system.pivot
+def _march(system: System, params: Params, origin: Array, rising: np.ndarray) -> Endemic:
+    """From a state with none of the `rising` coordinates, of which the first is pinned."""
+    pivot = system.pivot if rising[system.pivot] else int(rising.argmax())
 
     def advance(march: _March) -> _March:
         here, found, first = march.here, march.found, march.turns == 0
         refining = ~jnp.isnan(march.bracket[0])
-        point, solved = _pin(system, params, _predict(system, here, march.step))
+        point, solved = _pin(system, params, _predict(system, here, march.step), pivot)
         level, feasible = point.x[pivot], system.feasible(point.x, params)
         # A short step into negative states is the end of the curve; a long one may have strayed.
         accepted = solved & (feasible | refining | (march.step < 0.1))
@@ -165,8 +165,7 @@ def _march(system: System, params: Params) -> Endemic:
             turns=march.turns + 1,
         )
 
-    plain = system.plain().compress(uninfected_start(system.model, params))
-    zero, x = jnp.zeros(()), jnp.where(system.logs, _LOWEST, plain)
+    zero, x = jnp.zeros(()), jnp.where(rising, _LOWEST, origin)
     start = _Pinned(x, jnp.zeros_like(x), zero, zero, zero)
     nothing = Endemic(jnp.full((SLOTS, len(x)), jnp.nan), jnp.array(0), jnp.array(False))
     first = _March(
@@ -215,23 +214,43 @@ def scatter(system: System, params: Params, present: np.ndarray) -> Array:
     return jax.vmap(search)(starts, present, 0.2 * (np.arange(shape[0]) % 2))
 
 
-def _with_scattered(system: System, params: Params, marched: Endemic) -> Endemic:
+def _with_scattered(system: System, params: Params, marched: list[Endemic]) -> Endemic:
     found = scatter(system, params, np.tile(system.logs, (64, 1)))
-    states = jnp.concatenate([marched.states, jnp.where(system.logs, jnp.log(found), found)])
+    found = jnp.where(system.logs, jnp.log(found), found)
+    states = jnp.concatenate([*(each.states for each in marched), found])
     size = system.magnitude(states)
     slack = 1e-6 * size + 1e-12 * jnp.nanmax(size, axis=0)
     same = (jnp.abs(states[:, None] - states[None]) <= slack).all(axis=2)
     fresh = jnp.isfinite(states).all(axis=1) & ~jnp.tril(same, -1).any(axis=1)
     order = jnp.argsort(jnp.where(fresh, states[:, system.pivot], jnp.inf))[:SLOTS]
     count = fresh.sum()
-    converged = (marched.converged | (count > 0)) & (count <= SLOTS)
+    converged = (marched[0].converged | (count > 0)) & (count <= SLOTS)
     states = jnp.where(fresh[order, None], states[order], jnp.nan)
     return Endemic(states, jnp.minimum(count, SLOTS), converged)
 
 
 @jax.jit
-def endemic_states(system: System, params: Params) -> Endemic:
-    """The equilibria with every infected state of a face positive. It works under jit and vmap."""
+def _search(system: System, params: Params, borders: list[tuple[System, Array]]) -> Endemic:
     params = lax.stop_gradient(dict(params))
-    marched = _march(system, params)
-    return _with_scattered(system, params, marched) if system.has_faces else marched
+    clean = system.plain().compress(uninfected_start(system.model, params))
+    starts = [(x, system.logs & ~face.logs) for face, x in borders] or [(clean, system.logs)]
+    marched = [_march(system, params, *start) for start in starts]
+    return _with_scattered(system, params, marched) if system.has_faces else marched[0]
+
+
+def endemic_states(
+    system: System, params: Params, known: dict[System, Endemic] | None = None
+) -> Endemic:
+    """The equilibria with every infected state of a face positive. It works under jit and vmap.
+
+    `known` gathers those of each face that is searched on the way, for use at the same parameters.
+    """
+    known = {} if known is None else known
+    if system not in known:
+        below = (
+            [f for f in system.faces if {*system.absent} < {*f.absent}] if system.absences else []
+        )
+        nearest = [f for f in below if not any({*other.absent} < {*f.absent} for other in below)]
+        borders = [(face, endemic_states(face, params, known).highest) for face in nearest]
+        known[system] = _search(system, params, borders)
+    return known[system]

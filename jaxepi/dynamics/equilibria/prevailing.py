@@ -39,7 +39,8 @@ def prevailing(system: System, params: Params) -> Prevailing:
 
     If each state that was found can be invaded, then one was missed, and `converged` is false.
     """
-    searches = [(face, endemic_states(face, params)) for face in system.faces]
+    known: dict[System, Endemic] = {}
+    searches = [(face, endemic_states(face, params, known)) for face in system.faces]
     judged = [_judged(face, params, found) for face, found in searches]
     states, jacobians, roots, invaded = map(jnp.concatenate, zip(*judged, strict=True))
     stable = (roots == 0).sum()

@@ -43,9 +43,10 @@ def _design(states: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _later_times(model: Model, params: Params, time: Array) -> Array:
-    """The time itself, and one after each jump and within each of the first few pulses."""
+    """Time 0, the time itself, and one after each jump and within each of the first few pulses."""
     jumps = model.jump_times(params)
-    times = time[None] if jumps is None else jnp.append(jumps + 1e-3, time)
+    times = jnp.append(time, 0.0)
+    times = times if jumps is None else jnp.append(jumps + 1e-3, times)
     if switches := find_switches(model, params):
 
         def onward(t: Array, _: None) -> tuple[Array, Array]:
@@ -59,7 +60,7 @@ def _later_times(model: Model, params: Params, time: Array) -> Array:
 
 @jax.jit
 def _evaluate(model: Model, params: Params, masks: Array) -> Array:
-    """Rates at each probe: with the states scaled by each of the `masks`, and then at later times.
+    """Rates at each probe: with the states scaled by each of the `masks`, and then at other times.
 
     Any lagged signal counts as a last state, whose rate is the signal.
     """
@@ -71,15 +72,17 @@ def _evaluate(model: Model, params: Params, masks: Array) -> Array:
         y, params = y[:-1], Overlay(params, {delay.name: y[-1]})
         return jnp.append(model(t, y, params), delay.signal(t, y, model.params_at(t, params)))
 
-    def at_probe(params: Params, shares: Array, time: Array) -> Array:
+    def at_probe(params: Params, shares: Array, time: Array, late: Array) -> Array:
         total = jnp.abs(model.start(params)).sum()
         y, later = shares * jnp.where(total > 0, total, 1.0), _later_times(model, params, time)
         y = jnp.append(y, y.min()) if delay else y
-        times = jnp.concatenate([jnp.zeros(len(masks)), later])
+        times = jnp.concatenate([jnp.full(len(masks), late * time), later])
         states = y * jnp.vstack([masks, jnp.ones((len(later), len(y)))])
         return jax.vmap(rates, (None, 0, 0))(params, times, states)
 
-    return jax.vmap(at_probe)(params, *map(jnp.asarray, _design(count)))
+    # Half the probes are late, since a term may only come into force then.
+    shares, times = map(jnp.asarray, _design(count))
+    return jax.vmap(at_probe)(params, shares, times, jnp.arange(len(times)) // 2 % 2)
 
 
 def _passive(model: Model, without_each: np.ndarray, now: np.ndarray) -> list[int]:
