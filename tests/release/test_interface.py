@@ -3,39 +3,60 @@
 Run this file to add what is new to it.
 """
 
-import importlib
+import functools
 import inspect
 import json
+import re
+import subprocess
+import sys
 from pathlib import Path
+from typing import get_args, get_type_hints
 
 import typer.main
 
 import jaxepi as je
 from jaxepi.cli.main import app
-from jaxepi.models.family import Parts
 
 PINS = Path(__file__).with_name("interface.json")
-RESULTS = {
-    "Trajectory": "solve.simulate",
-    "Equilibrium": "dynamics.equilibria.all_equilibria",
-    "Bifurcation": "dynamics.hopf.points",
-    "Branch": "dynamics.hopf.points",
-    "Boundary": "dynamics.hopf.boundary",
-    "Curve": "dynamics.hopf.curves",
-    "TrackedHopf": "dynamics.hopf.gradients",
-    "NearestHopf": "dynamics.hopf.nearest",
-    "Cycle": "dynamics.cycles.orbits",
-    "Diagram": "dynamics.cycles.bifurcation_diagram",
-    "LyapunovSpectrum": "dynamics.long_runs.lyapunov",
-    "GlobalStability": "dynamics.long_runs.global_stability",
-    "Series": "series.series",
-    "Fit": "inference.results.fit",
-    "Profile": "inference.questions.profile",
-    "Oscillation": "inference.questions.oscillation",
-    "Summarised": "tables",
-    "Study": "study.study",
-}
-INTERNAL = {"count", "index", "data", "tables", "origin", "label"}
+INTERNAL = {"count", "index", "data", "tables", "origin", "label", "spell"}
+# What a fit was made from, for the questions that are asked of it.
+INTERNAL |= {"priors", "mode", "known_model", "problem", "likelihood"}
+
+
+@functools.cache
+def results():
+    """One of each kind of result, as a program would get it."""
+    model, params = je.preset("dm09")
+    rates, zetas = (1e-5, 1.0), (1.0, 1e4)
+    point = je.hopf_points(model, params, epsilon=rates)[0]
+    boundary = je.hopf_curve(model, params, zeta=zetas, epsilon=rates)
+    diagram = je.branches(model, params, epsilon=rates, cycles=False)
+    started = params | {"I0": 1e-4}
+    series = je.Observed([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29], measures="I")
+    free = {"beta": "estimate", "gamma": 0.5, "I0": 1 / 763, "dispersion": 8.0}
+    options = {"population": 763, "start": -1, "method": "map", "starts": 2, "progress": False}
+    fit = je.fit(je.SIR(response="none"), series, free, **options)
+    return {
+        "Trajectory": je.simulate(model, started, [0, 1]),
+        "Equilibrium": je.equilibria(model, params)[0],
+        "Bifurcation": point,
+        "Branch": diagram.equilibria[0],
+        "Boundary": boundary,
+        "Curve": boundary.curves[0],
+        "TrackedHopf": je.track_hopf(model, params, point),
+        "NearestHopf": je.nearest_hopf(model, params, epsilon=rates),
+        "Cycle": je.cycles(model, params)[0],
+        "Diagram": diagram,
+        "LyapunovSpectrum": je.lyapunov_spectrum(model, started, days=1000),
+        "GlobalStability": je.global_stability(*je.preset("bdl12"), starts=2),
+        "Series": series.series,
+        "Fit": fit,
+        "Profile": je.profile(fit, "beta"),
+        "Oscillation": je.oscillation(fit, {"mu": 1e-4}, over={}),
+        "Summarised": je.counterfactual(fit, {"beta": 1.0}),
+        "Forecast": je.forecast(fit, 2),
+        "Study": je.load_study(PINS.with_name("fixtures") / "study-v1.toml"),
+    }
 
 
 def arguments(function):
@@ -57,9 +78,9 @@ def arguments(function):
 def interface():
     found = {name: arguments(getattr(je, name)) for name in je.__all__ if name != "plot"}
     found |= {f"plot.{name}": arguments(getattr(je.plot, name)) for name in je.plot.__all__}
-    found["parts of a model"] = list(Parts.__annotations__)
-    for name, module in RESULTS.items():
-        kind = getattr(importlib.import_module(f"jaxepi.{module}"), name)
+    found["parts of a model"] = list(get_args(get_type_hints(je.SIR)["parts"])[0].__annotations__)
+    for name, result in results().items():
+        kind = type(result)
         members = {*dir(kind), *kind.__annotations__} - INTERNAL
         found[f"result {name}"] = sorted(member for member in members if member[0] != "_")
     for name, command in typer.main.get_command(app).commands.items():
@@ -85,6 +106,22 @@ def test_the_manual_names_every_function_and_command():
     api, commands = (docs.joinpath(page).read_text() for page in ("api.md", "commands.md"))
     assert [name for name in (*je.__all__, *je.plot.__all__) if f"{name}`" not in api] == []
     assert [n for n in typer.main.get_command(app).commands if f"| `{n}" not in commands] == []
+
+
+def test_a_type_checker_sees_the_real_signatures(tmp_path):
+    names = [name for name in je.__all__ if name != "plot"]
+    names += [f"plot.{name}" for name in je.plot.__all__]
+    lines = ["import jaxepi as je", *(f"reveal_type(je.{name})" for name in names)]
+    lines.append("je.fit(je.SIR(), [1, 2], {}, chains='four')")
+    (script := tmp_path / "user.py").write_text("\n".join(lines))
+    # In the checkout, mypy's cache from the lint is used again.
+    words = [sys.executable, "-m", "mypy", str(script)]
+    out = subprocess.run(words, cwd=PINS.parents[2], capture_output=True, text=True).stdout
+    revealed = re.findall(r'Revealed type is "(.*)"', out)
+    assert len(revealed) == len(names) and all(
+        each.startswith(("def", "Overload")) for each in revealed
+    )
+    assert 'Argument "chains" to "fit" has incompatible type "str"' in out
 
 
 if __name__ == "__main__":

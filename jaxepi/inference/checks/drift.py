@@ -23,10 +23,10 @@ def _outlier_notices(data: Data, prediction: Prediction) -> list[Notice]:
         series, stray = each.series, np.flatnonzero(np.nanmean(chances, axis=0) > 0.5)
         if not len(stray):
             continue
+        dates = listing(data.label(each, int(index)) for index in stray)
         message = (
-            f"In '{series.name}', {listing(data.label(each, int(index)) for index in stray)} lay so "
-            "far from the values before that the fit gave them little weight. A backlog or a "
-            "holiday does that, and so does a sudden turn."
+            f"The fit gave little weight to '{series.name}' on {dates}, as too far from the values "
+            "before. A backlog or a holiday does that, and so does a sudden turn."
         )
         notices.append(Notice("outliers", message))
         if (share := len(stray) / np.isfinite(series.values).sum()) > _MOST_OUTLIERS and len(

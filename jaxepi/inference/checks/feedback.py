@@ -4,6 +4,7 @@ The rival is given what is most easily mistaken for feedback: drift that reverts
 """
 
 import dataclasses
+import itertools
 from dataclasses import dataclass
 from typing import NamedTuple, TypedDict
 
@@ -13,14 +14,14 @@ from jax import Array
 
 from jaxepi.custom_types import Params
 from jaxepi.errors import ConvergenceError, Notice
-from jaxepi.inference.estimate.modes import search
-from jaxepi.inference.estimate.optimiser import shortfall
+from jaxepi.inference.estimate.modes import SEARCH_TOLERANCE, search
+from jaxepi.inference.estimate.optimiser import climb, shortfall
 from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.filtering.limits import acting_parameters, drift_parameters
 from jaxepi.inference.likelihood.free_parameters import resolve_prior
 from jaxepi.inference.likelihood.log_likelihood import likelihood_parameters
 from jaxepi.inference.likelihood.priors import ESTIMATE, Prior
-from jaxepi.inference.likelihood.problem import Problem
+from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.models.drift import Drift
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
@@ -41,9 +42,10 @@ class FeedbackTest(TypedDict):
 
 
 class Rival(NamedTuple):
+    problem: Problem
+    target: Target
     description: str
-    best: Point | None  # None if it could not be fitted.
-    needs: frozenset[str]
+    optima: list[Point]
 
 
 @dataclass(frozen=True)
@@ -106,18 +108,30 @@ def pose_rival(problem: Problem) -> tuple[Problem, str] | None:
 
 
 def fit_rival(problem: Problem, method: str, starts: int, seed: int) -> Rival | None:
-    """The rival's best fit, by the same priors; None if there is no drift or no feedback."""
+    """The rival's optima, by the same priors; None if there is no drift or no feedback."""
     if (posed := pose_rival(problem)) is None:
         return None
     rival, description = posed
-    target, rng = rival.target.with_prior(method != "mle"), np.random.default_rng([seed, 4])
+    target = rival.target.with_prior(method != "mle").at_tolerance(SEARCH_TOLERANCE)
     try:
-        best = search(rival, target, max(starts // 2, 1), rng)[0]
+        optima = (
+            search(rival, target, starts // 2, np.random.default_rng([seed, 4]))
+            if starts > 1
+            else []
+        )
     except ConvergenceError:
-        return Rival(description, None, frozenset())
-    informed = np.diag(best.information) > 1e-8
-    needs = frozenset(name for name, own in zip(rival.space.names, informed, strict=True) if own)
-    return Rival(description, best if shortfall(rival, target, best) < 1 else None, needs)
+        optima = []
+    return Rival(rival, target, description, optima)
+
+
+def _best_of(rival: Rival, problem: Problem, point: Point) -> Point | None:
+    """From its own search, or from the fit, which is near if feedback adds nothing."""
+    own, space = dict(zip(problem.space.names, point.z, strict=True)), rival.problem.space
+    medians = np.median(rival.problem.quantiles, axis=0)
+    near = np.array([own.get(name, z) for name, z in zip(space.names, medians, strict=True)])
+    best = min([*rival.optima, climb(rival.problem, rival.target, near)], key=lambda p: p.value)
+    reached = np.isfinite(best.value) and shortfall(rival.problem, rival.target, best) < 1
+    return best if reached else None
 
 
 def judge(
@@ -132,15 +146,17 @@ def judge(
         )
         untested = hidden and "zeta" not in problem.parameters
         return None, [Notice("feedback-untested", message)] if untested else []
-    if rival.best is None:
+    if (best := _best_of(rival, problem, point)) is None:
         message = (
             "The rival with no feedback could not be fitted, so nothing shows that behaviour is "
             "needed. Try more starts, or wider priors."
         )
         return None, [Notice("feedback-untested", message)]
-    gain = float(point.log_likelihood - rival.best.log_likelihood)
+    gain = float(point.log_likelihood - best.log_likelihood)
     others = likelihood_parameters(model, problem.data)
-    own = tuple(name for name in problem.space.names if name not in {*rival.needs, *others})
+    informed = np.diag(best.information) > 1e-8
+    needed = {*others, *itertools.compress(rival.problem.space.names, informed)}
+    own = tuple(name for name in problem.space.names if name not in needed)
     test = FeedbackTest(
         gain=gain,
         threshold=THRESHOLD,

@@ -199,7 +199,7 @@ class HiddenState:
             )[0][0]
             return stop, ahead, done
 
-        return repeat(step, t0, columns, (packed, given.breakpoints))
+        return repeat(step, t0, columns, (packed, given.breakpoints), (t1 - t0) / size)
 
     def _floored(self, u: Array, before: Array) -> Array:
         """Rounding may leave an empty state just below zero. One truly negative is a failure."""
