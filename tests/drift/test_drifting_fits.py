@@ -79,13 +79,13 @@ def test_feedback_is_claimed_only_where_there_is_some(kind, tmp_path):
 
 def test_a_report_gives_no_delay_when_there_is_no_feedback(tmp_path):
     def backlog(counts):
-        counts[40], counts[41] = 0, 5 * counts[41]
+        counts[4], counts[5] = 0, 5 * counts[5]
         return counts
 
     fit = study_of("walk", 1, tmp_path, backlog)[0].fit(**QUICK)
     assert fit.not_findings == ("zeta", "epsilon", "mean_delay")
     assert "zeta (no finding)" in str(fit)
-    assert "2021-10-16, 2021-10-23" in dict(fit.warnings)["outliers"].replace(" and", ",")
+    assert "2021-02-06, 2021-02-13" in dict(fit.warnings)["outliers"].replace(" and", ",")
     page = je.write_report(fit, tmp_path / "page.html").read_text()
     assert "do not show a reaction" in page and "mean delay of" not in page.split("<h2>Est")[0]
 

@@ -180,3 +180,29 @@ def test_a_chain_of_stages_has_the_mean_and_sd_of_its_delay(mean, sd):
 def test_what_the_filter_cannot_do_is_refused_by_name(build, change, words):
     with pytest.raises(je.InputError, match=words):
         je.fit(build(), np.arange(30), P | change, population=1e6, progress=False)
+
+
+def test_a_model_of_flows_drifts_and_gets_an_rt():
+    from jaxepi.inference.likelihood.histories import paths
+    from jaxepi.inference.likelihood.problem import pose
+
+    flows = [
+        je.Flow("infection", "S", "E", "b * S * I / (1 + zeta * M)"),
+        je.Flow("onset", "E", "I", "E / 3"),
+        je.Flow("recovery", "I", "R", "0.19 * I"),
+        je.Flow("death", "I", None, "0.01 * I"),
+    ]
+    fixed, drifting = (
+        je.from_flows(["S", "E", "I", "R"], flows, message="death", drift=drift)
+        for drift in ([], [je.Drift("b", 1e-9)])
+    )
+    params = {"b": 0.5, "zeta": 1e5, "epsilon": 0.05, "I0": 1e-4}
+    run = je.simulate(fixed, params, WEEKS)
+    counts = je.Series(np.round(1e6 * np.asarray(run["death"])), WEEKS)
+    deaths = je.Observed(counts, measures="death", noise="poisson")
+    exact = float(je.log_likelihood(fixed, deaths, population=1e6)(params))
+    problem, _ = pose(drifting, deaths, params | {"b": "estimate", "outliers": 0}, 1e6, None)
+    found = paths(problem.target.likelihood, params | {"b": np.full(1, 0.5), "outliers": 0}, WEEKS)
+    np.testing.assert_allclose(found["Rt"][0], 2.5 * run["S"] / (1 + 1e5 * run["M"]), rtol=1e-3)
+    function = je.log_likelihood(drifting, deaths, population=1e6)
+    assert function(params | {"outliers": 0}) == pytest.approx(exact, abs=0.01)

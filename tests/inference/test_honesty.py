@@ -60,8 +60,9 @@ def test_a_fit_stays_inside_a_transformed_prior():
 
 
 def test_a_mixture_whose_density_ignores_its_bounds_is_refused():
-    parts = dist.Uniform(np.array([0.1, 0.6]), np.array([0.2, 0.7]), validate_args=False)
-    prior = dist.MixtureSameFamily(dist.Categorical(np.array([0.5, 0.5])), parts)
+    parts = [dist.Uniform(low, low + 0.1, validate_args=False) for low in (0.1, 0.6)]
+    choice = dist.Categorical(np.array([0.5, 0.5]))
+    prior = dist.MixtureGeneral(choice, parts, support=dist.constraints.positive)
     with pytest.raises(je.InputError, match="does not match its draws"):
         prior_medians(je.SIR(), {"gamma": prior})
 
@@ -139,7 +140,7 @@ def test_init_suits_the_length_of_a_series_and_what_it_counts(
     command, column, flags, days, share, delay
 ):
     dates = pd.date_range("2021-01-04", periods=days)
-    means = (20 + 200 * np.sin(np.arange(days) / 20) ** 2) * np.where(dates.weekday > 4, 0.5, 1)
+    means = (20 + 200 * np.sin(np.arange(days) / 20) ** 2) * np.where(dates.day_of_week > 4, 0.5, 1)
     pd.DataFrame({"date": dates, column: np.random.default_rng(0).poisson(means)}).to_csv(
         "a.csv", index=False
     )
