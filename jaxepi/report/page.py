@@ -57,12 +57,10 @@ def _long_run(fit: Fit, changes: Changes | None) -> tuple[Oscillation | None, st
 def _rows(fit: Fit) -> list[dict[str, Any]]:
     observation, unknown, rows = likelihood_parameters(fit.model, fit.data), undetermined(fit), []
     for name, row in (fit.parameters | fit.derived).items():
-        known, prior = fit.model.parameter(name) or observation.get(name), fit.priors.get(name)
-        meaning = (
-            ", ".join(filter(None, (known.meaning, known.unit)))
-            if known
-            else _MEANINGS.get(name, "")
-        )
+        kinds = filter(None, (fit.model.parameter(name), observation.get(name)))
+        meanings = (", ".join(filter(None, (kind.meaning, kind.unit))) for kind in kinds)
+        meaning = " and ".join(dict.fromkeys(meanings)) or _MEANINGS.get(name, "")
+        prior = fit.priors.get(name)
         described = prior if isinstance(prior, Prior) else type(prior).__name__ if prior else ""
         rows.append(
             row | {"name": name, "meaning": meaning, "prior": described, "unknown": name in unknown}

@@ -28,7 +28,7 @@ message = "prevalence"    # what the news reports; or "incidence"
 [parameters]
 # The recovery rate. This assumes that people are infectious for 7 days: set it for your disease.
 gamma = "1/7"
-{waning}# The transmission rate. R0 is beta / gamma.
+{long_run}# The transmission rate. R0 is beta / gamma.
 beta = {{ prior = "lognormal", median = 0.4, sigma = 0.7 }}
 # The strength of the response: contacts halve when the remembered message is 1 / zeta.
 zeta = {{ prior = "lognormal", median = {zeta:.0f}, sigma = {spread} }}
@@ -50,13 +50,15 @@ noise = "{noise}"
 {drift}"""
 _COUNT_NOISE = """\
 # The scatter of the counts: their variance is mean + mean^2 / dispersion.
-dispersion = { prior = "lognormal", median = 20, sigma = 1 }"""
+dispersion = {{ prior = "lognormal", median = {} }}"""
 _CONTINUOUS_NOISE = """\
 # The scatter of the values, which are not whole numbers. They must still be numbers of people.
 noise_sd = {{ prior = "lognormal", median = {:.1g}, sigma = 1.5 }}"""
-_WANING = """\
+_LONG_RUN = """\
 # Immunity wanes, so that waves can come again. This assumes that it lasts a year.
 omega = "1/365"
+# The days over which beta returns to its usual level, after drifting away (see the end).
+timescale_beta = { prior = "log-uniform", low = 30, high = 1000 }
 """
 _DRIFT = """\
 # This series {reason}. Over such a time transmission changes for many reasons,
@@ -64,7 +66,7 @@ _DRIFT = """\
 # So beta drifts, and the fit tests whether feedback is still needed.
 [[drift]]
 on = "beta"
-timescale = "estimate"   # days over which it returns to its usual level; with none, it never does
+timescale = "timescale_beta"   # with none, it is a random walk
 """
 _NO_DRIFT = """\
 # One short wave may follow a fixed course. If the fit is poor, or to test whether the data need
@@ -176,7 +178,7 @@ def study_text(
         if population
         else "# population = 1_000_000   # needed: remove the first # and give your own number",
         start=start if lead else "",
-        waning=_WANING if reason else "",
+        long_run=_LONG_RUN if reason else "",
         zeta=float(f"{max(1, people / ill.max()):.1g}"),
         epsilon="0.03, sigma = 1" if reason else "0.1, sigma = 1.5",
         counted=counted,
@@ -187,7 +189,9 @@ def study_text(
         # An outbreak that is growing was smaller when the first of its counts were infected.
         initial=min(0.01, first / share / people / (1 + lead / 7)),
         initial_spread=(2 if population else 4) + bool(lead),
-        noise_parameter=_COUNT_NOISE if whole else _CONTINUOUS_NOISE.format(values.std() / 4 or 1),
+        noise_parameter=_COUNT_NOISE.format("50, sigma = 2" if reason else "20, sigma = 1")
+        if whole
+        else _CONTINUOUS_NOISE.format(values.std() / 4 or 1),
         reading=_reading(series, file, options, prevalence),
         measures="prevalence" if prevalence else "incidence",
         noise="negative-binomial" if whole else "normal",

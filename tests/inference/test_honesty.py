@@ -59,10 +59,8 @@ def test_a_fit_stays_inside_a_transformed_prior():
     )
 
 
-def test_a_mixture_whose_density_ignores_its_bounds_is_refused():
-    parts = [dist.Uniform(low, low + 0.1, validate_args=False) for low in (0.1, 0.6)]
-    choice = dist.Categorical(np.array([0.5, 0.5]))
-    prior = dist.MixtureGeneral(choice, parts, support=dist.constraints.positive)
+def test_a_prior_whose_density_belies_its_draws_is_refused():
+    prior = dist.FoldedDistribution(dist.Uniform(-1.0, 2.0, validate_args=False))
     with pytest.raises(je.InputError, match="does not match its draws"):
         prior_medians(je.SIR(), {"gamma": prior})
 

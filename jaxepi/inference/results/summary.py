@@ -90,7 +90,9 @@ def _prior_notices(
     ]
     if names:
         rng, target = np.random.default_rng([seed, 1]), problem.target.with_prior(False)
-        best = search(problem, target, starts // 2, rng, mode.point.z)[0]
+        # Drift can mimic almost anything, so far from the priors there is always some optimum.
+        count = 0 if problem.model.drift else starts // 2
+        best = search(problem, target, count, rng, mode.point.z)[0]
         if (gain := best.log_likelihood - mode.point.log_likelihood) > _CONFLICT + len(names) / 2:
             message = (
                 f"The priors are holding this fit: without them the log-likelihood is {gain:.1f} "
@@ -128,8 +130,10 @@ def conclude(
     centre = np.median(sample.z, axis=(0, 1)) if sampled else mode.point.z
     bounds = identifiability.on_bounds(problem, mode.point, centre, mode.unbounded)
     test, verdict = feedback.judge(problem, mode.point, rival)
-    unfounded = test["parameters"] if test and not test["found"] else ()
-    silences = identifiability.find_silences(problem, mode.point, {*bounds, *unfounded})
+    # These are told of elsewhere, and would only blur what is said of the others.
+    aside = {each.timescale for each in problem.model.drift if isinstance(each.timescale, str)}
+    aside.update(test["parameters"] if test and not test["found"] else ())
+    silences = identifiability.find_silences(problem, mode.point, {*bounds, *aside})
     combinations = {str(each): each for silence in silences for each in silence.combinations}
 
     def derived_from(params: Draws, attack_rate: Numbers) -> Draws:
@@ -155,7 +159,7 @@ def conclude(
     notices += sample.notices + convergence.optimum_notices(problem, mode, method)
     notices += [identifiability.silence_notice(silence, estimates) for silence in silences]
     dominated = _prior_dominated(problem, mode, sample, method)
-    notices += _prior_notices(problem, mode, dominated, seed, starts)
+    notices += _prior_notices(problem, mode, [n for n in dominated if n not in aside], seed, starts)
     notices += [
         Notice(
             "on-bound",
