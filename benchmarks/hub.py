@@ -22,6 +22,7 @@ import pandas as pd
 sys.path.insert(0, str(Path(__file__).parent.parent / "fitting"))
 
 HORIZONS = (1, 2, 3, 4)
+CHOSEN_ON = ("DE", "FR", "PL")  # The recipe's numbers were chosen on these alone.
 KEYS = ["target", "location", "origin", "horizon"]
 
 
@@ -57,7 +58,7 @@ def score(forecasts: pd.DataFrame, scores: pd.DataFrame, by: list[str]) -> pd.Da
     def wis(miss: np.ndarray) -> np.ndarray:
         return 2 * np.mean(miss * (wide.columns.to_numpy(float) - (miss < 0)), axis=1)
 
-    ours = pd.DataFrame(index=rows)
+    ours = baseline.loc[rows, [name for name in by if name not in KEYS]]
     ours["wis"] = wis(truth - wide.to_numpy())
     ours["wis_log"] = wis(np.log1p(truth) - np.log1p(wide.to_numpy()))
     ours["cov95"] = (wide[0.025] <= truth[:, 0]) & (truth[:, 0] <= wide[0.975])
@@ -66,7 +67,8 @@ def score(forecasts: pd.DataFrame, scores: pd.DataFrame, by: list[str]) -> pd.Da
         groups = own.groupby(by)
         relative = groups[["wis", "wis_log"]].sum() / unit
         tables[name] = relative.assign(covers=groups["cov95"].mean())
-    return pd.concat(tables, axis=1).assign(forecasts=ours.groupby(by).size())
+    tables["scored"] = ours.groupby(by).size().to_frame("forecasts")
+    return pd.concat(tables, axis=1)
 
 
 def main() -> None:
@@ -98,8 +100,10 @@ def main() -> None:
     if not (gained := pd.DataFrame(gains, [task[0] for task in tasks])).empty:
         print("Gain from feedback:", gained.groupby(level=0).median().round(1), sep="\n")
     if (path := given.folder / "scores.csv").exists():
-        for by in (["target"], ["target", "location"]):
-            print(score(forecasts, pd.read_csv(path), by).round(3).to_string())
+        scores = pd.read_csv(path)
+        scores["chosen on"] = scores["location"].isin(CHOSEN_ON)
+        for by in (["target"], ["chosen on", "target"], ["target", "location"]):
+            print(score(forecasts, scores, by).round(3).to_string())
 
 
 if __name__ == "__main__":

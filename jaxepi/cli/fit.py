@@ -25,6 +25,7 @@ from jaxepi.errors import ConvergenceError, InputError, Notice, suggest
 from jaxepi.progress import progress_bar
 
 if TYPE_CHECKING:
+    from jaxepi.inference.questions.profile import Profile
     from jaxepi.inference.results.fit import Fit
     from jaxepi.study.study import Study
 
@@ -134,7 +135,7 @@ def _profiled_names(study: "Study", given: list[str]) -> list[str]:
     return names
 
 
-def _profiles(result: "Fit", names: list[str], picture: Path, files: list[Path]) -> list[Any]:
+def _profiles(result: "Fit", names: list[str], picture: Path, files: list[Path]) -> list["Profile"]:
     from jaxepi.inference.questions.profile import profile
     from jaxepi.plot import posterior, style
 

@@ -1,8 +1,10 @@
 """The commands that put fits to use: compare, forecast, counterfactual, oscillation and report."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 import typer
 
 from jaxepi.cli.common import (
@@ -22,6 +24,8 @@ from jaxepi.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from jaxepi.inference.questions.counterfactual import Changes
 
 Change = Annotated[
     list[str] | None,
@@ -49,9 +53,9 @@ def _records(table: "pd.DataFrame") -> list[dict]:
     return table.astype(dict.fromkeys(dates, str)).to_dict("records")
 
 
-def _changes(change: list[str] | None, multiply: list[str] | None) -> dict[str, Any]:
-    def scaled(name: str, factor: float) -> Any:
-        def apply(draws: dict) -> Any:
+def _changes(change: list[str] | None, multiply: list[str] | None) -> "Changes":
+    def scaled(name: str, factor: float) -> Callable[[dict], np.ndarray]:
+        def apply(draws: dict) -> np.ndarray:
             if name not in draws:
                 raise InputError(f"--multiply {name}: the fit has no such parameter. Use --change.")
             return factor * draws[name]

@@ -12,11 +12,12 @@ from jaxepi.inference.likelihood.free_parameters import Priors
 from jaxepi.inference.likelihood.histories import smooth
 from jaxepi.inference.likelihood.predict import derive, predict
 from jaxepi.inference.likelihood.problem import Problem, pose
-from jaxepi.inference.observe.checked_data import Moment, Observations
+from jaxepi.inference.observe.checked_data import Observations
 from jaxepi.inference.results.fit import Fit
 from jaxepi.inference.results.summary import conclude
 from jaxepi.inference.threads import in_background
 from jaxepi.models.model import Model
+from jaxepi.series.rules import When
 
 
 def _prepare_ahead(problem: Problem, method: str) -> None:
@@ -35,7 +36,7 @@ def fit(
     params: Priors,
     *,
     population: float | None = None,
-    start: Moment | None = None,
+    start: When | None = None,
     method: str = "nuts",
     seed: int = 0,
     chains: int = 4,

@@ -156,6 +156,10 @@ class Study:
             listed = ", ".join(f"{name} = {value:.4g}" for name, value in medians.items())
             message = f"These are prior medians, not estimates: {listed}. Fix them with --set."
             notices.append(Notice("prior-median", message))
+        if self.model.drift:
+            names = ", ".join(each.on for each in self.model.drift)
+            message = f"Drift belongs to fits. Here {names} stays at the value given."
+            notices.append(Notice("drift-held", message))
         parts = PART_PARAMETERS if self.tables.has_flows else FAMILY_PARAMETERS
         if idle := [k for k in parameters if k in parts and k not in usage.read]:
             message = f"This model does not use {', '.join(idle)}. Check the choices in [model]."

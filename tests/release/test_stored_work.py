@@ -44,3 +44,23 @@ def test_a_study_of_the_first_release_means_what_it_did():
     first = {name: np.ravel(values)[0] for name, values in fit.draws().items()}
     stored = sum(terms[0, 0].sum() for terms in fit.posterior["log_likelihood"].data_vars.values())
     assert log_likelihood(first) == pytest.approx(float(stored), abs=0.01)
+
+
+def test_a_fit_of_format_1_has_its_fitted_values():
+    fit = je.load_fit(FIXTURES / "fit-v1.nc")
+    for key, bands in fit.posterior["predictions"].data_vars.items():
+        assert fit.fitted[key].tolist() == bands.sel(quantile=0.5).values.tolist()
+    assert (fit.drift, fit.feedback) == ({}, None)
+
+
+def test_a_fit_of_format_2_and_its_study_of_flows_and_drift():
+    study, fit = je.load_study(FIXTURES / "study-v2.toml"), je.load_fit(FIXTURES / "fit-v2.nc")
+    assert study.model == fit.model
+    assert fit.feedback["found"] and fit.feedback["gain"] == pytest.approx(10.407, abs=5e-4)
+    assert fit.drift["beta"]["estimate"][-1] == pytest.approx(0.27706, abs=5e-6)
+    assert fit.fitted["cases"][-1] == pytest.approx(1420.75, abs=5e-3)
+    function = je.log_likelihood(study.model, list(study.data.observed), population=1e7)
+    estimates = {name: row["estimate"] for name, row in fit.parameters.items()}
+    assert function(fit.fixed | estimates) == pytest.approx(fit.log_likelihood, abs=0.01)
+    ahead = je.forecast(fit, 7).to_pandas()
+    assert str(ahead["date"].min().date()) == "2021-06-27" and (ahead["value"] > 0).all()

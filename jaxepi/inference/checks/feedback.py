@@ -75,7 +75,10 @@ def _silenced(problem: Problem) -> tuple[Model, dict[str, float]] | None:
         return (model, zeros) if any(typical[name] for name in zeros) else None
     # A reaction that is fixed at zero is no feedback.
     count, y = len(silent.states), model.start(typical) * 0.8 + 0.01
-    same = np.allclose(model(1.0, y, typical)[:count], silent(1.0, y[:count], typical), 1e-12, 0)
+    same = all(
+        np.allclose(model(t, y, typical)[:count], silent(t, y[:count], typical), 1e-12, 0)
+        for t in np.linspace(0, problem.data.end, 3)
+    )
     return None if same else (silent, {})
 
 

@@ -1,7 +1,6 @@
 """The three methods of a fit, from a problem to its mode and draws."""
 
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ METHODS = ("nuts", "map", "mle")
 _LIMITS = {"seed": (0, 2**63 - 1), "chains": (2, 64), "draws": (20, 10**5), "starts": (1, 10**4)}
 
 
-def check_options(method: str, **counts: Any) -> None:
+def check_options(method: str, **counts: int) -> None:
     if method not in METHODS:
         raise InputError(f"Unknown method '{method}'. {suggest(str(method), METHODS)}")
     for name, value in counts.items():

@@ -15,7 +15,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxepi.custom_types import Scalar
+from jaxepi.custom_types import Numbers, Scalar
 from jaxepi.errors import InputError
 from jaxepi.inference.likelihood.priors import Prior, weak_prior
 from jaxepi.inference.likelihood.supports import check_draws, support
@@ -73,7 +73,7 @@ class Space(eqx.Module):
             return z, xp.zeros_like(z)
         return (low + xp.exp(z) if kind == "above" else high - xp.exp(z)), z
 
-    def params(self, z: Array) -> dict[str, Any]:
+    def params(self, z: Array) -> dict[str, Numbers]:
         free = {name: self._value(i, z[i], jnp)[0] for i, name in enumerate(self.names)}
         return self.fixed | free
 
@@ -100,7 +100,7 @@ class Space(eqx.Module):
         return jnp.stack(terms)
 
 
-def is_free(value: Any) -> bool:
+def is_free(value: object) -> bool:
     return isinstance(value, Prior | dist.Distribution | str)
 
 

@@ -15,9 +15,10 @@ from jaxepi.inference.filtering.gaussian_filter import build_filter
 from jaxepi.inference.filtering.limits import check_drift, drift_parameters
 from jaxepi.inference.likelihood.trajectory import build_trajectory
 from jaxepi.inference.observe.channels import Likelihood
-from jaxepi.inference.observe.checked_data import Data, Moment, Observations, prepare
+from jaxepi.inference.observe.checked_data import Data, Observations, prepare
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, as_float, is_traced
+from jaxepi.series.rules import When
 from jaxepi.solve.simulate import solver_for
 
 
@@ -93,7 +94,7 @@ def log_likelihood(
     series: Observations,
     *,
     population: float | None = None,
-    start: Moment | None = None,
+    start: When | None = None,
     tolerance: float = 1e-8,
 ) -> Callable[[Params], Array]:
     """The log-likelihood as a plain function of the parameters, for your own optax or numpyro code.

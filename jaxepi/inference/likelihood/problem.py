@@ -26,9 +26,10 @@ from jaxepi.inference.likelihood.log_likelihood import (
 )
 from jaxepi.inference.likelihood.priors import ESTIMATE
 from jaxepi.inference.observe.channels import Likelihood
-from jaxepi.inference.observe.checked_data import Data, Moment, Observations, prepare
+from jaxepi.inference.observe.checked_data import Data, Observations, prepare
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
+from jaxepi.series.rules import When
 
 
 class Target(eqx.Module):
@@ -124,7 +125,7 @@ def pose(
     series: Observations,
     params: Priors,
     population: float | None,
-    start: Moment | None,
+    start: When | None,
 ) -> tuple[Problem, list[Notice]]:
     """Check a user's arguments, and fill in the weak priors."""
     data, notices = prepare(model, series, population, start)

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import date, datetime
-from typing import Any
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.inference.observe.noise import NOISES
@@ -15,16 +16,18 @@ from jaxepi.inference.observe.reporting import WEEKDAY, weekday_names
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.series.cells.dates import parse_date
+from jaxepi.series.rules import When
 from jaxepi.series.select.checks import check_for_fit
 from jaxepi.series.series import Series
+
+if TYPE_CHECKING:
+    from jaxepi.series.files.frames import TableSource
 
 MAX_DAYS = 365_250
 _KINDS = (Observed, Serosurvey, Series)
 
-# A date, as an object or as text, or a day number.
-type Moment = date | np.datetime64 | str | float
 # A series, an `Observed`, a list of those and `Serosurvey`s, or a table for `read_series`.
-type Observations = Series | Observed | Sequence[Series | Observed | Serosurvey] | Any
+type Observations = Series | Observed | Sequence[Series | Observed | Serosurvey] | TableSource
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +69,16 @@ class Data:
 
     @property
     def survey_days(self) -> np.ndarray:
-        return np.array([days_since(survey.date, self.start) for survey in self.serosurveys])
+        return np.array(
+            [days_since(parse_date(each.date), self.start) for each in self.serosurveys]
+        )
 
     @property
     def end(self) -> float:
         """The day on which the last series ends."""
         return max(float(self.edges(each)[-1]) for each in self.observed)
 
-    def dates(self, days: Any) -> np.ndarray:
+    def dates(self, days: ArrayLike) -> np.ndarray:
         """Days since time 0 as dates, or as the series' own day numbers."""
         if not isinstance(self.start, datetime):
             return self.start + np.asarray(days, float)
@@ -174,7 +179,7 @@ def _checked(
 
 
 def prepare(
-    model: Model, series: Observations, population: float | None, start: Moment | None
+    model: Model, series: Observations, population: float | None, start: When | None
 ) -> tuple[Data, list[Notice]]:
     """Check what a user passed as `series`: one series or observation, or a list of them."""
     items: list[Any] = [series]

@@ -10,6 +10,7 @@ from jaxepi.errors import InputError, suggest
 from jaxepi.inference.observe.noise import NOISES
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, fraction
+from jaxepi.series.rules import When
 from jaxepi.series.series import Series
 
 _MEASURES = ("incidence", "prevalence", "information")
@@ -122,7 +123,7 @@ class Observed:
 class Serosurvey:
     """Of `tested` people on `date`, `positive` had been infected since time 0: a binomial point."""
 
-    date: Any
+    date: When
     positive: int
     tested: int
     sensitivity: float = 1.0

@@ -1,14 +1,13 @@
 """From infections to reports: the reporting delay and the effect of the weekday."""
 
 from datetime import datetime
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaincc, gammaln, ndtr
 
-from jaxepi.custom_types import Params
+from jaxepi.custom_types import Params, Scalar
 from jaxepi.models.parameters import Parameter
 from jaxepi.series.series import Series
 
@@ -16,7 +15,7 @@ MAX_LAG = 366
 WEEKDAY = Parameter(meaning="log effect of a weekday", typical=0.0, spread=0.3)
 
 
-def lag_weights(distribution: str, mean: Any, sd: Any, count: int) -> Array:
+def lag_weights(distribution: str, mean: Scalar, sd: Scalar, count: int) -> Array:
     """The chance that an infection, at a uniform time of its day, is reported 0, 1, … days later.
 
     That is the second difference of E[max(delay − x, 0)], which has a closed form.
@@ -36,7 +35,7 @@ def lag_weights(distribution: str, mean: Any, sd: Any, count: int) -> Array:
     return jnp.where(weights > 0, weights, 0.0)
 
 
-def delayed(daily: Array, distribution: str, mean: Any, sd: Any) -> Array:
+def delayed(daily: Array, distribution: str, mean: Scalar, sd: Scalar) -> Array:
     """Daily reports from daily infections, of which there are none before the first day."""
     weights = lag_weights(distribution, mean, sd, min(len(daily), MAX_LAG))
 

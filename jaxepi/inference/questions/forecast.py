@@ -11,7 +11,7 @@ from jaxepi.inference.checks.convergence import optimum_notices
 from jaxepi.inference.estimate.methods import check_options, estimate
 from jaxepi.inference.estimate.sampling import as_draws
 from jaxepi.inference.likelihood.problem import Problem
-from jaxepi.inference.observe.checked_data import Data, Moment
+from jaxepi.inference.observe.checked_data import Data
 from jaxepi.inference.observe.observations import Observed, days_since
 from jaxepi.inference.questions.predictive import Forecast, Outlook, combined, outlooks, tidy
 from jaxepi.inference.questions.scores import last_value_quantiles, scores
@@ -19,6 +19,7 @@ from jaxepi.inference.results.fit import QUANTILES, Fit
 from jaxepi.models.policy import Covariate
 from jaxepi.progress import progress_bar
 from jaxepi.series.cells.dates import parse_date
+from jaxepi.series.rules import When
 from jaxepi.tables import Summarised
 
 _MAX_HORIZON = 36_525
@@ -76,7 +77,7 @@ def forecast(fit: Fit | Sequence[Fit], days: float = 14, *, seed: int = 0) -> Fo
     return Forecast(table, summary, tuple(notices), edges)
 
 
-def _origin_days(data: Data, origins: int | Sequence[Moment], horizon: float) -> np.ndarray:
+def _origin_days(data: Data, origins: int | Sequence[When], horizon: float) -> np.ndarray:
     edges = data.edges(data.observed[0])
     if isinstance(origins, int):
         usable = edges[(edges >= edges[len(edges) // 3]) & (edges <= edges[-1] - horizon)]
@@ -127,7 +128,7 @@ def backtest(
     fit: Fit | Sequence[Fit],
     days: float = 14,
     *,
-    origins: int | Sequence[Moment] = 5,
+    origins: int | Sequence[When] = 5,
     method: str | None = None,
     seed: int = 0,
     progress: bool = True,

@@ -12,9 +12,10 @@ from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.inference.likelihood.histories import futures
 from jaxepi.inference.likelihood.predict import Draws
 from jaxepi.inference.observe.channels import Likelihood
-from jaxepi.inference.observe.checked_data import Data, Moment
+from jaxepi.inference.observe.checked_data import Data
 from jaxepi.inference.questions.scores import LEVELS
 from jaxepi.series.cells.dates import parse_date
+from jaxepi.series.rules import When
 from jaxepi.tables import Summarised
 
 
@@ -84,7 +85,7 @@ class Forecast(Summarised):
 
     _edges: dict[str, np.ndarray]
 
-    def to_hubverse(self, location: str, reference_date: Moment | None = None) -> pd.DataFrame:
+    def to_hubverse(self, location: str, reference_date: When | None = None) -> pd.DataFrame:
         """The quantiles in the hubverse's columns. Each series' name is its `target`.
 
         `reference_date` is by default the last day of the data. Horizon 1 is the first interval

@@ -9,7 +9,7 @@ import jaxepi
 from jaxepi.custom_types import Numbers
 from jaxepi.errors import Notice
 from jaxepi.inference.checks import adequacy, convergence, drift, feedback, identifiability
-from jaxepi.inference.estimate.mixing import mixing
+from jaxepi.inference.estimate.mixing import mixing, sampler_notices
 from jaxepi.inference.estimate.modes import Mode, search
 from jaxepi.inference.estimate.sampling import Sample, as_draws
 from jaxepi.inference.likelihood.histories import Smoothed, smooth
@@ -103,6 +103,17 @@ def _prior_notices(
     return notices
 
 
+def _unwatched_notices(sample: Sample, derived: Table) -> list[Notice]:
+    """Poor mixing of what is worked out only after sampling, such as the attack rate."""
+    rows = {
+        name: row
+        for name, row in derived.items()
+        if name not in sample.mixed and np.isfinite(row.get("r_hat", np.nan))
+    }
+    found = sampler_notices(rows, sample.statistics) if rows else []
+    return [notice for notice in found if notice.code not in dict(sample.notices)]
+
+
 def conclude(
     problem: Problem,
     mode: Mode,
@@ -156,7 +167,8 @@ def conclude(
         name: row["estimate"] for name, row in (parameters | derived).items()
     }
 
-    notices += sample.notices + convergence.optimum_notices(problem, mode, method)
+    notices += sample.notices + _unwatched_notices(sample, derived)
+    notices += convergence.optimum_notices(problem, mode, method)
     notices += [identifiability.silence_notice(silence, estimates) for silence in silences]
     dominated = _prior_dominated(problem, mode, sample, method)
     notices += _prior_notices(problem, mode, [n for n in dominated if n not in aside], seed, starts)

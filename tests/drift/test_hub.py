@@ -1,0 +1,40 @@
+"""A small run of the hub benchmark, on a simulated country."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
+pytestmark = pytest.mark.xdist_group("hub")
+
+
+def test_the_recipe_beats_the_last_value_on_a_simulated_country(monkeypatch):
+    monkeypatch.syspath_prepend(BENCHMARKS.parent / "fitting")
+    hub, simulated = (runpy.run_path(BENCHMARKS / f"{n}.py") for n in ("hub", "drifting_series"))
+    rng = np.random.default_rng(0)
+    truth = simulated["KINDS"]["season"] | {"beta": 0.2, "seasonality": 0.4}
+    series = simulated["simulate"](truth, rng)
+    deaths = rng.poisson(0.02 * np.convolve(series["means"], [0, 0.2, 0.4, 0.3, 0.1])[:104])
+    saturdays = pd.date_range("2020-03-07", periods=104, freq="7D", name="target_end_date")
+    weekly = pd.DataFrame({"case": series["counts"], "death": deaths}, saturdays)
+    known = weekly.melt(ignore_index=False, var_name="target").reset_index()
+    forecasts, scores = [], []
+    for week in range(44, 100, 8):
+        # At the first origin the last week is late.
+        origin, last = saturdays[week] + pd.Timedelta(days=2), week - (week == 44)
+        rows = known[known["target_end_date"] <= saturdays[last]]
+        forecasts.append(hub["forecast_one"]("XX", origin, rows, 1e7, True)[0])
+        ends = forecasts[-1].groupby("horizon")["target_end_date"].first()
+        assert ends.to_dict() == {h: str(saturdays[week + h].date()) for h in (1, 2, 3, 4)}
+        for (target, values), horizon in ((each, h) for each in weekly.items() for h in ends.index):
+            then, now = values.iloc[week + horizon], values.iloc[last]
+            row = {"target": target, "location": "XX", "origin": str(origin.date())}
+            row |= {"horizon": horizon, "truth": then, "wis": abs(then - now), "anomaly": 0}
+            row |= {"wis_log": abs(np.log1p(then) - np.log1p(now)), "cov95": 0}
+            scores += [row | {"model": f"EuroCOVIDhub-{name}"} for name in ("baseline", "ensemble")]
+    table = hub["score"](pd.concat(forecasts), pd.DataFrame(scores), ["target"])["jaxepi"]
+    assert table.index.tolist() == ["case", "death"]
+    assert (table[["wis", "wis_log"]] < 0.7).all(axis=None) and (table["covers"] > 0.8).all()
