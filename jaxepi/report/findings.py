@@ -52,15 +52,16 @@ def misfits(fit: Fit) -> list[str]:
 def _behaviour(fit: Fit, unknown: list[str]) -> list[str]:
     sentences, test = [], fit.feedback
     if test:
-        against = (
-            f"{test['gain']:.1f} in log-likelihood over a model with none, but with "
-            f"{test['rival']} ({test['threshold']:g} is needed)"
+        gain = (
+            f"Feedback gains {test['gain']:.1f} in log-likelihood, where {test['threshold']:g} is "
+            f"needed, over a model that has {test['rival']} instead."
         )
         if not test["found"]:
-            return [f"These data do not show a reaction to the outbreak: feedback gains {against}."]
+            return [f"These data do not show a reaction to the outbreak. {gain}"]
+        strength = "weak" if test["gain"] < 3 * test["threshold"] else "good"
         sentences.append(
-            f"Transmission reacted to the outbreak: feedback gains {against}. Measures taken in "
-            "response count as feedback, unless the model names them."
+            f"There is {strength} evidence that transmission reacted to the outbreak. {gain} "
+            "Measures taken in response count as feedback, unless the model names them."
         )
     elif (
         not fit.drift

@@ -168,8 +168,8 @@ def judge(
         parameters=own,
     )
     message = (
-        f"These data do not show feedback. It gains {gain:.1f} in log-likelihood over a model with "
-        f"none, but with {rival.description}, and {THRESHOLD:g} is needed."
+        f"These data do not show feedback. It gains {gain:.1f} in log-likelihood over a model that "
+        f"has {rival.description} instead, and {THRESHOLD:g} is needed."
         + f" Do not report {' or '.join(own)} as findings."
         * bool(own)
     )
