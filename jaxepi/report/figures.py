@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxepi.inference.results.fit import Fit
@@ -64,7 +65,7 @@ def _on_logs(fit: Fit, index: int) -> list[Picture]:
     return [_embed(ax, f"{series.name}: the same on a log scale.")]
 
 
-def pictures(fit: Fit) -> dict[str, list[Picture]]:
+def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
     """Many small pictures rather than one large one, so that they reflow on a phone."""
     names = [name for name in fit.parameters if not name.startswith("weekday_")]
     found: dict[str, list[Picture]] = {"fit": []}
@@ -82,7 +83,6 @@ def pictures(fit: Fit) -> dict[str, list[Picture]]:
                 (6.4, 2.6),
             ),
         ]
-    paths = fit.trajectories()
     model = fit.model
     amount = "number of people" if model.units == "people" else "share of people"
     captions = {

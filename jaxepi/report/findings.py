@@ -2,10 +2,16 @@
 
 import math
 import re
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from jaxepi.inference.estimate.mixing import FEW_DIVERGENCES
 from jaxepi.inference.questions.oscillation import Oscillation
 from jaxepi.inference.results.fit import Fit
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _UNSOUND = {"not-converged", "divergences", "search-uncertain"}
 
@@ -57,7 +63,8 @@ def _behaviour(fit: Fit, unknown: list[str]) -> list[str]:
             f"needed, over a model that has {test['rival']} instead."
         )
         if not test["found"]:
-            return [f"These data do not show a reaction to the outbreak. {gain}"]
+            remedy = 'For R0 and the drift, fit again with no feedback (response = "none").'
+            return [f"These data do not show a reaction to the outbreak. {gain} {remedy}"]
         strength = "weak" if test["gain"] < 3 * test["threshold"] else "good"
         sentences.append(
             f"There is {strength} evidence that transmission reacted to the outbreak. {gain} "
@@ -96,7 +103,19 @@ def _drift(fit: Fit) -> list[str]:
     return sentences
 
 
-def findings(fit: Fit, long_run: Oscillation | None) -> list[str]:
+def _reproduction(paths: "xr.Dataset") -> list[str]:
+    """Rt is what the data show most directly, whatever the cause of its changes."""
+    if (
+        "Rt" not in paths
+        or not np.isfinite(rt := paths["Rt"].sel(quantile=[0.5, 0.025, 0.975]).values).all()
+    ):
+        return []
+    last = _stated(dict(zip(("estimate", "low", "high"), rt[:, -1], strict=True)), digits=2)
+    lowest, highest = figure(rt[0].min(), 2), figure(rt[0].max(), 2)
+    return [f"The reproduction number Rt ranged from {lowest} to {highest}, and ended at {last}."]
+
+
+def findings(fit: Fit, paths: "xr.Dataset", long_run: Oscillation | None) -> list[str]:
     if misfits(fit):
         return [*misfits(fit), "Until that is mended, the estimates below are not findings."]
     unknown, derived, sentences = undetermined(fit), fit.derived, []
@@ -109,7 +128,11 @@ def findings(fit: Fit, long_run: Oscillation | None) -> list[str]:
     if doubts := sorted(_UNSOUND & codes):
         sentences.append(f"Do not rely on this fit as it stands: see {' and '.join(doubts)} below.")
     sentences += _behaviour(fit, unknown)
-    if (R0 := derived.get("R0")) and 0 < R0["sd"] < math.inf and "beta" not in unknown:
+    if fit.drift:
+        sentences += _reproduction(paths)
+    # Both are what is left once the feedback is taken out, so they stand or fall with it.
+    shown = "no-feedback" not in codes
+    if (R0 := derived.get("R0")) and 0 < R0["sd"] < math.inf and "beta" not in unknown and shown:
         when = "At the start, before" if fit.drift else "Before"
         assumed = (
             f", if people are infectious for {figure(1 / gamma, 2)} days"
@@ -119,7 +142,7 @@ def findings(fit: Fit, long_run: Oscillation | None) -> list[str]:
         sentences.append(
             f"{when} any reaction, one case leads to R0 = {_stated(R0)} others{assumed}."
         )
-    sentences += _drift(fit)
+    sentences += _drift(fit) if shown else []
     if attack := derived.get("attack_rate"):
         shares = [each.reporting for each in fit.data.observed if each.reporting in fit.parameters]
         leaning = [name for name in shares if name in unknown or not fit.data.serosurveys]

@@ -116,7 +116,8 @@ def _command(fit: Fit) -> str:
 def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) -> Path:
     """Write a fit as one self-contained HTML page. `changes` are those of `oscillation`."""
     long_run, no_long_run = _long_run(fit, changes)
-    pictures = figures.pictures(fit)
+    paths = fit.trajectories()
+    pictures = figures.pictures(fit, paths)
     if long_run and long_run.map is not None:
         draw = partial(posterior.oscillation, long_run)
         pictures["stability"] = [
@@ -136,7 +137,7 @@ def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) 
         fit=fit,
         title=fit.study.get("title") or "A jaxepi fit",
         method=_METHODS[fit.method],
-        findings=findings(fit, long_run),
+        findings=findings(fit, paths, long_run),
         misfit=bool(misfits(fit)),
         equations=equations(fit),
         rows=_rows(fit),

@@ -87,7 +87,9 @@ def test_a_report_gives_no_delay_when_there_is_no_feedback(tmp_path):
     assert "zeta (no finding)" in str(fit)
     assert "2021-02-06, 2021-02-13" in dict(fit.warnings)["outliers"].replace(" and", ",")
     page = je.write_report(fit, tmp_path / "page.html").read_text()
-    assert "do not show a reaction" in page and "mean delay of" not in page.split("<h2>Est")[0]
+    opening = page.split("<figure>")[0]
+    assert "do not show a reaction" in opening and "Rt ranged from" in opening
+    assert "mean delay of" not in opening and "R0 =" not in opening
 
 
 def test_residuals_are_those_of_one_step_predictions(sampled):
