@@ -172,7 +172,8 @@ class Reference:
         """S, each strain's infectious people, and incidence."""
         y = np.zeros(self.size + self.s.memory + 2)
         y[0], y[self.ill.argmax(axis=1)] = self.p["S0"], [self.p[f"I{x}0"] for x in self.s.strains]
-        settings = {"rtol": 1e-10, "atol": 1e-22 * self.p["N"], "vectorized": True}
+        # A trough below atol may turn negative, and then grow so.
+        settings = {"rtol": 1e-10, "atol": 1e-60 * self.p["N"], "vectorized": True}
         y = solve_ivp(lambda t, y: self.rates(y), ts[[0, -1]], y, "LSODA", ts, **settings).y
         return y[0], self.ill @ y[: self.size], np.diff(y[-1])
 

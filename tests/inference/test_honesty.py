@@ -150,3 +150,14 @@ def test_init_suits_the_length_of_a_series_and_what_it_counts(
     assert (study.parameters["k"].kind, observed.delay and observed.delay.mean) == (share, delay)
     assert (observed.series.start - study.data.start).days == 2 * (delay or 0)
     assert ("This series covers 400 days" in Path("a.toml").read_text()) == long
+
+
+def test_a_wide_noise_does_not_hide_a_misfit_nor_make_one():
+    from jaxepi.inference.checks.adequacy import _miss
+
+    rng, steps = np.random.default_rng(0), np.arange(24)
+    waves = 1e4 * np.exp(0.2 * steps + 1.5 * np.sin(steps / 1.1))
+    trend, observed = 1e4 * np.exp(0.2 * steps), je.Observed(waves.round())
+    assert "out by a factor" in _miss(observed, waves, trend)
+    noisy = rng.negative_binomial(2, 2 / (2 + trend), (500, 24)).astype(float)
+    assert np.mean([_miss(observed, each, trend) is not None for each in noisy]) < 0.03

@@ -20,11 +20,16 @@ def quantile_residuals(values: np.ndarray, replicates: np.ndarray) -> np.ndarray
     return ndtri((below + 0.5) / (np.isfinite(replicates).sum(axis=0) + 1))
 
 
-def _lasting(residuals: np.ndarray) -> float:
-    """The mean square of what neighbouring residuals share, unless chance could give as much."""
-    shared, whole = residuals[1:] @ residuals[:-1], residuals @ residuals
-    beyond_chance = shared > whole * min(max(0.3, 3 / np.sqrt(len(residuals))), 0.75)
-    return float(shared / len(residuals)) if beyond_chance else 0.0
+def _unexplained(values: np.ndarray, fitted: np.ndarray) -> float:
+    """The mean square of the misses that are not noise; 0 if chance could give as much.
+
+    Noise neither lasts from one value to the next, nor exceeds the jitter of the values themselves.
+    """
+    residuals, chance = values - fitted, 1 / np.sqrt(len(values))
+    whole, shared = np.mean(residuals**2), residuals[1:] @ residuals[:-1] / len(values)
+    jitter = np.mean(np.diff(values, 2) ** 2) / 6
+    lasting = shared if shared > whole * np.clip(3 * chance, 0.3, 0.75) else 0.0
+    return float(max(lasting, whole - jitter if whole > jitter * (1 + 12 * chance) else 0.0))
 
 
 def _miss(observed: Observed, values: np.ndarray, fitted: np.ndarray) -> str | None:
@@ -34,11 +39,11 @@ def _miss(observed: Observed, values: np.ndarray, fitted: np.ndarray) -> str | N
     if observed.noise != "normal" or values.min() >= 0:
         # Neither a count of a few nor the far tail of a wave should weigh as a large factor.
         floor = max(5.0 * NOISES[observed.noise].counts, np.mean(values) / 100, 1e-300)
-        logs = np.log((values + floor) / (np.maximum(fitted, 0) + floor))
-        if (factor := np.exp(np.sqrt(_lasting(logs)))) > _MISS_FACTOR:
-            return f"is typically out by a factor of {factor:.2g}, for long stretches"
+        logs = np.log(values + floor), np.log(np.maximum(fitted, 0) + floor)
+        if (factor := np.exp(np.sqrt(_unexplained(*logs)))) > _MISS_FACTOR:
+            return f"is typically out by a factor of {factor:.2g}"
         values, fitted = np.sqrt(values), np.sqrt(np.maximum(fitted, 0))
-    share = _lasting(values - fitted) / max(values.var(), 1e-300)
+    share = _unexplained(values, fitted) / max(values.var(), 1e-300)
     return f"misses {min(share, 1):.0%} of its rise and fall" if share > _MISSED_SHARE else None
 
 
