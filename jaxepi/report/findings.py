@@ -129,7 +129,8 @@ def findings(fit: Fit, paths: "xr.Dataset", long_run: Oscillation | None) -> lis
         sentences.append(f"Do not rely on this fit as it stands: see {' and '.join(doubts)} below.")
     sentences += _behaviour(fit, unknown)
     if fit.drift:
-        sentences += _reproduction(paths)
+        first = fit.data.dates(min(fit.data.edges(each)[0] for each in fit.data.observed))
+        sentences += _reproduction(paths.isel(time=paths["time"].values >= first))
     # Both are what is left once the feedback is taken out, so they stand or fall with it.
     shown = "no-feedback" not in codes
     if (R0 := derived.get("R0")) and 0 < R0["sd"] < math.inf and "beta" not in unknown and shown:
