@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -161,3 +162,23 @@ def test_a_wide_noise_does_not_hide_a_misfit_nor_make_one():
     assert "out by a factor" in _miss(observed, waves, trend)
     noisy = rng.negative_binomial(2, 2 / (2 + trend), (500, 24)).astype(float)
     assert np.mean([_miss(observed, each, trend) is not None for each in noisy]) < 0.03
+
+
+def test_head_counts_are_never_scaled_by_the_population_again():
+    def new(t, y, p):
+        return p["beta"] * y[0] * y[1] / 763
+
+    model = je.Model(lambda t, y, p: [-new(t, y, p), new(t, y, p) - y[1] / 2], ("S", "I"))
+    series, options = (
+        je.Observed(IN_BED, measures="I", noise="poisson"),
+        {"population": 763, "start": -1},
+    )
+    function, params = (
+        je.log_likelihood(model, series, **options),
+        {"beta": 1.7, "S0": 762.0, "I0": 1.0},
+    )
+    right = je.log_likelihood(je.SIR(response="none"), series, **options)(
+        {"beta": 1.7, "gamma": 0.5, "I0": 1 / 763}
+    )
+    assert function(params) == pytest.approx(float(right), abs=1e-3)
+    assert np.isnan(jax.jit(function)(params))

@@ -44,12 +44,17 @@ def build_likelihood(
     return build_trajectory(model, data, tolerance, solver)
 
 
+def _scaled(data: Data) -> bool:
+    """Whether a population above 1 multiplies the model's states."""
+    counted = data.serosurveys or any(each.counts_people for each in data.observed)
+    return bool(counted and (data.population or 1) != 1)
+
+
 def as_it_stands(model: Model, data: Data, params: Params) -> Model:
     """The model as its functions now are, in the units that its start at `params` shows."""
     known = _stand_ins(model, params)
     model = model.current(known)
-    scaled = data.serosurveys or any(each.counts_people for each in data.observed)
-    if not (scaled and data.population):
+    if not (_scaled(data) and data.population):
         return model
     with jax.ensure_compile_time_eval():
         return model.for_population(known, data.population)
@@ -100,7 +105,8 @@ def log_likelihood(
     """The log-likelihood as a plain function of the parameters, for your own optax or numpyro code.
 
     `series`, `population` and `start` are as in `fit`. The function includes all constants, works
-    under jit, vmap and grad, and gives −inf where the solve fails.
+    under jit, vmap and grad, and gives −inf where the solve fails. Under jit, a bare function in
+    head counts may need `units="people"`, and gives NaN without it.
     """
     data, notices = prepare(model, series, population, start)
     for notice in notices:
@@ -110,6 +116,11 @@ def log_likelihood(
         values = {name: as_float(name, value) for name, value in params.items()}
         check_parameters(model, data, values)
         now = as_it_stands(model, data, values)
-        return _total(build_likelihood(now, data, values, tolerance), values)
+        total = _total(build_likelihood(now, data, values, tolerance), values)
+        if now.declaration or now.units == "people" or not _scaled(data):
+            return total
+        # Under jit, a bare function's start may show only now that it counts heads.
+        heads = now.start(values).sum() > max((data.population or 0) / 2, 2)
+        return jnp.where(heads, jnp.nan, total)
 
     return function
