@@ -77,6 +77,13 @@ def test_feedback_is_claimed_only_where_there_is_some(kind, tmp_path):
     assert {fit.feedback["rival"] for fit in fits} == {"reverting drift and a season"}
 
 
+def test_the_rival_may_explain_waves_by_immunity_and_few_cases_counted(command):
+    assert command("init", ROOT / "data" / "simulated-waves.csv", "--population", 1e7).code == 0
+    fit = je.load_study("simulated-waves.toml").fit(**QUICK)
+    # Fitted in its own right, the model with no feedback reaches -661.9, at k = 0.008.
+    assert fit.log_likelihood - fit.feedback["gain"] > -662.5
+
+
 def test_a_report_gives_no_delay_when_there_is_no_feedback(tmp_path):
     def backlog(counts):
         counts[4], counts[5] = 0, 5 * counts[5]

@@ -22,6 +22,7 @@ from jaxepi.inference.likelihood.free_parameters import resolve_prior
 from jaxepi.inference.likelihood.log_likelihood import likelihood_parameters
 from jaxepi.inference.likelihood.priors import ESTIMATE, Prior
 from jaxepi.inference.likelihood.problem import Problem, Target
+from jaxepi.inference.threads import map_threads
 from jaxepi.models.drift import Drift
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
@@ -132,7 +133,14 @@ def _best_of(rival: Rival, problem: Problem, point: Point) -> Point | None:
     own, space = dict(zip(problem.space.names, point.z, strict=True)), rival.problem.space
     medians = np.median(rival.problem.quantiles, axis=0)
     near = np.array([own.get(name, z) for name, z in zip(space.names, medians, strict=True)])
-    best = min([*rival.optima, climb(rival.problem, rival.target, near)], key=lambda p: p.value)
+    starts = [near]
+    # With far fewer infections counted, immunity alone can turn waves. Priors rarely start there.
+    shares = np.isin(space.names, [str(each.reporting) for each in problem.data.observed])
+    if rival.optima and shares.any():
+        fewer = np.isin(space.names, problem.model.seeds) * 1.0 - shares
+        starts += [near + np.log(factor) * fewer for factor in (5, 15, 45)]
+    climbed = map_threads(lambda z: climb(rival.problem, rival.target, z), starts)
+    best = min([*rival.optima, *climbed], key=lambda point: point.value)
     reached = np.isfinite(best.value) and shortfall(rival.problem, rival.target, best) < 1
     return best if reached else None
 
