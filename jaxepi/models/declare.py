@@ -23,7 +23,7 @@ def declare(
     """`from_flows`, with its doubts returned in place of warnings."""
     written: dict[str, Any] = {"states": states, "flows": flows}
     written |= (from_flows.__kwdefaults__ or {}) | options
-    settings = {name: written.pop(name) for name in ("policy", "drift", "period")}
+    settings = {name: written.pop(name) for name in ("policy", "drift", "period", "step")}
     for name in ("define", "initial", "ranges"):
         written[name] = tuple(dict(written[name]).items())
     written["ranges"] = tuple((name, tuple(span)) for name, span in written["ranges"])
@@ -55,6 +55,7 @@ def from_flows(
     drift: Sequence[Drift] = (),
     ranges: Ranges = (),
     period: float = 365.0,
+    step: float | None = None,
 ) -> Model:
     """A model of your own, from its states and the `Flow`s between them.
 
@@ -68,7 +69,7 @@ def from_flows(
       unless rates name it themselves.
     - `units`: "fractions", or "people", where S starts at S0 or at the rest of `population`.
     - `hosts`: the states that are people, if others are vectors or animals.
-    - `policy`, `drift`, `ranges` and `period` are those of `Model`.
+    - `policy`, `drift`, `ranges`, `period` and `step` are those of `Model`.
     """
     model, notices = declare(**locals())
     for notice in notices:

@@ -67,6 +67,10 @@ def model_lines(model: Model, params: Params) -> list[str]:
         lines = _declared_lines(model.declaration, params)
     else:
         lines = [f"({', '.join(model.states)})′ = {show(Call(model.field, ()))}"]  # type: ignore[arg-type]
+    noises = model.declaration.noises if model.declaration else ()
+    lines += [f"{name} carries gamma white noise of intensity {show(x)}" for name, x in noises]
+    if model.step:
+        lines.append(f"chance moves people in steps of {model.step:g} days")
     return [*lines, *map(_policy_line, model.policy), *map(_drift_line, model.drift)]
 
 

@@ -50,6 +50,7 @@ class Parts(TypedDict, total=False):
     season: Part
     policy: Sequence[Policy]
     drift: Sequence[Drift]
+    step: float | None
 
 
 def _term(text: str) -> Term:
@@ -148,12 +149,12 @@ def assemble(compartments: str, **parts: Any) -> Model:
                 f"{role} must be a function. The built-in one is switched on by naming "
                 f"{OPTIONAL[role][2].names[0]} in the parameters."
             )
-    policy, drift = parts.pop("policy", ()), parts.pop("drift", ())
+    settings = {name: parts.pop(name) for name in ("policy", "drift", "step") if name in parts}
     kernel = "instant" if parts.get("response") == "none" else "exponential"
     parts = {"kernel": kernel, "response": "hyperbolic", "message": "prevalence"} | parts
     by_name = all(isinstance(part, str | Erlang) for part in parts.values())
     model = (_declare_once if by_name else _declare)(compartments, **parts)
-    return replace(model, policy=tuple(policy), drift=drift)
+    return replace(model, **settings)
 
 
 def SIR(**parts: Unpack[Parts]) -> Model:
@@ -168,6 +169,7 @@ def SIR(**parts: Unpack[Parts]) -> Model:
     - `overexposure(I, params)`, `birth_vaccination(M, params)`, `later_vaccination(M, params)` and
       `season(t, params)` replace the built-in forms, which are on when their parameters are named.
     - `policy`: a list of `Intervention`s and `Covariate`s. `drift`: a list of `Drift`s.
+      `step` is that of `Model`.
     """
     return assemble("sir", **parts)
 

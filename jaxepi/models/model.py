@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from jaxepi.models import default_start
 from jaxepi.models.drift import Drift
 from jaxepi.models.fingerprint import digest
 from jaxepi.models.flows.declaration import Declaration, Method
+from jaxepi.models.flows.events import Events
 from jaxepi.models.parameters import (
     Overlay,
     Parameter,
@@ -30,6 +32,7 @@ from jaxepi.models.parameters import (
 from jaxepi.models.policy import Covariate, Intervention, Policy
 
 UNITS = ("fractions", "people")
+_STEP = Parameter(0.0, meaning="days in a step of the chain", excludes_low=True)
 
 # The (low, high) of each parameter, by name.
 type Ranges = Mapping[str, tuple] | Iterable[tuple[str, tuple]]
@@ -66,6 +69,8 @@ class Model:
     - `drift` lists the `Drift` of each parameter that wanders in a fit.
     - `units` says whether states are "fractions" of the population or "people". `hosts` names the
       states that are people, if others are vectors, information or tallies.
+    - `step` makes random runs and the particle filter a chain in steps of so many days, for a model
+      that was published as one. Without it they follow continuous time.
     - `revision` is set by `current`, and is not for you to give.
     """
 
@@ -86,6 +91,7 @@ class Model:
     drift: Sequence[Drift] = ()
     units: str = "fractions"
     hosts: Sequence[str] = None  # type: ignore[assignment]
+    step: float | None = None
     revision: str = ""
 
     @classmethod
@@ -114,6 +120,8 @@ class Model:
                 raise InputError(f"The {role} state '{name}' is unknown. {suggest(name, states)}")
         if self.units not in UNITS:
             raise InputError(f"Unknown units '{self.units}'. {suggest(str(self.units), UNITS)}")
+        if self.step is not None:
+            _STEP.check("step", self.step)
         ranges = {name: Parameter(*span) for name, span in dict(self.ranges).items()}
         drift = (self.drift,) if isinstance(self.drift, Drift) else tuple(self.drift)
         if any(isinstance(each, Drift) for each in self.policy):
@@ -179,10 +187,27 @@ class Model:
         """The same flows with M held at 0, or None if no flow is known to read M."""
         if not (self.declaration and self.declaration.has_feedback):
             return None
-        silent = self.declaration.without_feedback()
-        kept = {name: getattr(self, name) for name in ("ranges", "policy", "drift", "period")}
-        naive = self.naive and self.naive[: len(silent.states)]
-        return Model.of(silent, naive=naive, revision=self.revision, **kept)
+        return self._redeclared(self.declaration.without_feedback())
+
+    def with_everyone(self) -> "Model":
+        """The model as chance needs it: the R of `SIR` is a state, not what the others leave."""
+        if not self.declaration:
+            raise InputError(
+                "Chance needs to know the events, and a bare function does not list them. Declare "
+                "the model with from_flows."
+            )
+        whole = self.declaration.with_everyone()
+        return self if whole is self.declaration else self._redeclared(whole)
+
+    def events(self, params: Params) -> Events:
+        """The flows as random events, over the states of `with_everyone()`."""
+        return Events.of(typing.cast(Declaration, self.with_everyone().declaration), params)
+
+    def _redeclared(self, declaration: Declaration) -> "Model":
+        kept = ("ranges", "policy", "drift", "period", "step", "revision")
+        known = dict(zip(self.states, self.naive or (), strict=False))
+        naive = self.naive and [known.get(state, 0.0) for state in declaration.states]
+        return Model.of(declaration, naive=naive, **{name: getattr(self, name) for name in kept})
 
     @functools.cached_property
     def _has_functions(self) -> bool:
@@ -221,6 +246,7 @@ class Model:
             found.append(self.infection_flows(t, y, params))
         if self.declaration:
             found += [self.flow(name, t, y, params) for name in self.declaration.sums]
+            found.append(self.declaration.intensities(params))
         return [*found, dict(self.derived(params)) if self.derived else None]
 
     def parameter(self, name: str) -> Parameter | None:

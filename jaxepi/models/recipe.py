@@ -55,6 +55,8 @@ def recipe(model: Model | None) -> dict[str, Json] | None:
     written = dict(model.declaration.written) | {"policy": model.policy, "drift": model.drift}
     if "flows" in written:
         written["period"] = model.period
+    if model.step:
+        written["step"] = model.step
     found = {name: _plain(value) for name, value in written.items()}
     return found if from_recipe(found) == model else None
 

@@ -62,7 +62,9 @@ def _flow(table: schema.FlowTable) -> Flow:
         f"{word} {state}" for word, state in (("from", table.source), ("to", table.target)) if state
     ]
     name = table.name or " ".join(ends) or table.rate
-    return Flow(name, table.source, table.target, table.rate, stages=table.stages)
+    return Flow(
+        name, table.source, table.target, table.rate, stages=table.stages, noise=table.noise
+    )
 
 
 def _own_choices(data: StudyData, changed: bool) -> dict[str, Any]:
@@ -95,6 +97,7 @@ def _own_choices(data: StudyData, changed: bool) -> dict[str, Any]:
 
 def build_model(data: StudyData, overrides: Collection[str]) -> tuple[Model, list[Notice]]:
     attached: dict[str, Any] = {"policy": data.policy[0], "drift": data.drift}
+    attached["step"] = data.tables.model.step
     changed = "model.kernel" in overrides
     with located("[model]"):
         if not data.tables.has_flows:
@@ -110,6 +113,7 @@ def require_known_names(model: Model, given: Collection[str], spared: Collection
     declaration, usage = model.declaration, model.usage(dict.fromkeys(given, 1.0))
     places = [(f"The flow '{flow.name}'", flow.rate) for flow in declaration.flows if flow.name]
     places += [(f"The definition of {name}", term) for name, term in declaration.definitions]
+    places += [(f"The noise of the flow '{name}'", term) for name, term in declaration.noises]
     places += [
         (f"The initial {state}", term) for state, term in declaration.starts if term != f"{state}0"
     ]

@@ -127,6 +127,7 @@ class FlowTable(Table):
     target: str | None = Field(None, alias="to")
     rate: str
     stages: int = 1
+    noise: float | str = 0.0
 
 
 class ModelTable(Table):
@@ -141,6 +142,7 @@ class ModelTable(Table):
     hosts: str | list[str] | None = None
     units: Choice | None = None
     period: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+    step: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
     population: Written = None
     start: Written = None
 

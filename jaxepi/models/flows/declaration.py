@@ -34,6 +34,7 @@ class Declaration:
     - `kernel` makes M from the definition "message", by way of the states in `memory`.
     - `starts` gives each compartment at time 0, and `reported` the outputs.
     - `written` holds the arguments that it was made from, and `check` refuses parameters.
+    - `noises` gives the intensity of the white noise on each flow that has any.
     """
 
     compartments: Names
@@ -48,6 +49,7 @@ class Declaration:
     reported: Pairs[Term]
     written: Pairs[object]
     check: Callable[["Declaration", Params], None]
+    noises: Pairs[Term] = ()
 
     def __hash__(self) -> int:
         return hash((self.compartments, self.memory, len(self.flows)))
@@ -152,7 +154,7 @@ class Declaration:
     @cached_property
     def _terms(self) -> list[Term]:
         rates = [flow.rate for flow in self.flows]
-        return rates + [term for _, term in self.definitions + self.starts]
+        return rates + [term for _, term in self.definitions + self.starts + self.noises]
 
     @cached_property
     def names_read(self) -> set[str]:
@@ -242,6 +244,9 @@ class Declaration:
     def breakpoints(self, params: Params) -> list[Scalar]:
         return list(map(Scope(self.named, params).value, self.switch_times))
 
+    def intensities(self, params: Params) -> dict[str, Scalar]:
+        return {name: Scope(self.named, params).value(term) for name, term in self.noises}
+
     def derived(self, params: Params) -> dict[str, Scalar]:
         if self.kernel == "fixed":
             return {"mean_delay": params["delay"]}
@@ -258,6 +263,20 @@ class Declaration:
                 held = jnp.where(y[at].sum() > 0, y[at], 1.0)
                 y = y.at[everyone].set(0.0).at[at].set(y[everyone].sum() * held / held.sum())
         return y
+
+    def with_everyone(self) -> "Declaration":
+        """The same flows, with a compartment for any end that was what the others leave."""
+        defined = dict(self.definitions)
+        ends = (end for flow in self.flows for end in (flow.source, flow.target))
+        if not (rest := tuple(dict.fromkeys(end for end in ends if end and end in defined))):
+            return self
+        return dataclasses.replace(
+            self,
+            compartments=self.compartments + rest,
+            hosts=self.hosts + rest,
+            starts=self.starts + tuple((name, combine("max", defined[name], 0.0)) for name in rest),
+            definitions=tuple(pair for pair in self.definitions if pair[0] not in rest),
+        )
 
     def without_feedback(self) -> "Declaration":
         """The same flows with M at 0, and no memory."""

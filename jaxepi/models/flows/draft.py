@@ -13,7 +13,7 @@ from jaxepi.models.flows.graph import Edge, Flow, Names, Rate
 from jaxepi.models.flows.parser import is_name, parse, spelt
 from jaxepi.models.flows.parts import MESSAGES, RESPONSES, Message, formula, response_term
 from jaxepi.models.flows.stages import in_stages, stage_names
-from jaxepi.models.flows.terms import Call, Term, combine, names_in, optional, substitute
+from jaxepi.models.flows.terms import Call, Term, combine, names_in, number, optional, substitute
 from jaxepi.models.kernels import MAX_ORDER, memory_states
 from jaxepi.models.parameters import start_name
 
@@ -252,7 +252,22 @@ class Draft:
         if len(self.states) > MAX_STATES:
             raise InputError(f"A model may have {MAX_STATES} states and stages. Use fewer.")
 
+    def noises(self) -> Iterator[tuple[str, Term]]:
+        for edge, flow in zip(self.flows, self.written["flows"], strict=True):
+            if not flow.noise:
+                continue
+            place = f"The noise of the flow '{edge.name}'"
+            term = _term(flow.noise, place)
+            if moving := graph.reads([term], self.named) & {"t", "M", "state", *self.states}:
+                raise InputError(f"{place} reads {min(moving)}. Give a number or a parameter.")
+            if not names_in(term) and number(term) < 0:
+                raise InputError(f"{place} is negative. Give an intensity of at least 0.")
+            if flow.stages > 1:
+                raise InputError(f"{place} cannot go with stages. Drop one of the two.")
+            yield edge.name, term
+
     def finish(self) -> Declaration:
+        noises = tuple(self.noises())
         self.write_out_stages()
         constants: dict[str, Term] = {"pi": optional("pi", math.pi)}
         if self.written["population"]:
@@ -272,6 +287,7 @@ class Draft:
             reported=tuple((name, name) for name in self.outputs),
             written=tuple(self.written.items()),
             check=checks.check_values,
+            noises=noises,
         )
         checks.require_order({k: v for k, v in declaration.named.items() if k != "M"})
         checks.require_order(declaration.at_start({}).named)

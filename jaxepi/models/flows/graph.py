@@ -22,6 +22,8 @@ class Flow:
     - `rate` is the whole term of the equations, such as "beta * S * I": arithmetic over states,
       parameters, definitions, other flows, M and t. Or it is a function `rate(t, state, params)`.
     - `stages` makes the wait for this flow Erlang, of that order and with the same mean.
+    - `noise`, a number or a parameter, multiplies the rate by gamma white noise of that intensity,
+      in √days, in random runs and the particle filter.
     """
 
     name: str
@@ -30,6 +32,7 @@ class Flow:
     rate: Rate
     _: KW_ONLY
     stages: int = 1
+    noise: float | str = 0.0
 
 
 class Edge(NamedTuple):

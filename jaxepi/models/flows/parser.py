@@ -15,7 +15,16 @@ import unicodedata
 from typing import NoReturn
 
 from jaxepi.errors import InputError, suggest
-from jaxepi.models.flows.terms import FUNCTIONS, VARIADIC, Node, Term, names_in, number, walk
+from jaxepi.models.flows.terms import (
+    FUNCTIONS,
+    SWITCHES,
+    VARIADIC,
+    Node,
+    Term,
+    names_in,
+    number,
+    walk,
+)
 
 MAX_LENGTH, MAX_NESTING = 2000, 20
 
@@ -31,7 +40,7 @@ _SUPERSCRIPT = re.compile("[⁻⁰¹²³⁴-⁹]+")
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")
 _NAME = re.compile(r"[^\W\d]\w*")
 _ADVICE = {
-    "<>=": "For a change at a known time multiply by after(day); for a limit use min or max.",
+    "<>=": "For a switch multiply by after(day) or between(x, a, b); for a limit use min or max.",
     ",": "Write decimals with a point, and no separator of thousands.",
     "[]{}": "Use round brackets.",
     "%": "Write a share as a number such as 0.05.",
@@ -118,8 +127,10 @@ class _Parser:
         operands = [self.chain("+")]
         while self.take(","):
             operands.append(self.chain("+"))
-        if (name in VARIADIC) != (len(operands) > 1):
-            wanted = "two or more arguments" if name in VARIADIC else "one argument"
+        count = max(len(operands), 2) if name in VARIADIC else SWITCHES.get(name, 1)
+        if len(operands) != count:
+            wanted = ("one argument", "two arguments", "three arguments")[count - 1]
+            wanted = "two or more arguments" if name in VARIADIC else wanted
             self.fail(f"{name} takes {wanted}. Check the commas.")
         return self.closed(Node(name, tuple(operands)))
 

@@ -12,6 +12,7 @@ from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter, fraction, sta
 # Anybody's gamma is positive, and its size is likely ours; but it may well mean something else.
 _POSITIVE = ("gamma", "mu", "sigma", "omega")
 _REDUCTION = Parameter(high=1.0, typical=0.5, spread=0.5)
+_NOISE = Parameter(0.0, math.inf, "intensity of the noise on a flow", "√days", 0.5, 1.5)
 
 
 def _factors(term: Term, draft: Draft, seen: set[str]) -> list[Term]:
@@ -63,6 +64,7 @@ def inferred_ranges(draft: Draft, declaration: Declaration) -> dict[str, Paramet
         name = start.names[0] if isinstance(start, Given) else start_name(state)
         span = start_range(state, declaration.units, state in declaration.infected)
         known[name] = span if state in declaration.hosts else span._replace(high=math.inf)
+    known |= {term: _NOISE for _, term in declaration.noises if isinstance(term, str)}
     # A parameter with no range is reported if it is given in vain.
     known = {
         k: v for k, v in known.items() if k in declaration.names_read or declaration.has_functions

@@ -18,7 +18,9 @@ type Term = float | str | Node | Given | Call
 # Each function of one argument, or of several, by its name in NumPy and in jax.numpy.
 UNARY = {name: name for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")}
 VARIADIC = {"min": "minimum", "max": "maximum"}
-FUNCTIONS = (*UNARY, *VARIADIC, "after")
+# How many arguments each other function takes.
+SWITCHES = {"after": 1, "mod": 2, "between": 3}
+FUNCTIONS = (*UNARY, *VARIADIC, *SWITCHES)
 
 
 class Node(NamedTuple):
@@ -143,6 +145,12 @@ def compute(term: Term, value_of: Callable[[str | Call], Scalar], xp: ModuleType
         value = value**whole if whole else xp.power(value, compute(power, value_of, xp))
     elif operator == "after":
         value = xp.where(value_of("t") >= value, 1.0, 0.0)
+    elif operator == "mod":
+        length = compute(others[0], value_of, xp)
+        value = value - length * xp.floor(value / length)
+    elif operator == "between":
+        low, high = (compute(each, value_of, xp) for each in others)
+        value = xp.where((value >= low) & (value < high), 1.0, 0.0)
     elif operator in UNARY:
         value = getattr(xp, UNARY[operator])(value)
     else:

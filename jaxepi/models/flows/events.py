@@ -1,0 +1,81 @@
+"""The flows as random events, each of which moves one person."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.custom_types import Params, State, Time
+from jaxepi.models.flows import graph
+from jaxepi.models.flows.declaration import Declaration
+from jaxepi.models.flows.graph import Edge, Names
+
+
+@dataclass(frozen=True)
+class Events:
+    """The `flows` of a declaration that can happen, as arrays with an entry for each.
+
+    The state is that of `declaration`: `counted` compartments, then the memory. Parameters are
+    taken as they are in force, after `Model.params_at`.
+    """
+
+    declaration: Declaration
+    flows: tuple[Edge, ...]
+
+    @classmethod
+    def of(cls, declaration: Declaration, params: Params) -> "Events":
+        """Only the names in `params` matter: they show which optional flows are off."""
+        scope = declaration.scope(0.0, (), params)
+        live = (flow for flow in declaration.flows if scope.simplified(flow.rate) != 0.0)
+        return cls(declaration, tuple(live))
+
+    @property
+    def counted(self) -> int:
+        return len(self.declaration.compartments)
+
+    def _places(self, ends: list[str | None]) -> np.ndarray:
+        return np.array([self.declaration.states.index(end) if end else -1 for end in ends], int)
+
+    @cached_property
+    def sources(self) -> np.ndarray:
+        """The state that each event leaves, or −1."""
+        return self._places([flow.source for flow in self.flows])
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        """The state that each event enters, or −1."""
+        return self._places([flow.target for flow in self.flows])
+
+    @cached_property
+    def names(self) -> Names:
+        """The flow that each event belongs to. Moves along an Erlang chain have none."""
+        return tuple(flow.name for flow in self.flows)
+
+    @cached_property
+    def infects(self) -> np.ndarray:
+        """Whether each event is a new infection of a person."""
+        infections = graph.infections(self.flows, self.declaration.infected)
+        return np.array(
+            [flow in infections and flow.target in self.declaration.hosts for flow in self.flows]
+        )
+
+    @cached_property
+    def _noisy(self) -> Names:
+        return tuple(name for name, _ in self.declaration.noises if name in self.names)
+
+    @cached_property
+    def noise_of(self) -> np.ndarray:
+        """Which of the `noises` multiplies each event's rate, or −1."""
+        return np.array([self._noisy.index(x) if x in self._noisy else -1 for x in self.names], int)
+
+    def noises(self, params: Params) -> Array:
+        """The intensity of each gamma white noise, in √days."""
+        intensities = self.declaration.intensities(params)
+        return jnp.asarray([intensities[name] for name in self._noisy], float)
+
+    def rates(self, t: Time, y: State, params: Params) -> Array:
+        """The rate of each event, in the model's units a day."""
+        scope = self.declaration.scope(t, y, params)
+        return jnp.asarray([scope.value(flow.rate) for flow in self.flows], float)
