@@ -1,0 +1,1 @@
+"""Models in whole people: random variates, events and leaps."""

@@ -1,0 +1,71 @@
+"""One step of a chain in fixed steps, with the competing exits of each state drawn together.
+
+The Euler-multinomial scheme of Bretó, He, Ionides & King, Ann. Appl. Stat. 3:319 (2009). Runs are
+along the last axis of every array.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.custom_types import Scalar
+from jaxepi.models.flows.events import Events
+from jaxepi.solve.chance.draws import Bits, branch, count, gamma
+
+
+def _members(ends: np.ndarray, states: int) -> np.ndarray:
+    """For each state, the events that have it as this end, padded with −1."""
+    own = [np.flatnonzero(ends == state) for state in range(states)]
+    width = max(map(len, own))
+    return np.array([np.pad(each, (0, width - len(each)), constant_values=-1) for each in own])
+
+
+def gathered(values: Array, ends: np.ndarray, states: int) -> Array:
+    """For each state, the sum of `values` over the events that have it as this end."""
+    terms = (jnp.where(at[:, None] >= 0, values[at], 0.0) for at in _members(ends, states).T)
+    return sum(terms, jnp.zeros((states, values.shape[1])))
+
+
+def after(events: Events, counts: Array, moved: Array) -> Array:
+    """The counts once `moved` people have gone through each event."""
+    gains, losses = (gathered(moved, x, events.counted) for x in (events.targets, events.sources))
+    return counts + gains - losses
+
+
+def _noisy(events: Events, expected: Array, noises: Array, dt: Scalar, bits: Bits) -> Array:
+    if not (noisy := events.noise_of >= 0).any():
+        return expected
+    shape = dt / jnp.maximum(noises.reshape(len(noises), -1) ** 2, 1e-30)
+    factors = gamma(branch(bits, np.arange(len(noises))[:, None]), shape) / shape
+    factors = lax.optimization_barrier(factors)  # Or XLA would draw it again for each reader.
+    return jnp.where(noisy[:, None], expected * factors[np.maximum(events.noise_of, 0)], expected)
+
+
+def leap(
+    events: Events, counts: Array, rates: Array, noises: Array, dt: Scalar, bits: Bits
+) -> Array:
+    """How many go through each event in `dt` days, at `rates` in people a day."""
+    expected = _noisy(events, jnp.maximum(rates, 0.0) * dt, noises, dt, branch(bits, 0))
+    leaving = gathered(expected, events.sources, events.counted)
+    hazard = leaving / jnp.maximum(counts, 1.0)
+    # The chance that one person takes an exit, for each person that it expects.
+    chance = -jnp.expm1(-hazard) / jnp.maximum(leaving, 1e-300)
+    order = np.argsort(events.sources, kind="stable")
+    firsts = np.diff(events.sources[order], prepend=-2) != 0
+
+    def draw(carry: tuple[Array, Array], event: tuple) -> tuple[tuple[Array, Array], Array]:
+        index, source, first = event
+        trials = jnp.where(first, counts[source], carry[0])
+        share_left = jnp.where(first, 1.0, carry[1])
+        share = jnp.where(source < 0, 0.0, expected[index] * chance[source])
+        p = jnp.clip(share / jnp.maximum(share_left, 1e-300), 0.0, 1.0)
+        rarer = jnp.minimum(p, 1 - p)
+        mean = jnp.where(source < 0, expected[index], trials * rarer)
+        drawn = count(branch(bits, index + 1), mean, rarer)
+        drawn = jnp.where(source < 0, drawn, jnp.minimum(drawn, trials))
+        moved = jnp.where(p > 0.5, trials - drawn, drawn)
+        return (trials - moved, share_left - share), moved
+
+    nobody = jnp.zeros(bits.shape)
+    moved = lax.scan(draw, (nobody, nobody), (order, events.sources[order], firsts))[1]
+    return moved[np.argsort(order)]
