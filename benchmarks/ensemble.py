@@ -107,7 +107,7 @@ def jaxepi_solver() -> Callable[[], np.ndarray]:
 
 
 def run() -> list[dict[str, Any]]:
-    from jaxepi.sweep.devices import usable_cores
+    from jaxepi.threads import usable_cores
 
     if not importlib.util.find_spec("heyoka"):
         return [{"work": WORK, "skipped": "pip install heyoka"}]

@@ -46,9 +46,9 @@ def _draw_map(stability: "xr.Dataset", points: "Listing[Bifurcation]", path: Pat
 def demo(out: Out = OUT, as_json: Json = False) -> None:
     """Recover a simulated outbreak's parameters, map stability and find Hopf points."""
     from jaxepi.cli.fit import write_fit
-    from jaxepi.inference.threads import in_background
     from jaxepi.series.files.catalogue import bundled
     from jaxepi.study.study import load_study
+    from jaxepi.threads import in_background
 
     picture = out_file(out, "demo", "stability", suffix=".png")
     study = load_study(bundled("simulated-outbreak.toml"))

@@ -15,9 +15,9 @@ from jaxepi.inference.likelihood.problem import Problem, pose
 from jaxepi.inference.observe.checked_data import Observations
 from jaxepi.inference.results.fit import Fit
 from jaxepi.inference.results.summary import conclude
-from jaxepi.inference.threads import in_background
 from jaxepi.models.model import Model
 from jaxepi.series.rules import When
+from jaxepi.threads import in_background
 
 
 def _prepare_ahead(problem: Problem, method: str) -> None:

@@ -1,7 +1,5 @@
 """Where compiled code runs: this machine's cores, or its accelerators."""
 
-import os
-
 import jax
 
 from jaxepi.errors import InputError, suggest
@@ -37,8 +35,3 @@ def select_devices(name: str | None = None) -> list[jax.Device]:
 def select_device(name: str | None = None) -> jax.Device:
     """The first device that `name` stands for, to pass to `jax.default_device`."""
     return select_devices(name)[0]
-
-
-def usable_cores() -> int:
-    """The cores this process may use, which under a batch scheduler is not all of them."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -20,11 +20,11 @@ from jaxepi.models.fingerprint import digest
 from jaxepi.models.parameters import as_float
 from jaxepi.progress import progress_bar
 from jaxepi.sweep.cluster import spread
-from jaxepi.sweep.devices import usable_cores
 from jaxepi.sweep.grid import Block, Grid, block_points
 from jaxepi.sweep.job import Attempt, Job, Worker, work_remotely
 from jaxepi.sweep.kernel import Function, Kernel, Table
 from jaxepi.sweep.store import Layout, MemoryStore, ZarrStore
+from jaxepi.threads import usable_cores
 
 if TYPE_CHECKING:
     import xarray as xr

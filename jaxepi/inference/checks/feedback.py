@@ -22,10 +22,10 @@ from jaxepi.inference.likelihood.free_parameters import resolve_prior
 from jaxepi.inference.likelihood.log_likelihood import likelihood_parameters
 from jaxepi.inference.likelihood.priors import ESTIMATE, Prior
 from jaxepi.inference.likelihood.problem import Problem, Target
-from jaxepi.inference.threads import map_threads
 from jaxepi.models.drift import Drift
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
+from jaxepi.threads import map_threads
 
 # The gain in log-likelihood below which feedback is not claimed: see benchmarks/feedback.py.
 THRESHOLD = 3.0

@@ -9,8 +9,8 @@ from jaxepi.inference.estimate import nuts
 from jaxepi.inference.estimate.modes import STARTS, Mode, search, settle
 from jaxepi.inference.estimate.sampling import Sample, by_laplace, by_nuts
 from jaxepi.inference.likelihood.problem import Problem, Target
-from jaxepi.inference.threads import in_background
 from jaxepi.progress import progress_bar
+from jaxepi.threads import in_background
 
 METHODS = ("nuts", "map", "mle")
 _LIMITS = {"seed": (0, 2**63 - 1), "chains": (2, 64), "draws": (20, 10**5), "starts": (1, 10**4)}

@@ -10,7 +10,7 @@ from jaxepi.inference.estimate.optimiser import climb, evaluate, shortfall, whit
 from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.observe.patterns import count_waves
-from jaxepi.inference.threads import map_threads
+from jaxepi.threads import map_threads
 
 STARTS = 16
 SEARCH_TOLERANCE, FINAL_TOLERANCE = 1e-7, 1e-10

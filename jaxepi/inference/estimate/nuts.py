@@ -26,7 +26,7 @@ from jaxepi.inference.estimate.modes import FINAL_TOLERANCE, Mode
 from jaxepi.inference.estimate.optimiser import evaluate, whitening
 from jaxepi.inference.estimate.slopes import Portable
 from jaxepi.inference.likelihood.problem import Problem, Target
-from jaxepi.inference.threads import map_threads
+from jaxepi.threads import map_threads
 
 BLOCK = 25
 MAX_DEPTH = 10

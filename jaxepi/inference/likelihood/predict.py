@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Numbers, Params, PyTree
 from jaxepi.inference.observe.channels import Likelihood, Prediction
-from jaxepi.inference.threads import map_threads
 from jaxepi.models.model import Model
+from jaxepi.threads import map_threads
 
 type Draws = dict[str, np.ndarray]
 

@@ -16,9 +16,9 @@ from jaxepi.inference.estimate.optimiser import climb, shortfall
 from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.results.fit import Fit
-from jaxepi.inference.threads import map_threads
 from jaxepi.models.model import Model
 from jaxepi.tables import Reported
+from jaxepi.threads import map_threads
 
 if TYPE_CHECKING:
     import pandas as pd

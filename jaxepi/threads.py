@@ -1,12 +1,16 @@
 """Running compiled functions on all cores. They release the interpreter's lock, so threads do."""
 
+import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 
-from jaxepi.sweep.devices import usable_cores
+
+def usable_cores() -> int:
+    """The cores this process may use, which under a batch scheduler is not all of them."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _on_this_device[T](function: Callable[..., T]) -> Callable[..., T]:
