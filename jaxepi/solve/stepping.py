@@ -78,12 +78,12 @@ class _State(NamedTuple):
 
 
 @custom_vmap
-def _any_member(flag: Array) -> Array:
+def any_member(flag: Array) -> Array:
     """Under vmap one flag for the whole batch, so that a loop need not mask all that it carries."""
     return flag.any()
 
 
-_any_member.def_vmap(lambda size, batched, flag: (_any_member(flag), False))
+any_member.def_vmap(lambda size, batched, flag: (any_member(flag), False))
 
 
 def _just_after(t: Array) -> Array:
@@ -158,7 +158,7 @@ def integrate(equation: Equation, y0: Array, t0: Time, ts: Array, control: Contr
         assert switches is not None and state.switch is not None
         known, start = state.switch, _just_after(state.t) + 1e-25
         return lax.cond(
-            _any_member(known <= start),
+            any_member(known <= start),
             lambda: switches.after(start, jnp.maximum(start, end)),
             lambda: known,
         )
@@ -216,7 +216,7 @@ def integrate(equation: Equation, y0: Array, t0: Time, ts: Array, control: Contr
             return saved + go, rows, jnp.where(go & is_integral, -y, pending)
 
         saved, rows, pending = lax.while_loop(
-            lambda carry: _any_member(due(carry)), save, (state.saved, state.rows, state.pending)
+            lambda carry: any_member(due(carry)), save, (state.saved, state.rows, state.pending)
         )
         history = state.history
         if lag and history:
@@ -267,6 +267,6 @@ def integrate(equation: Equation, y0: Array, t0: Time, ts: Array, control: Contr
         pending=jnp.zeros_like(y0),
         history=history,
     )
-    last = lax.while_loop(lambda state: _any_member(running(state)), body, first)
+    last = lax.while_loop(lambda state: any_member(running(state)), body, first)
     rows = last.rows[:count]
     return Path(rows[:, : len(y0)], rows[:, -1] if lag else None, last.saved == count, last.steps)
