@@ -19,8 +19,8 @@ type Bits = Array
 
 # Below this mean a count is found by adding up probabilities, and above it by an expansion.
 _SMALL = 10.0
-# Up to each mean, so many terms leave out a tail of under 1e-13.
-_TINY, _TINY_TERMS, _SMALL_TERMS = 0.05, 7, 42
+# Up to each mean, so many terms reach all but this share of the chance of any count.
+_TINY, _TINY_TERMS, _SMALL_TERMS, _TAIL = 0.1, 5, 30, 3e-6
 # The expansion of a gamma quantile is used at a shape this much larger than the one wanted.
 _SHAPE_SHIFT = 5
 
@@ -43,30 +43,41 @@ def uniform(bits: Bits) -> Array:
     return lax.bitcast_convert_type(bits >> 12 | np.uint64(0x3FF << 52), float) - (1 - 2.0**-53)
 
 
+def _single(bits: Bits) -> Array:
+    """A uniform in single precision, which is several times as quick. It is finest near 0."""
+    return uniform(bits).astype(jnp.float32)
+
+
+def _normal_quantile(u: Array) -> Array:
+    """It reaches 5.3 standard deviations."""
+    return math.sqrt(2) * lax.erf_inv((1 - 2 * u) * (1 - 2.0**-23))
+
+
 def normal(bits: Bits) -> Array:
-    """In single precision, which is four times as quick, and reaches 5.3 standard deviations."""
-    inside = (2 * uniform(bits) - 1).astype(jnp.float32) * np.float32(1 - 2.0**-23)
-    return math.sqrt(2) * lax.erf_inv(inside).astype(float)
+    return _normal_quantile(_single(bits)).astype(float)
 
 
-def _by_expansion(bits: Bits, mean: Array, p: Array) -> Array:
-    """The normal expansion of Giles & Beentjes (2023), whose limit at p = 0 is Poisson's."""
-    w, q = normal(bits), 1 - p
-    pq, square, inverse = p * q, w * w, lax.rsqrt(jnp.maximum(mean * q, 1.0))
-    third = (p - q) * (2 + pq) * (16 - square * (7 + 3 * square)) / 1620
-    second = w * (14 * pq - 2 - (1 + 2 * pq) * square) / 72 + third * inverse
-    first = (2 + 2 * p + (q - p) * square) / 6 + second * inverse
-    return jnp.maximum(jnp.floor(mean + mean * q * inverse * w + first), 0.0)
+def _by_expansion(u: Array, mean: Array, p: Array) -> Array:
+    """The quantile less the mean, by Giles & Beentjes (2023). Its limit at p = 0 is Poisson's."""
+    w, q = _normal_quantile(u), 1 - p
+    pq, square, inverse = p * q, w * w, 1 / jnp.sqrt(jnp.maximum(mean * q, 1.0))
+    third = (p - q) * (2 + pq) * (16 - square * (7 + 3 * square)) * (1 / 1620)
+    second = w * (14 * pq - 2 - (1 + 2 * pq) * square) * (1 / 72) + third * inverse
+    return mean * q * inverse * w + (2 + 2 * p + (q - p) * square) * (1 / 6) + second * inverse
 
 
-def _by_summation(terms: int, bits: Bits, mean: Array, p: Array) -> Array:
-    chance = jnp.exp(mean * jnp.where(p > 1e-12, jnp.log1p(-p) / p, -1.0))
-    left, found = uniform(bits), jnp.zeros_like(chance)
+def _by_summation(terms: int, u: Array, mean: Array, p: Array) -> Array:
+    """How many of the chances of exceeding 0, 1, 2, … are above `u`."""
+    p = jnp.maximum(p, 1e-12)
+    log_none = mean * (jnp.log1p(-p) / p)
+    chance, beyond = jnp.exp(log_none), -jnp.expm1(log_none)
+    # Rounding blurs the last of the tail, which is therefore not entered.
+    left, found = beyond - jnp.maximum(u, _TAIL * beyond), jnp.zeros_like(u)
     growth, shrinking = mean / (1 - p), p / (1 - p)
     for k in range(terms):
-        left -= chance
         found += left > 0
-        chance *= (growth - k * shrinking) * (1 / (k + 1))
+        chance *= growth * (1 / (k + 1)) - shrinking * (k / (k + 1))
+        left -= chance
     return found
 
 
@@ -75,16 +86,20 @@ def count(bits: Bits, mean: Scalar, p: Scalar = 0.0) -> Array:
 
     Any probability is right to 2e-4. Only the branches that some run needs are computed.
     """
-    bits, mean, p = jnp.broadcast_arrays(bits, mean, p)
-    small = mean < _SMALL
+    singles = (jnp.asarray(each, jnp.float32) for each in (mean, p))
+    u, rounded, p = jnp.broadcast_arrays(_single(bits), *singles)
     tiny, few = (functools.partial(_by_summation, n) for n in (_TINY_TERMS, _SMALL_TERMS))
 
-    def either(*given: Array) -> Array:
-        return jnp.where(small, few(*given), _by_expansion(*given))
+    def either(u: Array, mean: Array, p: Array) -> Array:
+        return jnp.where(mean < _SMALL, few(u, mean, p), _by_expansion(u, mean, p))
 
-    least, most = mean.min(), mean.max()
-    needed = jnp.select([least >= _SMALL, most <= _TINY, most < _SMALL], [0, 1, 2], 3)
-    return lax.switch(needed, [_by_expansion, tiny, few, either], bits, mean, p)
+    kinds = jnp.where(rounded < _SMALL, jnp.where(rounded > _TINY, 3, 1), 4).astype(jnp.int32)
+    needed = lax.reduce_or(kinds.ravel(), (0,))
+    branches = np.array([0, 0, 0, 1, 2, 3, 0, 3])
+    found = lax.switch(
+        jnp.asarray(branches)[needed], [tiny, few, _by_expansion, either], u, rounded, p
+    )
+    return jnp.where(rounded < _SMALL, found, jnp.maximum(jnp.floor(mean + found.astype(float)), 0))
 
 
 def binomial(bits: Bits, trials: Scalar, p: Scalar) -> Array:
@@ -95,12 +110,16 @@ def binomial(bits: Bits, trials: Scalar, p: Scalar) -> Array:
 
 def gamma(bits: Bits, shape: Scalar) -> Array:
     """Of unit scale: a Cornish–Fisher quantile at a larger shape, shrunk by powers of uniforms."""
-    w, larger = normal(branch(bits, _SHAPE_SHIFT)), shape + _SHAPE_SHIFT
-    square, inverse = w * w, lax.rsqrt(jnp.asarray(larger, float))
-    series = w * (square * (9 * square + 256) - 433) / 38880
-    series = (16 - square * (7 + 3 * square)) / 810 + series * inverse
-    series = w * (square - 7) / 36 + series * inverse
-    quantile = larger * (1 + inverse * w) + (square - 1) / 3 + series * inverse
-    logs = [jnp.log(uniform(branch(bits, k)).astype(jnp.float32)) for k in range(_SHAPE_SHIFT)]
-    shrinking = sum(each.astype(float) / (shape + k) for k, each in enumerate(logs))
-    return jnp.maximum(quantile, 1e-3) * jnp.exp(shrinking)
+    uniforms = [_single(branch(bits, k)) for k in range(_SHAPE_SHIFT + 1)]
+    u, *uniforms = lax.optimization_barrier(uniforms)
+    w, single = _normal_quantile(u), jnp.asarray(shape, jnp.float32)
+    square, inverse = w * w, 1 / jnp.sqrt(single + _SHAPE_SHIFT)
+    series = w * (square * (9 * square + 256) - 433) * (1 / 38880)
+    series = (16 - square * (7 + 3 * square)) * (1 / 810) + series * inverse
+    series = w * (square - 7) * (1 / 36) + series * inverse
+    excess = w / inverse + (square - 1) * (1 / 3) + series * inverse
+    shrinking = sum(jnp.log(each) * (1 / (single + k)) for k, each in enumerate(uniforms))
+    excess, shrinking = lax.optimization_barrier((excess, shrinking))
+    return jnp.maximum(shape + _SHAPE_SHIFT + excess.astype(float), 1e-3) * jnp.exp(
+        shrinking.astype(float)
+    )
