@@ -1,0 +1,45 @@
+"""The state of many random runs at one moment. Runs are along the last axis of every array."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.custom_types import Numbers, Scalar
+from jaxepi.models.flows.events import Events
+from jaxepi.models.model import Model
+
+# What stopped a run. From NEGATIVE on, the excess is the event whose rate was below zero.
+FINE, OUT_OF_STEPS, NOT_FINITE, NEGATIVE = range(4)
+
+
+class Batch(NamedTuple):
+    """A run with a `fault` stays as it was, and is not to be used."""
+
+    counts: Array  # Whole people in each compartment of `Model.with_everyone()`.
+    memory: Array  # Each stage of the kernel, in the model's units.
+    drift: Array  # The logarithm of the factor of each `Drift`.
+    tallies: Array  # How often each event has happened.
+    extinct_at: Array  # When the last infected first went; infinity until then.
+    fault: Array
+
+
+def whole_people(amounts: Numbers) -> Array:
+    """Each rounded to the nearest, but for the largest, which keeps the total right."""
+    counts = jnp.round(amounts)
+    largest = jnp.arange(len(amounts)) == jnp.argmax(amounts)
+    return jnp.maximum(counts + largest * (jnp.round(amounts.sum()) - counts.sum()), 0.0)
+
+
+def begin(model: Model, events: Events, y: Numbers, population: Scalar, size: int) -> Batch:
+    """`size` runs at the state `y` of `model.with_everyone()`, which is in the model's units."""
+    y = jnp.asarray(y)
+    counts, memory = whole_people(y[: events.counted] * population), y[events.counted :]
+    return Batch(
+        *(jnp.repeat(part[:, None], size, axis=1) for part in (counts, memory)),
+        drift=jnp.zeros((len(model.drift), size)),
+        tallies=jnp.zeros((len(events.sources), size)),
+        extinct_at=jnp.full(size, jnp.inf, float),
+        fault=jnp.zeros(size, np.int32),
+    )

@@ -1,0 +1,74 @@
+"""Runs of a model that is defined as a chain in fixed steps."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.solve.chance.batch import FINE, Batch
+from jaxepi.solve.chance.draws import Bits, branch, normal
+from jaxepi.solve.chance.law import Law
+from jaxepi.solve.chance.leap import after, leap
+
+# The memory's own steps are at most this share of its briefest stage.
+_MEMORY_PACE = 0.25
+
+
+def _fastest_stage(law: Law, t: Array, batch: Batch) -> Array:
+    def own_slope(stage: Array) -> Array:
+        along = jnp.zeros_like(batch.memory).at[stage].set(1.0)
+        return jax.jvp(
+            lambda memory: law.slopes(t, batch.counts, memory, batch.drift)[1],
+            (batch.memory,),
+            (along,),
+        )[1][stage]
+
+    slopes = jnp.abs(lax.map(own_slope, jnp.arange(len(batch.memory))))
+    return jnp.where(jnp.isfinite(slopes), slopes, 0.0).max(axis=0)
+
+
+def _remembered(law: Law, t: Array, batch: Batch, dt: Array, fastest: Array | None) -> Array:
+    """The memory after a step through which people stay where they were: by the midpoint rule."""
+    if fastest is None:
+        return batch.memory
+    parts = jnp.maximum(jnp.ceil(dt * fastest / _MEMORY_PACE), 1.0)
+
+    def part(index: Array, memory: Array) -> Array:
+        h = jnp.where(index < parts, dt / parts, 0.0)
+        middle = memory + h / 2 * law.slopes(t, batch.counts, memory, batch.drift)[1]
+        return memory + h * law.slopes(t, batch.counts, middle, batch.drift)[1]
+
+    return lax.fori_loop(0, parts.max().astype(int), part, batch.memory)
+
+
+def _wandered(law: Law, drift: Array, dt: Array, bits: Bits) -> Array:
+    variances, pulls = law.drift_rates()
+    days = jnp.where(pulls > 0, -jnp.expm1(-2 * pulls * dt) / (2 * pulls), dt)
+    kicks = normal(branch(bits, np.arange(len(drift))[:, None]))
+    return drift * jnp.exp(-pulls * dt) + jnp.sqrt(variances * days) * kicks
+
+
+def advance_chain(law: Law, batch: Batch, t0: Array, t1: Array, bits: Bits) -> Batch:
+    """Equal steps of at most the model's own, with the rates read at the start of each."""
+    steps = jnp.ceil((t1 - t0) / law.model.step * (1 - 1e-9)).astype(int)
+    dt, noises = (t1 - t0) / jnp.maximum(steps, 1), law.noises()
+    fastest = _fastest_stage(law, t0, batch) if len(batch.memory) else None
+
+    def step(index: Array, batch: Batch) -> Batch:
+        t, own = t0 + index * dt, branch(bits, index)
+        rates, fading = law.slopes(t, batch.counts, batch.memory, batch.drift)
+        fault = law.faults(batch, rates, fading)
+        rates = jnp.where(fault == FINE, rates, 0.0)
+        moved = leap(law.events, batch.counts, rates, noises, dt, branch(own, 0))
+        now = batch._replace(
+            counts=after(law.events, batch.counts, moved),
+            memory=_remembered(law, t, batch, dt, fastest),
+            drift=_wandered(law, batch.drift, dt, branch(own, 1)),
+            tallies=batch.tallies + moved,
+        )
+        now = law.noting_extinction(batch, now, t + dt)
+        return jax.tree.map(lambda a, b: jnp.where(fault == FINE, a, b), now, batch)._replace(
+            fault=fault
+        )
+
+    return lax.fori_loop(0, steps, step, batch)

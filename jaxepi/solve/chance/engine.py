@@ -1,0 +1,138 @@
+"""Carrying a batch of random runs through time. Each run keeps its own clock and its own steps."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.custom_types import Numbers, Params, Scalar
+from jaxepi.models.model import Model
+from jaxepi.solve.chance.batch import FINE, NOT_FINITE, OUT_OF_STEPS, Batch
+from jaxepi.solve.chance.chain import advance_chain
+from jaxepi.solve.chance.draws import Bits, branch, streams
+from jaxepi.solve.chance.hybrid import Step
+from jaxepi.solve.chance.law import Law, with_chance
+from jaxepi.solve.stepping import any_member
+
+
+class _Walk(NamedTuple):
+    batch: Batch
+    t: Array
+    h: Array
+    steps: Array
+    saved: Array  # How many of the times each run has passed.
+    rows: Array  # By run and by time: its counts, memory, drift and tallies.
+
+
+def step_budget(days: Scalar) -> Scalar:
+    """For one run: ample for exact events in many small states, and soon spent if it is stiff."""
+    return 1e6 + 1000 * days
+
+
+def _row(batch: Batch) -> Array:
+    return jnp.concatenate(batch[:4]).T
+
+
+def _in_continuous_time(
+    law: Law, batch: Batch, t0: Array, ts: Array, bits: Bits, max_steps: Scalar, to_extinction: bool
+) -> tuple[Batch, Array]:
+    size, last = len(bits), len(ts) - 1
+
+    def going(walk: _Walk) -> Array:
+        over = to_extinction and law.infected(walk.batch.counts) == 0
+        return (walk.saved <= last) & (walk.batch.fault == FINE) & ~jnp.asarray(over)
+
+    def through_smooth_span(carry: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
+        walk, start = carry
+        margin = 1e-11 * (1 + jnp.abs(start))
+        end = law.next_jump(start + margin, ts[-1] + 2 * margin)
+        smooth = (start + margin, end - 1e-11 * (1 + jnp.abs(end)))
+
+        def within(walk: _Walk) -> Array:
+            return going(walk) & ((walk.t < end) | (ts[jnp.minimum(walk.saved, last)] <= walk.t))
+
+        def step(walk: _Walk) -> _Walk:
+            slot, active = jnp.minimum(walk.saved, last), within(walk)
+            stop = jnp.where(active, jnp.minimum(ts[slot], end), walk.t)
+            now = Step(law, walk.batch, walk.t, smooth).take(walk.h, stop, branch(bits, walk.steps))
+            batch, t, h = jax.tree.map(lambda a, b: jnp.where(active, a, b), now, walk[:3])
+            saved = walk.saved + (active & (t >= ts[slot]))
+            spent = (walk.steps + 1 >= max_steps) & (saved <= last) & (batch.fault == FINE)
+            batch = batch._replace(fault=jnp.where(active & spent, OUT_OF_STEPS, batch.fault))
+            rows = walk.rows
+            if last:
+                rows = rows.at[jnp.arange(size), slot].set(_row(batch), mode="promise_in_bounds")
+            return _Walk(batch, t, h, walk.steps + active, saved, rows)
+
+        return lax.while_loop(lambda walk: any_member(within(walk)), step, walk), end
+
+    ordered = jnp.isfinite(ts[-1] - t0) & (jnp.diff(ts, prepend=t0) >= 0).all()
+    batch = batch._replace(fault=jnp.where(ordered, batch.fault, NOT_FINITE))
+    nothing, h = jnp.zeros(size, int), jnp.full(size, law.longest_step / 32, float)
+    rows = jnp.zeros((size, len(ts), _row(batch).shape[1]))
+    walk, _ = lax.while_loop(
+        lambda carry: any_member(going(carry[0])),
+        through_smooth_span,
+        (_Walk(batch, jnp.full(size, t0), h, nothing, nothing, rows), jnp.full(law.width, t0)),
+    )
+    return walk.batch, walk.rows if last else _row(walk.batch)[:, None]
+
+
+def _as_a_chain(law: Law, batch: Batch, t0: Array, ts: Array, bits: Bits) -> tuple[Batch, Array]:
+    """Steps are counted from `t0`, so they do not depend on the times that are asked for."""
+    step = law.model.step
+    edges = t0 + step * jnp.floor((jnp.append(t0, ts) - t0) / step + 1e-9)
+
+    def interval(batch: Batch, index: Array) -> tuple[Batch, Array]:
+        batch = advance_chain(law, batch, edges[index], edges[index + 1], branch(bits, index))
+        return batch, _row(batch)
+
+    batch, rows = lax.scan(interval, batch, jnp.arange(len(ts)))
+    return batch, rows.swapaxes(0, 1)
+
+
+def record(
+    law: Law,
+    batch: Batch,
+    t0: Scalar,
+    ts: Numbers,
+    bits: Bits,
+    *,
+    max_steps: Scalar | None = None,
+    to_extinction: bool = False,
+) -> tuple[Batch, list[Array]]:
+    """The batch at the last of the times `ts`, and its first four parts by run, time and entry.
+
+    With `to_extinction` a run may be left wherever nobody is infected.
+    """
+    t0, ts = jnp.asarray(t0, float), jnp.asarray(ts, float)
+    if law.model.step:
+        batch, rows = _as_a_chain(law, batch, t0, ts, bits)
+    else:
+        budget = step_budget(ts[-1] - t0) + len(ts) if max_steps is None else max_steps
+        batch, rows = _in_continuous_time(law, batch, t0, ts, bits, budget, to_extinction)
+    sizes = [len(part) for part in batch[:3]]
+    return batch, jnp.split(rows, [sum(sizes[:at]) for at in (1, 2, 3)], axis=-1)
+
+
+def advance(
+    model: Model,
+    params: Params,
+    batch: Batch,
+    t0: Scalar,
+    t1: Scalar,
+    key: Array,
+    runs: Numbers,
+    *,
+    population: Scalar = 1.0,
+    varied: Params = {},
+) -> Batch:
+    """The batch at `t1`, for use inside compiled code. Each call needs a key of its own.
+
+    `runs` numbers the runs, and `varied` holds any parameters that have a value for each.
+    """
+    law, bits = Law(with_chance(model), params, varied, population), streams(key, runs)
+    if model.step:
+        return advance_chain(law, batch, jnp.asarray(t0, float), jnp.asarray(t1, float), bits)
+    return record(law, batch, t0, jnp.reshape(t1, 1), bits)[0]

@@ -1,0 +1,229 @@
+"""One step in continuous time: exact for events that touch a small count, a leap for the others.
+
+The split is that of Cao, Gillespie & Petzold, J. Chem. Phys. 123:054104 (2005). A Runge–Kutta step
+first follows the mean path, on which no exact event happens, and integrates each rate along it. Its
+error decides the step before anything is drawn, so a rejection biases nothing. The step ends early
+where the exact events' integrated hazard reaches an exponential variate, which makes their times
+right although memory, policies and seasons move their rates. The leap is the weak trapezoidal
+method of Anderson & Koyama, Multiscale Model. Simul. 10:1493 (2012), centred on the mean path: it
+is of second order in law, and of fourth where chance is negligible.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.solve.chance.batch import FINE, NOT_FINITE, Batch
+from jaxepi.solve.chance.draws import Bits, branch, count, normal, uniform
+from jaxepi.solve.chance.law import Law, at_ends
+from jaxepi.solve.chance.leap import after, gathered
+from jaxepi.solve.chance.noise import Noise
+from jaxepi.solve.stepping import any_member
+
+# An event is exact if either end holds at most FEW people, or all states together SMALL_POPULATION.
+FEW, SMALL_POPULATION = 20, 200
+# A leap expects to move at most this share of any state.
+_PACE = 0.25
+# For the second-order estimate of a step's error. The step itself is far more accurate.
+_TOLERANCE = 3e-3
+# The most variance that a drift gains in a step.
+_DRIFT_VARIANCE = 0.004
+
+
+class Motion(NamedTuple):
+    """A rate of change, or a change: of each event's count, of the memory, and of the drift."""
+
+    events: Array
+    memory: Array
+    drift: Array
+
+
+def _combined(weights: tuple, *motions: Motion) -> Motion:
+    return jax.tree.map(lambda *xs: sum(w * x for w, x in zip(weights, xs, strict=True)), *motions)
+
+
+class _Path(NamedTuple):
+    """The classical Runge–Kutta step of length `h`, by its slopes, with its dense output."""
+
+    h: Array
+    first: Motion
+    middle: Motion  # The sum of both.
+    last: Motion
+
+    def change(self, share: Array) -> Motion:
+        cubic, square = 2 / 3 * share**3, share**2
+        weights = (share - 1.5 * square + cubic, square - cubic, cubic - square / 2)
+        return _combined(tuple(self.h * w for w in weights), *self[1:])
+
+    def slope(self, share: Array) -> Motion:
+        weights = ((1 - share) * (1 - 2 * share), 2 * share * (1 - share), share * (2 * share - 1))
+        return _combined(weights, *self[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """From `batch` at the times `t`. Rates are read only within `smooth`, where none jumps."""
+
+    law: Law
+    batch: Batch
+    t: Array
+    smooth: tuple[Array, Array]
+
+    @cached_property
+    def _noise(self) -> Noise | None:
+        noisy = (self.law.events.noise_of >= 0).any()
+        return Noise(self.law.events, self.law.noises()) if noisy else None
+
+    @cached_property
+    def _start(self) -> tuple[Array, Array]:
+        return self.law.slopes(jnp.clip(self.t, *self.smooth), *self.batch[:3])
+
+    @cached_property
+    def _least(self) -> Array:
+        """For each event, the smaller of the counts at its ends."""
+        ends = (self.law.events.sources, self.law.events.targets)
+        return jnp.minimum(*(at_ends(self.batch.counts, each, jnp.inf) for each in ends))
+
+    @cached_property
+    def _exact(self) -> Array:
+        counts = self.batch.counts
+        exact = (self._least <= FEW) | (counts.sum(axis=0) <= SMALL_POPULATION)
+        return self._noise.exact(exact, self._start[0], counts) if self._noise else exact
+
+    def _motion(self, rates: Array, fading: Array, counts: Array, drift: Array) -> Motion:
+        rates = jnp.maximum(rates, 0.0)
+        rates = self._noise.effective(rates, counts, self._exact) if self._noise else rates
+        return Motion(rates, fading, -self.law.drift_rates()[1] * drift)
+
+    def _moved(self, change: Motion) -> tuple[Array, Array, Array]:
+        """The counts, memory and drift after a change, in which no exact event takes part."""
+        batch, leapt = self.batch, jnp.where(self._exact, 0.0, change.events)
+        counts = after(self.law.events, batch.counts, leapt)
+        return counts, batch.memory + change.memory, batch.drift + change.drift
+
+    def _slope(self, elapsed: Array, change: Motion) -> Motion:
+        counts, memory, drift = self._moved(change)
+        found = self.law.slopes(jnp.clip(self.t + elapsed, *self.smooth), counts, memory, drift)
+        return self._motion(*found, counts, drift)
+
+    def _longest(self, first: Motion) -> Array:
+        """The step in which no state turns over by more than `_PACE`, and no drift goes far."""
+        leapt = jnp.where(self._exact, 0.0, first.events)
+        events, counts = self.law.events, jnp.maximum(self.batch.counts, 1.0)
+        flows = [gathered(leapt, ends, events.counted) for ends in (events.sources, events.targets)]
+        variances, pulls = self.law.drift_rates()
+        fastest = [jnp.maximum(*flows) / counts / _PACE, variances / _DRIFT_VARIANCE, pulls / _PACE]
+        if self._noise:
+            fastest.append(self._noise.variance(leapt) / jnp.maximum(self._least, 1) ** 2 / _PACE)
+        rate = sum(each.max(axis=0, initial=0.0) for each in fastest)
+        return jnp.minimum(1 / rate, self.law.longest_step)
+
+    def _follow(self, first: Motion, h: Array) -> tuple[_Path, Array]:
+        """The mean path, and its error as a share of what is allowed."""
+
+        def stage(slope: Motion, share: Array) -> tuple[Motion, Motion]:
+            slope = self._slope(share * h, _combined((share * h,), slope))
+            return slope, slope
+
+        slopes = lax.scan(stage, first, np.array([0.5, 0.5, 1.0]))[1]
+        second, third, last = (jax.tree.map(lambda x, at=at: x[at], slopes) for at in range(3))
+        path = _Path(h, first, _combined((1, 1), second, third), last)
+
+        def excess(part: int, floor: Array) -> Array:
+            k1, k2, k3, k4 = (each[part] for each in (first, second, third, last))
+            error = h / 6 * (jnp.abs(k1 - k2 - k3 + k4) + jnp.abs(k2 - k3))
+            allowed = _TOLERANCE * h * jnp.maximum(jnp.abs(k1), jnp.abs(k3)) + floor
+            return (error / allowed).max(axis=0, initial=0.0)
+
+        people = 1e-4 + jnp.where(self._exact, 0.0, 1e-6 * self._least)
+        known = (jnp.abs(self.batch.memory) + h * jnp.abs(third.memory)).max(axis=0, initial=0.0)
+        return path, excess(0, people) + excess(1, _TOLERANCE / 10 * known + 1e-200)
+
+    def _share_before_event(self, path: _Path, wait: Array) -> tuple[Array, Array]:
+        """Whether the integrated hazard reaches `wait` within the step, and where the step ends."""
+        sums = (jnp.where(self._exact, each.events, 0.0).sum(axis=0) for each in path[1:])
+        hazard = _Path(path.h, *sums)  # type: ignore[arg-type]
+        whole, start = hazard.change(jnp.ones(())), path.h * hazard.first
+        # The root of a parabola with the same ends and first slope, and then Newton's method.
+        share = 2 * wait / (start + jnp.sqrt(jnp.abs(start**2 + 4 * (whole - start) * wait)))
+        for _ in range(2):
+            slope = path.h * hazard.slope(share)
+            share -= jnp.where(slope > 0, (hazard.change(share) - wait) / slope, 0.0)
+            share = jnp.clip(share, 0.0, 1.0)
+        return whole > wait, jnp.where(whole > wait, share, 1.0)
+
+    def _drawn(self, expected: Motion, counts: Array, dt: Array, bits: Bits) -> Motion:
+        """A change over `dt` days with this mean, that takes no more people than there are."""
+        events, means = self.law.events, jnp.where(self._exact, 0, jnp.maximum(expected.events, 0))
+        if self._noise:
+            means *= self._noise.weights(means, counts, dt, branch(bits, 0))
+        moved = count(branch(branch(bits, 1), np.arange(len(means))[:, None]), means)
+        taken = gathered(moved, events.sources, events.counted)
+        room = jnp.where(taken > counts, counts / taken, 1.0)
+        kicks = normal(branch(branch(bits, 2), np.arange(len(expected.drift))[:, None]))
+        drift = expected.drift + jnp.sqrt(self.law.drift_rates()[0] * dt) * kicks
+        return Motion(jnp.floor(moved * at_ends(room, events.sources, 1.0)), expected.memory, drift)
+
+    def _leap(self, half: Motion, whole: Motion, dt: Array, bits: Bits) -> Motion:
+        """Two halves. The second's rates answer to what chance did in the first, twice over."""
+        first = self._drawn(half, self.batch.counts, dt / 2, branch(bits, 0))
+        both = jax.tree.map(lambda *pair: jnp.stack(pair), first, half)
+        slopes = lax.map(lambda change: self._slope(dt / 2, change), both)
+        answer = jax.tree.map(lambda pair: pair[0] - pair[1], slopes)
+        rest = _combined((1, -1, dt), whole, half, answer)
+        second = self._drawn(rest, self._moved(first)[0], dt / 2, branch(bits, 1))
+        return _combined((1, 1), first, second)
+
+    def _event(self, hazards: Array, counts: Array, bits: Bits) -> Array:
+        """One of the exact events, in proportion to its hazard, and any burst that it leads."""
+        possible = self._exact & (at_ends(counts, self.law.events.sources, 1.0) > 0)
+        hazards = jnp.where(possible, jnp.maximum(hazards, 0.0), 0.0)
+        sums = lax.scan(lambda total, x: (total + x, total + x), 0 * hazards[0], hazards)[1]
+        chosen = (sums < uniform(branch(bits, 0)) * sums[-1]).sum(axis=0)
+        first = jnp.where((np.arange(len(sums))[:, None] == chosen) & (hazards > 0), 1.0, 0.0)
+        return self._noise.burst(first, hazards, counts, branch(bits, 1)) if self._noise else first
+
+    def take(self, h: Array, stop: Array, bits: Bits) -> tuple[Batch, Array, Array]:
+        """Try a step of at most `h` towards `stop`. Gives the batch, its times and the next `h`."""
+        law, batch, t = self.law, self.batch, self.t
+        fault = law.faults(batch, *self._start)
+        first = self._motion(*self._start, batch.counts, batch.drift)
+        tried = jnp.minimum(jnp.minimum(h, self._longest(first)), stop - t)
+        path, excess = self._follow(first, tried)
+        # A rate that jumps with the state passes no test of error, so the briefest step is taken.
+        briefest = tried < 1e-12 * (1 + jnp.abs(t))
+        fault = jnp.where((fault == FINE) & briefest & jnp.isnan(excess), NOT_FINITE, fault)
+        taken = ((excess <= 1) | briefest) & (fault == FINE)
+        factor = jnp.where(jnp.isnan(excess), 0.2, jnp.maximum(0.9 * lax.rsqrt(excess), 0.2))
+        h = jnp.where(briefest, 2 * h, jnp.minimum(5 * h, tried * factor))
+
+        happens, share = self._share_before_event(path, -jnp.log(uniform(branch(bits, 0))))
+        dt, whole = share * tried, path.change(share)
+        moving = taken & ((~self._exact).any(axis=0) | bool(len(batch.drift)))
+        still = whole._replace(events=jnp.zeros_like(whole.events))
+
+        def leapt() -> Motion:
+            change = self._leap(path.change(share / 2), whole, dt, branch(bits, 1))
+            return jax.tree.map(lambda a, b: jnp.where(moving, a, b), change, still)
+
+        change = lax.cond(any_member(moving), leapt, lambda: still)
+        counts, memory, drift = self._moved(change)
+        hazards = jnp.where(happens, path.slope(share).events, 0.0)
+        event = self._event(hazards, counts, branch(bits, 2))
+        # Interpolation may dip below zero where the memory itself does not.
+        kept_sign = (batch.memory >= 0) & (batch.memory + path.change(jnp.ones(())).memory >= 0)
+        now = batch._replace(
+            counts=after(law.events, counts, event),
+            memory=jnp.where(kept_sign, jnp.maximum(memory, 0.0), memory),
+            drift=drift,
+            tallies=batch.tallies + change.events + event,
+        )
+        reached = jnp.where(dt >= stop - t, stop, t + dt)
+        now = law.noting_extinction(batch, now, reached)
+        now, reached = jax.tree.map(lambda a, b: jnp.where(taken, a, b), (now, reached), (batch, t))
+        return now._replace(fault=fault), reached, jnp.minimum(h, law.longest_step)

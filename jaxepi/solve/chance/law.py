@@ -1,0 +1,148 @@
+"""What a model says of a batch of runs: how fast each event happens, and what moves in between."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.custom_types import NumberOrName, Params, PyTree, Scalar
+from jaxepi.errors import InputError
+from jaxepi.models.flows.events import Events
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Overlay
+from jaxepi.models.policy import resolve
+from jaxepi.solve.chance.batch import FINE, NEGATIVE, NOT_FINITE, Batch
+from jaxepi.solve.switches import find_switches
+
+MOST_PEOPLE = 2.0**52  # Beyond this a float does not hold every whole number.
+
+
+def with_chance(model: Model) -> Model:
+    """`model.with_everyone()`, if it can run at random."""
+    if model.delay and model.declaration:
+        raise InputError(
+            "Chance needs a model whose present state says what happens next, and the kernel "
+            "'fixed' reads the past. Use a long Erlang kernel, such as order 20 with epsilon = "
+            "20 / delay."
+        )
+    return model.with_everyone()
+
+
+def drift_rates(model: Model, params: Params) -> tuple[Array, Array]:
+    """The variance that each drift gains in a day, and the rate at which it reverts.
+
+    One whose sd or timescale has no value stays at 0.
+    """
+
+    def valued(given: NumberOrName | None) -> bool:
+        return not isinstance(given, str) or given in params
+
+    variances, pulls = [], []
+    for drift in model.drift:
+        moves = valued(drift.sd) and valued(drift.timescale)
+        variances.append(resolve(drift.sd, params) ** 2 / 7 if moves else 0.0)
+        pulls.append(1 / resolve(drift.timescale, params) if moves and drift.timescale else 0.0)
+    return jnp.asarray(variances, float), jnp.asarray(pulls, float)
+
+
+def drifted(model: Model, params: Params, logs: Array) -> Params:
+    """The parameters, each that drifts multiplied by the exponential of its entry of `logs`."""
+    pairs = ((drift.on, logs[at]) for at, drift in enumerate(model.drift) if drift.on in params)
+    return Overlay(params, {name: params[name] * jnp.exp(x) for name, x in pairs})
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """A model from `with_chance`, its parameters, and the people in one unit of its states.
+
+    `varied` holds parameters with a leading axis, along which each run has its own value.
+    Methods take and give arrays with the runs along the last axis.
+    """
+
+    model: Model
+    params: Params
+    varied: Params
+    population: Scalar
+
+    @cached_property
+    def events(self) -> Events:
+        return self.model.events({**self.params, **self.varied})
+
+    @property
+    def width(self) -> int:
+        """How many sets of parameters there are: one, or one for each run."""
+        return max((len(values) for values in self.varied.values()), default=1)
+
+    def each(self, function: Callable[..., PyTree], *arrays: Array) -> PyTree:
+        """`function(params, *arrays)` for each run. With nothing to vary, the last axis is 1."""
+        if not (arrays or self.varied):
+            return jax.tree.map(lambda x: jnp.asarray(x)[..., None], function(self.params))
+        return jax.vmap(
+            lambda own, arrays: function({**self.params, **own}, *arrays), (0, -1), out_axes=-1
+        )(dict(self.varied), arrays)
+
+    def slopes(self, t: Array, counts: Array, memory: Array, drift: Array) -> tuple[Array, Array]:
+        """The rate of each event in people a day, and the rate of change of the memory."""
+
+        def of_one(params: Params, t: Array, *parts: Array) -> tuple[Array, Array]:
+            y = jnp.concatenate([parts[0] / self.population, parts[1]])
+            params = drifted(self.model, params, parts[2])
+            rates = self.events.rates(t, y, self.model.params_at(t, params))
+            return rates * self.population, self.model(t, y, params)[len(counts) :]
+
+        rates, fading = self.each(
+            of_one, jnp.broadcast_to(t, counts.shape[1:]), counts, memory, drift
+        )
+        return jnp.where(at_ends(counts, self.events.sources, 1.0) > 0, rates, 0.0), fading
+
+    def noises(self) -> Array:
+        return self.each(self.events.noises)
+
+    def drift_rates(self) -> tuple[Array, Array]:
+        return self.each(lambda params: drift_rates(self.model, params))
+
+    def next_jump(self, start: Array, end: Array) -> Array:
+        """The first time after `start` at which a rate jumps or has a pulse, or else `end`."""
+
+        def of_one(params: Params, start: Array, end: Array) -> Array:
+            first = end
+            if (declared := self.model.jump_times(params)) is not None:
+                first = jnp.where(declared > start, declared, end).min(initial=jnp.inf)
+            if switches := find_switches(self.model, params):
+                first = jnp.minimum(first, switches.after(start, end))
+            return jnp.minimum(first, end)
+
+        return self.each(of_one, start, end)
+
+    @cached_property
+    def longest_step(self) -> float:
+        """Short enough that no season is stepped over, nor anything that hides its times."""
+        one = {name: value[0] for name, value in self.varied.items()}
+        switches = find_switches(self.model, {**self.params, **one})
+        return self.model.period / (365 if switches and switches.opaque else 5 * math.pi)
+
+    def faults(self, batch: Batch, rates: Array, fading: Array) -> Array:
+        """The batch's faults, with those that its `slopes` show."""
+        negative = rates < -1e-12 * (batch.counts.sum(axis=0) + jnp.abs(rates).sum(axis=0))
+        which = jnp.where(negative, NEGATIVE + np.arange(len(rates))[:, None], FINE).max(axis=0)
+        finite = jnp.isfinite(rates.sum(axis=0) + fading.sum(axis=0))
+        found = jnp.where(finite & (batch.counts.sum(axis=0) < MOST_PEOPLE), which, NOT_FINITE)
+        return jnp.where(batch.fault == FINE, found, batch.fault).astype(batch.fault.dtype)
+
+    def infected(self, counts: Array) -> Array:
+        return counts[self.model.infected_index].sum(axis=0)
+
+    def noting_extinction(self, before: Batch, now: Batch, t: Array) -> Batch:
+        """`now`, at time `t`, with any extinction since `before`."""
+        gone = (self.infected(before.counts) > 0) & (self.infected(now.counts) == 0)
+        return now._replace(extinct_at=jnp.minimum(now.extinct_at, jnp.where(gone, t, jnp.inf)))
+
+
+def at_ends(values: Array, ends: np.ndarray, outside: Scalar) -> Array:
+    """For each event, the value of the state at this end of it."""
+    return jnp.where(ends[:, None] >= 0, values[np.maximum(ends, 0)], outside)

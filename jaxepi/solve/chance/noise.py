@@ -1,0 +1,91 @@
+"""Gamma white noise in continuous time, after Bretó & Ionides, Stoch. Process. Appl. 121:2571 (2011).
+
+A noisy flow runs on a clock that advances in jumps. In a jump of g days, each person who is at
+risk at the rate r goes with the chance 1 − exp(−r·g), so people move in bursts. This is the limit
+of a chain in fixed steps as its step shrinks. Events that share a noise share its clock.
+"""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.models.flows.events import Events
+from jaxepi.solve.chance.draws import Bits, binomial, branch, count, gamma, uniform
+from jaxepi.solve.chance.law import at_ends
+from jaxepi.solve.chance.leap import gathered
+
+# A noise whose usual jump takes more than this share of a state is followed burst by burst.
+_MOST_LEAPT = 0.1
+
+
+def _log_ratio(x: Array) -> Array:
+    return jnp.where(x > 1e-12, jnp.log1p(x) / x, 1.0)
+
+
+def _exp_ratio(x: Array) -> Array:
+    return jnp.where(jnp.abs(x) > 1e-12, jnp.expm1(x) / x, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """`intensities` has a row for each noise. Other arrays have one for each event, or state."""
+
+    events: Events
+    intensities: Array
+
+    @property
+    def _jump(self) -> Array:
+        """For each event, the scale in days of its clock's jumps; 0 if it has no noise."""
+        return at_ends(self.intensities**2, self.events.noise_of, 0.0)
+
+    def _shared(self, values: Array) -> Array:
+        """For each event, the sum over those that share its noise."""
+        of = self.events.noise_of
+        return at_ends(gathered(values, of, len(self.intensities)), of, 0.0)
+
+    def _at_risk(self, counts: Array) -> Array:
+        return jnp.maximum(at_ends(counts, self.events.sources, jnp.inf), 1.0)
+
+    def exact(self, exact: Array, rates: Array, counts: Array) -> Array:
+        """`exact`, with every event of a noise that cannot be leapt over."""
+        coarse = exact | (rates * self._jump > _MOST_LEAPT * self._at_risk(counts))
+        return exact | ((self._shared(coarse * 1.0) > 0) & (self._jump > 0))
+
+    def effective(self, rates: Array, counts: Array, exact: Array) -> Array:
+        """How often an exact event leads a burst, and how many a day go through any other."""
+        reach = jnp.where(exact, self._shared(rates), rates / self._at_risk(counts))
+        return rates * _log_ratio(reach * self._jump)
+
+    def variance(self, rates: Array) -> Array:
+        """What the noise adds in a day to the variance of each event's count."""
+        return rates**2 * self._jump
+
+    def weights(self, means: Array, counts: Array, dt: Array, bits: Bits) -> Array:
+        """Factors of mean 1 for the counts that are expected in a leap of `dt` days."""
+        dt = jnp.maximum(dt, 1e-100)
+        shape = dt / jnp.maximum(self.intensities**2, 1e-20 * dt)
+        clocks = gamma(branch(bits, np.arange(len(shape))[:, None]), shape) / shape
+        clock, jump = at_ends(clocks, self.events.noise_of, 1.0), self._jump / dt
+        # One jump depletes its source. Depletion by many is the leap's own business.
+        depth = means / self._at_risk(counts) * 2 * jump / (2 * jump + 1)
+        mean_depth = _log_ratio(depth * jump)
+        return clock * _exp_ratio(-depth * clock) / (mean_depth * _exp_ratio(-depth * mean_depth))
+
+    def burst(self, first: Array, hazards: Array, counts: Array, bits: Bits) -> Array:
+        """Who else moves in the jump that `first` leads. `hazards` are the `effective` rates."""
+        rows = np.flatnonzero(self.events.noise_of >= 0)
+        jump, total = self._jump[rows], self._shared(hazards)[rows]
+        # Given that somebody moves, the jump is exponential at a rate that is log-uniform, and
+        # `rest` is the hazard that is left of it after the first has gone.
+        wait, place = -jnp.log(uniform(branch(bits, 0))), uniform(branch(bits, 1))
+        rest = wait * jnp.expm1(total * jump * place) * self._shared(first)[rows]
+        rest *= hazards[rows] / jnp.maximum(total, 1e-300)
+        there = at_ends(counts, self.events.sources[rows], 0.0)
+        own = branch(branch(bits, 2), rows[:, None])
+        chance = -jnp.expm1(-rest / jnp.maximum(there, 1.0))
+        others = binomial(own, jnp.maximum(there - first[rows], 0.0), chance)
+        if (born := self.events.sources[rows] < 0).any():
+            others += count(own, jnp.where(born[:, None], rest, 0.0))
+        return first.at[rows].add(others)
