@@ -38,6 +38,7 @@ from .models.flows.graph import Flow as Flow
 from .models.kernels import Erlang as Erlang
 from .models.model import Delay as Delay
 from .models.model import Model as Model
+from .models.news import News as News
 from .models.policy import Covariate as Covariate
 from .models.policy import Intervention as Intervention
 from .models.presets import from_scaled as from_scaled

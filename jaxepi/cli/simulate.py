@@ -34,6 +34,7 @@ def simulate(
     solution = simulate(study.model, params, ts)
     table = solution.to_pandas()
     model = study.model
+    warnings += tuple(model.news.held_notices(days, "the run") if model.news else ())
     declared = model.declaration
     shown = ["R", "M"] if not declared or declared.built_in else ["M"]
     states = [name for name in dict.fromkeys([*model.states, *shown]) if name in solution.values]

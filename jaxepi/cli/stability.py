@@ -37,7 +37,7 @@ def analyze(
 ) -> None:
     """R0, critical coverage, and every equilibrium with its stability."""
     import jaxepi as je
-    from jaxepi.dynamics.equilibria.system import prepare
+    from jaxepi.dynamics.equilibria.system import about_news, prepare
     from jaxepi.dynamics.equilibria.threshold import NotPeriodic
     from jaxepi.plot.style import canvas, save
 
@@ -58,6 +58,9 @@ def analyze(
     show = [", ".join(f"{name} = {value:.8g}" for name, value in numbers.items())]
     if not prepare(model, params)[0].autonomous:
         notices = [*warnings, *_forcing_notices(len(model.infected))]
+        if model.news and model.news.varies:
+            message = f"R0 and Q leave out the news. No equilibrium is sought: {about_news(model)}"
+            notices = [*warnings, Notice("not-applicable", message)]
         return emit(result | {"equilibria": []}, as_json, show=show, warnings=notices)
     found = je.equilibria(model, params)
     picture = je.plot.eigenvalues(found, ax=canvas()[0])

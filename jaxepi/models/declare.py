@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from jaxepi.errors import Notice
+from jaxepi.errors import InputError, Notice
 from jaxepi.models.drift import Drift
 from jaxepi.models.flows.draft import Draft
 from jaxepi.models.flows.graph import Flow, Rate
@@ -13,6 +13,7 @@ from jaxepi.models.flows.parts import Message, Part
 from jaxepi.models.flows.ranges import inferred_ranges
 from jaxepi.models.kernels import Kernel
 from jaxepi.models.model import Model, Ranges
+from jaxepi.models.news import News, with_news
 from jaxepi.models.parameters import Parameter
 from jaxepi.models.policy import Policy
 
@@ -23,6 +24,7 @@ def declare(
     """`from_flows`, with its doubts returned in place of warnings."""
     written: dict[str, Any] = {"states": states, "flows": flows}
     written |= (from_flows.__kwdefaults__ or {}) | options
+    written["message"], written["policy"] = with_news(written["message"], written["policy"])
     settings = {name: written.pop(name) for name in ("policy", "drift", "period", "step")}
     for name in ("define", "initial", "ranges"):
         written[name] = tuple(dict(written[name]).items())
@@ -34,6 +36,11 @@ def declare(
         Parameter(0.0, excludes_low=True).check("population", written["population"])
     draft = Draft(written)
     declaration = draft.finish()
+    heard = any(isinstance(each, News) for each in settings["policy"])
+    if heard and News.on in (*declaration.states, *declaration.named):
+        raise InputError("'news' is the series from outside. Rename yours.")
+    if heard and declaration.names_read.isdisjoint({News.on, "state"}):
+        raise InputError('Nothing reads the news. Write it in the message, as in "k * I + news".')
     ranges = inferred_ranges(draft, declaration) | dict(written["ranges"])
     return replace(Model.of(declaration, ranges=ranges), **settings), draft.notices
 
@@ -45,7 +52,7 @@ def from_flows(
     infected: Sequence[str] | None = None,
     define: Mapping[str, Rate] = {},
     initial: Mapping[str, Rate] = {},
-    message: str | Message | None = None,
+    message: str | Message | News | None = None,
     kernel: Kernel | None = None,
     response: str | Part | None = None,
     units: str = "fractions",
@@ -64,7 +71,8 @@ def from_flows(
     - `define` names expressions for use in others. Each is also an output of a run.
     - `initial` gives states at time 0, as numbers or expressions. Any other state X starts at the
       parameter X0 (R at `R_init`), or else at 0, and S takes what the other people leave.
-    - `message` is what people hear of: an expression, or a choice of `SIR`. `kernel` makes M of it.
+    - `message` is what people hear of: an expression, a choice of `SIR`, or `News` from outside.
+      `kernel` makes M of it.
     - `response`: a choice of `SIR`, or an expression in M. It multiplies each infection of people,
       unless rates name it themselves.
     - `units`: "fractions", or "people", where S starts at S0 or at the rest of `population`.

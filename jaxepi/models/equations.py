@@ -8,6 +8,7 @@ from jaxepi.models.flows.parser import is_name
 from jaxepi.models.flows.terms import Call, Term, combine, show, substitute
 from jaxepi.models.kernels import Erlang
 from jaxepi.models.model import Model
+from jaxepi.models.news import News
 from jaxepi.models.policy import Intervention, Policy
 
 
@@ -87,6 +88,8 @@ def number_or_name(value: float | str | None) -> str:
 
 
 def _policy_line(policy: Policy) -> str:
+    if isinstance(policy, News):
+        return f"news is a series from outside, of {len(policy.days)} values"
     if isinstance(policy, Intervention):
         ramp = f", reached over {number_or_name(policy.ramp)} days" if policy.ramp != 0 else ""
         return (

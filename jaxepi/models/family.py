@@ -32,6 +32,7 @@ from jaxepi.models.flows.parts import (
 from jaxepi.models.flows.terms import Call, Term, optional
 from jaxepi.models.kernels import Erlang, Kernel, memory_states
 from jaxepi.models.model import Model
+from jaxepi.models.news import News, with_news
 from jaxepi.models.parameters import FAMILY_PARAMETERS
 from jaxepi.models.policy import Policy
 
@@ -43,7 +44,7 @@ class Parts(TypedDict, total=False):
 
     kernel: Kernel
     response: str | Part
-    message: str | Message
+    message: str | Message | News
     overexposure: Part
     birth_vaccination: Part
     later_vaccination: Part
@@ -152,6 +153,7 @@ def assemble(compartments: str, **parts: Any) -> Model:
     settings = {name: parts.pop(name) for name in ("policy", "drift", "step") if name in parts}
     kernel = "instant" if parts.get("response") == "none" else "exponential"
     parts = {"kernel": kernel, "response": "hyperbolic", "message": "prevalence"} | parts
+    parts["message"], settings["policy"] = with_news(parts["message"], settings.get("policy", ()))
     by_name = all(isinstance(part, str | Erlang) for part in parts.values())
     model = (_declare_once if by_name else _declare)(compartments, **parts)
     return replace(model, **settings)
@@ -164,8 +166,8 @@ def SIR(**parts: Unpack[Parts]) -> Model:
       or `rates(params)`, which lists the rate of each stage of memory.
     - `response`: "hyperbolic" (default), "none", "quadratic", "exponential", or `f(M, params)`.
       With "none" the default kernel is "instant", which gives plain SIR.
-    - `message`: "prevalence" (default), "saturating", "incidence", or `f(state, params)`, where
-      `state` maps S, I, R and "new" to their values.
+    - `message`: "prevalence" (default), "saturating", "incidence", `News` from outside, or
+      `f(state, params)`, where `state` maps S, I, R and "new" to their values.
     - `overexposure(I, params)`, `birth_vaccination(M, params)`, `later_vaccination(M, params)` and
       `season(t, params)` replace the built-in forms, which are on when their parameters are named.
     - `policy`: a list of `Intervention`s and `Covariate`s. `drift`: a list of `Drift`s.

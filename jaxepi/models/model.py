@@ -19,6 +19,8 @@ from jaxepi.models.drift import Drift
 from jaxepi.models.fingerprint import digest
 from jaxepi.models.flows.declaration import Declaration, Method
 from jaxepi.models.flows.events import Events
+from jaxepi.models.flows.graph import reads
+from jaxepi.models.news import SILENCE, News
 from jaxepi.models.parameters import (
     Overlay,
     Parameter,
@@ -64,8 +66,8 @@ class Model:
     - `outputs(t, y, params)` and `derived(params)` give dicts of further quantities to report.
     - `ranges` maps parameter names to the (low, high) that values and priors must respect.
     - `naive` is the wholly susceptible state, where R0 is taken (default: the disease-free state).
-    - `policy` lists `Intervention`s and `Covariate`s. `breakpoints(params)` gives any other times
-      at which the field jumps, and `period` is that of its forcing, if it has any.
+    - `policy` lists `Intervention`s, `Covariate`s and any `News`. `breakpoints(params)` gives any
+      other times at which the field jumps, and `period` is that of its forcing, if it has any.
     - `drift` lists the `Drift` of each parameter that wanders in a fit.
     - `units` says whether states are "fractions" of the population or "people". `hosts` names the
       states that are people, if others are vectors, information or tallies.
@@ -130,6 +132,8 @@ class Model:
             raise InputError('drift must be a list of Drifts, such as [Drift("beta")].')
         if len({each.on for each in drift}) < len(drift):
             raise InputError("A parameter is given two drifts. Keep one.")
+        if sum(isinstance(each, News) for each in self.policy) > 1:
+            raise InputError("A model has one series of news. Add yours together, or keep one.")
         # Tuples make a model hashable, and so a key of JAX's cache.
         frozen = {
             "states": states,
@@ -160,7 +164,20 @@ class Model:
         return np.array([self.states.index(name) for name in self.infected], dtype=int)
 
     def without_policy(self) -> "Model":
-        return dataclasses.replace(self, policy=())
+        """The model left to itself: no policy, and no news from outside."""
+        return dataclasses.replace(self, policy=(SILENCE,) if self.news else ())
+
+    @property
+    def news(self) -> News | None:
+        return next((each for each in self.policy if isinstance(each, News)), None)
+
+    @property
+    def hears_only_news(self) -> bool:
+        """Whether the message is news that no state of the model makes, so that no loop closes."""
+        if not (self.news and self.declaration and self.declaration.kernel):
+            return False
+        read = reads(["message"], self.declaration.named)
+        return News.on in read and read.isdisjoint({*self.declaration.compartments, "state"})
 
     @property
     def declaration(self) -> Declaration | None:
@@ -213,7 +230,8 @@ class Model:
     def _has_functions(self) -> bool:
         parts = (self.new_infections, self.initial, self.outputs, self.derived, self.breakpoints)
         attached = (self.delay and self.delay.signal, *self.policy)
-        declared = {*map(type, parts + attached)} <= {type(None), Method, Intervention, Covariate}
+        plain = {type(None), Method, Intervention, Covariate, News}
+        declared = {*map(type, parts + attached)} <= plain
         return not declared or not self.declaration or self.declaration.has_functions
 
     def current(self, params: Params) -> "Model":
@@ -238,7 +256,7 @@ class Model:
         if self.delay:
             found += [params[self.delay.lag], params.get(f"{self.delay.name}0", 0.0)]
             params = Overlay(params, {self.delay.name: filler})
-            found.append(self.delay.signal(t, y, params))
+            found.append(self.delay.signal(t, y, self.params_at(t, params)))
         found.append(self(t, y, params))
         if self.outputs:
             found.append(dict(self.outputs(t, y, self.params_at(t, params))))
@@ -260,9 +278,12 @@ class Model:
 
     def params_at(self, t: Time, params: Params) -> Params:
         """The parameters in force at time `t`."""
-        for policy in self.policy:
+        # The news comes first, so that a policy can multiply it.
+        for policy in sorted(self.policy, key=lambda each: not isinstance(each, News)):
             factor = policy.factor(t, params)
-            if policy.on in params:
+            if isinstance(policy, News):
+                params = Overlay(params, {policy.on: factor})
+            elif policy.on in params:
                 params = Overlay(params, {policy.on: params[policy.on] * factor})
         return params
 

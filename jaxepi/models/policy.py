@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxepi.custom_types import NumberOrName, Params, Scalar, Time
 from jaxepi.errors import InputError
+from jaxepi.models.news import News, held
 from jaxepi.models.parameters import Parameter
 
 
@@ -87,8 +88,7 @@ class Covariate:
 
     def factor(self, t: Time, params: Params) -> Array:
         logs = np.log(self.values) if self.link == "power" else np.asarray(self.values)
-        index = jnp.searchsorted(np.asarray(self.days[1:]), t, side="right", method="scan_unrolled")
-        return jnp.exp(resolve(self.effect, params) * jnp.asarray(logs)[index])
+        return jnp.exp(resolve(self.effect, params) * held(self.days, logs, t))
 
     def breakpoints(self, params: Params) -> Array:
         return jnp.asarray(np.asarray(self.days))
@@ -97,4 +97,4 @@ class Covariate:
         return {self.effect: _EFFECT} if isinstance(self.effect, str) else {}
 
 
-type Policy = Intervention | Covariate
+type Policy = Intervention | Covariate | News

@@ -11,6 +11,7 @@ from jaxepi.models.family import assemble
 from jaxepi.models.flows.graph import Flow
 from jaxepi.models.kernels import Erlang
 from jaxepi.models.model import Model
+from jaxepi.models.news import News
 from jaxepi.models.policy import Covariate, Intervention
 
 # What `json` writes and reads.
@@ -21,6 +22,7 @@ _KINDS: dict[str, type] = {
     "erlang": Erlang,
     "intervention": Intervention,
     "covariate": Covariate,
+    "news": News,
     "drift": Drift,
     "flow": Flow,
 }

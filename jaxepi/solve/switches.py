@@ -185,7 +185,7 @@ def find_switches(model: Model, params: Params) -> Switches | None:
 
     def rates(t: Array, y: Array, lagged: Array) -> PyTree:
         read = Overlay(params, {delay.name: lagged}) if delay else params
-        return bare(t, y, read), delay.signal(t, y, read) if delay else None
+        return bare(t, y, read), delay.signal(t, y, bare.params_at(t, read)) if delay else None
 
     jaxpr = jax.make_jaxpr(rates)(np.zeros(()), np.zeros(len(model.states)), np.zeros(()))
     time, readings = jaxpr.invars[-3], []

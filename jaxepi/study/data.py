@@ -14,6 +14,7 @@ from jaxepi.custom_types import NumberOrName
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.observe.observations import Observed, ReportingDelay, Serosurvey, days_since
 from jaxepi.models.drift import Drift
+from jaxepi.models.news import News, read_news
 from jaxepi.models.policy import Covariate, Intervention, Policy
 from jaxepi.series.series import Series
 from jaxepi.study import schema
@@ -155,6 +156,17 @@ class StudyData:
             with located(f"[[covariate]] #{index}"):
                 policies.append(self._covariate(covariate, notices))
         return tuple(policies), tuple(notices)
+
+    @cached_property
+    def news(self) -> tuple[News, list[Notice]]:
+        table = self.tables.news
+        assert table
+        with located("[news]"):
+            series = self._read(table)
+            news, notices = read_news(series, number(table.population, "population"), table.level)
+            notices += [notice for notice in series.warnings if notice.code != "negative-count"]
+            dated = self.tables.series or self.tables.model.start is not None
+            return news.on_clock(self.start) if dated else news, notices
 
     @cached_property
     def drift(self) -> tuple[Drift, ...]:

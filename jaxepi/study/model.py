@@ -1,5 +1,6 @@
 """The model of a study: one of the built-in family, or its author's own flows."""
 
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -95,15 +96,41 @@ def _own_choices(data: StudyData, changed: bool) -> dict[str, Any]:
     }
 
 
+def _hears_news(
+    tables: schema.StudyTable, choices: dict[str, Any], overrides: Collection[str]
+) -> bool:
+    """Whether the model reads [news], which is the message unless `choices` is told another."""
+    written = [tables.model.message or "", tables.model.response or ""]
+    written += [*(flow.rate for flow in tables.flow), *tables.define.values()]
+    named = any(re.search(r"\bnews\b", text, re.IGNORECASE) for text in written)
+    if not tables.news:
+        if choices.get("message") == "news" and not tables.has_flows:
+            raise InputError('message = "news" needs a [news] table that names the series. Add it.')
+        return False
+    if not (named or tables.model.message):
+        choices["message"] = "news"
+        return True
+    if not named and "model.message" not in overrides:
+        raise InputError(
+            f"the message is '{tables.model.message}', so nothing reads [news]. Drop one of them."
+        )
+    return named
+
+
 def build_model(data: StudyData, overrides: Collection[str]) -> tuple[Model, list[Notice]]:
     attached: dict[str, Any] = {"policy": data.policy[0], "drift": data.drift}
     attached["step"] = data.tables.model.step
-    changed = "model.kernel" in overrides
+    changed, own = "model.kernel" in overrides, data.tables.has_flows
     with located("[model]"):
-        if not data.tables.has_flows:
-            return assemble(**_family_choices(data.tables, changed), **attached), []
-        choices = _own_choices(data, changed)
-    return declare(**choices, **attached)
+        choices = _own_choices(data, changed) if own else _family_choices(data.tables, changed)
+        heard = _hears_news(data.tables, choices, overrides)
+    news, notices = data.news if heard else (None, [])
+    attached["policy"] += (news,) * heard
+    if own:
+        model, doubts = declare(**choices, **attached)
+        return model, notices + doubts
+    with located("[model]"):
+        return assemble(**choices, **attached), notices
 
 
 def require_known_names(model: Model, given: Collection[str], spared: Collection[str] = ()) -> None:

@@ -100,6 +100,11 @@ class CovariateTable(ReadTable):
     on: str = "beta"
 
 
+class NewsTable(ReadTable):
+    population: Written = 1.0
+    level: bool = False
+
+
 class InterventionTable(Table):
     date: Written
     size: Written
@@ -158,6 +163,7 @@ class StudyTable(Table):
     serosurvey: Tables[SerosurveyTable] = []
     intervention: Tables[InterventionTable] = []
     covariate: Tables[CovariateTable] = []
+    news: NewsTable | None = None
     drift: Tables[DriftTable] = []
 
     @property

@@ -86,7 +86,7 @@ class Study:
             # A built-in name may be left out of the file, and come from a command's axis.
             require_known_names(model, given, spared=FAMILY_PARAMETERS)
             for factor in (*model.policy, *model.drift) if self.tables.has_flows else ():
-                if factor.on not in known:
+                if factor.on not in known and not (model.news and factor.on == model.news.on):
                     raise InputError(
                         f"a policy or a drift is on '{factor.on}', which is no parameter of the "
                         "flows. Set `on` to the one that it multiplies. "

@@ -73,14 +73,18 @@ def next_generation(model: Model, y: State, params: Params) -> Generations:
     def reading(values: Array) -> Params:
         return Overlay(params, {delay.name: values[-1]}) if delay else params
 
+    def signal(t: Array, state: State, read: Params) -> Array:
+        assert delay
+        return jnp.asarray(delay.signal(t, state, model.params_at(t, read)))
+
     if delay:
-        point = point.at[-1].set(delay.signal(jnp.zeros(()), y, reading(point)))
+        point = point.at[-1].set(signal(jnp.zeros(()), y, reading(point)))
 
     def flows(values: Array, t: Array, y: State) -> Array:
         state, read = y.at[infected].set(values[:count]), reading(values)
         new, rates = model.infection_flows(t, state, read), model(t, state, read)[infected]
         if delay:
-            new, rates = jnp.append(new, 0.0), jnp.append(rates, delay.signal(t, state, read))
+            new, rates = jnp.append(new, 0.0), jnp.append(rates, signal(t, state, read))
         return jnp.stack([new, new - rates])
 
     def linearised(values: Array, y: State) -> tuple[Array, Array]:
@@ -95,7 +99,8 @@ def next_generation(model: Model, y: State, params: Params) -> Generations:
     own = moves[:count, :count] * (1 - 2 * np.eye(count))
     inconsistent = bare & (own > 1e-9 * jnp.abs(new).max()).any()
     assert model.new_infections is not None
-    summed = jnp.ndim(jnp.asarray(model.new_infections(jnp.zeros(()), y, reading(point)))) == 0
+    first = model.params_at(jnp.zeros(()), reading(point))
+    summed = jnp.ndim(jnp.asarray(model.new_infections(jnp.zeros(()), y, first))) == 0
     built_in = model.declaration and model.declaration.built_in
     unsure, shift = (bare and summed and count > 1) or (delay and not built_in), jnp.zeros(())
     if unsure:

@@ -201,12 +201,28 @@ class System:
         return params[self.model.delay.lag] if self.model.delay else None
 
     def require_autonomous(self, analysis: str) -> None:
+        if not self.autonomous and self.model.news and self.model.news.varies:
+            raise InputError(f"{analysis} does not apply: {about_news(self.model)}")
         if not self.autonomous:
             raise InputError(
                 f"{analysis} does not apply: this model changes with time (a season, a policy or "
                 "a pulse), so it has no endemic equilibrium. Set seasonality to 0 and remove any "
                 "policy, or study the forced model by its Lyapunov exponents."
             )
+
+
+def about_news(model: Model) -> str:
+    """Why a model that hears news from outside has no long run of its own."""
+    if model.hears_only_news:
+        return (
+            "people hear only news from outside, which their own cases do not make. With no "
+            "feedback loop, their reaction cannot sustain waves. To ask about one, let the "
+            'message be "prevalence" or "incidence".'
+        )
+    return (
+        "the news from outside changes with time, so this model has no endemic equilibrium. "
+        "Drop the news to study the loop that remains."
+    )
 
 
 def bind(model: Model, params: Params, varying: Iterable[str] = ()) -> dict[str, Numbers]:

@@ -1,5 +1,6 @@
 """The likelihood that suits a model, and the same as a plain function for users' own code."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 
@@ -51,7 +52,11 @@ def _scaled(data: Data) -> bool:
 
 
 def as_it_stands(model: Model, data: Data, params: Params) -> Model:
-    """The model as its functions now are, in the units that its start at `params` shows."""
+    """The model as its functions now are, on the data's clock, and in the units of its start."""
+    if model.news:
+        news = model.news.on_clock(data.start)
+        policy = [news if each is model.news else each for each in model.policy]
+        model = dataclasses.replace(model, policy=policy)
     known = _stand_ins(model, params)
     model = model.current(known)
     if not (_scaled(data) and data.population):
@@ -81,7 +86,7 @@ def check_parameters(model: Model, data: Data, params: Params) -> None:
         if not isinstance(params[name], jax.core.Tracer):
             kind.check(name, params[name])
     for policy in model.policy:
-        if policy.on not in params:
+        if policy.on not in params and not (model.news and policy.on == model.news.on):
             raise InputError(
                 f"A policy acts on '{policy.on}', which has no value. {suggest(policy.on, params)}"
             )

@@ -120,6 +120,28 @@ def _checked(model: Model, data: Data, given: Priors) -> tuple[Problem, list[str
     return problem, known
 
 
+def _news_notices(problem: Problem) -> list[Notice]:
+    """News that does not span the data, or is in units that the prior of zeta was not meant for."""
+    if not (news := problem.model.news):
+        return []
+    data = problem.data
+    first = min(data.edges(each)[0] for each in data.observed)
+    if news.days[0] >= data.end or news.end <= 0:
+        raise InputError("The news and the series share no day. Check the dates of both.")
+    notices = news.held_notices(data.end, "the series")
+    if (late := news.days[0] - first) > 1e-6:
+        message = f"The news begins {late:g} days after the series. Until then there is none."
+        notices.append(Notice("news-late", message))
+    typical, peak = np.max(problem.typical.get("zeta", 0.0)), max(news.values)
+    if problem.model.hears_only_news and typical and not 3e-3 < typical * peak < 300:
+        message = (
+            f"The news peaks at {peak:.3g}, so a zeta of about {1 / peak:.1g} would matter, but it "
+            f"is near {typical:.3g}. Change it or its prior, or give the news a population."
+        )
+        notices.append(Notice("news-scale", message))
+    return notices
+
+
 def pose(
     model: Model,
     series: Observations,
@@ -138,4 +160,4 @@ def pose(
     if idle:
         message = f"Nothing in this model or its observations uses {', '.join(idle)}: left out."
         notices.append(Notice("unused-parameter", message))
-    return problem, notices
+    return problem, notices + _news_notices(problem)

@@ -49,7 +49,8 @@ def _covariate_notices(fit: Fit, data: Data) -> list[Notice]:
     covariates = [each.days for each in fit.model.policy if isinstance(each, Covariate)]
     short = any(len(days) > 1 and 2 * days[-1] - days[-2] < data.end for days in covariates)
     message = "A covariate ends before the forecast, so its last value is held."
-    return [Notice("covariate-held", message)] if short else []
+    news = fit.model.news.held_notices(data.end, "the forecast") if fit.model.news else []
+    return [Notice("covariate-held", message)] * short + news
 
 
 def forecast(fit: Fit | Sequence[Fit], days: float = 14, *, seed: int = 0) -> Forecast:
@@ -150,8 +151,8 @@ def backtest(
         )
     if any(each.model.policy for each in fits):
         message = (
-            "Interventions and covariates after each origin are taken as known, which a real "
-            "forecast cannot do."
+            "Interventions, covariates and outside news after each origin are taken as known, "
+            "which a real forecast cannot do."
         )
         notices.append(Notice("hindsight", message))
     origin_days = _origin_days(clock, origins, days)

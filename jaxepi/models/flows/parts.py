@@ -18,7 +18,12 @@ RESPONSES = {
     "quadratic": "1/(1 + zeta*M^2)",
     "exponential": "exp(-zeta*M)",
 }
-MESSAGES = {"prevalence": "k*I", "saturating": "k*I/(1 + q*I)", "incidence": "k*incidence"}
+MESSAGES = {
+    "prevalence": "k*I",
+    "saturating": "k*I/(1 + q*I)",
+    "incidence": "k*incidence",
+    "news": "news",
+}
 
 
 def formula(text: str, **defaults: float) -> Term:

@@ -173,7 +173,8 @@ def probe(model: Model, params: Params, varying: frozenset[str]) -> Structure:
     return Structure(
         laws=laws,
         nonnegative=tuple((~(at_zero < 0).any(axis=0)).tolist()),
-        autonomous=not (np.abs(later - now) > 1e-12 * np.abs(now)).any(),
+        autonomous=not (np.abs(later - now) > 1e-12 * np.abs(now)).any()
+        and not (model.news and model.news.varies),
         can_rest=bool(stays.any()),
         counters=tuple(sorted(set(passive) - {law.eliminates for law in laws})),
         absences=find_absences(model, masked),
