@@ -85,7 +85,7 @@ def test_with_no_loop_there_is_no_hopf_point_and_r0_leaves_the_news_out():
     model, params = je.SIR(message=NEWS, kernel="instant"), PARAMS | {"mu": 1e-3}
     assert je.reproduction_number(model, params) == pytest.approx(0.4 / 0.201)
     with pytest.raises(je.InputError, match="no feedback loop"):
-        je.hopf_points(model, params, {"zeta": (1, 1e5)})
+        je.hopf_points(model, params, zeta=(1, 1e5))
 
 
 def test_gaps_and_corrections_hold_the_value_before():
