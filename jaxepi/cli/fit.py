@@ -122,11 +122,25 @@ def fit(
 
 
 def _profiled_names(study: "Study", given: list[str]) -> list[str]:
-    free = [name for name, value in study.parameters.items() if not isinstance(value, float)]
+    from jaxepi.models.arrays import array_name, element_names, entries, shape_of
+
+    free = [
+        element
+        for name, value in study.parameters.items()
+        for element, entry in zip(
+            element_names(name, study.model.axes(name, shape_of(value))),
+            entries(value),
+            strict=True,
+        )
+        if not isinstance(entry, float)
+    ]
     free += [
         n for each in study.model.drift for n in each.parameters() if n not in study.parameters
     ]
-    names = [] if "all" in given else list(dict.fromkeys(map(study.spell, given)))
+    names: list[str] = []
+    for name in [] if "all" in given else map(study.spell, given):
+        own = [element for element in free if array_name(element) == name] or [name]
+        names += [element for element in own if element not in names]
     for name in names:
         if name not in free:
             raise InputError(

@@ -21,6 +21,7 @@ from jaxepi.cli.common import (
 )
 from jaxepi.cli.fit import Draws, Method, Seed, Source, fit_keys, open_fit
 from jaxepi.errors import InputError
+from jaxepi.models.arrays import array_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,6 +57,10 @@ def _records(table: "pd.DataFrame") -> list[dict]:
 def _changes(change: list[str] | None, multiply: list[str] | None) -> "Changes":
     def scaled(name: str, factor: float) -> Callable[[dict], np.ndarray]:
         def apply(draws: dict) -> np.ndarray:
+            if array_name(name) in draws and name not in draws:
+                raise InputError(
+                    f"--multiply takes all of {array_name(name)}. Use --change {name}=…."
+                )
             if name not in draws:
                 raise InputError(f"--multiply {name}: the fit has no such parameter. Use --change.")
             return factor * draws[name]

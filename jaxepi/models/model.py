@@ -15,6 +15,7 @@ from jax import Array
 from jaxepi.custom_types import Field, Params, PyTree, Readout, Scalar, State, StateLike, Time
 from jaxepi.errors import InputError, suggest
 from jaxepi.models import default_start
+from jaxepi.models.arrays import Axes, Shape, plain_axes
 from jaxepi.models.drift import Drift
 from jaxepi.models.fingerprint import digest
 from jaxepi.models.flows.declaration import Declaration, Method
@@ -276,6 +277,10 @@ class Model:
         span = (known | dict(self.ranges)).get(name)
         return None if span is None else Parameter(*span)
 
+    def axes(self, name: str, shape: Shape) -> Axes:
+        """The labelled dimensions of a parameter, or of a derived quantity, of this shape."""
+        return plain_axes(name, shape)
+
     def params_at(self, t: Time, params: Params) -> Params:
         """The parameters in force at time `t`."""
         # The news comes first, so that a policy can multiply it.
@@ -351,7 +356,7 @@ class Model:
         if vector is None or vector.shape != (len(self.states),):
             raise InputError(
                 f"The model's {source} must return one value for each of {self.states}. "
-                "Parameters must be single numbers: use jax.vmap or a sweep for many."
+                "To run it at many values of a parameter, use jax.vmap or a sweep."
             )
         return vector
 

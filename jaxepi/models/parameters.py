@@ -206,7 +206,25 @@ def trace_usage(
         recorders.append(Recorder(params))
         return function(recorders[-1])
 
-    abstract = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes.items()}
-    result = jax.eval_shape(recorded, abstract)
+    def traced(shapes: Mapping[str, tuple[int, ...]]) -> PyTree:
+        abstract = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes.items()}
+        return jax.eval_shape(recorded, abstract)
+
+    try:
+        result = traced(shapes)
+    except (TypeError, ValueError) as error:
+        arrays = [name for name, shape in shapes.items() if shape]
+        # The array at fault is one without which all is well.
+        for names in [[name] for name in arrays] + [arrays] * (len(arrays) > 1):
+            try:
+                traced({**shapes, **dict.fromkeys(names, ())})
+            except (TypeError, ValueError, IndexError):
+                continue
+            if not isinstance(error, InputError) or not any(n in str(error).split() for n in names):
+                raise InputError(
+                    f"The model takes one number for {' and '.join(names)}, not an array. To run "
+                    "it at many values, use a sweep or jax.vmap."
+                ) from error
+        raise
     seen = recorders[-1]
     return Usage(frozenset(seen.read), frozenset(seen.missing), frozenset(seen.optional)), result

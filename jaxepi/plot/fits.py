@@ -122,7 +122,15 @@ def residuals(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> A
 def hidden(trajectories: "xr.Dataset", /, name: str, *, ax: Axes | None = None) -> Axes:
     """One quantity of `Fit.trajectories()`, such as M, `contact` or `Rt`, with its bands."""
     ax = style.axes(ax)
-    _band(ax, trajectories["time"].values, trajectories[name], style.GREEN, None)
+    times, bands = trajectories["time"].values, trajectories[name]
+    if bands.ndim == 2:
+        _band(ax, times, bands, style.GREEN, None)
+    else:  # An array: the median of each element.
+        medians = bands.sel(quantile=0.5).stack(element=bands.dims[2:])
+        for labels, line in zip(medians["element"].values, medians.values.T, strict=True):
+            ax.plot(times, line, linewidth=1.2, label=style.text(", ".join(map(str, labels))))
+        if medians.shape[1] <= 10:
+            style.legend(ax)
     if name == "Rt":
         ax.axhline(1, color=style.INK, linewidth=0.8, linestyle=":")
     ax.set_ylabel(_LABELS.get(name) or style.text(name))

@@ -8,6 +8,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from jaxepi.errors import InputError, suggest
+from jaxepi.models.arrays import array_name
 from jaxepi.plot import style
 
 if TYPE_CHECKING:
@@ -16,11 +17,19 @@ if TYPE_CHECKING:
     from jaxepi.inference.results.fit import Fit
 
 
+def _elements(fit: "Fit", name: str, group: str = "posterior") -> dict[str, np.ndarray]:
+    """By chain and draw, each element of the parameter to which `name` belongs."""
+    from jaxepi.inference.results.fit import elements
+
+    variables = fit.posterior[group].data_vars
+    return elements({k: v for k, v in variables.items() if k in (name, array_name(name))}, 2)
+
+
 def _draws(fit: "Fit", name: str) -> np.ndarray:
-    group = fit.posterior["posterior"]
-    if name not in group:
-        raise InputError(f"The fit has no draws of '{name}'. {suggest(name, map(str, group))}")
-    return np.asarray(group[name])
+    if name not in (own := _elements(fit, name)):
+        known = own or map(str, fit.posterior["posterior"])
+        raise InputError(f"The fit has no draws of one number '{name}'. {suggest(name, known)}")
+    return own[name]
 
 
 def _scale(ax: Axes, axis: str, values: np.ndarray) -> bool:
@@ -37,14 +46,42 @@ def _scale(ax: Axes, axis: str, values: np.ndarray) -> bool:
     return wide
 
 
+def _intervals(fit: "Fit", name: str, ax: Axes) -> Axes:
+    """The median and 95% interval of each element of an array, over those of its prior."""
+    own = _elements(fit, name)
+    layers = [(own, style.BLUE, "posterior" if fit.method == "nuts" else "Laplace", 1.5)]
+    if fit.method != "mle" and name in fit.posterior["prior"]:
+        layers.insert(0, (_elements(fit, name, "prior"), style.GREY, "prior", 6))
+    places, ends = np.arange(len(own)), []
+    for draws, colour, label, width in layers:
+        low, middle, high = np.quantile([*draws.values()], [0.025, 0.5, 0.975], axis=(1, 2))
+        width = width * min(1, 25 / len(own))
+        alpha = 0.4 if label == "prior" else 1.0
+        ax.vlines(places, low, high, colour, linewidth=width, alpha=alpha, label=f"{label}, 95%")
+        ends += [low, high]
+    ax.plot(places, middle, "o", color=style.BLUE, markersize=2.5 * width)
+    shown = places[:: -(-len(own) // 16)]
+    labels = np.array([style.text(element[len(name) + 1 : -1]) for element in own])[shown]
+    ax.set_xticks(shown, labels, rotation=60 * (sum(map(len, labels)) > 30), fontsize="small")
+    _scale(ax, "y", np.concatenate(ends))
+    ax.set(ylabel=style.parameter_label(name, fit.known_model), xlim=(-0.7, len(own) - 0.3))
+    style.legend(ax, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    return ax
+
+
 def prior_posterior(fit: "Fit", name: str, *, ax: Axes | None = None) -> Axes:
-    """The posterior of one parameter over its prior, each scaled to its own peak."""
+    """The posterior of one number over its prior, each scaled to its own peak.
+
+    For an array it is the interval of each element.
+    """
     ax = style.axes(ax)
+    if name in fit.posterior["posterior"] and fit.posterior["posterior"][name].ndim > 2:
+        return _intervals(fit, name, ax)
     layers = [
         (_draws(fit, name).ravel(), style.BLUE, "posterior" if fit.method == "nuts" else "Laplace")
     ]
-    if fit.method != "mle" and name in fit.posterior["prior"]:
-        layers.insert(0, (np.ravel(fit.posterior["prior"][name]), style.GREY, "prior"))
+    if fit.method != "mle" and name in (priors := _elements(fit, name, "prior")):
+        layers.insert(0, (np.ravel(priors[name]), style.GREY, "prior"))
     logarithmic = _scale(
         ax, "x", np.concatenate([np.quantile(v, [0.01, 0.99]) for v, *_ in layers])
     )

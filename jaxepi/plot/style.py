@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from jaxepi.files import atomic_path, user_path
+from jaxepi.models.arrays import array_name
 from jaxepi.models.model import Model
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -56,7 +57,7 @@ def text(words: object) -> str:
 
 def parameter_label(name: str, model: Model | None = None) -> str:
     """A parameter's name, with its unit if the model knows it."""
-    known = model.parameter(name) if model else None
+    known = model.parameter(array_name(name)) if model else None
     return text(f"{name} ({known.unit})" if known and known.unit else name)
 
 

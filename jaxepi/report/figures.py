@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxepi.inference.results.fit import Fit
+from jaxepi.models.arrays import array_name
 from jaxepi.plot import compartments, fits, posterior, style
 
 _MOST_PAIRED = 5
@@ -91,7 +92,7 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
         "contact": "The transmission rate after behaviour, season, policy and drift.",
         "Rt": "The reproduction number: the outbreak grows above 1.",
     }
-    captions |= {name: f"{name} as it drifts." for name in fit.drift}
+    captions |= {name: f"{name} as it drifts." for name in map(array_name, fit.drift)}
     states = [name for name in model.states if "I" not in paths and name in model.infected]
     shown = [name for name in (*states[:3], *captions) if name in paths] or list(model.states[:4])
     caption = "What changed contacts. The factors multiply, and bands hold 95% of the draws."
@@ -104,9 +105,20 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
     found["hidden"] = [
         picture(partial(fits.hidden, paths, n), captions.get(n, n), HALF) for n in shown
     ]
-    found["priors"] = [picture(partial(posterior.prior_posterior, fit, n), n, SMALL) for n in names]
+    arrays: dict[str, list[str]] = {}
+    for name in names:
+        arrays.setdefault(array_name(name), []).append(name)
+    found["priors"] = [
+        picture(partial(posterior.prior_posterior, fit, n), n, SMALL if own == [n] else HALF)
+        for n, own in arrays.items()
+    ]
     found["pairs"] = _pairs(fit, names)
-    sampled = names if fit.method == "nuts" else []
+    # Of an array, the element whose chains agree least.
+    sampled = [
+        max(own, key=lambda name: fit.parameters[name]["r_hat"])
+        for own in arrays.values()
+        if fit.method == "nuts"
+    ]
     found["chains"] = [
         picture(partial(posterior.chains, fit, n), f"Chains of {n}", SMALL) for n in sampled
     ]

@@ -9,6 +9,8 @@ import numpy as np
 from jaxepi.inference.estimate.mixing import FEW_DIVERGENCES
 from jaxepi.inference.questions.oscillation import Oscillation
 from jaxepi.inference.results.fit import Fit
+from jaxepi.models.arrays import array_name
+from jaxepi.series.wording import listing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -78,8 +80,8 @@ def _behaviour(fit: Fit, unknown: list[str]) -> list[str]:
         sentences.append(
             "Without drift, any slow change in transmission passes for behaviour: add it."
         )
-    timing = {"epsilon", "acquisition", "delay"} & set(fit.parameters)
-    if timing & set(unknown):
+    timing = {"epsilon", "acquisition", "delay"} & set(map(array_name, fit.parameters))
+    if timing & set(map(array_name, unknown)):
         sentences.append("These data do not tell how quickly people react to news.")
     elif timing and "mean_delay" in fit.derived:
         delay = _stated(fit.derived["mean_delay"], " days", digits=2)
@@ -90,15 +92,18 @@ def _behaviour(fit: Fit, unknown: list[str]) -> list[str]:
 def _drift(fit: Fit) -> list[str]:
     sentences = []
     for each in fit.model.drift:
-        path = fit.drift[each.on]["estimate"]
+        name = next(name for name in fit.drift if array_name(name) == each.on)
+        path, alike = fit.drift[name]["estimate"], f" The rest of {each.on} moved in proportion."
         pace = (
             f", by about {100 * fit.parameters[each.sd]['estimate']:.0f}% a week"
             if isinstance(each.sd, str) and each.sd in fit.parameters
             else ""
         )
         sentences.append(
-            f"For reasons that the model does not name, {each.on} drifted between "
+            f"For reasons that the model does not name, {name} drifted between "
             f"{figure(path.min(), 2)} and {figure(path.max(), 2)}{pace}."
+            + alike
+            * (name != each.on)
         )
     return sentences
 
@@ -133,11 +138,18 @@ def findings(fit: Fit, paths: "xr.Dataset", long_run: Oscillation | None) -> lis
         sentences += _reproduction(paths.isel(time=paths["time"].values >= first))
     # Both are what is left once the feedback is taken out, so they stand or fall with it.
     shown = "no-feedback" not in codes
-    if (R0 := derived.get("R0")) and 0 < R0["sd"] < math.inf and "beta" not in unknown and shown:
+    if (
+        (R0 := derived.get("R0"))
+        and 0 < R0["sd"] < math.inf
+        and "beta" not in map(array_name, unknown)
+        and shown
+    ):
         when = "At the start, before" if fit.drift else "Before"
         assumed = (
             f", if people are infectious for {figure(1 / gamma, 2)} days"
-            if (gamma := fit.fixed.get("gamma")) and fit.model.parameter("gamma")
+            if isinstance(gamma := fit.fixed.get("gamma"), float)
+            and gamma
+            and fit.model.parameter("gamma")
             else ""
         )
         sentences.append(
@@ -156,7 +168,7 @@ def findings(fit: Fit, paths: "xr.Dataset", long_run: Oscillation | None) -> lis
             )
     if unknown := [name for name in unknown if name in fit.parameters]:
         verb = "is" if len(unknown) == 1 else "are"
-        sentences.append(f"{', '.join(unknown)} {verb} not determined by these data.")
+        sentences.append(f"{listing(unknown, 12)} {verb} not determined by these data.")
     if long_run:
         assumed_values = any(code == "extrapolation" for code, _ in long_run.warnings)
         sentences.append(

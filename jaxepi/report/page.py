@@ -1,5 +1,6 @@
 """The report: one HTML page that needs no network. Every value that goes into it is escaped."""
 
+import math
 import shlex
 from functools import partial
 from pathlib import Path
@@ -11,14 +12,17 @@ import numpy as np
 from jaxepi.errors import ConvergenceError, InputError
 from jaxepi.files import atomic_path, user_path
 from jaxepi.inference.likelihood.log_likelihood import likelihood_parameters
+from jaxepi.inference.likelihood.prior_terms import is_free
 from jaxepi.inference.likelihood.priors import Prior
 from jaxepi.inference.questions.counterfactual import Changes
 from jaxepi.inference.questions.oscillation import Oscillation, oscillation
-from jaxepi.inference.results.fit import Fit
+from jaxepi.inference.results.fit import Fit, elements
+from jaxepi.models.arrays import array_name, by_element, entries, shape_of
 from jaxepi.plot import posterior
 from jaxepi.report import figures
 from jaxepi.report.equations import equations
 from jaxepi.report.findings import figure, findings, misfits, undetermined
+from jaxepi.series.wording import listing
 
 _MEANINGS = {
     "R0": "basic reproduction number",
@@ -35,12 +39,12 @@ _METHODS = {
 def _long_run(fit: Fit, changes: Changes | None) -> tuple[Oscillation | None, str]:
     """The stability analysis, or why it does not apply."""
     if not changes and (
-        misfits(fit) or "epsilon" in fit.not_findings or "zeta" in fit.not_findings
+        misfits(fit) or {"epsilon", "zeta"} & set(map(array_name, fit.not_findings))
     ):
         return None, "That rests on the feedback, which this fit has not shown."
     values = fit.estimates
     built_in = fit.model.declaration and fit.model.declaration.built_in
-    closed = not (values.get("mu") or values.get("omega"))
+    closed = not (np.any(values.get("mu", 0)) or np.any(values.get("omega", 0)))
     if closed and not changes and built_in in ("sir", "seir"):
         return None, (
             "With no births and no waning the outbreak ends, so there is no endemic state. To "
@@ -54,13 +58,43 @@ def _long_run(fit: Fit, changes: Changes | None) -> tuple[Oscillation | None, st
         return None, str(error)
 
 
+def _given(fit: Fit) -> dict[str, Any]:
+    """The value or the prior of each element."""
+    found: dict[str, Any] = {}
+    for name, given in fit.priors.items():
+        if name in fit.fixed:
+            found |= by_element(fit.model.axes, {name: given})
+            continue
+        names = elements({name: fit.posterior["posterior"][name]}, 2)
+        own = [
+            x
+            for each in entries(given)
+            for x in ([each] * math.prod(shape_of(each)) if is_free(each) else np.ravel(each))
+        ]
+        # A prior that the file could not hold has lost its shape too.
+        found |= zip(names, own if len(own) == len(names) else [None] * len(names), strict=True)
+    return found
+
+
+def _fixed(fit: Fit) -> list[str]:
+    held: dict[str, list[str]] = {}
+    for name, value in _given(fit).items():
+        if name not in fit.parameters and value is not None:
+            held.setdefault(array_name(name), []).append(f"{name} = {figure(float(value), 5)}")
+    return [listing(own, 24) for own in held.values()]
+
+
 def _rows(fit: Fit) -> list[dict[str, Any]]:
     observation, unknown, rows = likelihood_parameters(fit.model, fit.data), undetermined(fit), []
+    given = _given(fit)
     for name, row in (fit.parameters | fit.derived).items():
-        kinds = filter(None, (fit.model.parameter(name), observation.get(name)))
+        whole = array_name(name)
+        kinds = filter(None, (fit.model.parameter(whole), observation.get(whole)))
         meanings = (", ".join(filter(None, (kind.meaning, kind.unit))) for kind in kinds)
-        meaning = " and ".join(dict.fromkeys(meanings)) or _MEANINGS.get(name, "")
-        prior = fit.priors.get(name)
+        meaning = " and ".join(dict.fromkeys(meanings)) or _MEANINGS.get(whole, "")
+        prior = given.get(name) if name in fit.parameters else None
+        while type(prior).__name__ in ("ExpandedDistribution", "Independent"):
+            prior = prior.base_dist  # type: ignore[union-attr]
         described = prior if isinstance(prior, Prior) else type(prior).__name__ if prior else ""
         rows.append(
             row | {"name": name, "meaning": meaning, "prior": described, "unknown": name in unknown}
@@ -141,7 +175,7 @@ def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) 
         misfit=bool(misfits(fit)),
         equations=equations(fit),
         rows=_rows(fit),
-        fixed=fit.fixed,
+        fixed=_fixed(fit),
         data=fit.data,
         time_zero=str(fit.data.start).removesuffix(" 00:00:00"),
         series=_series(fit),

@@ -7,23 +7,29 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.files import user_path
 from jaxepi.inference.likelihood.priors import ESTIMATE, Prior, make_prior
+from jaxepi.models.arrays import by_element, check_shape, entries, placeholders
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter
 from jaxepi.models.presets import preset
 from jaxepi.series.cells.text import fold
+from jaxepi.series.wording import listing
 from jaxepi.study import schema
 from jaxepi.study.data import StudyData, located
 from jaxepi.study.model import PART_PARAMETERS, build_model, require_known_names
-from jaxepi.study.values import choice, is_name, number
+from jaxepi.study.values import choice, is_name, listed, number
 
 if TYPE_CHECKING:
     from jaxepi.inference.results.fit import Fit
 
 # What may stand in [parameters] or [model]: a number, text, a date, a list or a prior's table.
-type Override = float | str | datetime.date | list[str] | dict[str, float | str]
+type Override = float | str | datetime.date | list | dict[str, Any]
+# A number, "estimate", a prior, or a list of those.
+type Setting = float | str | Prior | list[Setting]
 
 
 @dataclass(frozen=True)
@@ -77,7 +83,7 @@ class Study:
         return self.tables.spell(name)
 
     @cached_property
-    def parameters(self) -> dict[str, float | str | Prior]:
+    def parameters(self) -> dict[str, Setting]:
         name = self.tables.model.preset
         found: dict[str, Any] = dict(preset(name)[1]) if name else {}
         given = {self.spell(key): value for key, value in self.tables.parameters.items()}
@@ -101,9 +107,10 @@ class Study:
                 if key not in known and not key.startswith("weekday_"):
                     raise InputError(f"{place}: {_unknown(key, known, model)}")
                 found[key] = self._parameter(value, place)
-                if isinstance(found[key], float):
-                    with located(place.rpartition(" ")[0]):
-                        (model.parameter(key) or Parameter()).check(key, found[key])
+                with located(place.rpartition(" ")[0]):
+                    check_shape(key, found[key])
+                    fixed = [each for each in entries(found[key]) if isinstance(each, float)]
+                    (model.parameter(key) or Parameter()).check(key, np.array(fixed))
         return found
 
     def _known_names(self, given: Iterable[str]) -> list[str]:
@@ -122,22 +129,32 @@ class Study:
             own += PART_PARAMETERS * any(name.startswith("model.") for name in self.overrides)
         return [*own, "dispersion", "noise_sd", *references]
 
-    def _parameter(self, value: schema.Written, place: str) -> float | str | Prior:
+    def _parameter(self, value: schema.Written, place: str) -> Setting:
         def quantity(item: schema.Written, place: str) -> float:
             dated = isinstance(item, datetime.date) or str(item).count("-", 1) == 2
             return self.data.day(item, place) if dated else number(item, place)
 
+        if isinstance(value := listed(value), list):
+            return [self._parameter(item, f"{place} #{i + 1}") for i, item in enumerate(value)]
         if value == {} or (isinstance(value, str) and choice(value) == ESTIMATE):
             return ESTIMATE
         if not isinstance(value, dict):
             return quantity(value, place)
         given = {choice(key): item for key, item in value.items()}
+        if lengths := {len(item) for item in given.values() if isinstance(item, list)}:
+            if len(lengths) > 1:
+                raise InputError(f"{place}: its lists differ in length. Give each as many values.")
+            rows = [
+                {k: item[i] if isinstance(item, list) else item for k, item in given.items()}
+                for i in range(lengths.pop())
+            ]
+            return self._parameter(rows, place)
         kind = choice(str(given.pop("prior", "")))
         arguments = {key: quantity(item, f"{place}.{key}") for key, item in given.items()}
         with located(place):
             return make_prior(kind, arguments)
 
-    def point(self, varying: Iterable[str] = ()) -> tuple[dict[str, float], tuple[Notice, ...]]:
+    def point(self, varying: Iterable[str] = ()) -> tuple[dict[str, Any], tuple[Notice, ...]]:
         """One value for each parameter of the model but those `varying`, and warnings about them.
 
         A parameter that is to be estimated is taken at the median of its prior.
@@ -145,16 +162,21 @@ class Study:
         parameters, varying = self.parameters, set(varying)
         with located(self.path):
             require_known_names(self.model, [*parameters, *varying])
-        usage = self.model.usage(dict.fromkeys([*parameters, *varying], 1.0))
+        usage = self.model.usage(placeholders(parameters | dict.fromkeys(varying, 1.0)))
         used = {k: v for k, v in parameters.items() if k in usage.read and k not in varying}
-        values = {name: value for name, value in used.items() if isinstance(value, float)}
+        values: dict[str, Any] = {
+            name: np.array(value) if isinstance(value, list) else value
+            for name, value in used.items()
+            if all(isinstance(each, float) for each in entries(value))
+        }
         notices = [*self._notices, *self._built[1], *self.data.policy[1]]
         if free := {name: value for name, value in used.items() if name not in values}:
-            from jaxepi.inference.likelihood.free_parameters import prior_medians
+            from jaxepi.inference.likelihood.prior_table import prior_medians
 
             values |= (medians := prior_medians(self.model, free))
-            listed = ", ".join(f"{name} = {value:.4g}" for name, value in medians.items())
-            message = f"These are prior medians, not estimates: {listed}. Fix them with --set."
+            numbers = by_element(self.model.axes, medians).items()
+            shown = listing((f"{name} = {value:.4g}" for name, value in numbers), 24)
+            message = f"These are prior medians, not estimates: {shown}. Fix them with --set."
             notices.append(Notice("prior-median", message))
         if self.model.drift:
             names = ", ".join(each.on for each in self.model.drift)

@@ -6,6 +6,8 @@ import unicodedata
 from datetime import datetime
 from typing import Any
 
+import numpy as np
+
 from jaxepi.errors import InputError
 from jaxepi.models.parameters import FAMILY_PARAMETERS
 
@@ -47,6 +49,15 @@ def number(value: Any, place: str) -> float:
             'Write a number such as 0.25, or a fraction such as "1/7".'
         )
     return result
+
+
+def listed(value: Any) -> Any:
+    """A list as such, however it came: from Python, or as the text `[1, 1/7]` of a command."""
+    if isinstance(value, str) and re.fullmatch(r"\s*\[[^][]*\]\s*", value):
+        return [item.strip(" '\"") for item in value.strip()[1:-1].split(",")]
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return list(value) if type(value) is tuple else value
 
 
 def is_name(value: object) -> bool:

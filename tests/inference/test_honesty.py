@@ -12,7 +12,7 @@ from numpyro.distributions import transforms
 
 import jaxepi as je
 from jaxepi.inference.estimate.mixing import first_run_notices, mixing, sampler_notices
-from jaxepi.inference.likelihood.free_parameters import prior_medians
+from jaxepi.inference.likelihood.prior_table import prior_medians
 from jaxepi.inference.likelihood.supports import support
 
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])

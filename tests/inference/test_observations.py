@@ -12,7 +12,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxepi as je
-from jaxepi.inference.likelihood.free_parameters import prior_medians
+from jaxepi.inference.likelihood.prior_table import prior_medians
 from jaxepi.inference.likelihood.priors import make_prior
 from jaxepi.inference.observe.noise import NOISES
 from jaxepi.inference.observe.reporting import lag_weights
@@ -134,8 +134,8 @@ def test_priors_have_the_medians_that_their_arguments_mean():
 def test_priors_compile_to_the_same_code_in_every_process():
     script = (
         "import jax, numpyro.distributions as d;"
-        "from jaxepi.inference.likelihood.free_parameters import _Ordered;"
-        "print(jax.tree.leaves([_Ordered.of(p) for p in (d.LogNormal(1., 2.), d.Beta(3., 4.))]))"
+        "from jaxepi.inference.likelihood.prior_terms import Ordered;"
+        "print(jax.tree.leaves([Ordered.of(p) for p in (d.LogNormal(1., 2.), d.Beta(3., 4.))]))"
     )
     printed = {
         subprocess.check_output(

@@ -8,6 +8,7 @@ from jaxepi.inference.likelihood.log_likelihood import likelihood_parameters
 from jaxepi.inference.likelihood.problem import Problem
 from jaxepi.inference.observe.channels import Prediction
 from jaxepi.inference.observe.checked_data import Data
+from jaxepi.models.arrays import array_name
 from jaxepi.models.policy import resolve
 from jaxepi.series.wording import listing
 
@@ -61,11 +62,11 @@ def drift_notices(
     estimates: dict[str, float],
     drift: dict[str, np.ndarray],
 ) -> list[Notice]:
-    """`drift` holds draws of each drifting parameter through time."""
+    """`drift` holds draws of each drifting element through time."""
     notices = _outlier_notices(problem.data, prediction) + _delay_notices(problem.data, estimates)
     others = likelihood_parameters(problem.model, problem.data)
     for name, draws in drift.items():
-        known = others.get(name) or problem.model.parameter(name)
+        known = others.get(array_name(name)) or problem.model.parameter(array_name(name))
         highest = float(np.nanmedian(draws, axis=0).max())
         if known and highest > known.high:
             message = (
@@ -74,14 +75,14 @@ def drift_notices(
             )
             notices.append(Notice("drift-out-of-range", message))
         elif (
-            name == "beta"
-            and "zeta" in estimates
+            array_name(name) == "beta"
+            and "zeta" in problem.parameters
             and (rise := highest / estimates[name]) > _LARGE_RISE
         ):
             message = (
-                f"beta drifts up to {rise:.0f} times its first value, which feedback and immunity "
-                "offset. The data show only the product, so the rise may as well be a reaction "
-                "that wore off. Read Rt, and not beta alone."
+                f"{name} drifts up to {rise:.0f} times its first value, which feedback and "
+                "immunity offset. The data show only the product, so the rise may as well be a "
+                "reaction that wore off. Read Rt, and not beta alone."
             )
             notices.append(Notice("large-drift", message))
     return notices

@@ -22,6 +22,7 @@ from jaxepi.inference.likelihood.free_parameters import resolve_prior
 from jaxepi.inference.likelihood.log_likelihood import likelihood_parameters
 from jaxepi.inference.likelihood.priors import ESTIMATE, Prior
 from jaxepi.inference.likelihood.problem import Problem, Target
+from jaxepi.models.arrays import array_name, placeholders
 from jaxepi.models.drift import Drift
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
@@ -66,14 +67,14 @@ class _Season:
         return dict.fromkeys(("rival cos", "rival sin"), Parameter(typical=0.0, spread=0.5))
 
 
-def _silenced(problem: Problem) -> tuple[Model, dict[str, float]] | None:
+def _silenced(problem: Problem) -> tuple[Model, dict[str, np.ndarray]] | None:
     """The model with no feedback, and the parameters that make it so; None if it has none."""
     model, typical = problem.model, problem.typical
-    zeros = {name: 0.0 for name in _STRENGTHS if name in model.usage(typical).read}
+    zeros = {name: 0 * typical[name] for name in _STRENGTHS if name in model.usage(typical).read}
     silent = model.without_feedback()
     watched = any(each.measures in ("information", "M") for each in problem.data.observed)
     if silent is None or (watched and zeros):
-        return (model, zeros) if any(typical[name] for name in zeros) else None
+        return (model, zeros) if any(np.any(typical[name]) for name in zeros) else None
     # A reaction that is fixed at zero is no feedback.
     count, y = len(silent.states), model.start(typical) * 0.8 + 0.01
     same = all(
@@ -106,7 +107,7 @@ def pose_rival(problem: Problem) -> tuple[Problem, str] | None:
     added = drift_parameters(model) | (season[0].parameters() if season else {})
     added.pop("outliers", None)
     given = {name: resolve_prior(name, ESTIMATE, kind) for name, kind in added.items()} | given
-    used = {*model.usage(dict.fromkeys(given, 1.0)).read, *likelihood_parameters(model, data)}
+    used = {*model.usage(placeholders(given)).read, *likelihood_parameters(model, data)}
     rival = Problem(model, data, {name: value for name, value in given.items() if name in used})
     return rival, "reverting drift" + " and a season" * seasonal
 
@@ -135,9 +136,9 @@ def _best_of(rival: Rival, problem: Problem, point: Point) -> Point | None:
     near = np.array([own.get(name, z) for name, z in zip(space.names, medians, strict=True)])
     starts = [near]
     # With far fewer infections counted, immunity alone can turn waves. Priors rarely start there.
-    shares = np.isin(space.names, [str(each.reporting) for each in problem.data.observed])
+    shares = np.isin(space.owners, [str(each.reporting) for each in problem.data.observed])
     if rival.optima and shares.any():
-        fewer = np.isin(space.names, problem.model.seeds) * 1.0 - shares
+        fewer = np.isin(space.owners, problem.model.seeds) * 1.0 - shares
         starts += [near + np.log(factor) * fewer for factor in (5, 15, 45)]
     climbed = map_threads(lambda z: climb(rival.problem, rival.target, z), starts)
     best = min([*rival.optima, *climbed], key=lambda point: point.value)
@@ -178,7 +179,7 @@ def judge(
     message = (
         f"These data do not show feedback. It gains {gain:.1f} in log-likelihood over a model that "
         f"has {rival.description} instead, and {THRESHOLD:g} is needed."
-        + f" Do not report {' or '.join(own)} as findings."
+        + f" Do not report {' or '.join(dict.fromkeys(map(array_name, own)))} as findings."
         * bool(own)
     )
     return test, [] if test["found"] else [Notice("no-feedback", message)]

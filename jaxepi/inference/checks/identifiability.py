@@ -5,6 +5,7 @@ which the data are silent; what stays constant along it is a product of powers o
 that product is what the data determine.
 """
 
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ import numpy as np
 from jaxepi.errors import Notice
 from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.likelihood.problem import Problem
+from jaxepi.models.arrays import array_name
+from jaxepi.series.wording import listing
 
 # The data are silent along a direction if they leave it this uncertain, as a standard deviation
 # in log units: a 95% interval that spans a factor of over a hundred thousand.
@@ -21,6 +24,8 @@ _SILENT_SD = 3.0
 _SHARE = 0.15
 # The prior dominates if the posterior keeps this share of its width, and stays within half of it.
 _KEPT_WIDTH = 0.8
+# Where more elements than this trade off, products of their powers would tell a reader nothing.
+_MOST_COMBINED = 12
 
 
 class Combination(NamedTuple):
@@ -93,7 +98,7 @@ def find_silences(problem: Problem, point: Point, skip: set[str]) -> list[Silenc
     found = []
     for group in groups:
         combinations = []
-        for column in sorted(group - set(pivots)):
+        for column in sorted(group - set(pivots)) if len(group) <= _MOST_COMBINED else ():
             exponents = np.zeros(len(names))
             exponents[pivots], exponents[column] = -silent[:, column], 1
             present = sorted(np.flatnonzero(exponents), key=lambda i: names[i].casefold())
@@ -106,20 +111,37 @@ def find_silences(problem: Problem, point: Point, skip: set[str]) -> list[Silenc
     return found
 
 
-def silence_notice(silence: Silence, estimates: dict[str, float]) -> Notice:
+def by_array(elements: Iterable[str]) -> list[str]:
+    """The elements of each parameter in one phrase, so that an array is told of once."""
+    grouped: dict[str, list[str]] = {}
+    for name in elements:
+        grouped.setdefault(array_name(name), []).append(name)
+    return [listing(own) for own in grouped.values()]
+
+
+def silence_notices(silences: list[Silence], estimates: dict[str, float]) -> list[Notice]:
+    alone = by_array(each.names[0] for each in silences if len(each.names) == 1)
+    messages = [
+        f"The data do not determine {names}. Fix it, or add data that bear on it."
+        for names in alone
+    ]
+    messages += [_trade_off(each, estimates) for each in silences if len(each.names) > 1]
+    return [Notice("not-identifiable", message) for message in messages]
+
+
+def _trade_off(silence: Silence, estimates: dict[str, float]) -> str:
     remedy = "Fix one, give it an informative prior, or add a series that observes it."
     if not silence.combinations:
-        message = (
-            f"The data do not determine {silence.names[0]}. Fix it, or add data that bear on it."
+        return (
+            f"The data do not separate {listing(silence.names)}, so read what they give together, "
+            "and not each alone. Fix some, or give them informative priors."
         )
-        return Notice("not-identifiable", message)
     combinations = [str(each) for each in silence.combinations]
-    message = (
+    return (
         f"The data do not separate {' and '.join(silence.names)}: only "
         f"{' and '.join(combinations)} {'is' if len(combinations) == 1 else 'are'} determined "
         f"({', '.join(f'{name} = {estimates[name]:.4g}' for name in combinations)}). {remedy}"
     )
-    return Notice("not-identifiable", message)
 
 
 def prior_dominated(problem: Problem, centre: np.ndarray, sd: np.ndarray) -> list[str]:

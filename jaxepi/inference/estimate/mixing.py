@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxepi.errors import Notice
 from jaxepi.inference.estimate.nuts import MAX_DEPTH
+from jaxepi.series.wording import listing
 
 R_HAT_LIMIT = 1.01
 LEAST_ESS = 400
@@ -34,7 +35,7 @@ def sampler_notices(
     notices, total = [], records["lp"].size
     if apart := [f"{n} {m['r_hat']:.3f}" for n, m in mixed.items() if not m["r_hat"] < R_HAT_LIMIT]:
         message = (
-            f"The chains disagree (R-hat: {', '.join(apart)}), so the summary is not to be "
+            f"The chains disagree (R-hat: {listing(apart, 12)}), so the summary is not to be "
             "trusted. Ask for more draws, or fix parameters that the data do not determine."
         )
         notices.append(Notice("not-converged", message))
@@ -46,7 +47,7 @@ def sampler_notices(
         f"{n} {size:.0f}{part}" for n, (size, part) in sizes.items() if not size >= LEAST_ESS
     ]:
         message = (
-            f"The effective sample size is under {LEAST_ESS} ({', '.join(few)}). Ask for more "
+            f"The effective sample size is under {LEAST_ESS} ({listing(few, 12)}). Ask for more "
             "draws."
         )
         notices.append(Notice("low-ess", message))

@@ -41,6 +41,8 @@ def draw_starts(problem: Problem, count: int, rng: np.random.Generator, wide: bo
         (count, len(median))
     )
     offsets = np.take_along_axis(quantiles, (ranks / count * size).astype(int), axis=0) - median
+    if (joint := problem.prior.correlated).any():
+        offsets[:, joint] = (problem.prior.draws[rng.integers(size, size=count)] - median)[:, joint]
     offsets[0] = 0
     # The likelihood alone knows nothing of a tight prior, so its search must not stay inside one.
     stretch = np.maximum(1.5, 2 * problem.unit / problem.prior_sd) if wide else 1.5

@@ -78,7 +78,7 @@ def whitening(
     """A basis in which the density is about a unit normal, with coordinate `held` left still."""
     free = np.arange(len(point.z)) != held
     unit = problem.unit[free]
-    curvature = point.information + np.diag(target.prior_weight / problem.prior_sd**2)
+    curvature = point.information + target.prior_weight * problem.prior.precision
     sizes, directions = np.linalg.eigh(curvature[np.ix_(free, free)] * np.outer(unit, unit))
     basis = np.zeros_like(curvature)
     basis[np.ix_(free, free)] = unit[:, None] * directions / np.sqrt(np.maximum(sizes, 0) + floor)

@@ -16,8 +16,9 @@ from jaxepi.inference.estimate.mixing import (
 )
 from jaxepi.inference.estimate.modes import SEARCH_TOLERANCE, Mode
 from jaxepi.inference.likelihood.free_parameters import Space, log_priors
-from jaxepi.inference.likelihood.predict import Draws, derive, predict
+from jaxepi.inference.likelihood.predict import Draws, derive, for_each_draw, predict
 from jaxepi.inference.likelihood.problem import Problem, Target
+from jaxepi.models.arrays import by_element
 from jaxepi.progress import progress_bar
 
 # A first run this slow, in leapfrog steps a draw, would not be saved by a more careful one.
@@ -33,8 +34,13 @@ class Sample(NamedTuple):
 
 
 def as_draws(space: Space, z: np.ndarray) -> Draws:
-    values = space.values(z.reshape(-1, len(space.names)))
-    return space.fixed | dict(zip(space.names, values.T, strict=True))
+    z = z.reshape(-1, len(space.names))
+    return space.named(z) | for_each_draw(space.fixed, len(z))
+
+
+def by_coordinate(space: Space, z: np.ndarray) -> Draws:
+    """The draws of each free element."""
+    return dict(zip(space.names, space.values(z.reshape(-1, len(space.names))).T, strict=True))
 
 
 def by_nuts(
@@ -55,9 +61,10 @@ def by_nuts(
                 problem, target, mode, chains, draws, effort, rng, advance
             )
         z = records.pop("z")
-        params = as_draws(problem.space, z)
-        derived = {k: v for k, v in derive(problem.model, params).items() if varies(v)}
-        watched = {name: params[name] for name in problem.space.names} | derived
+        derived = by_element(
+            problem.model.axes, derive(problem.model, as_draws(problem.space, z)), 1
+        )
+        watched = by_coordinate(problem.space, z) | {k: v for k, v in derived.items() if varies(v)}
         mixed = {name: mixing(values.reshape(z.shape[:2])) for name, values in watched.items()}
         notices = sampler_notices(mixed, records)
         # With drift a second run takes minutes, which a stray divergence does not merit.

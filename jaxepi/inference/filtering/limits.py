@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, suggest
@@ -49,8 +50,8 @@ def check_drift(model: Model, data: Data, params: Params) -> None:
                 f"nor a share reported. {suggest(drift.on, sorted(acting))}"
             )
         value = params[drift.on]
-        if jnp.ndim(value) or not (is_traced(value) or value > 0):
+        if not (is_traced(value) or np.all(value > 0)):
             raise InputError(
-                f"Drift multiplies {drift.on}, which must therefore be one number above 0. Give "
+                f"Drift multiplies {drift.on}, which must therefore be above 0. Give "
                 "it such a value, or drop its drift."
             )

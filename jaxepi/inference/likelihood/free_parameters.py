@@ -1,11 +1,11 @@
 """The space that is searched and sampled: free parameters in unconstrained coordinates.
 
-A coordinate z is the log of a positive parameter, the logit of a bounded one, or the parameter
-itself. A prior is cut to its parameter's range.
+A coordinate z is the log of a positive number, the logit of a bounded one, or the number itself.
+An array has one for each element that is free. A prior is cut to its parameter's range.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -15,93 +15,134 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxepi.custom_types import Numbers, Scalar
+from jaxepi.custom_types import Numbers
 from jaxepi.errors import InputError
-from jaxepi.inference.likelihood.priors import Prior, weak_prior
-from jaxepi.inference.likelihood.supports import check_draws, support
+from jaxepi.inference.likelihood.prior_terms import (
+    Term,
+    as_distribution,
+    is_free,
+    terms_of,
+)
+from jaxepi.inference.likelihood.priors import weak_prior
+from jaxepi.inference.likelihood.supports import support
+from jaxepi.models.arrays import (
+    Given,
+    Labeller,
+    Shape,
+    check_shape,
+    element_names,
+    entries,
+    is_list,
+    plain_axes,
+    shape_of,
+)
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter, as_float
 
-# Prior quantiles are tabulated at these probabilities.
-LEVELS = (np.arange(1000) + 0.5) / 1000
 _BATCH = 2048
+# By which ends of the range are finite.
+_KINDS = ("real", "below", "above", "interval")
 
-# For each parameter: a number that fixes it, its prior, or "estimate".
-type Priors = Mapping[str, Scalar | dist.Distribution | Prior | str]
+# For each parameter: a number or array that fixes it, its prior, "estimate", or a list of those.
+type Priors = Mapping[str, Given]
 
 
-class _Ordered(eqx.Module):
-    """A distribution with its arrays in a fixed order.
+def _transformed(kinds: Collection[str], low: Any, high: Any, z: Any, xp: Any) -> tuple[Any, Any]:
+    """Values, and the logs of their derivatives in z. `kinds` are those that occur."""
+    if len(kinds) > 1:
+        found, code = (0.0, 0.0), 2 * xp.isfinite(low) + xp.isfinite(high)
+        for kind in sorted(kinds):
+            own = code == _KINDS.index(kind)
+            safe = (xp.where(own, x, other) for x, other in ((low, 0.0), (high, 1.0), (z, 0.0)))
+            value, log_slope = _transformed({kind}, *safe, xp)
+            found = xp.where(own, value, found[0]), xp.where(own, log_slope, found[1])
+        return found
+    if "interval" in kinds:
+        below, above = xp.logaddexp(0, -z), xp.logaddexp(0, z)
+        return low + (high - low) * xp.exp(-below), xp.log(high - low) - below - above
+    if "real" in kinds:
+        return z, xp.zeros_like(z)
+    return (low + xp.exp(z) if "above" in kinds else high - xp.exp(z)), z
 
-    numpyro orders them by string hash, which differs between processes, so that compiled code
-    would never be found in JAX's persistent cache.
+
+class Block(eqx.Module):
+    """One free parameter, whose coordinates are `z[span]`.
+
+    If some of its elements are fixed, `held` has their values, and `sources` says of every element
+    where to find it among the free values followed by those.
     """
 
-    arrays: dict[str, Any]
-    kind: Any = eqx.field(static=True)
-    settings: Any = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    shape: Shape = eqx.field(static=True)
+    span: slice = eqx.field(static=True)
+    terms: tuple[Term, ...]
+    held: np.ndarray | None = None
+    sources: np.ndarray | None = None
 
-    @classmethod
-    def of(cls, value: Any) -> Any:
-        if not isinstance(value, dist.Distribution):
-            return jax.tree.map(lambda leaf: np.asarray(leaf, float), value)
-        arrays, settings = value.tree_flatten()
-        named = zip(value.gather_pytree_data_fields(), arrays, strict=True)
-        return cls({name: cls.of(item) for name, item in named}, type(value), settings)
-
-    def distribution(self) -> Any:
-        items = [self.arrays[name] for name in self.kind.gather_pytree_data_fields()]
-        arrays = [item.distribution() if isinstance(item, _Ordered) else item for item in items]
-        return self.kind.tree_unflatten(self.settings, arrays)
+    def whole(self, values: Any, xp: Any) -> Any:
+        """The parameter, from its free elements along the last axis."""
+        leading = values.shape[:-1]
+        if self.held is not None:
+            held = xp.broadcast_to(self.held, (*leading, len(self.held)))
+            values = xp.concatenate([values, held], axis=-1)[..., self.sources]
+        return values.reshape((*leading, *self.shape))
 
 
 class Space(eqx.Module):
-    names: tuple[str, ...]
-    kinds: tuple[str, ...]
-    priors: tuple[_Ordered, ...]
+    """`names`, `kinds`, `low` and `high` have an entry for each coordinate."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    kinds: tuple[str, ...] = eqx.field(static=True)
+    blocks: tuple[Block, ...]
     low: np.ndarray
     high: np.ndarray
     fixed: dict[str, np.ndarray]
 
-    def _value(self, index: int, z: Any, xp: Any) -> tuple[Any, Any]:
-        """A parameter, and the log of its derivative in z."""
-        kind, low, high = self.kinds[index], self.low[index], self.high[index]
-        if kind == "interval":
-            below, above = xp.logaddexp(0, -z), xp.logaddexp(0, z)
-            return low + (high - low) * xp.exp(-below), xp.log(high - low) - below - above
-        if kind == "real":
-            return z, xp.zeros_like(z)
-        return (low + xp.exp(z) if kind == "above" else high - xp.exp(z)), z
+    def _values(self, span: slice, z: Any, xp: Any) -> tuple[Any, Any]:
+        kinds = set(self.kinds[span])
+        return _transformed(kinds, self.low[span], self.high[span], z[..., span], xp)
+
+    @property
+    def owners(self) -> list[str]:
+        """The parameter to which each coordinate belongs."""
+        return [block.name for block in self.blocks for _ in self.names[block.span]]
 
     def params(self, z: Array) -> dict[str, Numbers]:
-        free = {name: self._value(i, z[i], jnp)[0] for i, name in enumerate(self.names)}
+        free = {b.name: b.whole(self._values(b.span, z, jnp)[0], jnp) for b in self.blocks}
         return self.fixed | free
 
     def values(self, z: np.ndarray) -> np.ndarray:
-        """The free parameters, along the last axis."""
+        """The free elements, along the last axis."""
         with np.errstate(over="ignore"):
-            return np.stack([self._value(i, z[..., i], np)[0] for i in range(len(self.names))], -1)
+            return np.array(self._values(slice(None), z, np)[0])
 
     def named(self, z: np.ndarray) -> dict[str, np.ndarray]:
-        """Every parameter at one point."""
-        return self.fixed | dict(zip(self.names, self.values(z), strict=True))
+        """Every parameter at one point. Given many points, each free one has their axes first."""
+        values = self.values(z)
+        return self.fixed | {b.name: b.whole(values[..., b.span], np)[()] for b in self.blocks}
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
-        """The derivative of each parameter in its coordinate."""
-        logs = np.array([self._value(i, z[i], np)[1] for i in range(len(self.names))])
+        """The derivative of each element in its coordinate."""
+        with np.errstate(over="ignore"):
+            logs = self._values(slice(None), z, np)[1]
         return np.exp(logs) * np.where(np.array(self.kinds) == "below", -1, 1)
 
+    def coordinates(self, values: np.ndarray, places: np.ndarray | slice) -> np.ndarray:
+        """The inverse of `values`, for the elements at these places; NaN outside their range."""
+        low, high = self.low[places], self.high[places]
+        with np.errstate(all="ignore"):
+            above = np.log(np.where(np.isfinite(low), values - low, 1.0))
+            below = np.log(np.where(np.isfinite(high), high - values, 1.0))
+        bounded = np.where(np.isfinite(low), above - below, below)
+        return np.where(np.isfinite(low) | np.isfinite(high), bounded, values)
+
     def log_priors(self, z: Array) -> Array:
-        """The prior log density of each coordinate."""
-        terms = []
-        for index, prior in enumerate(self.priors):
-            value, log_slope = self._value(index, z[index], jnp)
-            terms.append(prior.distribution().log_prob(value) + log_slope)
-        return jnp.stack(terms)
-
-
-def is_free(value: object) -> bool:
-    return isinstance(value, Prior | dist.Distribution | str)
+        """The prior log density of each coordinate. Correlated ones share theirs equally."""
+        found = []
+        for block in self.blocks:
+            values, log_slopes = self._values(block.span, z, jnp)
+            found.append(sum((term.log_density(values) for term in block.terms), log_slopes))
+        return jnp.concatenate(found)
 
 
 def describe(model: Model, name: str) -> Parameter:
@@ -109,13 +150,14 @@ def describe(model: Model, name: str) -> Parameter:
     return model.parameter(name) or Parameter()
 
 
-def resolve_prior(name: str, given: Any, parameter: Parameter) -> Any:
-    if isinstance(given, dist.Distribution):
-        if given.shape() != () or given.support.is_discrete:
-            raise InputError(f"The prior of {name} must be continuous and for a single number.")
-    elif not is_free(given) and as_float(name, given).ndim:
-        raise InputError(f"{name} must be one number. Keep a table inside the model's function.")
+def resolve_prior(name: str, given: Given, parameter: Parameter) -> Given:
+    """`given`, checked, with a weak prior for each "estimate"."""
+    if is_list(given):
+        resolved = tuple(resolve_prior(name, each, parameter) for each in given)
+        check_shape(name, resolved)
+        return resolved if is_free(resolved) else as_float(name, resolved)
     if not isinstance(given, str):
+        check_shape(name, given if is_free(given) else as_float(name, given))
         return given
     if given != "estimate":
         raise InputError(f'{name} = {given!r} is unclear. Give a number, a prior, or "estimate".')
@@ -124,32 +166,52 @@ def resolve_prior(name: str, given: Any, parameter: Parameter) -> Any:
     return weak_prior(parameter)
 
 
-def build_space(parameters: Priors, ranges: Mapping[str, Parameter]) -> Space:
+def _block(name: str, given: Given, parameter: Parameter, start: int) -> tuple[Block, Any, Any]:
+    """A block, which of its elements are free, and their ends."""
+    priors: list[dist.Distribution] = []
+    held, free = [], []
+    for entry in entries(given):
+        free += [is_free(entry)] * math.prod(shape_of(entry))
+        if free[-1]:
+            priors.append(as_distribution(name, entry))
+        else:
+            parameter.check(name, as_float(name, entry))
+            held += np.ravel(entry).tolist()
+    ends = np.hstack([np.reshape(support(prior), (2, -1)) for prior in priors])
+    ends = np.array([np.maximum(ends[0], parameter.low), np.minimum(ends[1], parameter.high)])
+    if (ends[0] >= ends[1]).any():
+        raise InputError(
+            f"The prior of {name} lies outside its range. "
+            f"Give one for values {parameter.describe_range()}."
+        )
+    sources = np.argsort(np.argsort(np.logical_not(free), kind="stable"))
+    partly = (np.array(held, float), sources) if held else ()
+    span = slice(start, start + sum(free))
+    return Block(name, shape_of(given), span, terms_of(priors), *partly), free, ends
+
+
+def build_space(
+    parameters: Priors, ranges: Mapping[str, Parameter], labeller: Labeller = plain_axes
+) -> Space:
     """`parameters` holds numbers and resolved priors."""
-    names, kinds, priors, bounds = [], [], [], []
+    names: list[str] = []
+    blocks, bounds, fixed = [], [], {}
     for name, given in parameters.items():
         if not is_free(given):
+            fixed[name] = as_float(name, given)
             continue
-        prior = given.distribution() if isinstance(given, Prior) else given
-        low, high = support(prior)
-        low, high = max(low, ranges[name].low), min(high, ranges[name].high)
-        if low >= high:
-            raise InputError(
-                f"The prior of {name} lies outside its range. "
-                f"Give one for values {ranges[name].describe_range()}."
-            )
-        finite = (math.isfinite(low), math.isfinite(high))
-        kinds.append(["real", "below", "above", "interval"][2 * finite[0] + finite[1]])
-        names.append(name)
-        priors.append(_Ordered.of(prior))
-        bounds.append((low, high))
+        block, free, ends = _block(name, given, ranges[name], len(names))
+        elements = element_names(name, labeller(name, block.shape))
+        names += [element for element, own in zip(elements, free, strict=True) if own]
+        blocks.append(block)
+        bounds.append(ends)
     if not names:
         raise InputError(
             'Every parameter is fixed, so there is nothing to fit. Give one a prior, or "estimate".'
         )
-    fixed = {name: as_float(name, v) for name, v in parameters.items() if name not in names}
-    lows, highs = np.array(bounds).T
-    return Space(tuple(names), tuple(kinds), tuple(priors), lows, highs, fixed)
+    low, high = np.hstack(bounds)
+    kinds = tuple(_KINDS[code] for code in 2 * np.isfinite(low) + np.isfinite(high))
+    return Space(tuple(names), kinds, tuple(blocks), low, high, fixed)
 
 
 @eqx.filter_jit
@@ -161,36 +223,3 @@ def log_priors(space: Space, grid: np.ndarray) -> np.ndarray:
     """For each row of `grid`, in batches of one size, so that any number compiles once."""
     batches = np.resize(grid, (-(-len(grid) // _BATCH), _BATCH, grid.shape[1]))
     return np.concatenate([_log_priors(space, batch) for batch in batches])[: len(grid)]
-
-
-def prior_quantiles(space: Space) -> np.ndarray:
-    """Each coordinate's prior quantiles at `LEVELS`, by quadrature: few priors can give them."""
-    offsets = 1e-9 * np.sinh(np.linspace(-45, 45, 9001))[:, None]
-    centre, columns = np.zeros(len(space.names)), np.arange(len(space.names))
-    for _ in range(4):  # Each pass centres the grid, which is finest in the middle, on the mode.
-        grid = centre + offsets
-        density = log_priors(space, grid)
-        density[~np.isfinite(density)] = -np.inf
-        centre = grid[density.argmax(axis=0), columns]
-    quantiles = []
-    for name, points, logs in zip(space.names, grid.T, density.T, strict=True):
-        if not logs.max() - 10 > max(logs[0], logs[-1]):
-            raise InputError(
-                f"The prior of {name} is improper or has invalid arguments. Change it."
-            )
-        height = np.exp(logs - logs.max())
-        mass = np.append(0, np.cumsum(np.diff(points) * (height[1:] + height[:-1])))
-        quantiles.append(np.interp(LEVELS, mass / mass[-1], points))
-    table = np.stack(quantiles, axis=1)
-    for index, values in enumerate(space.values(table).T):
-        ends = (space.low[index], space.high[index])
-        check_draws(space.names[index], space.priors[index].distribution(), values, ends)
-    return table
-
-
-def prior_medians(model: Model, priors: Priors) -> dict[str, float]:
-    ranges = {name: describe(model, name) for name in priors}
-    resolved = {name: resolve_prior(name, prior, ranges[name]) for name, prior in priors.items()}
-    space = build_space(resolved, ranges)
-    medians = space.values(np.median(prior_quantiles(space), axis=0))
-    return dict(zip(space.names, medians.tolist(), strict=True))

@@ -14,7 +14,14 @@ from jax import Array
 from jaxepi.custom_types import Numbers, Params, PyTree, State
 from jaxepi.inference.filtering.gaussian_filter import GaussianFilter
 from jaxepi.inference.filtering.paths import Grid, draw_futures, draw_past, grid_through, retrace
-from jaxepi.inference.likelihood.predict import Draws, observe, over_draws, predict, thinned
+from jaxepi.inference.likelihood.predict import (
+    Draws,
+    count_of,
+    observe,
+    over_draws,
+    predict,
+    thinned,
+)
 from jaxepi.inference.likelihood.trajectory import TrajectoryLikelihood
 from jaxepi.inference.observe.channels import Likelihood
 from jaxepi.models.model import Model
@@ -28,7 +35,7 @@ _FUTURES, _FORECAST_DRAWS = 20, 200
 
 
 def _seeded(params: Draws, seed: int) -> Draws:
-    count = max(np.size(values) for values in params.values())
+    count = count_of(params)
     return params | {_SEED: np.random.default_rng(seed).integers(2**31, size=count).astype(float)}
 
 
@@ -51,8 +58,12 @@ class Smoothed(NamedTuple):
 def _smoothed(likelihood: GaussianFilter, given: Params) -> Smoothed:
     params, key = _split(given)
     past, expected = draw_past(likelihood, params, key)
-    drifted = likelihood.hidden.drifted(past.states.T, params)
-    return Smoothed(expected, {each.on: drifted[each.on] for each in likelihood.model.drift})
+
+    def drifting(u: Array) -> dict[str, Array]:
+        now = likelihood.hidden.drifted(u, params)
+        return {each.on: now[each.on] for each in likelihood.model.drift}
+
+    return Smoothed(expected, jax.vmap(drifting)(past.states))
 
 
 def smooth(likelihood: Likelihood, params: Draws, seed: int) -> Smoothed:
@@ -70,7 +81,7 @@ def futures(likelihood: Likelihood, params: Draws, rng: np.random.Generator) -> 
         return observe(likelihood, params, predict(likelihood, params).expected, rng)
     params = thinned(params, _FORECAST_DRAWS)
     expected = over_draws(_futures, likelihood, _seeded(params, int(rng.integers(2**31))))
-    repeated = {k: np.repeat(v, _FUTURES) if np.ndim(v) else v for k, v in params.items()}
+    repeated = {k: np.repeat(v, _FUTURES, axis=0) if np.ndim(v) else v for k, v in params.items()}
     return observe(likelihood, repeated, [np.concatenate(each) for each in expected], rng)
 
 

@@ -83,6 +83,8 @@ def check_parameters(model: Model, data: Data, params: Params) -> None:
             raise InputError(
                 f"The {kind.meaning} needs a value for {name}. Add it to the parameters."
             )
+        if np.ndim(params[name]):
+            raise InputError(f"The {kind.meaning}, {name}, is an array. Give it one number.")
         if not isinstance(params[name], jax.core.Tracer):
             kind.check(name, params[name])
     for policy in model.policy:

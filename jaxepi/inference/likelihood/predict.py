@@ -13,6 +13,7 @@ from jaxepi.inference.observe.channels import Likelihood, Prediction
 from jaxepi.models.model import Model
 from jaxepi.threads import map_threads
 
+# A single number is shared by all the draws. Anything else has the draw as its first axis.
 type Draws = dict[str, np.ndarray]
 
 # Every batch has this size, so that any number of draws compiles once.
@@ -24,11 +25,27 @@ def _each(function: Callable[..., PyTree], context: PyTree, fixed: Params, free:
     return lax.map(lambda draw: function(context, {**fixed, **draw}), free)
 
 
+def count_of(params: Draws) -> int:
+    return max(len(values) for values in params.values() if np.ndim(values))
+
+
+def for_each_draw(params: Params, count: int) -> Draws:
+    """Values that are the same in each of `count` draws."""
+    return {
+        name: np.broadcast_to(v, (count, *np.shape(v))) if np.ndim(v) else np.asarray(v, float)
+        for name, v in params.items()
+    }
+
+
+def first_draw(params: Draws) -> dict[str, np.ndarray]:
+    return {name: values[0] if np.ndim(values) else values for name, values in params.items()}
+
+
 def over_draws[C, T](function: Callable[[C, Params], T], context: C, params: Draws) -> T:
-    """`function(context, draw)` for each draw. A parameter that is one number is shared by all."""
-    free = {name: np.ravel(v) for name, v in params.items() if np.ndim(v)}
+    """`function(context, draw)` for each draw."""
+    free = {name: np.asarray(v) for name, v in params.items() if np.ndim(v)}
     fixed = {name: np.asarray(value, float) for name, value in params.items() if name not in free}
-    count = len(next(iter(free.values())))
+    count = count_of(free)
 
     def batch(first: int) -> T:
         rows = np.minimum(np.arange(first, first + _BATCH), count - 1)
@@ -73,7 +90,7 @@ def replicate(
 
 def thinned(params: Draws, count: int) -> Draws:
     """At most `count` draws, evenly spread."""
-    total = max(np.size(values) for values in params.values())
+    total = count_of(params)
     rows = np.linspace(0, total - 1, min(count, total)).astype(int)
     return {name: values[rows] if np.ndim(values) else values for name, values in params.items()}
 

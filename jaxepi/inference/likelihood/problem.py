@@ -15,7 +15,6 @@ from jaxepi.inference.likelihood.free_parameters import (
     Space,
     build_space,
     describe,
-    prior_quantiles,
     resolve_prior,
 )
 from jaxepi.inference.likelihood.log_likelihood import (
@@ -24,9 +23,11 @@ from jaxepi.inference.likelihood.log_likelihood import (
     check_parameters,
     likelihood_parameters,
 )
+from jaxepi.inference.likelihood.prior_table import PriorTable, tabulate
 from jaxepi.inference.likelihood.priors import ESTIMATE
 from jaxepi.inference.observe.channels import Likelihood
 from jaxepi.inference.observe.checked_data import Data, Observations, prepare
+from jaxepi.models.arrays import placeholders
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.series.rules import When
@@ -64,7 +65,9 @@ class Problem:
 
     @cached_property
     def space(self) -> Space:
-        return build_space(self.parameters, _ranges(self.model, self.data, self.parameters))
+        return build_space(
+            self.parameters, _ranges(self.model, self.data, self.parameters), self.model.axes
+        )
 
     @cached_property
     def target(self) -> Target:
@@ -73,8 +76,12 @@ class Problem:
         )
 
     @cached_property
+    def prior(self) -> PriorTable:
+        return tabulate(self.space)
+
+    @property
     def quantiles(self) -> np.ndarray:
-        return prior_quantiles(self.space)
+        return self.prior.quantiles
 
     @cached_property
     def typical(self) -> dict[str, np.ndarray]:
@@ -104,7 +111,7 @@ def _checked(model: Model, data: Data, given: Priors) -> tuple[Problem, list[str
     """The problem, and the known parameters that it leaves out because nothing uses them."""
     ranges, others = _ranges(model, data, given), likelihood_parameters(model, data)
     parameters = {name: resolve_prior(name, value, ranges[name]) for name, value in given.items()}
-    used = model.usage(dict.fromkeys(given, 1.0)).read
+    used = model.usage(placeholders(parameters)).read
     idle = [name for name in given if name not in used and name not in others]
     known = [name for name in idle if model.parameter(name) or name in ("dispersion", "noise_sd")]
     problem = Problem(model, data, {k: v for k, v in parameters.items() if k not in known})
@@ -113,7 +120,7 @@ def _checked(model: Model, data: Data, given: Priors) -> tuple[Problem, list[str
     eqx.filter_eval_shape(
         lambda z: check_parameters(model, data, space.params(z)), np.zeros(len(space.names))
     )
-    if stray := [name for name in space.names if name in idle]:
+    if stray := [name for name in space.owners if name in idle]:
         raise InputError(
             f"Nothing uses {stray[0]}, so it cannot be estimated. Remove or rename it."
         )

@@ -11,6 +11,7 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.inference.observe.noise import NOISES
 from jaxepi.inference.questions.profile import best_likelihood
 from jaxepi.inference.results.fit import Fit
+from jaxepi.models.arrays import array_name
 from jaxepi.tables import Summarised
 
 _DOUBTS = (
@@ -47,7 +48,9 @@ def _leave_one_out(fit: Fit) -> tuple[np.ndarray, dict[str, float]]:
         [fit.posterior["log_likelihood"][key].values for key in _series(fit)], axis=2
     )
     groups = {
-        "posterior": fit.posterior["posterior"].to_dataset()[list(fit.parameters)],
+        "posterior": fit.posterior["posterior"].to_dataset()[
+            list(dict.fromkeys(map(array_name, fit.parameters)))
+        ],
         "log_likelihood": xr.Dataset({"all": (("chain", "draw", "point"), terms)}),
     }
     with warnings.catch_warnings():

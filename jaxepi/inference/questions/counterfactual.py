@@ -1,6 +1,6 @@
 """Counterfactuals: the same posterior, with some parameters changed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,28 +9,54 @@ from jaxepi.custom_types import Scalar
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.inference.filtering.limits import drift_parameters
 from jaxepi.inference.likelihood.histories import paths
-from jaxepi.inference.likelihood.predict import Draws
+from jaxepi.inference.likelihood.predict import Draws, count_of, first_draw
 from jaxepi.inference.observe.channels import everyone, infected_people, people_in_one
 from jaxepi.inference.results.fit import QUANTILES, Fit
+from jaxepi.models.arrays import Shape, locate
+from jaxepi.models.parameters import as_float
 from jaxepi.tables import Summarised
 
-type Changes = Mapping[str, float | Callable[[Draws], Scalar]]
+type Changes = Mapping[str, Scalar | Sequence[float] | Callable[[Draws], Scalar]]
+
+
+def _filled(name: str, values: np.ndarray, per_draw: bool, shape: Shape) -> np.ndarray:
+    """`values` for each draw and element, one number standing for all of an array's."""
+    own = values if per_draw else values[None]
+    if own.ndim == 1:
+        own = own.reshape(-1, *[1] * (len(shape) - 1))
+    elif own.shape[1:] != shape[1:] or len(own) not in (1, shape[0]):
+        raise InputError(
+            f"The change to {name} has the shape {values.shape}. Give one number"
+            + f", or an array of shape {shape[1:]}" * (len(shape) > 1)
+            + "."
+        )
+    return np.broadcast_to(own, shape)
 
 
 def changed_draws(fit: Fit, draws: Draws, changes: Changes) -> Draws:
     """The model's parameters for each draw, with the changes made and checked."""
-    model = fit.model
-    size = len(draws[next(iter(fit.parameters))])
-    new = {name: np.asarray(v(draws) if callable(v) else v, float) for name, v in changes.items()}
-    single = {name: np.ravel(value)[0] for name, value in (draws | new).items()}
+    model, size, new = fit.model, count_of(draws), {}
+    shapes = {name: np.shape(values)[1:] for name, values in draws.items()}
+    for element, change in changes.items():
+        name, index = locate(model.axes, shapes, element)
+        values = as_float(element, change(draws) if callable(change) else change)
+        per_draw = values.shape[:1] == (size,) and (callable(change) or not shapes.get(name))
+        if index:
+            new[name] = np.array(new.get(name, draws[name]))
+            new[name][:, *index] = _filled(element, values, per_draw, (size,))
+        elif values.ndim or np.ndim(draws.get(name, 0)):
+            # A changed parameter keeps its shape, so that both scenarios run the same code.
+            shape = shapes.get(name) or values.shape[per_draw:]
+            new[name] = _filled(name, values, per_draw, (size, *shape))
+        else:
+            new[name] = values
+    single = first_draw(draws | new)
     read, wander = model.usage(single).read, drift_parameters(model)
     own = {k: v for k, v in single.items() if k in read or k in new}
     model.bind(own, varying=new.keys() - wander)
     for name, values in new.items():
         if known := model.parameter(name):
             known.check(name, values)
-    # A changed parameter keeps its shape, so that both scenarios run the same compiled code.
-    new = {k: np.broadcast_to(v, size) if k in fit.parameters else v for k, v in new.items()}
     return draws | new
 
 
@@ -38,7 +64,9 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
     """What would have happened with other parameters, such as `{"zeta": 0}`.
 
     A change is a number, or a function of the draws: `{"epsilon": lambda p: 2 * p["epsilon"]}`
-    halves the delay. The table holds quantiles of daily infections (all of them, reported or not)
+    halves the delay. One number changes all of an array, and `{"w[2]": 0}` one element.
+
+    The table holds quantiles of daily infections (all of them, reported or not)
     from time 0 for `days`, by default to the end of the data. `summary()` compares the scenarios,
     draw by draw. Any drift stays as it was fitted; `{"drift_beta": 0}` takes it away.
     """

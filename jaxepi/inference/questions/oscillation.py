@@ -16,9 +16,10 @@ from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum, unstable_c
 from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.inference.likelihood.histories import smooth
-from jaxepi.inference.likelihood.predict import Draws, over_draws
+from jaxepi.inference.likelihood.predict import Draws, count_of, first_draw, over_draws
 from jaxepi.inference.questions.counterfactual import Changes, changed_draws
 from jaxepi.inference.results.fit import Fit
+from jaxepi.models.arrays import array_name, by_element, locate
 from jaxepi.models.model import Model
 from jaxepi.tables import Reported
 
@@ -77,9 +78,24 @@ def _long_run(system: System, params: Params) -> dict[str, Array]:
     }
 
 
+def _moved(model: Model, params: Params, point: Params, xp: Any = jnp) -> dict[str, Any]:
+    """`params` at a point of the map. An axis is a number, one element, or all of an array."""
+    moved, shapes = dict(params), {name: np.shape(value) for name, value in params.items()}
+    for element, value in point.items():
+        name, index = locate(model.axes, shapes, element)
+        chosen = np.zeros(shapes.get(name, ()), bool)
+        chosen[index] = True
+        moved[name] = xp.where(chosen, value, moved[name]) if chosen.ndim else value
+    return moved
+
+
 def _over_grid(context: tuple[System, dict[str, Array]], params: Params) -> Array:
     system, grid = context
-    verdict = lax.map(lambda point: _linearised(system, {**params, **point})[1], grid, batch_size=8)
+    verdict = lax.map(
+        lambda point: _linearised(system, _moved(system.model, params, point))[1],
+        grid,
+        batch_size=8,
+    )
     return jnp.where(verdict["failed"], jnp.nan, verdict["unstable"])
 
 
@@ -88,7 +104,7 @@ def _default_axes(fit: Fit, draws: Draws) -> dict[str, np.ndarray]:
     preferred = dict.fromkeys(["zeta", "epsilon", "delay", "beta", *fit.parameters])
     axes = {}
     for name in [name for name in preferred if name in draws and np.min(draws[name]) > 0][:2]:
-        known = fit.model.parameter(name)
+        known = fit.model.parameter(array_name(name))
         low, high = np.quantile(draws[name], [0.01, 0.99]) * [1 / 30, 30]
         axes[name] = np.geomspace(low, min(high, known.high if known else np.inf), _MAP_SIDE)
     return axes
@@ -147,22 +163,23 @@ def oscillation(
         draws, notice = _drift_held(fit, draws)
         notices.insert(0, notice)
     draws = changed_draws(fit, draws, changes | ({"seasonality": 0.0} if seasonal else {}))
-    count = len(draws[next(iter(fit.parameters))])
-    single = {name: float(np.ravel(value)[0]) for name, value in draws.items()}
-    draws = {name: draws[name] for name in sorted(model.usage(single).read)}
+    count = count_of(draws)
+    draws = {name: draws[name] for name in sorted(model.usage(first_draw(draws)).read)}
+    numbers = {name: values for name, values in draws.items() if not np.ndim(values)}
+    numbers |= by_element(model.axes, {k: v for k, v in draws.items() if k not in numbers}, 1)
     axes = (
-        _default_axes(fit, draws)
+        _default_axes(fit, numbers)
         if over is None
         else {k: np.asarray(v, float) for k, v in over.items()}
     )
     if over and len(axes) != 2:
         raise InputError("The map needs exactly two parameters. Give two axes, or none.")
     for name, values in axes.items():
-        if known := model.parameter(name):
+        if known := model.parameter(array_name(name)):
             known.check(name, values)
-    varying = [name for name, values in draws.items() if np.ndim(values) and np.ptp(values)]
-    own = {name: single[name] for name in draws} | {name: v[0] for name, v in axes.items()}
-    system, _ = prepare(model, own, [*varying, *axes])
+    varying = [name for name, values in numbers.items() if np.ndim(values) and np.ptp(values)]
+    own = _moved(model, first_draw(draws), {name: v[0] for name, v in axes.items()}, np)
+    system, _ = prepare(model, own, map(array_name, [*varying, *axes]))
     system.require_autonomous("Stability")
     draws["_draw"] = np.arange(count, dtype=float)  # So that there is a draw even if none varies.
     results: dict[str, Any] = over_draws(_long_run, system, draws)
@@ -179,7 +196,7 @@ def oscillation(
             Notice("failed-solves", f"{(~solved).sum()} of {count} draws failed, and are left out.")
         )
     columns = {
-        name: np.broadcast_to(draws[name], count) for name in [*varying, *axes] if name in draws
+        name: np.broadcast_to(numbers[name], count) for name in [*varying, *axes] if name in numbers
     }
     table = xr.Dataset({name: ("draw", v[solved]) for name, v in (columns | results).items()})
     periods = table["period"].dropna("draw").values

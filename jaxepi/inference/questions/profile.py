@@ -16,6 +16,7 @@ from jaxepi.inference.estimate.optimiser import climb, shortfall
 from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.results.fit import Fit
+from jaxepi.models.arrays import array_name
 from jaxepi.models.model import Model
 from jaxepi.tables import Reported
 from jaxepi.threads import map_threads
@@ -99,8 +100,11 @@ def _walk(
 
 
 def profile(fit: Fit, name: str) -> Profile:
-    """The profile likelihood of an estimated parameter, and the interval that it gives."""
+    """The profile likelihood of an estimated number or element, and the interval that it gives."""
+    name = {own.replace(" ", ""): own for own in fit.parameters}.get(name.replace(" ", ""), name)
     if name not in fit.parameters:
+        if own := [each for each in fit.parameters if array_name(each) == name]:
+            raise InputError(f"{name} is an array. Profile one element, such as {own[0]}.")
         raise InputError(f"'{name}' was not estimated in this fit. {suggest(name, fit.parameters)}")
     problem, optima = best_likelihood(fit)
     target, index = problem.target.with_prior(False), problem.space.names.index(name)

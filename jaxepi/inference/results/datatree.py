@@ -9,12 +9,24 @@ from jaxepi.inference.likelihood.predict import Draws
 from jaxepi.inference.likelihood.problem import Problem
 from jaxepi.inference.observe.channels import Prediction
 from jaxepi.inference.results.fit import QUANTILES
+from jaxepi.models.arrays import Axes, coordinates
 
 
-def _bands(draws: Numbers, name: str, times: np.ndarray) -> xr.DataArray:
-    solved = np.asarray(draws)[np.isfinite(draws).all(axis=1)]
+def _bands(draws: Numbers, name: str, times: np.ndarray, axes: Axes) -> xr.DataArray:
+    solved = np.asarray(draws)[np.isfinite(draws).reshape(len(draws), -1).all(axis=1)]
     bands = np.quantile(solved, QUANTILES, axis=0) if len(solved) else np.nan
-    return xr.DataArray(bands, {"quantile": list(QUANTILES), name: times})
+    return xr.DataArray(bands, {"quantile": list(QUANTILES), name: times} | coordinates(axes))
+
+
+def _variables(problem: Problem, draws: Draws, shape: tuple[int, ...]) -> dict[str, xr.DataArray]:
+    index = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+    return {
+        name: xr.DataArray(
+            values.reshape(*shape, *values.shape[1:]),
+            index | coordinates(problem.model.axes(name, values.shape[1:])),
+        )
+        for name, values in draws.items()
+    }
 
 
 def build_tree(
@@ -30,14 +42,12 @@ def build_tree(
     sample = ("chain", "draw")
     index = {name: np.arange(size) for name, size in zip(sample, shape, strict=True)}
     groups: dict[str, dict[str, xr.DataArray]] = {
-        "posterior": {k: xr.DataArray(v.reshape(shape), index) for k, v in draws.items()},
+        "posterior": _variables(problem, draws, shape),
         "sample_stats": {k: xr.DataArray(v, index) for k, v in statistics.items()},
     }
-    prior = problem.space.values(problem.quantiles).T[:, None]
-    groups["prior"] = {
-        name: xr.DataArray(values, {"chain": [0], "draw": np.arange(values.size)})
-        for name, values in zip(problem.space.names, _shuffled(prior), strict=True)
-    }
+    prior = problem.space.named(problem.prior.draws)
+    free = {block.name: prior[block.name] for block in problem.space.blocks}
+    groups["prior"] = _variables(problem, free, (1, len(problem.prior.draws)))
     for (key, days, values), expected, terms, replicated in zip(
         problem.data.columns(),
         smoothed.expected,
@@ -56,21 +66,19 @@ def build_tree(
             "predictions": xr.DataArray(
                 replicated.reshape(*shape, -1), index | {f"{key}_interval": dates}
             ),
-            "fitted": _bands(expected, f"{key}_interval", dates),
+            "fitted": _bands(expected, f"{key}_interval", dates, {}),
         }
         for group, array in arrays.items():
             groups.setdefault(group, {})[key] = array
     # A serosurvey has a time of its own, which may repeat another.
     days, distinct = np.unique(problem.target.likelihood.ts, return_index=True)
     groups["drift"] = {
-        name: _bands(values[:, distinct], "time", problem.data.dates(days)).assign_coords(
-            t=("time", days)
-        )
+        name: _bands(
+            values[:, distinct],
+            "time",
+            problem.data.dates(days),
+            problem.model.axes(name, values.shape[2:]),
+        ).assign_coords(t=("time", days))
         for name, values in smoothed.drift.items()
     }
     return xr.DataTree.from_dict({name: xr.Dataset(v) for name, v in groups.items() if v})
-
-
-def _shuffled(quantiles: np.ndarray) -> np.ndarray:
-    """Each parameter's quantiles in their own order, so that they serve as independent draws."""
-    return np.random.default_rng(0).permuted(quantiles, axis=-1)

@@ -25,7 +25,7 @@ from jaxepi.models.policy import Covariate, Intervention
 from jaxepi.models.recipe import from_recipe, recipe
 from jaxepi.series.series import Origin, Series
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # The tags are part of the format: a class may be renamed, its tag may not.
 _RECORDS: dict[str, Any] = {
@@ -42,21 +42,45 @@ _RECORDS: dict[str, Any] = {
     "prior": Prior,
 }
 _TAGS = {kind: tag for tag, kind in _RECORDS.items()}
-_DISTRIBUTIONS = (
+_PLAIN = (
     *("Beta", "Cauchy", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma"),
     *("Laplace", "LogNormal", "LogUniform", "Logistic", "Normal", "StudentT", "Uniform", "Weibull"),
 )
+# The numpyro classes that a file can hold, each with the attributes that are its arguments.
+_NUMPYRO: dict[type, tuple[str, ...]] = {
+    **{getattr(dist, name): tuple(getattr(dist, name).arg_constraints) for name in _PLAIN},
+    dist.MultivariateNormal: ("loc", "scale_tril"),
+    dist.MultivariateStudentT: ("df", "loc", "scale_tril"),
+    dist.GaussianRandomWalk: ("scale", "num_steps"),
+    dist.ExpandedDistribution: ("base_dist", "batch_shape"),
+    dist.Independent: ("base_dist", "reinterpreted_batch_ndims"),
+    dist.LeftTruncatedDistribution: ("base_dist", "low"),
+    dist.RightTruncatedDistribution: ("base_dist", "high"),
+    dist.TwoSidedTruncatedDistribution: ("base_dist", "low", "high"),
+    dist.TransformedDistribution: ("base_distribution", "transforms"),
+    dist.transforms.AffineTransform: ("loc", "scale"),
+    dist.transforms.ExpTransform: (),
+    dist.transforms.SigmoidTransform: (),
+}
+_NUMPYRO_NAMES = {kind.__name__: kind for kind in _NUMPYRO}
+
+
+def _encode_prior(prior: dist.Distribution | dist.transforms.Transform) -> Any:
+    """None if the file cannot hold it, or one of its parts."""
+    if type(prior) not in _NUMPYRO:
+        return None
+    keys = _NUMPYRO[type(prior)]
+    found = {k: _encode(getattr(prior, k.replace("distribution", "dist"))) for k in keys}
+    lost = None in found.values() or None in found.get("transforms", ())
+    return None if lost else {"@": "numpyro", "name": type(prior).__name__, "arguments": found}
 
 
 def _encode(value: Any) -> Any:
     if type(value) in _TAGS:
         names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
         return {"@": _TAGS[type(value)]} | {name: _encode(getattr(value, name)) for name in names}
-    if isinstance(value, dist.Distribution):
-        if (name := type(value).__name__) not in _DISTRIBUTIONS:
-            return None
-        arguments = {key: float(getattr(value, key)) for key in value.arg_constraints}
-        return {"@": "numpyro", "name": name, "arguments": arguments}
+    if isinstance(value, dist.Distribution | dist.transforms.Transform):
+        return _encode_prior(value)
     if isinstance(value, datetime):
         return {"@": "date", "value": value.isoformat()}
     if hasattr(value, "tolist"):
@@ -89,8 +113,9 @@ def _decode(value: Any) -> Any:
             return np.array(fields["values"], float)
         case "float":
             return float(fields["value"])
-        case "numpyro" if fields["name"] in _DISTRIBUTIONS:
-            return getattr(dist, fields["name"])(**fields["arguments"])
+        case "numpyro":
+            listed = {k: list(v) for k, v in fields["arguments"].items() if k == "transforms"}
+            return _NUMPYRO_NAMES[fields["name"]](**fields["arguments"] | listed)
         case tag:
             return _RECORDS[tag](**fields)
 

@@ -1,7 +1,8 @@
 """The result of a fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +12,11 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.inference.checks.feedback import FeedbackTest
 from jaxepi.inference.likelihood.histories import paths
 from jaxepi.inference.likelihood.log_likelihood import as_it_stands, build_likelihood
-from jaxepi.inference.likelihood.predict import Draws
+from jaxepi.inference.likelihood.predict import Draws, for_each_draw
 from jaxepi.inference.likelihood.problem import Problem
 from jaxepi.inference.observe.channels import Likelihood
 from jaxepi.inference.observe.checked_data import Data
+from jaxepi.models.arrays import Axes, Shape, array_name, by_element, coordinates, entries
 from jaxepi.models.model import Model
 from jaxepi.tables import Reported
 
@@ -27,6 +29,22 @@ QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 type Table = dict[str, dict[str, float]]
 
 
+def _plain(value: Any) -> float | np.ndarray:
+    return np.array(value, float) if np.ndim(value) else float(value)
+
+
+def elements(variables: Mapping[Any, Any], leading: int) -> dict[str, np.ndarray]:
+    """Each element of xarray's variables, by its labels. The `leading` dimensions stay."""
+
+    def axes(name: str, _: Shape) -> Axes:
+        own = variables[name]
+        return {
+            dimension: tuple(own[dimension].values.tolist()) for dimension in own.dims[leading:]
+        }
+
+    return by_element(axes, {name: own.values for name, own in variables.items()}, leading)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Reported):
     """A fitted model.
@@ -34,7 +52,7 @@ class Fit(Reported):
     - `posterior`: ArviZ's DataTree. After `mle` or `map` it holds Laplace draws.
     - `parameters` and `derived` map names to `estimate`, `sd`, and the 95% interval `low` to
       `high`. After `nuts` the estimate is the posterior mean, and `ess`, `ess_tail` and
-      `r_hat` are there too.
+      `r_hat` are there too. Each element of an array has a row, such as `w[0]`.
     - `log_likelihood` is taken at the optimum, which for `nuts` is the posterior mode.
     - `warnings` lists what to know before using the numbers. `not_identifiable` holds the groups
       of parameters that the data do not separate, and `prior_dominated` those they do not inform.
@@ -55,7 +73,7 @@ class Fit(Reported):
     versions: Mapping[str, str]
     # What the fit was made from, for the questions that are asked of it.
     data: Data
-    priors: Mapping[str, Any]  # A number for each fixed parameter, and a prior for each free one.
+    priors: Mapping[str, Any]  # For each parameter its value, its prior, or a list of those.
     mode: np.ndarray  # In the coordinates of `problem().space`.
     known_model: Model | None  # None if a saved fit could not hold it.
     study: Mapping[str, Any] = field(default_factory=dict)
@@ -68,20 +86,38 @@ class Fit(Reported):
                 "This fit used your own functions, which a file cannot hold. "
                 "Pass the model: load_fit(path, model=...)."
             )
-        model, values = self.known_model, dict.fromkeys(self.priors, 1.0)
-        if model.current(dict.fromkeys(model.usage(values).read, 1.0)) != model:
+        model, values = self.known_model, self._values
+        if model.current({name: values[name] for name in model.usage(values).read}) != model:
             raise InputError(
                 "The model's function has changed since the fit, through a global or an attribute "
                 "that it reads. Restore that value, or fit again."
             )
         return model
 
+    @cached_property
+    def _free(self) -> list[str]:
+        """The parameters of which some element is estimated."""
+        estimated = {*self.parameters, *map(array_name, self.parameters)}
+        return [name for name in self.priors if name in estimated]
+
+    @cached_property
+    def _values(self) -> dict[str, Any]:
+        """Every parameter, fixed or at its estimate."""
+        values = self.fixed
+        for name in self._free:
+            draws = self.posterior["posterior"][name]
+            own = [
+                self.parameters[element]["estimate"] if element in self.parameters else held[0, 0]
+                for element, held in elements({name: draws}, 2).items()
+            ]
+            values[name] = _plain(np.reshape(own, draws.shape[2:]))
+        return values
+
     @property
-    def estimates(self) -> dict[str, float]:
+    def estimates(self) -> dict[str, Any]:
         """The model's parameters, fixed and estimated, ready for `simulate` or `hopf_points`."""
-        values = self.fixed | {name: row["estimate"] for name, row in self.parameters.items()}
-        read = self.model.usage(values).read
-        return {name: value for name, value in values.items() if name in read}
+        read = self.model.usage(self._values).read
+        return {name: _plain(value) for name, value in self._values.items() if name in read}
 
     @property
     def fitted(self) -> dict[str, np.ndarray]:
@@ -91,13 +127,13 @@ class Fit(Reported):
 
     @property
     def drift(self) -> dict[str, dict[str, np.ndarray]]:
-        """For each parameter that drifts, its `estimate`, `low` and `high` on the days `t`."""
+        """For each number that drifts, its `estimate`, `low` and `high` on the days `t`."""
         levels = {"estimate": 0.5, "low": 0.025, "high": 0.975}
         stored = self.posterior["drift"].data_vars if "drift" in self.posterior.children else {}
         return {
-            str(name): {"t": bands["t"].values}
-            | {key: bands.sel(quantile=level).values for key, level in levels.items()}
-            for name, bands in stored.items()
+            name: {"t": self.posterior["drift"]["t"].values}
+            | {key: bands[QUANTILES.index(level)] for key, level in levels.items()}
+            for name, bands in elements(stored, 2).items()
         }
 
     @property
@@ -111,7 +147,9 @@ class Fit(Reported):
             names += ["zeta"]
         if codes & {"no-feedback", "feedback-untested", "long-delay"}:
             names += ["epsilon", "acquisition", "delay", "mean_delay"]
-        return tuple(name for name in self.parameters | self.derived if name in names)
+        return tuple(
+            name for name in self.parameters | self.derived if {name, array_name(name)} & {*names}
+        )
 
     def summary(self) -> "pd.DataFrame":
         """A row for each estimated parameter, R0, the mean delay in days and the attack rate."""
@@ -120,12 +158,15 @@ class Fit(Reported):
         return pd.DataFrame.from_dict(self.parameters | self.derived, orient="index")
 
     def draws(self, count: int | None = None) -> Draws:
-        """Each estimated parameter as an array of draws, evenly thinned, and each fixed one."""
+        """Each estimated parameter as an array of draws, evenly thinned, and each fixed one.
+
+        The draw is the first axis. A fixed array is repeated along it, and a fixed number is not.
+        """
         group = self.posterior["posterior"]
         total = group.sizes["chain"] * group.sizes["draw"]
         rows = np.linspace(0, total - 1, min(count or total, total)).astype(int)
-        fixed = {name: np.asarray(value) for name, value in self.fixed.items()}
-        return fixed | {name: np.ravel(group[name])[rows] for name in self.parameters}
+        free = {name: np.concatenate(group[name].values)[rows] for name in self._free}
+        return for_each_draw(self.fixed, len(rows)) | free
 
     def trajectories(self) -> "xr.Dataset":
         """Quantiles of every state, output (M, `contact`, `Rt`) and drifting parameter.
@@ -137,12 +178,16 @@ class Fit(Reported):
 
         days = np.linspace(0, self.data.end, min(int(np.ceil(self.data.end)), 2000) + 1)
         values = paths(self.likelihood(), self.draws(400), days)
+        model, index = self.model, {"quantile": list(QUANTILES), "time": self.data.dates(days)}
         bands = {
-            name: (("quantile", "time"), np.nanquantile(draws, QUANTILES, axis=0))
+            name: xr.DataArray(
+                np.nanquantile(draws, QUANTILES, axis=0),
+                index | coordinates(model.axes(name, draws.shape[2:])),
+            )
             for name, draws in values.items()
             if name != "incidence"
         }
-        return xr.Dataset(bands, {"quantile": list(QUANTILES), "time": self.data.dates(days)})
+        return xr.Dataset(bands)
 
     def save(self, path: str | Path) -> Path:
         """Write the fit to NetCDF, with its study, data, versions and seed. `load_fit` reads it."""
@@ -153,8 +198,9 @@ class Fit(Reported):
         return write_fit(path, posterior, stored)
 
     @property
-    def fixed(self) -> dict[str, float]:
-        return {k: float(v) for k, v in self.priors.items() if k not in self.parameters}
+    def fixed(self) -> dict[str, Any]:
+        """The numbers and arrays of which nothing is estimated."""
+        return {k: _plain(v) for k, v in self.priors.items() if k not in self._free}
 
     def likelihood(self, data: Data | None = None) -> Likelihood:
         """The model on its own data or on others, ready for draws to be sent through."""
@@ -162,7 +208,11 @@ class Fit(Reported):
 
     def problem(self) -> Problem:
         """The model, data and priors, ready to be searched again."""
-        if lost := [name for name, prior in self.priors.items() if prior is None]:
+        if lost := [
+            name
+            for name, prior in self.priors.items()
+            if any(each is None for each in entries(prior))
+        ]:
             raise InputError(
                 f"The prior of {lost[0]} could not be saved with this fit. Fit it again."
             )
@@ -199,10 +249,7 @@ def load_fit(path: str | Path, *, model: Model | None = None) -> Fit:
     from jaxepi.inference.results.file_format import read_fit
 
     posterior, stored = read_fit(path)
-    saved_model = stored.pop("model")
-    if model is not None:
-        values = stored["priors"] | {
-            name: row["estimate"] for name, row in stored["parameters"].items()
-        }
-        model = as_it_stands(model, stored["data"], values)
-    return Fit(posterior=posterior, known_model=model or saved_model, **stored)
+    fit = Fit(posterior=posterior, known_model=stored.pop("model"), **stored)
+    if model is None:
+        return fit
+    return replace(fit, known_model=as_it_stands(model, fit.data, fit._values))

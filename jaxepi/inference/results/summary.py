@@ -1,6 +1,5 @@
 """From a mode and its draws to a `Fit`: the summary, and what the data could not tell."""
 
-from collections.abc import Mapping
 from importlib import metadata
 
 import numpy as np
@@ -11,11 +10,20 @@ from jaxepi.errors import Notice
 from jaxepi.inference.checks import adequacy, convergence, drift, feedback, identifiability
 from jaxepi.inference.estimate.mixing import mixing, sampler_notices
 from jaxepi.inference.estimate.modes import Mode, search
-from jaxepi.inference.estimate.sampling import Sample, as_draws
+from jaxepi.inference.estimate.sampling import Sample, as_draws, by_coordinate
 from jaxepi.inference.likelihood.histories import Smoothed, smooth
-from jaxepi.inference.likelihood.predict import Draws, derive, predict, replicate, thinned
+from jaxepi.inference.likelihood.predict import (
+    Draws,
+    derive,
+    first_draw,
+    predict,
+    replicate,
+    thinned,
+)
 from jaxepi.inference.likelihood.problem import Problem
 from jaxepi.inference.results.fit import Fit, Table
+from jaxepi.models.arrays import array_name, by_element
+from jaxepi.series.wording import listing
 
 _Z95 = 1.959963984540054
 # Gains in log-likelihood beyond this, away from the prior, are worth telling.
@@ -24,7 +32,7 @@ _CONFLICT = 4.0
 _PATHS = 1000
 
 
-def _rows(draws: Draws, centres: Mapping[str, float] | None, shape: tuple[int, ...]) -> Table:
+def _rows(draws: Draws, centres: Draws | None, shape: tuple[int, ...]) -> Table:
     """Summaries of draws, about the given centres or else about their means."""
     table = {}
     for name, values in draws.items():
@@ -59,11 +67,9 @@ def _laplace_rows(problem: Problem, mode: Mode) -> Table:
 def _open_ended(problem: Problem, mode: Mode, derived: Table, combinations: set[str]) -> None:
     """Unbound the intervals of whatever moves along a direction that the Laplace draws left out."""
     moves = np.concatenate([mode.flat.T, -mode.flat.T]) * 0.5
-    moved = derive(problem.model, as_draws(problem.space, mode.point.z + moves))
-    target = problem.target.likelihood
-    moved["attack_rate"] = np.asarray(
-        predict(target, as_draws(problem.space, mode.point.z + moves)).attack_rate
-    )
+    params = as_draws(problem.space, mode.point.z + moves)
+    moved = by_element(problem.model.axes, derive(problem.model, params), 1)
+    moved["attack_rate"] = np.asarray(predict(problem.target.likelihood, params).attack_rate)
     for name in derived.keys() - combinations:
         row = derived[name]
         if np.abs(moved[name] - row["estimate"]).max() > max(0.05 * abs(row["estimate"]), 1e-12):
@@ -86,7 +92,7 @@ def _prior_notices(
             "prior-dominated",
             f"The posterior of {name} is only its prior: the data add almost nothing.",
         )
-        for name in names
+        for name in identifiability.by_array(names)
     ]
     if names:
         rng, target = np.random.default_rng([seed, 1]), problem.target.with_prior(False)
@@ -129,7 +135,7 @@ def conclude(
 
     space, shape, sampled = problem.space, sample.z.shape[:2], method == "nuts"
     likelihood = problem.target.likelihood.at_tolerance(sample.tolerance)
-    draws, peak = as_draws(space, sample.z), as_draws(space, mode.point.z)
+    draws, axes = as_draws(space, sample.z), problem.model.axes
     prediction = predict(likelihood, draws)
     rng = np.random.default_rng([seed, 2])
     replicates = replicate(likelihood, draws, prediction, rng)
@@ -147,29 +153,36 @@ def conclude(
     silences = identifiability.find_silences(problem, mode.point, {*bounds, *aside})
     combinations = {str(each): each for silence in silences for each in silence.combinations}
 
-    def derived_from(params: Draws, attack_rate: Numbers) -> Draws:
-        found = derive(problem.model, params)
+    free = {block.name: draws[block.name] for block in space.blocks}
+
+    def derived_from(z: np.ndarray, attack_rate: Numbers) -> tuple[Draws, Draws]:
+        """The model's quantities; and each element of those, with the combinations."""
+        found = derive(problem.model, as_draws(space, z))
         if problem.model.new_infections:
             found["attack_rate"] = np.atleast_1d(attack_rate)
-        return found | {name: each.evaluate(params) for name, each in combinations.items()}
+        found, own = {k: v for k, v in found.items() if k not in free}, by_coordinate(space, z)
+        combined = {name: each.evaluate(own) for name, each in combinations.items()}
+        return found, by_element(axes, found, 1) | {
+            k: v for k, v in combined.items() if k not in own
+        }
 
-    free, extra = (
-        {name: draws[name] for name in space.names},
-        derived_from(draws, attack),
+    quantities, extra = derived_from(sample.z, attack)
+    at_peak = first_draw(derived_from(mode.point.z, mode.point.attack_rate)[1])
+    parameters = (
+        _rows(by_coordinate(space, sample.z), None, shape)
+        if sampled
+        else _laplace_rows(problem, mode)
     )
-    extra = {name: values for name, values in extra.items() if name not in free}
-    at_peak = {name: v[0] for name, v in derived_from(peak, mode.point.attack_rate).items()}
-    parameters = _rows(free, None, shape) if sampled else _laplace_rows(problem, mode)
     derived = _rows(extra, None if sampled else at_peak, shape)
     if mode.unbounded.any() and not sampled:
         _open_ended(problem, mode, derived, set(combinations))
-    estimates = {name: float(value) for name, value in space.fixed.items()} | {
+    estimates = {k: float(v) for k, v in by_element(axes, space.named(centre)).items()} | {
         name: row["estimate"] for name, row in (parameters | derived).items()
     }
 
     notices += sample.notices + _unwatched_notices(sample, derived)
     notices += convergence.optimum_notices(problem, mode, method)
-    notices += [identifiability.silence_notice(silence, estimates) for silence in silences]
+    notices += identifiability.silence_notices(silences, estimates)
     dominated = _prior_dominated(problem, mode, sample, method)
     notices += _prior_notices(problem, mode, [n for n in dominated if n not in aside], seed, starts)
     notices += [
@@ -183,16 +196,19 @@ def conclude(
     notices += adequacy.attack_notice(problem.data, estimates.get("attack_rate", np.nan))
     medians = [np.nanmedian(mean, axis=0) for mean in smoothed.expected]
     misfits = adequacy.data_notices(problem.model, problem.data, estimates, medians, replicates)
-    notices += adequacy.delay_notice(problem.data, derived.get("mean_delay"))
+    delays = [row for name, row in derived.items() if array_name(name) == "mean_delay"]
+    longest = max(delays, key=lambda row: row["estimate"], default=None)
+    notices += adequacy.delay_notice(problem.data, longest)
     if problem.model.drift:
-        notices += verdict + drift.drift_notices(problem, prediction, estimates, smoothed.drift)
+        paths = by_element(axes, smoothed.drift, 2)
+        notices += verdict + drift.drift_notices(problem, prediction, estimates, paths)
     notices += misfits + convergence.search_notice(problem, misfits, starts)
     if lost := [name for name, row in derived.items() if np.isnan(row["estimate"])]:
         notices.append(
-            Notice("not-computed", f"{', '.join(lost)} could not be computed for every draw.")
+            Notice("not-computed", f"{listing(lost)} could not be computed for every draw.")
         )
 
-    stored = free | {name: values for name, values in extra.items() if name not in combinations}
+    stored = free | quantities
     tree = build_tree(problem, shape, stored, prediction, smoothed, replicates, sample.statistics)
     libraries = ("jax", "diffrax", "numpyro", "optax", "numpy")
     versions = {"jaxepi": jaxepi.__version__} | {name: metadata.version(name) for name in libraries}
