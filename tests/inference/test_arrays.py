@@ -136,11 +136,28 @@ def fit(series):
     return je.fit(MODEL, series, PRIORS, population=1e6, method="map", starts=4, draws=200)
 
 
+def sd_by_differences(estimates):
+    """Of the walk and of log gamma, from the information of Poisson counts and of the priors."""
+
+    def means(move):
+        moved = {"walk": estimates["walk"] + move[:4]}
+        moved["rates"] = estimates["rates"] * np.exp([0, move[4], 0])
+        return 1e6 * np.asarray(je.simulate(MODEL, estimates | moved, np.arange(61.0))["incidence"])
+
+    slopes = np.array([(means(move) - means(-move)) / 2e-4 for move in 1e-4 * np.eye(5)])
+    steps = np.eye(5) - np.diag([1, 1, 1, 0], -1)
+    precision = slopes / means(np.zeros(5)) @ slopes.T + steps.T @ steps / 0.3**2
+    return np.diag(np.linalg.inv(precision)) ** 0.5
+
+
 def test_a_fit_recovers_an_array_and_keeps_it_whole(fit, series):
     assert list(fit.parameters) == ["walk[0]", "walk[1]", "walk[2]", "walk[3]", "rates[1]"]
     for index, beta in enumerate(0.4 * np.exp(TRUTH["walk"])):
         row = fit.derived[f"beta[{index}]"]
-        assert abs(row["estimate"] - beta) < 4 * row["sd"] < 0.05 * beta
+        assert abs(row["estimate"] - beta) < 4 * row["sd"]
+    assert [fit.parameters[f"walk[{i}]"]["sd"] for i in range(4)] == pytest.approx(
+        sd_by_differences(fit.estimates)[:4], rel=0.05
+    )
     assert fit.posterior["posterior"]["walk"].dims == ("chain", "draw", "walk_dim_0")
     assert fit.estimates["rates"][::2].tolist() == [0.4, 0.01]
     assert fit.draws(7)["knots"].shape == fit.draws(7)["walk"].shape == (7, 4)
@@ -177,7 +194,7 @@ def test_a_counterfactual_changes_an_element_or_a_whole_array(fit):
 
     def simulated(changes):
         run = je.simulate(MODEL, fit.estimates | changes, np.arange(61.0))
-        return pytest.approx(1e-4 + run["incidence"].sum(), rel=0.02)
+        return pytest.approx(1e-4 + float(run["incidence"].sum()), rel=0.02)
 
     walk = fit.estimates["walk"]
     assert attack({"walk[2]": 0}) == simulated({"walk": walk * [1, 1, 0, 1]})
