@@ -195,6 +195,7 @@ class StudyData:
             notices.append(Notice("covariate-gaps", message))
         dated = self.tables.series or self.tables.model.start is not None
         days = (days_since(series.start, self.start) if dated else 0.0) + series.edges[:-1]
+        days = days + table.lag
         values = values[known] / (values[known][0] if table.relative else 1.0)
         effect = self._value(table.effect, "effect")
         return Covariate(

@@ -127,7 +127,7 @@ class Study:
             own = sorted(usage.read | usage.missing | usage.optional)
             # A part that is changed for one run may leave its parameters behind.
             own += PART_PARAMETERS * any(name.startswith("model.") for name in self.overrides)
-        return [*own, "dispersion", "noise_sd", *references]
+        return [*own, "dispersion", "psi", "noise_sd", *references]
 
     def _parameter(self, value: schema.Written, place: str) -> Setting:
         def quantity(item: schema.Written, place: str) -> float:
@@ -198,11 +198,23 @@ class Study:
         return replace(self._filtered(column, {column: value}), selection=(column, value))
 
     def _filtered(self, column: str, instead: dict[str, str]) -> "Study":
-        series = []
-        for table in self.tables.series:
+        """A covariate follows if it was kept to the same rows of `column` as the first series."""
+
+        def chosen(table: schema.FileTable) -> list[schema.Written]:
+            return [value for name, value in table.where.items() if fold(name) == fold(column)]
+
+        def moved(table: schema.FileTable) -> schema.FileTable:
             others = {name: v for name, v in table.where.items() if fold(name) != fold(column)}
-            series.append(table.model_copy(update={"where": others | instead}))
-        return replace(self, tables=self.tables.model_copy(update={"series": series}))
+            return table.model_copy(update={"where": others | instead})
+
+        own = [value for table in self.tables.series[:1] for value in chosen(table)]
+        tables = {
+            "series": list(map(moved, self.tables.series)),
+            "covariate": [
+                moved(x) if own and chosen(x) == own else x for x in self.tables.covariate
+            ],
+        }
+        return replace(self, tables=self.tables.model_copy(update=tables))
 
     def _values_of(self, column: str) -> list[str]:
         """What `--each` runs over: the values that `where` lists, or else all of the column's."""

@@ -43,7 +43,9 @@ def _of_trajectory(target: Target, z: Array) -> Point:
     def read_out(z: Array) -> tuple[tuple, tuple]:
         params = target.space.params(z)
         prediction = target.likelihood(params)
-        spreads = [jnp.mean(jnp.asarray(channel.spread(params), float)) for channel in channels]
+        spreads = [
+            jnp.mean(jnp.asarray(jax.tree.leaves(c.spread(params))[0], float)) for c in channels
+        ]
         value = -(prediction.total + target.log_prior(z))
         return (value, prediction.expected, spreads), (value, prediction, params)
 
@@ -61,7 +63,7 @@ def _of_trajectory(target: Target, z: Array) -> Point:
         if isinstance(channel.roles.get("noise_parameter"), str):
             # The noise's own parameter is orthogonal to the mean; its scores give its information.
             scores = jax.jacfwd(noise.log_density, 2)(channel.values, mean, spread)
-            weight = jnp.sum(jnp.where(channel.seen, scores, 0.0) ** 2)
+            weight = jnp.sum(jnp.where(channel.seen, jax.tree.leaves(scores)[0], 0.0) ** 2)
             information += weight * jnp.outer(spread_slope, spread_slope)
     return Point(z, value, gradient, information, prediction.total, prediction.attack_rate)
 

@@ -10,44 +10,24 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxepi.custom_types import Numbers, Params
-from jaxepi.inference.filtering.delay_chain import chain, stage_count
-from jaxepi.inference.filtering.hidden_state import Constants, HiddenState, Sum
+from jaxepi.custom_types import Params
+from jaxepi.inference.filtering.filter import Cell, Filter
 from jaxepi.inference.filtering.limits import OUTLIERS
 from jaxepi.inference.filtering.loop import KEEP_LOOPS
 from jaxepi.inference.filtering.update import update
 from jaxepi.inference.observe.channels import (
     LEAST_MEAN,
-    Likelihood,
     Prediction,
-    channels_of,
     everyone,
-    infected_people,
-    reading_times,
 )
-from jaxepi.inference.observe.checked_data import Data
-from jaxepi.models.model import Model
-
-# The filter is linearised anew at least this often, in days.
-_LONGEST_CELL = 7.0
 
 
 class Belief(NamedTuple):
     state: Array
     covariance: Array
-
-
-class Cell(NamedTuple):
-    """The way from one time of the filter to the next, and what is seen on arrival."""
-
-    t0: Array
-    t1: Array
-    kept: Array  # 0 for each sum that starts again, and otherwise 1.
-    due: Array  # For each channel, the value that is measured at t1, or else −1.
 
 
 class Step(NamedTuple):
@@ -67,48 +47,7 @@ def product(left: Array, right: Array) -> Array:
     return (left[:, :, None] * right[None]).sum(axis=1)
 
 
-class GaussianFilter(Likelihood):
-    hidden: HiddenState
-    sum_of: tuple[int | None, ...]  # The place in the hidden state of what each channel sums.
-    kept: Numbers
-    due: Numbers
-    places: tuple[Numbers, ...]  # For each channel, the cell that ends at each of its values.
-
-    @property
-    def counts_infections(self) -> bool:
-        """Whether the last entry of the hidden state is everyone infected so far."""
-        return self.model.new_infections is not None
-
-    @property
-    def cells(self) -> Cell:
-        ts = jnp.asarray(self.ts)
-        return Cell(jnp.pad(ts[:-1], (1, 0)), ts, jnp.asarray(self.kept), jnp.asarray(self.due))
-
-    def constants(self, params: Params) -> Constants:
-        params = {name: jnp.asarray(value, float) for name, value in params.items()}
-        chains: list[tuple[Array, Array] | None] = [None] * len(self.hidden.sums)
-        for channel, place in zip(self.channels, self.sum_of, strict=True):
-            if channel.delay and place is not None:
-                own = place - self.hidden.first_sum
-                chains[own] = chain(self.hidden.sums[own].stages, *channel.delay_moments(params))
-        return self.hidden.constants(params, chains, jnp.asarray(self.tolerance))
-
-    def start(self, params: Params) -> Array:
-        u = self.hidden.start(params)
-        seeded = infected_people(
-            self.model, dict(zip(self.model.states, u[self.hidden.states], strict=True))
-        )
-        return u.at[-1].set(seeded) if self.counts_infections else u
-
-    def expected(self, number: int, cell: Cell, u: Array, params: Params) -> Array:
-        """The expectation of a channel's value at the end of the cell, if the state there is u."""
-        channel, place = self.channels[number], self.sum_of[number]
-        params = self.hidden.drifted(u, params)
-        if place is None:
-            named = self.model.quantities(cell.t1, u[self.hidden.states], params)
-        quantity = channel.level(self.model, named) if place is None else u[place]
-        return channel.expected(self.model, quantity, params, jnp.maximum(cell.due[number], 0))
-
+class GaussianFilter(Filter):
     def _observe(
         self, number: int, cell: Cell, rest: Array, belief: Belief, params: Params
     ) -> tuple[Belief, Array]:
@@ -218,49 +157,3 @@ def _gradient_rule(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     )
     filled = {k: jnp.zeros_like(v) if moves[k] is None else moves[k] for k, v in params.items()}
     return value, jax.tree.map(lambda block: block @ ravel_pytree(filled)[0], slopes)
-
-
-def _times(model: Model, data: Data) -> np.ndarray:
-    """Every edge, with long gaps divided, and a time of its own for each serosurvey."""
-    ts = reading_times(model, data)
-    parts = np.ceil(np.diff(ts) / _LONGEST_CELL - 1e-6).astype(int)
-    between = [np.linspace(a, b, n, False)[1:] for a, b, n in zip(ts, ts[1:], parts, strict=False)]
-    return np.sort(np.concatenate([ts, *between, data.survey_days]))
-
-
-def build_filter(model: Model, data: Data, tolerance: float) -> GaussianFilter:
-    channels = channels_of(model, data)
-    sums = [
-        Sum(channel.measures, stage_count(each.delay))
-        for channel, each in zip(channels, data.observed, strict=False)
-        if channel.summed
-    ]
-    if model.new_infections or data.serosurveys:
-        sums.append(Sum("incidence", 0))
-    hidden, ts = HiddenState(model, tuple(sums)), _times(model, data)
-    kept, due = np.ones((len(ts) + 1, hidden.size)), np.full((len(ts), len(channels)), -1)
-    places, sum_of, free = [], [], iter(range(hidden.first_sum, hidden.size))
-    for channel, each in zip(channels, data.observed, strict=False):
-        arrivals = np.searchsorted(ts, data.edges(each))
-        places.append(arrivals[1:] if channel.summed else np.searchsorted(ts, data.stamps(each)))
-        sum_of.append(next(free) if channel.summed else None)
-        if channel.summed:
-            kept[arrivals + 1, sum_of[-1]] = 0
-    if data.serosurveys:
-        days = data.survey_days
-        earlier = np.tril(days[:, None] == days, -1).sum(axis=1)
-        places.append(np.searchsorted(ts, days) + earlier)
-        sum_of.append(hidden.size - 1)
-    for number, own in enumerate(places):
-        due[own, number] = np.arange(len(own))
-    return GaussianFilter(
-        model,
-        channels,
-        ts,
-        np.asarray(tolerance),
-        hidden,
-        tuple(sum_of),
-        kept[:-1],
-        due,
-        tuple(places),
-    )

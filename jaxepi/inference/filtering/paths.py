@@ -13,7 +13,8 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxepi.custom_types import Numbers, Params
-from jaxepi.inference.filtering.gaussian_filter import Cell, GaussianFilter
+from jaxepi.inference.filtering.filter import Cell
+from jaxepi.inference.filtering.gaussian_filter import GaussianFilter
 
 
 class Past(NamedTuple):

@@ -28,7 +28,7 @@ class Update(NamedTuple):
     outlying: Array
 
 
-def _outlier_log_density(noise: Noise, value: Array, log_mean: Array) -> Array:
+def outlier_log_density(noise: Noise, value: Array, log_mean: Array) -> Array:
     """Log-logistic about the expectation: a day not reported, or a backlog of any size."""
     reach = jnp.exp(log_mean) + jnp.abs(value)
     return log_mean - jnp.log(reach) - jnp.log(reach + noise.counts)
@@ -64,7 +64,7 @@ def update(
     width = jax.lax.rsqrt(precision(centre))
     z = centre + width * _NODES
     logs = log_joint(z) + _LOG_WEIGHTS + jnp.log(width) + jnp.log1p(-outliers)
-    stray = _outlier_log_density(noise, value, log_mean) + jnp.log(jnp.maximum(outliers, 1e-300))
+    stray = outlier_log_density(noise, value, log_mean) + jnp.log(jnp.maximum(outliers, 1e-300))
     top = jax.lax.stop_gradient(jnp.maximum(logs.max(), stray))
     masses, stray_mass = jnp.exp(logs - top), jnp.exp(stray - top)
     total = masses.sum() + stray_mass

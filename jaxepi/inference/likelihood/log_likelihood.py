@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.errors import InputError, suggest
-from jaxepi.inference.filtering.gaussian_filter import build_filter
+from jaxepi.inference.filtering.filter import build_filter
+from jaxepi.inference.filtering.gaussian_filter import GaussianFilter
 from jaxepi.inference.filtering.limits import check_drift, drift_parameters
 from jaxepi.inference.likelihood.trajectory import build_trajectory
 from jaxepi.inference.observe.channels import Likelihood
@@ -38,7 +39,7 @@ def build_likelihood(
 ) -> Likelihood:
     """`params` are typical values, which show whether a trajectory needs the stiff solver."""
     if model.drift:
-        return build_filter(model, data, tolerance)
+        return build_filter(GaussianFilter, model, data, tolerance)
     known = _stand_ins(model, params)
     with jax.ensure_compile_time_eval():
         solver = solver_for(model, known, data.end)

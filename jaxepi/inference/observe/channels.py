@@ -16,7 +16,7 @@ from jax import Array
 from jaxepi.custom_types import Numbers, Params, Scalar
 from jaxepi.errors import InputError, suggest
 from jaxepi.inference.observe.checked_data import Data
-from jaxepi.inference.observe.noise import BINOMIAL, NOISES, Noise
+from jaxepi.inference.observe.noise import BINOMIAL, NOISES, Noise, Spread
 from jaxepi.inference.observe.observations import Observed
 from jaxepi.inference.observe.reporting import weekday_factors, weekdays_of
 from jaxepi.models.model import Model
@@ -66,8 +66,9 @@ class Channel(eqx.Module):
             return params[given]
         return jnp.asarray(given)[index] if given.ndim and index is not None else given
 
-    def spread(self, params: Params, index: Array | None = None) -> Scalar:
-        return self.role("noise_parameter", params, index) if self.noise_name != "poisson" else 1.0
+    def spread(self, params: Params, index: Array | None = None) -> Spread:
+        own = self.role("noise_parameter", params, index) if self.noise_name != "poisson" else 1.0
+        return (own, self.role("reporting", params)) if self.noise.thins else own
 
     def delay_moments(self, params: Params) -> tuple[Scalar, Scalar]:
         mean = self.role("delay.mean", params)

@@ -7,27 +7,31 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, log_ndtr
 
 from jaxepi.custom_types import Numbers, Scalar
 from jaxepi.models.parameters import Parameter
 
+# A noise's one parameter; or, if it `thins`, that and the share reported.
+type Spread = Any
+
 
 class Noise(NamedTuple):
-    """Each function takes the noise's one parameter, `spread`, last."""
+    """Each function takes the noise's `Spread` last."""
 
     # The log density is the terms that hold the expectation, plus the rest. A loop that takes the
     # rest from outside holds no library call, and so compiles to one kernel.
-    with_mean: Callable[[Array, Array, Scalar], Array]
-    without_mean: Callable[[Array, Scalar], Array]
+    with_mean: Callable[[Array, Array, Spread], Array]
+    without_mean: Callable[[Array, Spread], Array]
     # The Fisher information about the log of the expectation.
-    information: Callable[[Array, Scalar], Array]
-    sample: Callable[[np.random.Generator, np.ndarray, Any], np.ndarray]
+    information: Callable[[Array, Spread], Array]
+    sample: Callable[[np.random.Generator, np.ndarray, Spread], np.ndarray]
     counts: bool
     parameter_name: str | None = None
     parameter: Parameter | None = None
+    thins: bool = False
 
-    def log_density(self, y: Numbers, mean: Array, spread: Scalar) -> Array:
+    def log_density(self, y: Numbers, mean: Array, spread: Spread) -> Array:
         y = jnp.asarray(y)
         return self.with_mean(y, mean, spread) + self.without_mean(y, spread)
 
@@ -47,6 +51,24 @@ def _binomial(y: Array, mean: Array, trials: Scalar) -> Array:
 
 def _normal_height(sd: Scalar) -> Array:
     return -jnp.log(sd) - 0.5 * math.log(2 * math.pi)
+
+
+def _thinned_variance(mean: Any, spread: Spread) -> Any:
+    """That of binomial reporting, and an excess: He, Ionides & King (2010)."""
+    psi, share = spread
+    return mean * ((share < 1) * (1 - share) + psi**2 * mean) + 1e-18
+
+
+def _rounded_normal(y: Array, mean: Array, spread: Spread) -> Array:
+    sd = jnp.sqrt(_thinned_variance(mean, spread))
+    # By symmetry both ends are taken in the lower tail, where their difference keeps its digits.
+    centre = jnp.where(y > 0, -jnp.abs(y - mean), -mean)
+    upper, lower = log_ndtr((centre + 0.5) / sd), log_ndtr((centre - 0.5) / sd)
+    return upper + jnp.where(y > 0, jnp.log(-jnp.expm1(jnp.minimum(lower - upper, -1e-300))), 0.0)
+
+
+def _rounded_sample(rng: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
+    return np.maximum(np.rint(rng.normal(mean, np.sqrt(_thinned_variance(mean, spread)))), 0.0)
 
 
 def _counts(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
@@ -73,6 +95,16 @@ NOISES = {
         lambda mean, _: mean,
         lambda rng, mean, _: _counts(rng, mean),
         True,
+    ),
+    "rounded-normal": Noise(
+        _rounded_normal,
+        lambda y, _: jnp.zeros_like(y),
+        lambda mean, spread: mean**2 / (_thinned_variance(mean, spread) + 1 / 12),
+        _rounded_sample,
+        True,
+        "psi",
+        _spread("coefficient of variation of the reports", 0.15, 1.0),
+        thins=True,
     ),
     "normal": Noise(
         lambda y, mean, sd: -0.5 * ((y - mean) / sd) ** 2,

@@ -52,8 +52,9 @@ class Observed:
     - `measures`: "incidence" or the name of a flow, each summed over an interval; or "prevalence",
       "information", or any state or output of the model, each taken on the interval's date.
     - `scale`: by default the population; but 1 for information with a noise that is not of counts.
-    - `noise`: "negative-binomial", "poisson", "normal" or "lognormal". Its parameter is named
-      `dispersion` or `noise_sd`, unless `noise_parameter` gives another name or a number.
+    - `noise`: "negative-binomial", "poisson", "rounded-normal", "normal" or "lognormal". Its
+      parameter is named `dispersion`, `psi` or `noise_sd`, unless `noise_parameter` gives another
+      name or a number.
     - `delay`: a `ReportingDelay`. `weekdays`: estimate an effect for each day of the week.
     """
 

@@ -75,6 +75,16 @@ class Events:
         intensities = self.declaration.intensities(params)
         return jnp.asarray([intensities[name] for name in self._noisy], float)
 
+    def measured(self, flow: str, tallies: Array, t: Time, y: State, params: Params) -> Array:
+        """How much went through a flow, or a weighted sum of flows, by each event's tally."""
+        own = {name: np.array(self.names) == name for name in self.declaration.rates}
+        own.setdefault("incidence", self.infects)
+        totals = {name: sum(tallies[at] for at in np.flatnonzero(x)) for name, x in own.items()}
+        if flow in totals:
+            return jnp.asarray(totals[flow], float)
+        read = {name: x for name, x in totals.items() if name in self.declaration.named}
+        return jnp.asarray(self.declaration.scope(t, y, params).fixing(read).value(flow), float)
+
     def rates(self, t: Time, y: State, params: Params) -> Array:
         """The rate of each event, in the model's units a day."""
         scope = self.declaration.scope(t, y, params)
