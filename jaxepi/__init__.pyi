@@ -47,6 +47,7 @@ from .models.presets import to_scaled as to_scaled
 from .report.page import write_report as write_report
 from .series.read import read_series as read_series
 from .series.series import Series as Series
+from .solve.chance.simulate import simulate_runs as simulate_runs
 from .solve.simulate import simulate as simulate
 from .study.study import load_study as load_study
 from .sweep.engine import sweep_parameters as sweep_parameters

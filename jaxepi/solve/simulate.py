@@ -93,7 +93,7 @@ def _starting_jacobian(model: Model, params: Params) -> Array:
     return jax.jacfwd(model, 1)(jnp.zeros(()), model.start(params), params)
 
 
-def _checked_times(times: Times) -> Numbers:
+def checked_times(times: Times) -> Numbers:
     ts = as_float("ts", times)
     if ts.ndim != 1 or not ts.size:
         raise InputError("ts must be a list of times in days, such as numpy.arange(100).")
@@ -136,7 +136,7 @@ def simulate(
     solve that proves stiff is tried again with an implicit one; under jit or vmap it cannot be, so
     pass `diffrax.Kvaerno5()` there.
     """
-    params, ts = model.bind(params), _checked_times(ts)
+    params, ts = model.bind(params), checked_times(ts)
     model = model.current(params)
     if y0 is None:
         model.require_start(params)

@@ -1,5 +1,6 @@
 """Carrying a batch of random runs through time. Each run keeps its own clock and its own steps."""
 
+from types import MappingProxyType
 from typing import NamedTuple
 
 import jax
@@ -126,7 +127,7 @@ def advance(
     runs: Numbers,
     *,
     population: Scalar = 1.0,
-    varied: Params = {},
+    varied: Params = MappingProxyType({}),
 ) -> Batch:
     """The batch at `t1`, for use inside compiled code. Each call needs a key of its own.
 

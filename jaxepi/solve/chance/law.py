@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.custom_types import NumberOrName, Params, PyTree, Scalar
+from jaxepi.custom_types import NumberOrName, Numbers, Params, PyTree, Scalar
 from jaxepi.errors import InputError
 from jaxepi.models.flows.events import Events
 from jaxepi.models.model import Model
@@ -31,6 +31,15 @@ def with_chance(model: Model) -> Model:
             "20 / delay."
         )
     return model.with_everyone()
+
+
+def everyone_at(model: Model, params: Params, y: Numbers) -> Array:
+    """The state `y` of the model, as one of `model.with_everyone()`."""
+    whole = model.with_everyone()
+    if whole is model:
+        return jnp.asarray(y)
+    named = model.quantities(jnp.zeros(()), jnp.asarray(y), params)
+    return jnp.stack([named[state] for state in whole.states])
 
 
 def drift_rates(model: Model, params: Params) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Gamma white noise in continuous time, after Bretó & Ionides, Stoch. Process. Appl. 121:2571 (2011).
+"""Gamma white noise in continuous time: Bretó & Ionides, Stoch. Process. Appl. 121:2571 (2011).
 
 A noisy flow runs on a clock that advances in jumps. In a jump of g days, each person who is at
 risk at the rate r goes with the chance 1 − exp(−r·g), so people move in bursts. This is the limit

@@ -1,0 +1,278 @@
+"""`simulate_runs`: a model in whole people, many times over."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.custom_types import Numbers, Params, PyTree, Scalar, StateLike, Times
+from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.models.flows.terms import Node
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Parameter, as_float, is_traced
+from jaxepi.solve.chance.batch import FINE, NEGATIVE, NOT_FINITE, begin, whole_people
+from jaxepi.solve.chance.draws import streams
+from jaxepi.solve.chance.engine import record, step_budget
+from jaxepi.solve.chance.law import MOST_PEOPLE, Law, drifted, everyone_at, with_chance
+from jaxepi.solve.chance.runs import Runs, take_off_threshold
+from jaxepi.solve.simulate import checked_start, checked_times
+from jaxepi.threads import map_threads
+
+MOST_RUNS, _MOST_BYTES = 10**8, 4e9
+# Runs go in blocks of one size, so that any number of them compiles once.
+_CPU_BLOCK, _FEW_RUNS, _ACCELERATOR_BLOCK = 128, 8, 16384
+POPULATION = Parameter(1.0, MOST_PEOPLE / 4, "the number of people")
+
+
+def drift_values(model: Model, params: Params) -> tuple[dict[str, Numbers], list[Notice]]:
+    """The parameters of the model's drifts, which `Model.bind` leaves out, and any that lack one."""
+    kinds = {name: kind for drift in model.drift for name, kind in drift.parameters().items()}
+    values = {name: as_float(name, params[name]) for name in kinds if name in params}
+    for name, value in values.items():
+        if not is_traced(value):
+            kinds[name].check(name, value)
+    notices = [
+        Notice("drift-held", f"{drift.on} does not drift, since {lacking[0]} has no value.")
+        for drift in model.drift
+        if (lacking := [name for name in drift.parameters() if name not in params])
+    ]
+    return values, notices
+
+
+def people_in_a_unit(model: Model, params: Params, population: Scalar | None) -> Numbers:
+    """What turns the model's states into people."""
+    if population is None and model.units == "fractions":
+        raise InputError(
+            "Chance depends on how many people there are, and the model is in fractions. Give "
+            "population=N, or in a study file, population in [model]."
+        )
+    if population is None:
+        return np.ones(())
+    population = as_float("population", population)
+    if not is_traced(population):
+        POPULATION.check("population", population)
+    if model.units == "fractions":
+        return population
+    if not is_traced((params, population)):
+        total = head_count(model, model.start(params))
+        if not np.all(abs(total - population) <= 0.05 * population):
+            raise InputError(
+                f"The model counts people, and starts with {float(total):,.0f}, which is not the "
+                "population given. Drop population, and change the initial states."
+            )
+    return np.ones(())
+
+
+def head_count(model: Model, y: Numbers) -> Scalar:
+    return y[np.isin(model.states, model.hosts)].sum()
+
+
+def susceptible(law: Law, counts: Array) -> Array:
+    """The people in the states from which infection takes them; everyone, if it names none."""
+    sources = np.unique(law.events.sources[law.events.infects])
+    return counts[sources[sources >= 0]].sum(axis=0) if (sources >= 0).any() else counts.sum(axis=0)
+
+
+def checked_seed(seed: int | Array) -> Array:
+    """A JAX key, from one or from a whole number."""
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        return seed
+    if isinstance(seed, jax.Array) and seed.shape == (2,) and seed.dtype == np.uint32:
+        return jax.random.wrap_key_data(seed)
+    whole = isinstance(seed, Integral) or (
+        isinstance(seed, jax.Array | np.ndarray) and seed.shape == () and seed.dtype.kind in "iu"
+    )
+    if not whole or not (is_traced(seed) or 0 <= int(seed) < 2**63):
+        raise InputError(
+            f"seed = {seed} is out of range. Give a whole number from 0, or a JAX key."
+        )
+    return jax.random.key(seed)
+
+
+def _numbers(runs: int | Sequence[int] | Numbers) -> Numbers:
+    if isinstance(runs, Integral) and 1 <= int(runs) <= MOST_RUNS:
+        return np.arange(int(runs))
+    numbers = runs if isinstance(runs, jax.Array) else np.asarray(runs)
+    listed = numbers.ndim == 1 and numbers.size and numbers.dtype.kind in "iu"
+    if not listed or not (is_traced(numbers) or numbers.min() >= 0):
+        raise InputError(
+            f"runs must be a whole number from 1 to {MOST_RUNS:,}, or the runs' own numbers, such "
+            "as range(500, 1000)."
+        )
+    return numbers
+
+
+def _totals(model: Model) -> dict[str, list[int]]:
+    """The states that each name adds up, as that of a state with stages does."""
+    assert model.declaration
+    places = {name: [at] for at, name in enumerate(model.declaration.compartments)}
+    for name, term in model.declaration.definitions:
+        parts: Iterable = (
+            term.operands if isinstance(term, Node) and term.operator == "+" else [term]
+        )
+        if name in dict(model.declaration.reported) and all(part in places for part in parts):
+            places[name] = [at for part in parts for at in places[part]]
+    return places
+
+
+@jax.jit
+def _block(
+    model: Model, params: Params, ts: Array, y0: Array, unit: Array, key: Array, steps: Array,
+    numbers: Array,
+) -> dict[str, PyTree]:  # fmt: skip
+    """Everything about the runs with these numbers, by run."""
+    law = Law(model, params, {}, unit)
+    events, first = law.events, begin(model, law.events, y0, unit, len(numbers))
+    last, (counts, memory, drift, tallies) = record(
+        law, first, 0.0, ts, streams(key, numbers), max_steps=steps
+    )
+
+    def describe(t: Array, y: Array, logs: Array) -> dict[str, Array]:
+        running = drifted(model, params, logs)
+        wandering = {each.on: running[each.on] for each in model.drift if each.on in params}
+        return wandering | model.quantities(t, y, running)
+
+    states = jnp.concatenate([counts / unit, memory], axis=-1)
+    values = jax.vmap(jax.vmap(describe), (None, 0, 0))(ts, states, drift)
+    values |= {name: counts[..., np.array(at)].sum(-1) for name, at in _totals(model).items()}
+    moved, names = jnp.diff(tallies, axis=1), np.array(events.names)
+    values |= {name: moved[..., names == name].sum(-1) for name in _flows(model)}
+    values["incidence"] = moved[..., events.infects].sum(-1)
+    ongoing = law.infected(last.counts) > 0
+    found = {
+        "values": values,
+        "final_size": last.tallies[events.infects].sum(axis=0),
+        "extinct_at": jnp.where(jnp.isinf(last.extinct_at) & ~ongoing, 0.0, last.extinct_at),
+    }
+    ok = last.fault == FINE
+    found = jax.tree.map(lambda x: jnp.where(ok, x.T, jnp.nan).T, found)
+    threshold = take_off_threshold(susceptible(law, first.counts))
+    return found | {"ongoing": ongoing & ok, "fault": last.fault, "_threshold": threshold}
+
+
+def _flows(model: Model) -> list[str]:
+    """As `simulate` has it, a built-in model gives its incidence alone."""
+    assert model.declaration
+    return [] if model.declaration.built_in else list(model.declaration.rates)
+
+
+def _check_start(model: Model, counted: int, y0: np.ndarray, unit: float) -> list[Notice]:
+    amounts = y0[:counted] * unit
+    if not (np.isfinite(y0).all() and amounts.min() > -1e-6 and amounts.sum() < MOST_PEOPLE):
+        raise InputError(
+            f"Runs cannot start with {amounts[np.argmax(~(amounts >= 0))]:g} people in a state. "
+            "Check the initial states and the population."
+        )
+    at = model.infected_index
+    meant, whole = amounts[at].sum(), np.asarray(whole_people(amounts))[at].sum()
+    if meant > 0 and whole == 0:
+        one = f"1/{unit:.10g}" if model.units == "fractions" else "1"
+        raise InputError(
+            f"The model starts with {meant:.3g} people infected, which rounds to nobody. For one "
+            f"case, set {(model.seeds or ['the start of an infected state'])[-1]} to {one}."
+        )
+    message = f"The model starts with {meant:.3g} people infected, and the runs with {whole:.0f}."
+    return [Notice("rounded-start", message)] if abs(whole - meant) > 0.05 * meant else []
+
+
+def _failure(model: Model, params: Params, faults: np.ndarray) -> Exception:
+    fault = faults.max()
+    some = f"{np.count_nonzero(faults):,} of {len(faults):,} runs"
+    if fault >= NEGATIVE:
+        flow = model.events(params).names[fault - NEGATIVE]
+        return InputError(
+            f"The rate of the flow '{flow}' fell below zero in {some}, and an event cannot run "
+            "backwards. Write a net flow as two flows, or bound the rate with max(0, ...)."
+        )
+    if fault == NOT_FINITE:
+        return ConvergenceError(
+            f"In {some} a rate was not a finite number, or a state grew without bound. Look for "
+            "a division by a state that can be empty."
+        )
+    return ConvergenceError(
+        f"{some} used up their steps. People may pass through some state very quickly, or the "
+        "memory may be very brief: take that stage out, or raise max_steps."
+    )
+
+
+def _in_blocks(arguments: tuple, numbers: np.ndarray, bytes_a_run: int) -> dict[str, PyTree]:
+    count = len(numbers)
+    if count * bytes_a_run > _MOST_BYTES:
+        raise InputError(
+            f"These runs would fill about {count * bytes_a_run / 1e9:,.0f} GB. Ask for fewer "
+            "times, or for fewer runs at once."
+        )
+    on_cpu = next(iter(jnp.zeros(()).devices())).platform == "cpu"
+    size = _CPU_BLOCK if on_cpu else min(_ACCELERATOR_BLOCK, 2 ** (count - 1).bit_length())
+    if count <= _FEW_RUNS:
+        size = _FEW_RUNS
+
+    def block(first: int) -> dict[str, PyTree]:
+        own = numbers[np.minimum(np.arange(first, first + size), count - 1)]
+        return jax.device_get(_block(*arguments, own))
+
+    # The first block compiles, and shows a fault that every other would wait as long to find.
+    blocks = [block(0)]
+    if not blocks[0]["fault"].any():
+        blocks += map_threads(block, range(size, count, size))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
+
+
+def simulate_runs(
+    model: Model,
+    params: Params,
+    ts: Times,
+    *,
+    runs: int | Sequence[int] | Numbers = 1000,
+    seed: int | Array = 0,
+    population: Scalar | None = None,
+    y0: StateLike | None = None,
+    max_steps: int | None = None,
+) -> Runs:
+    """Run the model at random, in whole people, from time 0. Report it at the times `ts`, in days.
+
+    Events that touch a small count happen one by one, at their exact times. The others leap, with
+    controlled error. It works under jit and vmap.
+
+    - `runs`: how many, or their own numbers, such as `range(500, 1000)`. A run depends only on its
+      number and on `seed`, a whole number or a JAX key.
+    - `population`: the people of whom the model's states are fractions, if they are.
+    - `y0` replaces the initial state, in the model's units. Either is rounded to whole people.
+    - `max_steps` limits the work of each run.
+    """
+    whole, numbers, key = with_chance(model), _numbers(runs), checked_seed(seed)
+    drifting, notices = drift_values(model, params)
+    params, ts = model.bind(params), checked_times(ts)
+    model, whole = model.current(params), whole.current(params)
+    unit = people_in_a_unit(model, params, population)
+    if y0 is None:
+        model.require_start(params)
+    start = _start(model, params, None if y0 is None else checked_start(model, y0))
+    if unit.ndim:
+        raise InputError("population must be one number. Use jax.vmap or a sweep for many.")
+    if max_steps is not None:
+        Parameter(1.0).check("max_steps", max_steps)
+    steps = step_budget(ts[-1]) + len(ts) if max_steps is None else max_steps
+    arguments = (whole, params | drifting, ts, start, unit, key, as_float("max_steps", steps))
+    if not is_traced((start, unit)):
+        notices += _check_start(whole, whole.events(params).counted, np.asarray(start), float(unit))
+    if is_traced((arguments, numbers)):
+        found = _block(*arguments, numbers)
+    else:
+        columns = 2 * len(whole.states) + len(_flows(whole)) + 4
+        found = _in_blocks(arguments, np.asarray(numbers, np.int64), 8 * len(ts) * columns)
+        if found["fault"].any():
+            raise _failure(whole, params, found["fault"])
+    ok = found.pop("fault") == FINE
+    people = (*_totals(whole), *_flows(whole), "incidence")
+    order = dict.fromkeys([*whole.states, *found["values"]])
+    found["values"] = {name: found["values"][name] for name in order}
+    return Runs(ts, **found, ok=ok, _people=people, _notices=tuple(notices))
+
+
+@jax.jit
+def _start(model: Model, params: Params, y0: Numbers | None) -> Array:
+    return everyone_at(model, params, model.start(params) if y0 is None else y0)
