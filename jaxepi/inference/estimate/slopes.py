@@ -43,9 +43,8 @@ def _of_trajectory(target: Target, z: Array) -> Point:
     def read_out(z: Array) -> tuple[tuple, tuple]:
         params = target.space.params(z)
         prediction = target.likelihood(params)
-        spreads = [
-            jnp.mean(jnp.asarray(jax.tree.leaves(c.spread(params))[0], float)) for c in channels
-        ]
+        owns = (jax.tree.leaves(channel.spread(params))[0] for channel in channels)
+        spreads = [jnp.mean(jnp.asarray(own, float)) for own in owns]
         value = -(prediction.total + target.log_prior(z))
         return (value, prediction.expected, spreads), (value, prediction, params)
 

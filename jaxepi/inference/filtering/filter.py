@@ -79,7 +79,7 @@ class Filter(Likelihood):
 
 def _times(model: Model, data: Data, longest: float) -> np.ndarray:
     """Every edge, with long gaps divided, and a time of its own for each serosurvey."""
-    ts = reading_times(model, data, longest)
+    ts = reading_times(model, data)
     parts = np.ceil(np.diff(ts) / longest - 1e-6).astype(int)
     between = [np.linspace(a, b, n, False)[1:] for a, b, n in zip(ts, ts[1:], parts, strict=False)]
     return np.sort(np.concatenate([ts, *between, data.survey_days]))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, log_ndtr
+from jax.scipy.special import erfc, gammaln
 
 from jaxepi.custom_types import Numbers, Scalar
 from jaxepi.models.parameters import Parameter
@@ -60,11 +60,13 @@ def _thinned_variance(mean: Any, spread: Spread) -> Any:
 
 
 def _rounded_normal(y: Array, mean: Array, spread: Spread) -> Array:
-    sd = jnp.sqrt(_thinned_variance(mean, spread))
-    # By symmetry both ends are taken in the lower tail, where their difference keeps its digits.
-    centre = jnp.where(y > 0, -jnp.abs(y - mean), -mean)
-    upper, lower = log_ndtr((centre + 0.5) / sd), log_ndtr((centre - 0.5) / sd)
-    return upper + jnp.where(y > 0, jnp.log(-jnp.expm1(jnp.minimum(lower - upper, -1e-300))), 0.0)
+    scale = 1 / jnp.sqrt(2 * _thinned_variance(mean, spread))
+    # By symmetry both ends are taken in one tail, where their difference keeps its digits.
+    near = (jnp.where(y > 0, jnp.abs(y - mean), mean) - 0.5) * scale
+    # Where the tails would underflow, only their leading factor goes on falling.
+    held = jnp.minimum(near, 25.0)
+    mass = erfc(held) - jnp.where(y > 0, erfc(held + scale), 0.0)
+    return jnp.log(mass / 2) - (near - held) * (near + held)
 
 
 def _rounded_sample(rng: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
