@@ -1,14 +1,64 @@
-"""Reverse-mode gradients for functions that JAX can only differentiate forwards."""
+"""Derivatives in either mode, and to any order, of functions that hold a loop of unknown length.
 
-from collections.abc import Callable
+JAX can take such a loop forwards, but cannot transpose it. A matrix can be transposed, so for few
+inputs the forward Jacobian serves both modes. For many, the function brings its own way back.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxepi.custom_types import PyTree
+from jaxepi.solve.linear import linear
+
+# Up to so many inputs, the Jacobian is about as quick as going back, and compiles sooner.
+FEW = 16
+
+
+class Moving(NamedTuple):
+    """A tree of `inputs`, and the places among its leaves of those that are differentiated."""
+
+    inputs: PyTree
+    places: tuple[int, ...]
+
+    @property
+    def values(self) -> list[Array]:
+        leaves = jax.tree.leaves(self.inputs)
+        return [leaves[place] for place in self.places]
+
+    def at(self, values: Sequence[Array]) -> PyTree:
+        """The inputs, with those that move replaced."""
+        leaves, structure = jax.tree.flatten(self.inputs)
+        replaced = dict(zip(self.places, values, strict=True))
+        return jax.tree.unflatten(structure, [replaced.get(*each) for each in enumerate(leaves)])
+
+
+# From the inputs and a cotangent of the result, to that of each input that moves.
+type Pull = Callable[[Moving, PyTree], list[Array]]
+
+
+def _with_rule(function: Callable, rule: Callable, inputs: PyTree) -> PyTree:
+    """`function(inputs)`, whose value and tangent are `rule(moving, their tangents)`."""
+    leaves, structure = jax.tree.flatten(inputs)
+
+    @jax.custom_jvp
+    def call(*leaves: PyTree) -> PyTree:
+        return function(jax.tree.unflatten(structure, leaves))
+
+    def jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+        places = tuple(i for i, each in enumerate(tangents) if not isinstance(each, SymbolicZero))
+        moving = Moving(jax.tree.unflatten(structure, primals), places)
+        return rule(moving, [tangents[place] for place in places])
+
+    call.defjvp(jvp, symbolic_zeros=True)
+    return call(*leaves)
 
 
 # Jitted so that the programs of a fit, which all hold the same solve, trace it once.
@@ -18,42 +68,79 @@ def _value(function: Callable[..., PyTree], settings: tuple, inputs: PyTree) -> 
 
 
 def _jacobian(
-    function: Callable[..., PyTree], settings: tuple, moving: tuple, inputs: PyTree
+    function: Callable[..., PyTree], settings: tuple, places: tuple, inputs: PyTree
 ) -> PyTree:
-    """The derivatives by the leaves of `inputs` that are listed in `moving`, and the value."""
-    leaves, structure = jax.tree.flatten(inputs)
-    point, unravel = ravel_pytree([leaves[i] for i in moving])
-
-    def of_moving(point: jax.Array) -> tuple[PyTree, PyTree]:
-        replaced = dict(zip(moving, unravel(point), strict=True))
-        merged = [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
-        result = function(*settings, jax.tree.unflatten(structure, merged))
-        return result, result
-
-    return jax.jacfwd(of_moving, has_aux=True)(point)
+    """The derivatives by the leaves of `inputs` at `places`, and the value."""
+    moving = Moving(inputs, places)
+    point, unravel = ravel_pytree(moving.values)
+    return jax.jacfwd(lambda x: (function(*settings, moving.at(unravel(x))),) * 2, has_aux=True)(
+        point
+    )
 
 
-def forward_jacobian(function: Callable[..., PyTree], settings: tuple, inputs: PyTree) -> PyTree:
-    """`function(*settings, inputs)`, with derivatives in either mode from its forward Jacobian.
+def differentiable(
+    function: Callable[..., PyTree],
+    settings: tuple,
+    inputs: PyTree,
+    reversible: Callable[..., Callable[..., PyTree] | None] | None = None,
+) -> PyTree:
+    """`function(*settings, inputs)`, for trees of float arrays, with derivatives in either mode.
 
-    An adaptive solve is a loop of unknown length, which cannot be transposed; a matrix can. For
-    the handful of parameters of an epidemic model this also beats storing and replaying steps.
-    Inputs and outputs are trees of float arrays.
+    `reversible(*settings, inputs)` gives the same function in a form that JAX can reverse, if it
+    has one. That is used when more than `FEW` numbers move.
     """
-    leaves, structure = jax.tree.flatten(inputs)
 
-    @jax.custom_jvp
-    def call(*leaves: PyTree) -> PyTree:
-        return _value(function, settings, jax.tree.unflatten(structure, leaves))
-
-    def rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-        moving = tuple(i for i, each in enumerate(tangents) if not isinstance(each, SymbolicZero))
+    def rule(moving: Moving, tangents: list[Array]) -> tuple[PyTree, PyTree]:
+        many = sum(each.size for each in tangents) > FEW
+        if other := many and reversible and reversible(*settings, moving.inputs):
+            return jax.jvp(lambda x: other(*settings, moving.at(x)), (moving.values,), (tangents,))
         # The Jacobian is such a loop too, so a second derivative needs the same treatment.
-        jacobian, result = forward_jacobian(
-            _jacobian, (function, settings, moving), jax.tree.unflatten(structure, primals)
+        jacobian, result = differentiable(
+            _jacobian, (function, settings, moving.places), moving.inputs
         )
-        direction, _ = ravel_pytree([tangents[i] for i in moving])
+        direction, _ = ravel_pytree(tangents)
         return result, jax.tree.map(lambda block: jnp.sum(block * direction, axis=-1), jacobian)
 
-    call.defjvp(rule, symbolic_zeros=True)
-    return call(*(jnp.asarray(leaf, float) for leaf in leaves))
+    floats = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), inputs)
+    return _with_rule(functools.partial(_value, function, settings), rule, floats)
+
+
+def _pull_by_jacobian(function: Callable, moving: Moving, cotangent: PyTree) -> list[Array]:
+    point, unravel = ravel_pytree(moving.values)
+    weights, _ = ravel_pytree(cotangent)
+    weighed = jax.jacfwd(lambda x: ravel_pytree(function(moving.at(unravel(x))))[0] @ weights)
+    return unravel(weighed(point))
+
+
+def with_pull(function: Callable, inputs: PyTree, pull: Pull | None = None) -> PyTree:
+    """`function(inputs)`, for which a tangent costs one pass forwards, and a gradient one `pull`.
+
+    Without a `pull` it costs a Jacobian, as does a reverse derivative of any derivative. Neither
+    function may close over a traced value, and the result holds only floats.
+    """
+    back = pull or functools.partial(_pull_by_jacobian, function)
+
+    def rule(moving: Moving, tangents: list[Array]) -> tuple[PyTree, PyTree]:
+        result, places = with_pull(function, moving.inputs, pull), moving.places
+        point, structure = jax.tree.flatten(moving.inputs)
+        like, shape = jax.tree.flatten(result)
+
+        def pushed(pair: tuple) -> list[Array]:
+            at = Moving(jax.tree.unflatten(structure, pair[0]), places)
+            _, found = jax.jvp(lambda x: function(at.at(x)), (at.values,), (pair[1],))
+            return jax.tree.leaves(found)
+
+        def pulled(pair: tuple) -> list[Array]:
+            at = Moving(jax.tree.unflatten(structure, pair[0]), places)
+            return back(at, jax.tree.unflatten(shape, pair[1]))
+
+        found = linear(
+            lambda *pair: with_pull(pushed, pair),
+            lambda *pair: with_pull(pulled, pair),
+            point,
+            tangents,
+            like,
+        )
+        return result, jax.tree.unflatten(shape, found)
+
+    return _with_rule(function, rule, inputs)

@@ -26,36 +26,64 @@ class Lag(NamedTuple):
     before: Array
 
 
+def entry(t0: Array, t1: Array, values: Array) -> Array:
+    """A row of the history: a step's start, its end, and the polynomial through its `values`."""
+    return jnp.concatenate([jnp.stack([t0, t1]), (_TO_POWERS * values).sum(axis=1)])
+
+
+def _evaluate(row: Array, t: Array) -> Array:
+    x = 2 * (t - row[0]) / jnp.where(row[1] > row[0], row[1] - row[0], 1.0) - 1
+    return jnp.polyval(row[2:], x)
+
+
 class History(NamedTuple):
-    rows: Array  # A step's start, its end, and the signal's polynomial. The last row is scratch.
+    rows: Array  # The last is scratch.
     written: Array
 
     @classmethod
-    def empty(cls) -> "History":
-        return cls(jnp.zeros((CAPACITY + 1, 2 + len(NODES))), jnp.zeros((), int))
+    def empty(cls, spare: int = 0) -> "History":
+        """With `spare` rows, it can still be read as it was that many steps before."""
+        return cls(jnp.zeros((CAPACITY + spare + 1, 2 + len(NODES))), jnp.zeros((), int))
 
-    def append(self, keep: Array, t0: Array, t1: Array, values: Array) -> "History":
-        row = jnp.concatenate([jnp.stack([t0, t1]), (_TO_POWERS * values).sum(axis=1)])
-        slot = jnp.where(keep, self.written % CAPACITY, CAPACITY)
+    def slot(self, step: Array) -> Array:
+        return step % (len(self.rows) - 1)
+
+    def append(self, keep: Array, row: Array) -> "History":
+        slot = jnp.where(keep, self.slot(self.written), len(self.rows) - 1)
         rows = lax.dynamic_update_index_in_dim(self.rows, row, slot, 0)
         return History(rows, self.written + keep)
 
-    def read(self, t: Array, start: Array, before: Array) -> Array:
-        """The signal at time `t`; NaN if the buffer has lost it."""
+    def find(self, t: Array) -> Array:
+        """The slot of the step that holds the time `t`."""
 
         def halve(_: int, span: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = span
             middle = (low + high + 1) // 2
-            begun = self.rows[middle % CAPACITY, 0] <= t
+            begun = self.rows[self.slot(middle), 0] <= t
             return jnp.where(begun, middle, low), jnp.where(
                 begun, high, jnp.maximum(middle - 1, low)
             )
 
         span = (jnp.maximum(self.written - CAPACITY, 0), jnp.maximum(self.written - 1, 0))
-        row = self.rows[lax.fori_loop(0, CAPACITY.bit_length(), halve, span)[0] % CAPACITY]
-        x = 2 * (t - row[0]) / jnp.where(row[1] > row[0], row[1] - row[0], 1.0) - 1
-        value = jnp.where(t < row[0], jnp.nan, jnp.polyval(row[2:], x))
-        return jnp.where(t < start, before, value)
+        return self.slot(lax.fori_loop(0, CAPACITY.bit_length(), halve, span)[0])
+
+    def read(self, t: Array, start: Array, before: Array) -> Array:
+        """The signal at time `t`; NaN if the buffer has lost it."""
+        row = self.rows[self.find(t)]
+        return jnp.where(t < start, before, jnp.where(t < row[0], jnp.nan, _evaluate(row, t)))
+
+
+class Excerpt(NamedTuple):
+    """The rows for a few `times`, so that a reverse derivative need not touch the whole history."""
+
+    times: Array
+    rows: Array
+
+    def read(self, t: Array, start: Array, before: Array) -> Array:
+        """As `History.read`, at one of the times or within rounding of it."""
+        nearest = jnp.arange(len(self.times)) == jnp.argmin(jnp.abs(self.times - t))
+        row = jnp.where(nearest[:, None], self.rows, 0.0).sum(axis=0)
+        return jnp.where(t < start, before, _evaluate(row, t))
 
 
 def echoes(after: Array, origins: Array, length: Array) -> Array:

@@ -2,7 +2,8 @@
 
 diffrax solves their stages with a root finder whose derivative raises an error at a failed step,
 which an adaptive solve must survive, and whose host callback bars JAX's persistent cache. Here the
-derivatives ride along with the iterations, so they exist to any order.
+derivatives ride along with the iterations, so they exist to any order. Iterations cannot be
+reversed, so on the way back a stage is differentiated as the root that it is.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,11 @@ _MOST_ITERATIONS = 10
 _SETTLED = 0.03  # The last correction of a stage, as a share of the error allowed in the step.
 
 
+def _solve_linear(function: Callable[[Array], Array], target: Array) -> Array:
+    matrix = jax.jacfwd(function)(jnp.zeros(len(target)))
+    return jnp.linalg.solve(jnp.where(jnp.isfinite(matrix), matrix, jnp.eye(len(target))), target)
+
+
 class Implicit(diffrax.AbstractAdaptiveSolver):
     """A stiffly accurate ESDIRK method, with one Jacobian for each step.
 
@@ -30,6 +36,7 @@ class Implicit(diffrax.AbstractAdaptiveSolver):
     method: diffrax.Kvaerno3 | diffrax.Kvaerno4 | diffrax.Kvaerno5
     allowed: Callable[[Array, Array], Array] | None = None
     integrals: int = 0
+    reversible: bool = False
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation
 
@@ -64,10 +71,12 @@ class Implicit(diffrax.AbstractAdaptiveSolver):
             index, weights, node = row
             known = y0 + dt * (weights[:, None] * slopes).sum(axis=0)
 
+            def excess(slope: Array) -> Array:
+                return slope - terms.vf(t0 + node * dt, known + own * slope, args)
+
             def iterate(state: tuple) -> tuple:
                 slope, _, count = state
-                excess = slope - terms.vf(t0 + node * dt, known + own * slope, args)
-                change = (inverse * excess).sum(axis=1)
+                change = (inverse * excess(slope)).sum(axis=1)
                 size = jnp.abs(own * change) / allowed(y0, known + own * (slope - change))
                 return (
                     slope - change,
@@ -75,13 +84,21 @@ class Implicit(diffrax.AbstractAdaptiveSolver):
                     count + 1,
                 )
 
-            # Two at least, since the derivatives may need them where the values do not.
-            slope, size, _ = lax.while_loop(
-                lambda state: (
-                    ((state[1] > _SETTLED) | (state[2] < 2)) & (state[2] < _MOST_ITERATIONS)
-                ),
-                iterate,
-                (slopes[index - 1], jnp.zeros(()), 0),
+            def settle(_: Callable, guess: Array) -> tuple[Array, Array]:
+                # Two at least, since the derivatives may need them where the values do not.
+                return lax.while_loop(
+                    lambda state: (
+                        ((state[1] > _SETTLED) | (state[2] < 2)) & (state[2] < _MOST_ITERATIONS)
+                    ),
+                    iterate,
+                    (guess, jnp.zeros(()), 0),
+                )[:2]
+
+            guess = slopes[index - 1]
+            slope, size = (
+                lax.custom_root(excess, guess, settle, _solve_linear, has_aux=True)
+                if self.reversible
+                else settle(excess, guess)
             )
             return slopes.at[index].set(slope), size <= _SETTLED
 

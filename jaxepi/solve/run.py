@@ -1,5 +1,6 @@
 """One run of a model: its equation in coordinates that suit it, and the path read back by name."""
 
+import functools
 from collections.abc import Callable
 
 import diffrax
@@ -13,8 +14,10 @@ from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.solve.coordinates import Plain, encode
 from jaxepi.solve.history import Lag
+from jaxepi.solve.implicit import Implicit
+from jaxepi.solve.reverse import can_reverse, integrate_both_ways
 from jaxepi.solve.solvers import effort
-from jaxepi.solve.stepping import Control, Equation, integrate
+from jaxepi.solve.stepping import Control, Equation, Path, integrate
 from jaxepi.solve.switches import find_switches
 
 
@@ -54,6 +57,7 @@ def run(
     incidence: bool,
     flows: tuple[str, ...],
     inputs: tuple,
+    integrate: Callable[..., Path] = integrate,
 ) -> tuple[dict[str, Array], Array]:
     """Everything that the model reports at the times `ts`, and 1 if they were all reached."""
     params, ts, y0, tolerance, max_steps = inputs
@@ -99,6 +103,9 @@ def run(
 
     scale = (atol(jnp.abs(fixed)) + rtol * jnp.abs(fixed)) / tolerance
     limit = _resting_step_limit(lambda u: field(t0, u, before)[:size], u0, scale)
+    if isinstance(solver, Implicit):
+        # It damps the fastest motion, beside which a stiff model seems at rest when it is not.
+        limit = jnp.maximum(limit, 2 * ts[-1] / step_budget(ts[-1]))
     switches = find_switches(model, params)
     if switches and switches.opaque:
         limit = jnp.minimum(limit, 1 / _pace(model, reading(before), y0))
@@ -125,3 +132,21 @@ def run(
         rounding = ((sums < 0) & (sums > lowest)) | (negligible & (jnp.abs(sums) < 1e-120))
         values[name] = jnp.where(rounding, 0.0, sums)
     return values, path.ok.astype(float)
+
+
+def reversible_run(
+    model: Model, solver: diffrax.AbstractSolver, _: bool, __: tuple[str, ...], inputs: tuple
+) -> Callable | None:
+    """`run` with a true reverse mode, unless the solver or the model's own functions have none."""
+    if not can_reverse(solver):
+        return None
+    try:
+        jax.eval_shape(lambda params: _pulled_back(model, params), inputs[0])
+    except (ValueError, NotImplementedError):  # Such as a while loop in the field.
+        return None
+    return functools.partial(run, integrate=integrate_both_ways)
+
+
+def _pulled_back(model: Model, params: Params) -> tuple:
+    found, pull = jax.vjp(model.exercise, params, jnp.zeros(()), jnp.ones(()))
+    return pull(found)

@@ -13,8 +13,8 @@ from jaxepi.custom_types import Numbers, Params, Scalar, StateLike, Times
 from jaxepi.errors import ConvergenceError, InputError, suggest
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay, as_float, is_traced
-from jaxepi.solve.gradients import forward_jacobian
-from jaxepi.solve.run import run, step_budget
+from jaxepi.solve.gradients import differentiable
+from jaxepi.solve.run import reversible_run, run, step_budget
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT, explicit, usable
 from jaxepi.tables import DataFrame, through_time
 
@@ -69,7 +69,9 @@ def solve(
     """
     settings = jax.tree.map(lambda x: jnp.asarray(x, float), (tolerance, max_steps))
     inputs = (dict(params), ts, y0, *lax.stop_gradient(settings))
-    values, ok = forward_jacobian(run, (model, solver, incidence, tuple(flows)), inputs)
+    values, ok = differentiable(
+        run, (model, solver, incidence, tuple(flows)), inputs, reversible_run
+    )
     return Trajectory(ts, values, ok > 0, model.units)
 
 

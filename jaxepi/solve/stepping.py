@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxepi.custom_types import PyTree, Scalar, Time
-from jaxepi.solve.history import NODES, History, Lag, echoes
+from jaxepi.solve.history import NODES, History, Lag, echoes, entry
 from jaxepi.solve.implicit import Implicit
 from jaxepi.solve.solvers import Unrolled
 from jaxepi.solve.switches import Switches
@@ -25,6 +25,8 @@ from jaxepi.solve.switches import Switches
 _EPS = float(np.finfo(float).eps)
 # Past this many breakpoints (a covariate), each is followed through one delay only.
 _MAX_ECHOED = 16
+# It is given each error as a share of that allowed.
+_CONTROLLER = diffrax.PIDController(rtol=0.0, atol=1.0, safety=0.8)
 
 
 class Equation(NamedTuple):
@@ -35,6 +37,12 @@ class Equation(NamedTuple):
     breakpoints: Array | None = None
     lag: Lag | None = None
     switches: Switches | None = None
+
+    def in_order(self) -> "Equation":
+        """With its breakpoints as `Stepper` needs them: sorted, and ending at infinity."""
+        if self.breakpoints is None:
+            return self
+        return self._replace(breakpoints=jnp.append(jnp.sort(self.breakpoints), jnp.inf))
 
 
 class Control(NamedTuple):
@@ -58,10 +66,23 @@ class Path(NamedTuple):
     ys: Array
     lagged: Array | None
     ok: Array
-    steps: Array
 
 
-class _State(NamedTuple):
+class Step(NamedTuple):
+    """All that it takes to do a step again. It saved the times from `saved` up to `last`."""
+
+    t: Array
+    t1: Array
+    y: Array
+    solver: PyTree
+    jumped: Array | bool
+    segment: tuple[Array, Array]
+    arrives: Array  # Whether it ends at a stop, and so moves with that, and not with its start.
+    saved: Array
+    last: Array
+
+
+class State(NamedTuple):
     t: Array
     dt: Array
     y: Array
@@ -115,158 +136,206 @@ def _next_stop(equation: Equation, t: Array, t0: Array) -> Array:
     return stops[jnp.searchsorted(stops, after, side="right", method="scan_unrolled")]
 
 
-def integrate(equation: Equation, y0: Array, t0: Time, ts: Array, control: Control) -> Path:
-    """Solve from `t0` through the non-decreasing times `ts`. Differentiable in forward mode."""
-    t0, end, count = jnp.asarray(t0, float), ts[-1], len(ts)
-    solver: PyTree = control.solver
-    if isinstance(solver, Implicit):
-        solver = dataclasses.replace(solver, allowed=control.allowed, integrals=equation.integrals)
-    # Other solvers are much less accurate between their steps, so those end at each time wanted.
-    interpolates = isinstance(solver, Unrolled)
-    max_steps = control.max_steps + (0 if interpolates else count)
-    lag, switches = equation.lag, equation.switches
-    if equation.breakpoints is not None:
-        equation = equation._replace(
-            breakpoints=jnp.append(jnp.sort(equation.breakpoints), jnp.inf)
+class Stepper:
+    """The parts of a solve from `t0` through `ts`, for the loop and for the way back through it.
+
+    A segment holds the times of the jumps before and after a step, and the past of any signal.
+    """
+
+    def __init__(self, equation: Equation, y0: Array, t0: Time, ts: Array, control: Control):
+        self.equation, self.y0, self.ts, self.control = equation, y0, ts, control
+        self.t0, self.end, self.count = jnp.asarray(t0, float), ts[-1], len(ts)
+        self.solver: PyTree = control.solver
+        if isinstance(self.solver, Implicit):
+            self.solver = dataclasses.replace(
+                self.solver, allowed=control.allowed, integrals=equation.integrals
+            )
+        # Other solvers are much less accurate between their steps, so those end at each time.
+        self.interpolates = isinstance(self.solver, Unrolled)
+        self.max_steps = control.max_steps + (0 if self.interpolates else self.count)
+        self.declared = equation.breakpoints is not None or equation.lag is not None
+        self.has_jumps = self.declared or equation.switches is not None
+        self.is_integral = np.arange(len(y0)) >= len(y0) - equation.integrals
+        self.term = diffrax.ODETerm(lambda t, y, segment: self._field(t, y, segment))
+
+    def inside(self, t: Array, segment: tuple) -> Array:
+        """A time strictly inside the segment."""
+        if not self.has_jumps:
+            return t
+        low, high = segment[:2]
+        margin = 32 * _EPS * jnp.maximum(jnp.abs(low), jnp.abs(high))
+        return t + lax.stop_gradient(jnp.clip(t, low + margin, high - margin) - t)
+
+    def _locate(self, t: Array, segment: tuple) -> tuple[Array, PyTree]:
+        t, lag = self.inside(t, segment), self.equation.lag
+        return t, segment[2].read(t - lag.length, self.t0, lag.before) if lag else None
+
+    def _field(self, t: PyTree, y: Array, segment: PyTree) -> Array:
+        t, lagged = self._locate(t, segment)
+        return self.equation.field(t, y, lagged)
+
+    def first(self, history: History | None) -> State:
+        t0, y0, solver, term = self.t0, self.y0, self.solver, self.term
+        dt = lax.stop_gradient(jnp.where(self.end > t0, jnp.minimum((self.end - t0) / 64, 1), 1.0))
+        segment = (t0, t0 + dt, history)
+        _, controller = _CONTROLLER.init(
+            term, 0.0, 1.0, y0, 1.0, segment, solver.func, solver.error_order(term)
         )
-    declared = equation.breakpoints is not None or lag is not None
-    has_jumps = declared or switches is not None
-    is_integral = np.arange(len(y0)) >= len(y0) - equation.integrals
-    # It is given each error as a share of that allowed.
-    unit = np.ones(len(y0))
-    controller = diffrax.PIDController(rtol=0.0, atol=1.0, safety=0.8)
+        return State(
+            t=t0,
+            dt=dt,
+            y=y0,
+            solver=solver.init(term, t0, t0 + dt, y0, segment),
+            controller=controller,
+            jumped=jnp.array(self.has_jumps),
+            segment_start=t0,
+            switch=t0 if self.equation.switches else None,
+            steps=jnp.zeros((), int),
+            saved=jnp.zeros((), int),
+            rows=jnp.full((self.count + 1, len(y0) + bool(self.equation.lag)), jnp.nan),
+            pending=jnp.zeros_like(y0),
+            history=history,
+        )
 
-    def locate(t: Array, segment: tuple) -> tuple[Array, PyTree]:
-        """A time strictly inside the segment between two jumps, and the lagged signal there."""
-        low, high, history = segment
-        if has_jumps:
-            margin = 32 * _EPS * jnp.maximum(jnp.abs(low), jnp.abs(high))
-            t = t + lax.stop_gradient(jnp.clip(t, low + margin, high - margin) - t)
-        return t, history.read(t - lag.length, t0, lag.before) if lag else None
-
-    def vector_field(t: PyTree, y: Array, segment: PyTree) -> Array:
-        t, lagged = locate(t, segment)
-        return equation.field(t, y, lagged)
-
-    term = diffrax.ODETerm(vector_field)
-
-    def running(state: _State) -> Array:
+    def running(self, state: State) -> Array:
         stalled = ~(state.dt > 4 * _EPS * jnp.abs(state.t) + 1e-40)
-        return (state.saved < count) & (state.steps < max_steps) & ~stalled
+        return (state.saved < self.count) & (state.steps < self.max_steps) & ~stalled
 
-    def next_switch(state: _State) -> Array:
-        assert switches is not None and state.switch is not None
-        known, start = state.switch, _just_after(state.t) + 1e-25
-        return lax.cond(
-            any_member(known <= start),
-            lambda: switches.after(start, jnp.maximum(start, end)),
-            lambda: known,
-        )
+    def time(self, index: Array) -> Array:
+        return self.ts[jnp.minimum(index, self.count - 1)]
 
-    def advance(state: _State) -> _State:
-        active, t = running(state), state.t
-        stop = _next_stop(equation, t, t0) if declared else jnp.array(jnp.inf)
-        switch = next_switch(state) if switches else None
-        stop = stop if switch is None else _earlier(stop, switch)
-        stop = jnp.where(stop >= end, end, stop) if has_jumps else end
-        segment = (state.segment_start, stop, state.history)
-        if not interpolates:
-            stop = _earlier(stop, ts[jnp.minimum(state.saved, count - 1)])
-        dt = state.dt
-        if control.max_step_size is not None:
-            dt = jnp.minimum(dt, control.max_step_size)
-        arrives = t + 1.01 * dt >= stop
-        t1 = jnp.where(arrives, stop, t + dt)
-        jumps = arrives & (stop == segment[1])
-        y1, error, dense, solver_state, _ = solver.step(
-            term, t, t1, state.y, segment, state.solver, state.jumped
+    def next_switch(self, t: Array, known: Array | None = None) -> Array | None:
+        """The first after `t`. One that is `known` and still ahead is not sought again."""
+        switches, start = self.equation.switches, _just_after(t) + 1e-25
+        if switches is None:
+            return None
+
+        def seek() -> Array:
+            return switches.after(start, jnp.maximum(start, self.end))
+
+        if known is None:
+            return seek()
+        return lax.cond(any_member(known <= start), seek, lambda: known)
+
+    def stops(self, t: Array, saved: Array, switch: Array | None) -> tuple[Array, Array]:
+        """The end of the segment, and the time that the next step may not pass."""
+        jump = _next_stop(self.equation, t, self.t0) if self.declared else jnp.array(jnp.inf)
+        jump = jump if switch is None else _earlier(jump, switch)
+        jump = jnp.where(jump >= self.end, self.end, jump) if self.has_jumps else self.end
+        return jump, jump if self.interpolates else _earlier(jump, self.time(saved))
+
+    def take(self, step: Step, past: PyTree) -> tuple:
+        """The state at the step's end, its error, what interpolates it, and the solver's state."""
+        # A Python False tells the solver, at trace time, that it may reuse its last stage.
+        jumped, segment = self.has_jumps and step.jumped, (*step.segment, past)
+        return self.solver.step(self.term, step.t, step.t1, step.y, segment, step.solver, jumped)[
+            :4
+        ]
+
+    def interpolant(self, step: Step, dense: PyTree) -> PyTree:
+        return self.solver.interpolation_cls(t0=step.t, t1=step.t1, **dense)
+
+    def row(self, y: Array, time: Array, pending: Array, segment: tuple) -> Array:
+        """What is saved at a time when the state is `y`."""
+        row = y + pending if self.equation.integrals else y
+        return jnp.append(row, self._locate(time, segment)[1]) if self.equation.lag else row
+
+    def remembered(self, step: Step, interpolant: PyTree, past: PyTree) -> Array:
+        """The step's row in the history."""
+
+        def signal(time: Array) -> Array:
+            assert self.equation.lag
+            inside, lagged = self._locate(time, (*step.segment, past))
+            return self.equation.lag.signal(inside, interpolant.evaluate(time), lagged)
+
+        return entry(step.t, step.t1, jax.vmap(signal)(step.t + NODES * (step.t1 - step.t)))
+
+    def _judge(self, state: State, step: Step, y1: Array, error: Array) -> tuple:
+        """Whether the step is good enough, the size for the next, and the controller's state."""
+        error = jnp.where(
+            jnp.isfinite(error + y1), error / self.control.allowed(step.y, y1), jnp.inf
         )
-        error = jnp.where(jnp.isfinite(error + y1), error / control.allowed(state.y, y1), jnp.inf)
-        keep, proposed_start, proposed_end, _, controller_state, _ = controller.adapt_step_size(
-            *lax.stop_gradient((t, t1)),
+        unit = np.ones(len(y1))
+        keep, start, end, _, controller, _ = _CONTROLLER.adapt_step_size(
+            *lax.stop_gradient((step.t, step.t1)),
             unit,
             unit,
             None,
             lax.stop_gradient(error),
-            solver.error_order(term),
+            self.solver.error_order(self.term),
             state.controller,
         )
+        return keep, end - start, controller
+
+    def _save(self, state: State, step: Step, interpolant: PyTree, keep: Array) -> tuple:
+        def due(carry: tuple) -> Array:
+            return keep & (carry[0] < self.count) & (self.time(carry[0]) <= step.t1)
+
+        def save(carry: tuple) -> tuple:
+            saved, rows, pending = carry
+            go, time = due(carry), self.time(saved)
+            y = interpolant.evaluate(time)
+            row = self.row(y, time, pending, (*step.segment, state.history))
+            # Under vmap, members with nothing to save write to a scratch row: masking the
+            # whole buffer instead would copy it at every step.
+            rows = lax.dynamic_update_index_in_dim(rows, row, jnp.where(go, saved, self.count), 0)
+            return saved + go, rows, jnp.where(go & self.is_integral, -y, pending)
+
+        return lax.while_loop(
+            lambda carry: any_member(due(carry)), save, (state.saved, state.rows, state.pending)
+        )
+
+    def advance(self, state: State, active: Array) -> tuple[State, Step, Array]:
+        """Try one step. With the new state come the step, and whether it was kept."""
+        t, dt, history, switches = state.t, state.dt, state.history, self.equation.switches
+        switch = self.next_switch(t, state.switch)
+        jump, stop = self.stops(t, state.saved, switch)
+        if self.control.max_step_size is not None:
+            dt = jnp.minimum(dt, self.control.max_step_size)
+        arrives = t + 1.01 * dt >= stop
+        t1, jumps = jnp.where(arrives, stop, t + dt), arrives & (stop == jump)
+        start = (state.y, state.solver, state.jumped, (state.segment_start, jump))
+        step = Step(t, t1, *start, arrives, state.saved, state.saved)
+        y1, error, dense, solver_state = self.take(step, history)
+        keep, next_dt, controller = self._judge(state, step, y1, error)
         keep = active & keep
-        next_dt = proposed_end - proposed_start
         next_dt = jnp.where(keep & arrives, jnp.maximum(next_dt, dt), next_dt)
         if switch is not None and switches and switches.pulses:
             # A pulse that rises from the switch could be over by the first stage of a long step.
             short = 1e-3 * jnp.minimum(next_dt, 1.0)
             next_dt = jnp.where(keep & (_just_after(t1) >= switch), short, next_dt)
-        interpolant = solver.interpolation_cls(t0=t, t1=t1, **dense)
-
-        def due(carry: tuple) -> Array:
-            return keep & (carry[0] < count) & (ts[jnp.minimum(carry[0], count - 1)] <= t1)
-
-        def save(carry: tuple) -> tuple:
-            saved, rows, pending = carry
-            go, time = due(carry), ts[jnp.minimum(saved, count - 1)]
-            y = interpolant.evaluate(time)
-            row = y + pending if equation.integrals else y
-            if lag:
-                row = jnp.append(row, locate(time, segment)[1])
-            # Under vmap, members with nothing to save write to a scratch row: masking the
-            # whole buffer instead would copy it at every step.
-            rows = lax.dynamic_update_index_in_dim(rows, row, jnp.where(go, saved, count), 0)
-            return saved + go, rows, jnp.where(go & is_integral, -y, pending)
-
-        saved, rows, pending = lax.while_loop(
-            lambda carry: any_member(due(carry)), save, (state.saved, state.rows, state.pending)
-        )
-        history = state.history
-        if lag and history:
-
-            def signal(time: Array) -> Array:
-                inside, lagged = locate(time, segment)
-                return lag.signal(inside, interpolant.evaluate(time), lagged)
-
-            history = history.append(keep, t, t1, jax.vmap(signal)(t + NODES * (t1 - t)))
-        return _State(
+        interpolant = self.interpolant(step, dense)
+        saved, rows, pending = self._save(state, step, interpolant, keep)
+        if history:
+            history = history.append(keep, self.remembered(step, interpolant, history))
+        after = State(
             t=jnp.where(keep, t1, t),
             dt=jnp.where(active, lax.stop_gradient(next_dt), state.dt),
-            y=jnp.where(keep, jnp.where(is_integral, 0.0, y1), state.y),
+            y=jnp.where(keep, jnp.where(self.is_integral, 0.0, y1), state.y),
             solver=_select(keep, solver_state, state.solver),
-            controller=controller_state,
-            jumped=jnp.where(keep, jumps, state.jumped),
+            controller=controller,
+            jumped=jnp.where(keep, jumps, self.has_jumps and state.jumped),
             segment_start=jnp.where(keep & jumps, t1, state.segment_start),
             switch=switch,
             steps=state.steps + active,
             saved=saved,
             rows=rows,
-            pending=jnp.where(keep & is_integral, pending + y1, pending),
+            pending=jnp.where(keep & self.is_integral, pending + y1, pending),
             history=history,
         )
+        return after, step._replace(last=saved), keep
 
-    def body(state: _State) -> _State:
-        # A Python False tells the solver, at trace time, that it may reuse its last stage.
-        return advance(state if has_jumps else state._replace(jumped=False))
+    def solve(self) -> tuple[Array, Array]:
+        """A row for each time, and whether all were reached."""
+        last = lax.while_loop(
+            lambda state: any_member(self.running(state)),
+            lambda state: self.advance(state, self.running(state))[0],
+            self.first(History.empty() if self.equation.lag else None),
+        )
+        return last.rows[: self.count], last.saved == self.count
 
-    history = History.empty() if lag else None
-    dt = lax.stop_gradient(jnp.where(end > t0, jnp.minimum((end - t0) / 64, 1.0), 1.0))
-    segment = (t0, t0 + dt, history)
-    _, controller_state = controller.init(
-        term, 0.0, 1.0, y0, 1.0, segment, solver.func, solver.error_order(term)
-    )
-    first = _State(
-        t=t0,
-        dt=dt,
-        y=y0,
-        solver=solver.init(term, t0, t0 + dt, y0, segment),
-        controller=controller_state,
-        jumped=jnp.array(has_jumps),
-        segment_start=t0,
-        switch=t0 if switches else None,
-        steps=jnp.zeros((), int),
-        saved=jnp.zeros((), int),
-        rows=jnp.full((count + 1, len(y0) + bool(lag)), jnp.nan),
-        pending=jnp.zeros_like(y0),
-        history=history,
-    )
-    last = lax.while_loop(lambda state: any_member(running(state)), body, first)
-    rows = last.rows[:count]
-    return Path(rows[:, : len(y0)], rows[:, -1] if lag else None, last.saved == count, last.steps)
+
+def integrate(equation: Equation, y0: Array, t0: Time, ts: Array, control: Control) -> Path:
+    """Solve from `t0` through the non-decreasing times `ts`. Differentiable in forward mode."""
+    rows, ok = Stepper(equation.in_order(), y0, t0, ts, control).solve()
+    return Path(rows[:, : len(y0)], rows[:, -1] if equation.lag else None, ok)

@@ -174,7 +174,8 @@ class Switches(NamedTuple):
         level = lax.stop_gradient(guard(t))
         for _ in range(2):
             value, slope = jax.jvp(guard, (t,), (jnp.ones(()),))
-            step = jnp.where(jnp.isfinite(value / slope), (value - level) / slope, 0.0)
+            usable = jnp.isfinite(value / slope)
+            step = jnp.where(usable, (value - level) / jnp.where(usable, slope, 1.0), 0.0)
             t -= step - lax.stop_gradient(step)
         return jnp.where(which.any(), t, jnp.inf)
 

@@ -1,0 +1,72 @@
+"""A linear map whose transpose is given, so that one function can have both modes of derivative.
+
+`jax.custom_vjp` gives up forward mode, and JAX's own `linear_call` does not work under vmap.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxepi.custom_types import PyTree
+
+# From the point at which it is taken and a vector, to another vector. Each is a list of arrays.
+type Map = Callable[[list[Array], list[Array]], list[Array]]
+
+_linear = Primitive("jaxepi_linear")
+_linear.multiple_results = True
+
+
+def linear(
+    push: Map, pull: Map, point: Sequence[Array], vector: Sequence[Array], like: Sequence[PyTree]
+) -> list[Array]:
+    """`push(point, vector)`, which has the shapes of `like`, and whose transpose is `pull`.
+
+    Neither may close over a traced value. Only that which is needed is ever traced.
+    """
+    shapes = tuple(jnp.shape(each) for each in like)
+    return _linear.bind(*point, *vector, push=push, pull=pull, split=len(point), shapes=shapes)
+
+
+def _apply(*arrays: Array, push: Map, split: int, **_: PyTree) -> list[Array]:
+    return push(list(arrays[:split]), list(arrays[split:]))
+
+
+def _transpose(cotangents: list, *arrays: PyTree, pull: Map, split: int, **_: PyTree) -> list:
+    found = pull(list(arrays[:split]), list(map(ad.instantiate_zeros, cotangents)))
+    pairs = zip(arrays[split:], found, strict=True)
+    return [None] * split + [own if ad.is_undefined_primal(x) else None for x, own in pairs]
+
+
+def _jvp(arrays: Sequence[Array], tangents: Sequence[PyTree], **settings: PyTree) -> tuple:
+    moving = [i for i, each in enumerate(tangents) if not isinstance(each, ad.Zero)]
+
+    def of_moving(*moved: Array) -> list[Array]:
+        replaced = dict(zip(moving, moved, strict=True))
+        return _apply(*(replaced.get(i, each) for i, each in enumerate(arrays)), **settings)
+
+    return jax.jvp(of_moving, [arrays[i] for i in moving], [tangents[i] for i in moving])
+
+
+def _batch(
+    arrays: Sequence[Array], axes: Sequence, *, push: Map, pull: Map, split: int, shapes: tuple
+) -> tuple:
+    pairs = list(zip(arrays, axes, strict=True))
+    size = next(array.shape[axis] for array, axis in pairs if axis is not None)
+    vector = [batching.bdim_at_front(array, axis, size) for array, axis in pairs[split:]]
+    push, pull = (jax.vmap(each, (list(axes[:split]), 0)) for each in (push, pull))
+    shapes = tuple((size, *shape) for shape in shapes)
+    found = _linear.bind(*arrays[:split], *vector, push=push, pull=pull, split=split, shapes=shapes)
+    return found, [0] * len(found)
+
+
+_linear.def_impl(_apply)
+_linear.def_abstract_eval(lambda *_, shapes, **__: [ShapedArray(s, float) for s in shapes])
+mlir.register_lowering(_linear, mlir.lower_fun(_apply, multiple_results=True))
+ad.primitive_transposes[_linear] = _transpose
+ad.primitive_jvps[_linear] = _jvp
+batching.primitive_batchers[_linear] = _batch

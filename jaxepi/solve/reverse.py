@@ -1,0 +1,259 @@
+"""The way back through a solve: the gradient for any number of parameters, in a few solves' time.
+
+The solve is run again with its kept steps written on a tape, and each is then undone in turn: it is
+taken once more, and JAX pulls the cotangents back through it. This is the transpose of what forward
+mode computes. So a step that ends at a date or at a multiple of a delay hands the cotangent of its
+end to that date or delay, and a step that read the past hands one to the steps that wrote it.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxepi.custom_types import PyTree, Time
+from jaxepi.solve.gradients import Moving, with_pull
+from jaxepi.solve.history import NODES, Excerpt, History
+from jaxepi.solve.implicit import Implicit
+from jaxepi.solve.solvers import Unrolled
+from jaxepi.solve.stepping import Control, Equation, Path, State, Step, Stepper, any_member
+
+# The tape holds so many steps, or two for each time. A longer solve is undone in stretches, and is
+# run from its start again for each.
+TAPE = 2048
+
+# The solve at other values of the inputs that move.
+type Pose = Callable[[list[Array]], Stepper]
+
+
+def can_reverse(solver: diffrax.AbstractSolver) -> bool:
+    return isinstance(solver, Unrolled | Implicit)
+
+
+class _Hoister:
+    """Takes the arrays out of closures, so that they can be arguments. Each is kept once."""
+
+    def __init__(self) -> None:
+        self.arrays: list[Array] = []
+
+    def array(self, value: PyTree) -> Callable[[list[Array]], PyTree]:
+        if not isinstance(value, jax.core.Tracer):
+            return lambda _: value
+        if not any(value is each for each in self.arrays):
+            self.arrays.append(value)
+        place = [value is each for each in self.arrays].index(True)
+        return lambda arrays: arrays[place]
+
+    def function(self, function: Callable, *examples: PyTree) -> Callable[[list[Array]], Callable]:
+        traced, result = jax.make_jaxpr(function, return_shape=True)(*examples)
+        constants, jaxpr = [self.array(each) for each in traced.consts], traced.with_consts([])
+        structure = jax.tree.structure(result)
+
+        def call(arrays: list[Array], *arguments: PyTree) -> PyTree:
+            given = [each(arrays) for each in constants] + jax.tree.leaves(arguments)
+            return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, [], *given))
+
+        return lambda arrays: lambda *arguments: call(arrays, *arguments)
+
+
+def _hoisted(
+    equation: Equation, y0: Array, t0: Time, ts: Array, control: Control
+) -> tuple[Callable[[list[Array]], Stepper], list[Array]]:
+    """All that is traced in a solve, and the function that makes the solve from that."""
+    t, y, hoister = np.zeros(()), np.zeros(len(y0)), _Hoister()
+    lag, switches = equation.lag, equation.switches
+    examples = {
+        id(equation.field): (t, y, t if lag else None),
+        id(lag and lag.signal): (t, y, t),
+        id(switches and switches.guards): (t,),
+        id(control.atol): (y,),
+    }
+    leaves, structure = jax.tree.flatten((equation.in_order(), y0, t0, ts, control))
+    parts = [
+        hoister.function(leaf, *examples[id(leaf)])
+        if callable(leaf) and id(leaf) in examples
+        else hoister.array(leaf)
+        for leaf in leaves
+    ]
+    return (
+        lambda arrays: Stepper(*jax.tree.unflatten(structure, [part(arrays) for part in parts])),
+        hoister.arrays,
+    )
+
+
+class _Owed(NamedTuple):
+    """The cotangents of what one step hands to the next, and of the inputs that move."""
+
+    t: Array
+    y: Array
+    solver: PyTree
+    pending: Array
+    history: Array | None
+    inputs: list[Array]
+
+
+def _add(first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, first, second)
+
+
+def _record(stepper: Stepper, first: State, tape: Array, limit: Array) -> tuple:
+    """Solve as far as `limit` kept steps. The tape then ends with the last of them."""
+
+    def active(carry: tuple) -> Array:
+        return stepper.running(carry[0]) & (carry[1] < limit)
+
+    def advance(carry: tuple) -> tuple:
+        state, kept, tape = carry
+        state, step, keep = stepper.advance(state, active(carry))
+        slot = jnp.where(keep, kept % (len(tape) - 1), len(tape) - 1)  # The last row is scratch.
+        tape = lax.dynamic_update_index_in_dim(tape, ravel_pytree(step)[0], slot, 0)
+        return state, kept + keep, tape
+
+    return lax.while_loop(
+        lambda carry: any_member(active(carry)), advance, (first, jnp.zeros((), int), tape)
+    )
+
+
+def _excerpt(stepper: Stepper, step: Step, history: History | None, times: Array) -> tuple:
+    """What the step reads of the past at these times, and the slots from which that comes."""
+    if history is None or stepper.equation.lag is None:
+        return None, None
+    times = stepper.inside(times, step.segment) - stepper.equation.lag.length
+    slots = jax.vmap(history.find)(times)
+    return Excerpt(times, history.rows[slots]), slots
+
+
+def _credited(rows: Array | None, slots: Array, excerpt: Excerpt) -> Array | None:
+    return None if rows is None else rows.at[slots].add(excerpt.rows)
+
+
+def _undo(
+    pose: Pose, values: list[Array], rows: Array, step: Step, history: History | None, owed: _Owed
+) -> _Owed:
+    """What was owed before a step. `rows` are the cotangents of all that the solve saved."""
+    stepper, shares = pose(values), np.unique([*NODES, *pose(values).solver.method.tableau.c])
+    integral = stepper.is_integral
+
+    def retake(values: list[Array], ends: tuple, y: Array, solver: PyTree, past: PyTree) -> tuple:
+        own, again = pose(values), step._replace(t=ends[0], t1=ends[1], y=y, solver=solver)
+        if isinstance(own.solver, Implicit):
+            own.solver = dataclasses.replace(own.solver, reversible=True)
+        y1, _, dense, solver = own.take(again, past)
+        return (
+            y1,
+            solver,
+            dense,
+            past and own.remembered(again, own.interpolant(again, dense), past),
+        )
+
+    ends = (step.t, step.t1)
+    past, slots = _excerpt(stepper, step, history, step.t + shares * (step.t1 - step.t))
+    (_, _, dense, _), pull = jax.vjp(retake, values, ends, step.y, step.solver, past)
+
+    def unsave(back: Array, carry: tuple) -> tuple:
+        index, (sums, pending, remembered) = step.last - 1 - back, carry
+        past, slots = _excerpt(stepper, step, history, stepper.time(index)[None])
+
+        def save(
+            values: list[Array], ends: tuple, dense: PyTree, pending: Array, past: PyTree
+        ) -> tuple:
+            own = pose(values)
+            time = own.time(index)
+            y = own.interpolant(step._replace(t=ends[0], t1=ends[1]), dense).evaluate(time)
+            return own.row(y, time, pending, (*step.segment, past)), jnp.where(integral, -y, 0.0)
+
+        _, pull = jax.vjp(save, values, ends, dense, pending, past)
+        *more, pending, read = pull((rows[index], pending))
+        return _add(sums, more), pending, _credited(remembered, slots, read)
+
+    remembered, written = owed.history, None
+    if history is not None and remembered is not None:
+        slot = history.slot(history.written)
+        remembered, written = remembered.at[slot].set(0.0), remembered[slot]
+    sums = [owed.inputs, (jnp.zeros(()), owed.t), jax.tree.map(jnp.zeros_like, dense)]
+    (inputs, times, dense), pending, remembered = lax.fori_loop(
+        0, step.last - step.saved, unsave, (sums, owed.pending, remembered)
+    )
+    y1 = jnp.where(integral, owed.pending, owed.y)
+    more, moved, y, solver, read = pull((y1, owed.solver, dense, written))
+    inputs, (t, t1) = _add(inputs, more), _add(times, moved)
+
+    def stop(values: list[Array]) -> Array:
+        own = pose(values)
+        return own.stops(step.t, step.saved, own.next_switch(step.t))[1]
+
+    inputs = lax.cond(
+        any_member(step.arrives),
+        lambda: _add(inputs, *jax.vjp(stop, values)[1](jnp.where(step.arrives, t1, 0.0))),
+        lambda: inputs,
+    )
+    t += jnp.where(step.arrives, 0.0, t1)
+    return _Owed(t, y, solver, pending, _credited(remembered, slots, read), inputs)
+
+
+def _pull(pose: Pose, values: list[Array], rows: Array) -> list[Array]:
+    """The cotangents of `values`, from those of the saved rows. NaN if the solve fails."""
+    stepper = pose(values)
+    length = max(TAPE, 2 * stepper.count)
+    empty = History.empty(length) if stepper.equation.lag else None
+    first = stepper.first(empty)
+    like = Step(
+        *[first.t] * 2,
+        first.y,
+        first.solver,
+        first.jumped,
+        (first.t,) * 2,
+        first.jumped,
+        *[first.saved] * 2,
+    )
+    row, unravel = ravel_pytree(like)
+
+    def stretch(carry: tuple) -> tuple:
+        limit, ok, owed = carry
+        last, kept, tape = _record(stepper, first, jnp.zeros((length + 1, len(row))), limit)
+        ok &= (last.saved == stepper.count) | (kept == limit)
+        count = jnp.where(ok, jnp.minimum(kept, length), 0)
+
+        def undo(back: Array, owed: _Owed) -> _Owed:
+            index = kept - 1 - back
+            history = last.history and last.history._replace(written=index)
+            return _undo(pose, values, rows, unravel(tape[index % length]), history, owed)
+
+        return jnp.where(ok, kept - count, 0), ok, lax.fori_loop(0, count, undo, owed)
+
+    nothing = _Owed(first.t, first.y, first.solver, first.pending, empty and empty.rows, values)
+    _, ok, owed = lax.while_loop(
+        lambda carry: carry[0] > 0,
+        stretch,
+        (jnp.iinfo(int).max, True, jax.tree.map(jnp.zeros_like, nothing)),
+    )
+
+    def start(values: list[Array]) -> tuple:
+        state = pose(values).first(empty)
+        return state.t, state.y, state.solver
+
+    (more,) = jax.vjp(start, values)[1](owed[:3])
+    return [jnp.where(ok, each, jnp.nan) for each in _add(owed.inputs, more)]
+
+
+def integrate_both_ways(
+    equation: Equation, y0: Array, t0: Time, ts: Array, control: Control
+) -> Path:
+    """`integrate`, for a solver that `can_reverse`, with a reverse derivative of its own."""
+    build, arrays = _hoisted(equation, y0, t0, ts, control)
+
+    def solve(arrays: list[Array]) -> tuple[Array, Array]:
+        rows, ok = build(arrays).solve()
+        return rows, ok.astype(float)
+
+    def pull(moving: Moving, cotangent: tuple[Array, Array]) -> list[Array]:
+        return _pull(lambda values: build(moving.at(values)), moving.values, cotangent[0])
+
+    rows, ok = with_pull(solve, arrays, pull)
+    return Path(rows[:, : len(y0)], rows[:, -1] if equation.lag else None, ok > 0)
