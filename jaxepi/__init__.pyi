@@ -35,6 +35,7 @@ from .models.family import SEIR as SEIR
 from .models.family import SIR as SIR
 from .models.family import SIS as SIS
 from .models.flows.graph import Flow as Flow
+from .models.groups.groups import Groups as Groups
 from .models.kernels import Erlang as Erlang
 from .models.model import Delay as Delay
 from .models.model import Model as Model

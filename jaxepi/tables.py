@@ -8,10 +8,13 @@ from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-from jaxepi.errors import Notice
+import numpy as np
+
+from jaxepi.errors import InputError, Notice
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+    from xarray import Dataset
 
     from jaxepi.custom_types import Numbers
 else:
@@ -37,6 +40,33 @@ def through_time(t: "Numbers", values: Mapping[str, "Numbers"]) -> DataFrame:
 
     columns = {name: pd.Series(column.tolist()) for name, column in values.items()}
     return pd.DataFrame(columns).set_index(pd.Index(t.tolist(), name="t"))
+
+
+def labelled(values: Mapping[str, Any], leading: Mapping[str, Any] = {}) -> "Dataset":
+    """The values that are named like "I[young]", along the `leading` dimensions and `group`.
+
+    One that is shorter along the last of those, such as incidence, ends in NaN.
+    """
+    import xarray as xr
+
+    columns: dict[str, dict[str, np.ndarray]] = {}
+    for key in values:
+        name, bracket, group = key.partition("[")
+        if name and bracket and group.endswith("]"):
+            columns.setdefault(name, {})[group[:-1]] = np.asarray(values[key], float)
+    if not columns:
+        raise InputError("This result has no groups. Give the model groups=Groups(...).")
+    coordinates = {name: np.asarray(labels) for name, labels in leading.items()}
+    found = {}
+    for name, parts in columns.items():
+        block = np.stack(list(parts.values()), axis=-1)
+        batched = [f"dim_{axis}" for axis in range(block.ndim - len(leading) - 1)]
+        missing = [(0, 0)] * block.ndim
+        if leading:
+            missing[-2] = (0, len([*coordinates.values()][-1]) - block.shape[-2])
+        block = np.pad(block, missing, constant_values=np.nan)
+        found[name] = ([*batched, *leading, "group"], block)
+    return xr.Dataset(found, coordinates | {"group": list(next(iter(columns.values())))})
 
 
 class Reported:

@@ -11,6 +11,7 @@ from jaxepi.models.flows.draft import Draft
 from jaxepi.models.flows.graph import Flow, Rate
 from jaxepi.models.flows.parts import Message, Part
 from jaxepi.models.flows.ranges import inferred_ranges
+from jaxepi.models.groups.groups import Groups
 from jaxepi.models.kernels import Kernel
 from jaxepi.models.model import Model, Ranges
 from jaxepi.models.news import News, with_news
@@ -26,6 +27,9 @@ def declare(
     written |= (from_flows.__kwdefaults__ or {}) | options
     written["message"], written["policy"] = with_news(written["message"], written["policy"])
     settings = {name: written.pop(name) for name in ("policy", "drift", "period", "step")}
+    groups = written.pop("groups")
+    if isinstance(groups, Groups) and written["units"] == "people":
+        written["population"] = written["population"] or groups.population
     for name in ("define", "initial", "ranges"):
         written[name] = tuple(dict(written[name]).items())
     written["ranges"] = tuple((name, tuple(span)) for name, span in written["ranges"])
@@ -42,7 +46,8 @@ def declare(
     if heard and declaration.names_read.isdisjoint({News.on, "state"}):
         raise InputError('Nothing reads the news. Write it in the message, as in "k * I + news".')
     ranges = inferred_ranges(draft, declaration) | dict(written["ranges"])
-    return replace(Model.of(declaration, ranges=ranges), **settings), draft.notices
+    model = replace(Model.of(declaration, ranges=ranges), **settings).copied_over(groups)
+    return model, [*draft.notices, *(groups.warnings if groups else ())]
 
 
 def from_flows(
@@ -63,6 +68,7 @@ def from_flows(
     ranges: Ranges = (),
     period: float = 365.0,
     step: float | None = None,
+    groups: Groups | None = None,
 ) -> Model:
     """A model of your own, from its states and the `Flow`s between them.
 
@@ -77,6 +83,7 @@ def from_flows(
       unless rates name it themselves.
     - `units`: "fractions", or "people", where S starts at S0 or at the rest of `population`.
     - `hosts`: the states that are people, if others are vectors or animals.
+    - `groups`: the `Groups`, such as ages, for each of which the flows are copied.
     - `policy`, `drift`, `ranges`, `period` and `step` are those of `Model`.
     """
     model, notices = declare(**locals())

@@ -30,6 +30,7 @@ from jaxepi.models.flows.parts import (
     response_term,
 )
 from jaxepi.models.flows.terms import Call, Term, optional
+from jaxepi.models.groups.groups import Groups
 from jaxepi.models.kernels import Erlang, Kernel, memory_states
 from jaxepi.models.model import Model
 from jaxepi.models.news import News, with_news
@@ -52,6 +53,7 @@ class Parts(TypedDict, total=False):
     policy: Sequence[Policy]
     drift: Sequence[Drift]
     step: float | None
+    groups: Groups | None
 
 
 def _term(text: str) -> Term:
@@ -151,12 +153,18 @@ def assemble(compartments: str, **parts: Any) -> Model:
                 f"{OPTIONAL[role][2].names[0]} in the parameters."
             )
     settings = {name: parts.pop(name) for name in ("policy", "drift", "step") if name in parts}
+    groups = parts.pop("groups", None)
     kernel = "instant" if parts.get("response") == "none" else "exponential"
     parts = {"kernel": kernel, "response": "hyperbolic", "message": "prevalence"} | parts
     parts["message"], settings["policy"] = with_news(parts["message"], settings.get("policy", ()))
     by_name = all(isinstance(part, str | Erlang) for part in parts.values())
     model = (_declare_once if by_name else _declare)(compartments, **parts)
-    return replace(model, **settings)
+    return replace(model, **settings).copied_over(groups)
+
+
+def _warned(compartments: str, **parts: Any) -> Model:
+    groups = parts.pop("groups", None)
+    return assemble(compartments, **parts).with_groups(groups)
 
 
 def SIR(**parts: Unpack[Parts]) -> Model:
@@ -172,15 +180,16 @@ def SIR(**parts: Unpack[Parts]) -> Model:
       `season(t, params)` replace the built-in forms, which are on when their parameters are named.
     - `policy`: a list of `Intervention`s and `Covariate`s. `drift`: a list of `Drift`s.
       `step` is that of `Model`.
+    - `groups`: the `Groups`, such as ages, for each of which the model is copied.
     """
-    return assemble("sir", **parts)
+    return _warned("sir", **parts)
 
 
 def SIS(**parts: Unpack[Parts]) -> Model:
     """The model in which recovery gives no immunity. It takes the parts of `SIR`."""
-    return assemble("sis", **parts)
+    return _warned("sis", **parts)
 
 
 def SEIR(**parts: Unpack[Parts]) -> Model:
     """The model with a latent state E, left at rate sigma. It takes the parts of `SIR`."""
-    return assemble("seir", **parts)
+    return _warned("seir", **parts)

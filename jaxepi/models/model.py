@@ -1,8 +1,10 @@
 """A model: a pure function `f(t, y, params)` with named states, and what analyses must know."""
 
+import collections
 import dataclasses
 import functools
 import typing
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -21,6 +23,10 @@ from jaxepi.models.fingerprint import digest
 from jaxepi.models.flows.declaration import Declaration, Method
 from jaxepi.models.flows.events import Events
 from jaxepi.models.flows.graph import reads
+from jaxepi.models.groups.events import GroupedEvents
+from jaxepi.models.groups.grouped import Grouped
+from jaxepi.models.groups.groups import Groups, split
+from jaxepi.models.groups.values import ByGroup, Elements, check_elements
 from jaxepi.models.news import SILENCE, News
 from jaxepi.models.parameters import (
     Overlay,
@@ -178,12 +184,58 @@ class Model:
         if not (self.news and self.declaration and self.declaration.kernel):
             return False
         read = reads(["message"], self.declaration.named)
-        return News.on in read and read.isdisjoint({*self.declaration.compartments, "state"})
+        return News.on in read and read.isdisjoint(
+            {*self.one_group.states, "state"} - {*self.one_group.memory}
+        )
 
     @property
     def declaration(self) -> Declaration | None:
         """The states and flows, unless the model is a bare function."""
         return self.field if isinstance(self.field, Declaration) else None
+
+    @property
+    def memory(self) -> tuple[str, ...]:
+        """The states that a kernel makes."""
+        return self.declaration.memory if self.declaration else ()
+
+    @property
+    def groups(self) -> Groups | None:
+        return self.field.groups if isinstance(self.field, Grouped) else None
+
+    def with_groups(self, groups: Groups | None) -> "Model":
+        """The same flows for each of the `Groups`, mixed by their contacts."""
+        model = self.copied_over(groups)
+        for notice in groups.warnings if groups else ():
+            warnings.warn(f"{notice.code}: {notice.message}", stacklevel=3)
+        return model
+
+    def copied_over(self, groups: Groups | None) -> "Model":
+        """`with_groups`, with no warnings."""
+        if groups is None:
+            return self
+        if not isinstance(groups, Groups):
+            raise InputError("groups must be Groups(names, sizes, contacts), or from read_groups.")
+        if self.groups or not self.declaration:
+            cause = "has groups already" if self.groups else "is a bare function, with no flows"
+            raise InputError(f"This model {cause}. Give groups to SIR or from_flows, once.")
+        grouped = Grouped.of(self.declaration, groups)
+        known = zip(self.states, self.naive or (), strict=False)
+        naive = {
+            name: value * share
+            for state, value in known
+            for name, share in zip(groups.members([state]), groups.shares, strict=True)
+        }
+        return self._redeclared(grouped, naive)
+
+    @functools.cached_property
+    def one_group(self) -> "Model":
+        """The flows that each group follows; with no groups, the model itself."""
+        if not isinstance(self.field, Grouped):
+            return self
+        naive = collections.Counter[str]()
+        for state, value in zip(self.states, self.naive or (), strict=False):
+            naive[split(state)[0]] += value  # type: ignore[assignment]
+        return self._redeclared(self.field.one, naive)
 
     @property
     def flow_names(self) -> tuple[str, ...]:
@@ -200,6 +252,12 @@ class Model:
         flows = self.infection_flows(t, y, params)
         people = np.array([state in self.hosts for state in self.infected])
         return flows.sum() if people.all() else flows[people].sum()
+
+    def flow_by_group(self, name: str, t: Time, y: State, params: Params) -> Array:
+        """The rate of a flow in each group. With no groups there is one."""
+        if isinstance(self.field, Grouped):
+            return self.field.flow_by_group(name, t, y, self.params_at(t, params))
+        return self.flow(name, t, y, params)[None]
 
     def without_feedback(self) -> "Model | None":
         """The same flows with M held at 0, or None if no flow is known to read M."""
@@ -219,11 +277,14 @@ class Model:
 
     def events(self, params: Params) -> Events:
         """The flows as random events, over the states of `with_everyone()`."""
-        return Events.of(typing.cast(Declaration, self.with_everyone().declaration), params)
+        kind = GroupedEvents if self.groups else Events
+        return kind.of(typing.cast(Declaration, self.with_everyone().declaration), params)
 
-    def _redeclared(self, declaration: Declaration) -> "Model":
+    def _redeclared(
+        self, declaration: Declaration, known: Mapping[str, float] | None = None
+    ) -> "Model":
         kept = ("ranges", "policy", "drift", "period", "step", "revision")
-        known = dict(zip(self.states, self.naive or (), strict=False))
+        known = known or dict(zip(self.states, self.naive or (), strict=False))
         naive = self.naive and [known.get(state, 0.0) for state in declaration.states]
         return Model.of(declaration, naive=naive, **{name: getattr(self, name) for name in kept})
 
@@ -272,17 +333,20 @@ class Model:
         """What is known of a parameter's range and meaning."""
         known = {k: v for each in (*self.policy, *self.drift) for k, v in each.parameters().items()}
         if self.units == "people":
-            for state in self.states:
-                known[start_name(state)] = start_range(state, "people", state in self.infected)
-        span = (known | dict(self.ranges)).get(name)
+            for state in (one := self.one_group).states:
+                known[start_name(state)] = start_range(state, "people", state in one.infected)
+        span = (known | dict(self.ranges)).get(split(name)[0] if self.groups else name)
         return None if span is None else Parameter(*span)
 
     def axes(self, name: str, shape: Shape) -> Axes:
         """The labelled dimensions of a parameter, or of a derived quantity, of this shape."""
+        if self.groups and shape == (len(self.groups),):
+            return {"group": tuple(self.groups.names)}
         return plain_axes(name, shape)
 
     def params_at(self, t: Time, params: Params) -> Params:
         """The parameters in force at time `t`."""
+        params = Elements(params, self.groups) if self.groups else params
         # The news comes first, so that a policy can multiply it.
         for policy in sorted(self.policy, key=lambda each: not isinstance(each, News)):
             factor = policy.factor(t, params)
@@ -309,7 +373,9 @@ class Model:
         return flows if flows.ndim else jnp.pad(flows[None], (0, count - 1))
 
     def quantities(self, t: Time, y: State, params: Params) -> dict[str, Array]:
-        """The states and the outputs, by name."""
+        """The states and the outputs, by name. With groups it is a `ByGroup`."""
+        if isinstance(self.field, Grouped):
+            return typing.cast(dict, self.field.quantities(t, y, self.params_at(t, params)))
         named: dict[str, Scalar] = dict(zip(self.states, y, strict=True))
         if self.delay:
             named[self.delay.name] = params[self.delay.name]
@@ -317,7 +383,14 @@ class Model:
             named |= self.outputs(t, y, self.params_at(t, params))
         return {name: jnp.asarray(value, dtype=float) for name, value in named.items()}
 
+    def state_of(self, quantities: Mapping[str, Array]) -> Array:
+        """The states among the `quantities`, along the last axis."""
+        if isinstance(self.field, Grouped) and isinstance(quantities, ByGroup):
+            return self.field.state_of(quantities)
+        return jnp.stack([quantities[name] for name in self.states], axis=-1)
+
     def jump_times(self, params: Params) -> Array | None:
+        params = Elements(params, self.groups) if self.groups else params
         times = [policy.breakpoints(params) for policy in self.policy]
         if self.breakpoints:
             times.append(jnp.atleast_1d(jnp.asarray(self.breakpoints(params), dtype=float)))
@@ -370,6 +443,8 @@ class Model:
         The names in `varying` are about to be searched or swept, so the model must read them.
         """
         values = {name: as_float(name, value) for name, value in params.items()}
+        if self.groups:
+            check_elements(self.groups, values)
         usage = self.usage(values)
         factored = {policy.on for policy in self.policy}
         # A known name that is not read belongs to a part that is off, as zeta with no response.

@@ -49,7 +49,8 @@ class Intervention:
 
     def breakpoints(self, params: Params) -> Array:
         day = resolve(self.day, params)
-        return jnp.asarray([day] if self.ramp == 0 else [day, day + resolve(self.ramp, params)])
+        days = [day] if self.ramp == 0 else [day, day + resolve(self.ramp, params)]
+        return jnp.concatenate([jnp.ravel(each) for each in days])
 
     def parameters(self) -> dict[str, Parameter]:
         roles = ((self.day, _DAY), (self.size, _SIZE), (self.ramp, _RAMP))

@@ -9,6 +9,7 @@ from jaxepi.models.declare import declare
 from jaxepi.models.drift import Drift
 from jaxepi.models.family import assemble
 from jaxepi.models.flows.graph import Flow
+from jaxepi.models.groups.groups import Groups
 from jaxepi.models.kernels import Erlang
 from jaxepi.models.model import Model
 from jaxepi.models.news import News
@@ -25,13 +26,16 @@ _KINDS: dict[str, type] = {
     "news": News,
     "drift": Drift,
     "flow": Flow,
+    "groups": Groups,
 }
 _TAGS = {kind: tag for tag, kind in _KINDS.items()}
 
 
 def _plain(value: Any) -> Json:
     if type(value) in _TAGS:
-        fields = {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        fields = {
+            f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value) if f.compare
+        }
         return {"kind": _TAGS[type(value)]} | fields
     if isinstance(value, tuple | list):
         return [_plain(each) for each in value]

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.custom_types import Params, Scalar
+from jaxepi.models.groups.grouped import Grouped
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.solve.scalars import always_zero
@@ -35,6 +36,15 @@ class LogTotal(NamedTuple):
         infected = self.model.infected_index.tolist()
         return infected, infected[0] if len(infected) == 1 else len(self.model.states)
 
+    @property
+    def _as_vectors(self) -> bool:
+        """A few states are quicker one by one, but the program must not grow with the groups."""
+        return bool(self.model.groups) and len(self.model.infected) > 1
+
+    @property
+    def _is_infected(self) -> np.ndarray:
+        return np.isin(self.model.states, self.model.infected)
+
     @classmethod
     def encode(cls, model: Model, y: Array) -> tuple["LogTotal", Array]:
         index = model.infected_index
@@ -47,6 +57,9 @@ class LogTotal(NamedTuple):
 
     def _with_total(self, u: Array, total: Array) -> Array:
         infected, level = self._slots
+        if self._as_vectors:
+            shares = u[:level]
+            return jnp.where(self._is_infected, jnp.where(self.alive, total * shares, 0.0), shares)
         values = [u[index] for index in range(len(self.model.states))]
         for index in infected:
             values[index] = jnp.where(self.alive, total * (1 if index == level else u[index]), 0.0)
@@ -65,8 +78,14 @@ class LogTotal(NamedTuple):
         return u[self._slots[1]] >= LOG_FLOOR
 
     def rates(self, u: Array, rates: Array, total: Array) -> list[Array]:
-        """u', from y' at the floored state."""
+        """The pieces of u', from y' at the floored state."""
         infected, level = self._slots
+        if self._as_vectors:
+            shares, among = u[:level], self._is_infected
+            growth = (
+                jnp.where(among, rates, 0.0).sum() / total / jnp.where(among, shares, 0.0).sum()
+            )
+            return [jnp.where(among, rates / total - growth * shares, rates), growth]
         values: list[Array] = [rates[index] for index in range(len(self.model.states))]
         growth = sum(values[index] for index in infected) / total
         if len(infected) == 1:
@@ -105,7 +124,7 @@ class Plain(NamedTuple):
         return jnp.array(True)
 
     def rates(self, u: Array, rates: Array, total: Array) -> list[Array]:
-        return list(rates)
+        return [rates] if self.model.groups else list(rates)
 
     def tolerances(self, u: Array, tolerance: Scalar) -> Tolerances:
         rtol, infected = jnp.full(len(u), tolerance), self.model.infected_index
@@ -123,6 +142,9 @@ class Plain(NamedTuple):
 
 def _stays_clean(model: Model, params: Params) -> bool:
     """Whether the arithmetic of the field shows that infection can only come from infection."""
+
+    if isinstance(model.field, Grouped):
+        model, params = model.one_group, model.field.of_group(params, 0)
 
     def rates(x: Array) -> Array:
         *y, t, lagged = x

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Params, Scalar, State
+from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.solve.coordinates import Plain, encode
@@ -71,7 +72,11 @@ def run(
     coordinates, u0 = encode(model, params, y0)
     # Resolving incidence also resolves the flows that fade with the infection, however small.
     counted = incidence or bool(flows and model.new_infections)
-    size, integrals = len(u0), len(flows) + counted + bool(delay)
+    if model.groups:  # Each flow is summed for every group.
+        flows = tuple(dict.fromkeys([*flows, *["incidence"] * incidence]))
+    width = len(model.groups or [None])
+    size, summed = len(u0), width * len(flows)
+    integrals = summed + counted + bool(delay)
 
     def signal(t: Array, u: Array, lagged: Array) -> Array:
         assert delay is not None
@@ -81,12 +86,13 @@ def run(
     def field(t: Array, u: Array, lagged: Array | None) -> Array:
         y, total = coordinates.floored(u[:size])
         rates = coordinates.rates(u, model(t, y, reading(lagged)), total)
-        rates += [model.flow(name, t, y, reading(lagged)) for name in flows]
+        flow = model.flow_by_group if model.groups else model.flow
+        rates += [flow(name, t, y, reading(lagged)) for name in flows]
         if counted:
             rates.append(model.flow("incidence", t, y, reading(lagged)))
         if lagged is not None:
             rates.append(signal(t, u, lagged))  # Integrated only so that steps resolve it.
-        return jnp.stack(rates)
+        return jnp.hstack(rates) if model.groups else jnp.stack(rates)
 
     fixed = lax.stop_gradient(u0)
     rtol, atol = coordinates.tolerances(fixed, tolerance)
@@ -99,7 +105,7 @@ def run(
     def absolute(sizes: Array) -> Array:
         own = atol(sizes[:size])
         least = own[model.infected_index[0]] if imported else 1e-200
-        return jnp.append(own, least + noise * (np.arange(integrals) < len(flows)))
+        return jnp.append(own, least + noise * (np.arange(integrals) < summed))
 
     scale = (atol(jnp.abs(fixed)) + rtol * jnp.abs(fixed)) / tolerance
     limit = _resting_step_limit(lambda u: field(t0, u, before)[:size], u0, scale)
@@ -126,11 +132,19 @@ def run(
 
     values = jax.vmap(describe)(ts, path.ys[:, :size], path.lagged)
     negligible = ~jax.vmap(coordinates.above_floor)(path.ys[1:, :size])
-    for at, name in enumerate([*flows, "incidence"] if incidence else flows):
-        sums = path.ys[1:, size + at]
-        lowest = -1e3 * noise if at < len(flows) else -jnp.inf
-        rounding = ((sums < 0) & (sums > lowest)) | (negligible & (jnp.abs(sums) < 1e-120))
-        values[name] = jnp.where(rounding, 0.0, sums)
+
+    def sums(first: int, count: int, lowest: Scalar) -> Array:
+        found = path.ys[1:, size + first : size + first + count]
+        tiny = negligible[:, None] & (jnp.abs(found) < 1e-120)
+        return jnp.where(((found < 0) & (found > lowest)) | tiny, 0.0, found)
+
+    for at, name in enumerate(flows):
+        by_group = sums(at * width, width, -1e3 * noise)
+        values[name] = by_group.sum(axis=1)
+        if isinstance(values, ByGroup):
+            values.parts[name] = by_group
+    if incidence:
+        values["incidence"] = sums(summed, 1, -jnp.inf)[:, 0]
     return values, path.ok.astype(float)
 
 

@@ -1,6 +1,7 @@
 """Simulation: a model's states and incidence through time."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import diffrax
 import equinox as eqx
@@ -11,12 +12,16 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Numbers, Params, Scalar, StateLike, Times
 from jaxepi.errors import ConvergenceError, InputError, suggest
+from jaxepi.models.groups.grouped import Grouped
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay, as_float, is_traced
 from jaxepi.solve.gradients import differentiable
 from jaxepi.solve.run import reversible_run, run, step_budget
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT, explicit, usable
-from jaxepi.tables import DataFrame, through_time
+from jaxepi.tables import DataFrame, labelled, through_time
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 MAX_DAYS = 1e8
 AMOUNTS = {"fractions": "share of the population", "people": "people"}  # What a state is, in words.
@@ -44,7 +49,14 @@ class Trajectory(eqx.Module):
         return iter(self.values)
 
     def __repr__(self) -> str:
-        return f"Trajectory({', '.join(self.values)} at {self.t.shape[-1]} times)"
+        return f"Trajectory({', '.join(getattr(self.values, 'wholes', self.values))} at {self.t.shape[-1]} times)"
+
+    def by_group(self) -> "xr.Dataset":
+        """What is known for each group, along the dimensions `t` and `group`.
+
+        A flow is that of the interval starting at each time, and so ends in NaN.
+        """
+        return labelled(self.values, {"t": self.t})
 
     def to_pandas(self) -> DataFrame:
         """A table with a row for each time; a flow is that of the interval starting there."""
@@ -149,6 +161,9 @@ def simulate(
     if flows is None:
         own = model.declaration and not model.declaration.built_in
         flows = model.flow_names if own and incidence else ()
+    flows = (flows,) if isinstance(flows, str) else flows
+    if isinstance(model.field, Grouped):
+        flows = [model.field.located(name)[0] for name in flows]
     smooth = not (model.delay or model.policy or model.breakpoints)
     days = 0.0 if is_traced(ts) else float(ts[-1])
     attempts = [explicit(tolerance, days, smooth), IMPLICIT]
@@ -161,7 +176,7 @@ def simulate(
             ts,
             y0=y0,
             incidence=incidence and model.new_infections is not None,
-            flows=(flows,) if isinstance(flows, str) else tuple(flows),
+            flows=tuple(flows),
             tolerance=np.asarray(tolerance),
             max_steps=None if max_steps is None else as_float("max_steps", max_steps),
             solver=attempt,

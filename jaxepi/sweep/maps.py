@@ -75,7 +75,8 @@ def _prepared(model: Model, params: Params, grid: Grid) -> tuple[System, dict[st
     for name, column in grid.columns.items():
         (model.parameter(name) or Parameter()).check(name, column.values)
     for name, value in params.items():
-        if name not in grid.columns and np.ndim(value) and model.parameter(name):
+        by_group = model.groups and np.shape(value) == (len(model.groups),)
+        if name not in grid.columns and np.ndim(value) and model.parameter(name) and not by_group:
             raise InputError(f"{name} has many values. Make it an axis, as in {name}=[...].")
     # Both ends are checked against the other parameters, as p0 is against p_max.
     for end in (np.min, np.max):

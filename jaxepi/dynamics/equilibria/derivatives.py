@@ -6,7 +6,7 @@ NumPy on batches of points: as compiled loops they were no faster, and took far 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -79,8 +79,8 @@ class Chart:
         padded = np.zeros((-(-count // _COLUMNS), _COLUMNS, *rows.shape[1:]))
         padded.reshape(-1, *rows.shape[1:])[:count] = rows
         parts = [function(part, self.arrays) for part in padded]
-        if isinstance(parts[0], dict):
-            return {key: np.concatenate([part[key] for part in parts])[:count] for key in parts[0]}
+        if isinstance(parts[0], Mapping):
+            return dict(jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts))
         return np.concatenate([np.asarray(part) for part in parts])[:count]
 
     def _inputs(self, x: np.ndarray, u: np.ndarray | None, depth: int) -> np.ndarray:

@@ -19,7 +19,7 @@ def uninfected_start(model: Model, params: Params, laws: tuple[Law, ...] = ()) -
     """
     y, infected = model.start(params), np.isin(model.states, model.infected)
     clean, declaration = jnp.where(infected, 0.0, y), model.declaration
-    if declaration and not declaration.built_in:
+    if declaration and (model.groups or not declaration.built_in):
         return clean + (declaration.wholly_susceptible(y) - declaration.wholly_susceptible(clean))
     weights = [np.array(law.weights) for law in laws]
     totals = [each for each in weights if each.min() >= 0 and each[infected].any()]

@@ -29,6 +29,8 @@ TOTAL = "infected"
 
 
 def infected_people(model: Model) -> list[str]:
+    """With groups, these name the totals."""
+    model = model.one_group
     return [name for name in model.infected if name in model.hosts] or list(model.infected)
 
 
@@ -40,6 +42,7 @@ def headline(model: Model) -> str:
 
 def phase_plane(model: Model) -> tuple[str, str]:
     """Two states to draw against each other: S and I, or the nearest that the model has."""
+    model = model.one_group
     healthy = [name for name in model.hosts if name not in model.infected] or model.states
     across = "S" if "S" in model.states else healthy[0]
     return across, "I" if "I" in model.states else infected_people(model)[-1]
@@ -128,6 +131,8 @@ class System:
     def expand(self, x: Numbers, params: Params) -> Array:
         """The model's states at x. Those that only count are at their start."""
         logs = self.logs
+        if self.model.groups:
+            return self._expand_at_once(x, params)
         y = {state: jnp.exp(x[at]) if logs[at] else x[at] for at, state in enumerate(self.kept)}
         y |= {state: self.model.start(params)[state] for state in self.counters}
         for law in self.laws:
@@ -135,6 +140,22 @@ class System:
             others = sum(law.weights[state] * y[state] for state in self.kept if law.weights[state])
             y[law.eliminates] = total - others
         return jnp.stack([y[state] for state in range(len(y))])
+
+    def _expand_at_once(self, x: Numbers, params: Params) -> Array:
+        """A few states are quicker one by one, but the program must not grow with the groups."""
+        count = len(self.kept)
+        own, logs = x[:count], self.logs[:count]
+        own = jnp.where(logs, jnp.exp(jnp.where(logs, own, 0.0)), own)
+        if count == len(self.model.states):
+            return own
+        start = self.model.start(params)
+        weights = np.reshape([law.weights for law in self.laws], (-1, len(start)))
+        left = weights @ start - weights[:, self.kept] @ own
+        order = [*self.kept, *self.counters, *(law.eliminates for law in self.laws)]
+        return jnp.concatenate([own, start[np.array(self.counters, int)], left])[np.argsort(order)]
+
+    def _of_kept(self, values: Array) -> Array:
+        return values if len(self.kept) == len(values) else values[np.array(self.kept)]
 
     def settled(self, x: Numbers, params: Params) -> Array:
         """The model's states at x in the long run: NaN for a counter that never stops there."""
@@ -147,6 +168,10 @@ class System:
     def compress(self, y: Numbers, lagged: Scalar = 0.0) -> Array:
         """The coordinates of the states y."""
         logs = self.logs
+        if self.model.groups:
+            own, logs = self._of_kept(jnp.asarray(y, float)), logs[: len(self.kept)]
+            own = jnp.where(logs, jnp.log(jnp.where(logs, own, 1.0)), own)
+            return jnp.append(own, lagged) if self.model.delay else own
         x = [jnp.log(y[state]) if logs[at] else y[state] for at, state in enumerate(self.kept)]
         return jnp.asarray(x + [lagged] * bool(self.model.delay), dtype=float)
 
@@ -163,10 +188,14 @@ class System:
             x = x + logs * jnp.where(level < LOG_FLOOR, LOG_FLOOR - level, 0.0)
         y, params, t = self.expand(x, params), self.reading(x, params), jnp.asarray(t, float)
         rates = model(t, y, params)
-        values = [rates[i] / y[i] if logs[at] else rates[i] for at, i in enumerate(self.kept)]
+        if model.groups:
+            logs = logs[: len(self.kept)]
+            values = [self._of_kept(rates) / jnp.where(logs, self._of_kept(y), 1.0)]
+        else:
+            values = [rates[i] / y[i] if logs[at] else rates[i] for at, i in enumerate(self.kept)]
         if model.delay:
             values.append(-x[-1] + model.delay.signal(t, y, model.params_at(t, params)))
-        return jnp.stack(values)
+        return jnp.hstack(values) if model.groups else jnp.stack(values)
 
     def jacobian(self, x: Array, params: Params, t: Time = 0.0) -> Array:
         return jax.jacfwd(self.field)(x, params, t)

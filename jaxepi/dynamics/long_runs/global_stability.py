@@ -89,6 +89,10 @@ def _scattered(
     people = [name in named for name in model.states]
     # The last share is that of the people whom no state counts.
     shares = total * rng.dirichlet(np.ones(len(people) + 1), count)[:, :-1]
+    if model.groups:  # Each group has a simplex of its own.
+        states = len(model.one_group.states) - len(model.one_group.memory)
+        within = rng.dirichlet(np.ones(states + 1), (count, len(model.groups)))[..., :-1]
+        shares[:, people] = (total * within.mT * model.groups.shares).reshape(count, -1)
     ceiling = np.minimum(np.abs(endemic) / endemic[infected].sum(), 1.0)
     starts = shares * np.where(people, 1.0, ceiling)
     starts[1::2, infected] *= 10 ** rng.uniform(-6, 0, (count // 2, 1))

@@ -1,7 +1,7 @@
 """A model that says what it is. Its field, its incidence and its totals follow from its flows."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
@@ -207,10 +207,12 @@ class Declaration:
         return stage_rates(self.kernel, Overlay(params, defined) if defined else params)
 
     def __call__(self, t: Time, y: State, params: Params) -> list[Scalar]:
-        scope = self.scope(t, y, params)
+        return self.changes_in(self.scope(t, y, params))
+
+    def changes_in(self, scope: Scope) -> list[Scalar]:
         changes = [scope.value(term) for term in self.changes.values()]
         sources = ("message", *self.memory)
-        for index, rate in enumerate(self._stage_rates(params)):
+        for index, rate in enumerate(self._stage_rates(scope.params)):
             changes.append(rate * (scope[sources[index]] - scope[sources[index + 1]]))
         return changes
 
@@ -218,6 +220,10 @@ class Declaration:
         if name not in (names := ("incidence", *self.flow_names)):
             raise InputError(f"The model has no flow '{name}'. {suggest(name, names)}")
         return self.scope(t, y, params).value(self.rates.get(name, name))
+
+    def rates_of(self, flows: Sequence[Edge], t: Time, y: State, params: Params) -> Array:
+        scope = self.scope(t, y, params)
+        return jnp.asarray([scope.value(flow.rate) for flow in flows], float)
 
     def new_infections(self, t: Time, y: State, params: Params) -> Scalar | list[Scalar]:
         scope = self.scope(t, y, params)

@@ -87,5 +87,4 @@ class Events:
 
     def rates(self, t: Time, y: State, params: Params) -> Array:
         """The rate of each event, in the model's units a day."""
-        scope = self.declaration.scope(t, y, params)
-        return jnp.asarray([scope.value(flow.rate) for flow in self.flows], float)
+        return self.declaration.rates_of(self.flows, t, y, params)

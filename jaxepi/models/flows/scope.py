@@ -1,5 +1,6 @@
 """The values of a model's names at one moment, each computed once and only when it is read."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from types import ModuleType
 
@@ -43,9 +44,13 @@ class Scope(Mapping[str, Scalar]):
 
     def fixing(self, values: Mapping[str, Scalar | None]) -> "Scope":
         """The scope with values for names on which nothing computed so far depends."""
-        scope = Scope(self.named, self.params, 0.0, self.places, self.y, self.xp)
-        scope.known, scope._simple = {**self.known, **values}, self._simple
+        scope = copy.copy(self)
+        scope.known, scope._open = {**self.known, **values}, []
         return scope
+
+    def across(self, operator: str, value: Scalar) -> Scalar:
+        """The value of `contacts(…)` or `everyone(…)`."""
+        return value
 
     def simplified(self, term: Term) -> Term:
         """The term as it stands for these parameters, with the parts that are off taken out."""
@@ -63,7 +68,7 @@ class Scope(Mapping[str, Scalar]):
 
     def value(self, term: Term) -> Scalar:
         with np.errstate(all="ignore"):  # Numbers alone are NumPy's, which would warn.
-            return compute(self.simplified(term), self._read, self.xp)
+            return compute(self.simplified(term), self._read, self.xp, self.across)
 
     def _read(self, name: str | Call) -> Scalar:
         if isinstance(name, Call):
@@ -84,7 +89,7 @@ class Scope(Mapping[str, Scalar]):
         if name in self._open:
             raise circular([*self._open[self._open.index(name) :], name])
         self._open.append(name)
-        value = compute(self.definition(name), self._read, self.xp)
+        value = compute(self.definition(name), self._read, self.xp, self.across)
         self._open.pop()
         return value
 

@@ -20,7 +20,9 @@ UNARY = {name: name for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "ab
 VARIADIC = {"min": "minimum", "max": "maximum"}
 # How many arguments each other function takes.
 SWITCHES = {"after": 1, "mod": 2, "between": 3}
-FUNCTIONS = (*UNARY, *VARIADIC, *SWITCHES)
+FUNCTIONS = (*UNARY, *VARIADIC, *SWITCHES, "contacts")
+# These reach across groups. With none, they change nothing.
+ACROSS = ("contacts", "everyone")
 
 
 class Node(NamedTuple):
@@ -90,6 +92,8 @@ def combine(operator: str, *operands: Term) -> Term:
         if len(operands) < 2:
             return operands[0] if operands else neutral
     node = Node(operator, operands)
+    if operator in ACROSS:
+        return 0.0 if operands[0] == 0.0 else node
     if operator != "after" and all(isinstance(each, float) for each in operands):
         return abs(value) if (value := number(node)) in (0.0, 1.0) else node
     return 0.0 if operator == "^" and operands[0] == 0.0 else node
@@ -116,7 +120,12 @@ def _inner(term: Term) -> Term:
     return term.operands[0]
 
 
-def compute(term: Term, value_of: Callable[[str | Call], Scalar], xp: ModuleType) -> Scalar:
+def compute(
+    term: Term,
+    value_of: Callable[[str | Call], Scalar],
+    xp: ModuleType,
+    across: Callable[[str, Scalar], Scalar] = lambda operator, value: value,
+) -> Scalar:
     """The value of a simplified term, by NumPy or jax.numpy."""
     if isinstance(term, float):
         return np.float64(term)  # Python's own floats raise errors, or turn complex.
@@ -124,33 +133,35 @@ def compute(term: Term, value_of: Callable[[str | Call], Scalar], xp: ModuleType
         return value_of(term)
     assert isinstance(term, Node)
     operator, (first, *others) = term
-    value = compute(first, value_of, xp)
+    value = compute(first, value_of, xp, across)
     if operator == "+":
         for each in others:
             minus = _is("-", each)
-            other = compute(_inner(each) if minus else each, value_of, xp)
+            other = compute(_inner(each) if minus else each, value_of, xp, across)
             value = value - other if minus else value + other
     elif operator == "*":
         for each in others:
             over = _is("/", each)
-            other = compute(_inner(each) if over else each, value_of, xp)
+            other = compute(_inner(each) if over else each, value_of, xp, across)
             value = value / other if over else value * other
     elif operator in VARIADIC:
         for each in others:
-            value = getattr(xp, VARIADIC[operator])(value, compute(each, value_of, xp))
+            value = getattr(xp, VARIADIC[operator])(value, compute(each, value_of, xp, across))
     elif operator == "^":
         (power,) = others
         # A whole power is quicker, and has every derivative at zero.
         whole = int(power) if isinstance(power, float) and power in range(65) else None
-        value = value**whole if whole else xp.power(value, compute(power, value_of, xp))
+        value = value**whole if whole else xp.power(value, compute(power, value_of, xp, across))
     elif operator == "after":
         value = xp.where(value_of("t") >= value, 1.0, 0.0)
     elif operator == "mod":
-        length = compute(others[0], value_of, xp)
+        length = compute(others[0], value_of, xp, across)
         value = value - length * xp.floor(value / length)
     elif operator == "between":
-        low, high = (compute(each, value_of, xp) for each in others)
+        low, high = (compute(each, value_of, xp, across) for each in others)
         value = xp.where((value >= low) & (value < high), 1.0, 0.0)
+    elif operator in ACROSS:
+        value = across(operator, value)
     elif operator in UNARY:
         value = getattr(xp, UNARY[operator])(value)
     else:

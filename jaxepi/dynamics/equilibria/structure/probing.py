@@ -42,6 +42,15 @@ def _design(states: int) -> tuple[np.ndarray, np.ndarray]:
     return shares, np.geomspace(0.37, 1e5, count)
 
 
+def relative_sizes(model: Model) -> np.ndarray:
+    """For each state, the size of its group over that of the mean group."""
+    if not model.groups:
+        return np.ones(len(model.states))
+    counted = len(model.states) - len(model.memory)
+    sizes = np.resize(model.groups.shares * len(model.groups), counted)
+    return np.append(sizes, np.ones(len(model.memory)))
+
+
 def _later_times(model: Model, params: Params, time: Array) -> Array:
     """Time 0, the time itself, and one after each jump and within each of the first few pulses."""
     jumps = model.jump_times(params)
@@ -75,6 +84,7 @@ def _evaluate(model: Model, params: Params, masks: Array) -> Array:
     def at_probe(params: Params, shares: Array, time: Array, late: Array) -> Array:
         total = jnp.abs(model.start(params)).sum()
         y, later = shares * jnp.where(total > 0, total, 1.0), _later_times(model, params, time)
+        y = y * relative_sizes(model)
         y = jnp.append(y, y.min()) if delay else y
         times = jnp.concatenate([jnp.full(len(masks), late * time), later])
         states = y * jnp.vstack([masks, jnp.ones((len(later), len(y)))])

@@ -1,0 +1,63 @@
+"""Which parameters of a model in people are themselves numbers of people.
+
+One such number describes the whole population, and each group gets its share. A list gives each
+group's own. A rate for each head needs no such care, so the two must be told apart.
+"""
+
+from jaxepi.models.flows.declaration import Declaration
+from jaxepi.models.flows.terms import Given, Node, Term, walk
+from jaxepi.models.groups.mixing import Reader
+from jaxepi.models.parameters import start_name
+
+
+class HeadCounts(Reader):
+    """`sure` holds those that are; `unsure`, those of which one in a product must be."""
+
+    def __init__(self, declaration: Declaration) -> None:
+        super().__init__(declaration)
+        self.sure, self.unsure = set[str](), set[str]()
+        if declaration.units != "people":
+            return
+        self.everyone = dict(declaration.written).get("population")
+        self.sure = {"N", "population", *map(start_name, [*self.states, *self.defined])} - {"M0"}
+        terms = [*(flow.rate for flow in declaration.flows), *dict(declaration.starts).values()]
+        for term in terms:
+            self._count(term)
+        # What is added to people, or compared with them, is people too.
+        for term in [*terms, *self.defined.values()]:
+            for each in walk(term):
+                match each:
+                    case Node("+" | "min" | "max", parts) if any(map(self.is_people, parts)):
+                        self._count(each)
+        self.unsure -= self.sure
+
+    def _counts(self, term: Term) -> bool:
+        known = self.opened(term)
+        return self.is_amount(term) or known == self.everyone or known in self.sure
+
+    def _count(self, term: Term) -> None:
+        """Note what makes `term` a number of people."""
+        match self.opened(term):
+            case str(name) if self.parameters(name) == {name}:
+                self.sure.add(name)
+            case Given(_, then, otherwise):
+                self._count(then)
+                self._count(otherwise)
+            case Node("+" | "-" | "min" | "max" | "contacts", operands):
+                for each in operands:
+                    self._count(each)
+            case Node("*", _) as product:
+                self._count_factors(self.factors(product))
+
+    def _count_factors(self, factors: list[Term]) -> None:
+        over = [x.operands[0] for x in factors if isinstance(x, Node) and x.operator == "/"]
+        plain = [x for x in factors if not (isinstance(x, Node) and x.operator in ("/", "after"))]
+        met = [x for x in plain if isinstance(x, Node) and x.operator == "contacts"]
+        people = sum(map(self._counts, [*plain, *(x.operands[0] for x in met)]))
+        people -= sum(map(self._counts, over))
+        suspects = [x for x in (plain if people < 1 else over) if self.parameters(x)]
+        suspects = [x for x in suspects if not (self._counts(x) or "M" in self.reads(x))]
+        if people == 0 and len(suspects) == 1:
+            self._count(suspects[0])
+        elif people != 1:
+            self.unsure.update(*map(self.parameters, suspects))
