@@ -74,7 +74,29 @@ def polish(system: System, params: Params, x: Array, iterations: int = 40) -> Ro
     )
 
 
-def _pin(system: System, params: Params, guess: Array, pivot: int) -> tuple[_Pinned, Array]:
+def _balanced(system: System, params: Params, x: Array, rising: np.ndarray, pivot: int) -> Array:
+    """The field, with the `rising` infections scaled alike until they would only replace losses.
+
+    The pivot's entry is their growth rate. Holding one group low and the others at rest has no
+    solution once those can sustain the infection among themselves.
+    """
+    rates, model = system.field(x, params), system.model
+    if not model.groups:
+        return rates
+    y, places = system.expand(x, params), np.flatnonzero(system.infected)
+    new = model.infection_flows(jnp.zeros(()), y, system.reading(x, params))
+    new = new[np.argsort(model.infected_index)]
+    new = jnp.where(rising, jnp.zeros(len(x)).at[places].set(new), 0.0)
+    levels = jnp.exp(jnp.where(rising, x, 0.0))
+    gain = jnp.where(rising, rates * levels, 0.0).sum()
+    excess = gain / jnp.where(new.sum() > 0, new.sum(), 1.0)
+    growth = gain / (rising * levels).sum()
+    return jnp.where(np.arange(len(x)) == pivot, growth, rates - excess * (new / levels))
+
+
+def _pin(
+    system: System, params: Params, guess: Array, rising: np.ndarray, pivot: int
+) -> tuple[_Pinned, Array]:
     def without(array: Array, axis: int = 0) -> Array:
         before, _, after = jnp.split(array, [pivot, pivot + 1], axis)
         return jnp.concatenate([before, after], axis)
@@ -86,7 +108,7 @@ def _pin(system: System, params: Params, guess: Array, pivot: int) -> tuple[_Pin
         return both[:, 0], both[:, 1]
 
     root = newton(
-        linearised(lambda x: system.field(x, params)),
+        linearised(lambda x: _balanced(system, params, x, rising, pivot)),
         guess,
         system.magnitude,
         update=update,
@@ -125,7 +147,7 @@ def _march(system: System, params: Params, origin: Array, rising: np.ndarray) ->
     def advance(march: _March) -> _March:
         here, found, first = march.here, march.found, march.turns == 0
         refining = ~jnp.isnan(march.bracket[0])
-        point, solved = _pin(system, params, _predict(system, here, march.step), pivot)
+        point, solved = _pin(system, params, _predict(system, here, march.step), rising, pivot)
         level, feasible = point.x[pivot], system.feasible(point.x, params)
         # A short step into negative states is the end of the curve; a long one may have strayed.
         accepted = solved & (feasible | refining | (march.step < 0.1))

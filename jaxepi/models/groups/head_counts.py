@@ -33,7 +33,18 @@ class HeadCounts(Reader):
 
     def _counts(self, term: Term) -> bool:
         known = self.opened(term)
+        if isinstance(known, Node) and known.operator in ("^", "contacts"):
+            return self._counts(known.operands[0])
+        if isinstance(known, Node) and known.operator == "+":
+            return any(map(self._counts, known.operands))
+        if isinstance(known, Node) and known.operator == "*":
+            return self._people_in(self.factors(known)) > 0
         return self.is_amount(term) or known == self.everyone or known in self.sure
+
+    def _people_in(self, factors: list[Term]) -> int:
+        """The power of people in a product, as far as it is known."""
+        over = [x.operands[0] for x in factors if isinstance(x, Node) and x.operator == "/"]
+        return sum(map(self._counts, factors)) - sum(map(self._counts, over))
 
     def _count(self, term: Term) -> None:
         """Note what makes `term` a number of people."""
@@ -46,18 +57,20 @@ class HeadCounts(Reader):
             case Node("+" | "-" | "min" | "max" | "contacts", operands):
                 for each in operands:
                     self._count(each)
+            case Node("^", (base, _)):
+                self._count(base)
             case Node("*", _) as product:
                 self._count_factors(self.factors(product))
 
     def _count_factors(self, factors: list[Term]) -> None:
         over = [x.operands[0] for x in factors if isinstance(x, Node) and x.operator == "/"]
         plain = [x for x in factors if not (isinstance(x, Node) and x.operator in ("/", "after"))]
-        met = [x for x in plain if isinstance(x, Node) and x.operator == "contacts"]
-        people = sum(map(self._counts, [*plain, *(x.operands[0] for x in met)]))
-        people -= sum(map(self._counts, over))
+        people = self._people_in(factors)
         suspects = [x for x in (plain if people < 1 else over) if self.parameters(x)]
         suspects = [x for x in suspects if not (self._counts(x) or "M" in self.reads(x))]
-        if people == 0 and len(suspects) == 1:
+        if people in (0, 2) and len(suspects) == 1:
             self._count(suspects[0])
         elif people != 1:
             self.unsure.update(*map(self.parameters, suspects))
+        for factor in filter(self._counts, factors):
+            self._count(factor)
