@@ -4,6 +4,7 @@ from . import plot as plot
 from .dynamics.cycles.bifurcation_diagram import branches as branches
 from .dynamics.cycles.orbits import cycles as cycles
 from .dynamics.equilibria.all_equilibria import equilibria as equilibria
+from .dynamics.equilibria.noise_spectrum import noise_spectrum as noise_spectrum
 from .dynamics.equilibria.threshold import critical_coverage as critical_coverage
 from .dynamics.equilibria.threshold import invasion_threshold as invasion_threshold
 from .dynamics.equilibria.threshold import reproduction_number as reproduction_number

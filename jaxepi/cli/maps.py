@@ -33,8 +33,8 @@ _DOUBTS = {
 }
 _FLAGS = ("endemic", "stable", "unstable", *_DOUBTS)
 _MEASURE_HELP = (
-    "stability (the default), growth-rate, spectral-type, equilibria, cycle, outbreak or "
-    "lyapunov. Repeat it for several."
+    "stability (the default), growth-rate, spectral-type, equilibria, cycle, outbreak, lyapunov, "
+    "extinction, persistence or critical-population. Repeat it for several."
 )
 
 
@@ -67,7 +67,9 @@ def map(
         typer.Option(metavar="NAME=LO:HI:N[:log]", help="An axis, ends included. Repeat it."),
     ],
     measure: Annotated[list[str] | None, typer.Option(help=_MEASURE_HELP)] = None,
-    days: Annotated[float, typer.Option(help="How long an outbreak is followed.")] = 1000,
+    days: Annotated[
+        float, typer.Option(help="How long an outbreak or a random run is followed.")
+    ] = 1000,
     store: Annotated[
         Path | None,
         typer.Option(metavar="FOLDER", help="Stream to this Zarr store; run again to resume."),
@@ -77,20 +79,24 @@ def map(
     scheduler: Scheduler = None,
     out: Out = OUT,
     as_json: Json = False,
+    runs: Annotated[int, typer.Option(help="Random runs at each point, if any are made.")] = 100,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same runs.")] = 0,
 ) -> None:
     """Map stability, or other measures, over a grid of parameters."""
     import math
 
     from jaxepi.files import atomic_path, user_path
+    from jaxepi.sweep.chance import RANDOM
     from jaxepi.sweep.cluster import connect
     from jaxepi.sweep.engine import FailedPoints
-    from jaxepi.sweep.maps import sweep_model
+    from jaxepi.sweep.maps import chosen_measures, sweep_model
     from jaxepi.sweep.store import count
 
     study = open_study(study_file, settings)
     axes = grids(over, "--over", study.spell)
-    params, notices = study.point(axes)
-    measures = [name for item in measure or ["stability"] for name in item.split(",")]
+    measures = chosen_measures([x for item in measure or ["stability"] for x in item.split(",")])
+    random = not {*RANDOM}.isdisjoint(measures)
+    params, notices = study.point(axes, drifting=random)
     points = math.prod(len(values) for values in axes.values())
     if points > 10**12:
         raise InputError(f"The grid has {points:.3g} points. Lower N in --over.")
@@ -100,6 +106,10 @@ def map(
     with connect(scheduler) if scheduler else nullcontext() as client, warnings.catch_warnings():
         warnings.simplefilter("ignore", FailedPoints)
         options: dict[str, Any] = {"store": store, "client": client, "device": device}
+        if random:
+            options |= {"runs": runs, "seed": seed}
+            if study.model.units == "fractions" and "population" not in axes:
+                options["population"] = study.population
         result = sweep_model(study.model, params, measures, days=days, axes=axes, **options)
     if store is None:
         with atomic_path(saved) as scratch:

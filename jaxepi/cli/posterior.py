@@ -244,6 +244,10 @@ def oscillation(
         "probability": result.probability,
         "endemic_probability": result.endemic_probability,
         "period": dict(zip(("median", "low", "high"), result.period, strict=True)),
+        "spectrum": {
+            name: dict(zip(("median", "low", "high"), x, strict=True)) if np.ndim(x) else x
+            for name, x in result.spectrum.items()
+        },
     }
     emit(keys, as_json, show=[result.describe()], warnings=result.warnings, files=files)
 

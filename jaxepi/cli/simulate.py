@@ -6,6 +6,7 @@ import numpy as np
 import typer
 
 from jaxepi.cli.common import OUT, Json, Out, Set, StudyFile, emit, open_study, out_file, write_csv
+from jaxepi.cli.runs import random_runs
 from jaxepi.errors import InputError
 
 _MAX_ROWS = 5_000_000
@@ -18,8 +19,12 @@ def simulate(
     settings: Set = None,
     out: Out = OUT,
     as_json: Json = False,
+    runs: Annotated[
+        int | None, typer.Option(help="Make this many random runs, in whole people.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="The same seed gives the same runs.")] = None,
 ) -> None:
-    """Simulate the model, to a table and a plot."""
+    """Simulate the model, or with --runs its random outbreaks, to a table and a plot."""
     from jaxepi.plot.style import canvas, save
     from jaxepi.plot.trajectories import trajectory
     from jaxepi.solve.simulate import simulate
@@ -28,9 +33,13 @@ def simulate(
         raise InputError("--days and --step must be positive numbers of days.")
     if days / step > _MAX_ROWS:
         raise InputError(f"That is over {_MAX_ROWS:,} rows. Raise --step or lower --days.")
+    if seed is not None and runs is None:
+        raise InputError("--seed belongs to random runs. Add --runs 1000, or drop it.")
     study = open_study(study_file, settings)
-    params, warnings = study.point()
     ts = np.append(np.arange(0, days - 1e-9 * step, step), days)
+    if runs is not None:
+        return random_runs(study, ts, runs, seed or 0, out, as_json)
+    params, warnings = study.point()
     solution = simulate(study.model, params, ts)
     table = solution.to_pandas()
     model = study.model
@@ -61,4 +70,4 @@ def simulate(
         "flows": {name: solution[name] for name in flows},
     }
     text = table[[*states, *sums]].to_string(max_rows=12, float_format="{:.5g}".format)
-    emit(result, as_json, show=[text], warnings=warnings, files=files)
+    return emit(result, as_json, show=[text], warnings=warnings, files=files)

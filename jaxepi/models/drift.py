@@ -21,7 +21,7 @@ class Drift:
 
     Each of `sd` and `timescale` is a number, the name of a parameter, or "estimate", which names
     it drift_NAME or timescale_NAME. A fit estimates such a parameter unless it is given a value.
-    Everything but a fit takes x = 0.
+    Random runs and the noise spectrum use the value given. Everything else takes x = 0.
     """
 
     on: str = "beta"

@@ -1,3 +1,7 @@
+from .chance import extinction as extinction
+from .chance import fan as fan
+from .chance import final_sizes as final_sizes
+from .chance import noise_spectrum as noise_spectrum
 from .data import series as series
 from .diagram import compartments as compartments
 from .diagram import equations as equations

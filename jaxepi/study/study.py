@@ -154,16 +154,20 @@ class Study:
         with located(place):
             return make_prior(kind, arguments)
 
-    def point(self, varying: Iterable[str] = ()) -> tuple[dict[str, Any], tuple[Notice, ...]]:
+    def point(
+        self, varying: Iterable[str] = (), *, drifting: bool = False
+    ) -> tuple[dict[str, Any], tuple[Notice, ...]]:
         """One value for each parameter of the model but those `varying`, and warnings about them.
 
-        A parameter that is to be estimated is taken at the median of its prior.
+        A parameter that is to be estimated is taken at the median of its prior. `drifting` adds
+        those of the drifts, for random runs.
         """
         parameters, varying = self.parameters, set(varying)
         with located(self.path):
             require_known_names(self.model, [*parameters, *varying])
         usage = self.model.usage(placeholders(parameters | dict.fromkeys(varying, 1.0)))
-        used = {k: v for k, v in parameters.items() if k in usage.read and k not in varying}
+        read = usage.read | {k for each in self.model.drift if drifting for k in each.parameters()}
+        used = {k: v for k, v in parameters.items() if k in read and k not in varying}
         values: dict[str, Any] = {
             name: np.array(value) if isinstance(value, list) else value
             for name, value in used.items()
@@ -178,9 +182,11 @@ class Study:
             shown = listing((f"{name} = {value:.4g}" for name, value in numbers), 24)
             message = f"These are prior medians, not estimates: {shown}. Fix them with --set."
             notices.append(Notice("prior-median", message))
-        if self.model.drift:
+        if self.model.drift and not drifting:
             names = ", ".join(each.on for each in self.model.drift)
-            message = f"Drift belongs to fits. Here {names} stays at the value given."
+            message = (
+                f"Drift belongs to fits and random runs. Here {names} stays at the value given."
+            )
             notices.append(Notice("drift-held", message))
         parts = PART_PARAMETERS if self.tables.has_flows else FAMILY_PARAMETERS
         if idle := [k for k in parameters if k in parts and k not in usage.read]:

@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +19,7 @@ from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.solve.simulate import AMOUNTS, MAX_DAYS
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
-from jaxepi.sweep import simulated
+from jaxepi.sweep import chance, simulated
 from jaxepi.sweep.engine import merge_axes, run
 from jaxepi.sweep.grid import Axis, Grid, Samples
 from jaxepi.sweep.job import Job
@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-MEASURES = (*LINEAR, "cycle", "outbreak", "lyapunov")
-_UNITS = dict.fromkeys(["growth_rate", "lyapunov", "lyapunov_error"], "per day")
+MEASURES = (*LINEAR, "cycle", "outbreak", "lyapunov", *chance.RANDOM)
+_UNITS = chance.UNITS | dict.fromkeys(["growth_rate", "lyapunov", "lyapunov_error"], "per day")
 _UNITS |= dict.fromkeys(["linear_period", "period", "peak_day"], "days")
 _SIZES = ("amplitude", "cycle_max", "cycle_min", "peak", "final_size")
 
@@ -43,6 +43,7 @@ def point_function(
     measures: tuple[str, ...],
     days: float = 0.0,
     named_start: bool = False,
+    plan: chance.Plan | None = None,
     solver: AbstractSolver = EXPLICIT,
 ) -> Function:
     """The measures at one point. Cached, so that other values and grids compile nothing."""
@@ -58,6 +59,8 @@ def point_function(
             parts.append(simulated.outbreak(system.model, params, days, solver))
         if "lyapunov" in measures:
             parts.append(simulated.largest_exponent(system, params, named_start))
+        if plan:
+            parts += chance.measure(plan, params, solver)
         ok = jax.numpy.stack([part["ok"] for part in parts]).all()
         return {name: value for part in parts for name, value in part.items()} | {"ok": ok}
 
@@ -71,7 +74,12 @@ def _section_function(
     return jax.jit(lambda params: simulated.section(system, params, ts, named, solver))
 
 
-def _prepared(model: Model, params: Params, grid: Grid) -> tuple[System, dict[str, Numbers]]:
+def _prepared(
+    model: Model, params: Params, grid: Grid, aside: Collection[str] = ()
+) -> tuple[System, dict[str, Numbers]]:
+    """`aside` names what is no parameter of the equations."""
+    varying = [name for name in grid.columns if name not in aside]
+    params = {name: value for name, value in params.items() if name not in aside}
     for name, column in grid.columns.items():
         (model.parameter(name) or Parameter()).check(name, column.values)
     for name, value in params.items():
@@ -80,21 +88,25 @@ def _prepared(model: Model, params: Params, grid: Grid) -> tuple[System, dict[st
             raise InputError(f"{name} has many values. Make it an axis, as in {name}=[...].")
     # Both ends are checked against the other parameters, as p0 is against p_max.
     for end in (np.min, np.max):
-        ends = {name: end(column.values) for name, column in grid.columns.items()}
-        bound = bind(model, {**params, **ends}, grid.columns)
-    return structure(model, bound, grid.columns), bound
+        ends = {name: end(grid.columns[name].values) for name in varying}
+        bound = bind(model, {**params, **ends}, varying)
+    return structure(model, bound, varying), bound
 
 
 def _described(system: System, params: Params, grid: Grid) -> dict[str, dict[str, object]]:
     known = {name: system.model.parameter(name) for name in grid.columns}
     units = _UNITS | {name: kind.unit for name, kind in known.items() if kind and kind.unit}
     units |= dict.fromkeys(_SIZES, AMOUNTS[system.model.units])
-    fixed = {name: value.tolist() for name, value in params.items() if name not in known}
+    fixed = {
+        name: value.tolist()
+        for name, value in params.items()
+        if name not in (*known, *chance.HIDDEN)
+    }
     attrs: dict[str, dict[str, object]] = {name: {"units": unit} for name, unit in units.items()}
     return attrs | {"": {"parameters": json.dumps(fixed)}}
 
 
-def _chosen(measures: str | Sequence[str]) -> tuple[str, ...]:
+def chosen_measures(measures: str | Sequence[str]) -> tuple[str, ...]:
     asked = [measures] if isinstance(measures, str) else list(measures)
     asked = [str(name).strip().lower().replace("_", "-") for name in asked]
     for name in asked or [""]:
@@ -128,10 +140,30 @@ def sweep_model(
     - "outbreak" gives `peak`, `peak_day` and `final_size` over `days` days from the model's start.
       Where the outbreak is not over by then it sets `ongoing`.
     - "lyapunov" gives the largest exponent, `lyapunov`, and `lyapunov_error`.
+
+    Three measures make `runs=100` random runs of `days` days at each point, from `seed=0`. The
+    first two need the `population`, a number or an axis, if the model is in fractions.
+
+    - "extinction" starts from the model's start. It gives the chances `take_off` and `extinction`,
+      the median `extinction_day`, and `mean_final_size`.
+    - "persistence" starts from the crest of the long run's waves, or from the endemic state. It
+      gives the chance of no fade-out, `persistence`, and the median `fade_out_day`.
+    - "critical-population" gives `critical_population`, at which about half of those runs last, and
+      its relative standard error, `critical_population_error`.
     """
-    measures, grid = _chosen(measures), Grid.of(samples, merge_axes(axes, named_axes))
-    system, bound = _prepared(model, params, grid)
+    measures, plan = chosen_measures(measures), None
+    random = not {*chance.RANDOM}.isdisjoint(measures)
+    options = chance.take_options(named_axes) if random else {}
+    grid = Grid.of(samples, merge_axes(axes, named_axes))
+    aside = chance.own_names(model, params, grid.columns) if random else ()
+    system, bound = _prepared(model, params, grid, aside)
+    if (random or "outbreak" in measures) and not 0 < days <= MAX_DAYS:
+        raise InputError(f"days = {days:g} is out of range. Give a positive number up to 1e8.")
+    if random:
+        plan, bound = chance.prepare(model, measures, params, bound, grid, days, options)
     attrs = _described(system, bound, grid)
+    if plan:
+        attrs[""] |= {"days": float(days), "runs": plan.runs, "seed": int(bound["_seed"])}
     if not {*LINEAR, "cycle"}.isdisjoint(measures):
         system.require_autonomous(f"The measure '{measures[0]}'")
     if "spectral-type" in measures:
@@ -141,13 +173,12 @@ def sweep_model(
         require_ordinary(model, "The Lyapunov exponent")
     if "outbreak" in measures:
         model.require_start({**params, **dict.fromkeys(grid.columns, 0.0)})
-        if not 0 < days <= MAX_DAYS:
-            raise InputError(f"days = {days:g} is out of range. Give a positive number up to 1e8.")
     settings = (
         float(days) if "outbreak" in measures else 0.0,
         "lyapunov" in measures and names_start(model, bound),
+        plan,
     )
-    may_be_stiff = not {"cycle", "outbreak"}.isdisjoint(measures)
+    may_be_stiff = not {"cycle", "outbreak", *chance.RANDOM[1:]}.isdisjoint(measures)
     one_state = set(measures) <= {"stability", "growth-rate", "spectral-type"}
     one_state = one_state and system.faces == (system,)
     job = Job(

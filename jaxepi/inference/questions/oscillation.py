@@ -1,9 +1,10 @@
 """From data to dynamics: the posterior sent through the stability analysis."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ import xarray as xr
 from jax import Array, lax
 
 from jaxepi.custom_types import Numbers, Params
-from jaxepi.dynamics.equilibria.prevailing import prevailing
+from jaxepi.dynamics.equilibria.noise_spectrum import LINEAR_UP_TO, NoiseSpectrum, Shaken, shaken
+from jaxepi.dynamics.equilibria.prevailing import Prevailing, prevailing
 from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum, unstable_count
 from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.errors import ConvergenceError, InputError, Notice
@@ -23,7 +25,9 @@ from jaxepi.models.arrays import array_name, by_element, locate
 from jaxepi.models.model import Model
 from jaxepi.tables import Reported
 
-_DRAWS, _MAP_DRAWS, _MAP_SIDE = 1000, 100, 32
+_DRAWS, _MAP_DRAWS, _MAP_SIDE, _SPECTRUM_DRAWS = 1000, 100, 32, 200
+_PEAK = ("period", "sharpness", "amplitude")
+_INTERVAL = [0.5, 0.025, 0.975]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +37,10 @@ class Oscillation(Reported):
     - `probability`: that the endemic state is unstable, so that waves sustain themselves.
     - `period`: the median and 95% interval, in days, of the least damped oscillation about the
       endemic state, over the draws that have one. Waves far from that state can be longer.
+    - `spectrum`: the waves that chance and drift keep up where the endemic state is stable, from
+      `noise_spectrum`. It has the `probability` of a stable state whose spectrum has a peak, and
+      the median and 95% interval of that peak's `period`, `sharpness` and `amplitude`. It is empty
+      for a bare function with no drift.
     - `draws`: a Dataset of each draw's parameters, `endemic`, `unstable`, `growth_rate`, `period`.
     - `map`: the probability of instability over two parameters, the others drawn from the fit.
     """
@@ -44,11 +52,27 @@ class Oscillation(Reported):
     map: xr.DataArray | None
     warnings: tuple[Notice, ...]
     _model: Model
+    spectrum: dict[str, Any] = field(default_factory=dict)
 
     def to_pandas(self) -> pd.DataFrame:
         return self.draws.to_dataframe()
 
     def describe(self) -> str:
+        return self._describe_stability() + self._describe_spectrum()
+
+    def _describe_spectrum(self) -> str:
+        if not self.spectrum.get("probability"):
+            return ""
+        causes = "chance and drift keep" if self._model.drift else "chance keeps"
+        period, sharpness, amplitude = (self.spectrum[name] for name in _PEAK)
+        size = "" if np.isnan(amplitude[0]) else f", which move prevalence by {amplitude[0]:.2%}"
+        return (
+            f" In {self.spectrum['probability']:.0%} it is stable, but {causes} up waves of "
+            f"{period[0]:.0f} days ({period[1]:.0f} to {period[2]:.0f}), with a sharpness of "
+            f"{sharpness[0]:.2g} ({sharpness[1]:.2g} to {sharpness[2]:.2g}){size}."
+        )
+
+    def _describe_stability(self) -> str:
         count, (median, low, high) = self.draws.sizes["draw"], self.period
         words = f"The endemic state is unstable in {self.probability:.1%} of {count} draws."
         if np.isnan(median):
@@ -59,23 +83,60 @@ class Oscillation(Reported):
         return f"{words} Near it, waves have {period}."
 
 
-def _linearised(system: System, params: Params) -> tuple[Array, dict[str, Array]]:
+def _linearised(system: System, params: Params) -> tuple[Prevailing, dict[str, Array]]:
     found = prevailing(system, params)
     jacobian = found.jacobian
     count, endemic = unstable_count(jacobian, system.lag(params)), found.number > 0
     failed = ~found.converged | (endemic & (count < 0))
-    return jacobian, {"endemic": endemic, "unstable": endemic & (count > 0), "failed": failed}
+    return found, {"endemic": endemic, "unstable": endemic & (count > 0), "failed": failed}
 
 
 def _long_run(system: System, params: Params) -> dict[str, Array]:
-    jacobian, verdict = _linearised(system, params)
+    found, verdict = _linearised(system, params)
+    jacobian = found.jacobian
     roots = spectrum(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0), system.lag(params))
     waving = oscillates(roots) & verdict["endemic"]
     period = 2 * jnp.pi / jnp.abs(roots.imag[jnp.argmax(waving)])
     return verdict | {
         "growth_rate": jnp.where(verdict["endemic"], roots[0].real, jnp.nan),
         "period": jnp.where(waving.any(), period, jnp.nan),
+        "state": found.x,
+        "roots": roots,
     }
+
+
+def _shaken(system: System, params: Params) -> Shaken:
+    return shaken(system, params, params["_state"], params["_unit"])
+
+
+def _spectrum(
+    fit: Fit, system: System, draws: Draws, roots: np.ndarray, stable: np.ndarray
+) -> tuple[dict[str, Any], list[Notice]]:
+    """Over some of the `stable` draws."""
+    model, peaks, swings = system.model, np.empty((0, len(_PEAK))), []
+    if not (model.declaration or model.drift):
+        return {}, []
+    rows = np.flatnonzero(stable)[:: -(-stable.sum() // _SPECTRUM_DRAWS) or 1]
+    unit = 1.0 if model.units == "people" else fit.data.population
+    if rows.size:
+        some = {name: v[rows] if np.ndim(v) else v for name, v in draws.items()}
+        # With no population, chance shapes the spectrum only if nothing else does.
+        linear = over_draws(_shaken, system, some | {"_unit": np.asarray(unit or 1e30)})
+        found = [
+            NoiseSpectrum.of(jax.tree.map(lambda x, at=at: x[at], linear), roots[row], [])
+            for at, row in enumerate(rows)
+        ]
+        peaks = np.array([[getattr(each, name) for name in _PEAK] for each in found])
+        peaks, swings = peaks[~np.isnan(peaks[:, 0])], [bool(each.warnings) for each in found]
+    ends = np.quantile(peaks, _INTERVAL, axis=0).T if peaks.size else np.full((3, 3), np.nan)
+    ends[2] = ends[2] if unit else np.nan
+    message = (
+        f"In {np.mean(swings or 0):.0%} of the stable draws prevalence would swing by over "
+        f"{LINEAR_UP_TO:.0%}, so the spectrum is a rough guide, and the infection may die out."
+    )
+    summary = {"probability": float(stable.mean() * len(peaks) / max(len(rows), 1))}
+    summary |= dict(zip(_PEAK, map(tuple, ends.tolist()), strict=True))  # type: ignore[arg-type]
+    return summary, [Notice("large-swings", message)] if np.mean(swings or 0) > 0.1 else []
 
 
 def _moved(model: Model, params: Params, point: Params, xp: Any = jnp) -> dict[str, Any]:
@@ -130,7 +191,7 @@ def _drift_held(fit: Fit, draws: Draws) -> tuple[Draws, Notice]:
         for each in fit.model.drift
     ]
     return draws, Notice(
-        "drift-held", f"This is the model with no further drift: {', '.join(held)}."
+        "drift-held", f"Stability is that of the model with no further drift: {', '.join(held)}."
     )
 
 
@@ -144,7 +205,8 @@ def oscillation(
 
     A fit with no births and no waning has no endemic state: supply them in `changes`, as in
     `{"mu": 1 / 30000}`, and the result is marked as an extrapolation. Policies and the season are
-    left out, and drift stops. `over` gives the two axes of the map; `{}` skips it.
+    left out, and drift acts only in the `spectrum`. `over` gives the two axes of the map; `{}`
+    skips it.
     """
     changes, model, notices = dict(changes or {}), fit.model.without_policy(), list(fit.warnings)
     if changes:
@@ -164,6 +226,7 @@ def oscillation(
         notices.insert(0, notice)
     draws = changed_draws(fit, draws, changes | ({"seasonality": 0.0} if seasonal else {}))
     count = count_of(draws)
+    drifting = {k: draws[k] for each in model.drift for k in each.parameters() if k in draws}
     draws = {name: draws[name] for name in sorted(model.usage(first_draw(draws)).read)}
     numbers = {name: values for name, values in draws.items() if not np.ndim(values)}
     numbers |= by_element(model.axes, {k: v for k, v in draws.items() if k not in numbers}, 1)
@@ -195,18 +258,23 @@ def oscillation(
         notices.append(
             Notice("failed-solves", f"{(~solved).sum()} of {count} draws failed, and are left out.")
         )
+    shaking = draws | drifting | {"_state": results.pop("state")}
+    shaking = {name: v[solved] if np.ndim(v) else v for name, v in shaking.items()}
+    stable = (results["endemic"] & ~results["unstable"])[solved]
+    waves, doubts = _spectrum(fit, system, shaking, results.pop("roots")[solved], stable)
     columns = {
         name: np.broadcast_to(numbers[name], count) for name in [*varying, *axes] if name in numbers
     }
     table = xr.Dataset({name: ("draw", v[solved]) for name, v in (columns | results).items()})
     periods = table["period"].dropna("draw").values
-    median, low, high = np.quantile(periods, [0.5, 0.025, 0.975]) if len(periods) else [np.nan] * 3
+    median, low, high = np.quantile(periods, _INTERVAL) if len(periods) else [np.nan] * 3
     return Oscillation(
         float(table["unstable"].mean()),
         float(table["endemic"].mean()),
         (float(median), float(low), float(high)),
         table,
         _probability_map(system, draws, axes) if len(axes) == 2 else None,
-        tuple(notices),
+        (*notices, *doubts),
         model,
+        waves,
     )

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,11 +34,14 @@ def whole_people(amounts: Numbers) -> Array:
 
 
 def begin(model: Model, events: Events, y: Numbers, population: Scalar, size: int) -> Batch:
-    """`size` runs at the state `y` of `model.with_everyone()`, which is in the model's units."""
-    y = jnp.asarray(y)
-    counts, memory = whole_people(y[: events.counted] * population), y[events.counted :]
+    """`size` runs at the state `y` of `model.with_everyone()`, which is in the model's units.
+
+    `population` is one number, or one for each run.
+    """
+    y = jnp.asarray(y)[:, None]
+    counts = jax.vmap(whole_people, 1, 1)(y[: events.counted] * population)
     return Batch(
-        *(jnp.repeat(part[:, None], size, axis=1) for part in (counts, memory)),
+        *(jnp.broadcast_to(part, (len(part), size)) for part in (counts, y[events.counted :])),
         drift=jnp.zeros((len(model.drift), size)),
         tallies=jnp.zeros((len(events.sources), size)),
         extinct_at=jnp.full(size, jnp.inf, float),

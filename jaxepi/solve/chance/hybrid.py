@@ -93,7 +93,7 @@ class Step:
     def _exact(self) -> Array:
         counts = self.batch.counts
         exact = (self._least <= FEW) | (counts.sum(axis=0) <= SMALL_POPULATION)
-        return self._noise.exact(exact, self._start[0], counts) if self._noise else exact
+        return self._noise.exact(exact, self._start[0], self._least) if self._noise else exact
 
     def _motion(self, rates: Array, fading: Array, counts: Array, drift: Array) -> Motion:
         rates = jnp.maximum(rates, 0.0)
@@ -118,8 +118,6 @@ class Step:
         flows = [gathered(leapt, ends, events.counted) for ends in (events.sources, events.targets)]
         variances, pulls = self.law.drift_rates()
         fastest = [jnp.maximum(*flows) / counts / _PACE, variances / _DRIFT_VARIANCE, pulls / _PACE]
-        if self._noise:
-            fastest.append(self._noise.variance(leapt) / jnp.maximum(self._least, 1) ** 2 / _PACE)
         rate = sum(each.max(axis=0, initial=0.0) for each in fastest)
         return jnp.minimum(1 / rate, self.law.longest_step)
 

@@ -69,8 +69,8 @@ def drifted(model: Model, params: Params, logs: Array) -> Params:
 class Law:
     """A model from `with_chance`, its parameters, and the people in one unit of its states.
 
-    `varied` holds parameters with a leading axis, along which each run has its own value.
-    Methods take and give arrays with the runs along the last axis.
+    `varied` holds parameters with a leading axis, along which each run has its own value, as
+    `population` may. Methods take and give arrays with the runs along the last axis.
     """
 
     model: Model
@@ -99,14 +99,14 @@ class Law:
         """The rate of each event in people a day, and the rate of change of the memory."""
 
         def of_one(params: Params, t: Array, *parts: Array) -> tuple[Array, Array]:
-            y = jnp.concatenate([parts[0] / self.population, parts[1]])
+            y = jnp.concatenate(parts[:2])
             params = drifted(self.model, params, parts[2])
             rates = self.events.rates(t, y, self.model.params_at(t, params))
-            return rates * self.population, self.model(t, y, params)[len(counts) :]
+            return rates, self.model(t, y, params)[len(counts) :]
 
-        rates, fading = self.each(
-            of_one, jnp.broadcast_to(t, counts.shape[1:]), counts, memory, drift
-        )
+        t = jnp.broadcast_to(t, counts.shape[1:])
+        rates, fading = self.each(of_one, t, counts / self.population, memory, drift)
+        rates *= self.population
         return jnp.where(at_ends(counts, self.events.sources, 1.0) > 0, rates, 0.0), fading
 
     def noises(self) -> Array:

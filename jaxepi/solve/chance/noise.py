@@ -16,7 +16,7 @@ from jaxepi.solve.chance.draws import Bits, binomial, branch, count, gamma, unif
 from jaxepi.solve.chance.law import at_ends
 from jaxepi.solve.chance.leap import gathered
 
-# A noise whose usual jump takes more than this share of a state is followed burst by burst.
+# A noise whose usual jump moves more than this share of a state is followed burst by burst.
 _MOST_LEAPT = 0.1
 
 
@@ -48,19 +48,15 @@ class Noise:
     def _at_risk(self, counts: Array) -> Array:
         return jnp.maximum(at_ends(counts, self.events.sources, jnp.inf), 1.0)
 
-    def exact(self, exact: Array, rates: Array, counts: Array) -> Array:
-        """`exact`, with every event of a noise that cannot be leapt over."""
-        coarse = exact | (rates * self._jump > _MOST_LEAPT * self._at_risk(counts))
+    def exact(self, exact: Array, rates: Array, least: Array) -> Array:
+        """`exact`, with every event of a noise whose jumps are large beside the `least` end."""
+        coarse = exact | (rates * self._jump > _MOST_LEAPT * least)
         return exact | ((self._shared(coarse * 1.0) > 0) & (self._jump > 0))
 
     def effective(self, rates: Array, counts: Array, exact: Array) -> Array:
         """How often an exact event leads a burst, and how many a day go through any other."""
         reach = jnp.where(exact, self._shared(rates), rates / self._at_risk(counts))
         return rates * _log_ratio(reach * self._jump)
-
-    def variance(self, rates: Array) -> Array:
-        """What the noise adds in a day to the variance of each event's count."""
-        return rates**2 * self._jump
 
     def weights(self, means: Array, counts: Array, dt: Array, bits: Bits) -> Array:
         """Factors of mean 1 for the counts that are expected in a leap of `dt` days."""

@@ -106,7 +106,7 @@ class Runs(eqx.Module):
         return np.quantile(self[name], levels, axis=0, method="inverted_cdf")
 
     def summary(self) -> DataFrame:
-        """Quantiles of the final size and the day of extinction, which is infinite if it is later."""
+        """Quantiles of the final size, and of the day of extinction: infinite if not seen."""
         import pandas as pd
 
         self._require_plain()

@@ -9,71 +9,22 @@ import numpy as np
 from jax import Array
 
 from jaxepi.custom_types import Numbers, Params, PyTree, Scalar, StateLike, Times
-from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.errors import ConvergenceError, InputError
 from jaxepi.models.flows.terms import Node
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, as_float, is_traced
-from jaxepi.solve.chance.batch import FINE, NEGATIVE, NOT_FINITE, begin, whole_people
+from jaxepi.solve.chance.batch import FINE, NEGATIVE, NOT_FINITE, begin
 from jaxepi.solve.chance.draws import streams
 from jaxepi.solve.chance.engine import record, step_budget
-from jaxepi.solve.chance.law import MOST_PEOPLE, Law, drifted, everyone_at, with_chance
+from jaxepi.solve.chance.law import Law, drifted, everyone_at, with_chance
 from jaxepi.solve.chance.runs import Runs, take_off_threshold
+from jaxepi.solve.chance.start import check_start, drift_values, people_in_a_unit, susceptible
 from jaxepi.solve.simulate import checked_start, checked_times
 from jaxepi.threads import map_threads
 
 MOST_RUNS, _MOST_BYTES = 10**8, 4e9
 # Runs go in blocks of one size, so that any number of them compiles once.
 _CPU_BLOCK, _FEW_RUNS, _ACCELERATOR_BLOCK = 128, 8, 16384
-POPULATION = Parameter(1.0, MOST_PEOPLE / 4, "the number of people")
-
-
-def drift_values(model: Model, params: Params) -> tuple[dict[str, Numbers], list[Notice]]:
-    """The parameters of the model's drifts, which `Model.bind` leaves out, and any that lack one."""
-    kinds = {name: kind for drift in model.drift for name, kind in drift.parameters().items()}
-    values = {name: as_float(name, params[name]) for name in kinds if name in params}
-    for name, value in values.items():
-        if not is_traced(value):
-            kinds[name].check(name, value)
-    notices = [
-        Notice("drift-held", f"{drift.on} does not drift, since {lacking[0]} has no value.")
-        for drift in model.drift
-        if (lacking := [name for name in drift.parameters() if name not in params])
-    ]
-    return values, notices
-
-
-def people_in_a_unit(model: Model, params: Params, population: Scalar | None) -> Numbers:
-    """What turns the model's states into people."""
-    if population is None and model.units == "fractions":
-        raise InputError(
-            "Chance depends on how many people there are, and the model is in fractions. Give "
-            "population=N, or in a study file, population in [model]."
-        )
-    if population is None:
-        return np.ones(())
-    population = as_float("population", population)
-    if not is_traced(population):
-        POPULATION.check("population", population)
-    if model.units == "fractions":
-        return population
-    if not is_traced((params, population)):
-        total = head_count(model, model.start(params))
-        if not np.all(abs(total - population) <= 0.05 * population):
-            raise InputError(
-                f"The model counts people, and starts with {float(total):,.0f}, which is not the "
-                "population given. Drop population, and change the initial states."
-            )
-    return np.ones(())
-
-
-def head_count(model: Model, y: Numbers) -> Scalar:
-    return y[np.isin(model.states, model.hosts)].sum()
-
-
-def susceptible(law: Law, counts: Array) -> Array:
-    """The people in the states from which infection takes them; everyone, if it names none."""
-    sources = np.unique(law.events.sources[law.events.infects])
-    return counts[sources[sources >= 0]].sum(axis=0) if (sources >= 0).any() else counts.sum(axis=0)
 
 
 def checked_seed(seed: int | Array) -> Array:
@@ -130,17 +81,18 @@ def _block(
         law, first, 0.0, ts, streams(key, numbers), max_steps=steps
     )
 
-    def describe(t: Array, y: Array, logs: Array) -> dict[str, Array]:
+    def describe(t: Array, y: Array, logs: Array, moved: Array) -> tuple[dict, dict]:
         running = drifted(model, params, logs)
         wandering = {each.on: running[each.on] for each in model.drift if each.on in params}
-        return wandering | model.quantities(t, y, running)
+        in_force = model.params_at(t, running)
+        flows = {name: events.measured(name, moved, t, y, in_force) for name in _flows(model)}
+        return wandering | model.quantities(t, y, running), flows
 
     states = jnp.concatenate([counts / unit, memory], axis=-1)
-    values = jax.vmap(jax.vmap(describe), (None, 0, 0))(ts, states, drift)
+    moved = jnp.diff(tallies, axis=1, prepend=0.0)
+    values, flows = jax.vmap(jax.vmap(describe), (None, 0, 0, 0))(ts, states, drift, moved)
     values |= {name: counts[..., np.array(at)].sum(-1) for name, at in _totals(model).items()}
-    moved, names = jnp.diff(tallies, axis=1), np.array(events.names)
-    values |= {name: moved[..., names == name].sum(-1) for name in _flows(model)}
-    values["incidence"] = moved[..., events.infects].sum(-1)
+    values |= {name: sums[:, 1:] for name, sums in flows.items()}
     ongoing = law.infected(last.counts) > 0
     found = {
         "values": values,
@@ -149,33 +101,14 @@ def _block(
     }
     ok = last.fault == FINE
     found = jax.tree.map(lambda x: jnp.where(ok, x.T, jnp.nan).T, found)
-    threshold = take_off_threshold(susceptible(law, first.counts))
+    threshold = take_off_threshold(susceptible(events, first.counts))
     return found | {"ongoing": ongoing & ok, "fault": last.fault, "_threshold": threshold}
 
 
 def _flows(model: Model) -> list[str]:
     """As `simulate` has it, a built-in model gives its incidence alone."""
     assert model.declaration
-    return [] if model.declaration.built_in else list(model.declaration.rates)
-
-
-def _check_start(model: Model, counted: int, y0: np.ndarray, unit: float) -> list[Notice]:
-    amounts = y0[:counted] * unit
-    if not (np.isfinite(y0).all() and amounts.min() > -1e-6 and amounts.sum() < MOST_PEOPLE):
-        raise InputError(
-            f"Runs cannot start with {amounts[np.argmax(~(amounts >= 0))]:g} people in a state. "
-            "Check the initial states and the population."
-        )
-    at = model.infected_index
-    meant, whole = amounts[at].sum(), np.asarray(whole_people(amounts))[at].sum()
-    if meant > 0 and whole == 0:
-        one = f"1/{unit:.10g}" if model.units == "fractions" else "1"
-        raise InputError(
-            f"The model starts with {meant:.3g} people infected, which rounds to nobody. For one "
-            f"case, set {(model.seeds or ['the start of an infected state'])[-1]} to {one}."
-        )
-    message = f"The model starts with {meant:.3g} people infected, and the runs with {whole:.0f}."
-    return [Notice("rounded-start", message)] if abs(whole - meant) > 0.05 * meant else []
+    return ["incidence", *(() if model.declaration.built_in else model.flow_names)]
 
 
 def _failure(model: Model, params: Params, faults: np.ndarray) -> Exception:
@@ -212,13 +145,18 @@ def _in_blocks(arguments: tuple, numbers: np.ndarray, bytes_a_run: int) -> dict[
 
     def block(first: int) -> dict[str, PyTree]:
         own = numbers[np.minimum(np.arange(first, first + size), count - 1)]
-        return jax.device_get(_block(*arguments, own))
+        return jax.tree.map(lambda x: x[: count - first], jax.device_get(_block(*arguments, own)))
+
+    def keep(first: int, found: dict[str, PyTree]) -> None:
+        jax.tree.map(lambda all, own: np.copyto(all[first : first + size], own), kept, found)
 
     # The first block compiles, and shows a fault that every other would wait as long to find.
-    blocks = [block(0)]
-    if not blocks[0]["fault"].any():
-        blocks += map_threads(block, range(size, count, size))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
+    if (found := block(0))["fault"].any():
+        return found
+    kept = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), found)
+    keep(0, found)
+    map_threads(lambda first: keep(first, block(first)), range(size, count, size))
+    return kept
 
 
 def simulate_runs(
@@ -251,14 +189,12 @@ def simulate_runs(
     if y0 is None:
         model.require_start(params)
     start = _start(model, params, None if y0 is None else checked_start(model, y0))
-    if unit.ndim:
-        raise InputError("population must be one number. Use jax.vmap or a sweep for many.")
     if max_steps is not None:
         Parameter(1.0).check("max_steps", max_steps)
     steps = step_budget(ts[-1]) + len(ts) if max_steps is None else max_steps
     arguments = (whole, params | drifting, ts, start, unit, key, as_float("max_steps", steps))
     if not is_traced((start, unit)):
-        notices += _check_start(whole, whole.events(params).counted, np.asarray(start), float(unit))
+        notices += check_start(whole, params, start, unit)
     if is_traced((arguments, numbers)):
         found = _block(*arguments, numbers)
     else:
@@ -267,7 +203,7 @@ def simulate_runs(
         if found["fault"].any():
             raise _failure(whole, params, found["fault"])
     ok = found.pop("fault") == FINE
-    people = (*_totals(whole), *_flows(whole), "incidence")
+    people = (*_totals(whole), *_flows(whole))
     order = dict.fromkeys([*whole.states, *found["values"]])
     found["values"] = {name: found["values"][name] for name in order}
     return Runs(ts, **found, ok=ok, _people=people, _notices=tuple(notices))

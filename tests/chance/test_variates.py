@@ -1,0 +1,58 @@
+"""The variates against their distributions, and a chain in fixed steps against its own law."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxepi as je
+from jaxepi.solve.chance import draws
+
+SIZE = 200_000
+# By the Dvoretzky–Kiefer–Wolfowitz inequality, a true sampler exceeds this once in 100,000 times.
+MOST = np.sqrt(np.log(2e5) / (2 * SIZE))
+binomial, count, gamma = map(jax.jit, (draws.binomial, draws.count, draws.gamma))
+
+
+@pytest.fixture(scope="module")
+def bits():
+    return jax.jit(draws.streams)(jax.random.key(1), np.arange(SIZE))
+
+
+def distance(sample, law):
+    values, counts = np.unique(sample, return_counts=True)
+    return np.abs(counts.cumsum() / len(sample) - law.cdf(values)).max()
+
+
+@pytest.mark.parametrize("mean", [0.0, 0.03, 0.7, 9.9, 10.1, 300.0, 1e7, 1e13])
+def test_poisson_counts(bits, mean):
+    law = stats.poisson(mean) if mean < 1e6 else stats.norm(mean - 0.5, mean**0.5)
+    assert distance(count(bits, mean), law) < MOST
+
+
+@pytest.mark.parametrize(("n", "p"), [(1, 0.5), (7, 0.93), (21, 0.5), (40, 1.0), (1e6, 2e-5)])
+def test_binomial_counts(bits, n, p):
+    assert distance(binomial(bits, float(n), p), stats.binom(int(n), p)) < MOST
+
+
+@pytest.mark.parametrize("shape", [0.05, 1.0, 30.0, 1e6])
+def test_gamma_variates(bits, shape):
+    assert distance(gamma(bits, shape), stats.gamma(shape)) < MOST
+
+
+def test_a_count_does_not_depend_on_those_drawn_beside_it(bits):
+    means = np.resize([0.01, 3.0, 500.0], SIZE)
+    together = np.asarray(count(bits, means))
+    for at, mean in enumerate(means[:3]):
+        alone = np.asarray(count(bits, np.full(SIZE, mean)))
+        np.testing.assert_array_equal(together[at::3], alone[at::3])
+
+
+def test_a_model_with_a_step_is_the_chain_and_not_its_limit():
+    """With everyone infectious for one step, the first is a generation of Reed and Frost."""
+    model = je.SIR(response="none", step=1.0)
+    params = {"beta": 3.0, "gamma": 50.0, "I0": 0.2}
+    runs = je.simulate_runs(model, params, [0, 1, 1.5], population=20, runs=20_000)
+    assert distance(runs["I"][:, 1], stats.binom(16, 1 - np.exp(-0.6))) < MOST * 10**0.5
+    np.testing.assert_array_equal(runs["I"][:, 1], runs["I"][:, 2])
+    np.testing.assert_array_equal(runs["S"] + runs["I"] + runs["R"], 20)
