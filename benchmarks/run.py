@@ -17,6 +17,7 @@ from typing import Any
 NAMES = (
     "italy_stan",
     "stability_map",
+    "fold_maps",
     "ensemble",
     "hopf_curve",
     "waiting",

@@ -10,6 +10,7 @@ zero whatever the inputs.
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +25,13 @@ from jaxepi.custom_types import PyTree
 type Value = PyTree
 type Sizes = Sequence[int]
 
-_MOST_ENTRIES = 64
+_MOST_ENTRIES = ContextVar("most_entries", default=64)
+_SCALAR_FORMS: dict[str, Callable[..., Value]] = {}
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _ELEMENTWISE = {
     *("abs", "add", "add_any", "div", "max", "min", "mul", "neg", "sign", "square", "sub"),
     *("cos", "exp", "expm1", "log", "log1p", "logistic", "sin", "tanh"),
-    *("integer_pow", "pow", "rsqrt", "sqrt", "convert_element_type", "select_n"),
+    *("floor", "integer_pow", "pow", "rsqrt", "sqrt", "convert_element_type", "select_n"),
     *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "xor"),
 }
 _ON_CONSTANTS: dict[str, Callable[..., Value]] = {
@@ -44,6 +46,7 @@ _ON_CONSTANTS: dict[str, Callable[..., Value]] = {
 }
 # Zero if their first input is.
 _KEEP_ZERO = {"div", "expm1", "integer_pow", "log1p", "sin", "sqrt", "square", "tanh"}
+_PRODUCT = jax.make_jaxpr(lax.mul)(0.0, 0.0).eqns[0].params
 _REDUCTIONS = {
     "reduce_sum": lax.add_p,
     "reduce_max": lax.max_p,
@@ -134,7 +137,7 @@ def _all_zero(value: Value) -> bool:
 
 
 def _is_small(aval: ShapedArray) -> bool:
-    return 0 < aval.size <= _MOST_ENTRIES and isinstance(aval.dtype, np.dtype)
+    return 0 < aval.size <= _MOST_ENTRIES.get() and isinstance(aval.dtype, np.dtype)
 
 
 def _while(inputs: list[Value], params: dict[str, PyTree]) -> list[Value]:
@@ -164,6 +167,10 @@ def _while(inputs: list[Value], params: dict[str, PyTree]) -> list[Value]:
 def _evaluate(equation: JaxprEqn, inputs: list[Value]) -> Value:
     primitive, params, name = equation.primitive, equation.params, equation.primitive.name
     avals: list[PyTree] = [var.aval for var in (*equation.invars, *equation.outvars)]
+    if name == "jit" and (form := _SCALAR_FORMS.get(params["name"])):
+        found = form(*map(_entries, inputs))
+        if found is not None:
+            return [_boxed(found, avals[-1].shape)]
     if name in CALLS:
         return _interpret(params[CALLS[name]], inputs)
     if name == "while" and not params["cond_jaxpr"].outvars[0].aval.shape:
@@ -182,6 +189,9 @@ def _evaluate(equation: JaxprEqn, inputs: list[Value]) -> Value:
         if name in _ELEMENTWISE:
             columns = [np.broadcast_to(_entries(x), shape).flat for x in inputs]
             return _boxed(map(functools.partial(_apply, primitive, params), *columns), shape)
+        if name == "dot_general" and [aval.ndim for aval in avals] == [1, 1, 0]:
+            terms = map(functools.partial(_apply, lax.mul_p, _PRODUCT), *map(_entries, inputs))
+            return _boxed([functools.reduce(functools.partial(_apply, lax.add_p, {}), terms)], ())
         if name in _REDUCTIONS:
             axes, combine = params["axes"], functools.partial(_apply, _REDUCTIONS[name], {})
             rows = np.moveaxis(_entries(inputs[0]), axes, range(len(axes)))
@@ -205,12 +215,33 @@ def _interpret(jaxpr: Jaxpr, inputs: list[Value]) -> list[Value]:
     return [read(var) for var in jaxpr.outvars]
 
 
-def as_scalars(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`function`, for values only and not for gradients. Zero times NaN may become zero."""
+def with_scalar_form(form: Callable[..., Value]) -> Callable[[Callable], Callable]:
+    """Let `as_scalars` replace a function of arrays, which gives one array, by `form`.
+
+    `form` takes arrays of scalars, and lists the entries of the result, or declines with None.
+    Inside `as_scalars` the function must not be under vmap or a derivative.
+    """
+
+    def register(function: Callable[..., Array]) -> Callable[..., Array]:
+        _SCALAR_FORMS[function.__name__] = form
+        return jax.jit(function)
+
+    return register
+
+
+def as_scalars(function: Callable[..., PyTree], most_entries: int = 64) -> Callable[..., PyTree]:
+    """`function`, for values only and not for gradients. Zero times NaN may become zero.
+
+    An array of over `most_entries` is left whole.
+    """
 
     def rewritten(*arguments: PyTree) -> PyTree:
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        found = _interpret(jaxpr, jax.tree.leaves(arguments))
+        token = _MOST_ENTRIES.set(most_entries)
+        try:
+            found = _interpret(jaxpr, jax.tree.leaves(arguments))
+        finally:
+            _MOST_ENTRIES.reset(token)
         wholes = map(_whole, found, jax.tree.leaves(shapes))
         return jax.tree.unflatten(jax.tree.structure(shapes), wholes)
 

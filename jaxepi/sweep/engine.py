@@ -140,7 +140,7 @@ def run(
             print(f"{number:,} stored points were computed again, and agree.", file=sys.stderr)
         with _reporting(progress, grid.points, sum(map(block_points, left))) as advance:
             if left and job.shortcut and (offer := job.shortcut(grid, evaluate)):
-                compute, grid = runner([offer[0], *attempts]), offer[1]
+                compute, grid = runner([*offer[0], *attempts]), offer[1]
             with closing(compute((block, grid.part(block)) for block in left)) as finished:
                 for block, found in finished:
                     results.write(block, found)

@@ -23,11 +23,14 @@ class Attempt(NamedTuple):
     lanes: int | None = None
 
 
+type Offer = tuple[list[Attempt], Grid]
+
+
 class Job(NamedTuple):
     """A sweep's function and settings.
 
-    `retry` is tried at the points where `function` fails. `shortcut(grid, evaluate)` may offer a
-    quicker attempt to go first, with the grid that it needs; `evaluate(grid)` runs `function`.
+    `retry` is tried at the points where `function` fails. `shortcut(grid, evaluate)` may offer
+    quicker attempts to go first, with the grid that they need; `evaluate(grid)` runs `function`.
     Outputs whose names begin with "_" are not kept. `attrs` describes the Dataset, under the key
     "", and its variables. `inner` names the dimension of outputs that are lists. `checked` says
     that the names of the axes are known to be right. `lanes` is that of an `Attempt`.
@@ -36,7 +39,7 @@ class Job(NamedTuple):
     function: Function
     params: Params
     retry: Function | None = None
-    shortcut: Callable[[Grid, Callable[[Grid], Table]], tuple[Attempt, Grid] | None] | None = None
+    shortcut: Callable[[Grid, Callable[[Grid], Table]], Offer | None] | None = None
     attrs: Mapping[str, Mapping[str, object]] = {}
     inner: str | None = None
     checked: bool = False

@@ -75,7 +75,7 @@ def by_search(
     state = prevailing(system, params)
     found = at_state(system, measures, params, state.jacobian, state.number > 0)
     found["ok"] &= state.converged
-    found |= {"_state": state.x, "_count": state.number}
+    found |= {"_state": state.x, "_count": state.number, "_floor": state.floor}
     if "equilibria" in measures:
         found["endemic_states"] = state.number.astype(np.int8)
         found["stable_endemic_states"] = state.stable.astype(np.int8)

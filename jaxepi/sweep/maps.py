@@ -67,6 +67,11 @@ def point_function(
     return jax.jit(point)
 
 
+@functools.lru_cache(maxsize=64)
+def _written_out(system: System, measures: tuple[str, ...]) -> Function:
+    return jax.jit(system.for_batches(point_function(system, measures, 0.0, False)))
+
+
 @functools.lru_cache(maxsize=16)
 def _section_function(
     system: System, ts: tuple[float, ...], named: bool, solver: AbstractSolver
@@ -192,6 +197,9 @@ def sweep_model(
         checked=True,
         lanes=1,  # No slower for these searches, and quicker to compile.
     )
+    if one_state and system.written_out and system.size > 5 and not system.has_faces:
+        # At this size the search would spend its time calling LAPACK, which is kept for failures.
+        job = job._replace(function=_written_out(system, measures), retry=job.function)
     return run(job, grid, store=store, client=client, device=device, progress=progress)
 
 

@@ -2,76 +2,27 @@
 
 The search costs hundreds of times more than a verdict on a known state. An axis that does not move
 the state, as no rate of memory does, needs one node. Along the others the state is interpolated
-between nodes and then solved by Newton's method. Every state is checked at its own point, and any
+between nodes and then solved by Newton's method. Every verdict is checked at its own point, and any
 point in doubt is left to the full search.
 """
 
-import functools
-import itertools
 import math
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from scipy.ndimage import maximum_filter, minimum_filter
+from scipy.ndimage import distance_transform_edt, maximum_filter, minimum_filter
 
 from jaxepi.custom_types import Params
-from jaxepi.dynamics.equilibria.endemic import polish
-from jaxepi.dynamics.equilibria.newton import linearised
 from jaxepi.dynamics.equilibria.system import System
-from jaxepi.solve.scalars import as_scalars
+from jaxepi.sweep.from_neighbours import EMPTY, FULL, PAIRED, SIMPLE, Tables, point_functions
 from jaxepi.sweep.grid import SAMPLE, Column, Grid
-from jaxepi.sweep.job import Attempt
-from jaxepi.sweep.kernel import Function, Table
-from jaxepi.sweep.linear import at_state
+from jaxepi.sweep.job import Attempt, Offer
+from jaxepi.sweep.kernel import Table
 
-# On a smaller grid the search takes less time than compiling the shortcut.
+# On a smaller grid, the search of a model of up to 4 states takes less time than compiling this.
 LEAST_POINTS = 100_000
 _PILOT, _LEAST_NODES, _MOST_NODES, _LEAST_ALONG = 7, 2**11, 2**17, 17
-_MOST_SCALAR_STATES = 5
-_DOUBT, _NONE, _ENDEMIC = -1, 0, 1
-
-
-def _guess(params: Params, size: int, exact: int, between: int) -> tuple[Array, Array]:
-    """The interpolated state, and what is known of its cell."""
-
-    def read(table: str, node: Array) -> Array:
-        return params[table].at[node].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-    places = [params[f"(place {axis})"] for axis in range(exact + between)]
-    below, strides = [place.astype(np.int32) for place in places], params["(strides)"]
-    first = jnp.asarray(sum(index * strides[axis] for axis, index in enumerate(below)), np.int32)
-    x = jnp.zeros(size)
-    for corner in itertools.product((0, 1), repeat=between):
-        node, weight = first, 1.0
-        for axis, side in enumerate(corner, exact):
-            share = places[axis] - below[axis]
-            node, weight = node + side * strides[axis], weight * (share if side else 1 - share)
-        x += weight * jnp.stack([read(f"(state {index})", node) for index in range(size)])
-    return x, read("(cells)", first)
-
-
-@functools.lru_cache(maxsize=64)
-def quick_function(system: System, measures: tuple[str, ...], exact: int, between: int) -> Function:
-    def point(params: Params) -> dict[str, Array]:
-        guess, cell = _guess(params, system.size, exact, between)
-        x, size = guess, system.magnitude(guess)
-        if between:
-            x = polish(system, params, guess, iterations=6).x
-        value, jacobian = linearised(lambda x: system.field(x, params))(x)
-        solved = (jnp.abs(value) <= 1e-11 * (jnp.abs(jacobian) * size).sum(axis=1)).all()
-        found = at_state(system, measures, params, jacobian, cell == _ENDEMIC)
-        if between:
-            # A long way from its guess, or on a saddle, Newton may have changed branch.
-            solved &= (jnp.abs(x - guess) <= 0.1 * size).all() & system.feasible(x, params)
-            solved &= found["_roots"] % 2 == 0
-        del found["_roots"]
-        return found | {"ok": found["ok"] & ((cell == _NONE) | ((cell == _ENDEMIC) & solved))}
-
-    small = system.size <= _MOST_SCALAR_STATES and not system.model.delay
-    return jax.jit(as_scalars(point) if small else point)
+_STRIDE_LANES, _WALK_LANES = 256, 64
 
 
 def _spaced(size: int, count: int) -> np.ndarray:
@@ -93,7 +44,7 @@ def _idle_axes(grid: Grid, evaluate: Callable[[Grid], Table]) -> list[bool]:
 
 def _nodes(grid: Grid, idle: list[bool]) -> list[np.ndarray]:
     """The indices of the nodes along each axis. Short axes keep all their points."""
-    room = float(np.clip(grid.points // 500, _LEAST_NODES, _MOST_NODES))
+    room = float(np.clip(grid.points // 500, min(_LEAST_NODES, grid.points // 25), _MOST_NODES))
     nodes = [np.array([size // 2]) for size in grid.shape]
     moving = sorted((size, axis) for axis, size in enumerate(grid.shape) if not idle[axis])
     for done, (size, axis) in enumerate(moving):
@@ -105,15 +56,47 @@ def _nodes(grid: Grid, idle: list[bool]) -> list[np.ndarray]:
     return nodes
 
 
+def _cells(system: System, found: Table, between: list[int]) -> np.ndarray:
+    """What is known of the cell of which each node is the first corner."""
+    counts = found["_count"]
+
+    def extremes(values: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        size = [width if axis in between else 1 for axis in range(counts.ndim)]
+        window = {"size": size, "origin": [-(each > 1) for each in size], "mode": "nearest"}
+        return minimum_filter(values, **window), maximum_filter(values, **window)
+
+    least_near, most_near = extremes(counts, 4)
+    troubled = found["failed"] | (found["endemic"] & (found["_roots"] % 2 == 1))
+    # Of two states only one is no saddle. Where the search scatters starts there may be others.
+    simple = (most_near <= 2) & ~np.bool_(system.has_faces)
+    trusted = ~extremes(troubled, 4)[1] & (simple | (least_near == most_near))
+    full, empty, paired = extremes(counts, 2)[0] > 0, most_near == 0, most_near > 1
+    bits = FULL * full + EMPTY * empty + SIMPLE * simple + PAIRED * paired
+    return (bits * trusted).astype(np.int32)
+
+
+def _tables(system: System, found: Table, between: list[int]) -> dict[str, np.ndarray]:
+    cells, states = _cells(system, found, between).ravel(), found["_state"]
+    if found["endemic"].any():
+        # A node with no state lends that of the nearest, as a start for the points beside it.
+        states = states[*distance_transform_edt(~found["endemic"], None, False, True)]
+    # Tables of a few sizes only, so that another grid compiles nothing.
+    spare = max(2 ** (len(cells) - 1).bit_length(), 2 * _LEAST_NODES) - len(cells)
+    both = np.stack([states, found["_floor"]]).reshape(2, len(cells), -1)
+    rows = np.pad(both, ((0, 0), (0, spare), (0, 0))).reshape(-1, system.size).T.copy()
+    return {"(cells)": np.pad(cells, (0, spare))} | {f"(state {i})": x for i, x in enumerate(rows)}
+
+
 def from_nodes(
     system: System,
     measures: tuple[str, ...],
     params: Params,
     grid: Grid,
     evaluate: Callable[[Grid], Table],
-) -> tuple[Attempt, Grid] | None:
-    """The quick attempt and its grid, if one would pay."""
-    if grid.points < LEAST_POINTS or SAMPLE in grid.sizes or _PILOT ** len(grid.shape) > 20_000:
+) -> Offer | None:
+    """The quick attempts and their grid, if they would pay."""
+    least = LEAST_POINTS * min(1, 4 / system.size) ** 2 / (30 if system.model.delay else 1)
+    if grid.points < least or SAMPLE in grid.sizes or _PILOT ** len(grid.shape) > 20_000:
         return None
     nodes = _nodes(grid, _idle_axes(grid, evaluate))
     shape = tuple(map(len, nodes))
@@ -122,20 +105,7 @@ def from_nodes(
     found = evaluate(grid.part(tuple(nodes)))
     exact = [axis for axis, size in enumerate(grid.shape) if 1 < shape[axis] == size]
     between = [axis for axis, size in enumerate(grid.shape) if 1 < shape[axis] < size]
-    # A cell is trusted if it and its neighbours have as many states at every corner.
-    counts = found["_count"]
-    reach = {
-        "size": [4 if axis in between else 1 for axis in range(len(shape))],
-        "origin": [-1 if axis in between else 0 for axis in range(len(shape))],
-        "mode": "nearest",
-    }
-    agreed = minimum_filter(counts, **reach) == maximum_filter(counts, **reach)
-    cells = np.where(agreed, np.sign(counts), _DOUBT).ravel().astype(np.int32)
-    # Tables of a few sizes only, so that another grid compiles nothing.
-    spare = max(2 ** (len(cells) - 1).bit_length(), 2 * _LEAST_NODES) - len(cells)
-    states = found["_state"].reshape(len(cells), -1).T
-    tables = {"(cells)": cells} | {f"(state {index})": row for index, row in enumerate(states)}
-    tables = {name: np.pad(values, (0, spare)) for name, values in tables.items()}
+    tables = _tables(system, found, between)
     strides = [math.prod(shape[axis + 1 :]) for axis in exact + between]
     tables["(strides)"] = np.array(strides, np.int32)
     columns = dict(grid.columns)
@@ -143,5 +113,10 @@ def from_nodes(
         places = np.interp(np.arange(grid.shape[axis]), nodes[axis], np.arange(shape[axis]))
         last = shape[axis] - 1 - (1e-9 if axis in between else 0)
         columns[f"(place {number})"] = Column(list(grid.sizes)[axis], np.minimum(places, last))
-    point = quick_function(system, measures, len(exact), len(between))
-    return Attempt(point, {**params, **tables}, list(columns), lanes=256), Grid(columns)
+    functions = point_functions(system, measures, Tables(system.size, len(exact), len(between)))
+    lanes = (_STRIDE_LANES, _WALK_LANES) if system.written_out else (1, 1)
+    attempts = [
+        Attempt(function, {**params, **tables}, list(columns), width)
+        for function, width in zip(functions, lanes, strict=True)
+    ]
+    return attempts, Grid(columns)

@@ -26,6 +26,7 @@ from jaxepi.sweep.kernel import Table, blank
 from jaxepi.sweep.store_record import (
     FORMAT,
     RECORD,
+    REVISION,
     Record,
     difference,
     folders,
@@ -105,6 +106,7 @@ class ZarrStore:
         wanted: Record = {
             "format": FORMAT,
             "function": function,
+            "revision": REVISION,
             "jax": jax.__version__,
             "parameters": {name: summary(value) for name, value in params.items()},
             "axes": [[k, dim, summary(values)] for k, (dim, values) in layout.grid.columns.items()],

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from jaxepi.errors import InputError
 
 FORMAT = 1
+# Raised by a release that writes the same measures as other programs.
+REVISION = 2
 RECORD = "jaxepi_sweep"
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
@@ -25,7 +27,8 @@ class Record(TypedDict):
     axes: list[list[str]]
     outputs: list[str]
     block: list[int]
-    # Stores of the first release lack this.
+    # Stores of earlier releases lack these.
+    revision: NotRequired[int]
     folders: NotRequired[dict[str, str]]
 
 
@@ -83,8 +86,8 @@ def difference(saved: Record, wanted: Record) -> str | None:
             return f"{name} is {old} there, and {new} here"
     if saved["outputs"] != wanted["outputs"]:
         return f"it holds {', '.join(saved['outputs'])}, not {', '.join(wanted['outputs'])}"
-    # The first release wrote the same equations as another program, so its values must decide.
-    rewritten = saved["function"] != wanted["function"] and "folders" in saved
+    # An earlier release wrote the same equations as another program, so its values must decide.
+    rewritten = saved["function"] != wanted["function"] and saved.get("revision") == REVISION
     if rewritten or saved["block"] != wanted["block"]:
         if saved["jax"] != wanted["jax"]:
             return f"its function differs, or only JAX, which was at version {saved['jax']}"

@@ -11,9 +11,9 @@ import pytest
 
 import jaxepi as je
 from jaxepi.dynamics.equilibria.system import prepare
+from jaxepi.sweep.from_neighbours import Tables, point_functions
 from jaxepi.sweep.kernel import Kernel
 from jaxepi.sweep.maps import point_function
-from jaxepi.sweep.shortcut import quick_function
 
 SHARDED = """
 import jax, numpy as np
@@ -73,5 +73,13 @@ def test_the_stability_map_lowers_for_cuda():
     assert not leaves_the_device(search.trace(jax.devices()[:1], "cuda"))
     tables = {f"(state {index})": np.ones(8) for index in range(4)}
     tables |= {"(cells)": np.ones(8, np.int32), "(strides)": np.ones(1, np.int32)}
-    quick = Kernel(quick_function(system, ("stability",), 0, 1), params | tables, ["(place 0)"])
-    assert not leaves_the_device(quick.trace(jax.devices()[:1], "cuda"))
+    for function in point_functions(system, ("stability",), Tables(4, 0, 1)):
+        quick = Kernel(function, params | tables, ["(place 0)"])
+        assert not leaves_the_device(quick.trace(jax.devices()[:1], "cuda"))
+
+
+def test_growth_rates_of_a_small_system_stay_on_the_device():
+    model, params = je.SEIR(kernel=je.Erlang(4)), je.preset("dm09")[1] | {"sigma": 0.1}
+    system, params = prepare(model, params, ["zeta"])
+    search = Kernel(point_function(system, ("growth-rate", "spectral-type")), params, ["zeta"])
+    assert not leaves_the_device(search.trace(jax.devices()[:1], "cuda"))

@@ -1,5 +1,8 @@
 """The built-in sweeps, against reference values and closed forms."""
 
+import importlib
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -62,14 +65,37 @@ def test_a_fine_map_is_right_everywhere_from_few_searches(searched, compilations
     assert not compilations
 
 
-def test_interpolation_agrees_with_the_search_across_a_fold(searched, monkeypatch):
+def test_a_map_across_a_fold_agrees_with_the_search_at_few_searches(searched, monkeypatch):
     model, params = je.preset("bg23-set1")
-    axes = {"beta": np.linspace(4, 60, 400), "alpha": np.linspace(0, 60, 260)}
+    # R0 is exactly 1 at beta = 20, and the fold leaves that line in a wedge thinner than a cell.
+    axes = {"beta": np.linspace(4, 60, 421), "alpha": np.linspace(0, 160, 260)}
     quick = je.stability_map(model, params, **axes)
-    assert sum(searched) < quick.points / 3
+    assert sum(searched) < quick.points / 40
     monkeypatch.setattr(shortcut, "LEAST_POINTS", np.inf)
     xr.testing.assert_identical(quick, je.stability_map(model, params, **axes))
     assert quick["stable"].any() and quick["unstable"].any() and not quick["endemic"].all()
+
+
+def test_a_strip_of_infection_that_no_node_meets_is_found():
+    def field(t, y, p):
+        beta = p["a"] * (0.1 + jnp.exp(-(((p["b"] - 0.51) / 0.002) ** 2)))
+        return [0.01 * (1 - y[0]) - beta * y[0] * y[1], (beta * y[0] - 0.25) * y[1]]
+
+    a, b = np.linspace(0.3, 2, 120), np.linspace(0, 1, 1001)
+    result = je.stability_map(je.Model(field, ("S", "I")), {}, a=a, b=b)
+    invades = np.outer(a, 0.1 + np.exp(-(((b - 0.51) / 0.002) ** 2))) > 0.25
+    assert 0 < invades.any(axis=0).sum() < 10
+    np.testing.assert_array_equal(result["stable"], invades)
+
+
+def test_a_larger_model_across_a_fold_agrees_with_closed_forms(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    peer = importlib.import_module("fold_maps")
+    model, params, axes = peer.setting(peer.FLOWS, 220)
+    result = je.stability_map(model, params, **axes)
+    expected = peer.by_numpy(peer.FLOWS, params, *axes.values())
+    np.testing.assert_array_equal(result["stable"] + 2 * result["unstable"], expected)
+    assert len(np.unique(expected)) == 3
 
 
 def test_equilibria_growth_and_spectral_type():

@@ -227,7 +227,7 @@ def test_a_store_of_the_first_release_resumes_if_its_values_agree(tmp_path):
     je.sweep_parameters(**SMALL, store=tmp_path)
     about = json.loads((tmp_path / "zarr.json").read_text())
     record = json.loads(about["attributes"]["jaxepi_sweep"]) | {"function": "another program"}
-    del record["folders"]
+    del record["folders"], record["revision"]
     about["attributes"]["jaxepi_sweep"] = json.dumps(record)
     (tmp_path / "zarr.json").write_text(json.dumps(about))
     with pytest.raises(je.InputError, match="its values of ratio"):

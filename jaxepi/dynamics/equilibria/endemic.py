@@ -7,6 +7,7 @@ marched up in turn from the endemic state of the others. Where states can rest a
 imitation games) there are several such curves, and Newton from many starts is added.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Numbers, Params, Scalar
 from jaxepi.dynamics.equilibria.disease_free import uninfected_start
-from jaxepi.dynamics.equilibria.newton import Root, hold_idle, linearised, newton, solve
+from jaxepi.dynamics.equilibria.newton import linearised, newton, solve_pinned
 from jaxepi.dynamics.equilibria.system import System
 
 SLOTS = 6
@@ -24,11 +25,15 @@ _LOWEST, _HIGHEST, _LONGEST_STEP = -80.0, 40.0, 16.0
 
 
 class Endemic(NamedTuple):
-    """`states` has SLOTS rows of coordinates: `number` states, lowest first, and then NaN."""
+    """`states` has SLOTS rows of coordinates: `number` states, lowest first, and then NaN.
+
+    `floor` is where the march began: at rest but for a trace of infection, which grows or dies.
+    """
 
     states: Array
     number: Array
     converged: Array
+    floor: Array
 
     @property
     def highest(self) -> Array:
@@ -63,18 +68,16 @@ def _limit_logs(logs: np.ndarray, step: Array) -> Array:
     return jnp.where(logs, jnp.clip(step, -2.0, 2.0), step)
 
 
-def polish(system: System, params: Params, x: Array, iterations: int = 40) -> Root:
-    """Newton's method for the endemic state near x."""
-    return newton(
-        linearised(lambda x: system.field(x, params)),
-        x,
-        system.magnitude,
-        move=lambda x, step: x + _limit_logs(system.logs, step),
-        iterations=iterations,
-    )
+def pinned_update(
+    value: Array, jacobian: Array, magnitude: Array, pivot: int
+) -> tuple[Array, Array]:
+    """Newton's step with the level of `pivot` held, and the derivative of x by that level."""
+    columns = -jnp.stack([value, jacobian[:, pivot]], axis=1)
+    both = solve_pinned(jacobian, columns, magnitude, [pivot])
+    return both[:, 0], both[:, 1] + (np.arange(len(value)) == pivot)
 
 
-def _balanced(system: System, params: Params, x: Array, rising: np.ndarray, pivot: int) -> Array:
+def balanced(system: System, params: Params, x: Array, rising: np.ndarray, pivot: int) -> Array:
     """The field, with the `rising` infections scaled alike until they would only replace losses.
 
     The pivot's entry is their growth rate. Holding one group low and the others at rest has no
@@ -97,21 +100,11 @@ def _balanced(system: System, params: Params, x: Array, rising: np.ndarray, pivo
 def _pin(
     system: System, params: Params, guess: Array, rising: np.ndarray, pivot: int
 ) -> tuple[_Pinned, Array]:
-    def without(array: Array, axis: int = 0) -> Array:
-        before, _, after = jnp.split(array, [pivot, pivot + 1], axis)
-        return jnp.concatenate([before, after], axis)
-
-    def update(value: Array, jacobian: Array, magnitude: Array) -> tuple[Array, Array]:
-        columns = -without(jnp.stack([value, jacobian[:, pivot]], axis=1))
-        free = solve(hold_idle(without(without(jacobian), 1)), columns, without(magnitude))
-        both = jnp.concatenate([free[:pivot], jnp.array([[0.0, 1.0]]), free[pivot:]])
-        return both[:, 0], both[:, 1]
-
     root = newton(
-        linearised(lambda x: _balanced(system, params, x, rising, pivot)),
+        linearised(lambda x: balanced(system, params, x, rising, pivot)),
         guess,
         system.magnitude,
-        update=update,
+        update=functools.partial(pinned_update, pivot=pivot),
         move=lambda x, step: x + _limit_logs(system.logs, step),
         tolerance=1e-8,
     )
@@ -123,11 +116,11 @@ def _pin(
     return pinned, root.converged & jnp.isfinite(rate)
 
 
-def _predict(system: System, point: _Pinned, step: Array) -> Array:
+def predict(system: System, x: Array, tangent: Array, step: Array) -> Array:
     """Extrapolate each state as a power of prevalence, which is exact for memory."""
-    power = point.tangent / point.x
+    power = tangent / x
     as_power = ~system.logs & (jnp.abs(power) < 4)
-    return jnp.where(as_power, point.x * jnp.exp(power * step), point.x + point.tangent * step)
+    return jnp.where(as_power, x * jnp.exp(power * step), x + tangent * step)
 
 
 def _next_step(point: _Pinned, before: _Pinned, last: Array) -> Array:
@@ -147,7 +140,8 @@ def _march(system: System, params: Params, origin: Array, rising: np.ndarray) ->
     def advance(march: _March) -> _March:
         here, found, first = march.here, march.found, march.turns == 0
         refining = ~jnp.isnan(march.bracket[0])
-        point, solved = _pin(system, params, _predict(system, here, march.step), rising, pivot)
+        guess = predict(system, here.x, here.tangent, march.step)
+        point, solved = _pin(system, params, guess, rising, pivot)
         level, feasible = point.x[pivot], system.feasible(point.x, params)
         # A short step into negative states is the end of the curve; a long one may have strayed.
         accepted = solved & (feasible | refining | (march.step < 0.1))
@@ -159,7 +153,8 @@ def _march(system: System, params: Params, origin: Array, rising: np.ndarray) ->
         inside = (level + newton_step >= bracket[0]) & (level + newton_step <= bracket[1])
         tight = (jnp.abs(newton_step) < 1e-8) | (point.sign == 0) | (jnp.ptp(bracket) < 1e-13)
         settled = accepted & refining & tight
-        root = _predict(system, point, jnp.where(jnp.abs(newton_step) < 1e-8, newton_step, 0.0))
+        last_step = jnp.where(jnp.abs(newton_step) < 1e-8, newton_step, 0.0)
+        root = predict(system, point.x, point.tangent, last_step)
         stored = settled & feasible
         slot = (stored & (np.arange(SLOTS) == found.number))[:, None]
         bracketed = (refining | crossed) & ~settled
@@ -176,20 +171,21 @@ def _march(system: System, params: Params, origin: Array, rising: np.ndarray) ->
         overflowed = stuck & ~refining & ~jnp.isfinite(point.rate) & (march.sign < 0)
         count = found.number + stored
         complete = (ended | overflowed) & (sign != 0) & (count <= SLOTS)
+        floor = jnp.where(first, point.x, found.floor)
         return _March(
             here=_select(accepted, onward, here),
             step=jnp.where(accepted, step, march.step / 4),
             resume=_select(crossed, point, march.resume),
             bracket=jnp.where(bracketed, bracket, jnp.nan),
             sign=jnp.where(accepted, sign, march.sign),
-            found=Endemic(jnp.where(slot, root, found.states), count, complete),
+            found=Endemic(jnp.where(slot, root, found.states), count, complete, floor),
             done=ended | stuck,
             turns=march.turns + 1,
         )
 
     zero, x = jnp.zeros(()), jnp.where(rising, _LOWEST, origin)
     start = _Pinned(x, jnp.zeros_like(x), zero, zero, zero)
-    nothing = Endemic(jnp.full((SLOTS, len(x)), jnp.nan), jnp.array(0), jnp.array(False))
+    nothing = Endemic(jnp.full((SLOTS, len(x)), jnp.nan), jnp.array(0), jnp.array(False), x)
     first = _March(
         start, zero, start, jnp.full(2, jnp.nan), zero, nothing, jnp.array(False), jnp.array(0)
     )
@@ -248,7 +244,7 @@ def _with_scattered(system: System, params: Params, marched: list[Endemic]) -> E
     count = fresh.sum()
     converged = (marched[0].converged | (count > 0)) & (count <= SLOTS)
     states = jnp.where(fresh[order, None], states[order], jnp.nan)
-    return Endemic(states, jnp.minimum(count, SLOTS), converged)
+    return Endemic(states, jnp.minimum(count, SLOTS), converged, marched[0].floor)
 
 
 @jax.jit

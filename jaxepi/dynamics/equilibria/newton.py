@@ -1,6 +1,6 @@
 """Newton's method with tests that mean the same in any units, for use inside compiled code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Scalar
+from jaxepi.dynamics.equilibria.matrices.sparse import eliminate
+from jaxepi.solve.scalars import with_scalar_form
 
 type Linearise = Callable[[Array], tuple[Array, Array]]
 
@@ -69,6 +71,33 @@ def solve_each(matrices: np.ndarray, columns: np.ndarray, magnitudes: np.ndarray
 def hold_idle(matrix: Array) -> Array:
     """Hold still each unknown whose equation says nothing, as that of S does when mu = 0."""
     return matrix - jnp.diag((matrix == 0).all(axis=1).astype(float))
+
+
+def _sparse_form(matrix: np.ndarray, columns: np.ndarray, _: np.ndarray) -> list[Scalar] | None:
+    rows = eliminate(matrix, columns)
+    return rows and [entry for row in rows for entry in row]
+
+
+@with_scalar_form(_sparse_form)
+def _solve_holding_idle(matrix: Array, columns: Array, magnitude: Array) -> Array:
+    return solve(hold_idle(matrix), columns, magnitude)
+
+
+def solve_pinned(matrix: Array, columns: Array, magnitude: Array, pivots: Sequence[int]) -> Array:
+    """`solve` with the unknowns `pivots` held at zero, and their equations left out."""
+    edges = [at + side for at in pivots for side in (0, 1)]
+
+    def without(array: Array, axis: int = 0) -> Array:
+        return jnp.concatenate([a for a in jnp.split(array, edges, axis)[::2] if a.size], axis)
+
+    if len(pivots) == len(matrix):
+        return jnp.zeros_like(columns)
+    free = _solve_holding_idle(without(without(matrix), 1), without(columns), without(magnitude))
+    parts, zeros = (
+        jnp.split(free, np.subtract(pivots, range(len(pivots)))),
+        np.zeros(columns[:1].shape),
+    )
+    return jnp.concatenate([a for part in parts for a in (zeros, part) if a.size][1:])
 
 
 class Root(NamedTuple):

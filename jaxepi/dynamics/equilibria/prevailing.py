@@ -19,6 +19,7 @@ class Prevailing(NamedTuple):
     number: Array  # Of all the endemic states.
     converged: Array
     stable: Array  # How many of them are.
+    floor: Array  # That of `Endemic`, on the first face.
 
 
 def _judged(face: System, params: Params, found: Endemic) -> tuple[Array, ...]:
@@ -43,10 +44,11 @@ def prevailing(system: System, params: Params) -> Prevailing:
     searches = [(face, endemic_states(face, params, known)) for face in system.faces]
     judged = [_judged(face, params, found) for face, found in searches]
     states, jacobians, roots, invaded = map(jnp.concatenate, zip(*judged, strict=True))
-    stable = (roots == 0).sum()
+    stable, floor = (roots == 0).sum(), searches[0][1].floor
     if system.faces == (system,):
         x, found = searches[0][1].highest, searches[0][1]
-        return Prevailing(x, system.jacobian(x, params), found.number, found.converged, stable)
+        jacobian = system.jacobian(x, params)
+        return Prevailing(x, jacobian, found.number, found.converged, stable, floor)
     exists = ~jnp.isnan(states).any(axis=1)
     candidates = exists & ~invaded
     # Between two strains that each keep the other out lies a saddle, where no run ends.
@@ -55,4 +57,4 @@ def prevailing(system: System, params: Params) -> Prevailing:
     best = jnp.argmax(jnp.where(candidates, jnp.exp(states[:, system.logs]).sum(axis=1), -1.0))
     searched = jnp.stack([found.converged | face.divisible for face, found in searches]).all()
     converged = searched & (candidates.any() | ~exists.any())
-    return Prevailing(states[best], jacobians[best], exists.sum(), converged, stable)
+    return Prevailing(states[best], jacobians[best], exists.sum(), converged, stable, floor)

@@ -117,7 +117,8 @@ class Box:
     def endemic_states(self, u: np.ndarray) -> tuple[np.ndarray, bool]:
         """The coordinates of each endemic state at u, and whether they are surely all."""
         if (key := u.tobytes()) not in self._endemic:
-            states, count, converged = map(np.asarray, endemic_states(self.system, self.params(u)))
+            found = endemic_states(self.system, self.params(u))
+            states, count, converged = map(np.asarray, found[:3])
             self._endemic[key] = states[:count], bool(converged)
         return self._endemic[key]
 

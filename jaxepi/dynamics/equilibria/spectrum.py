@@ -4,68 +4,66 @@ All but `spectra` and `spectral_label` works under jit and vmap.
 """
 
 import functools
-import itertools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxepi.custom_types import Scalar
 from jaxepi.dynamics.equilibria.delay_roots import LEADING, found_roots, unstable_roots
+from jaxepi.dynamics.equilibria.matrices.eigenvalues import eigenvalues
+from jaxepi.dynamics.equilibria.matrices.sparse import (
+    characteristic_polynomial,
+    minors,
+    routh_count,
+    sure_routh_count,
+)
+from jaxepi.solve.scalars import with_scalar_form
 
-# Above this size the characteristic polynomial costs more than eigenvalues, and loses accuracy.
+# Above this size the characteristic polynomial can lose accuracy, so its rounding is watched.
 _ROUTH_SIZE = 5
+_MOST_MINORS = 400  # Beyond these, eigenvalues cost less than the polynomial.
+ON_DEVICE = 12  # Up to this size an accelerator finds eigenvalues without the host.
+
+
+def _eigenvalues(jacobian: Array) -> Array:
+    if len(jacobian) > ON_DEVICE:
+        return jnp.linalg.eigvals(jacobian)
+    return _by_platform(jacobian)
+
+
+@jax.custom_jvp
+def _by_platform(jacobian: Array) -> Array:
+    return lax.platform_dependent(jacobian, cpu=jnp.linalg.eigvals, default=eigenvalues)
+
+
+_by_platform.defjvp(functools.partial(jax.jvp, jnp.linalg.eigvals))
 
 
 def spectrum(jacobian: Array, lag: Scalar | None = None) -> Array:
     """Eigenvalues, rightmost first. With a delay, the leading roots and then NaN."""
     if lag is not None:
         return found_roots(jacobian, lag)[:LEADING]
-    roots = jnp.linalg.eigvals(jacobian)
+    roots = _eigenvalues(jacobian)
     return roots[jnp.argsort(-roots.real)]
 
 
-def _characteristic_polynomial(jacobian: Array) -> list[Scalar]:
-    """Coefficients, highest first, as sums of principal minors: no power of the matrix is taken."""
-    size = len(jacobian)
-    entries = [list(row) for row in -jacobian]
-
-    @functools.cache
-    def minor(rows: tuple[int, ...], columns: tuple[int, ...]) -> Scalar:
-        if not rows:
-            return 1.0
-        return sum(
-            (-1) ** at
-            * entries[rows[0]][column]
-            * minor(rows[1:], columns[:at] + columns[at + 1 :])
-            for at, column in enumerate(columns)
-        )
-
-    subsets = (itertools.combinations(range(size), order) for order in range(size + 1))
-    return [sum(minor(rows, rows) for rows in group) for group in subsets]
-
-
-def _routh_count(coefficients: list[Scalar]) -> Array:
-    upper, lower, count = coefficients[::2], coefficients[1::2], jnp.array(0)
-    while lower:
-        # A zero pivot is a root on the axis, which is not counted as unstable.
-        pivot = jnp.where(lower[0] == 0, 1e-100 * upper[0], lower[0])
-        count += (pivot < 0) != (upper[0] < 0)
-        pairs = zip(upper[1:], [*lower[1:], 0.0], strict=False)
-        upper, lower = [pivot, *lower[1:]], [a - upper[0] / pivot * b for a, b in pairs]
-    return count
+@with_scalar_form(lambda rows: [sure_routh_count(rows)] if minors(rows) <= _MOST_MINORS else None)
+def _count_by_eigenvalues(jacobian: Array) -> Array:
+    roots = _eigenvalues(jacobian)
+    return jnp.where(jnp.isnan(roots).any(), -1, (roots.real > 0).sum())
 
 
 def unstable_count(jacobian: Array, lag: Scalar | None = None) -> Array:
-    """How many roots have a positive real part; −1 if the Jacobian is not finite."""
+    """How many roots have a positive real part; −1 if that cannot be told."""
     if lag is not None:
         count = unstable_roots(jacobian, lag)
     elif len(jacobian) <= _ROUTH_SIZE:
-        count = _routh_count(_characteristic_polynomial(jacobian))
+        count = routh_count(characteristic_polynomial([list(row) for row in jacobian]))
     else:
-        count = (jnp.linalg.eigvals(jacobian).real > 0).sum()
+        count = _count_by_eigenvalues(jacobian)
     return jnp.where(jnp.isfinite(jacobian).all(), count, -1)
 
 

@@ -8,7 +8,7 @@ that the spectrum still says whether it can invade.
 """
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,8 +24,10 @@ from jaxepi.errors import InputError
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.solve.coordinates import LOG_FLOOR
+from jaxepi.solve.scalars import as_scalars
 
 TOTAL = "infected"
+_MOST_WRITTEN_OUT = 10
 
 
 def infected_people(model: Model) -> list[str]:
@@ -123,6 +125,15 @@ class System:
     def names(self) -> list[str]:
         """Of the model's states, and then of any lagged signal."""
         return [*self.model.states, *([self.model.delay.name] if self.model.delay else [])]
+
+    @property
+    def written_out(self) -> bool:
+        """Whether it is small enough for batches to run as arithmetic on scalars."""
+        return self.size <= _MOST_WRITTEN_OUT and not (self.model.delay or self.model.groups)
+
+    def for_batches(self, function: Callable) -> Callable:
+        """A function of this system's states and matrices, in the form that is best under vmap."""
+        return as_scalars(function, (2 * self.size + 4) ** 2) if self.written_out else function
 
     def plain(self) -> "System":
         """The same without logarithms, which can hold a disease-free state."""

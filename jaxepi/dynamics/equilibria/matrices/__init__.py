@@ -1,0 +1,1 @@
+"""Linear algebra of small matrices in plain arithmetic, for batches and for any device."""
