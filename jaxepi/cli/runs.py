@@ -19,18 +19,21 @@ _MOST_RUNS, _KEPT_VALUES = 10**7, 2**25
 _OF_EACH_RUN = ("final_size", "extinct_at", "ongoing", "ok")
 
 
+def _population(study: "Study") -> float | None:
+    return study.population if study.model.units == "fractions" else None
+
+
 def _simulated(study: "Study", params: Params, ts: np.ndarray, count: int, seed: int) -> "Runs":
     """The outcome of every run, with the paths of as many as are cheap to keep."""
     from jaxepi.solve.chance.simulate import simulate_runs
 
-    population = study.population if study.model.units == "fractions" else None
     size = max(_KEPT_VALUES // (len(ts) * 4 * len(study.model.states)), 128)
     parts = []
     with progress_bar(f"{count:,} runs", count, count > size) as advance:
         for first in range(0, count, size):
             numbers = np.arange(first, min(first + size, count))
             found = simulate_runs(
-                study.model, params, ts, runs=numbers, seed=seed, population=population
+                study.model, params, ts, runs=numbers, seed=seed, population=_population(study)
             )
             parts.append(dataclasses.replace(found, values={}) if first else found)
             advance(len(numbers))
@@ -55,7 +58,9 @@ def random_runs(
 ) -> None:
     import pandas as pd
 
+    from jaxepi.models.groups.groups import split
     from jaxepi.solve.chance.runs import LEVELS
+    from jaxepi.solve.chance.start import people_in_a_unit
 
     if not 1 <= count <= _MOST_RUNS:
         raise InputError(f"--runs {count} is out of range. Give 1 to {_MOST_RUNS:,}.")
@@ -80,12 +85,14 @@ def random_runs(
         write_csv(
             pd.DataFrame({"t": ts} | columns), out_file(out, study.name, "bands", suffix=".csv")
         ),
-        _draw(runs, list(model.infected), paths[1]),
+        _draw(runs, list(model.one_group.infected), paths[1]),
     ]
-    unit = (study.population or params.get("population", 1)) if model.units == "fractions" else 1
-    means = {name: runs[name].mean(0) / (unit if name in runs._people else 1) for name in runs}
-    flows = [name for name in model.flow_names if name in means and name != "incidence"]
-    states = [name for name in dict.fromkeys([*model.states, "R", "M"]) if name in means]
+    unit = people_in_a_unit(model, params, _population(study))
+    means = {name: runs[name].mean(0) / (unit if runs.in_people(name) else 1) for name in runs}
+    flows = [
+        x for x in means if split(x)[0] in (*model.flow_names, "incidence") and x != "incidence"
+    ]
+    states = [x for x in means if split(x)[0] in (*model.with_everyone().one_group.states, "M")]
     result = {
         "t": ts,
         "states": {name: means[name] for name in states},

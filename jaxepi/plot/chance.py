@@ -31,7 +31,7 @@ def fan(
         ax.plot(times, median, color=colour, linewidth=2, label=style.text(name))
     style.time_axis(ax, runs.t)
     ax.set_ylabel(style.text(", ".join(names)))
-    if set(names) <= set(runs._people):
+    if all(map(runs.in_people, names)):
         summed = all(runs[name].shape[1] < len(runs.t) for name in names)
         ax.set_ylabel("people" + ", in each interval" * summed)
         ax.yaxis.set_major_formatter(_PLAIN)

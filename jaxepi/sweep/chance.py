@@ -156,7 +156,7 @@ def _crest(system: System, params: Params, solver: diffrax.AbstractSolver) -> tu
         turns = np.linspace(0, _WINDOW, _SAMPLES)
     ts = period * (_TRANSIENT + turns)
     run = solve(model, params, ts, tolerance=1e-7, y0=y0, solver=solver)
-    states = jnp.stack([run[name] for name in model.states], axis=1)
+    states = model.state_of(run.values)
     y = states[jnp.argmax(states[:, model.infected_index].sum(axis=1))]
     y = jnp.where(np.isin(np.arange(len(y)), system.counters), y0, y)
     return everyone_at(model, params, jnp.maximum(y, 0.0)), run.ok

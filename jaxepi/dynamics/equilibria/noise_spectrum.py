@@ -19,6 +19,7 @@ from jaxepi.dynamics.equilibria.prevailing import prevailing
 from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum, unstable_count
 from jaxepi.dynamics.equilibria.system import System, infected_people, prepare
 from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.solve.chance.law import drift_rates, drifted, everyone_at
@@ -65,7 +66,7 @@ def shaken(system: System, params: Params, x: Array, unit: Scalar) -> Shaken:
         intensities = events.noises(params)
         chance = flows @ moves.T / unit
         noise = flows @ (events.noise_of[:, None] == np.arange(len(intensities))) * intensities
-    infected = np.isin(model.states, infected_people(model))
+    infected = np.isin([split(state)[0] for state in model.states], infected_people(model))
     return Shaken(
         jax.jacfwd(rates)(jnp.zeros(size + 1 + len(model.drift))),
         jnp.asarray(system.lag(params) if delay else 0.0),

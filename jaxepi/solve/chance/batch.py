@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxepi.custom_types import Numbers, Scalar
 from jaxepi.models.flows.events import Events
+from jaxepi.models.groups.groups import Groups
 from jaxepi.models.model import Model
 
 # What stopped a run. From NEGATIVE on, the excess is the event whose rate was below zero.
@@ -26,11 +27,21 @@ class Batch(NamedTuple):
     fault: Array
 
 
-def whole_people(amounts: Numbers) -> Array:
-    """Each rounded to the nearest, but for the largest, which keeps the total right."""
-    counts = jnp.round(amounts)
-    largest = jnp.arange(len(amounts)) == jnp.argmax(amounts)
-    return jnp.maximum(counts + largest * (jnp.round(amounts.sum()) - counts.sum()), 0.0)
+def _shared_out(amounts: Array) -> Array:
+    """Whole numbers along the last axis with the nearest total, by the largest remainders."""
+    if amounts.shape[-1] == 1:
+        return jnp.round(amounts)
+    least = jnp.floor(amounts)
+    spare = jnp.round(amounts.sum(axis=-1, keepdims=True)) - least.sum(axis=-1, keepdims=True)
+    return least + (jnp.argsort(jnp.argsort(least - amounts)) < spare)
+
+
+def whole_people(amounts: Numbers, groups: Groups | None = None) -> Array:
+    """Each state rounded and shared over any groups. A group's largest keeps its total right."""
+    table = jnp.reshape(amounts, (-1, len(groups or [None])))
+    counts, sizes = _shared_out(table), _shared_out(table.sum(axis=0))
+    largest = np.arange(len(table))[:, None] == jnp.argmax(table, axis=0)
+    return jnp.maximum(counts + largest * (sizes - counts.sum(axis=0)), 0.0).ravel()
 
 
 def begin(model: Model, events: Events, y: Numbers, population: Scalar, size: int) -> Batch:
@@ -39,7 +50,7 @@ def begin(model: Model, events: Events, y: Numbers, population: Scalar, size: in
     `population` is one number, or one for each run.
     """
     y = jnp.asarray(y)[:, None]
-    counts = jax.vmap(whole_people, 1, 1)(y[: events.counted] * population)
+    counts = jax.vmap(lambda x: whole_people(x, model.groups), 1, 1)(y[: events.counted] * population)
     return Batch(
         *(jnp.broadcast_to(part, (len(part), size)) for part in (counts, y[events.counted :])),
         drift=jnp.zeros((len(model.drift), size)),

@@ -13,6 +13,8 @@ from jax import Array
 from jaxepi.custom_types import NumberOrName, Numbers, Params, PyTree, Scalar
 from jaxepi.errors import InputError
 from jaxepi.models.flows.events import Events
+from jaxepi.models.flows.graph import reads
+from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.models.policy import resolve
@@ -30,7 +32,15 @@ def with_chance(model: Model) -> Model:
             "'fixed' reads the past. Use a long Erlang kernel, such as order 20 with epsilon = "
             "20 / delay."
         )
-    return model.with_everyone()
+    whole = model.with_everyone()
+    assert whole.declaration
+    steady = reads([term for _, term in whole.declaration.noises], whole.declaration.named)
+    for name in sorted(steady & {each.on for each in (*model.policy, *model.drift)}):
+        raise InputError(
+            f"{name} is the intensity of a noise, which cannot change with time. Put the policy or "
+            "drift on another parameter."
+        )
+    return whole
 
 
 def everyone_at(model: Model, params: Params, y: Numbers) -> Array:
@@ -38,8 +48,7 @@ def everyone_at(model: Model, params: Params, y: Numbers) -> Array:
     whole = model.with_everyone()
     if whole is model:
         return jnp.asarray(y)
-    named = model.quantities(jnp.zeros(()), jnp.asarray(y), params)
-    return jnp.stack([named[state] for state in whole.states])
+    return whole.state_of(model.quantities(jnp.zeros(()), jnp.asarray(y), params))
 
 
 def drift_rates(model: Model, params: Params) -> tuple[Array, Array]:
@@ -61,8 +70,9 @@ def drift_rates(model: Model, params: Params) -> tuple[Array, Array]:
 
 def drifted(model: Model, params: Params, logs: Array) -> Params:
     """The parameters, each that drifts multiplied by the exponential of its entry of `logs`."""
-    pairs = ((drift.on, logs[at]) for at, drift in enumerate(model.drift) if drift.on in params)
-    return Overlay(params, {name: params[name] * jnp.exp(x) for name, x in pairs})
+    places = {drift.on: at for at, drift in enumerate(model.drift)}
+    pairs = ((name, places[whole]) for name in params if (whole := split(name)[0]) in places)
+    return Overlay(params, {name: params[name] * jnp.exp(logs[at]) for name, at in pairs})
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,15 +1,19 @@
 """Random runs as a result, and what is asked of them: take-off, final size, time to extinction."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from jaxepi.custom_types import Numbers, Scalar
 from jaxepi.errors import InputError, Notice, suggest
+from jaxepi.models.groups.groups import split
 from jaxepi.models.parameters import Parameter, is_traced
-from jaxepi.tables import DataFrame
+from jaxepi.tables import DataFrame, labelled
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 
@@ -67,6 +71,14 @@ class Runs(eqx.Module):
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.values)
+
+    def in_people(self, name: str) -> bool:
+        """Whether `runs[name]` counts people, and is not in the model's own units."""
+        return name in self._people or split(name)[0] in self._people
+
+    def by_group(self) -> "xr.Dataset":
+        """What is known for each group, along the dimensions `run`, `t` and `group`."""
+        return labelled(self.values, {"run": np.arange(self.ok.shape[-1]), "t": self.t})
 
     def _require_plain(self) -> None:
         if np.ndim(self.ok) != 1:

@@ -11,6 +11,8 @@ from jax import Array
 from jaxepi.custom_types import Numbers, Params, PyTree, Scalar, StateLike, Times
 from jaxepi.errors import ConvergenceError, InputError
 from jaxepi.models.flows.terms import Node
+from jaxepi.models.groups.events import GroupedEvents
+from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, as_float, is_traced
 from jaxepi.solve.chance.batch import FINE, NEGATIVE, NOT_FINITE, begin
@@ -58,6 +60,7 @@ def _numbers(runs: int | Sequence[int] | Numbers) -> Numbers:
 
 def _totals(model: Model) -> dict[str, list[int]]:
     """The states that each name adds up, as that of a state with stages does."""
+    model = model.one_group
     assert model.declaration
     places = {name: [at] for at, name in enumerate(model.declaration.compartments)}
     for name, term in model.declaration.definitions:
@@ -81,18 +84,26 @@ def _block(
         law, first, 0.0, ts, streams(key, numbers), max_steps=steps
     )
 
+    measured = events.measured_by_group if isinstance(events, GroupedEvents) else events.measured
+
     def describe(t: Array, y: Array, logs: Array, moved: Array) -> tuple[dict, dict]:
         running = drifted(model, params, logs)
-        wandering = {each.on: running[each.on] for each in model.drift if each.on in params}
+        single = (each.on for each in model.drift if np.shape(params.get(each.on, ())) == ())
+        wandering = {name: running[name] for name in single}
         in_force = model.params_at(t, running)
-        flows = {name: events.measured(name, moved, t, y, in_force) for name in _flows(model)}
+        flows = {name: measured(name, moved, t, y, in_force) for name in _flows(model)}
         return wandering | model.quantities(t, y, running), flows
 
     states = jnp.concatenate([counts / unit, memory], axis=-1)
     moved = jnp.diff(tallies, axis=1, prepend=0.0)
     values, flows = jax.vmap(jax.vmap(describe), (None, 0, 0, 0))(ts, states, drift, moved)
-    values |= {name: counts[..., np.array(at)].sum(-1) for name, at in _totals(model).items()}
-    values |= {name: sums[:, 1:] for name, sums in flows.items()}
+    counts = counts.reshape(*counts.shape[:2], -1, *[len(model.groups)] if model.groups else [])
+    people = {name: counts[:, :, np.array(at)].sum(axis=2) for name, at in _totals(model).items()}
+    people |= {name: sums[:, 1:] for name, sums in flows.items()}
+    if model.groups:
+        wholes = {name: parts.sum(axis=-1) for name, parts in people.items()}
+        people = ByGroup(model.groups.names, wholes, people)  # type: ignore[assignment]
+    values |= people
     ongoing = law.infected(last.counts) > 0
     found = {
         "values": values,
@@ -177,7 +188,8 @@ def simulate_runs(
 
     - `runs`: how many, or their own numbers, such as `range(500, 1000)`. A run depends only on its
       number and on `seed`, a whole number or a JAX key.
-    - `population`: the people of whom the model's states are fractions, if they are.
+    - `population`: the people of whom the model's states are fractions, if they are. By default it
+      is the model's own, or that of its groups.
     - `y0` replaces the initial state, in the model's units. Either is rounded to whole people.
     - `max_steps` limits the work of each run.
     """
@@ -204,8 +216,8 @@ def simulate_runs(
             raise _failure(whole, params, found["fault"])
     ok = found.pop("fault") == FINE
     people = (*_totals(whole), *_flows(whole))
-    order = dict.fromkeys([*whole.states, *found["values"]])
-    found["values"] = {name: found["values"][name] for name in order}
+    if not whole.groups:
+        found["values"] = dict.fromkeys(whole.states) | found["values"]
     return Runs(ts, **found, ok=ok, _people=people, _notices=tuple(notices))
 
 

@@ -44,6 +44,8 @@ def people_in_a_unit(model: Model, params: Params, population: Scalar | None) ->
         own = None if population is None else head_count(model, model.start(params))
     elif own is None and model.declaration:
         own = dict(model.declaration.written).get("population")
+    if population is None and own is None and model.groups and model.units == "fractions":
+        population = model.groups.population
     if population is None and own is None and model.units == "fractions":
         raise InputError(
             "Chance depends on how many people there are, and the model is in fractions. Give "
@@ -79,7 +81,7 @@ def check_start(model: Model, params: Params, y0: Numbers, unit: Scalar) -> list
             f"{model.states[wrong.argmax()]}. Check the initial states and the population."
         )
     at = model.infected_index
-    meant, whole = amounts[at].sum(), np.asarray(whole_people(amounts))[at].sum()
+    meant, whole = amounts[at].sum(), np.asarray(whole_people(amounts, model.groups))[at].sum()
     if meant > 0 and whole == 0:
         seeds = [name for name in model.seeds if name in params] or ["an infected state"]
         one = f"1/{float(unit):.10g}" if model.units == "fractions" else "1"
