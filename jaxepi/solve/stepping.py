@@ -142,7 +142,9 @@ class Stepper:
     A segment holds the times of the jumps before and after a step, and the past of any signal.
     """
 
-    def __init__(self, equation: Equation, y0: Array, t0: Time, ts: Array, control: Control):
+    def __init__(
+        self, equation: Equation, y0: Array, t0: Time, ts: Array, control: Control
+    ) -> None:
         self.equation, self.y0, self.ts, self.control = equation, y0, ts, control
         self.t0, self.end, self.count = jnp.asarray(t0, float), ts[-1], len(ts)
         self.solver: PyTree = control.solver

@@ -11,6 +11,8 @@ from jaxepi.inference.likelihood.problem import Target
 from jaxepi.inference.observe.channels import Channel, Prediction
 
 _NUDGE = 1e-6
+# Up to so many coordinates, a trajectory's information comes with every gradient.
+_MOST_FORWARD = 32
 
 # A JAX array inside compiled code, and a NumPy array once that has returned it.
 type Portable = Any
@@ -67,7 +69,7 @@ def _of_trajectory(target: Target, z: Array) -> Point:
     return Point(z, value, gradient, information, prediction.total, prediction.attack_rate)
 
 
-def _of_filter(target: Target, z: Array) -> Point:
+def _by_reverse(target: Target, z: Array) -> Point:
     def potential(z: Array) -> tuple[Array, Prediction]:
         prediction = target.likelihood(target.space.params(z))
         return -(prediction.total + target.log_prior(z)), prediction
@@ -103,21 +105,28 @@ def _filter_information(target: Target, z: Array) -> Array:
     return information
 
 
+def _information_waits(target: Target) -> bool:
+    """With drift, or with many coordinates, it costs several gradients."""
+    return bool(target.likelihood.model.drift) or len(target.space.names) > _MOST_FORWARD
+
+
 def slopes_at(target: Target, z: Array) -> Point:
     """The point at `z`, whose value is infinite if the model fails there.
 
-    With drift its information costs several gradients, and waits for `informed`.
+    Its information may have to wait for `informed`.
     """
-    return _usable((_of_filter if target.likelihood.model.drift else _of_trajectory)(target, z))
+    return _usable((_by_reverse if _information_waits(target) else _of_trajectory)(target, z))
 
 
 def informed(target: Target, point: Point, wanted: Numbers) -> Point:
-    if not target.likelihood.model.drift:
+    if not _information_waits(target):
         return point
-    information = lax.cond(
-        wanted & jnp.isfinite(point.value),
-        lambda: _filter_information(target, jnp.asarray(point.z)),
-        lambda: point.information,
-    )
+
+    def work_out() -> Array:
+        if target.likelihood.model.drift:
+            return _filter_information(target, jnp.asarray(point.z))
+        return _of_trajectory(target, jnp.asarray(point.z)).information
+
+    information = lax.cond(wanted & jnp.isfinite(point.value), work_out, lambda: point.information)
     # A neighbour that fails leaves the point itself as good as it was.
     return point._replace(information=jnp.nan_to_num(information, posinf=0.0, neginf=0.0))
