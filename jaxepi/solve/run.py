@@ -16,6 +16,7 @@ from jaxepi.models.parameters import Overlay
 from jaxepi.solve.coordinates import Plain, encode
 from jaxepi.solve.history import Lag
 from jaxepi.solve.implicit import Implicit
+from jaxepi.solve.repeats import without_repeats
 from jaxepi.solve.reverse import can_reverse, integrate_both_ways
 from jaxepi.solve.solvers import effort
 from jaxepi.solve.stepping import Control, Equation, Path, integrate
@@ -122,8 +123,10 @@ def run(
     every_atol = absolute if imported else absolute(fixed)
     control = Control(solver, every_rtol, every_atol, *lax.stop_gradient((max_steps, limit)))
     lag = Lag(signal, params[delay.lag], before) if delay and before is not None else None
-    equation = Equation(field, integrals, model.jump_times(params), lag, switches)
-    path = integrate(equation, jnp.append(u0, jnp.zeros(integrals)), t0, ts, control)
+    start = jnp.append(u0, jnp.zeros(integrals))
+    lean = without_repeats(field, t0, start, before)
+    equation = Equation(lean, integrals, model.jump_times(params), lag, switches)
+    path = integrate(equation, start, t0, ts, control)
 
     def describe(t: Array, u: Array, lagged: Array | None) -> dict[str, Array]:
         # A state within the tolerance of zero is zero; one truly negative is the model's own.
