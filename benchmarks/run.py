@@ -20,6 +20,7 @@ NAMES = (
     "fold_maps",
     "ensemble",
     "hopf_curve",
+    "many_parameters",
     "waiting",
     "sweep_scale",
     "reading",

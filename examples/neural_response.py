@@ -12,8 +12,8 @@ import optax
 
 import jaxepi as je
 
-POPULATION, DAYS, WIDTH, STEPS = 1e6, np.arange(301.0), 12, 2000
-KNOWN = {"gamma": 0.2, "k": 1.0, "I0": 2e-5, "dispersion": 100.0}
+POPULATION, DISPERSION, DAYS, WIDTH, STEPS = 1e6, 100.0, np.arange(301.0), 12, 2000
+KNOWN = {"gamma": 0.2, "k": 1.0, "I0": 2e-5}
 TRUTH = {"beta": 0.4, "epsilon": 0.05}
 rng = np.random.default_rng(1)
 
@@ -32,10 +32,9 @@ def network(M, params):
     return jnp.exp(output(100 * M) - output(0.0))
 
 
-true_model = je.SIR(response=true_response)
-truth = je.simulate(true_model, {k: v for k, v in (KNOWN | TRUTH).items() if k != "dispersion"}, DAYS)
+truth = je.simulate(je.SIR(response=true_response), KNOWN | TRUTH, DAYS)
 means = POPULATION * np.asarray(truth["incidence"])
-counts = rng.negative_binomial(KNOWN["dispersion"], 1 / (1 + means / KNOWN["dispersion"]))
+counts = rng.negative_binomial(DISPERSION, 1 / (1 + means / DISPERSION))
 model = je.SIR(response=network)
 log_likelihood = je.log_likelihood(model, counts, population=POPULATION, tolerance=1e-6)
 
@@ -46,7 +45,7 @@ def parameters(free):
 
 def loss(free):
     decay = optax.tree.norm(free["weights"], squared=True) / 2  # A standard normal prior.
-    return (decay - log_likelihood(parameters(free))) / len(counts)
+    return (decay - log_likelihood(parameters(free) | {"dispersion": DISPERSION})) / len(counts)
 
 
 @jax.jit
@@ -75,7 +74,7 @@ for name, value in TRUTH.items():
     print(f"{name}: {learned[name]:.4f}, truly {value}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
-fitted = je.simulate(model, {k: v for k, v in learned.items() if k != "dispersion"}, DAYS)
+fitted = je.simulate(model, learned, DAYS)
 left.plot(DAYS[1:], counts, ".", color="grey", label="simulated counts")
 left.plot(DAYS[1:], POPULATION * fitted["incidence"], label="fitted")
 left.set(xlabel="day", ylabel="new cases")

@@ -27,8 +27,14 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_prints_or_draws_its_result(path, capsys):
-    runpy.run_path(str(path), run_name="__main__")
+    names = runpy.run_path(str(path), run_name="__main__")
     assert capsys.readouterr().out or list(Path().glob("*.png"))
+    if path.stem == "neural_response":
+        # The true response falls by 0.6 over the range that is compared.
+        assert names["error"] < 0.05
+        assert {k: float(names["learned"][k]) for k in names["TRUTH"]} == pytest.approx(
+            names["TRUTH"], rel=0.1
+        )
 
 
 @pytest.mark.parametrize(
