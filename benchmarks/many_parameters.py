@@ -8,11 +8,13 @@ mode and a central difference. diffrax has the same method, tolerance and logari
 
 import json
 from collections.abc import Callable
+from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from timing import in_turn, timed
 
 import jaxepi as je
@@ -22,26 +24,26 @@ BETA, GAMMA, OMEGA, EPSILON, SEED = 0.4, 1 / 7, 0.01, 0.04, 1e-4
 RNG = np.random.default_rng(0)
 
 
-def network(t: jax.Array, M: jax.Array, w: jax.Array) -> jax.Array:
+def network(t: Array, M: Array, w: Array) -> Array:
     """333 hidden units, and a bias for the output."""
     slopes, biases, heights = w[:-1].reshape(3, -1)
     hidden = jnp.tanh(30 * M * (1 + slopes) + biases)
     return BETA * jax.nn.sigmoid(2 + w[-1] - 4 * (hidden * (1 + heights)).mean())
 
 
-def daily(t: jax.Array, M: jax.Array, w: jax.Array) -> jax.Array:
+def daily(t: Array, M: Array, w: Array) -> Array:
     return BETA * jnp.exp(w[t.astype(int)]) / (1 + 50 * M)
 
 
-def deviance(incidence: jax.Array) -> jax.Array:
+def deviance(incidence: Array) -> Array:
     return (1e3 * incidence - jnp.log(1e3 * incidence) - 1).sum()
 
 
 def our_loss(contact: Callable, tolerance: float = TOLERANCE) -> Callable:
-    def new(t, y, p):
+    def new(t: Array, y: Array, p: dict) -> Array:
         return contact(t, y[2], p["w"]) * y[0] * y[1]
 
-    def field(t, y, p):
+    def field(t: Array, y: Array, p: dict) -> list[Array]:
         S, I, M = y
         return [OMEGA * (1 - S - I) - new(t, y, p), new(t, y, p) - GAMMA * I, EPSILON * (I - M)]
 
@@ -51,8 +53,8 @@ def our_loss(contact: Callable, tolerance: float = TOLERANCE) -> Callable:
     )
 
 
-def diffrax_loss(w: jax.Array) -> jax.Array:
-    def field(t, y, w):
+def diffrax_loss(w: Array) -> Array:
+    def field(t: Any, y: Array, w: Array) -> Array:
         S, I, M = y[0], jnp.exp(y[1]), y[2]
         force = network(t, M, w) * S
         return jnp.array(
@@ -77,7 +79,7 @@ def compiled(function: Callable, w: np.ndarray) -> tuple[Callable, float]:
     """A call that waits for its result, and the time of the first."""
     jitted = jax.jit(function)
 
-    def call(at=w):
+    def call(at: np.ndarray = w) -> Any:
         return jax.block_until_ready(jitted(at))
 
     return call, timed(call)[0]

@@ -13,6 +13,8 @@ from scipy import stats
 import jaxepi as je
 from jaxepi.cli.common import plain
 from jaxepi.cli.fit import fit_keys
+from jaxepi.inference.estimate import slopes
+from jaxepi.inference.estimate.optimiser import evaluate
 from jaxepi.inference.likelihood.free_parameters import build_space, log_priors
 from jaxepi.inference.likelihood.prior_table import prior_medians, tabulate
 from jaxepi.inference.likelihood.priors import make_prior
@@ -144,9 +146,9 @@ def sd_by_differences(estimates):
         moved["rates"] = estimates["rates"] * np.exp([0, move[4], 0])
         return 1e6 * np.asarray(je.simulate(MODEL, estimates | moved, np.arange(61.0))["incidence"])
 
-    slopes = np.array([(means(move) - means(-move)) / 2e-4 for move in 1e-4 * np.eye(5)])
+    rises = np.array([(means(move) - means(-move)) / 2e-4 for move in 1e-4 * np.eye(5)])
     steps = np.eye(5) - np.diag([1, 1, 1, 0], -1)
-    precision = slopes / means(np.zeros(5)) @ slopes.T + steps.T @ steps / 0.3**2
+    precision = rises / means(np.zeros(5)) @ rises.T + steps.T @ steps / 0.3**2
     return np.diag(np.linalg.inv(precision)) ** 0.5
 
 
@@ -166,6 +168,15 @@ def test_a_fit_recovers_an_array_and_keeps_it_whole(fit, series):
     assert "walk[3]" in json.loads(json.dumps(plain(fit_keys(fit))))["parameters"]
     function = je.log_likelihood(MODEL, series, population=1e6)
     assert function(fit.estimates) == pytest.approx(fit.log_likelihood, abs=1e-3)
+
+
+def test_with_many_coordinates_the_search_sees_the_same_slopes(fit, monkeypatch):
+    target, z = fit.problem().target, fit.mode + 0.01
+    together = evaluate(target, z, inform=True)
+    monkeypatch.setattr(slopes, "_MOST_FORWARD", 2)
+    apart = jax.jit(lambda z: slopes.informed(target, slopes.slopes_at(target, z), True))(z)
+    for ours, theirs in zip(apart, together, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8)
 
 
 def test_a_saved_fit_keeps_its_arrays_and_their_priors(fit, tmp_path):

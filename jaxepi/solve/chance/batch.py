@@ -50,7 +50,9 @@ def begin(model: Model, events: Events, y: Numbers, population: Scalar, size: in
     `population` is one number, or one for each run.
     """
     y = jnp.asarray(y)[:, None]
-    counts = jax.vmap(lambda x: whole_people(x, model.groups), 1, 1)(y[: events.counted] * population)
+    counts = jax.vmap(lambda x: whole_people(x, model.groups), 1, 1)(
+        y[: events.counted] * population
+    )
     return Batch(
         *(jnp.broadcast_to(part, (len(part), size)) for part in (counts, y[events.counted :])),
         drift=jnp.zeros((len(model.drift), size)),
