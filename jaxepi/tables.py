@@ -29,6 +29,8 @@ def _cell(value: object) -> str:
 
 def format_table(rows: Sequence[dict[str, Any]]) -> str:
     names = list(dict.fromkeys(name for row in rows for name in row))
+    # Of a value for each group, its total is enough to print.
+    names = [name for name in names if "[" not in name or name.partition("[")[0] not in names]
     lines = [names, *([_cell(row.get(name)) for name in names] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

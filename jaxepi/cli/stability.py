@@ -65,7 +65,7 @@ def analyze(
     found = je.equilibria(model, params)
     picture = je.plot.eigenvalues(found, ax=canvas()[0])
     return emit(
-        result | {"equilibria": [public(state) for state in found]},
+        result | {"equilibria": [public(x) | {"state": x.totals | x.state} for x in found]},
         as_json,
         show=[*show, found.describe()],
         warnings=[*warnings, *found.warnings],

@@ -6,6 +6,7 @@ from jaxepi.models.flows import graph
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.parser import is_name
 from jaxepi.models.flows.terms import Call, Term, combine, show, substitute
+from jaxepi.models.groups.groups import Groups
 from jaxepi.models.kernels import Erlang
 from jaxepi.models.model import Model
 from jaxepi.models.news import News
@@ -64,8 +65,8 @@ def _declared_lines(declaration: Declaration, params: Params) -> list[str]:
 
 def model_lines(model: Model, params: Params) -> list[str]:
     """The model's equations, with the parts that `params` switch on, its policies and its drift."""
-    if model.declaration:
-        lines = _declared_lines(model.declaration, params)
+    if declaration := model.one_group.declaration:
+        lines = _declared_lines(declaration, params) + _group_lines(model.groups, declaration)
     else:
         lines = [f"({', '.join(model.states)})′ = {show(Call(model.field, ()))}"]  # type: ignore[arg-type]
     noises = model.declaration.noises if model.declaration else ()
@@ -73,6 +74,18 @@ def model_lines(model: Model, params: Params) -> list[str]:
     if model.step:
         lines.append(f"chance moves people in steps of {model.step:g} days")
     return [*lines, *map(_policy_line, model.policy), *map(_drift_line, model.drift)]
+
+
+def _group_lines(groups: Groups | None, declaration: Declaration) -> list[str]:
+    if not groups:
+        return []
+    lines = [
+        f"these hold within each of {len(groups)} groups, with contacts(x) = Σⱼ contacts[i][j]·xⱼ"
+    ]
+    if declaration.kernel and groups.news == "shared":
+        memory = "each group has its own M" if groups.memory == "own" else "M is shared"
+        lines.append(f"everyone(x) is the mean over the whole population, and {memory}")
+    return lines
 
 
 def _drift_line(drift: Drift) -> str:

@@ -253,6 +253,19 @@ class Model:
         people = np.array([state in self.hosts for state in self.infected])
         return flows.sum() if people.all() else flows[people].sum()
 
+    def flows(
+        self, names: Sequence[str], t: Time, y: State, params: Params
+    ) -> Sequence[Array] | Array:
+        """`flow` for each of the names. With groups, each flow is computed once for them all."""
+        if not (isinstance(self.field, Grouped) and names):
+            return [self.flow(name, t, y, params) for name in names]
+        wholes, places = zip(*map(self.field.located, names), strict=True)
+        rows = list(dict.fromkeys(wholes))
+        rates = jnp.stack([self.flow_by_group(name, t, y, params) for name in rows])
+        rates = jnp.hstack([rates, rates.sum(axis=1, keepdims=True)])
+        columns = np.array([-1 if at is None else at for at in places])
+        return rates[np.array(list(map(rows.index, wholes))), columns]
+
     def flow_by_group(self, name: str, t: Time, y: State, params: Params) -> Array:
         """The rate of a flow in each group. With no groups there is one."""
         if isinstance(self.field, Grouped):

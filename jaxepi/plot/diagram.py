@@ -184,7 +184,10 @@ def compartments(model: Model, params: Params | None = None, *, ax: Axes | None 
     """
     if not model.declaration:
         raise InputError("A bare function has no flows to draw. Declare it with from_flows.")
-    ax, picture = _bare(ax), _picture(model.declaration, params or {})
+    ax, picture = (
+        _bare(ax),
+        _picture(model.one_group.declaration or model.declaration, params or {}),
+    )
     places = _places(tuple(picture.labels), picture.flows)
     centres = np.array(list(places.values()))
     if picture.reacting:

@@ -57,7 +57,7 @@ def _lengths(fit: "Fit", observed: "Observed") -> np.ndarray:
 
 def _is_summed(fit: "Fit", observed: "Observed") -> bool:
     model = fit.known_model
-    return observed.is_summed(model) if model else observed.measures == "incidence"
+    return observed.is_summed(model) if model else observed.quantity == "incidence"
 
 
 def _data(ax: Axes, fit: "Fit", series: str | int) -> None:

@@ -11,6 +11,7 @@ from jaxepi.dynamics.cycles.bifurcation_diagram import Diagram
 from jaxepi.dynamics.cycles.orbits import Cycle
 from jaxepi.dynamics.equilibria.system import TOTAL, headline, infected_people
 from jaxepi.errors import InputError, suggest
+from jaxepi.models.groups.groups import total_of
 from jaxepi.plot import style
 from jaxepi.plot.stability import finish, mark, parameter_axis, stability_lines
 from jaxepi.solve.simulate import AMOUNTS
@@ -49,11 +50,17 @@ def branches(diagram: Diagram, /, name: str | None = None, *, ax: Axes | None = 
     """Prevalence, the state `name`, or "period", along the parameter. Cycles show both extremes."""
     ax, ((along, span),) = style.axes(ax), diagram.ranges.items()
     name = name or headline(diagram.model)
-    ax.set_ylabel(_label(name, [*diagram.model.states, TOTAL, "period"], diagram.model.units))
+    ax.set_ylabel(
+        _label(
+            name,
+            [*diagram.model.one_group.states, *diagram.model.states, TOTAL, "period"],
+            diagram.model.units,
+        )
+    )
 
     def height(state: Mapping[str, Scalar]) -> Scalar:
         parts = infected_people(diagram.model) if name == TOTAL and name not in state else [name]
-        return sum(state[part] for part in parts)
+        return sum(total_of(state, part) for part in parts)
 
     parameter_axis(ax, "x", along, span, diagram.model)
     for branch in diagram.equilibria if name != "period" else ():

@@ -12,7 +12,8 @@ def _observation_line(model: Model, observed: Observed) -> str:
     symbols |= {"prevalence": "I", "information": "M"}
     if model.declaration and model.declaration.built_in:
         symbols["incidence"] = "∫ new"
-    quantity = symbols.get(observed.measures, observed.measures)
+    group = observed.measures.removeprefix(observed.quantity)
+    quantity = symbols.get(observed.quantity, observed.quantity) + group
     scale = roles.get("scale") or "population" * (
         observed.counts_people and model.units != "people"
     )

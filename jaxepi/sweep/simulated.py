@@ -13,6 +13,7 @@ from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum
 from jaxepi.dynamics.equilibria.system import System, infected_people
 from jaxepi.dynamics.long_runs.forcing import beside, long_run_start, with_history
 from jaxepi.dynamics.long_runs.lyapunov import QUICK_STEPS, average, follow
+from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
 from jaxepi.solve.simulate import solve
 
@@ -131,4 +132,7 @@ def section(
     """Each state at the times `ts` of a long run."""
     model, (y0, running) = system.model, long_run_start(system, params, named_start)
     run = solve(model, running, jnp.asarray(ts), tolerance=TOLERANCE, y0=y0, solver=solver)
-    return {name: run[name] for name in model.states} | {"ok": run.ok}
+    parts = run.values.parts if isinstance(run.values, ByGroup) else {}
+    names = model.one_group.states
+    by_group = {f"{name}_by_group": parts[name] for name in names if name in parts}
+    return {name: run[name] for name in names} | by_group | {"ok": run.ok}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -17,8 +18,12 @@ from jaxepi.dynamics.equilibria.search_ranges import Box
 from jaxepi.dynamics.equilibria.spectrum import spectra, spectral_counts, spectral_label
 from jaxepi.dynamics.equilibria.system import System
 from jaxepi.errors import Notice
+from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
-from jaxepi.tables import Listing
+from jaxepi.tables import Listing, labelled
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True)
@@ -41,9 +46,20 @@ class Equilibrium:
     spectral_type: str | None
     residual: float
 
+    def by_group(self) -> "xr.Dataset":
+        """The states and outputs along the dimension `group`. `outputs` holds their totals."""
+        return labelled(self.state | self.outputs)
+
+    @property
+    def totals(self) -> dict[str, float]:
+        """Of each state over the groups, if there are any."""
+        wholes = (split(name)[0] for name in self.state)
+        return {x: self.outputs[x] for x in wholes if x in self.outputs and x not in self.state}
+
     def _row(self) -> dict[str, object]:
         return {
             "kind": "endemic" if self.endemic else "disease-free",
+            **self.totals,
             **self.state,
             "stable": self.stable,
             "spectral_type": self.spectral_type,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,7 +21,10 @@ from jaxepi.dynamics.continuation.normal_form import critical_mode
 from jaxepi.dynamics.equilibria.search_ranges import Box, Span, require_count
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
-from jaxepi.tables import Listing
+from jaxepi.tables import Listing, labelled
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,10 @@ class Bifurcation:
     residual: float | None = None
     # The box, the position, the unknowns (x, κ) and the pivot, to go on from a Hopf point.
     _solution: Any = field(default=None, repr=False, compare=False)
+
+    def by_group(self) -> "xr.Dataset":
+        """The `state` along the dimension `group`."""
+        return labelled(self.state)
 
     def _row(self) -> dict[str, object]:
         names = ("period", "criticality", "lyapunov_coefficient", "changes_stability", "residual")

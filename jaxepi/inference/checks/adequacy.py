@@ -8,7 +8,6 @@ from jaxepi.inference.observe.checked_data import Data
 from jaxepi.inference.observe.noise import NOISES
 from jaxepi.inference.observe.observations import Observed
 from jaxepi.models.model import Model
-from jaxepi.models.policy import resolve
 
 # A fit is poor if it is steadily out by this factor, or misses this share of the series' variance.
 _MISS_FACTOR, _MISSED_SHARE = 1.5, 0.25
@@ -90,7 +89,7 @@ def data_notices(
                 )
                 notices.append(Notice("correlated-residuals", message))
         if each.delay and (lead := data.edges(each)[0]) < (
-            delay := resolve(each.delay.mean, estimates)
+            delay := each.value_of(each.delay.mean, estimates)
         ):
             message = (
                 f"'{name}' begins {lead:g} days after time 0, within its reporting delay of "
@@ -114,7 +113,7 @@ def delay_notice(data: Data, delay: dict[str, float] | None) -> list[Notice]:
 
 def attack_notice(data: Data, rate: float) -> list[Notice]:
     """Counts barely constrain depletion, so a fit that leans on it should be checked."""
-    reported = [e.reporting for e in data.observed if e.measures == "incidence"]
+    reported = [e.reporting for e in data.observed if e.quantity == "incidence"]
     if data.serosurveys or not rate > 0.3 or not any(isinstance(share, str) for share in reported):
         return []
     message = (

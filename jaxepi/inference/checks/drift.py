@@ -9,7 +9,6 @@ from jaxepi.inference.likelihood.problem import Problem
 from jaxepi.inference.observe.channels import Prediction
 from jaxepi.inference.observe.checked_data import Data
 from jaxepi.models.arrays import array_name
-from jaxepi.models.policy import resolve
 from jaxepi.series.wording import listing
 
 # With more outliers than this, the filter has lost the series rather than skipped its flaws.
@@ -43,9 +42,9 @@ def _outlier_notices(data: Data, prediction: Prediction) -> list[Notice]:
 
 def _delay_notices(data: Data, estimates: dict[str, float]) -> list[Notice]:
     notices = []
-    for name, delay in ((each.series.name, each.delay) for each in data.observed if each.delay):
-        mean = resolve(delay.mean, estimates)
-        sd = mean / 2 if delay.sd is None else resolve(delay.sd, estimates)
+    for each, delay in ((each, each.delay) for each in data.observed if each.delay):
+        name, mean = each.series.name, each.value_of(delay.mean, estimates)
+        sd = mean / 2 if delay.sd is None else each.value_of(delay.sd, estimates)
         used = float(reachable_sd(stage_count(delay), mean, sd))
         if delay.distribution != "gamma" or abs(used / float(sd) - 1) > 0.05:
             message = (

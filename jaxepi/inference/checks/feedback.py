@@ -72,7 +72,7 @@ def _silenced(problem: Problem) -> tuple[Model, dict[str, np.ndarray]] | None:
     model, typical = problem.model, problem.typical
     zeros = {name: 0 * typical[name] for name in _STRENGTHS if name in model.usage(typical).read}
     silent = model.without_feedback()
-    watched = any(each.measures in ("information", "M") for each in problem.data.observed)
+    watched = any(each.quantity in ("information", "M") for each in problem.data.observed)
     if silent is None or (watched and zeros):
         return (model, zeros) if any(np.any(typical[name]) for name in zeros) else None
     # A reaction that is fixed at zero is no feedback.

@@ -11,9 +11,9 @@ from jaxepi.custom_types import Numbers, Params
 from jaxepi.inference.filtering.delay_chain import chain, stage_count
 from jaxepi.inference.filtering.hidden_state import Constants, HiddenState, Sum
 from jaxepi.inference.observe.channels import (
+    Channel,
     Likelihood,
     channels_of,
-    infected_people,
     reading_times,
 )
 from jaxepi.inference.observe.checked_data import Data
@@ -62,19 +62,33 @@ class Filter(Likelihood):
 
     def start(self, params: Params) -> Array:
         u = self.hidden.start(params)
-        seeded = infected_people(
-            self.model, dict(zip(self.model.states, u[self.hidden.states], strict=True))
-        )
+        ill = np.isin(self.model.states, self.model.infected)
+        seeded = u[self.hidden.states][ill & np.isin(self.model.states, self.model.hosts)].sum()
         return u.at[-1].set(seeded) if self.counts_infections else u
 
     def expected(self, number: int, cell: Cell, u: Array, params: Params) -> Array:
         """The expectation of a channel's value at the end of the cell, if the state there is u."""
-        channel, place = self.channels[number], self.sum_of[number]
+        return self.expected_of(*self.columns(cell.due)[number], cell.t1, u, params)
+
+    def columns(self, due: Array) -> list[tuple[Channel, Numbers | None, Array]]:
+        """Each channel, with the place of its sum and its entry of `due`."""
+        places = (None if place is None else np.asarray(place) for place in self.sum_of)
+        return list(zip(self.channels, places, jnp.unstack(due), strict=True))
+
+    def expected_of(
+        self,
+        channel: Channel,
+        place: Numbers | None,
+        due: Array,
+        t: Array,
+        u: Array,
+        params: Params,
+    ) -> Array:
         params = self.hidden.drifted(u, params)
         if place is None:
-            named = self.model.quantities(cell.t1, u[self.hidden.states], params)
+            named = self.model.quantities(t, u[self.hidden.states], params)
         quantity = channel.level(self.model, named) if place is None else u[place]
-        return channel.expected(self.model, quantity, params, jnp.maximum(cell.due[number], 0))
+        return channel.expected(self.model, quantity, params, jnp.maximum(due, 0))
 
 
 def _times(model: Model, data: Data, longest: float) -> np.ndarray:
@@ -94,7 +108,7 @@ def build_filter[F: Filter](
 ) -> F:
     channels = channels_of(model, data)
     sums = [
-        Sum(channel.measures, stage_count(each.delay))
+        Sum(each.measures, stage_count(each.delay))
         for channel, each in zip(channels, data.observed, strict=False)
         if channel.summed
     ]

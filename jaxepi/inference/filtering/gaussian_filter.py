@@ -5,6 +5,7 @@ fit sees only a handful of parameters. Särkkä & Solin, Applied Stochastic Diff
 (2019), chapter 10.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,8 +19,10 @@ from jaxepi.inference.filtering.filter import Cell, Filter
 from jaxepi.inference.filtering.limits import OUTLIERS
 from jaxepi.inference.filtering.loop import KEEP_LOOPS
 from jaxepi.inference.filtering.update import update
+from jaxepi.inference.observe.alike import alike, for_each_series, in_turn
 from jaxepi.inference.observe.channels import (
     LEAST_MEAN,
+    Channel,
     Prediction,
     everyone,
 )
@@ -49,14 +52,14 @@ def product(left: Array, right: Array) -> Array:
 
 class GaussianFilter(Filter):
     def _observe(
-        self, number: int, cell: Cell, rest: Array, belief: Belief, params: Params
+        self, t: Array, params: Params, belief: Belief, series: tuple
     ) -> tuple[Belief, Array]:
-        channel, (u, covariance) = self.channels[number], belief
-        index = jnp.maximum(cell.due[number], 0)
-        seen = (cell.due[number] >= 0) & jnp.asarray(channel.seen)[index]
+        (channel, place, due, rest), (u, covariance) = series, belief
+        index = jnp.maximum(due, 0)
+        seen = (due >= 0) & jnp.asarray(channel.seen)[index]
 
         def log_expected(change: Array) -> Array:
-            mean = self.expected(number, cell, self.hidden.moved(u, change), params)
+            mean = self.expected_of(channel, place, due, t, self.hidden.moved(u, change), params)
             return jnp.log(jnp.where(mean < LEAST_MEAN, LEAST_MEAN, mean))
 
         log_mean, slope = jax.value_and_grad(log_expected)(jnp.zeros_like(u))
@@ -82,12 +85,15 @@ class GaussianFilter(Filter):
     def steps(self, params: Params) -> Step:
         constants = self.constants(params)
         packed, unpack = ravel_pytree(constants)
-        cells, rests = self.cells, []
-        for channel, index in zip(self.channels, cells.due.T, strict=True):
-            values = jnp.asarray(channel.values)
-            rests.append(channel.noise.without_mean(values, channel.spread(params))[index])
 
-        def advance(belief: Belief, given: tuple[Cell, list[Array]]) -> tuple[Belief, Step]:
+        def without_mean(channel: Channel, due: Array) -> Array:
+            values = jnp.asarray(channel.values)
+            return channel.noise.without_mean(values, channel.spread(params))[due]
+
+        cells = self.cells
+        rests = for_each_series(without_mean, self.channels, jnp.unstack(cells.due, axis=1))
+
+        def advance(belief: Belief, given: tuple[Cell, Array]) -> tuple[Belief, Step]:
             (cell, rests), constants = given, unpack(packed)
             u, by_state, by_noise = self.hidden.linearise(
                 belief.state * cell.kept, cell.t0, cell.t1, constants
@@ -95,32 +101,40 @@ class GaussianFilter(Filter):
             both = jnp.concatenate([by_state, by_noise], axis=1)
             spread = jnp.concatenate([product(by_state, belief.covariance), by_noise], axis=1)
             before = after = Belief(u, product(spread, both.T))
-            readings = []
-            for number, rest in enumerate(rests):
-                after, reading = self._observe(number, cell, rest, after, constants.params)
+            observe, readings = functools.partial(self._observe, cell.t1, constants.params), []
+            columns = zip(self.columns(cell.due), jnp.unstack(rests), strict=True)
+            for run in alike([(*column, rest) for column, rest in columns]):
+                after, reading = in_turn(observe, after, run)
                 readings.append(reading)
-            return after, Step(before, after, by_state, by_noise, jnp.stack(readings))
+            return after, Step(before, after, by_state, by_noise, jnp.concatenate(readings))
 
         u = self.start(constants.params)
         certain = Belief(u, jnp.zeros((len(u), len(u))))
         lean = jax.checkpoint(advance, prevent_cse=False, policy=KEEP_LOOPS)
-        return lax.scan(lean, certain, (cells, rests))[1]
+        return lax.scan(lean, certain, (cells, jnp.stack(rests, axis=1)))[1]
 
     def __call__(self, params: Params) -> Prediction:
         steps = self.steps(params)
         state, covariance = (each[-1] for each in steps.after)
         ok = jnp.isfinite(state).all() & jnp.isfinite(steps.readings[:, :, 2]).all()
-        own = [steps.readings[places, number] for number, places in enumerate(self.places)]
+
+        def of_series(_: Channel, places: Array, readings: Array) -> list[Array]:
+            log_mean, doubt, density, outlying = readings[places].T
+            return [jnp.exp(log_mean), density * jnp.where(ok, 1, jnp.nan), doubt, outlying]
+
+        readings = jnp.unstack(steps.readings, axis=1)
+        found = for_each_series(of_series, self.channels, self.places, readings)
+        expected, terms, doubt, outlying = map(list, zip(*found, strict=True))
         return Prediction(
-            expected=[jnp.exp(each[:, 0]) for each in own],
-            log_likelihood=[each[:, 2] * jnp.where(ok, 1, jnp.nan) for each in own],
+            expected=expected,
+            log_likelihood=terms,
             attack_rate=state[-1]
             / everyone(self.model, params)
             * (1 if self.counts_infections else jnp.nan),
             ok=ok,
-            doubt=[each[:, 1] for each in own],
+            doubt=doubt,
             attack_doubt=jnp.sqrt(jnp.abs(covariance[-1, -1])),
-            outlying=[each[:, 3] for each in own],
+            outlying=outlying,
         )
 
     def total(self, params: Params) -> Array:

@@ -112,8 +112,14 @@ class HiddenState:
             pull = 0.0 if drift.timescale is None else u[index] / resolve(drift.timescale, params)
             wander.append(resolve(drift.sd, params) / math.sqrt(7) * white[index] - pull)
         y, current, waiting, sums = u[self.states], self.drifted(u, params), [], []
-        for each, first, chain in zip(self.sums, self._chain_starts, chains, strict=False):
-            flow = self.model.flow(each.flow, t, y, current)
+        flows = self.model.flows([each.flow for each in self.sums], t, y, current)
+        if self.model.groups and self.first_sum == self.states.stop:
+            return jnp.concatenate(
+                [jnp.stack(wander), self.model(t, y, current), jnp.asarray(flows)]
+            )
+        for each, first, chain, flow in zip(
+            self.sums, self._chain_starts, chains, flows, strict=False
+        ):
             if chain is not None:
                 leaving = chain[0] * u[first : first + each.stages]
                 waiting.append(chain[1] * flow + jnp.pad(leaving[:-1], (1, 0)) - leaving)

@@ -15,6 +15,8 @@ from jax.scipy.linalg import cho_solve
 from jaxepi.custom_types import Numbers, Params
 from jaxepi.inference.filtering.filter import Cell
 from jaxepi.inference.filtering.gaussian_filter import GaussianFilter
+from jaxepi.inference.observe.alike import for_each_series
+from jaxepi.inference.observe.channels import Channel
 
 
 class Past(NamedTuple):
@@ -30,12 +32,12 @@ def _root(covariance: Array) -> Array:
 
 
 def _expected(likelihood: GaussianFilter, states: Array, params: Params) -> list[Array]:
-    found = []
-    for number, places in enumerate(likelihood.places):
-        cells = jax.tree.map(lambda each, own=places: each[own], likelihood.cells)
-        read = jax.vmap(lambda cell, u, n=number: likelihood.expected(n, cell, u, params))
-        found.append(read(cells, states[places]))
-    return found
+    def of_series(channel: Channel, place: Numbers | None, due: Array, cells: Array) -> Array:
+        read = jax.vmap(lambda due, t, u: likelihood.expected_of(channel, place, due, t, u, params))
+        return read(due[cells], likelihood.cells.t1[cells], states[cells])
+
+    columns = zip(*likelihood.columns(likelihood.cells.due.T), strict=True)
+    return for_each_series(of_series, *columns, likelihood.places)
 
 
 def draw_past(likelihood: GaussianFilter, params: Params, key: Array) -> tuple[Past, list[Array]]:

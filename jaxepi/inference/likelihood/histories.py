@@ -146,7 +146,7 @@ def _trajectory(context: tuple[TrajectoryLikelihood, np.ndarray], given: Params)
         return _transmission(model, t, y, own | dict(lagged), own | dict(lagged))
 
     lagged = {model.delay.name: values[model.delay.name]} if model.delay else {}
-    states = jnp.stack([values[name] for name in model.states], axis=1)
+    states = model.state_of(values)
     return jax.vmap(describe)(jnp.asarray(ts), states, lagged) | values
 
 

@@ -71,6 +71,13 @@ def likelihood_parameters(model: Model, data: Data) -> dict[str, Parameter]:
     return data.parameters() | drift_parameters(model)
 
 
+def _by_group(model: Model, data: Data, name: str, shape: tuple[int, ...]) -> bool:
+    """Whether each series that reads this parameter can take its own group's value."""
+    users = [x for x in data.observed if any(v == name for v, _ in x.roles().values())]
+    along = model.groups is not None and shape == (len(model.groups),)
+    return along and bool(users) and all(each.group is not None for each in users)
+
+
 def check_parameters(model: Model, data: Data, params: Params) -> None:
     """Refuse parameters that the model or the observations lack, or that are out of range."""
     observation, read = likelihood_parameters(model, data), model.usage(params).read
@@ -84,8 +91,11 @@ def check_parameters(model: Model, data: Data, params: Params) -> None:
             raise InputError(
                 f"The {kind.meaning} needs a value for {name}. Add it to the parameters."
             )
-        if np.ndim(params[name]):
-            raise InputError(f"The {kind.meaning}, {name}, is an array. Give it one number.")
+        if np.ndim(params[name]) and not _by_group(model, data, name, np.shape(params[name])):
+            remedy = ", unless each series that uses it measures one group" * bool(model.groups)
+            raise InputError(
+                f"The {kind.meaning}, {name}, is an array. Give it one number{remedy}."
+            )
         if not isinstance(params[name], jax.core.Tracer):
             kind.check(name, params[name])
     for policy in model.policy:

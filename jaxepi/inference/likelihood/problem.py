@@ -28,6 +28,7 @@ from jaxepi.inference.likelihood.priors import ESTIMATE
 from jaxepi.inference.observe.channels import Likelihood
 from jaxepi.inference.observe.checked_data import Data, Observations, prepare
 from jaxepi.models.arrays import placeholders
+from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.series.rules import When
@@ -159,7 +160,7 @@ def pose(
     """Check a user's arguments, and fill in the weak priors."""
     data, notices = prepare(model, series, population, start)
     wandering = [name for each in model.drift for name in each.parameters()]
-    given = dict(params)
+    given = with_elements(model.groups, params)
     given |= {name: ESTIMATE for name in (*wandering, *data.nuisance_names()) if name not in given}
     problem, idle = _checked(model, data, given)
     if (now := as_it_stands(model, data, problem.typical)) != model:

@@ -1,5 +1,6 @@
 """The likelihood of a model with no drift: one solve, read out for every series."""
 
+import functools
 from typing import NamedTuple
 
 import diffrax
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.custom_types import Numbers, Params
+from jaxepi.inference.observe.alike import for_each_series
 from jaxepi.inference.observe.channels import (
     Channel,
     Likelihood,
@@ -54,18 +56,28 @@ class TrajectoryLikelihood(Likelihood):
     max_steps: Numbers
     solver: diffrax.AbstractSolver
 
-    def _expected(self, solution: Trajectory, attack: Array, params: Params) -> list[Array]:
-        found = []
-        for channel, placing in zip(self.channels, self.placings, strict=True):
-            if channel.summed:
-                quantity = _summed(channel, placing, solution[channel.measures], params)
-            elif channel.measures == "attack":
-                quantity = attack[placing.places]
-            else:
-                quantity = channel.level(self.model, solution.values)[placing.places]
-            each = jax.vmap(lambda q, i, c=channel: c.expected(self.model, q, params, i))
-            found.append(each(quantity, jnp.arange(len(quantity))))
-        return found
+    def _read(
+        self,
+        solution: Trajectory,
+        attack: Array,
+        params: Params,
+        channel: Channel,
+        placing: _Placing,
+    ) -> tuple[Array, Array]:
+        """The expectation of each value of a series, and its log density."""
+        if channel.summed:
+            quantity = _summed(
+                channel, placing, channel.own(solution.values)[channel.measures], params
+            )
+        elif channel.measures == "attack":
+            quantity = attack[placing.places]
+        else:
+            quantity = channel.level(self.model, solution.values)[placing.places]
+        each = jax.vmap(lambda q, i: channel.expected(self.model, q, params, i))
+        mean = each(quantity, jnp.arange(len(quantity)))
+        safe = jnp.where(channel.seen, mean, channel.values / 2)
+        density = channel.noise.log_density(channel.values, safe, channel.spread(params))
+        return mean, jnp.where(channel.seen, density, 0.0) * jnp.where(solution.ok, 1, jnp.nan)
 
     def __call__(self, params: Params) -> Prediction:
         model = self.model
@@ -88,11 +100,9 @@ class TrajectoryLikelihood(Likelihood):
         if incidence:
             first = infected_people(model, solution.values)[:1]
             attack = jnp.cumsum(jnp.concatenate([first, solution["incidence"]]))
-        expected, terms = self._expected(solution, attack, params), []
-        for channel, mean in zip(self.channels, expected, strict=True):
-            safe = jnp.where(channel.seen, mean, channel.values / 2)
-            density = channel.noise.log_density(channel.values, safe, channel.spread(params))
-            terms.append(jnp.where(channel.seen, density, 0.0) * jnp.where(solution.ok, 1, jnp.nan))
+        read = functools.partial(self._read, solution, attack, params)
+        found = for_each_series(read, self.channels, self.placings)
+        expected, terms = map(list, zip(*found, strict=True))
         return Prediction(
             expected, terms, attack[self.end_index] / everyone(model, own), solution.ok
         )

@@ -19,13 +19,16 @@ from jaxepi.inference.observe.checked_data import Data
 from jaxepi.inference.observe.noise import BINOMIAL, NOISES, Noise, Spread
 from jaxepi.inference.observe.observations import Observed
 from jaxepi.inference.observe.reporting import weekday_factors, weekdays_of
+from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
+from jaxepi.models.parameters import is_traced
 
 # Keeps logarithms finite where the model expects nothing.
 LEAST_MEAN = 1e-150
 
 
 def infected_people(model: Model, quantities: Mapping[str, Numbers]) -> Array:
+    model = model.one_group  # Its names are those of the totals.
     infected = [quantities[name] for name in model.infected if name in model.hosts]
     return jnp.asarray(sum(infected, jnp.zeros_like(quantities[model.states[0]])))
 
@@ -54,6 +57,8 @@ class Channel(eqx.Module):
     delay: str | None = None
     weekdays: tuple[str, ...] = ()
     weekday: Numbers | None = None
+    group: Numbers | None = None  # Its place among the `groups`, unless all are measured together.
+    groups: int = 0
 
     @property
     def noise(self) -> Noise:
@@ -63,7 +68,10 @@ class Channel(eqx.Module):
         """The number that has this role. Each serosurvey has its own, at `index`."""
         given = self.roles[name]
         if isinstance(given, str):
-            return params[given]
+            by_group = self.group is not None and np.shape(params[given])[-1:] == (self.groups,)
+            if by_group and is_traced(self.group):
+                return jnp.asarray(params[given])[..., self.group]
+            return params[given][..., self.group] if by_group else params[given]
         return jnp.asarray(given)[index] if given.ndim and index is not None else given
 
     def spread(self, params: Params, index: Array | None = None) -> Spread:
@@ -74,8 +82,16 @@ class Channel(eqx.Module):
         mean = self.role("delay.mean", params)
         return mean, self.role("delay.sd", params) if "delay.sd" in self.roles else mean / 2
 
+    def own(self, quantities: Mapping[str, Array]) -> Mapping[str, Array]:
+        """The quantities of the group that is measured. One that all share is its own too."""
+        if self.group is None or not isinstance(quantities, ByGroup):
+            return quantities
+        parts = {name: jnp.take(x, self.group, axis=-1) for name, x in quantities.parts.items()}
+        return quantities.wholes | parts
+
     def level(self, model: Model, quantities: Mapping[str, Array]) -> Array:
         """What a series of levels measures, among the model's states and outputs."""
+        quantities = self.own(quantities)
         if self.measures == "prevalence" and "I" not in quantities and model.infected:
             return infected_people(model, quantities)
         name = {"prevalence": "I", "information": "M"}.get(self.measures, self.measures)
@@ -104,17 +120,20 @@ def _series_channel(model: Model, data: Data, observed: Observed) -> Channel:
     roles = {"scale": people_in_one(model, data) if observed.counts_people else 1.0} | {
         role: value for role, (value, _) in observed.roles().items()
     }
+    groups, group = model.groups, observed.group
     return Channel(
         values=np.where(np.isnan(values), 1.0, values),
         seen=~np.isnan(values),
         known_at=data.edges(observed)[1:],
         roles={k: v if isinstance(v, str) else np.asarray(v, float) for k, v in roles.items()},
-        measures=observed.measures,
+        measures=observed.quantity if groups else observed.measures,
         summed=observed.is_summed(model),
         noise_name=observed.noise,
         delay=observed.delay.distribution if observed.delay else None,
         weekdays=data.weekday_names(observed),
         weekday=weekdays_of(observed.series) if observed.weekdays else None,
+        group=np.asarray(groups.index(group)) if groups and group is not None else None,
+        groups=len(groups or ()),
     )
 
 
@@ -159,7 +178,7 @@ class Prediction(NamedTuple):
 
     @property
     def total(self) -> Array:
-        return sum((terms.sum() for terms in self.log_likelihood), jnp.zeros(()))
+        return jnp.concatenate(self.log_likelihood, axis=-1).sum()
 
 
 class Likelihood(eqx.Module):

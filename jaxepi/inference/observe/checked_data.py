@@ -144,6 +144,13 @@ def _checked(
     model: Model, observed: Observed, population: float | None
 ) -> tuple[Observed, list[Notice]]:
     name, counts = observed.series.name, NOISES[observed.noise].counts
+    if model.groups and observed.group is not None:
+        model.groups.index(observed.group)
+    elif observed.is_summed(model) and observed.measures not in ("incidence", *model.flow_names):
+        raise InputError(
+            f"'{name}' measures {observed.measures}, but the model has no groups. Give it some, or "
+            f"measure {observed.quantity}."
+        )
     if observed.counts_people and population is None and model.units != "people":
         raise InputError(
             f"'{name}' counts people, so the population is needed. Give population "
@@ -186,6 +193,8 @@ def prepare(
     if isinstance(series, Sequence) and any(isinstance(item, _KINDS) for item in series):
         items = list(series)
     surveys = tuple(item for item in items if isinstance(item, Serosurvey))
+    if population is None and model.groups:
+        population = model.groups.population
     if population is not None:
         Parameter(0.0, excludes_low=True).check("population", population)
     checked = [

@@ -1,13 +1,15 @@
 """What was observed, and how it relates to the model."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
 from datetime import datetime
 from typing import Any
 
 from jaxepi.custom_types import NumberOrName
 from jaxepi.errors import InputError, suggest
 from jaxepi.inference.observe.noise import NOISES
+from jaxepi.models.groups.groups import member, split
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, fraction
 from jaxepi.series.rules import When
@@ -51,6 +53,7 @@ class Observed:
     - `series`: a `Series`, or anything that `read_series` reads with no options.
     - `measures`: "incidence" or the name of a flow, each summed over an interval; or "prevalence",
       "information", or any state or output of the model, each taken on the interval's date.
+      With groups that is the total, and "incidence[young]" is one group's.
     - `scale`: by default the population; but 1 for information with a noise that is not of counts.
     - `noise`: "negative-binomial", "poisson", "rounded-normal", "normal" or "lognormal". Its
       parameter is named `dispersion`, `psi` or `noise_sd`, unless `noise_parameter` gives another
@@ -73,17 +76,39 @@ class Observed:
             from jaxepi.series.read import read_series
 
             object.__setattr__(self, "series", read_series(self.series))
-        if (folded := self.measures.strip().casefold()) in _MEASURES:
-            object.__setattr__(self, "measures", folded)
+        if (folded := self.quantity.strip().casefold()) in _MEASURES:
+            measures = folded if self.group is None else member(folded, self.group)
+            object.__setattr__(self, "measures", measures)
+        if self.group is not None and not self.series.name.endswith(self.group):
+            named = replace(self.series, name=f"{self.series.name} {self.group}")
+            object.__setattr__(self, "series", named)
         if self.noise not in NOISES:
             raise InputError(f"Unknown noise '{self.noise}'. {suggest(self.noise, NOISES)}")
-        if self.measures in _MEASURES[1:]:
+        if self.quantity in _MEASURES[1:]:
             self.refuse_delay()
         if self.weekdays and (self.series.step_days != 1 or self.series.spacing != "regular"):
             raise InputError("Weekday effects need daily values. Drop weekdays.")
         for role, (value, kind) in self.roles().items():
             if not isinstance(value, str):
                 kind.check(role, value)
+
+    @property
+    def quantity(self) -> str:
+        """What is measured, whether in one group or in all."""
+        return split(self.measures)[0]
+
+    @property
+    def group(self) -> str | None:
+        return split(self.measures)[1]
+
+    def value_of(self, role: NumberOrName, estimates: Mapping[str, float]) -> float:
+        """Among estimates by element, where the series' group may have its own."""
+        if not isinstance(role, str):
+            return role
+        own = {name.casefold(): value for name, value in estimates.items()}
+        return (
+            estimates[role] if role in estimates else own[member(role, str(self.group)).casefold()]
+        )
 
     def refuse_delay(self) -> None:
         if self.delay:
@@ -93,11 +118,11 @@ class Observed:
 
     def is_summed(self, model: Model) -> bool:
         """Whether each value is a flow added up over its interval, rather than a level."""
-        return self.measures in ("incidence", *model.flow_names)
+        return not {self.measures, self.quantity}.isdisjoint(("incidence", *model.flow_names))
 
     def roles(self) -> dict[str, tuple[NumberOrName, Parameter]]:
         """The numbers or parameter names that describe the observation, each with its range."""
-        noise, proxy = NOISES[self.noise], self.measures in ("information", "M")
+        noise, proxy = NOISES[self.noise], self.quantity in ("information", "M")
         spread = noise.parameter_name if self.noise_parameter is None else self.noise_parameter
         roles: dict[str, Any] = {
             "reporting": (self.reporting, _SCALE if proxy and not noise.counts else _REPORTING),
@@ -111,7 +136,7 @@ class Observed:
     @property
     def counts_people(self) -> bool:
         """Whether the scale is the population."""
-        people = NOISES[self.noise].counts or self.measures not in (
+        people = NOISES[self.noise].counts or self.quantity not in (
             "information",
             "M",
             "Rt",

@@ -17,6 +17,7 @@ from jaxepi.inference.likelihood.problem import Problem
 from jaxepi.inference.observe.channels import Likelihood
 from jaxepi.inference.observe.checked_data import Data
 from jaxepi.models.arrays import Axes, Shape, array_name, by_element, coordinates, entries
+from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
 from jaxepi.tables import Reported
 
@@ -172,12 +173,16 @@ class Fit(Reported):
         """Quantiles of every state, output (M, `contact`, `Rt`) and drifting parameter.
 
         `by_feedback`, `by_policy`, `by_season` and `by_drift` are the factors by which each of
-        those that the model has changes transmission, and `by_all` is their product.
+        those that the model has changes transmission, and `by_all` is their product. With groups,
+        `I` is the total, and `I_by_group` has the dimension `group`.
         """
         import xarray as xr
 
         days = np.linspace(0, self.data.end, min(int(np.ceil(self.data.end)), 2000) + 1)
         values = paths(self.likelihood(), self.draws(400), days)
+        if isinstance(values, ByGroup):
+            parts = {f"{k}_by_group": v for k, v in values.parts.items() if k != "incidence"}
+            values = values.wholes | parts
         model, index = self.model, {"quantile": list(QUANTILES), "time": self.data.dates(days)}
         bands = {
             name: xr.DataArray(

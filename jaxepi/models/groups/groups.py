@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +32,12 @@ def split(name: str) -> tuple[str, str | None]:
     if whole and bracket and group.endswith("]"):
         return whole.strip(), group[:-1].strip()
     return name, None
+
+
+def total_of(values: Mapping[str, Any], name: str) -> Any:
+    """The value of this name, or else the sum of its groups' values."""
+    parts = [value for key, value in values.items() if split(key)[0] == name]
+    return values[name] if name in values or not parts else sum(parts)
 
 
 def _numbers(role: str, given: ArrayLike, shape: tuple[int, ...], wanted: str) -> np.ndarray:

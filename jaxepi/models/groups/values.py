@@ -1,13 +1,18 @@
 """Values by name, for the whole population and for each group."""
 
 from collections.abc import Iterator, Mapping, MutableMapping, Sequence
+from numbers import Real
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxepi.custom_types import Params, PyTree
 from jaxepi.errors import InputError
+from jaxepi.models.arrays import is_list, shape_of
 from jaxepi.models.groups.groups import Groups, member, split
+
+_NO_WHOLE = "{0} sets one group's {1}. Give {1} too, for the others."
 
 
 @jax.tree_util.register_pytree_node_class
@@ -67,9 +72,27 @@ def check_elements(groups: Groups, params: Params) -> None:
             continue
         groups.index(group)
         if whole not in params:
-            raise InputError(f"{name} sets one group's {whole}. Give {whole} too, for the others.")
+            raise InputError(_NO_WHOLE.format(name, whole))
         if jax.numpy.ndim(value):
             raise InputError(f"{name} is one group's {whole}. Give one number.")
+
+
+def with_elements(groups: Groups | None, given: Params) -> dict[str, Any]:
+    """Values or priors, with each that is named like "zeta[old]" put in its list."""
+    found = dict(given)
+    for name in given if groups else ():
+        whole, group = split(name)
+        if groups and group is not None:
+            if whole not in found:
+                raise InputError(_NO_WHOLE.format(name, whole))
+            others, shape = found[whole], shape_of(found[whole])
+            listed = is_list(others) or isinstance(others, np.ndarray | jax.Array)
+            # One unknown for all the groups must not become one for each.
+            if not (listed or isinstance(others, Real)) or shape not in ((), (len(groups),)):
+                raise InputError(f"To set {name}, give {whole} as one number, or as a list.")
+            found[whole] = list(others) if shape else [others] * len(groups)
+            found[whole][groups.index(group)] = found.pop(name)
+    return found
 
 
 class Elements(Mapping[str, Any]):
