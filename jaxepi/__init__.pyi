@@ -51,6 +51,7 @@ from .series.read import read_series as read_series
 from .series.series import Series as Series
 from .solve.chance.simulate import simulate_runs as simulate_runs
 from .solve.simulate import simulate as simulate
+from .study.groups import read_groups as read_groups
 from .study.study import load_study as load_study
 from .sweep.engine import sweep_parameters as sweep_parameters
 from .sweep.maps import orbit_diagram as orbit_diagram

@@ -1,6 +1,6 @@
 """`jaxepi simulate`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -25,6 +25,7 @@ def simulate(
     seed: Annotated[int | None, typer.Option(help="The same seed gives the same runs.")] = None,
 ) -> None:
     """Simulate the model, or with --runs its random outbreaks, to a table and a plot."""
+    from jaxepi.plot.groups import by_group
     from jaxepi.plot.style import canvas, save
     from jaxepi.plot.trajectories import trajectory
     from jaxepi.solve.simulate import simulate
@@ -42,7 +43,7 @@ def simulate(
     params, warnings = study.point()
     solution = simulate(study.model, params, ts)
     table = solution.to_pandas()
-    model = study.model
+    model, groups = study.model.one_group, study.model.groups
     warnings += tuple(model.news.held_notices(days, "the run") if model.news else ())
     declared = model.declaration
     shown = ["R", "M"] if not declared or declared.built_in else ["M"]
@@ -56,18 +57,25 @@ def simulate(
         flows,
     ]
     panels = [names for names in panels if names]
-    axes = canvas(len(panels), size=(6.4, 2.8 * len(panels)))
-    for names, ax in zip(panels, axes, strict=True):
+    rows = len(panels) + bool(groups)
+    axes = canvas(rows, size=(6.4, 2.8 * rows))
+    for names, ax in zip(panels, axes, strict=False):
         trajectory(solution, names, ax=ax)
+    if groups:
+        by_group(solution, study.model, "incidence", ax=axes[-1])
     files = [
         write_csv(table.reset_index(), out_file(out, study.name, "simulate", suffix=".csv")),
         save(axes[0], out_file(out, study.name, "simulate", suffix=".png")),
     ]
-    result = {
+    result: dict[str, Any] = {
         "t": ts,
         "states": {name: solution[name] for name in states},
         "incidence": solution.values.get("incidence"),
         "flows": {name: solution[name] for name in flows},
     }
+    if groups:
+        for key, names in (("states", states), ("flows", sums)):
+            result[key] |= {x: solution[x] for x in groups.members(names) if x in solution.values}
+        result["groups"] = {"names": groups.names, "sizes": groups.sizes}
     text = table[[*states, *sums]].to_string(max_rows=12, float_format="{:.5g}".format)
     return emit(result, as_json, show=[text], warnings=warnings, files=files)

@@ -11,6 +11,8 @@ from .fits import forecast as forecast
 from .fits import hidden as hidden
 from .fits import predictive as predictive
 from .fits import residuals as residuals
+from .groups import by_group as by_group
+from .groups import contact_matrix as contact_matrix
 from .long_runs import global_stability as global_stability
 from .long_runs import lyapunov as lyapunov
 from .long_runs import section as section

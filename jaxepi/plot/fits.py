@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxepi.errors import InputError, suggest
 from jaxepi.plot import style
+from jaxepi.plot.groups import group_lines
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -125,6 +126,8 @@ def hidden(trajectories: "xr.Dataset", /, name: str, *, ax: Axes | None = None) 
     times, bands = trajectories["time"].values, trajectories[name]
     if bands.ndim == 2:
         _band(ax, times, bands, style.GREEN, None)
+    elif bands.dims[2:] == ("group",):
+        group_lines(ax, times, bands.sel(quantile=0.5).values, list(bands["group"].values))
     else:  # An array: the median of each element.
         medians = bands.sel(quantile=0.5).stack(element=bands.dims[2:])
         for labels, line in zip(medians["element"].values, medians.values.T, strict=True):
@@ -133,7 +136,7 @@ def hidden(trajectories: "xr.Dataset", /, name: str, *, ax: Axes | None = None) 
             style.legend(ax)
     if name == "Rt":
         ax.axhline(1, color=style.INK, linewidth=0.8, linestyle=":")
-    ax.set_ylabel(_LABELS.get(name) or style.text(name))
+    ax.set_ylabel(_LABELS.get(name) or style.text(name.replace("_by_group", " in each group")))
     ax.set_ylim(bottom=min(0.0, float(trajectories[name].min())))
     return ax
 

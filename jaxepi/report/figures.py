@@ -12,7 +12,8 @@ from matplotlib.axes import Axes
 
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name
-from jaxepi.plot import compartments, fits, posterior, style
+from jaxepi.plot import compartments, contact_matrix, fits, posterior, style
+from jaxepi.series.wording import listing
 
 _MOST_PAIRED = 5
 WIDE, HALF, SMALL = (6.4, 3.6), (4.2, 2.9), (3.0, 2.2)
@@ -84,7 +85,7 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
                 (6.4, 2.6),
             ),
         ]
-    model = fit.model
+    model, groups = fit.model.one_group, fit.model.groups
     amount = "number of people" if model.units == "people" else "share of people"
     captions = {
         "I": f"The {amount} who are infectious.",
@@ -95,6 +96,12 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
     captions |= {name: f"{name} as it drifts." for name in map(array_name, fit.drift)}
     states = [name for name in model.states if "I" not in paths and name in model.infected]
     shown = [name for name in (*states[:3], *captions) if name in paths] or list(model.states[:4])
+    for name in [name for name in shown if f"{name}_by_group" in paths]:
+        shown.insert(shown.index(name) + 1, own := f"{name}_by_group")
+        parts = " Together they make the total." * (
+            name in model.states and name not in model.memory
+        )
+        captions[own] = f"The median of {name} in each group.{parts}"
     caption = "What changed contacts. The factors multiply, and bands hold 95% of the draws."
     found["contacts"] = (
         [picture(partial(fits.contacts, paths), caption, WIDE)] if "by_all" in paths else []
@@ -102,6 +109,12 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
     if model.declaration:
         draw = partial(compartments, model, fit.estimates)
         found["model"] = [picture(draw, "The compartments, and the flows between them.", (8, 3.6))]
+    if groups:
+        sizes = listing(
+            (f"{x} {w:.1%}" for x, w in zip(groups.names, groups.shares, strict=True)), 24
+        )
+        caption = f"The contact matrix. The groups' shares of the population: {sizes}."
+        found["model"].append(picture(partial(contact_matrix, groups), caption, (5.2, 4.2)))
     found["hidden"] = [
         picture(partial(fits.hidden, paths, n), captions.get(n, n), HALF) for n in shown
     ]

@@ -78,7 +78,7 @@ def read_series(
     """
     negative = checked_choice("negative", negative, NEGATIVE_CHOICES) or "keep"
     date_format = checked_choice("date_format", date_format, DATE_FORMATS)
-    decimal, where = _decimal(decimal), where or {}
+    decimal, where = checked_decimal(decimal), where or {}
     dated_by = checked_choice("dated_by", dated_by, ("start", "end"))
     zero = checked_choice("blank", blank, ("missing", "zero")) == "zero"
     rules = Rules(start, end, checked_step(step), dated_by, cumulative, weekly, zero, count_rows)
@@ -88,10 +88,10 @@ def read_series(
                 f"{option('count_rows')} counts every chosen row as one case, so it takes no "
                 f"{name}. Leave out one of the two."
             )
-    with _naming(source):
+    with naming(source):
         named = [*as_texts(date), *as_texts(value), *as_texts(sum_over)]
         about_file = {"encoding": encoding, "separator": separator, "sheet": sheet}
-        table = _load(spaced(source, rules.step), named, where, **about_file)
+        table = load_chosen(spaced(source, rules.step), named, where, **about_file)
         chosen = select(table, where, as_texts(date), value, as_texts(sum_over), rules)
         timeline = read_timeline(chosen.table, chosen.dates, date_format, chosen.rows, rules)
         values, edges, notices = interval_values(
@@ -122,8 +122,8 @@ def column_values(source: TableSource, column: str, **options: Any) -> list[str]
     `options` are those of `read_series`. Of them, `where` and those about the file apply.
     """
     where = options.get("where") or {}
-    with _naming(source):
-        table = _load(source, [column], where, **options)
+    with naming(source):
+        table = load_chosen(source, [column], where, **options)
         table = table.take(matching(table, where))
         # A note below the table fills one cell of its row.
         table = table.take(np.count_nonzero(table.codes, axis=1) >= min(2, len(table.names)))
@@ -138,24 +138,24 @@ def read_totals(
     `options` may be `decimal`, `encoding`, `separator` and `sheet`.
     """
     where = where or {}
-    with _naming(source):
-        whole = _load(source, [key, *as_texts(value)], where, **options)
+    with naming(source):
+        whole = load_chosen(source, [key, *as_texts(value)], where, **options)
         keys = whole.column(key, "the key")
         column = value_column(whole, [keys]) if value is None else whole.column(value, "value")
         filled = (whole.codes[:, keys] != 0) & (np.count_nonzero(whole.codes, axis=1) > 1)
         table = whole.take(matching(whole, where) & filled)
-        numbers, _ = read_numbers(table, column, whole, _decimal(options.get("decimal")))
+        numbers, _ = read_numbers(table, column, whole, checked_decimal(options.get("decimal")))
         if np.isnan(numbers).any():
             line = table.lines[np.argmax(np.isnan(numbers))]
             name = whole.names[column]
             raise InputError(f"Row {line} has no '{name}', so its sum is unknown. Fill it in.")
         labels, index = table.labels(keys)
         if len(labels) < len(table):
-            _refuse_totals(table, keys)
+            refuse_totals(table, keys)
         return dict(zip(labels, np.bincount(index, numbers).tolist(), strict=True))
 
 
-def _refuse_totals(table: Table, keys: int) -> None:
+def refuse_totals(table: Table, keys: int) -> None:
     for column, name in enumerate(table.names):
         labels = table.labels(column)[0]
         if column != keys and len(labels) > 1 and (total := next(filter(is_total, labels), None)):
@@ -166,7 +166,7 @@ def _refuse_totals(table: Table, keys: int) -> None:
 
 
 @contextmanager
-def _naming(source: TableSource) -> Iterator[None]:
+def naming(source: TableSource) -> Iterator[None]:
     """Put the file's name before any message."""
     try:
         yield
@@ -176,12 +176,12 @@ def _naming(source: TableSource) -> Iterator[None]:
         raise InputError(f"{os.fspath(source)}: {error}") from None
 
 
-def _load(source: TableSource, named: list[str], where: Where, /, **options: Any) -> Table:
+def load_chosen(source: TableSource, named: list[str], where: Where, /, **options: Any) -> Table:
     about_file = {name: options.get(name) for name in _FILE_OPTIONS}
     wanted = [text for item in where.values() for text in as_texts(item)]
     return load_table(source, named=[*named, *where], wanted=wanted, **about_file)
 
 
-def _decimal(given: str | None) -> str | None:
+def checked_decimal(given: str | None) -> str | None:
     names: dict[str | None, str] = {mark: name for name, mark in DECIMAL_MARKS.items()}
     return checked_choice("decimal", names.get(given, given), list(DECIMAL_MARKS))

@@ -49,7 +49,8 @@ class Trajectory(eqx.Module):
         return iter(self.values)
 
     def __repr__(self) -> str:
-        return f"Trajectory({', '.join(getattr(self.values, 'wholes', self.values))} at {self.t.shape[-1]} times)"
+        names = getattr(self.values, "wholes", self.values)
+        return f"Trajectory({', '.join(names)} at {self.t.shape[-1]} times)"
 
     def by_group(self) -> "xr.Dataset":
         """What is known for each group, along the dimensions `t` and `group`.

@@ -14,11 +14,15 @@ from jaxepi.custom_types import NumberOrName
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.observe.observations import Observed, ReportingDelay, Serosurvey, days_since
 from jaxepi.models.drift import Drift
+from jaxepi.models.groups.groups import Groups, member, split
 from jaxepi.models.news import News, read_news
 from jaxepi.models.policy import Covariate, Intervention, Policy
+from jaxepi.series.cells.text import fold
+from jaxepi.series.select.rows import as_texts
 from jaxepi.series.series import Series
 from jaxepi.study import schema
-from jaxepi.study.values import is_name, moment, number
+from jaxepi.study.groups import read_groups, rows_of_groups
+from jaxepi.study.values import choice, is_by_group, is_name, moment, number
 
 
 @contextmanager
@@ -79,16 +83,80 @@ class StudyData:
         first = self.tables.series[0]
         return column_values(self._path(first), column, **_options(first, schema.FileTable))
 
+    def _source(self, given: schema.Written, kind: type[schema.FileTable], place: str) -> Any:
+        """The sizes or the contacts of [groups], as `read_groups` takes them."""
+        if isinstance(given, str):
+            given = {"file": given}
+        if isinstance(given, dict) and {"file", "source"} & set(map(choice, given)):
+            table = schema.validate(kind, given, place)
+            return _options(table, kind) | {"file": self._path(table)}
+        if isinstance(given, dict):
+            return {name: number(value, f"{place}.{name}") for name, value in given.items()}
+        if isinstance(given, list):
+            return [
+                self._source(x, kind, place) if isinstance(x, list) else number(x, place)
+                for x in given
+            ]
+        raise InputError(f'{place} must be a list, or name a file as in {{ file = "italy.csv" }}.')
+
+    @cached_property
+    def groups(self) -> Groups | None:
+        if (table := self.tables.groups) is None:
+            return None
+        options = dict(table)
+        # Groups whose memories fade at different rates cannot share one.
+        for key, value in self.tables.parameters.items():
+            name, group = split(self.tables.spell(key))
+            if name in ("epsilon", "acquisition", "M0") and (group or is_by_group(value)):
+                options["memory"] = table.memory or "own"
+        with located("[groups]"):
+            options["sizes"] = self._source(table.sizes, schema.SizesTable, "sizes")
+            options["contacts"] = self._source(table.contacts, schema.ContactsTable, "contacts")
+            return read_groups(**options)
+
+    def _by_group(self, table: schema.SeriesTable) -> Iterator[tuple[str, Series]]:
+        """Each series of an entry, with what it measures."""
+        from jaxepi.series.read import column_values
+
+        (whole, group), column = split(table.measures), table.by_group
+        given = [each for each in (group, table.group, column) if each is not None]
+        if given and not self.groups and (table.group or column):
+            raise InputError("the study has no [groups]. Add them, or drop group and by_group.")
+        if not (given and self.groups):
+            yield self._measured(table.measures), self._read(table)
+            return
+        if len(given) > 1:
+            raise InputError("group is for one group's rows, and by_group for all. Keep one.")
+        if column is None:
+            name = self.groups.names[self.groups.index(given[0])]
+            yield member(self._measured(whole), name), self._read(table)
+            return
+        labels = column_values(self._path(table), column, **_options(table, schema.FileTable))
+        merged = self.tables.groups and self.tables.groups.bands
+        rows, notices = rows_of_groups(
+            self.groups, labels, merged if isinstance(merged, dict) else {}
+        )
+        others = {name: v for name, v in table.where.items() if fold(name) != fold(column)}
+        for name, own in rows.items():
+            adds = [*as_texts(table.sum_over), *[column] * (len(own) > 1 and not table.count_rows)]
+            with located(f"the group '{name}'"):
+                series = self._read(table, where=others | {column: own}, sum_over=adds or None)
+            # The rows of a wide table are named by what chose them.
+            called = series.name if series.origin.value_column or table.count_rows else "values"
+            series = replace(series, name=called, warnings=(*series.warnings, *notices))
+            yield member(self._measured(whole), name), series
+            notices = []
+
     @cached_property
     def observed(self) -> tuple[Observed, ...]:
         found = []
         for index, table in enumerate(self.tables.series, 1):
             with located(f"[[series]] #{index}"):
-                series, delay = self._read(table), table.delay
-                found.append(
+                delay = table.delay
+                found.extend(
                     Observed(
                         replace(series, name=table.name or series.name),
-                        measures=self._measured(table.measures),
+                        measures=measures,
                         reporting=self._value(table.reporting, "reporting"),
                         scale=self._optional(table.scale, "scale"),
                         noise=table.noise,
@@ -96,6 +164,7 @@ class StudyData:
                         delay=self._delay(delay) if delay else None,
                         weekdays=table.weekdays,
                     )
+                    for measures, series in self._by_group(table)
                 )
         return tuple(found)
 
@@ -125,6 +194,8 @@ class StudyData:
         from jaxepi.series.read import read_totals
 
         given, place = self.tables.model.population, "[model] population"
+        if given is None and self.groups:
+            return self.groups.population
         if not isinstance(given, dict):
             population = None if given is None else number(given, place)
             if population is not None and population <= 0:

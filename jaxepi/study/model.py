@@ -126,18 +126,20 @@ def build_model(data: StudyData, overrides: Collection[str]) -> tuple[Model, lis
         heard = _hears_news(data.tables, choices, overrides)
     news, notices = data.news if heard else (None, [])
     attached["policy"] += (news,) * heard
+    groups = attached["groups"] = data.groups
     if own:
         model, doubts = declare(**choices, **attached)
         return model, notices + doubts
     with located("[model]"):
-        return assemble(**choices, **attached), notices
+        return assemble(**choices, **attached), [*notices, *(groups.warnings if groups else ())]
 
 
 def require_known_names(model: Model, given: Collection[str], spared: Collection[str] = ()) -> None:
     """Refuse a name in one's own flows that stands for nothing, and say where it is written."""
     if not model.declaration or model.declaration.built_in:
         return
-    declaration, usage = model.declaration, model.usage(dict.fromkeys(given, 1.0))
+    declaration = model.one_group.declaration or model.declaration
+    usage = model.usage(dict.fromkeys(given, 1.0))
     places = [(f"The flow '{flow.name}'", flow.rate) for flow in declaration.flows if flow.name]
     places += [(f"The definition of {name}", term) for name, term in declaration.definitions]
     places += [(f"The noise of the flow '{name}'", term) for name, term in declaration.noises]

@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.models.flows.parser import spelt
+from jaxepi.models.groups.groups import member, split
 from jaxepi.series.cells.text import decode_and_guess
 from jaxepi.study.values import canonical, choice
 
@@ -57,6 +58,29 @@ class PopulationTable(FileTable):
     key: str
 
 
+class SizesTable(FileTable):
+    key: str | None = None
+
+
+class ContactsTable(FileTable):
+    rows: str | None = None
+    columns: str | None = None
+    bands: Written = None
+
+
+class GroupsTable(Table):
+    """`sizes` and `contacts` are lists, or name a file."""
+
+    names: list[str] | None = None
+    sizes: Written
+    contacts: Written
+    bands: Written = None
+    transpose: bool = False
+    reciprocal: bool = False
+    news: Choice = "shared"
+    memory: Choice | None = None
+
+
 class ReadTable(FileTable):
     """The options of `read_series`."""
 
@@ -90,6 +114,8 @@ class SeriesTable(ReadTable):
     noise_parameter: Written = None
     delay: DelayTable | None = None
     weekdays: bool = False
+    group: str | None = None
+    by_group: str | None = None
 
 
 class CovariateTable(ReadTable):
@@ -156,6 +182,7 @@ class ModelTable(Table):
 class StudyTable(Table):
     title: str | None = None
     model: ModelTable = ModelTable()
+    groups: GroupsTable | None = None
     define: dict[str, str] = {}
     flow: Tables[FlowTable] = []
     initial: dict[str, str] = {}
@@ -173,6 +200,9 @@ class StudyTable(Table):
 
     def spell(self, name: str) -> str:
         """A name as the model has it. In one's own model, K and k are two names."""
+        whole, group = split(name)
+        if self.groups and group is not None:
+            return member(self.spell(whole), group)
         return spelt(name) if self.has_flows else canonical(name)
 
 

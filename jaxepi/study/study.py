@@ -12,7 +12,9 @@ import numpy as np
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.files import user_path
 from jaxepi.inference.likelihood.priors import ESTIMATE, Prior, make_prior
-from jaxepi.models.arrays import by_element, check_shape, entries, placeholders
+from jaxepi.models.arrays import by_element, check_shape, entries, placeholders, shape_of
+from jaxepi.models.groups.groups import split
+from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter
 from jaxepi.models.presets import preset
@@ -104,14 +106,24 @@ class Study:
                 )
             for key, value in given.items():
                 place = f"--set {key}" if key in self.overrides else f"[parameters] {key}"
-                if key not in known and not key.startswith("weekday_"):
+                whole = split(key)[0] if model.groups else key
+                if whole not in known and not key.startswith("weekday_"):
                     raise InputError(f"{place}: {_unknown(key, known, model)}")
                 found[key] = self._parameter(value, place)
                 with located(place.rpartition(" ")[0]):
                     check_shape(key, found[key])
+                    if model.groups and (shape := shape_of(found[key])) not in (
+                        (),
+                        (len(model.groups),),
+                    ):
+                        raise InputError(
+                            f"{key} has {' by '.join(map(str, shape))} values, and there are "
+                            f"{len(model.groups)} groups. Give one, or one for each of "
+                            f"{listing(model.groups.names)}."
+                        )
                     fixed = [each for each in entries(found[key]) if isinstance(each, float)]
                     (model.parameter(key) or Parameter()).check(key, np.array(fixed))
-        return found
+            return with_elements(model.groups, found)
 
     def _known_names(self, given: Iterable[str]) -> list[str]:
         factors = (*self.model.policy, *self.model.drift)
@@ -140,7 +152,11 @@ class Study:
             return ESTIMATE
         if not isinstance(value, dict):
             return quantity(value, place)
-        given = {choice(key): item for key, item in value.items()}
+        if rows := self._for_each_group(value, place):
+            return self._parameter(rows, place)
+        given = {choice(key): item for key, item in value.items() if choice(key) != "by-group"}
+        if not given:
+            return ESTIMATE
         if lengths := {len(item) for item in given.values() if isinstance(item, list)}:
             if len(lengths) > 1:
                 raise InputError(f"{place}: its lists differ in length. Give each as many values.")
@@ -153,6 +169,25 @@ class Study:
         arguments = {key: quantity(item, f"{place}.{key}") for key, item in given.items()}
         with located(place):
             return make_prior(kind, arguments)
+
+    def _for_each_group(self, table: dict[str, schema.Written], place: str) -> list[schema.Written]:
+        """The list that a table stands for, if it names the groups or says `by_group = true`."""
+        keys, groups = {choice(key): key for key in table}, self.model.groups
+        if "by-group" in keys and table[keys["by-group"]] is not False:
+            if not groups or table[keys["by-group"]] is not True:
+                raise InputError(f"{place}: write by_group = true, in a study that has [groups].")
+            prior = {key: item for key, item in table.items() if key != keys["by-group"]}
+            listed = any(isinstance(item, list) for item in prior.values())
+            return [] if listed else [prior] * len(groups)
+        if not groups or "prior" in keys or "by-group" in keys:
+            return []
+        with located(place):
+            own = {groups.index(name): item for name, item in table.items()}
+        if lacking := [name for at, name in enumerate(groups.names) if at not in own]:
+            raise InputError(
+                f"{place}: it has no value for {listing(lacking)}. Give each group one."
+            )
+        return [own[at] for at in range(len(groups))]
 
     def point(
         self, varying: Iterable[str] = (), *, drifting: bool = False
@@ -280,7 +315,13 @@ def load_study(path: str | Path, overrides: Mapping[str, Override] | None = None
         tables = schema.validate(schema.StudyTable, schema.parse(text))
         overrides = {tables.spell(name): value for name, value in (overrides or {}).items()}
         keys = {k.removeprefix("model."): v for k, v in overrides.items() if k.startswith("model.")}
-        fixed = {name: value for name, value in overrides.items() if not name.startswith("model.")}
+        fixed = {k: v for k, v in overrides.items() if not k.startswith(("model.", "groups."))}
+        if own := {k[len("groups.") :]: v for k, v in overrides.items() if k.startswith("groups.")}:
+            if not tables.groups:
+                raise InputError("--set groups: the study has no [groups]. Add them first.")
+            changed = dict(tables.groups) | {key: listed(value) for key, value in own.items()}
+            groups = schema.validate(schema.GroupsTable, changed, "--set groups")
+            tables = tables.model_copy(update={"groups": groups})
         kept = {k: v for k, v in tables.parameters.items() if tables.spell(k) not in fixed}
         model = schema.validate(schema.ModelTable, dict(tables.model) | keys, "--set model")
     tables = tables.model_copy(update={"model": model, "parameters": kept | fixed})

@@ -60,6 +60,19 @@ def listed(value: Any) -> Any:
     return list(value) if type(value) is tuple else value
 
 
+def is_by_group(value: object) -> bool:
+    """Whether a parameter is written with a value or a prior for each group."""
+    if isinstance(value := listed(value), dict):
+        given = {choice(key): item for key, item in value.items()}
+        lists = any(isinstance(item, list) for item in given.values())
+        return (
+            lists
+            or given.get("by-group") is True
+            or (not {"prior", "by-group"} & {*given} and bool(given))
+        )
+    return isinstance(value, list)
+
+
 def is_name(value: object) -> bool:
     return isinstance(value, str) and canonical(value).isidentifier()
 

@@ -244,4 +244,7 @@ def orbit_diagram(
     )
     attrs = _described(system, bound, grid)
     job = Job(function, bound, retry, attrs=attrs, inner="strobe", checked=True, lanes=1)
-    return run(job, grid, store=store, client=client, device=device, progress=progress)
+    found = run(job, grid, store=store, client=client, device=device, progress=progress)
+    for name in (name for name in list(found) if str(name).endswith("_by_group") and model.groups):
+        found[name] = found[name].rename({f"{name}_dim_1": "group"})
+    return found.assign_coords(group=list(model.groups.names)) if model.groups else found

@@ -51,7 +51,8 @@ class Layout(NamedTuple):
     inner: str | None = None
 
     def dimensions(self, name: str) -> tuple[str, ...]:
-        own = (self.inner or f"{name}_dim_{index}" for index in range(self.outputs[name].ndim))
+        own = [f"{name}_dim_{index}" for index in range(self.outputs[name].ndim)]
+        own[:1] = [self.inner] if self.inner and own else own[:1]
         return (*self.grid.sizes, *own)
 
     def described(self, name: str) -> dict[str, Any]:

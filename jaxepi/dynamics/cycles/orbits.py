@@ -9,6 +9,7 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice, pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,8 +23,12 @@ from jaxepi.dynamics.equilibria.search_ranges import Box
 from jaxepi.dynamics.equilibria.spectrum import oscillates
 from jaxepi.dynamics.equilibria.system import TOTAL
 from jaxepi.errors import InputError, Notice
+from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
-from jaxepi.tables import DataFrame, Listing, through_time
+from jaxepi.tables import DataFrame, Listing, labelled, through_time
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _MOST_STEPS, _SAMPLES = 80, 500
 
@@ -61,6 +66,10 @@ class Cycle:
             for end in ("min", "max")
         }
         return {"period": self.period, "stable": self.stable, **ends, "error": f"{self.error:.0e}"}
+
+    def by_group(self) -> "xr.Dataset":
+        """One period, along the dimensions `t` and `group`."""
+        return labelled(self.values, {"t": self.t})
 
     def to_pandas(self) -> DataFrame:
         return through_time(self.t, self.values)
@@ -152,7 +161,11 @@ def _describe(chart: Chart, rough: Solution) -> tuple[Cycle, float] | None:
         t=period * phase,
         values=chart.quantities(orbit.at(lowest + phase)),
         infected=tuple(
-            n for n in system.model.infected if system.names.index(n) not in system.absent
+            {
+                split(n)[0] if system.model.groups else n: None
+                for n in system.model.infected
+                if system.names.index(n) not in system.absent
+            }
         ),
         units=system.model.units,
     )

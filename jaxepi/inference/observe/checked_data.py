@@ -96,7 +96,9 @@ class Data:
         """The first series with weekday effects has the plain names, and the next the suffix _2."""
         if not observed.weekdays:
             return ()
-        place = [each for each in self.observed if each.weekdays].index(observed)
+        # The groups' series of one quantity are reported together, and so share their effects.
+        kinds = {x: x.quantity if x.group else x for x in self.observed if x.weekdays}
+        place = list(dict.fromkeys(kinds.values())).index(kinds[observed])
         return weekday_names(f"_{place + 1}" if place else "")
 
     def parameters(self) -> dict[str, Parameter]:

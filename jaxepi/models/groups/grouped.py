@@ -182,10 +182,11 @@ class Grouped(Declaration):
         return HeadCounts(self.one)
 
     @cached_property
-    def _amounts(self) -> set[str]:
-        """The outputs that add up over the groups. Of any other, the whole is the mean."""
+    def amounts(self) -> set[str]:
+        """The names that add up over the groups. Of any other, the whole is the mean."""
         reader = Reader(self.one)
-        return {name for name, term in self.reported if reader.is_amount(term)} - {"M"}
+        outputs = {name for name, term in self.reported if reader.is_amount(term)} - {"M"}
+        return {*self.one.compartments, "incidence", *self.flow_names, *outputs}
 
     def _scaled(self, name: str, value: Any) -> Any:
         if np.shape(value) != (len(self.groups),):
@@ -221,7 +222,7 @@ class Grouped(Declaration):
         if any(np.size(each) > width for each in values[count:]):
             raise InputError(
                 "The groups share one M, so epsilon and the rest of its kernel take one number. To "
-                'let them differ, give each group its own memory: Groups(..., memory="own").'
+                'let them differ, give each group its own M, with memory = "own" for the groups.'
             )
         memory = [jnp.broadcast_to(each, (width,)) for each in values[count:]]
         return jnp.concatenate([*(shares * each for each in values[:count]), *memory])
@@ -268,11 +269,11 @@ class Grouped(Declaration):
     def quantities(self, t: Time, y: State, params: Params) -> ByGroup:
         shares, scope = self.groups.shares, self.scope(t, y, params)
         found = dict(zip(self.one.states, self._blocks(y), strict=True))
-        amounts, sums = {*self.one.compartments, *self._amounts}, self.flow_names
+        amounts, sums = self.amounts, self.flow_names
         for name, term in self.reported:
             if name not in sums and name != "Rt":  # Rt takes the next-generation matrix.
                 value = jnp.asarray(scope.value(term), float)
-                found[name] = shares * value if name in self._amounts else value
+                found[name] = shares * value if name in amounts else value
         parts = {name: value for name, value in found.items() if value.ndim}
         weighed = {k: v.sum() if k in amounts else (shares * v).sum() for k, v in parts.items()}
         return ByGroup(self.groups.names, found | weighed, parts)

@@ -22,8 +22,12 @@ def load_table(
     encoding: str | None = None,
     separator: str | None = None,
     sheet: str | None = None,
+    header: bool = True,
 ) -> Table:
-    """The `named` columns and `wanted` cells help to find the sheet, header and code page."""
+    """The `named` columns and `wanted` cells help to find the sheet, header and code page.
+
+    Without `header`, a sheet or a text file keeps all its rows.
+    """
     if not isinstance(source, str | os.PathLike):
         return table_from_frame(as_frame(source), "in memory")
     data = contents(user_path(source))
@@ -32,7 +36,8 @@ def load_table(
         if (form := file_format(data)) == "zip":
             raise InputError("This zip holds another zip. Unpack it.")
     if form in ("xlsx", "xls", "ods"):
-        return with_header(read_workbook(data, form, sheet, named), named)
+        table = read_workbook(data, form, sheet, named)
+        return with_header(table, named) if header else table
     if form == "R":
         return typed_tables.read_r(data, sheet, named, encoding)
     if sheet is not None:
@@ -41,4 +46,5 @@ def load_table(
         return typed_tables.read_parquet(data)
     if form == "Stata":
         return typed_tables.read_stata(data)
-    return with_header(read_delimited(data, encoding, separator, [*named, *wanted]), named)
+    table = read_delimited(data, encoding, separator, [*named, *wanted])
+    return with_header(table, named) if header else table
