@@ -61,8 +61,8 @@ def test_a_long_table_gives_each_group_its_series_and_its_share_reported(folder)
     assert found == pytest.approx(folder[1], abs=1e-4)
     # With no drift to speak of, the filter follows the same trajectory.
     drifting = dataclasses.replace(study.model, drift=[je.Drift(sd=1e-7)])
-    filtered = je.log_likelihood(drifting, list(study.data.observed))(params | {"outliers": 0.0})
-    assert filtered == pytest.approx(folder[1], abs=0.01)
+    filtered = je.log_likelihood(drifting, list(study.data.observed), tolerance=1e-16)
+    assert filtered(params | {"outliers": 0.0}) == pytest.approx(folder[1], abs=1e-3)
 
 
 def test_a_fit_finds_each_groups_reaction(folder, tmp_path):
