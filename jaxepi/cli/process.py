@@ -15,6 +15,7 @@ from typing import Any
 import jax
 
 from jaxepi.files import cache_folder
+from jaxepi.programs import keep_programs
 
 _SIGNS = {"−": "-", "–": "-", "—": "-", "…": "...", "≈": "~", "≤": "<=", "≥": ">=", "→": "->"}
 _SIGNS |= {"×": "x", "·": "*", "±": "+-", "‘": "'", "’": "'", "“": '"', "”": '"', "²": "^2"}
@@ -45,13 +46,16 @@ def print_in_any_encoding() -> None:
 
 
 def use_compilation_cache() -> None:
-    """Keep compiled code between runs, in jaxepi's cache unless the user has configured JAX's."""
+    """Keep whole programs between runs, and in JAX's cache what must be traced to be known."""
     folder = cache_folder() / "compiled"
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     if jax.config.values["jax_compilation_cache_dir"] is None and os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    with suppress(OSError):
+        if jax.config.values["jax_enable_compilation_cache"]:
+            keep_programs(cache_folder() / "programs")
     show = warnings.showwarning
 
     def heal_or_show(message: Warning | str, *details: Any, **more: Any) -> None:

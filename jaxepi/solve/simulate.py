@@ -15,6 +15,7 @@ from jaxepi.errors import ConvergenceError, InputError, suggest
 from jaxepi.models.groups.grouped import Grouped
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay, as_float, is_traced
+from jaxepi.programs import Program
 from jaxepi.solve.gradients import differentiable
 from jaxepi.solve.run import reversible_run, run, step_budget
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT, explicit, usable
@@ -88,7 +89,7 @@ def solve(
     return Trajectory(ts, values, ok > 0, model.units)
 
 
-_compiled = eqx.filter_jit(solve)
+_compiled = Program(solve)
 
 
 def solver_for(model: Model, params: Params, days: float) -> diffrax.AbstractSolver:
@@ -101,7 +102,7 @@ def solver_for(model: Model, params: Params, days: float) -> diffrax.AbstractSol
     return IMPLICIT if steps > step_budget(days) / 2 else EXPLICIT
 
 
-@jax.jit
+@Program
 def _starting_jacobian(model: Model, params: Params) -> Array:
     if model.delay:
         params = Overlay(params, {model.delay.name: params.get(f"{model.delay.name}0", 0.0)})

@@ -20,6 +20,7 @@ from jaxepi.dynamics.equilibria.system import System
 from jaxepi.errors import Notice
 from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
+from jaxepi.programs import Program
 from jaxepi.tables import Listing, labelled
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ class Equilibrium:
         }
 
 
-@jax.jit
+@Program
 def _scattered(system: System, params: Params) -> Array:
     present = np.random.default_rng(0).random((192, system.size)) < 0.5
     present[:48], present[48:64] = True, False

@@ -19,6 +19,7 @@ from jaxepi.custom_types import Numbers, Params, Scalar
 from jaxepi.dynamics.equilibria.disease_free import uninfected_start
 from jaxepi.dynamics.equilibria.newton import linearised, newton, solve_pinned
 from jaxepi.dynamics.equilibria.system import System
+from jaxepi.programs import Program
 
 SLOTS = 6
 _LOWEST, _HIGHEST, _LONGEST_STEP = -80.0, 40.0, 16.0
@@ -247,7 +248,7 @@ def _with_scattered(system: System, params: Params, marched: list[Endemic]) -> E
     return Endemic(states, jnp.minimum(count, SLOTS), converged, marched[0].floor)
 
 
-@jax.jit
+@Program
 def _search(system: System, params: Params, borders: list[tuple[System, Array]]) -> Endemic:
     params = lax.stop_gradient(dict(params))
     clean = system.plain().compress(uninfected_start(system.model, params))

@@ -20,6 +20,7 @@ from jaxepi.dynamics.equilibria.matrices.sparse import (
     routh_count,
     sure_routh_count,
 )
+from jaxepi.programs import Program
 from jaxepi.solve.scalars import with_scalar_form
 
 # Above this size the characteristic polynomial can lose accuracy, so its rounding is watched.
@@ -67,7 +68,7 @@ def unstable_count(jacobian: Array, lag: Scalar | None = None) -> Array:
     return jnp.where(jnp.isfinite(jacobian).all(), count, -1)
 
 
-@jax.jit
+@Program
 def _delayed(jacobian: Array, lag: Array) -> tuple[Array, Array]:
     return found_roots(jacobian, lag), unstable_count(jacobian, lag)
 

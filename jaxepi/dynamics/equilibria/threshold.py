@@ -19,6 +19,7 @@ from jaxepi.dynamics.equilibria.system import System, bind, structure
 from jaxepi.errors import ConvergenceError, InputError
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
+from jaxepi.programs import Program
 
 _USE_FLOWS = "or declare the model with from_flows, which needs no guess"
 
@@ -27,13 +28,13 @@ class NotPeriodic(UserWarning):
     """The rates swing, but cannot be averaged over the model's period."""
 
 
-@jax.jit
+@Program
 def _at_naive(model: Model, params: Params) -> tuple[Generations, State]:
     y = jnp.asarray(model.naive)
     return next_generation(model, y, params), y
 
 
-@jax.jit
+@Program
 def _at_disease_free(system: System, params: Params, naive: bool) -> tuple[Generations, State]:
     model, y = system.model, system.plain().expand(disease_free(system, params), params)
     if model.declaration and model.naive is None:
@@ -97,7 +98,7 @@ def invasion_threshold(model: Model, params: Params) -> Array:
     return _generations(model, params, naive=False)[0].radius
 
 
-@jax.jit
+@Program
 def _between_people(found: Generations) -> Array:
     """The type reproduction number (Roberts & Heesterbeek, Proc. R. Soc. B 270:1359, 2003)."""
     own = found.people[:, None] * found.matrix

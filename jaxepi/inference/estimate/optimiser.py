@@ -4,7 +4,6 @@ One compiled function both evaluates and descends, since each copy of the solve 
 compile. Whitening makes its first step one of Fisher scoring, and is renewed every few steps.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +13,13 @@ from jax import Array, lax
 from jaxepi.custom_types import Numbers
 from jaxepi.inference.estimate.slopes import Point, informed, slopes_at
 from jaxepi.inference.likelihood.problem import Problem, Target
+from jaxepi.programs import Program
 
 _STEPS_PER_ROUND = 12
 _LONGEST_MOVE = 2.0
 
 
-@eqx.filter_jit
+@Program
 def _descend(
     target: Target, origin: Numbers, basis: Numbers, unit: Numbers, steps: Numbers, inform: Numbers
 ) -> Point:

@@ -38,6 +38,7 @@ from jaxepi.models.arrays import (
 )
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter, as_float
+from jaxepi.programs import Program
 
 _BATCH = 2048
 # By which ends of the range are finite.
@@ -214,7 +215,7 @@ def build_space(
     return Space(tuple(names), kinds, tuple(blocks), low, high, fixed)
 
 
-@eqx.filter_jit
+@Program
 def _log_priors(space: Space, grid: Array) -> Array:
     return jax.vmap(space.log_priors)(grid)
 

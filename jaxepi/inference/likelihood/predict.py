@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array, lax
 from jaxepi.custom_types import Numbers, Params, PyTree
 from jaxepi.inference.observe.channels import Likelihood, Prediction
 from jaxepi.models.model import Model
+from jaxepi.programs import Program
 from jaxepi.threads import map_threads
 
 # A single number is shared by all the draws. Anything else has the draw as its first axis.
@@ -20,7 +20,7 @@ type Draws = dict[str, np.ndarray]
 _BATCH = 100
 
 
-@eqx.filter_jit
+@Program
 def _each(function: Callable[..., PyTree], context: PyTree, fixed: Params, free: Params) -> PyTree:
     return lax.map(lambda draw: function(context, {**fixed, **draw}), free)
 

@@ -12,6 +12,7 @@ from jaxepi.custom_types import Numbers, Params, Scalar
 from jaxepi.dynamics.equilibria.structure.strains import Absences, find_absences
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay, Parameter, is_traced
+from jaxepi.programs import Program
 from jaxepi.solve.switches import find_switches
 
 
@@ -67,7 +68,7 @@ def _later_times(model: Model, params: Params, time: Array) -> Array:
     return times
 
 
-@jax.jit
+@Program
 def _evaluate(model: Model, params: Params, masks: Array) -> Array:
     """Rates at each probe: with the states scaled by each of the `masks`, and then at other times.
 

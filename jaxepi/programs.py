@@ -1,0 +1,235 @@
+"""Compiled programs that outlast their process, so that a command run again traces nothing.
+
+JAX's own cache is keyed by the traced program, and tracing is most of the wait. Here the key is
+all that the trace could depend on: the function, the shapes and static parts of its arguments (the
+model's declaration among them), jaxepi's source, what is installed, JAX's settings and the
+processor. Anything else, such as a user's function, may read what no key shows, so it is traced.
+
+An entry is machine code, as those of JAX's cache are, and the folder needs the same trust.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import os
+import pickle
+import sys
+import threading
+import types
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import find_top_trace
+
+from jaxepi.files import atomic_path
+
+# The packages whose classes and functions are pinned by the key, and read nothing else.
+_PINNED = {"jaxepi", "builtins", "jax", "numpy", "diffrax", "equinox", "lineax", "numpyro"}
+_PINNED |= {"optax", "optimistix"}
+_DATA = (np.ndarray, np.number, np.bool_, jax.Array)
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, slice, range)
+# Past this size, the entries that have gone longest unused are deleted.
+_MOST_BYTES = 300_000_000
+
+
+class _Unkeyable(Exception):
+    pass
+
+
+def _origin(module: str, name: str) -> str:
+    if module.partition(".")[0] not in _PINNED:
+        raise _Unkeyable
+    return f"{module}.{name}"
+
+
+def _described(value: Any) -> Any:
+    """Plain data that any process would agree on, and that differs if the value's effect may."""
+    if type(value) in _PLAIN or isinstance(value, np.dtype | np.generic):
+        return repr(value)
+    if isinstance(value, type):
+        return _origin(value.__module__, value.__qualname__)
+    if isinstance(value, types.FunctionType):
+        name = _origin(value.__globals__.get("__name__", ""), value.__code__.co_qualname)
+        place = [*value.__code__.co_positions()][:8]  # Lambdas share a name, and may share a line.
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        return name, place, _described((value.__defaults__, value.__kwdefaults__, cells))
+    if isinstance(value, Program):
+        return _described(value.parts)
+    if isinstance(value, functools.partial):
+        return "partial", _described((value.func, value.args, value.keywords))
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return "tree", _described((value.node_data(), value.children()))
+    kind = _described(type(value))
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return kind, value.shape, repr(value.dtype), hashlib.sha256(value.tobytes()).digest()
+    if isinstance(value, set | frozenset):
+        return kind, sorted(repr(_described(each)) for each in value)
+    if isinstance(value, tuple | list | dict):
+        return kind, [*map(_described, value.items() if isinstance(value, dict) else value)]
+    if dataclasses.is_dataclass(value):
+        return kind, _described([getattr(value, each.name) for each in dataclasses.fields(value)])
+    if kind == "equinox._module._flatten._Missing":  # It marks the end of a module's static fields.
+        return kind
+    raise _Unkeyable
+
+
+def _source() -> bytes:
+    package, digest = Path(__file__).parent, hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        digest.update(f"\0{path.relative_to(package)}\0".encode() + path.read_bytes())
+    return digest.digest()
+
+
+def _installed() -> Iterator[str]:
+    """The name and version of every package. importlib.metadata would take a tenth of a second."""
+    for folder in sys.path:
+        with suppress(OSError):
+            names = (path.name for path in Path(folder).iterdir())
+            yield from sorted(name for name in names if name.endswith((".dist-info", ".egg-info")))
+
+
+def _surroundings() -> str:
+    from jaxlib.xla_client import get_topology_for_devices
+
+    settings = sorted((k, str(v)) for k, v in jax.config.values.items() if "cache" not in k)
+    processor = get_topology_for_devices(jax.devices()).fingerprint()
+    features = np.show_config(mode="dicts").get("SIMD Extensions")
+    return repr((sys.version, settings, os.environ.get("XLA_FLAGS"), processor, features))
+
+
+class Shelf:
+    """A folder of entries. Each begins with a digest of its key and its content."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.source, self.installed = folder, _source(), [*_installed()]
+
+    def key(self, *parts: Any) -> str | None:
+        try:
+            whole = (_described(parts), self.source, self.installed, _surroundings())
+        except (_Unkeyable, RecursionError, ValueError):  # The last is an empty closure.
+            return None
+        return hashlib.sha256(repr(whole).encode()).hexdigest()
+
+    def load(self, key: str) -> jax.stages.Compiled | None:
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        path = self.folder / key
+        # Whatever is wrong with an entry, the remedy is to compile again and write over it.
+        with suppress(Exception), path.open("rb") as file:
+            seal, content = file.read(32), file.read()
+            if _private(os.fstat(file.fileno())) and seal == _seal(key, content):
+                with suppress(OSError):
+                    os.utime(path)
+                parts = pickle.loads(content)
+                return deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+        return None
+
+    def store(self, key: str, compiled: jax.stages.Compiled) -> None:
+        from jax.experimental.serialize_executable import serialize
+
+        # A full disk, or a program that calls back into Python, only means that it is not kept.
+        with suppress(Exception):
+            if (_source(), [*_installed()]) != (self.source, self.installed):
+                return  # The process may hold old code and new.
+            content = pickle.dumps(serialize(compiled))
+            (self.folder / key).unlink(missing_ok=True)
+            with atomic_path(self.folder / key) as scratch:
+                scratch.touch(0o600)
+                scratch.write_bytes(_seal(key, content) + content)
+            self._trim()
+
+    def _trim(self) -> None:
+        entries, size = [(path.stat(), path) for path in self.folder.iterdir()], 0
+        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            if (size := size + status.st_size) > _MOST_BYTES:
+                path.unlink()
+
+
+def _seal(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()
+
+
+def _private(status: os.stat_result) -> bool:
+    """Whether only this user could have written the file."""
+    return os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+_shelf: Shelf | None = None
+
+
+def keep_programs(folder: Path | None) -> None:
+    """From now on keep programs in this folder, or with None nowhere."""
+    global _shelf
+    _shelf = folder and Shelf(folder)
+
+
+def _on_one_cpu(data: list[Any]) -> bool:
+    """Whether the call runs now, on the first CPU device. Other programs are left to JAX."""
+    first = jax.devices()[0]
+    arrays = [each for each in data if isinstance(each, jax.Array)]
+    return (
+        first.platform == "cpu"
+        and jax.config.values["jax_default_device"] in (None, first)
+        and not jax.config.values["jax_disable_jit"]
+        and type(find_top_trace(())).__name__ == "EvalTrace"
+        and all(not isinstance(x, jax.core.Tracer) and x.devices() == {first} for x in arrays)
+    )
+
+
+class Program[**P, T]:
+    """`jax.jit` of a function whose arrays are data. All else is static, Python's numbers too.
+
+    It must return only arrays, and do nothing else while it is traced but raise errors.
+    """
+
+    def __init__(self, function: Callable[P, T], **options: Any) -> None:
+        def flat(static: tuple, data: list[Any]) -> T:
+            (structure, others), rest = static, iter(data)
+            leaves = [next(rest) if each is None else each[1] for each in others]
+            arguments, keywords = jax.tree.unflatten(structure, leaves)
+            return function(*arguments, **keywords)
+
+        flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "program")
+        functools.update_wrapper(self, function)
+        self.parts, self._jitted = (function, options), jax.jit(flat, static_argnums=0, **options)
+        self._ready: dict[tuple, Callable[[list[Any]], T]] = {}
+        self._locks: dict[tuple, threading.Lock] = {}
+
+    @staticmethod
+    def _split(arguments: tuple, keywords: dict[str, Any]) -> tuple[tuple, list[Any]]:
+        leaves, structure = jax.tree.flatten((arguments, keywords))
+        # With its type, since 1 equals True.
+        others = tuple(None if isinstance(x, _DATA) else (type(x), x) for x in leaves)
+        return (structure, others), [x for x in leaves if isinstance(x, _DATA)]
+
+    def _fetch(self, shelf: Shelf, static: tuple, data: list[Any]) -> Callable[[list[Any]], T]:
+        shapes = tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in data)
+        if ready := self._ready.get(call := (shelf, static, shapes)):
+            return ready
+        with self._locks.setdefault(call, threading.Lock()):
+            if call not in self._ready:
+                key = shelf.key(self.parts, *call[1:])
+                if not (compiled := key and shelf.load(key)):
+                    compiled = self._jitted.lower(static, data).compile()
+                    if key:
+                        shelf.store(key, compiled)
+                self._ready[call] = compiled
+        return self._ready[call]
+
+    def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> T:
+        static, data = self._split(arguments, keywords)
+        if _shelf and _on_one_cpu(data):
+            return self._fetch(_shelf, static, data)(data)
+        return self._jitted(static, data)
+
+    def prepare(self, *arguments: P.args, **keywords: P.kwargs) -> None:
+        """Compile or load the program for arguments like these, without running it."""
+        static, data = self._split(arguments, keywords)
+        if _shelf and _on_one_cpu(data):
+            self._fetch(_shelf, static, data)
+        else:
+            self._jitted.lower(static, data).compile()

@@ -1,0 +1,160 @@
+"""Programs kept between processes: found again when they should be, and never otherwise."""
+
+import dataclasses
+import json
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxepi as je
+from jaxepi import programs
+from jaxepi.programs import Program, Shelf, keep_programs
+from jaxepi.solve.simulate import _starting_jacobian
+
+ROOT = Path(__file__).parents[2]
+PARAMS = {"beta": 0.4, "gamma": 0.1, "zeta": 50.0, "k": 0.5, "epsilon": 0.2, "I0": 0.01}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    yield tmp_path / "programs"
+    keep_programs(None)
+
+
+@pytest.fixture
+def anew(folder, monkeypatch):
+    """A Jacobian as a new process would find it, and whether it was loaded rather than traced."""
+    load, found = Shelf.load, []
+    monkeypatch.setattr(Shelf, "load", lambda *a: found.append(load(*a)) or found[-1])
+
+    def run(model=None, **values):
+        keep_programs(folder)
+        found.clear()
+        params = jax.tree.map(np.asarray, PARAMS | values)
+        return np.array(_starting_jacobian(model or je.SIR(), params)), any(found)
+
+    return run
+
+
+def test_other_values_load_the_program_and_another_model_does_not(anew, folder):
+    first, loaded = anew()
+    assert not loaded
+    second, loaded = anew(gamma=0.3)
+    assert loaded and second[1, 1] - first[1, 1] == pytest.approx(-0.2)
+    third, loaded = anew(je.SIR(policy=[je.Intervention(-5.0, 0.5)]))
+    assert not loaded and third[0, 0] == pytest.approx(first[0, 0] / 2)
+    assert len([*folder.iterdir()]) == 2
+
+
+def test_a_users_function_is_never_kept(anew, folder):
+    strength = [1.0]
+
+    def field(t, y, params):
+        return -strength[0] * y
+
+    for strength[0] in (1.0, 2.0):
+        model = je.Model(field, ["S", "I"]).current(PARAMS)
+        assert anew(model)[0][0, 0] == -strength[0]
+    anew(je.SIR(response=lambda M, params: 1 / (1 + M)))
+    assert not folder.exists()
+
+
+def test_the_key_tells_apart_whatever_a_trace_could(folder, monkeypatch):
+    shelf, model = Shelf(folder), je.SIR()
+    values = [1, 1.0, True, "1", (1,), [1], None, np.ones(2), np.ones(2, int), np.zeros(2), model]
+    values += [je.SIS(), je.SIR(kernel=je.Erlang(2)), je.SIR(kernel=je.Erlang(3))]
+    values += [dataclasses.replace(model, period=7.0), jax.tree.structure({"a": 1, "b": model})]
+    keys = [shelf.key(value) for value in values]
+    assert len({*keys, None}) == len(values) + 1
+    assert shelf.key(je.SIR()) == shelf.key(model)
+    assert shelf.key(object()) is None and shelf.key(Path()) is None
+    keys = {shelf.key(model)}
+    with jax.default_matmul_precision("highest"):
+        keys.add(shelf.key(model))
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
+    keys.add(shelf.key(model))
+    (folder / "diffrax-99.dist-info").mkdir(parents=True)
+    monkeypatch.syspath_prepend(folder)
+    assert len({*keys, Shelf(folder).key(model)}) == 4
+
+
+class Trap:
+    def __reduce__(self):
+        return os.mkdir, (os.environ["TRAP"],)
+
+
+@pytest.mark.parametrize("harm", ["cut", "flipped", "empty", "swapped", "foreign", "shared"])
+def test_a_damaged_entry_is_not_opened_and_heals(anew, folder, harm, monkeypatch):
+    monkeypatch.setenv("TRAP", str(folder / "sprung"))
+    right = anew()[0]
+    (entry,) = folder.iterdir()
+    anew(je.SIR(response="exponential"))
+    (other,) = set(folder.iterdir()) - {entry}
+    content = bytearray(entry.read_bytes())
+    content[len(content) // 2] ^= harm == "flipped"
+    changed = {"cut": content[:-9], "empty": b"", "swapped": other.read_bytes()}
+    changed["foreign"] = content[:32] + pickle.dumps(Trap())
+    entry.write_bytes(changed.get(harm, content))
+    entry.chmod(0o666 if harm == "shared" else 0o600)
+    for healed in (False, True):
+        found, loaded = anew()
+        assert loaded == healed and (found == right).all()
+    assert not (folder / "sprung").exists()
+
+
+def test_a_folder_that_cannot_be_written_or_is_full_costs_only_time(anew, folder, monkeypatch):
+    folder.touch()
+    right = anew()[0]
+    folder.unlink()
+    assert (anew()[0] == right).all()
+    (old,) = folder.iterdir()
+    os.utime(old, (0, 0))
+    monkeypatch.setattr(programs, "_MOST_BYTES", 1.5 * old.stat().st_size)
+    anew(je.SIR(response="exponential"))
+    assert not old.exists() and len([*folder.iterdir()]) == 1
+
+
+def test_a_program_is_a_plain_function_under_other_transformations(folder):
+    keep_programs(folder)
+    power = Program(lambda x, n: x**n)
+    assert jax.grad(power)(2.0, 3) == 12 and jax.jit(lambda: power(2.0, 2))() == 4
+    assert power(np.arange(3), n=2).tolist() == [0, 1, 4] and power(1.5, 1) == 1.5
+
+
+def test_a_command_traces_nothing_again_until_the_source_changes(tmp_path):
+    source = shutil.copytree(ROOT / "jaxepi", tmp_path / "jaxepi")
+    script = (
+        "import sys, jax.monitoring, jaxepi.cli.main as m\n"
+        "jax.monitoring.register_event_duration_secs_listener(\n"
+        "    lambda event, *_, **details: print(event, details, file=sys.stderr))\n"
+        "m.main()"
+    )
+
+    def hopf(*settings):
+        words = ["hopf", ROOT / "examples/dm09.toml", "--along", "epsilon=1e-3:1", "--json"]
+        done = subprocess.run(
+            [sys.executable, "-c", script, *words, *settings],
+            env=os.environ | {"JAXEPI_CACHE": str(tmp_path / "cache")},
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        (point,) = json.loads(done.stdout)["points"]
+        return point["parameters"]["epsilon"], "jaxpr_to_mlir" in done.stderr
+
+    first, traced = hopf()
+    assert traced
+    other, traced = hopf("--set", "zeta=3000")
+    assert not traced and other != pytest.approx(first, rel=0.01)
+    # Memory that fades twice as fast halves the epsilon at which the oscillations start.
+    edited, line = source / "models/flows/declaration.py", "changes.append(rate * "
+    edited.write_text(edited.read_text().replace(line, f"{line}2 * "))
+    assert hopf() == (pytest.approx(first / 2), True)
