@@ -20,14 +20,14 @@ from jaxepi.series.rules import When
 from jaxepi.threads import in_background
 
 
-def _prepare_ahead(problem: Problem, method: str) -> None:
+def _prepare_ahead(problem: Problem) -> None:
     """Compile and import what the conclusion needs, while the search and the sampler run."""
     typical = as_draws(problem.space, np.median(problem.quantiles, axis=0))
     predict(problem.target.likelihood, typical)
     if problem.model.drift:
         smooth(problem.target.likelihood, typical, 0)
     derive(problem.model, typical)
-    importlib.import_module("arviz_stats.base" if method == "nuts" else "xarray")
+    importlib.import_module("xarray")
 
 
 def fit(
@@ -57,7 +57,7 @@ def fit(
     check_options(method, seed=seed, chains=chains, draws=draws, starts=starts)
     problem, notices = pose(model, series, params, population, start)
     _ = problem.quantiles, problem.target  # Cached before threads share them.
-    ahead = in_background(lambda: _prepare_ahead(problem, method))
+    ahead = in_background(lambda: _prepare_ahead(problem))
     rival = in_background(lambda: fit_rival(problem, method, starts, seed))
     options = {"chains": chains, "draws": draws, "starts": starts}
     rng = np.random.default_rng(seed)

@@ -1,9 +1,12 @@
 """Whether the chains of NUTS mixed, and the warnings if they did not."""
 
+import functools
+from statistics import NormalDist
+
 import numpy as np
 
 from jaxepi.errors import Notice
-from jaxepi.inference.estimate.nuts import MAX_DEPTH
+from jaxepi.inference.estimate.tree import MAX_DEPTH
 from jaxepi.series.wording import listing
 
 R_HAT_LIMIT = 1.01
@@ -16,16 +19,54 @@ def varies(draws: np.ndarray) -> bool:
     return bool(np.isfinite(draws).all() and np.ptp(draws) > 1e-9 * np.abs(draws).max())
 
 
-def mixing(draws: np.ndarray) -> dict[str, float]:
-    """Bulk and tail effective sample size, and rank R-hat (Vehtari et al. 2021), by chain."""
-    from arviz_stats.base import array_stats
+@functools.lru_cache(maxsize=4)
+def _normal_scores(count: int) -> np.ndarray:
+    """Blom's, for each rank from 1 to `count` in halves, since ties share theirs."""
+    shares = (np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4)
+    return np.array([*map(NormalDist().inv_cdf, shares.tolist())])
 
+
+def _by_rank(draws: np.ndarray) -> np.ndarray:
+    _, which, ties = np.unique(draws, return_inverse=True, return_counts=True)
+    return _normal_scores(draws.size)[2 * np.cumsum(ties) - ties - 1][which].reshape(draws.shape)
+
+
+def _r_hat(chains: np.ndarray) -> float:
+    within, between = chains.var(axis=1, ddof=1).mean(), chains.mean(axis=1).var(ddof=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(np.sqrt(between / within + 1 - 1 / chains.shape[1]))
+
+
+def _ess(chains: np.ndarray) -> float:
+    """By Geyer's sequence of pairs of autocorrelations, which must be positive and falling."""
+    length, means = chains.shape[1], chains.mean(axis=1)
+    if chains.min() == chains.max():
+        return chains.size
+    power = np.abs(np.fft.rfft(chains - means[:, None], 2 * length)) ** 2
+    covariance = np.fft.irfft(power.mean(axis=0))[:length] / length
+    within, total = covariance[0] * length / (length - 1), covariance[0] + means.var(ddof=1)
+    rho = np.append(1.0, 1 - (within - covariance[1:]) / total)
+    pairs = rho[: (length - 1) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    count = np.append(pairs[:-1] > 0, False).argmin()
+    last = max(rho[2 * count], 0.0) if pairs[count] < 0 else rho[2 * count]
+    time = 2 * np.minimum.accumulate(pairs[:count]).sum() - 1 + last
+    return float(chains.size / max(time, 1 / np.log10(chains.size)))
+
+
+def mixing(draws: np.ndarray) -> dict[str, float]:
+    """Bulk and tail effective sample size, and rank R-hat (Vehtari et al. 2021), by chain.
+
+    They are ArviZ's numbers. Importing it would add a quarter to the wait for a small fit.
+    """
     if not varies(draws):
         return dict.fromkeys(("ess", "ess_tail", "r_hat"), np.nan)
+    half = draws.shape[1] // 2
+    split = np.vstack([draws[:, :half], draws[:, -half:]])
+    scores, folded = _by_rank(split), _by_rank(np.abs(split - np.median(split)))
     return {
-        "ess": float(array_stats.ess(draws)),
-        "ess_tail": float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95))),
-        "r_hat": float(array_stats.rhat(draws)),
+        "ess": _ess(scores),
+        "ess_tail": min(_ess(1.0 * (split <= end)) for end in np.quantile(draws, [0.05, 0.95])),
+        "r_hat": max(_r_hat(scores), _r_hat(folded)),
     }
 
 

@@ -1,154 +1,228 @@
-"""The No-U-Turn sampler of numpyro, started at the mode, with its curvature as the mass matrix.
+"""Chains of the No-U-Turn sampler, started at the mode, with its curvature as the mass matrix.
 
 One compiled function runs a block of iterations; chains run it on threads. Between blocks the
-chains pool their draws to refine the mass matrix, which is why so short a warm-up is enough.
-Hoffman & Gelman, J. Mach. Learn. Res. 15:1593 (2014).
+chains pool their draws and gradients to refine the mass matrix, which is why so short a warm-up is
+enough.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from numpyro.infer.hmc_util import (
-    IntegratorState,
-    build_tree,
-    dual_averaging,
-    euclidean_kinetic_energy,
-    velocity_verlet,
-)
+from jax import Array, lax
 
 from jaxepi.custom_types import Numbers
 from jaxepi.inference.estimate.modes import FINAL_TOLERANCE, Mode
 from jaxepi.inference.estimate.optimiser import evaluate, whitening
-from jaxepi.inference.estimate.slopes import Portable
+from jaxepi.inference.estimate.slopes import Point
+from jaxepi.inference.estimate.tree import Leaf, transition
 from jaxepi.inference.likelihood.problem import Problem, Target
+from jaxepi.programs import Program
 from jaxepi.threads import map_threads
 
 BLOCK = 25
-MAX_DEPTH = 10
 # The solver's tolerance is tightened until it moves the log density by less than this.
 _DENSITY_ERROR = 0.01
 # With drift, until it moves differences by less than this, as the filter is itself approximate.
 _FILTER_ERROR = 0.1
+# Seven steps of the first make a U-turn in a unit normal; three of the second do.
+_LONGEST_STEP, _STRIDE = 0.75, np.pi / 3
+# Strides are tried once the tuned step is this long, and kept while so many are accepted.
+_NEARLY_NORMAL, _STRIDE_ACCEPTANCE = 0.65, 0.75
+_STATISTICS: dict[str, type] = {
+    **dict.fromkeys(("lp", "energy", "acceptance_rate", "step_size"), float),
+    **dict.fromkeys(("n_steps", "tree_depth"), int),
+    **dict.fromkeys(("diverging", "failed_solve"), bool),
+}
+
+# Draws of `z`, their `gradient` and the statistics, each by chain and iteration.
+type Records = dict[str, np.ndarray]
+type Progress = Callable[[int], None]
+
+
+class Density(Protocol):
+    """A pytree with minus a log density, which is NaN where it cannot be computed."""
+
+    def potential(self, z: Array) -> Array: ...
 
 
 class Effort(NamedTuple):
     windows: tuple[int, ...]  # Blocks of warm-up; the mass matrix is renewed between windows.
     acceptance: float
     thinning: int
+    strides_after: int | None = None  # So many windows, if the posterior is nearly normal.
 
     def iterations(self, draws: int) -> int:
         return BLOCK * (sum(self.windows) + -(-draws * self.thinning // BLOCK))
 
 
-QUICK = Effort((2, 4, 4), 0.8, 1)
+QUICK = Effort((1, 2, 4, 3), 0.88, 1, 2)
 # The posterior of a model with drift has wide, bent tails, which need shorter steps.
-DRIFTING = Effort((2, 4, 3), 0.88, 1)
-CAREFUL = Effort((4, 8, 16, 6), 0.95, 2)
+DRIFTING = Effort((1, 2, 3, 3), 0.92, 1, 2)
+CAREFUL = Effort((4, 8, 16, 6), 0.97, 2)
 
 
 class Chain(NamedTuple):
-    z: Portable
-    potential: Portable
-    gradient: Portable
-    key: Portable
-    tuner: tuple  # The state of dual averaging: the log step, its average, and their records.
+    """A chain at z. It finds the potential and the gradient there itself if they are not given."""
+
+    z: np.ndarray
+    step: float
+    rng: np.random.Generator
+    tuned: int = 0  # Iterations of tuning so far. The more, the less the step moves.
+    potential: float = np.nan
+    gradient: np.ndarray | None = None
 
 
-@eqx.filter_jit
-def _block(target: Target, chain: Chain, root: Numbers, acceptance: Numbers) -> tuple[Chain, dict]:
-    """`BLOCK` iterations, whitened by `root`. With `acceptance` 0 the step is fixed."""
-    origin, mass, tuning = chain.z, jnp.ones(len(chain.z)), acceptance > 0
-    _, leapfrog = velocity_verlet(
-        lambda x: target.potential(origin + root @ x), euclidean_kinetic_energy
-    )
-    _, tune = dual_averaging()
-
-    def iterate(chain: Chain, _: None) -> tuple[Chain, dict]:
-        key, momentum_key, tree_key = jax.random.split(chain.key, 3)
-        momentum = jax.random.normal(momentum_key, mass.shape)
-        state = IntegratorState(chain.z, momentum, chain.potential, chain.gradient)
-        step = jnp.exp(jnp.where(tuning, chain.tuner[0], chain.tuner[1]))
-        tree = build_tree(
-            leapfrog,
-            euclidean_kinetic_energy,
-            state,
-            mass,
-            step,
-            tree_key,
-            max_tree_depth=MAX_DEPTH,
-        )
-        rate = tree.sum_accept_probs / tree.num_proposals
-        tuner = jax.tree.map(
-            lambda new, old: jnp.where(tuning, new, old),
-            tune(acceptance - rate, chain.tuner),
-            chain.tuner,
-        )
-        record = {
-            "z": origin + root @ tree.z_proposal,
-            "lp": -tree.z_proposal_pe,
-            "energy": tree.z_proposal_energy,
-            "acceptance_rate": rate,
-            "step_size": step,
-            "n_steps": tree.num_proposals,
-            "tree_depth": tree.depth,
-            "diverging": tree.diverging,
-            # A failed solve ends its tree, and leaves a NaN gradient at that end.
-            "failed_solve": jnp.isnan(tree.z_left_grad + tree.z_right_grad).any(),
-        }
-        return Chain(tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad, key, tuner), record
-
-    whitened = chain._replace(z=jnp.zeros_like(origin), gradient=root.T @ chain.gradient)
-    last, records = lax.scan(iterate, whitened, length=BLOCK)
-    return last._replace(z=records["z"][-1]), records
+def _times(root: Any, x: Any) -> Any:
+    return root * x if root.ndim == 1 else (root * x[..., None, :]).sum(axis=-1)
 
 
-def _tuner(step: float) -> tuple:
-    log_step = np.asarray(np.log(step))
-    return (log_step, log_step, np.zeros(()), np.zeros((), int), log_step + np.log(2))
+@Program
+def _block(
+    target: Density, origin: Numbers, root: Numbers, start: Leaf, tuning: Numbers, chance: tuple
+) -> tuple[Array, Array]:
+    """An iteration for each momentum and seed in `chance`, and the step that they leave."""
+    slope = jax.value_and_grad(lambda x: target.potential(origin + _times(root, x)))
+    first_step, tuned, acceptance = tuning
+
+    def iterate(carry: tuple, chance: tuple) -> tuple[tuple, Array]:
+        (leaf, step, count), (momentum, seed) = carry, chance
+        # A step of no length is how a new chain learns its potential, with no more code to compile.
+        new = jnp.isnan(leaf.potential)
+        leaf = leaf._replace(momentum=momentum, potential=jnp.where(new, 1e300, leaf.potential))
+        tree, depth = transition(slope, leaf, jnp.where(new, 0.0, step), seed)
+        leaf, rate = tree.chosen, tree.acceptance / tree.steps
+        found = (-leaf.potential, leaf.energy, rate, step, tree.steps, depth)
+        row = [leaf.x, leaf.gradient, jnp.array([*found, tree.diverged, tree.failed], float)]
+        # Robbins & Monro's search for the step that is accepted as often as is asked.
+        change = (rate - acceptance) / jnp.sqrt((1 - acceptance) * (count + 4))
+        tuned_step = jnp.minimum(step * jnp.exp(jnp.maximum(change, -1.0)), _LONGEST_STEP)
+        step = jnp.where((acceptance > 0) & ~new, tuned_step, step)
+        return (leaf, step, count + 1), jnp.concatenate(row)
+
+    (_, step, _), rows = lax.scan(iterate, (start, first_step, tuned), chance)
+    return rows, step
 
 
-def _advance(
-    target: Target, chain: Chain, root: np.ndarray, acceptance: float
-) -> tuple[Chain, dict]:
-    chain, records = jax.device_get(_block(target, chain, root, np.asarray(acceptance)))
-    return chain._replace(gradient=np.linalg.solve(root.T, chain.gradient)), records
+def _arguments(chain: Chain, root: np.ndarray, acceptance: float) -> tuple:
+    zero = np.zeros_like(chain.z)
+    gradient = zero if chain.gradient is None else _times(root.T, chain.gradient)
+    start = Leaf(zero, zero, np.asarray(chain.potential), gradient)  # type: ignore[arg-type]
+    momenta = chain.rng.standard_normal((BLOCK, len(zero)))
+    seeds = chain.rng.integers(2**64, size=BLOCK, dtype=np.uint64)
+    return chain.z, root, start, np.array([chain.step, chain.tuned, acceptance]), (momenta, seeds)
 
 
 def precompile(target: Target) -> None:
     size = len(target.space.names)
-    chain = Chain(np.zeros(size), np.zeros(()), np.zeros(size), np.zeros(2, np.uint32), _tuner(1.0))
-    _block.lower(target, chain, np.eye(size), np.zeros(())).compile()  # type: ignore[attr-defined]
+    chain = Chain(np.zeros(size), 1.0, np.random.default_rng(0))
+    _block.prepare(target, *_arguments(chain, np.eye(size), 0.0))
 
 
-def _first_chains(
+def run_chains(
+    target: Density,
+    chains: Sequence[Chain],
+    root: np.ndarray,
+    blocks: int,
+    acceptance: float = 0.0,
+    advance: Progress = lambda _: None,
+) -> tuple[list[Chain], Records]:
+    """Run each chain for so many blocks, tuning its step to `acceptance` unless that is 0.
+
+    root·(unit normal) should have the density's covariance. A vector stands for a diagonal.
+    """
+    size, back = len(root), 1 / root if root.ndim == 1 else np.linalg.inv(root).T
+    kept: list[list[np.ndarray]] = [[] for _ in chains]
+
+    def stretch(chain: Chain, own: list[np.ndarray], length: int) -> Chain:
+        for _ in range(length):
+            rows, step = map(np.array, _block(target, *_arguments(chain, root, acceptance)))
+            z, gradient, statistics = np.split(rows, [size, 2 * size], axis=1)
+            z[:], gradient[:] = chain.z + _times(root, z), _times(back, gradient)
+            tuned = chain.tuned + BLOCK * bool(acceptance)
+            chain = Chain(z[-1], float(step), chain.rng, tuned, -statistics[-1, 0], gradient[-1])
+            own.append(rows)
+            advance(BLOCK)
+        return chain
+
+    for done in range(0, blocks, 4):  # Short stretches, so that Ctrl-C is heard.
+        chains = map_threads(stretch, chains, kept, [min(4, blocks - done)] * len(chains))
+    z, gradient, rest = np.split(np.array([*map(np.concatenate, kept)]), [size, 2 * size], axis=2)
+    statistics = {k: rest[..., at].astype(kind) for at, (k, kind) in enumerate(_STATISTICS.items())}
+    return list(chains), {"z": z, "gradient": gradient} | statistics
+
+
+def with_shared_step(chains: Sequence[Chain], records: Records) -> list[Chain]:
+    """The chains with the step on which the later half of their tuning settled."""
+    steps = records["step_size"][:, records["step_size"].shape[1] // 2 :]
+    step = float(np.exp(np.median(np.log(steps).mean(axis=1))))
+    return [chain._replace(step=step, tuned=BLOCK) for chain in chains]
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    sizes, directions = np.linalg.eigh(matrix)
+    return directions * np.maximum(sizes, 1e-12 * sizes[-1]) ** exponent @ directions.T
+
+
+def refined(root: np.ndarray, records: Records) -> np.ndarray:
+    """The root in which draws and gradients have the same covariance, as in a unit normal.
+
+    For a normal density a few draws give this exactly. The idea is that of the sampler nutpie.
+    """
+    size = len(root)
+    z, gradient = (records[name].reshape(-1, size) for name in ("z", "gradient"))
+    # The old root counts for two draws in each dimension.
+    spread, steepness = (
+        rows.T @ rows + 2 * size * np.eye(size)
+        for rows in (np.linalg.solve(root, (z - z.mean(axis=0)).T).T, gradient @ root)
+    )
+    half, inverse = _power(steepness, 0.5), _power(steepness, -0.5)
+    return root @ _power(inverse @ _power(half @ spread @ half, 0.5) @ inverse, 0.5)
+
+
+def scattered(
     target: Target, mode: Mode, root: np.ndarray, count: int, rng: np.random.Generator
-) -> tuple[Target, list[Chain]]:
-    """Chains scattered about the mode, and the loosest tolerance that is accurate there."""
-    fine, exact = target.at_tolerance(FINAL_TOLERANCE), []
+) -> list[Point]:
+    """Plausible points about the mode, evaluated at the finest tolerance."""
+    fine, points = target.at_tolerance(FINAL_TOLERANCE), []
     for _ in range(count):
-        move = root @ rng.standard_normal(len(root))
+        move = root @ rng.standard_normal(root.shape[1])
         for _ in range(30):
             point, move = evaluate(fine, mode.point.z + move), move / 2
             if point.value < mode.point.value + 10 + 2 * len(root):
                 break
-        exact.append(point)
+        points.append(point)
+    return points
+
+
+def loosest(target: Target, exact: Sequence[Point]) -> Target:
+    """The target at the loosest tolerance that is accurate at these points."""
     drifting = target.likelihood.model.drift
     for tolerance in np.geomspace(1e-5, FINAL_TOLERANCE, 6):
         target = target.at_tolerance(tolerance)
-        points = [evaluate(target, point.z) for point in exact]
-        errors = np.array([a.value - b.value for a, b in zip(points, exact, strict=True)])
+        errors = np.array([evaluate(target, point.z).value - point.value for point in exact])
         if np.abs(errors).max() < _DENSITY_ERROR or (drifting and np.ptp(errors) < _FILTER_ERROR):
             break
-    keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
-    return target, [
-        Chain(point.z, point.value, point.gradient, key, _tuner(0.5))
-        for point, key in zip(points, keys, strict=True)
-    ]
+    return target
+
+
+def _in_strides(
+    target: Target, chains: list[Chain], root: np.ndarray, blocks: int, advance: Progress
+) -> Records | None:
+    """All the draws in long steps, for half the gradients; None at the first sign of trouble."""
+    chains, parts, done = [chain._replace(step=_STRIDE) for chain in chains], [], 0
+    while done < blocks:
+        length = min(8 if done else 2, blocks - done)
+        chains, part = run_chains(target, chains, root, length, advance=advance)
+        parts.append(part)
+        done += length
+        records = {name: np.concatenate([each[name] for each in parts], axis=1) for name in part}
+        if part["diverging"].any() or records["acceptance_rate"].mean() < _STRIDE_ACCEPTANCE:
+            advance(-done * BLOCK * len(chains))
+            return None
+    return records
 
 
 def sample(
@@ -159,46 +233,25 @@ def sample(
     draws: int,
     effort: Effort,
     rng: np.random.Generator,
-    advance: Callable[[int], None] = lambda _: None,
-) -> tuple[dict[str, np.ndarray], float]:
+    advance: Progress = lambda _: None,
+) -> tuple[Records, float]:
     """Draws of z and the sampler's statistics by chain, and the solver tolerance used."""
-    root = (
-        mode.root
-        if mode.root.shape[1] == len(mode.root)
-        else whitening(problem, target, mode.point)
-    )
-    target, states = _first_chains(target, mode, root, chains, rng)
-
-    def run(blocks: int, acceptance: float) -> dict[str, np.ndarray]:
-        nonlocal states
-        records: list[list[dict]] = [[] for _ in states]
-
-        def stretch(index: int, length: int) -> Chain:
-            chain = states[index]
-            for _ in range(length):
-                chain, record = _advance(target, chain, root, acceptance)
-                records[index].append(record)
-                advance(BLOCK)
-            return chain
-
-        for done in range(0, blocks, 4):  # Short stretches, so that Ctrl-C is heard.
-            states = map_threads(stretch, range(chains), [min(4, blocks - done)] * chains)
-        return {
-            name: np.array([np.concatenate([block[name] for block in own]) for own in records])
-            for name in records[0][0]
-        }
-
-    for index, blocks in enumerate(effort.windows):
-        visited = run(blocks, effort.acceptance)["z"].reshape(-1, len(root))
-        step = float(np.exp(np.median([chain.tuner[1] for chain in states])))
-        states = [chain._replace(tuner=_tuner(step)) for chain in states]
-        if index < len(effort.windows) - 1:
-            whitened = np.linalg.solve(root, (visited - visited.mean(axis=0)).T)
-            weight = 5 * len(root)  # The old matrix counts for this many draws.
-            pooled = (whitened @ whitened.T + weight * np.eye(len(root))) / (len(visited) + weight)
-            root = root @ np.linalg.cholesky(pooled)
-    kept = draws * effort.thinning
-    records = run(-(-kept // BLOCK), 0.0)
+    whole = mode.root.shape[1] == len(mode.root)
+    root = mode.root if whole else whitening(problem, target, mode.point)
+    points = scattered(target, mode, root, chains, rng)
+    target, kept = loosest(target, points), draws * effort.thinning
+    states = [Chain(p.z, 0.5, own) for p, own in zip(points, rng.spawn(chains), strict=True)]
+    blocks, records = -(-kept // BLOCK), None
+    for number, length in enumerate(effort.windows, 1):
+        states, window = run_chains(target, states, root, length, effort.acceptance, advance)
+        states = with_shared_step(states, window)
+        if number < len(effort.windows):
+            root = refined(root, window)
+        promising = number == effort.strides_after and states[0].step > _NEARLY_NORMAL
+        if promising and (records := _in_strides(target, states, root, blocks, advance)):
+            break
+    records = records or run_chains(target, states, root, blocks, advance=advance)[1]
+    del records["gradient"]
     # A thinned draw answers for the trouble and the work of every iteration that it stands for.
     merge: dict[str, Any] = dict.fromkeys(("diverging", "failed_solve"), np.any)
     merge |= {"n_steps": np.sum, "tree_depth": np.max}

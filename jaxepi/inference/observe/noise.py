@@ -1,5 +1,6 @@
 """Noise: the distribution of an observed value about its expectation."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from jaxepi.models.parameters import Parameter
 
 # A noise's one parameter; or, if it `thins`, that and the share reported.
 type Spread = Any
+
+_SHIFT = 6
 
 
 class Noise(NamedTuple):
@@ -36,12 +39,19 @@ class Noise(NamedTuple):
         return self.with_mean(y, mean, spread) + self.without_mean(y, spread)
 
 
+def _stirling_rest(x: Scalar) -> Array:
+    """What Stirling's formula leaves of log Γ(x), to 1e-12 from `_SHIFT` on."""
+    series = np.array([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12])
+    inverse = 1 / x
+    return functools.reduce(lambda total, term: total * inverse**2 + term, series) * inverse
+
+
 def _negative_binomial_ways(y: Array, dispersion: Scalar) -> Array:
-    # log Γ(y + d) − log Γ(d) − y·log d cancels as d grows, so Stirling's series takes over.
-    exact = gammaln(y + dispersion) - gammaln(dispersion) - y * jnp.log(dispersion)
-    stirling = (y + dispersion - 0.5) * jnp.log1p(y / dispersion) - y
-    stirling += (1 / (y + dispersion) - 1 / dispersion) / 12
-    return jnp.where(dispersion < 1e3, exact, stirling) - gammaln(y + 1)
+    # log Γ(y + d) − log Γ(d) − y·log d, in a form that does not cancel as d grows.
+    far = dispersion + _SHIFT
+    skipped = math.prod(1 + y * (1 / (dispersion + k)) for k in range(_SHIFT))
+    ways = (y + far - 0.5) * jnp.log1p(y / far) + y * (jnp.log1p(_SHIFT / dispersion) - 1)
+    return ways + _stirling_rest(y + far) - _stirling_rest(far) - jnp.log(skipped) - gammaln(y + 1)
 
 
 def _binomial(y: Array, mean: Array, trials: Scalar) -> Array:
