@@ -187,7 +187,7 @@ def _critical_population(plan: Plan, params: Params, y0: Array) -> dict[str, Arr
         middle = span[1] - spacing * lasted.sum()
         # Neighbours differ with the chance 2p(1 − p), which is twice the variance of each.
         error = spacing * jnp.sqrt((lasted[1:] != lasted[:-1]).sum() / 2)
-        reach = math.log(10) + 3 * error
+        reach = 1.5 + 2 * error
         closer = jnp.clip(middle + reach * np.array([-1.0, 1.0]), _FEWEST, _MOST)
         return closer, (middle, error, lasted.any(), (last.fault == FINE).all())
 
