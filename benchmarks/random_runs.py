@@ -23,7 +23,8 @@ static double uniform(uint64_t *s) {
     *s = *s * 6364136223846793005u + 1442695040888963407u;
     return ((*s >> 11) + 0.5) / 9007199254740992.0;
 }
-void outbreaks(double beta, double gamma, double n, double first, long runs, long seed, double *out) {
+void outbreaks(double beta, double gamma, double n, double first, long runs, long seed,
+               double *out) {
     uint64_t s = seed;
     for (long run = 0; run < runs; run++) {
         double S = n - first, I = first, t = 0;
@@ -63,8 +64,9 @@ def accuracy(sizes: np.ndarray, people: int, first: int) -> str:
         share = (1 - start) * -np.expm1(-R0 * (share + start))
     # The central limit theorem for the final size (von Bahr & Martin-Löf, 1980).
     sd = np.sqrt(people * share * (1 - share) * (1 + R0**2 * (1 - share))) / (1 - R0 * (1 - share))
+    chance = 1.4 / len(sizes) ** 0.5
     bias, spread = sizes.mean() / people / share - 1, sizes.std() / sd - 1
-    return f"mean off by {bias:.0e}, and sd by {spread:.1%}; sampling alone, {1.4 / len(sizes)**0.5:.1%}"
+    return f"mean off by {bias:.0e}, and sd by {spread:.1%}; sampling alone, {chance:.1%}"
 
 
 def compared(library: ctypes.CDLL, people: int, first: int, runs: int, peer_runs: int) -> dict:

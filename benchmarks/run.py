@@ -21,6 +21,7 @@ NAMES = (
     "ensemble",
     "hopf_curve",
     "many_parameters",
+    "random_runs",
     "waiting",
     "sweep_scale",
     "reading",

@@ -29,7 +29,8 @@ needed = je.sweep_model(
 people = needed["critical_population"]
 print(f"For an even chance of lasting {YEARS} years:")
 print(f"  with no reaction, {people.sel(zeta=0).median():,.0f} people")
-print(f"  at the most, {people.max():.1e}; anywhere, at least {people.min():,.0f}")
+print(f"  with the most steadying reaction, {people.min():,.0f}")
+print(f"  on {(people > 1e10).mean():.0%} of the map, more than live on Earth")
 
 figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
 colours = ax.contourf(

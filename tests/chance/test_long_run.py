@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import linalg, signal
 
 import jaxepi as je
 
-BIRTHS = {"beta": 0.63, "gamma": 0.2, "mu": 0.01}
 SHAKEN = je.from_flows(
     ["S", "I", "R"],
     [
@@ -91,13 +90,12 @@ def test_the_spectrum_says_when_it_does_not_apply():
 
 def test_a_map_has_the_extinction_and_persistence_of_the_birth_and_death_chain():
     """SIS, in which the number infected is the whole state."""
-    from scipy.linalg import expm
 
     def lasting(people, first, days):
         infected = np.arange(people + 1)
         up, down = 0.3 * infected * (1 - infected / people), 0.2 * infected
         generator = np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
-        return 1 - expm(generator * days)[first, 0]
+        return 1 - linalg.expm(generator * days)[first, 0]
 
     model, params = je.SIS(response="none"), {"gamma": 0.2, "I0": 1 / 15}
     measures = ["extinction", "persistence", "critical-population"]

@@ -1,11 +1,14 @@
 """Random runs against the exact laws. Each bound is 4 standard errors, or a p-value of 1e-4."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxepi as je
+from jaxepi.solve.chance.batch import whole_people
 
 PLAIN = je.SIR(response="none")
 GAMMA = 0.2
@@ -104,12 +107,12 @@ def test_runs_compose_with_vmap_and_lower_for_cuda_with_no_callback():
 
 
 def test_the_mean_tends_to_the_equations():
-    """With memory, stages, a season, an intervention, and infection that is only imported."""
+    """With memory, stages, a season, an intervention, groups, and infection only imported."""
     model = je.from_flows(
         ["S", "I", "R"],
         [
             je.Flow("infection", "S", "I", "beta * (1 + 0.3*cos(t/5)) * S * I"),
-            je.Flow("imported", "S", "I", "1e-3 * between(t, 2, 2.5) * S"),
+            je.Flow("imported", "S", "I", "1e-3 * between(mod(t, 40), 2, 2.5) * S"),
             je.Flow("recovery", "I", "R", "gamma * I", stages=2),
         ],
         define={"treated": "0.25 * recovery"},
@@ -117,6 +120,7 @@ def test_the_mean_tends_to_the_equations():
         kernel="exponential",
         response="hyperbolic",
         policy=[je.Intervention(30, 0.5)],
+        groups=je.Groups(["young", "old"], [3, 7], [[1, 0.7], [0.3, 0.5]]),
     )
     params = {"beta": 0.6, "gamma": 0.2, "zeta": 40.0, "epsilon": 0.1, "k": 1.0, "I0": 0.0}
     ts = np.array([0, 15, 28, 45, 80.0])
@@ -125,8 +129,8 @@ def test_the_mean_tends_to_the_equations():
         runs = je.simulate_runs(model, params, ts, population=population, runs=256)
         errors.append(np.abs(runs["I"].mean(0) / population - equations["I"]).max())
     assert errors[0] > 5 * errors[1] > 50 * errors[2] > 50 * errors[3]
-    for name in ("S", "I", "I_2", "incidence", "imported", "treated", "M"):
-        mean = runs[name].mean(axis=0) / (1 if name == "M" else population)
+    for name in ("S", "I[old]", "I_2", "incidence[young]", "imported", "treated", "M"):
+        mean = runs[name].mean(axis=0) / (population if runs.in_people(name) else 1)
         np.testing.assert_allclose(mean, equations[name], rtol=1e-3, err_msg=name)
 
 
@@ -183,6 +187,9 @@ def test_what_cannot_run_is_refused_by_name():
         "seed = -1": lambda: outbreaks(2, 40, seed=-1),
         "GB": lambda: outbreaks(2, 40, runs=10**6, ts=np.arange(1e4)),
         "'recovery' fell below zero": lambda: dying(I0=1000, q=0.2, runs=128),
+        "intensity of a noise": lambda: je.simulate_runs(
+            dataclasses.replace(DYING, drift=[je.Drift("sigma")]), STILL, [1]
+        ),
         "wander = -1": lambda: dying(I0=5, wander=-1),
     }
     for words, call in refused.items():
@@ -190,6 +197,12 @@ def test_what_cannot_run_is_refused_by_name():
             call()
     with pytest.raises(je.ConvergenceError, match="used up their steps"):
         outbreaks(2, 1e6, 100, max_steps=10)
+
+
+def test_one_case_among_groups_is_one_case_and_every_group_keeps_its_size():
+    groups = je.Groups(["a", "b", "c"], [300, 400, 300], np.ones((3, 3)))
+    people = whole_people(np.outer([999, 1], groups.shares).ravel(), groups)
+    assert people.tolist() == [300, 399, 300, 0, 1, 0]
 
 
 def test_doubts_travel_with_the_result():

@@ -88,5 +88,11 @@ def test_twenty_years_of_a_limit_cycle_are_recovered_from_vague_priors():
     waves = je.oscillation(fit, over=axes)
     assert waves.probability == 1 and waves.period[0] == pytest.approx(175, rel=0.05)
     assert waves.map.sel(zeta=zeta).values.tolist() == [1, 1, 0, 0]
-    assert je.oscillation(fit, {"epsilon": lambda p: 2 * p["epsilon"]}, over={}).probability == 0
+    damped = je.oscillation(fit, {"epsilon": lambda p: 2 * p["epsilon"]}, over={})
+    assert damped.probability == waves.spectrum["probability"] == 0
+    assert damped.spectrum["probability"] == 1 and "chance keeps up waves" in damped.describe()
+    assert damped.spectrum["period"][0] == pytest.approx(damped.period[0], rel=0.1)
+    # A lightly damped peak is twice the rate of decay wide.
+    ringing = -np.pi / damped.period[0] / damped.draws["growth_rate"].median()
+    assert damped.spectrum["sharpness"][0] == pytest.approx(ringing, rel=0.2)
     assert "epsilon" in je.plot.oscillation(waves).get_ylabel()

@@ -16,6 +16,7 @@ import typer.main
 
 import jaxepi as je
 from jaxepi.cli.main import app
+from jaxepi.dynamics.equilibria.noise_spectrum import NoiseSpectrum
 
 PINS = Path(__file__).with_name("interface.json")
 INTERNAL = {"count", "index", "data", "tables", "origin", "label", "spell"}
@@ -32,12 +33,15 @@ def results():
     boundary = je.hopf_curve(model, params, zeta=zetas, epsilon=rates)
     diagram = je.branches(model, params, epsilon=rates, cycles=False)
     started = params | {"I0": 1e-4}
+    plain = {"beta": 0.4, "gamma": 0.2, "I0": 0.1}
     series = je.Observed([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29], measures="I")
     free = {"beta": "estimate", "gamma": 0.5, "I0": 1 / 763, "dispersion": 8.0}
     options = {"population": 763, "start": -1, "method": "map", "starts": 2, "progress": False}
     fit = je.fit(je.SIR(response="none"), series, free, **options)
     return {
         "Trajectory": je.simulate(model, started, [0, 1]),
+        "Runs": je.simulate_runs(je.SIR(response="none"), plain, [0, 1, 2, 3, 4], population=40),
+        "NoiseSpectrum": NoiseSpectrum(0, 0, 0, 0, [], [], {}, ()),
         "Equilibrium": je.equilibria(model, params)[0],
         "Bifurcation": point,
         "Branch": diagram.equilibria[0],
