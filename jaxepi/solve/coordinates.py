@@ -29,7 +29,8 @@ class LogTotal(NamedTuple):
     """u is y with its infected entries replaced by the log total, or by shares followed by it."""
 
     model: Model
-    alive: Array  # False when nobody is infected, which no logarithm can say.
+    alive: Array | np.bool_  # False when nobody is infected, which no logarithm can say.
+    has_floor: bool = True
 
     @property
     def _slots(self) -> tuple[list[int], int]:
@@ -71,8 +72,15 @@ class LogTotal(NamedTuple):
     def floored(self, u: Array) -> tuple[Array, Array]:
         """The state at which to evaluate the field, and its infected total."""
         level = u[self._slots[1]]
-        total = jnp.exp(jnp.where(level < LOG_FLOOR, LOG_FLOOR, level))
+        total = jnp.exp(jnp.where(level < LOG_FLOOR, LOG_FLOOR, level) if self.has_floor else level)
         return self._with_total(u, total), total
+
+    def without_cases(self, u: Array) -> tuple["LogTotal", Array]:
+        """The same with no floor and no test for infection, and u, which is NaN if there is none.
+
+        A Taylor series then cancels the total from the rates, and has no use for a floor.
+        """
+        return LogTotal(self.model, np.True_, False), jnp.where(self.alive, u, jnp.nan)
 
     def above_floor(self, u: Array) -> Array:
         return u[self._slots[1]] >= LOG_FLOOR
@@ -119,6 +127,9 @@ class Plain(NamedTuple):
 
     def floored(self, u: Array) -> tuple[Array, Array]:
         return u, jnp.ones(())
+
+    def without_cases(self, u: Array) -> tuple["Plain", Array]:
+        return self, u
 
     def above_floor(self, u: Array) -> Array:
         return jnp.array(True)

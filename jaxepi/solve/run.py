@@ -18,9 +18,12 @@ from jaxepi.solve.history import Lag
 from jaxepi.solve.implicit import Implicit
 from jaxepi.solve.repeats import without_repeats
 from jaxepi.solve.reverse import can_reverse, integrate_both_ways
-from jaxepi.solve.solvers import effort
+from jaxepi.solve.solvers import EXPLICIT, Unrolled, effort
 from jaxepi.solve.stepping import Control, Equation, Path, integrate
 from jaxepi.solve.switches import find_switches
+from jaxepi.solve.taylor.integrate import integrate_by_series
+from jaxepi.solve.taylor.terms import NoSeries
+from jaxepi.solve.taylor.use import marked, series_allowed, without_derivatives
 
 
 def step_budget(days: Scalar) -> Scalar:
@@ -71,6 +74,8 @@ def run(
         return Overlay(params, {delay.name: lagged}) if delay else params
 
     coordinates, u0 = encode(model, params, y0)
+    if integrate is integrate_by_series:
+        coordinates, u0 = coordinates.without_cases(u0)
     # Resolving incidence also resolves the flows that fade with the infection, however small.
     counted = incidence or bool(flows and model.new_infections)
     if model.groups:  # Each flow is summed for every group.
@@ -149,6 +154,21 @@ def run(
     if incidence:
         values["incidence"] = sums(summed, 1, -jnp.inf)[:, 0]
     return values, path.ok.astype(float)
+
+
+def run_by_series(settings: tuple, inputs: tuple) -> tuple[dict[str, Array], Array] | None:
+    """`run` by the Taylor method, if that is allowed here and can take the model."""
+    model, solver, *_ = settings
+    if not series_allowed.value or model.delay or not isinstance(solver, Unrolled):
+        return None
+    whole = functools.partial(run, model, EXPLICIT, *settings[2:], integrate=integrate_by_series)
+    try:
+        values, ok = without_derivatives(whole)(
+            jax.tree.map(lambda x: jnp.asarray(x, float), inputs)
+        )
+    except NoSeries:
+        return None
+    return values, marked(ok > 0)
 
 
 def reversible_run(

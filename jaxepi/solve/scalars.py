@@ -65,7 +65,7 @@ def _slice(x: Value, start_indices: Sizes, limit_indices: Sizes, strides: Sizes 
 
 
 # These only move entries about, which NumPy does to an array of objects at trace time.
-_MOVES: dict[str, Callable[..., Value]] = {
+MOVES: dict[str, Callable[..., Value]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
@@ -184,8 +184,8 @@ def _evaluate(equation: JaxprEqn, inputs: list[Value]) -> Value:
         shape = avals[-1].shape
         if name == "iota":
             return np.indices(shape)[params["dimension"]].astype(params["dtype"])
-        if name in _MOVES:
-            return _MOVES[name](*map(_entries, inputs), **params)
+        if name in MOVES:
+            return MOVES[name](*map(_entries, inputs), **params)
         if name in _ELEMENTWISE:
             columns = [np.broadcast_to(_entries(x), shape).flat for x in inputs]
             return _boxed(map(functools.partial(_apply, primitive, params), *columns), shape)

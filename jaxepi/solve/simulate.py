@@ -1,7 +1,7 @@
 """Simulation: a model's states and incidence through time."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import diffrax
 import equinox as eqx
@@ -17,8 +17,9 @@ from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay, as_float, is_traced
 from jaxepi.programs import Program
 from jaxepi.solve.gradients import differentiable
-from jaxepi.solve.run import reversible_run, run, step_budget
+from jaxepi.solve.run import reversible_run, run, run_by_series, step_budget
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT, explicit, usable
+from jaxepi.solve.taylor.use import series_allowed
 from jaxepi.tables import DataFrame, labelled, through_time
 
 if TYPE_CHECKING:
@@ -83,13 +84,18 @@ def solve(
     """
     settings = jax.tree.map(lambda x: jnp.asarray(x, float), (tolerance, max_steps))
     inputs = (dict(params), ts, y0, *lax.stop_gradient(settings))
-    values, ok = differentiable(
-        run, (model, solver, incidence, tuple(flows)), inputs, reversible_run
-    )
+    how = (model, solver, incidence, tuple(flows))
+    values, ok = run_by_series(how, inputs) or differentiable(run, how, inputs, reversible_run)
     return Trajectory(ts, values, ok > 0, model.units)
 
 
 _compiled = Program(solve)
+
+
+def _as_asked(*arguments: Any, **options: Any) -> Trajectory:
+    """A solver or a number of steps that the user chose holds in a sweep too."""
+    with series_allowed(False):
+        return _compiled(*arguments, **options)
 
 
 def solver_for(model: Model, params: Params, days: float) -> diffrax.AbstractSolver:
@@ -171,8 +177,9 @@ def simulate(
     attempts = [explicit(tolerance, days, smooth), IMPLICIT]
     if solver is not None:
         attempts = [usable(solver, tolerance)]
+    compiled = _compiled if solver is None and max_steps is None else _as_asked
     for attempt in attempts:
-        trajectory = _compiled(
+        trajectory = compiled(
             model,
             params,
             ts,

@@ -1,10 +1,11 @@
 """Sweeps: any JAX function of the parameters, over a grid or a list of samples."""
 
+import functools
 import sys
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from datetime import timedelta
@@ -20,6 +21,7 @@ from jaxepi.models.fingerprint import digest
 from jaxepi.models.parameters import as_float
 from jaxepi.progress import progress_bar
 from jaxepi.sweep.cluster import spread
+from jaxepi.sweep.devices import CALLS_AT_ONCE, Hardware
 from jaxepi.sweep.grid import Block, Grid, block_points
 from jaxepi.sweep.job import Attempt, Job, Worker, work_remotely
 from jaxepi.sweep.kernel import Function, Kernel, Table
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _LOG_SECONDS = 10.0
+# The Taylor method takes longer to compile than diffrax, which a few runs cannot repay.
+LEAST_FOR_SERIES = 32
 
 
 class FailedPoints(RuntimeWarning):
@@ -92,41 +96,47 @@ def run(
     if client is not None and not hasattr(client, "submit"):
         raise InputError("client must be a Dask client, such as distributed.Client(address).")
     main = Attempt(job.function, job.params, list(grid.columns), job.lanes)
-    kernel = Kernel(*main)
+    quick = job.by_series(main) if job.efforts and grid.points >= LEAST_FOR_SERIES else [main]
+    kernel = Kernel(*quick[-1])
+    kernels = {id(quick[-1]): kernel}
     if not job.checked:
         kernel.require_use()
     outputs = {k: v for k, v in kernel.outputs.items() if not k.startswith("_")}
     if clash := sorted(set(outputs) & {*grid.columns, *grid.sizes}):
         raise InputError(f"'{clash[0]}' names both an output and an axis. Rename the output.")
-    # A block costs about a millisecond in Python, which would show beside a shortcut's work.
-    few = 8 * usable_cores() if job.shortcut and client is None else None
+    # A block costs about a millisecond in Python, which would show beside quick work.
+    few = 8 * usable_cores() if (job.shortcut or kernel.by_series) and client is None else None
     block_shape = grid.block_shape(kernel.bytes_per_point, few if store is None else None)
     layout = Layout(grid, outputs, block_shape, job.attrs, job.inner)
 
-    def runner(attempts: list[Attempt]) -> Callable[[Iterable[tuple[Block, Grid]]], Any]:
+    def runner(attempts: list[Attempt]) -> Callable[[Grid, list[Block]], Any]:
         if client is None:
-            worker = Worker(attempts, device, [kernel])
-            return lambda parts: _on_threads(worker, parts)
+            worker = Worker(attempts, device, kernels)
+            return functools.partial(_on_threads, worker, kernel.bytes_per_point)
         import cloudpickle
 
         # The token keeps a worker from reusing what it compiled for another call.
         packed = cloudpickle.dumps((attempts, device, uuid.uuid4().hex))
-        return lambda parts: spread(client, work_remotely, ((b, (packed, p)) for b, p in parts))
+        return lambda points, blocks: spread(
+            client, work_remotely, ((block, (packed, points.part(block))) for block in blocks)
+        )
 
-    def evaluate(points: Grid) -> Table:
+    def evaluate(points: Grid, by: Callable | None = None) -> Table:
         shape = points.block_shape(kernel.bytes_per_point, few and few // 2)
         held = MemoryStore(Layout(points, kernel.outputs, shape, {}))
-        for block, found in exact((block, points.part(block)) for block in points.blocks(shape)):
+        for block, found in (by or exact)(points, list(points.blocks(shape))):
             held.write(block, found)
         return held.arrays
 
-    attempts = [main, *([main._replace(function=job.retry)] if job.retry else [])]
+    attempts = [*quick, main] if kernel.by_series else quick[-1:]
+    attempts += [main._replace(function=job.retry)] if job.retry else []
     exact = compute = runner(attempts)
     results: MemoryStore | ZarrStore
     if store is None:
         results = MemoryStore(layout)
     else:
-        results = ZarrStore(store, layout, kernel.fingerprint(), kernel.params)
+        fixed = {name: value for name, value in job.params.items() if name not in grid.columns}
+        results = ZarrStore(store, layout, kernel.fingerprint(), fixed)
     with closing(results):
         stored, left = list[Block](), list[Block]()
         for block in grid.blocks(layout.block_shape):
@@ -136,12 +146,15 @@ def run(
             and isinstance(results, ZarrStore)
             and (not results.same_program or _calls_python(job, grid))
         ):
-            number = results.confirm(stored, evaluate)
+            # The releases that wrote other programs had no Taylor method.
+            earlier = kernel.by_series and not results.same_program
+            by = runner(attempts[len(quick) :]) if earlier else exact
+            number = results.confirm(stored, functools.partial(evaluate, by=by))
             print(f"{number:,} stored points were computed again, and agree.", file=sys.stderr)
         with _reporting(progress, grid.points, sum(map(block_points, left))) as advance:
             if left and job.shortcut and (offer := job.shortcut(grid, evaluate)):
                 compute, grid = runner([*offer[0], *attempts]), offer[1]
-            with closing(compute((block, grid.part(block)) for block in left)) as finished:
+            with closing(compute(grid, left)) as finished:
                 for block, found in finished:
                     results.write(block, found)
                     advance(block_points(block))
@@ -183,21 +196,22 @@ def _reporting(show: bool, total: int, left: int) -> Iterator[Callable[[int], No
 
 
 def _on_threads(
-    worker: Worker, parts: Iterable[tuple[Block, Grid]]
+    worker: Worker, bytes_per_point: int, grid: Grid, blocks: list[Block]
 ) -> Iterator[tuple[Block, Table]]:
     """Compiled code releases the interpreter, so threads fill the cores with one compilation."""
-    # A second thread keeps an accelerator fed while the first is in Python.
-    threads = usable_cores() if worker.devices[0].platform == "cpu" else 2
+    hardware = Hardware.of(worker.devices)
+    threads = usable_cores() if hardware.is_cpu else CALLS_AT_ONCE
+    waiting = hardware.batches([block_points(block) for block in blocks], bytes_per_point)
     worker.stopped.clear()
-    pool, waiting, running = ThreadPoolExecutor(threads), iter(parts), dict[Future[Table], Block]()
+    pool, running = ThreadPoolExecutor(threads), dict[Future[list[Table]], list[Block]]()
     try:
         while True:
-            for block, part in islice(waiting, 2 * threads - len(running)):
-                running[pool.submit(worker, part)] = block
+            for batch in islice(waiting, 2 * threads - len(running)):
+                running[pool.submit(worker, list(map(grid.part, blocks[batch])))] = blocks[batch]
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
+                yield from zip(running.pop(future), future.result(), strict=True)
     finally:
         worker.stopped.set()
         pool.shutdown(wait=False, cancel_futures=True)

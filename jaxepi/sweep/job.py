@@ -1,6 +1,7 @@
 """What a sweep computes at each point, and how a block of points is worked through."""
 
 import functools
+import itertools
 import pickle
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 from jaxepi.custom_types import Params
 from jaxepi.sweep.devices import select_devices
 from jaxepi.sweep.grid import Grid
-from jaxepi.sweep.kernel import Function, Kernel, Table
+from jaxepi.sweep.kernel import Function, Kernel, Series, Table
 
 
 class Attempt(NamedTuple):
@@ -21,6 +22,7 @@ class Attempt(NamedTuple):
     params: Params
     varying: Sequence[str]
     lanes: int | None = None
+    series: Series = "never"
 
 
 type Offer = tuple[list[Attempt], Grid]
@@ -33,7 +35,10 @@ class Job(NamedTuple):
     quicker attempts to go first, with the grid that they need; `evaluate(grid)` runs `function`.
     Outputs whose names begin with "_" are not kept. `attrs` describes the Dataset, under the key
     "", and its variables. `inner` names the dimension of outputs that are lists. `checked` says
-    that the names of the axes are known to be right. `lanes` is that of an `Attempt`.
+    that the names of the axes are known to be right, and that `ok` reports every run that fails.
+    `lanes` is that of an `Attempt`. Runs by series go several to a tile, which waits for its
+    slowest, so `efforts` may list settings under which slow points fail soon, and are regrouped.
+    With none listed, no run goes by series.
     """
 
     function: Function
@@ -44,25 +49,37 @@ class Job(NamedTuple):
     inner: str | None = None
     checked: bool = False
     lanes: int | None = None
+    efforts: Sequence[Params] = ({},)
+
+    def by_series(self, main: Attempt) -> list[Attempt]:
+        """The attempts by the Taylor method. The last gives up on no point for being slow."""
+        series: Series = "trusted" if self.checked else "watched"
+        return [main._replace(params={**main.params, **x}, series=series) for x in self.efforts]
 
 
 class Worker:
-    """Computes blocks. Each attempt takes the points at which those before it failed."""
+    """Computes blocks. Each attempt takes the points at which those before it failed.
+
+    `kernels` holds those that are traced already, by the id of their attempt.
+    """
 
     def __init__(
-        self, attempts: Sequence[Attempt], device: str | None, traced: Sequence[Kernel] = ()
+        self, attempts: Sequence[Attempt], device: str | None, kernels: dict[int, Kernel] | None = None
     ) -> None:
         self.attempts, self.devices = attempts, select_devices(device)
-        self._kernels = {id(kernel.function): kernel for kernel in traced}
+        self._kernels = {} if kernels is None else kernels
         self.stopped = threading.Event()
 
     def _run(self, attempt: Attempt, columns: Table) -> Table:
-        if (key := id(attempt.function)) not in self._kernels:
+        if (key := id(attempt)) not in self._kernels:
             self._kernels.setdefault(key, Kernel(*attempt))
         return self._kernels[key](columns, self.devices, self.stopped)
 
-    def __call__(self, part: Grid) -> Table:
-        columns = part.flatten()
+    def __call__(self, parts: Sequence[Grid]) -> list[Table]:
+        flat = [part.flatten() for part in parts]
+        columns = (
+            flat[0] if len(flat) == 1 else {k: np.hstack([x[k] for x in flat]) for k in flat[0]}
+        )
         results = self._run(self.attempts[0], columns)
         for attempt in self.attempts[1:]:
             if not (left := np.flatnonzero(results["failed"])).size:
@@ -70,7 +87,14 @@ class Worker:
             found = self._run(attempt, {name: values[left] for name, values in columns.items()})
             for name, values in results.items():
                 values[left] = found[name]
-        return {name: v.reshape(*part.shape, *v.shape[1:]) for name, v in results.items()}
+        ends = itertools.accumulate(part.points for part in parts)
+        return [
+            {
+                k: v[end - part.points : end].reshape(*part.shape, *v.shape[1:])
+                for k, v in results.items()
+            }
+            for part, end in zip(parts, ends, strict=True)
+        ]
 
 
 @functools.lru_cache(maxsize=4)
@@ -80,4 +104,4 @@ def _unpacked(packed: bytes) -> Worker:
 
 def work_remotely(packed: bytes, part: Grid) -> Table:
     """A block on a Dask worker, which compiles each sweep once."""
-    return _unpacked(packed)(part)
+    return _unpacked(packed)([part])[0]

@@ -1,7 +1,7 @@
 """A function of one point, compiled to run over many on every device.
 
 Points go through `vmap` a tile at a time. A compiled call takes a fixed number of tiles and is told
-how many are in use, so one compilation serves grids of every shape.
+how many are in use. If memory runs out, the call is made again with half the room.
 """
 
 import functools
@@ -9,6 +9,7 @@ import hashlib
 import math
 import threading
 import time
+import typing
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
@@ -22,17 +23,22 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, suggest
-from jaxepi.sweep.transfer import deal, packed, packing, unpacked
+from jaxepi.solve.taylor import use as taylor
+from jaxepi.solve.taylor.machine_code import LANES
+from jaxepi.solve.taylor.terms import NoSeries
+from jaxepi.sweep.devices import Hardware, Tiles, out_of_memory
+from jaxepi.sweep.transfer import deal, gathered, packed, packing, unpacked
+from jaxepi.threads import WIDE_VECTORS
 
 type Function = Callable[[dict[str, Any]], Any]
 type Table = dict[str, np.ndarray]
+# Whether a function's runs may go by Taylor series. One that is not trusted to report a run's
+# failure is watched for it.
+type Series = typing.Literal["never", "watched", "trusted"]
 
 # A tile waits for its slowest point, so on a CPU a function that loops takes only a few at a time:
 # enough to hide the latency of each solver stage.
-_LOOPING_LANES, _STRAIGHT_LANES, _ACCELERATOR_LANES = 4, 512, 16384
-_LEAST_TILES, _CALL_POINTS, _CALL_BYTES = 32, 2**16, 2**26
-# A call clears its whole output first, and XLA wakes other threads to clear more than about this.
-_CHEAP_BYTES = 2**18
+_LOOPING_LANES, _STRAIGHT_LANES = 4, 512
 # Compiled code cannot be interrupted, so calls are kept about this short.
 _CALL_SECONDS = 0.2
 _KEPT_PROGRAMS = 64
@@ -75,6 +81,25 @@ def _of_point(function: Function) -> Any:
     return jax.jit(lambda fixed, free: _marked(function(fixed | free)))
 
 
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _watching(jaxpr: Any, structure: Any) -> Any:
+    """The traced point, which also fails if one of its runs by series does."""
+
+    def point(fixed: Params, free: Params) -> dict[str, Array]:
+        found, reached = taylor.watched(jaxpr, jax.tree.leaves((fixed, free)))
+        outputs = jax.tree.unflatten(structure, found)
+        return outputs | {"failed": outputs["failed"] | ~reached}
+
+    return jax.jit(point)
+
+
+def _memory(program: Any) -> int:
+    """The bytes that a call takes on each device."""
+    sizes = program.memory_analysis()
+    parts = ("argument", "output", "temp")
+    return sum(getattr(sizes, f"{part}_size_in_bytes", 0) for part in parts)
+
+
 def _nested(jaxpr: Any) -> Iterator[Any]:
     yield jaxpr
     for inner in subjaxprs(jaxpr):
@@ -98,7 +123,12 @@ class Kernel:
     """`function` with `params` fixed and the `varying` names free. It compiles at first use."""
 
     def __init__(
-        self, function: Function, params: Params, varying: Sequence[str], lanes: int | None = None
+        self,
+        function: Function,
+        params: Params,
+        varying: Sequence[str],
+        lanes: int | None = None,
+        series: Series = "never",
     ) -> None:
         self.function, self.varying, self.lanes = function, sorted(varying), lanes
         self.params = {name: value for name, value in params.items() if name not in varying}
@@ -106,9 +136,10 @@ class Kernel:
         self._frozen = isinstance(function, jax.stages.Wrapped)
         self._point = (_of_point if self._frozen else _of_point.__wrapped__)(function)
         self._ready: dict[tuple, tuple] = {}
-        self._tiles_a_call = 1
+        self._hardware: dict[tuple, Hardware] = {}
+        self._tiles_a_call, self._room = 1, np.inf
         try:
-            self._traced = self._point.trace(self.params, dict.fromkeys(varying, np.zeros(())))
+            self._trace(series)
         except KeyError as error:
             name = str(error.args[0])
             if not name.isidentifier() or name in params or name in varying:
@@ -126,6 +157,20 @@ class Kernel:
         self.bytes_per_point = sum(
             math.prod(output.shape) * output.dtype.itemsize for output in self.outputs.values()
         )
+
+    def _trace(self, series: Series) -> None:
+        arguments = (self.params, dict.fromkeys(self.varying, np.zeros(())))
+        self._series_allowed = series != "never"
+        try:
+            with taylor.series_allowed(self._series_allowed):
+                self._traced = self._point.trace(*arguments)
+                self.by_series = self._series_allowed and taylor.uses_series(self._traced.jaxpr)
+                if self.by_series and series == "watched":
+                    watching = _watching(self._traced.jaxpr, self._traced.out_tree)
+                    watching.trace(*arguments)
+                    self._point = watching
+        except NoSeries:
+            self._trace("never")
 
     def require_use(self) -> None:
         """Refuse an axis that the function never reads, which is most often a misspelling."""
@@ -145,17 +190,24 @@ class Kernel:
             digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
         return digest.hexdigest()
 
-    def _tile_shape(self, platform: str) -> tuple[int, int]:
-        lanes = self.lanes or (_LOOPING_LANES if _loops(self._traced.jaxpr) else _STRAIGHT_LANES)
-        room = max(_CALL_BYTES // self.bytes_per_point, 1)
-        lanes = min(lanes if platform == "cpu" else _ACCELERATOR_LANES, room)
-        points = min(_CALL_POINTS, _CHEAP_BYTES // self.bytes_per_point)
-        tiles = int(np.clip(points // lanes, _LEAST_TILES, 1024))
-        return min(tiles, room // lanes), lanes
+    @functools.cached_property
+    def _looping(self) -> bool:
+        return _loops(self._traced.jaxpr)
 
-    def trace(self, devices: Sequence[jax.Device], platform: str | None = None) -> Any:
-        """The program for `devices`, with tiles that suit `platform` (by default, theirs)."""
-        tiles, lanes = self._tile_shape(platform or devices[0].platform)
+    def _tiles(self, hardware: Hardware, points: int) -> Tiles:
+        if not hardware.is_cpu:
+            travels = self.bytes_per_point + 8 * len(self.varying)
+            return hardware.wide_tile(points, travels, self._room, self._looping)
+        lanes = self.lanes or (_LOOPING_LANES if self._looping else _STRAIGHT_LANES)
+        lanes = LANES if self.by_series else lanes
+        return hardware.narrow_tiles(lanes, self.bytes_per_point, self._room)
+
+    def trace(
+        self, devices: Sequence[jax.Device], platform: str | None = None, shape: Tiles | None = None
+    ) -> Any:
+        """The program for `devices`. By default its tiles suit `platform`, or else theirs."""
+        hardware = Hardware(platform or devices[0].platform, len(devices))
+        tiles, lanes = shape or self._tiles(hardware, 1024)
 
         def point(fixed: Params, free: dict[str, Array]) -> dict[str, Array]:
             return packed(self._point(fixed, free), self._flags)
@@ -188,47 +240,89 @@ class Kernel:
             run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
         column = jax.ShapeDtypeStruct((len(devices) * tiles, lanes), float)
         program = jax.jit(run, in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs))
-        return program.trace(self.params, dict.fromkeys(self.varying, column), np.uint32(0))
+        with taylor.series_allowed(self._series_allowed):
+            return program.trace(self.params, dict.fromkeys(self.varying, column), np.uint32(0))
 
-    def _program(self, devices: tuple[jax.Device, ...]) -> tuple:
+    def _compiled(self, devices: tuple[jax.Device, ...], shape: Tiles) -> Any:
+        shapes = tuple(sorted((k, np.shape(v)) for k, v in self.params.items()))
+        identity = (id(self.function), self._frozen or self.fingerprint(), self.by_series)
+        key = (*identity, devices, shapes, shape, *self.varying)
+        if key not in _programs:
+            if len(_programs) >= _KEPT_PROGRAMS:
+                del _programs[next(iter(_programs))]
+            lowered = self.trace(devices, shape=shape).lower()
+            program = lowered.compile(WIDE_VECTORS if devices[0].platform == "cpu" else None)
+            # Holding the function keeps its id from being used again.
+            _programs[key] = program, self.function
+        return _programs[key][0]
+
+    def _tiles_for(self, devices: tuple[jax.Device, ...], points: int) -> Tiles:
         with _compiling:
-            if devices not in self._ready:
-                shapes = tuple(sorted((k, np.shape(v)) for k, v in self.params.items()))
-                identity = (id(self.function), self._frozen or self.fingerprint())
-                key = (*identity, devices, shapes, self.lanes, *self.varying)
-                if key not in _programs:
-                    if len(_programs) >= _KEPT_PROGRAMS:
-                        del _programs[next(iter(_programs))]
-                    # Holding the function keeps its id from being used again.
-                    _programs[key] = self.trace(devices).lower().compile(), self.function
-                program = _programs[key][0]
+            if devices not in self._hardware:
+                self._hardware[devices] = Hardware.of(devices)
+            wanted = self._tiles(self._hardware[devices], points)
+            # Two calls of half the width, or one with lanes to spare, cost less than compiling.
+            ready = [shape for where, shape in self._ready if where == devices]
+            fair = [shape for shape in ready if wanted.points / 2 < shape.points <= self._room]
+            return wanted if wanted in ready else min(fair, default=wanted)
+
+    def _program(self, devices: tuple[jax.Device, ...], shape: Tiles) -> tuple | None:
+        """The program and its parameters, or None if it would not fit, which narrows the next."""
+        with _compiling:
+            if (devices, shape) not in self._ready:
+                program, allowed = (
+                    self._compiled(devices, shape),
+                    self._hardware[devices].bytes_a_call,
+                )
+                if allowed < np.inf and shape.points > 1 and (needs := _memory(program)) > allowed:
+                    self._room = min(self._room, max(0.9 * shape.points * allowed // needs, 1))
+                    return None
                 everywhere = NamedSharding(Mesh(devices, "points"), PartitionSpec())
-                params = jax.device_put(self.params, everywhere)
-                self._ready[devices] = program, params, *self._tile_shape(devices[0].platform)
-            return self._ready[devices]
+                self._ready[devices, shape] = program, jax.device_put(self.params, everywhere)
+            return self._ready[devices, shape]
+
+    def _call(self, columns: Table, devices: tuple[jax.Device, ...], shape: Tiles) -> Table | None:
+        """The outputs at as many of the first points as one call takes."""
+        if not (ready := self._program(devices, shape)):
+            return None
+        (program, params), (tiles, lanes), shares = ready, shape, len(devices)
+        size = shares * min(self._tiles_a_call, tiles) * lanes
+        size = min(size, len(columns[self.varying[0]]))
+        used, began = -(-size // (shares * lanes)), time.monotonic()
+        dealt = {
+            name: deal(columns[name][:size], slot, shares, tiles, used, lanes)
+            for slot, name in enumerate(self.varying)
+        }
+        found = program(params, dealt, np.uint32(used))
+        found = {name: gathered(values, size, shares) for name, values in found.items()}
+        self._tiles_a_call = max(int(used * _CALL_SECONDS / max(time.monotonic() - began, 1e-6)), 1)
+        return found
 
     def __call__(
         self, columns: Table, devices: Sequence[jax.Device], stopped: threading.Event
     ) -> Table:
         """The outputs at the points whose coordinates are listed in `columns`."""
-        program, params, tiles, lanes = self._program(tuple(devices))
-        count, shares = len(columns[self.varying[0]]), len(devices)
+        count, start = len(columns[self.varying[0]]), 0
         results = {k: np.empty((count, *v.shape), v.dtype) for k, v in self._packed.items()}
-        start = 0
         while start < count:
             if stopped.is_set():
                 raise CancelledError
-            size = min(shares * self._tiles_a_call * lanes, count - start)
-            used, began = -(-size // (shares * lanes)), time.monotonic()
-            dealt = {
-                name: deal(columns[name][start : start + size], slot, shares, tiles, used, lanes)
-                for slot, name in enumerate(self.varying)
-            }
-            for name, found in program(params, dealt, np.uint32(used)).items():
-                shape = self._packed[name].shape
-                filled = np.asarray(found).reshape(shares, tiles, lanes, *shape)[:, :used]
-                filled = filled.reshape(shares * used * lanes, *shape)
-                results[name][start : start + size] = filled[:size]
-            fitting = used * _CALL_SECONDS / max(time.monotonic() - began, 1e-6)
-            start, self._tiles_a_call = start + size, max(min(int(fitting), tiles), 1)
+            shape = self._tiles_for(tuple(devices), count)
+            try:
+                rest = {name: columns[name][start:] for name in self.varying}
+                found = self._call(rest, tuple(devices), shape)
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if not out_of_memory(error):
+                    raise
+                if shape.points == 1:
+                    raise InputError(
+                        f"One point of the sweep does not fit in the memory of {devices[0]}. Ask "
+                        "for fewer days or outputs, or use a device with more memory free."
+                    ) from error
+                self._room = min(self._room, shape.points // 2)
+                continue
+            if found:
+                for name, values in found.items():
+                    results[name][start : start + len(values)] = values
+                start += len(values)
         return unpacked(results, self._flags)

@@ -196,6 +196,8 @@ def sweep_model(
         attrs=attrs,
         checked=True,
         lanes=1,  # No slower for these searches, and quicker to compile.
+        # Random runs are a batch already, and would gain nothing from the Taylor method.
+        efforts=() if random else simulated.CYCLE_EFFORTS if "cycle" in measures else ({},),
     )
     if one_state and system.written_out and system.size > 5 and not system.has_faces:
         # At this size the search would spend its time calling LAPACK, which is kept for failures.

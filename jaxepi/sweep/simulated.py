@@ -12,7 +12,7 @@ from jaxepi.dynamics.equilibria.prevailing import Prevailing
 from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum
 from jaxepi.dynamics.equilibria.system import System, infected_people
 from jaxepi.dynamics.long_runs.forcing import beside, long_run_start, with_history
-from jaxepi.dynamics.long_runs.lyapunov import QUICK_STEPS, average, follow
+from jaxepi.dynamics.long_runs.lyapunov import QUICK_STEPS, average, follow, follow_by_series
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
 from jaxepi.solve.simulate import solve
@@ -21,6 +21,8 @@ TOLERANCE = 1e-8
 # A cycle is sought in periods of the linearised oscillation, so that any time scale will do.
 _TRANSIENT, _WINDOW, _SAMPLES, _TRIES = 200, 24, 3072, 3
 _MOST_PEAKS, _MOST_PEAKS_A_PERIOD = 128, 4
+# A point that has not settled within so many tries fails, to be taken up by the next effort.
+CYCLE_EFFORTS = tuple({"(tries)": np.asarray(tries + 1.0)} for tries in range(_TRIES))
 
 
 def _prevalence(model: Model, run: Mapping[str, Array]) -> Array:
@@ -42,7 +44,7 @@ def outbreak(model: Model, params: Params, days: float, solver: diffrax.Abstract
 
     # The first look is closest at the start, since in years an outbreak is over in a unit of time.
     # The second is at the neighbourhood of the first one's peak.
-    shares = jnp.linspace(0, 1, samples) ** np.array([[2], [1]])
+    shares = np.linspace(0, 1, samples) ** np.array([[2], [1]])
     _, (peak, day, size, left, ok) = lax.scan(look, jnp.array([0.0, days]), shares)
     found = {"peak": peak[1], "peak_day": day[1], "ongoing": left[0] > 1e-4 * peak[1]}
     return found | {"ok": ok.all()} | ({"final_size": size[0]} if counts else {})
@@ -107,17 +109,21 @@ def cycle(
     level = _prevalence(system.model, system.quantities(state, params))
     at_rest = {"period": jnp.array(jnp.nan, float), "cycle_max": level, "cycle_min": level}
     first = (0, float(_WINDOW), at_rest | {"unsettled": unstable, "ok": jnp.array(True)})
+    most = params.get("(tries)", _TRIES)
     *_, found = lax.while_loop(
-        lambda search: search[2]["unsettled"] & search[2]["ok"] & (search[0] < _TRIES),
+        lambda search: search[2]["unsettled"] & search[2]["ok"] & (search[0] < most),
         attempt,
         first,
     )
+    found["ok"] &= ~found["unsettled"] | (most == _TRIES)
     return found | {"amplitude": found["cycle_max"] - found["cycle_min"]}
 
 
 def largest_exponent(system: System, params: Params, named_start: bool) -> dict[str, Array]:
     y0, _ = long_run_start(system, params, named_start)
-    batches = follow(system, params, y0, 1, QUICK_STEPS)
+    # A step by series is several times as long, or nearly twice if the model is stiff.
+    batches = follow_by_series(system, params, y0, QUICK_STEPS // 2)
+    batches = batches or follow(system, params, y0, 1, QUICK_STEPS)
     rate, error = average(system, batches, batches.growth)
     return {"lyapunov": rate[0], "lyapunov_error": error[0], "ok": batches.ok.all()}
 

@@ -47,12 +47,21 @@ def _scratch(slot: int, size: int) -> np.ndarray:
 def deal(
     values: np.ndarray, slot: int, shares: int, tiles: int, used: int, lanes: int
 ) -> np.ndarray:
-    """`used` tiles of values for each device, valid until this thread next uses `slot`.
+    """An equal share of the values for each device, valid until this thread next uses `slot`.
 
     Spare lanes repeat the last point, which is a valid one.
     """
-    dealt, each = _scratch(slot, shares * tiles * lanes).reshape(shares, -1), used * lanes
+    dealt = _scratch(slot, shares * tiles * lanes).reshape(shares, -1)
+    each = -(-len(values) // shares)
     for index, share in enumerate(dealt):
         piece = values[index * each : (index + 1) * each]
-        share[: len(piece)], share[len(piece) : each] = piece, values[-1]
+        share[: len(piece)], share[len(piece) : used * lanes] = piece, values[-1]
     return dealt.reshape(-1, lanes)
+
+
+def gathered(found: Array, size: int, shares: int) -> np.ndarray:
+    """The results at the `size` points that were dealt, from an array of tiles."""
+    tiles, lanes, *shape = found.shape
+    each = -(-size // shares)
+    filled = np.asarray(found).reshape(shares, tiles * lanes // shares, *shape)[:, :each]
+    return filled.reshape(shares * each, *shape)[:size]

@@ -30,6 +30,22 @@ grid = je.sweep_parameters(lambda p: p["x"] * p["y"], {}, x=x, y=np.arange(333))
 assert (grid["value"] == np.outer(x, np.arange(333))).all()
 for program, _ in kernel._programs.values():
     print(sorted(device.id for device in program.output_shardings["value"].device_set))
+
+# The same three, described as GPUs: each takes a third of a small grid, in one call.
+kernel._programs.clear()
+kernel.Hardware.of = lambda devices: kernel.Hardware("gpu", len(devices), 2**30)
+x = np.arange(100.0)
+grid = je.sweep_parameters(
+    lambda p: {"value": p["x"] * p["y"], "device": jax.lax.axis_index("points")}
+    if jax.sharding.get_abstract_mesh().manual_axes
+    else {"value": p["x"] * p["y"], "device": np.int32(0)},
+    {},
+    x=x,
+    y=x,
+)
+assert (grid["value"] == np.outer(x, x)).all()
+print(np.bincount(grid["device"].values.ravel()).tolist())
+print([program.out_info["value"].shape for program, _ in kernel._programs.values()])
 """
 
 
@@ -38,7 +54,9 @@ def test_points_are_shared_among_three_devices():
     run = subprocess.run(
         [sys.executable, "-c", SHARDED], env=environment, capture_output=True, text=True
     )
-    assert run.stdout.splitlines() == ["[0, 1, 2]", "[2]", "[0, 1, 2]"], run.stderr
+    lines = run.stdout.splitlines()
+    assert lines[:3] == ["[0, 1, 2]", "[2]", "[0, 1, 2]"], run.stderr
+    assert lines[3:] == ["[3334, 3334, 3332]", "[(3, 3584)]"], run.stderr
 
 
 def leaves_the_device(traced):
@@ -83,3 +101,15 @@ def test_growth_rates_of_a_small_system_stay_on_the_device():
     system, params = prepare(model, params, ["zeta"])
     search = Kernel(point_function(system, ("growth-rate", "spectral-type")), params, ["zeta"])
     assert not leaves_the_device(search.trace(jax.devices()[:1], "cuda"))
+
+
+def test_runs_by_series_lower_for_cuda_with_nothing_meant_for_a_cpu():
+    system, params = prepare(je.SIS(), {**je.preset("bdl12")[1], "I0": 0.01}, ["zeta"])
+    function = point_function(system, ("outbreak",), 100.0)
+    kernel = Kernel(function, params, ["zeta"], series="trusted")
+    traced = kernel.trace(jax.devices()[:1], "cuda")
+    assert kernel.by_series
+    assert not leaves_the_device(traced)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "xla_cpu" not in text
+    assert "optimization_barrier" not in text

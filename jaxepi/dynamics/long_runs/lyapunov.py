@@ -24,7 +24,14 @@ from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
 from jaxepi.solve.simulate import MAX_DAYS, checked_start
 from jaxepi.solve.solvers import EXPLICIT
+from jaxepi.solve.stepping import any_member
 from jaxepi.solve.switches import find_switches
+from jaxepi.solve.taylor.integrate import require_no_pulse
+from jaxepi.solve.taylor.machine_code import entrywise, in_one_kernel
+from jaxepi.solve.taylor.series import Graph
+from jaxepi.solve.taylor.step import Stepper
+from jaxepi.solve.taylor.terms import NoSeries
+from jaxepi.solve.taylor.use import marked, series_allowed
 from jaxepi.tables import Tabular, format_table
 
 BATCHES, _TRANSIENT = 32, 8
@@ -70,6 +77,59 @@ def _orthonormal(vectors: Array, scale: Array) -> tuple[Array, Array]:
     return rows * scale, logs
 
 
+def _first_run(system: System, y0: Array, vectors: int) -> _Run:
+    infected = y0[system.model.infected_index]
+    y0 = y0.at[system.model.infected_index].set(jnp.maximum(infected, 1e-12 * infected.sum()))
+    y0 = jnp.where(np.isin(np.arange(len(y0)), system.absent), 0.0, y0)
+    x, zero = system.compress(y0), jnp.zeros(())
+    frame = np.linalg.qr(np.random.default_rng(0).normal(size=(len(x), vectors)))[0].T
+    # A state that starts at zero, as memory does, grows to about the size of the infection.
+    rows, largest = jnp.vstack([x, frame]), jnp.where(x == 0, infected.sum(), jnp.abs(x))
+    return _Run(zero, zero + 1e-3, rows, largest, zero, jnp.zeros(vectors), zero, jnp.array(0))
+
+
+def _scale(system: System, x: Array, largest: Array) -> Array:
+    return jnp.where(system.logs, 1.0, jnp.abs(x) + 1e-4 * largest)
+
+
+def _longest_step(system: System) -> float:
+    return 1e4 if system.autonomous else system.model.period / 8
+
+
+def _alive(run: _Run) -> Array:
+    return (run.dt > 1e-14 * run.t + 1e-40) & (run.steps < _MOST_STEPS)
+
+
+def _in_batches(
+    system: System,
+    first: _Run,
+    steps: Scalar,
+    days: Scalar,
+    repeat: Callable[[Callable[[_Run], Array], _Run], _Run],
+) -> Batches:
+    """`repeat(wanted, run)` takes steps for as long as they are `wanted`."""
+    days = days if system.autonomous else jnp.maximum(days, system.model.period)
+
+    def batch(run: _Run, index: Array) -> tuple[_Run, Batches]:
+        def wanted(now: _Run) -> Array:
+            return (now.steps < steps) | (now.t < run.t + days) | (now.t == run.t)
+
+        # A fresh frame midway through the transient has a share of every direction again.
+        fresh = jnp.vstack([run.rows[0], first.rows[1:] * _scale(system, run.rows[0], run.largest)])
+        rows = jnp.where((index == 0) | (index == _TRANSIENT // 2), fresh, run.rows)
+        end = run._replace(
+            rows=rows, growth=first.growth, observed=first.observed, steps=first.steps
+        )
+        end = repeat(wanted, end)
+        found = Batches(
+            end.t - run.t, end.growth, end.observed, end.steps, end.rows[0], _alive(end)
+        )
+        return end._replace(dt=jnp.where(found.ok, end.dt, 0.0)), found
+
+    _, found = lax.scan(batch, first, jnp.arange(_TRANSIENT + BATCHES))
+    return jax.tree.map(lambda values: values[_TRANSIENT:], found)
+
+
 def follow(
     system: System,
     params: Params,
@@ -80,12 +140,7 @@ def follow(
     observe: Callable[[System, Params, Array], Array] | None = None,
 ) -> Batches:
     """Run for BATCHES batches after a transient, each of at least `steps` steps and `days` days."""
-    infected = y0[system.model.infected_index]
-    y0 = y0.at[system.model.infected_index].set(jnp.maximum(infected, 1e-12 * infected.sum()))
-    y0 = jnp.where(np.isin(np.arange(len(y0)), system.absent), 0.0, y0)
-    switches = find_switches(system.model, params)
-    longest = 1e4 if system.autonomous else system.model.period / 8
-    days = days if system.autonomous else jnp.maximum(days, system.model.period)
+    switches, longest = find_switches(system.model, params), _longest_step(system)
 
     def field(t: PyTree, rows: Array, extinct: PyTree) -> Array:
         def pushed(vector: Array) -> tuple[Array, Array]:
@@ -94,14 +149,11 @@ def follow(
         rate, turned = jax.vmap(pushed, out_axes=(None, 0))(rows[1:])
         return jnp.vstack([rate, turned + jnp.where(extinct & system.logs, rate, 0.0) * rows[1:]])
 
-    def scale_of(x: Array, largest: Array) -> Array:
-        return jnp.where(system.logs, 1.0, jnp.abs(x) + 1e-4 * largest)
-
     def advance(run: _Run) -> _Run:
         extinct, term = run.rows[0, system.pivot] < _EXTINCT, diffrax.ODETerm(field)
         rows, error, *_ = EXPLICIT.step(term, run.t, run.t + run.dt, run.rows, extinct, None, True)
         largest = jnp.maximum(run.largest, jnp.abs(rows[0]))
-        scale = scale_of(rows[0], largest)
+        scale = _scale(system, rows[0], largest)
         ratio = jnp.sqrt(((error / scale) ** 2).sum()) / _TOLERANCE
         ratio = jnp.where(jnp.isfinite(ratio + rows.sum()), ratio, jnp.inf)
         frame, growth = _orthonormal(rows[1:], scale)
@@ -121,28 +173,70 @@ def follow(
             dt = jnp.minimum(dt, switch * (1 + 1e-11) - kept.t)
         return kept._replace(dt=dt, steps=run.steps + 1)
 
-    def batch(run: _Run, index: Array) -> tuple[_Run, Batches]:
-        def alive(now: _Run) -> Array:
-            return (now.dt > 1e-14 * now.t + 1e-40) & (now.steps < _MOST_STEPS)
+    def repeat(wanted: Callable[[_Run], Array], run: _Run) -> _Run:
+        return lax.while_loop(lambda now: wanted(now) & _alive(now), advance, run)
 
-        def wanted(now: _Run) -> Array:
-            return (now.steps < steps) | (now.t < run.t + days) | (now.t == run.t)
+    return _in_batches(system, _first_run(system, y0, vectors), steps, days, repeat)
 
-        # A fresh frame midway through the transient has a share of every direction again.
-        fresh = jnp.vstack([run.rows[0], frame * scale_of(run.rows[0], run.largest)])
-        rows = jnp.where((index == 0) | (index == _TRANSIENT // 2), fresh, run.rows)
-        end = run._replace(rows=rows, growth=jnp.zeros(vectors), observed=zero, steps=jnp.array(0))
-        end = lax.while_loop(lambda now: wanted(now) & alive(now), advance, end)
-        found = Batches(end.t - run.t, end.growth, end.observed, end.steps, end.rows[0], alive(end))
-        return end._replace(dt=jnp.where(found.ok, end.dt, 0.0)), found
 
-    x, zero = system.compress(y0), jnp.zeros(())
-    frame = np.linalg.qr(np.random.default_rng(0).normal(size=(len(x), vectors)))[0].T
-    # A state that starts at zero, as memory does, grows to about the size of the infection.
-    rows, largest = jnp.vstack([x, frame]), jnp.where(x == 0, infected.sum(), jnp.abs(x))
-    first = _Run(zero, zero + 1e-3, rows, largest, zero, jnp.zeros(vectors), zero, jnp.array(0))
-    _, found = lax.scan(batch, first, jnp.arange(_TRANSIENT + BATCHES))
-    return jax.tree.map(lambda values: values[_TRANSIENT:], found)
+def follow_by_series(system: System, params: Params, y0: Array, steps: int) -> Batches | None:
+    """`follow` for one vector by the Taylor method, if that is allowed and can take the model."""
+    size, first = system.size, _first_run(system, y0, 1)
+    if not series_allowed.value:
+        return None
+
+    # The stepper's states are the coordinates, the vector, and the largest sizes, held still.
+    def field(t: Array, y: Array) -> Array:
+        x, vector, _ = y.reshape(3, size)
+        rate, turned = jax.jvp(lambda x: jnp.stack(tidied([*x, t])), (x,), (vector,))
+        fading = jnp.where(system.logs, jnp.where(x[system.pivot] < _EXTINCT, rate, 0.0), 0.0)
+        return jnp.concatenate([rate, turned + fading * vector, np.zeros(size)])
+
+    def allowed(_: Array, y: Array) -> Array:
+        return _TOLERANCE * jnp.hstack([_scale(system, y[:size], y[-size:])] * 3)
+
+    def rescaled(y: Array) -> Array:
+        x, vector, largest = y.reshape(3, size)
+        largest = jnp.maximum(largest, jnp.abs(x))
+        length = jnp.sqrt(((vector / _scale(system, x, largest)) ** 2).sum())
+        return jnp.hstack([x, vector * (1 / length), largest, jnp.log(length)])
+
+    try:
+        require_no_pulse(find_switches(system.model, params))
+        tidied = Graph(lambda z: system.field(z[:-1], params, z[-1]), size + 1)
+        stepper, rescale = Stepper(field, 3 * size, allowed, _TOLERANCE), Graph(rescaled, 3 * size)
+    except NoSeries:
+        return None
+
+    def repeat(wanted: Callable[[_Run], Array], run: _Run) -> _Run:
+        def due(now: _Run) -> Array:
+            return wanted(now) & _alive(now)
+
+        @entrywise
+        def advance(now: _Run, y: list[Array]) -> tuple[_Run, list[Array]]:
+            step = stepper(now.t, y, now.dt)
+            *end, growth = rescale(step.end)
+            active, moved = due(now), due(now) & (step.length > 0)
+            # A cap says nothing of a stall, as it does in `follow`, unless it is 0.
+            cap = jnp.clip(step.cap, 1e-13 * now.t + 1e-30, _longest_step(system)) * (step.cap > 0)
+            return now._replace(
+                t=jnp.where(moved, now.t + step.length, now.t),
+                dt=jnp.where(active, cap, now.dt),
+                growth=jnp.where(moved, now.growth + growth, now.growth),
+                steps=now.steps + active,
+            ), [jnp.where(moved, new, old) for new, old in zip(end, y, strict=True)]
+
+        scalars = run._replace(rows=run.t, largest=run.t, growth=run.growth[0])
+        end, y = in_one_kernel(
+            lambda first: lax.while_loop(
+                lambda c: any_member(due(c[0])), lambda c: advance(*c), first
+            )
+        )((scalars, [*run.rows.ravel(), *run.largest]))
+        rows = jnp.stack(y).reshape(3, size)
+        return end._replace(rows=rows[:2], largest=rows[2], growth=end.growth[None])
+
+    found = _in_batches(system, first, steps, 0.0, repeat)
+    return found._replace(ok=marked(found.ok.all()))
 
 
 def average(system: System, batches: Batches, totals: Array) -> tuple[Array, Array]:

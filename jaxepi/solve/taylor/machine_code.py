@@ -1,0 +1,93 @@
+"""Getting XLA to compile a long stretch of scalar arithmetic well, for a batch on a CPU.
+
+Left alone it goes wrong in three ways. It runs a long loop body one operation at a time. It fuses
+all that a result depends on into that result, and so repeats the recurrences for each coefficient.
+And it multiplies by a constant one run at a time, which undoes the vectors around it.
+"""
+
+import collections
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import ShapedArray
+from jax.experimental.xla_metadata import xla_metadata_call
+from jax.extend.core import Jaxpr, Literal, Primitive
+from jax.interpreters import batching, mlir
+
+from jaxepi.custom_types import PyTree
+
+# So many runs fill the widest vector of a CPU.
+LANES = 8
+
+
+def in_one_kernel(loop: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`loop`, as one function of machine code. It must hold no scatter and no library call."""
+    traced = jax.jit(loop)
+    whole = xla_metadata_call(traced, xla_cpu_small_call=True, inlineable=False)
+    return lambda *arguments: lax.platform_dependent(*arguments, cpu=whole, default=traced)
+
+
+def _on_arrays(*arrays: Array, jaxpr: Jaxpr, fenced: bool) -> list[Array]:
+    """The scalar program for each entry. Fences keep what is shared from being fused or folded."""
+    shape, fence = arrays[0].shape, lax.optimization_barrier if fenced else lambda x: x
+    uses = collections.Counter(var for var in jaxpr.outvars if not isinstance(var, Literal))
+    needed = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.outvars[0] in uses:
+            needed.append(equation)
+            uses.update(var for var in equation.invars if not isinstance(var, Literal))
+    values: dict[Any, Array] = dict(zip(jaxpr.invars, map(fence, arrays), strict=True))
+
+    def read(var: Any) -> Array:
+        if not isinstance(var, Literal):
+            return values[var]
+        constant = np.asarray(var.val, var.aval.dtype)
+        if (key := (constant.dtype, constant.tobytes())) not in values:
+            values[key] = fence(jnp.full(shape, constant))
+        return values[key]
+
+    for equation in reversed(needed):
+        (result,), inputs = equation.outvars, list(map(read, equation.invars))
+        if equation.primitive.name == "broadcast_in_dim":
+            values[result] = inputs[0]
+            continue
+        found = equation.primitive.bind(*inputs, **equation.params)
+        values[result] = fence(found) if uses[result] > 1 else found
+    return list(map(read, jaxpr.outvars))
+
+
+def _batched(arrays: Sequence[Array], axes: Sequence[Any], jaxpr: Jaxpr) -> tuple:
+    size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    alike = (batching.bdim_at_front(x, axis, size) for x, axis in zip(arrays, axes, strict=True))
+    return _entrywise.bind(*alike, jaxpr=jaxpr), [0] * len(jaxpr.outvars)
+
+
+_entrywise = Primitive("entrywise")
+_entrywise.multiple_results = True
+_entrywise.def_impl(functools.partial(_on_arrays, fenced=False))
+_entrywise.def_abstract_eval(
+    lambda first, *_, jaxpr: [ShapedArray(first.shape, var.aval.dtype) for var in jaxpr.outvars]
+)
+batching.primitive_batchers[_entrywise] = _batched
+mlir.register_lowering(_entrywise, mlir.lower_fun(functools.partial(_on_arrays, fenced=False)))
+mlir.register_lowering(
+    _entrywise, mlir.lower_fun(functools.partial(_on_arrays, fenced=True)), platform="cpu"
+)
+
+
+def entrywise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """A function that holds nothing but scalars, as one operation. It has no derivative."""
+
+    def call(*arguments: PyTree) -> PyTree:
+        with jax.disable_jit():  # This writes out the helpers of jax.numpy.
+            traced, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        inputs = [*traced.consts, *jax.tree.leaves(arguments)]
+        found = _entrywise.bind(*inputs, jaxpr=traced.with_consts([]))
+        return jax.tree.unflatten(jax.tree.structure(like), found)
+
+    return call
