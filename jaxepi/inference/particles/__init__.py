@@ -1,0 +1,1 @@
+"""The particle filter: the likelihood of small counts and fade-outs, by Monte Carlo."""
