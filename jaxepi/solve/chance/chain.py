@@ -54,11 +54,9 @@ def advance_chain(law: Law, batch: Batch, t0: Array, t1: Array, bits: Bits) -> B
     dt, noises = (t1 - t0) / jnp.maximum(steps, 1), law.noises()
     fastest = _fastest_stage(law, t0, batch) if len(batch.memory) else None
 
-    def step(index: Array, batch: Batch) -> Batch:
-        t, own = t0 + index * dt, branch(bits, index)
-        rates, fading = law.slopes(t, batch.counts, batch.memory, batch.drift)
-        fault = law.faults(batch, rates, fading)
-        rates = jnp.where(fault == FINE, rates, 0.0)
+    def step(index: Array, carry: tuple[Batch, Array]) -> tuple[Batch, Array]:
+        (batch, least), t, own = carry, t0 + index * dt, branch(bits, index)
+        rates = law.slopes(t, batch.counts, batch.memory, batch.drift)[0]
         moved = leap(law.events, batch.counts, rates, noises, dt, branch(own, 0))
         now = batch._replace(
             counts=after(law.events, batch.counts, moved),
@@ -66,9 +64,10 @@ def advance_chain(law: Law, batch: Batch, t0: Array, t1: Array, bits: Bits) -> B
             drift=_wandered(law, batch.drift, dt, branch(own, 1)),
             tallies=batch.tallies + moved,
         )
-        now = law.noting_extinction(batch, now, t + dt)
-        return jax.tree.map(lambda a, b: jnp.where(fault == FINE, a, b), now, batch)._replace(
-            fault=fault
-        )
+        # Faults are sought once, in each event's least rate, which an infinite one makes NaN.
+        return law.noting_extinction(batch, now, t + dt), jnp.minimum(least, rates - jnp.abs(rates))
 
-    return lax.fori_loop(0, steps, step, batch)
+    now, least = lax.fori_loop(0, steps, step, (batch, jnp.zeros_like(batch.tallies)))
+    fault = law.faults(batch, least, now.memory + now.counts.sum(axis=0))
+    kept = jax.tree.map(lambda a, b: jnp.where(fault == FINE, a, b), now, batch)
+    return kept._replace(fault=fault)

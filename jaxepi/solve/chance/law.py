@@ -8,7 +8,7 @@ from functools import cached_property
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxepi.custom_types import NumberOrName, Numbers, Params, PyTree, Scalar
 from jaxepi.errors import InputError
@@ -114,9 +114,13 @@ class Law:
             rates = self.events.rates(t, y, self.model.params_at(t, params))
             return rates, self.model(t, y, params)[len(counts) :]
 
-        t = jnp.broadcast_to(t, counts.shape[1:])
-        rates, fading = self.each(of_one, t, counts / self.population, memory, drift)
-        rates *= self.population
+        state = (counts / self.population, memory, drift)
+        if jnp.ndim(t):
+            rates, fading = self.each(of_one, t, *state)
+        else:  # What depends on the time alone is then worked out once for all runs.
+            rates, fading = self.each(lambda params, *parts: of_one(params, t, *parts), *state)
+        # Without the barrier XLA would not vectorise the loop over runs.
+        rates = lax.optimization_barrier(rates) * self.population
         return jnp.where(at_ends(counts, self.events.sources, 1.0) > 0, rates, 0.0), fading
 
     def noises(self) -> Array:
