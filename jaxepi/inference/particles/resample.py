@@ -1,10 +1,8 @@
 """Choosing which particles go on."""
 
-import os
 import jax.numpy as jnp
 from jax import Array
 
-POWER=float(os.environ.get("POWER",1)); THRESH=float(os.environ.get("THRESH",1))
 
 def systematic(weights: Array, count: int, offset: Array) -> Array:
     """`count` indices in proportion to the weights, from one uniform `offset`."""
@@ -14,11 +12,13 @@ def systematic(weights: Array, count: int, offset: Array) -> Array:
     return jnp.minimum(jnp.cumsum(passed), len(weights) - 1)
 
 
-def resample(weights: Array, offset: Array, power=POWER, thresh=THRESH) -> tuple[Array, Array]:
-    """The ancestor of each new particle, and its weight."""
-    size = len(weights)
-    favour = weights**power
+def resample(weights: Array, offset: Array, wanted: Array) -> tuple[Array, Array]:
+    """The ancestor of each new particle, and its weight.
+
+    They are chosen by the square roots of the weights, and keep the rest (Liu, Monte Carlo
+    Strategies in Scientific Computing, 2001). That spares the unlikely ones that a surprise needs.
+    """
+    size, favour = len(weights), jnp.sqrt(weights)
     ancestors = systematic(favour, size, offset)
-    left = (weights / favour)[ancestors] * favour.sum() / size
-    wanted = 1 / (weights**2).sum() < thresh * size * (1 - 1e-9)
+    left = favour[ancestors] * favour.mean()
     return jnp.where(wanted, ancestors, jnp.arange(size)), jnp.where(wanted, left, weights)

@@ -1,0 +1,89 @@
+"""A profile of a particle filter's likelihood, whose interval allows for the noise.
+
+The Monte Carlo adjusted profile of Ionides, Breto, Park, Smith & King, J. R. Soc. Interface
+14:20170126 (2017): a smooth curve through the points, and a deeper cut the less sure its peak is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.inference.estimate.scoring import Summit, heights, score
+from jaxepi.inference.likelihood.problem import Problem, Target
+from jaxepi.inference.particles.assess import log_mean_exp
+
+DROP_95 = 1.920729410347062  # Half the 95% point of chi-squared with one degree of freedom.
+# A side ends when the likelihood has fallen this far beyond its noise, or this many units away.
+_DEPTH, _REACH, _MOST_POINTS = 5.0, 6.0, 10
+_RUNS = 6
+
+
+class NoisyProfile(NamedTuple):
+    """In the profiled coordinate. An open end is infinite."""
+
+    z: np.ndarray
+    heights: np.ndarray
+    peak: float
+    ends: np.ndarray
+    drop: float
+    stuck: int
+
+
+def _local_quadratic(z: np.ndarray, heights: np.ndarray, at: float) -> tuple[np.ndarray, np.ndarray]:
+    """Its coefficients about `at` with their covariance, from the nearest three quarters."""
+    distance, near = np.abs(z - at), max(int(0.75 * len(z)), min(len(z), 6))
+    weights = np.maximum(1 - (distance / (1.05 * np.sort(distance)[near - 1])) ** 3, 0) ** 3
+    powers = (z - at)[:, None] ** np.arange(3)
+    solution = np.linalg.pinv(powers * np.sqrt(weights)[:, None]) * np.sqrt(weights)
+    misses = heights - powers @ solution @ heights
+    variance = weights @ misses**2 / weights.sum() * near / max(near - 3, 1)
+    return solution @ heights, variance * solution @ solution.T
+
+
+def adjusted_interval(z: np.ndarray, heights: np.ndarray) -> tuple[float, np.ndarray, float]:
+    """The peak of noisy `heights`, its 95% interval, and the drop at which that is cut."""
+    grid = np.unique(np.interp(np.linspace(0, len(z) - 1, 400), np.arange(len(z)), np.sort(z)))
+    smooth = np.array([_local_quadratic(z, heights, at)[0][0] for at in grid])
+    peak = grid[smooth.argmax()]
+    (_, slope, bend), covariance = _local_quadratic(z, heights, peak)
+    drop = DROP_95 + 2 * np.sqrt(covariance[0, 0])  # With no clear peak, the height's own error.
+    if bend < -np.sqrt(covariance[2, 2]) and grid[0] < peak < grid[-1]:
+        moves = np.array([0.0, -1 / (2 * bend), slope / (2 * bend**2)])
+        drop = DROP_95 * (1 - 2 * bend * moves @ covariance @ moves)
+    inside = grid[smooth > smooth.max() - drop][[0, -1]]
+    return peak, np.where(inside == grid[[0, -1]], [-np.inf, np.inf], inside), float(drop)
+
+
+def noisy_profile(
+    problem: Problem, target: Target, best: Summit, index: int, rng: np.random.Generator
+) -> NoisyProfile:
+    def height(z: np.ndarray) -> tuple[float, float]:
+        runs = heights(target, np.repeat(z[None], _RUNS, axis=0), rng)
+        return log_mean_exp(runs) if np.isfinite(runs).all() else (-np.inf, 0.0)
+
+    others, unit = np.arange(len(best.z)) != index, problem.unit[index]
+    covariance = np.linalg.inv(best.survey.metric)
+    top, error = height(best.z)
+    points, stuck = [(best.z[index], top)], 0
+    for sign in (-1, 1):
+        z, last, survey = best.z, top, best.survey._replace(metric=best.survey.metric[others][:, others])
+        slope, step = covariance[index] / covariance[index, index], 0.7 * np.sqrt(covariance[index, index])
+        for _ in range(_MOST_POINTS):
+            guess = z + sign * step * slope
+            found = Summit(guess, survey, True)
+            if others.any():
+                options = {"noise": survey.noise, "held": index, "calm_rounds": 1}
+                found = score(problem, target, guess, survey.metric, rng, **options)
+            if (level := height(found.z)[0]) < last - 3 * _DEPTH - 3 * error:
+                step /= 3  # A cliff would bend the smooth curve far from it.
+                continue
+            points.append((found.z[index], level))
+            stuck += not found.converged
+            slope = (slope + (found.z - z) / (sign * step)) / 2
+            step = min(step * (1.5 if last - level < 0.5 else 1.0), unit)
+            z, last, survey = found.z, level, found.survey
+            fallen = level < max(each for _, each in points) - _DEPTH - 2 * error
+            if fallen or abs(z[index] - best.z[index]) > _REACH * unit:
+                break
+    z, levels = np.array(sorted(points)).T
+    return NoisyProfile(z, levels, *adjusted_interval(z, levels), stuck)

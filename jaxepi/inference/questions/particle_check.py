@@ -1,0 +1,154 @@
+"""The particle filter at one set of parameters, or at the estimates of a fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.inference.estimate.methods import check_options
+from jaxepi.inference.filtering.filter import build_filter
+from jaxepi.inference.filtering.gaussian_filter import GaussianFilter
+from jaxepi.inference.likelihood.free_parameters import Priors
+from jaxepi.inference.likelihood.log_likelihood import as_it_stands, check_parameters, total_of
+from jaxepi.inference.likelihood.prior_terms import is_free
+from jaxepi.inference.likelihood.problem import pose
+from jaxepi.inference.observe.checked_data import Data, Observations, prepare
+from jaxepi.inference.particles.assess import RUNS, Assessment, assess, filter_notices
+from jaxepi.inference.particles.particle_filter import build_particle_filter, has_chance
+from jaxepi.inference.results.fit import Fit
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import as_float
+from jaxepi.series.rules import When
+from jaxepi.tables import Reported
+
+# The Gaussian filter is good enough if it is out by less than this, beyond Monte Carlo error.
+_CLOSE = 2.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Filtered(Reported):
+    """The log-likelihood by particles, and its Monte Carlo `error`.
+
+    `runs` holds that of each run, and `collapses` the series and date of each value at which the
+    filter collapses. With drift, `gaussian` is the Gaussian filter's log-likelihood.
+    """
+
+    log_likelihood: float
+    error: float
+    runs: np.ndarray
+    particles: int
+    least_ess: float
+    median_ess: float
+    collapses: tuple[tuple[str, str], ...]
+    gaussian: float | None
+    warnings: tuple[Notice, ...]
+    _table: pd.DataFrame
+
+    def to_pandas(self) -> pd.DataFrame:
+        """For each value, its log-likelihood given those before, and the effective sample size."""
+        return self._table.copy()
+
+    def describe(self) -> str:
+        words = (
+            f"Log-likelihood {self.log_likelihood:.2f} ± {self.error:.2f}, from {len(self.runs)} "
+            f"runs of {self.particles:,} particles\nEffective sample size: median "
+            f"{self.median_ess:,.0f}, least {self.least_ess:,.0f}"
+        )
+        if self.gaussian is not None:
+            verdict = ", which is close enough" * ("gaussian-off" not in dict(self.warnings))
+            words += f"\nThe Gaussian filter gives {self.gaussian:.2f}{verdict}"
+        return words
+
+
+def _table(data: Data, found: Assessment) -> pd.DataFrame:
+    parts = [
+        pd.DataFrame({"series": key, "date": data.dates(days), "value": values}).assign(
+            log_likelihood=found.terms[at], ess=found.ess[at], collapsed=found.collapsed[at]
+        )
+        for at, (key, days, values) in enumerate(data.columns())
+    ]
+    return pd.concat(parts).dropna(subset="value").reset_index(drop=True)
+
+
+def _gaussian_notice(gaussian: float, found: Assessment) -> list[Notice]:
+    if abs(gap := gaussian - found.log_likelihood) < _CLOSE + 2 * found.error:
+        return []
+    lost = gap > 0 and any(each.any() for each in found.collapsed)
+    remedy = (
+        "But particles that collapse fall short, so raise their number before you doubt it."
+        if lost
+        else "Do not trust a smaller gain from feedback, or fit with particles."
+    )
+    message = f"The Gaussian filter's log-likelihood is {gap:+.1f} from the particles'. {remedy}"
+    return [Notice("gaussian-off", message)]
+
+
+def _at_a_point(
+    model: Model, series: Observations, params: Priors, population: float | None, start: When | None
+) -> tuple[Model, Data, dict, list[Notice]]:
+    if any(map(is_free, params.values())):
+        problem, notices = pose(model, series, params, population, start)
+        free = dict.fromkeys(problem.space.owners)
+        message = f"{', '.join(free)}: taken at the median of the prior, and not estimated."
+        notices.append(Notice("prior-median", message))
+        return problem.model, problem.data, problem.typical, notices
+    data, notices = prepare(model, series, population, start)
+    values = {name: as_float(name, value) for name, value in params.items()}
+    check_parameters(model, data, values)
+    return as_it_stands(model, data, values), data, values, notices
+
+
+def particle_filter(
+    model: Model | Fit,
+    series: Observations | None = None,
+    params: Priors | None = None,
+    *,
+    population: float | None = None,
+    start: When | None = None,
+    particles: int = 5000,
+    runs: int = RUNS,
+    seed: int = 0,
+) -> Filtered:
+    """The log-likelihood of a model at `params`, or of a fit at its estimates, by particles.
+
+    `series`, `population` and `start` are as in `fit`. Particles are whole people. But where the
+    Gaussian filter would be used, they follow the same equations as it does, and so check it.
+    """
+    check_options("map", particles=particles, runs=runs, seed=seed)
+    if isinstance(model, Fit) != (series is None) or (series is None) != (params is None):
+        raise InputError("Pass a fit alone, or a model with its series and parameters.")
+    if isinstance(fit := model, Fit):
+        model, data, values, notices = fit.model, fit.data, fit.every_estimate, []
+        checking = bool(model.drift) and not fit.particles
+    else:
+        assert series is not None and params is not None
+        model, data, values, notices = _at_a_point(fit, series, params, population, start)
+        checking = bool(model.drift) and not has_chance(model)
+    likelihood = build_particle_filter(model, data, particles, whole=False if checking else None)
+    found = assess(likelihood, values, np.random.default_rng(seed), runs)
+    if not np.isfinite(found.log_likelihood):
+        raise ConvergenceError(
+            "Every particle met a negative or infinite rate. Check the parameters, and that no "
+            "flow's rate can fall below zero."
+        )
+    notices += filter_notices(data, found, bool(model.drift))
+    gaussian = None
+    if checking:
+        arrays = {name: np.asarray(value, float) for name, value in values.items()}
+        gaussian = float(total_of(build_filter(GaussianFilter, model, data, 1e-7), arrays))
+        notices += _gaussian_notice(gaussian, found)
+    table = _table(data, found)
+    collapsed = table[table["collapsed"]].astype({"date": str})
+    return Filtered(
+        found.log_likelihood,
+        found.error,
+        found.totals,
+        found.particles,
+        found.least_ess,
+        found.median_ess,
+        tuple(zip(collapsed["series"], collapsed["date"], strict=True)),
+        gaussian,
+        tuple(notices),
+        table,
+    )
