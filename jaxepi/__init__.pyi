@@ -28,6 +28,7 @@ from .inference.questions.counterfactual import counterfactual as counterfactual
 from .inference.questions.forecast import backtest as backtest
 from .inference.questions.forecast import forecast as forecast
 from .inference.questions.oscillation import oscillation as oscillation
+from .inference.questions.particle_check import particle_filter as particle_filter
 from .inference.questions.profile import profile as profile
 from .inference.results.fit import load_fit as load_fit
 from .models.declare import from_flows as from_flows

@@ -51,7 +51,8 @@ def open_fit(source: Path, settings: Iterable[str] | None, method: str, **option
 def fit_keys(result: "Fit") -> dict[str, Any]:
     keys = ("method", "seed", "log_likelihood", "parameters", "derived", "fitted")
     with_drift = ("drift", "feedback") if result.drift else ()
-    return {key: getattr(result, key) for key in (*keys, *with_drift)}
+    with_particles = ("particles", "feedback") if result.particles else ()
+    return {key: getattr(result, key) for key in (*keys, *with_drift, *with_particles)}
 
 
 def write_fit(result: "Fit", out: Path, *words: str) -> list[Path]:
@@ -83,6 +84,9 @@ def fit(
     chains: Annotated[int, typer.Option(help="Chains of NUTS.")] = 4,
     draws: Draws = 1000,
     starts: Annotated[int, typer.Option(help="Starts of the search for the optimum.")] = 16,
+    particles: Annotated[
+        int | None, typer.Option(help="Fit in whole people, by a particle filter with so many.")
+    ] = None,
     device: Device = None,
     scheduler: Scheduler = None,
     out: Out = OUT,
@@ -96,6 +100,8 @@ def fit(
     counts = {"seed": seed, "chains": chains, "draws": draws, "starts": starts}
     options: dict[str, Any] = {"method": method, **counts}
     check_options(**options)
+    if particles is not None:
+        options["particles"] = particles
     if (each and profiles) or (scheduler and not each):
         raise InputError("--scheduler needs --each, and --profile cannot go with it. Drop one.")
     out_file(out, suffix="")  # A folder that cannot be made should stop the work, not follow it.

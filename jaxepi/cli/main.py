@@ -32,6 +32,7 @@ for command in (
     lyapunov.lyapunov,
     maps.map,
     fit.fit,
+    posterior.filter,
     posterior.compare,
     posterior.forecast,
     posterior.counterfactual,

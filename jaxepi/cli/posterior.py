@@ -1,4 +1,4 @@
-"""The commands that put fits to use: compare, forecast, counterfactual, oscillation and report."""
+"""The commands that put fits to use: filter, compare, forecast, counterfactual, oscillation and report."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -71,6 +71,33 @@ def _changes(change: list[str] | None, multiply: list[str] | None) -> "Changes":
     if both := values.keys() & factors.keys():
         raise InputError(f"{min(both)} is both changed and multiplied. Choose one.")
     return values | {name: scaled(name, factor) for name, factor in factors.items()}
+
+
+def filter(
+    source: Source,
+    particles: Annotated[int, typer.Option(help="Particles in each run.")] = 5000,
+    runs: Annotated[int, typer.Option(help="Runs, which show the Monte Carlo error.")] = 8,
+    settings: Set = None,
+    seed: Seed = 0,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> None:
+    """Give the log-likelihood by particles, at a study's values or a saved fit's estimates."""
+    from jaxepi.inference.questions.particle_check import particle_filter
+    from jaxepi.plot import fits, style
+
+    table = out_file(out, _stem(source), "filter", suffix=".csv")
+    options: dict[str, Any] = {"particles": particles, "runs": runs, "seed": seed}
+    if source.suffix.lower() == ".nc":
+        result = particle_filter(open_fit(source, settings, "map"), **options)
+    else:
+        result = open_study(source, settings).filter(**options)
+    ax = fits.effective_sample(result, ax=style.canvas()[0])
+    files = [write_csv(result.to_pandas(), table), style.save(ax, table.with_suffix(".png"))]
+    names = ("log_likelihood", "error", "runs", "particles", "least_ess", "median_ess", "gaussian")
+    keys = {name: getattr(result, name) for name in names}
+    keys["collapses"] = [{"series": series, "date": date} for series, date in result.collapses]
+    emit(keys, as_json, show=[result.describe()], warnings=result.warnings, files=files)
 
 
 def compare(

@@ -1,10 +1,13 @@
 """Fitting: find the mode, draw about it, and say what the data could and could not tell."""
 
+import dataclasses
 import importlib
 
 import numpy as np
 
-from jaxepi.inference.checks.feedback import fit_rival
+from jaxepi.inference.checks.feedback import fit_rival, rival_by_particles
+from jaxepi.errors import Notice
+from jaxepi.inference.particles.particle_filter import particle_count
 from jaxepi.inference.estimate.methods import check_options, estimate
 from jaxepi.inference.estimate.modes import STARTS
 from jaxepi.inference.estimate.sampling import as_draws
@@ -43,6 +46,7 @@ def fit(
     draws: int = 1000,
     starts: int = STARTS,
     progress: bool = True,
+    particles: int | None = None,
 ) -> Fit:
     """Fit the model to one or more series.
 
@@ -53,23 +57,28 @@ def fit(
     - `start`: the date or day number of time 0; by default, the start of the earliest series.
     - `method`: "nuts", "map" or "mle". `draws` is for each of the `chains`; `starts` is the number
       of points from which the optimum is sought. The same `seed` gives the same result.
+    - `particles`: fit in whole people, by a particle filter with so many. The default is 1,000 for
+      a model with a `step` or with noise on a flow, and otherwise 0, for none.
     """
     check_options(method, seed=seed, chains=chains, draws=draws, starts=starts)
     problem, notices = pose(model, series, params, population, start)
+    if count := particle_count(model, particles):
+        problem = dataclasses.replace(problem, particles=count)
+        if method == "nuts":
+            message = "NUTS needs gradients, which particles do not give, so this fit is by map."
+            method, notices = "map", [*notices, Notice("no-nuts", message)]
     _ = problem.quantiles, problem.target  # Cached before threads share them.
-    ahead = in_background(lambda: _prepare_ahead(problem))
-    rival = in_background(lambda: fit_rival(problem, method, starts, seed))
     options = {"chains": chains, "draws": draws, "starts": starts}
     rng = np.random.default_rng(seed)
-    mode, sample = estimate(problem, problem.target, method, rng, progress=progress, **options)
-    ahead.result()
+    if count:
+        mode, sample = estimate(problem, problem.target, method, rng, progress=progress, **options)
+        rival = rival_by_particles(problem, mode.point, method, starts, seed, progress)
+    else:
+        ahead = in_background(lambda: _prepare_ahead(problem))
+        beside = in_background(lambda: fit_rival(problem, method, starts, seed))
+        mode, sample = estimate(problem, problem.target, method, rng, progress=progress, **options)
+        ahead.result()
+        rival = beside.result()
     return conclude(
-        problem,
-        mode,
-        sample,
-        rival.result(),
-        notices,
-        method=method,
-        seed=int(seed),
-        starts=int(starts),
+        problem, mode, sample, rival, notices, method=method, seed=int(seed), starts=int(starts)
     )

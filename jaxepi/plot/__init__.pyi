@@ -7,6 +7,7 @@ from .diagram import compartments as compartments
 from .diagram import equations as equations
 from .fits import contacts as contacts
 from .fits import counterfactual as counterfactual
+from .fits import effective_sample as effective_sample
 from .fits import forecast as forecast
 from .fits import hidden as hidden
 from .fits import predictive as predictive

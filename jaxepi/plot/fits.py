@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from jaxepi.inference.observe.observations import Observed
+    from jaxepi.inference.questions.particle_check import Filtered
     from jaxepi.inference.results.fit import Fit
     from jaxepi.tables import Summarised
 
@@ -76,14 +77,14 @@ def _data(ax: Axes, fit: "Fit", series: str | int) -> None:
 def predictive(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> Axes:
     """One series, by name or position, with the fit's 50% and 95% predictive bands.
 
-    With drift, the band predicts each value from those before it, and the line is the fit to all.
+    After a filter, the band predicts each value from those before it, and the line is the fit to all.
     """
     ax, (key, observed) = style.axes(ax), _choose(fit, series)
     _data(ax, fit, series)
     draws, lengths = fit.posterior["posterior_predictive"][key], _lengths(fit, observed)
     times, seen = np.asarray(draws[f"{key}_time"]), ~np.isnan(observed.series.values)
     quantiles = np.nanquantile(draws, _LEVELS, axis=(0, 1)) / lengths[seen]
-    if fit.drift:
+    if fit.drift or fit.particles:
         label = "predicted one step ahead (95%)"
         ax.fill_between(
             times, *quantiles[[0, -1]], color=style.SKY, alpha=0.35, linewidth=0, label=label
@@ -103,7 +104,7 @@ def predictive(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> 
 def residuals(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> Axes:
     """Quantile residuals, which are standard normal and patternless if the model is right.
 
-    With drift, each is that of the prediction from the values before it.
+    After a filter, each is that of the prediction from the values before it.
     """
     from jaxepi.inference.checks.adequacy import quantile_residuals
 
@@ -117,6 +118,19 @@ def residuals(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> A
     ax.plot(times, quantile_residuals(values.values, draws), "o", color=style.BLUE, markersize=3)
     ax.set_ylabel("residual (standard deviations)")
     style.time_axis(ax, times)
+    return ax
+
+
+def effective_sample(result: "Filtered", *, ax: Axes | None = None) -> Axes:
+    """How many of a filter's particles count after each value, and where it collapses."""
+    ax, table = style.axes(ax), result.to_pandas()
+    for name, rows in table.groupby("series", sort=False):
+        ax.plot(rows["date"], rows["ess"], linewidth=0.8, label=style.text(str(name)))
+    if len(low := table[table["collapsed"]]):
+        ax.plot(low["date"], low["ess"], "o", color=style.VERMILION, markersize=4, label="collapse")
+    ax.set(ylabel="effective sample size", yscale="log", ylim=(0.8, 1.3 * result.particles))
+    style.time_axis(ax, table["date"].to_numpy())
+    style.legend(ax)
     return ax
 
 

@@ -130,19 +130,18 @@ def chains(fit: "Fit", name: str, *, ax: Axes | None = None) -> Axes:
 
 def profile(result: "Profile", *, ax: Axes | None = None) -> Axes:
     """A profile likelihood, with the level that bounds its 95% interval."""
-    from jaxepi.inference.questions.profile import DROP_95
-
-    ax = style.axes(ax)
-    drop = result.log_likelihood - result.log_likelihood.max()
-    ax.plot(result.values, drop, ".-", color=style.BLUE, markersize=4)
+    ax, curve = style.axes(ax), result.log_likelihood if result.smooth is None else result.smooth
+    drop = result.log_likelihood - curve.max()
+    ax.plot(result.values, curve - curve.max(), color=style.BLUE)
+    ax.plot(result.values, drop, ".", color=style.BLUE, markersize=4)
     ends = np.clip([result.low, result.high], result.values.min(), result.values.max())
     sides = [side for side in ("below", "above") if getattr(result, f"open_{side}")]
     label = "95% interval" + (f", open {' and '.join(sides)}" if sides else "")
     ax.axvspan(*ends, color=style.SKY, alpha=0.2, linewidth=0, label=label)
-    ax.axhline(-DROP_95, color=style.INK, linewidth=0.8, linestyle=":")
+    ax.axhline(-result.drop, color=style.INK, linewidth=0.8, linestyle=":")
     _scale(ax, "x", result.values)
     ax.set_xlabel(style.parameter_label(result.name, result._model))
-    ax.set(ylabel="log-likelihood, from its maximum", ylim=(-9, 0.9))
+    ax.set(ylabel="log-likelihood, from its maximum", ylim=(-9, 0.9 + drop.max()))
     style.legend(ax)
     return ax
 

@@ -73,7 +73,7 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
     found: dict[str, list[Picture]] = {"fit": []}
     for index, observed in enumerate(fit.data.observed):
         name = observed.series.name
-        ahead = " one step ahead" * bool(fit.drift)
+        ahead = " one step ahead" * bool(fit.drift or fit.particles)
         found["fit"] += [
             picture(
                 partial(fits.predictive, fit, index), f"{name}: data and predictive bands.", WIDE

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxepi.inference.checks.feedback import stated_gain
 from jaxepi.inference.estimate.mixing import FEW_DIVERGENCES
 from jaxepi.inference.questions.oscillation import Oscillation
 from jaxepi.inference.results.fit import Fit
@@ -15,7 +16,7 @@ from jaxepi.series.wording import listing
 if TYPE_CHECKING:
     import xarray as xr
 
-_UNSOUND = {"not-converged", "divergences", "search-uncertain"}
+_UNSOUND = {"not-converged", "divergences", "search-uncertain", "impossible-values"}
 
 
 def figure(value: float, digits: int = 3) -> str:
@@ -61,11 +62,11 @@ def _behaviour(fit: Fit, unknown: list[str]) -> list[str]:
     sentences, test = [], fit.feedback
     if test:
         gain = (
-            f"Feedback gains {test['gain']:.1f} in log-likelihood, where {test['threshold']:g} is "
+            f"Feedback gains {stated_gain(test)} in log-likelihood, where {test['threshold']:g} is "
             f"needed, over a model that has {test['rival']} instead."
         )
         if not test["found"]:
-            remedy = 'For R0 and the drift, fit again with no feedback (response = "none").'
+            remedy = 'For R0 and the rest, fit again with no feedback (response = "none").'
             return [f"These data do not show a reaction to the outbreak. {gain} {remedy}"]
         strength = "weak" if test["gain"] < 3 * test["threshold"] else "good"
         sentences.append(

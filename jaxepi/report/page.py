@@ -139,6 +139,7 @@ def _command(fit: Fit) -> str:
     study, sizes = fit.study, fit.posterior["posterior"].sizes
     words = ["jaxepi", "fit", study["file"], "--method", fit.method, "--seed", fit.seed]
     words += ["--draws", sizes["draw"], "--starts", fit.starts]
+    words += ["--particles", fit.particles["count"]] if fit.particles else []
     words += ["--chains", sizes["chain"]] if fit.method == "nuts" else []
     words += [
         word for name, value in study["overrides"].items() for word in ("--set", f"{name}={value}")

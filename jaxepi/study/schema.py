@@ -175,6 +175,7 @@ class ModelTable(Table):
     units: Choice | None = None
     period: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
     step: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+    particles: int | None = None
     population: Written = None
     start: Written = None
 

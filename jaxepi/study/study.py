@@ -276,6 +276,8 @@ class Study:
                 raise InputError("there is no [[series]] to fit. Add one that names your data.")
             require_known_names(self.model, self.parameters)
             data = self.data
+            if options.get("particles") is None:
+                options["particles"] = self.tables.model.particles
             result = fit(
                 self.model,
                 [*data.observed, *data.serosurveys],

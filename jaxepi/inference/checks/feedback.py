@@ -6,15 +6,16 @@ The rival is given what is most easily mistaken for feedback: drift that reverts
 import dataclasses
 import itertools
 from dataclasses import dataclass
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxepi.custom_types import Params
-from jaxepi.errors import ConvergenceError, Notice
-from jaxepi.inference.estimate.modes import SEARCH_TOLERANCE, search
+from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.inference.estimate.modes import SEARCH_TOLERANCE, Mode, search
+from jaxepi.inference.estimate.by_particles import particle_mode
 from jaxepi.inference.estimate.optimiser import climb, shortfall
 from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.filtering.limits import acting_parameters, drift_parameters
@@ -41,6 +42,11 @@ class FeedbackTest(TypedDict):
     found: bool
     rival: str
     parameters: tuple[str, ...]  # The estimated ones that only the feedback needs.
+    error: NotRequired[float]  # With particles, the gain's Monte Carlo error.
+
+
+def stated_gain(test: FeedbackTest) -> str:
+    return f"{test['gain']:.1f}" + (f" ± {test['error']:.1f}" if "error" in test else "")
 
 
 class Rival(NamedTuple):
@@ -48,6 +54,7 @@ class Rival(NamedTuple):
     target: Target
     description: str
     optima: list[Point]
+    error: float | None = None  # With particles, of the first optimum's log-likelihood.
 
 
 @dataclass(frozen=True)
@@ -85,14 +92,14 @@ def _silenced(problem: Problem) -> tuple[Model, dict[str, np.ndarray]] | None:
 
 
 def pose_rival(problem: Problem) -> tuple[Problem, str] | None:
-    if not problem.model.drift or (silenced := _silenced(problem)) is None:
+    if not (problem.model.drift or problem.particles) or (silenced := _silenced(problem)) is None:
         return None
     (model, zeros), data = silenced, problem.data
     given = {**problem.parameters, **zeros}
     acting = acting_parameters(model, data, problem.typical) - set(zeros)
     factors = {role for each in data.observed for role in (each.reporting, each.scale)}
     drift = [each for each in model.drift if each.on in acting]
-    if "beta" in acting and "beta" not in (each.on for each in drift):
+    if problem.model.drift and "beta" in acting and "beta" not in (each.on for each in drift):
         drift.append(Drift("beta"))
     rates = [each.on for each in drift if each.on not in factors]
     for index, each in enumerate(drift):
@@ -108,8 +115,9 @@ def pose_rival(problem: Problem) -> tuple[Problem, str] | None:
     added.pop("outliers", None)
     given = {name: resolve_prior(name, ESTIMATE, kind) for name, kind in added.items()} | given
     used = {*model.usage(placeholders(given)).read, *likelihood_parameters(model, data)}
-    rival = Problem(model, data, {name: value for name, value in given.items() if name in used})
-    return rival, "reverting drift" + " and a season" * seasonal
+    kept = {name: value for name, value in given.items() if name in used}
+    description = "reverting drift" + " and a season" * seasonal if drift else "chance alone"
+    return Problem(model, data, kept, problem.particles), description
 
 
 def fit_rival(problem: Problem, method: str, starts: int, seed: int) -> Rival | None:
@@ -129,11 +137,33 @@ def fit_rival(problem: Problem, method: str, starts: int, seed: int) -> Rival | 
     return Rival(rival, target, description, optima)
 
 
+def _nearest(wanted: Problem, problem: Problem, z: np.ndarray) -> np.ndarray:
+    """A point of one problem in the coordinates of another, any others at their prior's median."""
+    own, medians = dict(zip(problem.space.names, z, strict=True)), np.median(wanted.quantiles, 0)
+    return np.array([own.get(name, z) for name, z in zip(wanted.space.names, medians, strict=True)])
+
+
+def rival_by_particles(
+    problem: Problem, point: Point, method: str, starts: int, seed: int, progress: bool
+) -> Rival | None:
+    """From its own search, and from the fit's `point`, which is near if feedback adds nothing."""
+    if (posed := pose_rival(problem)) is None:
+        return None
+    rival, rng = posed[0], np.random.default_rng([seed, 4])
+    try:
+        target, near = rival.target.with_prior(method != "mle"), _nearest(rival, problem, point.z)
+        mode = particle_mode(rival, target, starts // 2, rng, near, progress)[0]
+    except (ConvergenceError, InputError):  # Also if the feedback was all that was estimated.
+        return Rival(rival, problem.target, posed[1], [], 0.0)
+    assert mode.assessment
+    return Rival(rival, target, posed[1], [mode.point] * mode.converged, mode.assessment.error)
+
+
 def _best_of(rival: Rival, problem: Problem, point: Point) -> Point | None:
     """From its own search, or from the fit, which is near if feedback adds nothing."""
-    own, space = dict(zip(problem.space.names, point.z, strict=True)), rival.problem.space
-    medians = np.median(rival.problem.quantiles, axis=0)
-    near = np.array([own.get(name, z) for name, z in zip(space.names, medians, strict=True)])
+    if problem.particles:
+        return next(iter(rival.optima), None)
+    near, space = _nearest(rival.problem, problem, point.z), rival.problem.space
     starts = [near]
     # With far fewer infections counted, immunity alone can turn waves. Priors rarely start there.
     shares = np.isin(space.owners, [str(each.reporting) for each in problem.data.observed])
@@ -147,9 +177,9 @@ def _best_of(rival: Rival, problem: Problem, point: Point) -> Point | None:
 
 
 def judge(
-    problem: Problem, point: Point, rival: Rival | None
+    problem: Problem, mode: Mode, rival: Rival | None
 ) -> tuple[FeedbackTest | None, list[Notice]]:
-    model = problem.model
+    model, point = problem.model, mode.point
     if rival is None:
         hidden = model.drift and not model.declaration and "M" in model.states
         message = (
@@ -176,9 +206,13 @@ def judge(
         rival=rival.description,
         parameters=own,
     )
+    if mode.assessment and rival.error is not None:
+        test["error"] = error = float(np.hypot(mode.assessment.error, rival.error))
+        test["threshold"] = round(THRESHOLD + 2 * error, 1)
+        test["found"] = gain >= test["threshold"]
     message = (
-        f"These data do not show feedback. It gains {gain:.1f} in log-likelihood over a model that "
-        f"has {rival.description} instead, and {THRESHOLD:g} is needed."
+        f"These data do not show feedback. It gains {stated_gain(test)} in log-likelihood over a "
+        f"model that has {rival.description} instead, and {test['threshold']:g} is needed."
         + f" Do not report {' or '.join(dict.fromkeys(map(array_name, own)))} as findings."
         * bool(own)
     )

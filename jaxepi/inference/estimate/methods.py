@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxepi.errors import InputError, suggest
 from jaxepi.inference.estimate import nuts
+from jaxepi.inference.estimate.by_particles import particle_mode
 from jaxepi.inference.estimate.modes import STARTS, Mode, search, settle
 from jaxepi.inference.estimate.sampling import Sample, by_laplace, by_nuts
 from jaxepi.inference.likelihood.problem import Problem, Target
@@ -13,7 +14,7 @@ from jaxepi.progress import progress_bar
 from jaxepi.threads import in_background
 
 METHODS = ("nuts", "map", "mle")
-_LIMITS = {"seed": (0, 2**63 - 1), "chains": (2, 64), "draws": (20, 10**5), "starts": (1, 10**4)}
+_LIMITS = {"seed": (0, 2**63 - 1), "chains": (2, 64), "draws": (20, 10**5), "starts": (1, 10**4), "runs": (2, 10**4)}
 
 
 def check_options(method: str, **counts: int) -> None:
@@ -40,6 +41,10 @@ def estimate(
 ) -> tuple[Mode, Sample]:
     """The mode and the draws for `target`, which may hide part of the problem's data."""
     target = target.with_prior(method != "mle")
+    if problem.particles:
+        mode, notices = particle_mode(problem, target, starts, rng, None, progress)
+        z = mode.point.z + rng.standard_normal((draws, mode.root.shape[1])) @ mode.root.T
+        return mode, Sample(z[None], {}, {}, float(target.likelihood.tolerance), notices)
     compiled = in_background(lambda: nuts.precompile(target)) if method == "nuts" else None
     with progress_bar("Compiling, and climbing from many starts", starts, progress) as advance:
         mode = settle(problem, target, search(problem, target, starts, rng, advance=advance))

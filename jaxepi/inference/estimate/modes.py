@@ -8,8 +8,10 @@ import numpy as np
 from jaxepi.errors import ConvergenceError
 from jaxepi.inference.estimate.optimiser import climb, evaluate, shortfall, whitening
 from jaxepi.inference.estimate.slopes import Point
+from jaxepi.inference.filtering.filter import Filter
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.observe.patterns import count_waves
+from jaxepi.inference.particles.assess import Assessment
 from jaxepi.threads import map_threads
 
 STARTS = 16
@@ -31,6 +33,7 @@ class Mode(NamedTuple):
     flat: np.ndarray
     unbounded: np.ndarray
     converged: bool
+    assessment: Assessment | None = None  # Of a particle filter, at the point.
 
 
 def draw_starts(problem: Problem, count: int, rng: np.random.Generator, wide: bool) -> np.ndarray:
@@ -54,7 +57,7 @@ def growing_windows(target: Target) -> list[float]:
     """The ends of a growing window, for a series with many waves; otherwise none."""
     channels = [each for each in target.likelihood.channels if each.seen.sum() >= 40]
     # A filter starts afresh from each value, so it cannot fall out of phase.
-    if not channels or target.likelihood.model.drift:
+    if not channels or isinstance(target.likelihood, Filter):
         return []
     waves, channel = max(
         ((count_waves(np.asarray(c.values[c.seen])), c) for c in channels), key=lambda x: x[0]

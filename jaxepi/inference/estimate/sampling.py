@@ -78,6 +78,14 @@ def by_nuts(
     return Sample(z, records, mixed, tolerance, notices + carried)
 
 
+def rough_notice(dropped: float, remedy: str = "") -> list[Notice]:
+    message = (
+        f"The density is far from normal: {dropped:.0%} of the Laplace draws fit badly and were "
+        f"dropped, so intervals are rough. Use {remedy}a profile likelihood."
+    )
+    return [Notice("rough-intervals", message)] if dropped > 0.3 else []
+
+
 def by_laplace(
     problem: Problem, target: Target, mode: Mode, draws: int, rng: np.random.Generator
 ) -> Sample:
@@ -91,12 +99,6 @@ def by_laplace(
         density += log_priors(problem.space, z).sum(axis=1)
     # Were the density normal, under one draw in ten thousand would fall this far.
     plausible = -density - mode.point.value < size / 2 + 3 * np.sqrt(size) + 5
-    notices = []
-    if plausible.mean() < 0.7:
-        message = (
-            f"The density is far from normal: {1 - plausible.mean():.0%} of the Laplace draws fit "
-            "badly and were dropped, so intervals are rough. Use nuts, or a profile likelihood."
-        )
-        notices.append(Notice("rough-intervals", message))
+    notices = rough_notice(1 - plausible.mean(), "nuts, or ")
     pool = z[plausible] if plausible.any() else mode.point.z[None]
     return Sample(pool[np.arange(draws) % len(pool)][None], {}, {}, SEARCH_TOLERANCE, notices)

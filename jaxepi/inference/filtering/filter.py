@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from jax import Array
 from jaxepi.custom_types import Numbers, Params
 from jaxepi.inference.filtering.delay_chain import chain, stage_count
 from jaxepi.inference.filtering.hidden_state import Constants, HiddenState, Sum
+from jaxepi.inference.observe.alike import for_each_series
 from jaxepi.inference.observe.channels import (
     Channel,
     Likelihood,
@@ -89,6 +91,16 @@ class Filter(Likelihood):
             named = self.model.quantities(t, u[self.hidden.states], params)
         quantity = channel.level(self.model, named) if place is None else u[place]
         return channel.expected(self.model, quantity, params, jnp.maximum(due, 0))
+
+    def expected_along(self, states: Array, params: Params) -> list[Array]:
+        """The expectation of every value, given the hidden state at the end of each cell."""
+
+        def of_series(channel: Channel, place: Numbers | None, due: Array, cells: Array) -> Array:
+            read = jax.vmap(lambda due, t, u: self.expected_of(channel, place, due, t, u, params))
+            return read(due[cells], self.cells.t1[cells], states[cells])
+
+        columns = zip(*self.columns(self.cells.due.T), strict=True)
+        return for_each_series(of_series, *columns, self.places)
 
 
 def _times(model: Model, data: Data, longest: float) -> np.ndarray:

@@ -34,6 +34,12 @@ def acting_parameters(model: Model, data: Data, params: Params) -> frozenset[str
     return read | {role for role in factors if isinstance(role, str)}
 
 
+def starting_parameters(model: Model, data: Data, params: Params) -> frozenset[str]:
+    """Those that set the state at time 0, and nothing else."""
+    later = acting_parameters(model, data, params) | {*data.parameters(), *drift_parameters(model)}
+    return _read_by(model.start, params) - later
+
+
 def check_drift(model: Model, data: Data, params: Params) -> None:
     if not model.drift:
         return

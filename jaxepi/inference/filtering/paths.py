@@ -31,15 +31,6 @@ def _root(covariance: Array) -> Array:
     return jnp.linalg.cholesky(covariance + jnp.diag(1e-9 * jnp.diag(covariance) + 1e-14))
 
 
-def _expected(likelihood: GaussianFilter, states: Array, params: Params) -> list[Array]:
-    def of_series(channel: Channel, place: Numbers | None, due: Array, cells: Array) -> Array:
-        read = jax.vmap(lambda due, t, u: likelihood.expected_of(channel, place, due, t, u, params))
-        return read(due[cells], likelihood.cells.t1[cells], states[cells])
-
-    columns = zip(*likelihood.columns(likelihood.cells.due.T), strict=True)
-    return for_each_series(of_series, *columns, likelihood.places)
-
-
 def draw_past(likelihood: GaussianFilter, params: Params, key: Array) -> tuple[Past, list[Array]]:
     """A path given all the data, and along it the expectation of every value."""
     hidden, steps = likelihood.hidden, likelihood.steps(params)
@@ -57,7 +48,7 @@ def draw_past(likelihood: GaussianFilter, params: Params, key: Array) -> tuple[P
     previous = [jnp.roll(each, 1, axis=0) for each in (steps.after.covariance, guesses)]
     given = (steps, *previous, normals[:, hidden.size :])
     past = Past(*lax.scan(back, guesses[-1], given, reverse=True)[1])
-    return past, _expected(likelihood, past.states, params)
+    return past, likelihood.expected_along(past.states, params)
 
 
 def draw_futures(likelihood: GaussianFilter, params: Params, key: Array, count: int) -> list[Array]:
@@ -81,7 +72,7 @@ def draw_futures(likelihood: GaussianFilter, params: Params, key: Array, count: 
             return states.at[index].set(u)
 
         states = after.state.at[last].set(hidden.moved(after.state[last], offset))
-        return _expected(likelihood, lax.fori_loop(last + 1, len(states), onward, states), params)
+        return likelihood.expected_along(lax.fori_loop(last + 1, len(states), onward, states), params)
 
     return lax.map(future, jax.random.split(key, count))
 

@@ -17,19 +17,26 @@ from jaxepi.inference.filtering.paths import Grid, draw_futures, draw_past, grid
 from jaxepi.inference.likelihood.predict import (
     Draws,
     count_of,
+    first_draw,
+    replicate,
     observe,
     over_draws,
     predict,
     thinned,
 )
 from jaxepi.inference.likelihood.trajectory import TrajectoryLikelihood
-from jaxepi.inference.observe.channels import Likelihood
+from jaxepi.inference.observe.channels import Likelihood, Prediction, everyone
+from jaxepi.inference.particles.particle_filter import ParticleFilter
+from jaxepi.inference.particles.retell import RUNS, Retold, retell
+from jaxepi.inference.filtering.filter import Filter
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.solve.simulate import solve, step_budget
 
-# Beside the parameters of a draw travel its seed, and the values that a counterfactual gives them.
-_SEED, _CHANGED = " seed", " changed "
+# Beside the parameters of a draw travel its seed, a counterfactual's values, and any hidden states.
+_SEED, _CHANGED, _STATES = " seed", " changed ", " states"
+# So many draws get a path of the drift, and so many paths of particles are described.
+_PATHS, _DESCRIBED = 1000, 200
 # Most of a forecast's spread is the drift to come, so each run of the filter serves many futures.
 _FUTURES, _FORECAST_DRAWS = 20, 200
 
@@ -53,22 +60,85 @@ class Smoothed(NamedTuple):
 
     expected: Sequence[Numbers]
     drift: dict[str, np.ndarray]
+    params: Draws  # Those of each path.
 
 
-def _smoothed(likelihood: GaussianFilter, given: Params) -> Smoothed:
-    params, key = _split(given)
-    past, expected = draw_past(likelihood, params, key)
-
-    def drifting(u: Array) -> dict[str, Array]:
-        now = likelihood.hidden.drifted(u, params)
+def _drifting(likelihood: Filter, given: Params) -> dict[str, Array]:
+    def at(u: Array) -> dict[str, Array]:
+        now = likelihood.hidden.drifted(u, given)
         return {each.on: now[each.on] for each in likelihood.model.drift}
 
-    return Smoothed(expected, jax.vmap(drifting)(past.states))
+    return jax.vmap(at)(given[_STATES])
+
+
+def _smoothed(likelihood: GaussianFilter, given: Params) -> tuple[list[Array], dict[str, Array]]:
+    params, key = _split(given)
+    past, expected = draw_past(likelihood, params, key)
+    return expected, _drifting(likelihood, params | {_STATES: past.states})
+
+
+def _rows(params: Draws, rows: np.ndarray | int) -> Draws:
+    return {name: values[rows] if np.ndim(values) else values for name, values in params.items()}
+
+
+def _retold(likelihood: ParticleFilter, params: Draws, seed: int) -> tuple[Retold, Draws]:
+    """Paths from a run of the filter at each of a few draws, and the parameters of each path."""
+    params = thinned(params, RUNS)
+    found = retell(likelihood, [_rows(params, row) for row in range(count_of(params))], seed)
+    return found, _rows(params, found.draw)
+
+
+def _smoothed_by_particles(likelihood: ParticleFilter, found: Retold, params: Draws) -> Smoothed:
+    given = params | {_STATES: found.states}
+    drift = over_draws(_drifting, likelihood, given) if likelihood.model.drift else {}
+    return Smoothed(found.expected, drift, params)
 
 
 def smooth(likelihood: Likelihood, params: Draws, seed: int) -> Smoothed:
+    if isinstance(likelihood, ParticleFilter):
+        return _smoothed_by_particles(likelihood, *_retold(likelihood, params, seed))
     assert isinstance(likelihood, GaussianFilter)
-    return over_draws(_smoothed, likelihood, _seeded(params, seed))
+    return Smoothed(*over_draws(_smoothed, likelihood, _seeded(params, seed)), params)
+
+
+class Account(NamedTuple):
+    """What a fit keeps of its draws. All but `smoothed` have a row for each."""
+
+    prediction: Prediction
+    replicates: list[np.ndarray]
+    smoothed: Smoothed
+    attack_rate: np.ndarray
+    dropped: float = 0.0  # The share of draws that particles found to fit too badly to use.
+
+
+def _account_by_particles(
+    likelihood: ParticleFilter, draws: Draws, seed: int, rng: np.random.Generator
+) -> Account:
+    """Few draws are filtered, so no log-likelihood is kept, and paths serve several rows."""
+    found, params = _retold(likelihood, draws, seed)
+    rows = np.arange(count_of(draws)) * len(found.draw) // count_of(draws)
+    attack = found.states[rows, -1, -1] / everyone(likelihood.model, first_draw(params))
+    expected = [each[rows] for each in found.predicted]
+    return Account(
+        Prediction(expected, [], attack, np.isfinite(attack), outlying=found.outlying),
+        observe(likelihood, _rows(params, rows), expected, rng),
+        _smoothed_by_particles(likelihood, found, params),
+        attack,
+        found.dropped,
+    )
+
+
+def account(likelihood: Likelihood, draws: Draws, seed: int) -> Account:
+    rng = np.random.default_rng([seed, 2])
+    if isinstance(likelihood, ParticleFilter):
+        return _account_by_particles(likelihood, draws, seed, rng)
+    prediction = predict(likelihood, draws)
+    replicates = replicate(likelihood, draws, prediction, rng)
+    smoothed, attack = Smoothed(prediction.expected, {}, draws), np.asarray(prediction.attack_rate)
+    if prediction.attack_doubt is not None:
+        smoothed = smooth(likelihood, thinned(draws, _PATHS), seed)
+        attack = attack * np.exp(rng.normal(0, np.nan_to_num(prediction.attack_doubt)))
+    return Account(prediction, replicates, smoothed, attack)
 
 
 def _futures(likelihood: GaussianFilter, given: Params) -> list[Array]:
@@ -77,6 +147,9 @@ def _futures(likelihood: GaussianFilter, given: Params) -> list[Array]:
 
 def futures(likelihood: Likelihood, params: Draws, rng: np.random.Generator) -> list[np.ndarray]:
     """Draws of every value. Those after the last one seen are forecasts."""
+    if isinstance(likelihood, ParticleFilter):
+        found, params = _retold(likelihood, params, int(rng.integers(2**31)))
+        return observe(likelihood, params, found.expected, rng)
     if not isinstance(likelihood, GaussianFilter):
         return observe(likelihood, params, predict(likelihood, params).expected, rng)
     params = thinned(params, _FORECAST_DRAWS)
@@ -150,18 +223,29 @@ def _trajectory(context: tuple[TrajectoryLikelihood, np.ndarray], given: Params)
     return jax.vmap(describe)(jnp.asarray(ts), states, lagged) | values
 
 
-def _retraced(context: tuple[GaussianFilter, Grid, np.ndarray], given: Params) -> PyTree:
-    (likelihood, grid, rows), (params, key) = context, _split(given)
+def _described(likelihood: Filter, ts: Numbers, states: Array, params: Params) -> PyTree:
     model, hidden = likelihood.model, likelihood.hidden
-    changed = _changed(given)
-    states = retrace(likelihood, grid, params, changed, key)
 
     def describe(t: Array, u: Array) -> dict[str, Array]:
-        y, now = u[hidden.states], hidden.drifted(u, changed)
+        y, now = u[hidden.states], hidden.drifted(u, params)
         drifting = {each.on: now[each.on] for each in model.drift}
-        return drifting | _transmission(model, t, y, changed, now) | model.quantities(t, y, now)
+        return drifting | _transmission(model, t, y, params, now) | model.quantities(t, y, now)
 
-    values = jax.vmap(describe)(jnp.asarray(grid.ts)[rows], states[rows])
+    return jax.vmap(describe)(ts, states)
+
+
+def _of_particles(context: tuple[ParticleFilter, np.ndarray], given: Params) -> PyTree:
+    """Between the filter's own times, along straight lines."""
+    likelihood, ts = context
+    states = jax.vmap(jnp.interp, (None, None, 1), 1)(ts, likelihood.ts, given[_STATES])
+    return _described(likelihood, ts, states, {k: v for k, v in given.items() if k != _STATES})
+
+
+def _retraced(context: tuple[GaussianFilter, Grid, np.ndarray], given: Params) -> PyTree:
+    (likelihood, grid, rows), (params, key) = context, _split(given)
+    changed = _changed(given)
+    states = retrace(likelihood, grid, params, changed, key)
+    values = _described(likelihood, jnp.asarray(grid.ts)[rows], states[rows], changed)
     if likelihood.counts_infections:
         interval = jnp.searchsorted(rows, jnp.arange(len(states))) - 1
         values["incidence"] = jax.ops.segment_sum(states[:, -1], interval, len(rows) - 1)
@@ -172,6 +256,10 @@ def paths(
     likelihood: Likelihood, params: Draws, ts: np.ndarray, changed: Draws | None = None
 ) -> Draws:
     """Every state and output at `ts`. With `changed` parameters, the drift is still that fitted."""
+    if isinstance(likelihood, ParticleFilter):
+        found, params = _retold(likelihood, params, 0)
+        given = thinned(params | {_STATES: found.states}, _DESCRIBED)
+        return over_draws(_of_particles, (likelihood, ts), given)
     others = {_CHANGED + name: values for name, values in (changed or params).items()}
     given = _seeded(params, 0) | others
     if isinstance(likelihood, TrajectoryLikelihood):

@@ -18,6 +18,7 @@ from jaxepi.inference.filtering.limits import check_drift, drift_parameters
 from jaxepi.inference.likelihood.trajectory import build_trajectory
 from jaxepi.inference.observe.channels import Likelihood
 from jaxepi.inference.observe.checked_data import Data, Observations, prepare
+from jaxepi.inference.particles.particle_filter import build_particle_filter, particle_count
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, as_float, is_traced
 from jaxepi.series.rules import When
@@ -35,9 +36,11 @@ def _stand_ins(model: Model, params: Params) -> dict[str, Scalar]:
 
 
 def build_likelihood(
-    model: Model, data: Data, params: Params, tolerance: float = 1e-8
+    model: Model, data: Data, params: Params, tolerance: float = 1e-8, particles: int = 0, seed: int = 0
 ) -> Likelihood:
     """`params` are typical values, which show whether a trajectory needs the stiff solver."""
+    if particles:
+        return build_particle_filter(model, data, particles, seed)
     if model.drift:
         return build_filter(GaussianFilter, model, data, tolerance)
     known = _stand_ins(model, params)
@@ -107,7 +110,7 @@ def check_parameters(model: Model, data: Data, params: Params) -> None:
 
 
 @eqx.filter_jit
-def _total(likelihood: Likelihood, params: Params) -> Array:
+def total_of(likelihood: Likelihood, params: Params) -> Array:
     total = likelihood.total(params)
     return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
@@ -119,13 +122,18 @@ def log_likelihood(
     population: float | None = None,
     start: When | None = None,
     tolerance: float = 1e-8,
+    particles: int | None = None,
+    seed: int = 0,
 ) -> Callable[[Params], Array]:
     """The log-likelihood as a plain function of the parameters, for your own optax or numpyro code.
 
     `series`, `population` and `start` are as in `fit`. The function includes all constants, works
     under jit, vmap and grad, and gives −inf where the solve fails. Under jit, a bare function in
     head counts may need `units="people"`, and gives NaN without it.
+
+    With `particles`, as in `fit`, it is one run of the particle filter, and has no gradient.
     """
+    count = particle_count(model, particles)
     data, notices = prepare(model, series, population, start)
     for notice in notices:
         warnings.warn(f"{notice.code}: {notice.message}", stacklevel=2)
@@ -134,7 +142,7 @@ def log_likelihood(
         values = {name: as_float(name, value) for name, value in params.items()}
         check_parameters(model, data, values)
         now = as_it_stands(model, data, values)
-        total = _total(build_likelihood(now, data, values, tolerance), values)
+        total = total_of(build_likelihood(now, data, values, tolerance, count, seed), values)
         if now.declaration or now.units == "people" or not _scaled(data):
             return total
         # Under jit, a bare function's start may show only now that it counts heads.

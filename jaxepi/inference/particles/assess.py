@@ -1,6 +1,6 @@
 """Several runs of the filter at one point: the likelihood, its Monte Carlo error, and collapses."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import jax
 import numpy as np
@@ -19,6 +19,14 @@ RUNS = 8
 _LEAST_ESS = 20
 # Beyond this sd of one run, the mean of a few is low and its error unsure.
 _NOISY = 1.5
+
+
+class ParticleRecord(TypedDict):
+    count: int  # In the search.
+    error: float  # The Monte Carlo error of the log-likelihood.
+    final_count: int  # In the runs that gave it, and the effective sample sizes.
+    least_ess: float
+    median_ess: float
 
 
 class Assessment(NamedTuple):
@@ -50,6 +58,15 @@ class Assessment(NamedTuple):
     @property
     def collapsed(self) -> list[np.ndarray]:
         return [each < min(_LEAST_ESS, self.particles / 10) for each in self.ess]
+
+    def record(self, count: int) -> ParticleRecord:
+        return ParticleRecord(
+            count=count,
+            error=self.error,
+            final_count=self.particles,
+            least_ess=self.least_ess,
+            median_ess=self.median_ess,
+        )
 
 
 def log_mean_exp(logs: np.ndarray) -> tuple[float, float]:

@@ -6,6 +6,7 @@ Its exponential is an unbiased estimate of the likelihood. Particles are along t
 import dataclasses
 import functools
 from collections.abc import Callable
+from numbers import Integral
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -26,11 +27,14 @@ from jaxepi.models.model import Model
 from jaxepi.solve.chance.draws import branch, normal, streams, uniform
 from jaxepi.solve.chance.law import with_chance
 
-import os
 # Particles move in blocks that fit the processor's cache.
-_BLOCK = int(os.environ.get("BLOCK",1000))
+_BLOCK = 1000
 # The weight of a value that no particle can give, as in pomp. Without it the filter would end there.
 IMPOSSIBLE = 1e-18
+PARTICLES = 1000
+
+# XLA leaves half of a processor's widest vectors unused unless it is told.
+wide_jit = functools.partial(eqx.filter_jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
 
 
 class Walk(NamedTuple):
@@ -69,6 +73,7 @@ class _Cloud(NamedTuple):
     u: Array
     z: Array
     weights: Array
+    weighed: Array  # Whether the last cell ended in a value.
 
 
 class ParticleFilter(Filter):
@@ -124,13 +129,15 @@ class ParticleFilter(Filter):
         usual = (1 - stray) * jnp.exp(noise.log_density(values, mean, spread))
         return mean, usual, stray * centre / reach / (reach + noise.counts)
 
+    def _seen(self, number: int, cell: Cell) -> Array:
+        return (cell.due[number] >= 0) & jnp.asarray(self.channels[number].seen)[cell.due[number]]
+
     def _weigh(
         self, number: int, cell: Cell, weights: Array, found: tuple, offset: Array, draws: int
     ) -> tuple[Array, Reading]:
         """The weights once a channel's value is taken in."""
-        mean, usual, stray = (jnp.where(weights > 0, each, 0.0) for each in found)
-        due = cell.due[number]
-        seen = (due >= 0) & jnp.asarray(self.channels[number].seen)[due]
+        mean, usual, stray = (jnp.where((weights > 0) & (each == each), each, 0.0) for each in found)
+        seen = self._seen(number, cell)
         densities = (weights * (usual + stray)).sum(axis=1)
         after = jnp.where(seen, weights * (usual[0] + stray[0]) / densities[0], weights)
         logs = jnp.where(seen, jnp.log(densities), 0.0)
@@ -166,7 +173,7 @@ class ParticleFilter(Filter):
         def step(cloud: _Cloud, given: tuple[Cell, Array, Array]) -> tuple[_Cloud, tuple]:
             cell, values, keys = given
             offsets = uniform(streams(keys[0], np.arange(1 + len(self.channels))))
-            ancestors, weights = resample(cloud.weights, offsets[0])
+            ancestors, weights = resample(cloud.weights, offsets[0], cloud.weighed)
 
             def block(part: tuple[Array, Array]) -> tuple:
                 runs, ancestors = part
@@ -184,7 +191,7 @@ class ParticleFilter(Filter):
                 lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], size),
                 lax.map(block, tuple(parts)),
             )
-            sound = jnp.isfinite(u.sum(axis=0) + sum(usual[0] for _, usual, _ in found))
+            sound = jnp.isfinite(u.sum(axis=0))
             failed = 1 - (weights * sound).sum() / weights.sum()
             weights, readings = weights * sound, []
             for number, each in enumerate(found):
@@ -194,10 +201,12 @@ class ParticleFilter(Filter):
                 weights *= jnp.exp(jax.vmap(walk.log_weight, -1)(z))
                 weights /= weights.sum()
             stacked = jax.tree.map(lambda *each: jnp.stack(each), *readings)
-            return _Cloud(u, z, weights), (stacked, failed, (u, ancestors) if paths else None)
+            weighed = jnp.stack([self._seen(number, cell) for number in range(len(found))]).any()
+            kept = (u, ancestors) if paths else None
+            return _Cloud(u, z, weights, weighed), (stacked, failed, kept)
 
         z = walk.start if walk else jnp.zeros((0, size))
-        cloud = _Cloud(self._begin(params, own(z)), z, jnp.full(size, 1 / size))
+        cloud = _Cloud(self._begin(params, own(z)), z, jnp.full(size, 1 / size), jnp.array(False))
         keys, last = jax.random.split(key, (len(self.ts) + 1, 3)), len(self.ts)
         cloud, (readings, failed, kept) = lax.scan(step, cloud, (cells, values, keys[:last]))
         offset, weights = jax.random.uniform(keys[last, 0]), cloud.weights
@@ -210,7 +219,7 @@ class ParticleFilter(Filter):
             cloud.z[:, systematic(weights, size, offset)],
         )
 
-    def by_value[T](self, by_cell: Array) -> list[Array]:
+    def by_value[A: (Array, np.ndarray)](self, by_cell: A) -> list[A]:
         """For each channel, the entries of its values, from an array by cell and channel."""
         return [by_cell[places, number] for number, places in enumerate(self.places)]
 
@@ -246,6 +255,22 @@ def _traced_back(states: Array, ancestors: Array, chosen: Array) -> Array:
         return cell[1][chosen], cell[0][:, chosen].T
 
     return lax.scan(back, chosen, (states, ancestors), reverse=True)[1].swapaxes(0, 1)
+
+
+def has_chance(model: Model) -> bool:
+    """Whether the model was written for chance: as a chain, or with noise on a flow."""
+    return bool(model.step or (model.declaration and model.declaration.noises))
+
+
+def particle_count(model: Model, particles: int | None) -> int:
+    """The number that was asked for, or that suits the model. 0 is no particle filter."""
+    if particles is None:
+        return PARTICLES * has_chance(model)
+    if not isinstance(particles, Integral) or not (particles == 0 or 50 <= particles <= 10**7):
+        raise InputError(
+            f"particles = {particles} is out of range. Give a whole number from 50 to 10,000,000."
+        )
+    return int(particles)
 
 
 def build_particle_filter(

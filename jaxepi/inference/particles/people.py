@@ -4,6 +4,7 @@ Particles are along the last axis. States keep the model's units, as in the Gaus
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxepi.solve.chance.batch import FINE, Batch, whole_people
 from jaxepi.solve.chance.engine import advance
 
 
-def each_particle[T](function, params: Params, varied: Params, *arrays: Array) -> T:
+def each_particle[T](function: Callable[..., T], params: Params, varied: Params, *arrays: Array) -> T:
     """`function(params, *arrays)` for each particle, whose own parameters are in `varied`."""
     return jax.vmap(
         lambda own, arrays: function({**params, **own}, *arrays), (0, -1), out_axes=-1
@@ -27,7 +28,7 @@ def rounded(plan: Filter, u: Array, params: Params, population: Scalar) -> Array
     """One hidden state, with whole people in every compartment."""
     first = plan.hidden.states.start
     people = slice(first, first + plan.model.events(params).counted)
-    return u.at[people].set(whole_people(u[people] * population) / population)
+    return u.at[people].set(whole_people(u[people] * population, plan.model.groups) / population)
 
 
 def _delayed(waiting: Array, entering: Array, rate: Array, days: Array) -> tuple[Array, Array]:

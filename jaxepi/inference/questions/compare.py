@@ -12,6 +12,9 @@ from jaxepi.inference.observe.noise import NOISES
 from jaxepi.inference.questions.profile import best_likelihood
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name
+from jaxepi.inference.estimate.by_particles import mode_at
+from jaxepi.inference.questions.noisy_profile import likelihood_summit
+from jaxepi.series.wording import listing
 from jaxepi.tables import Summarised
 
 _DOUBTS = (
@@ -21,6 +24,8 @@ _DOUBTS = (
     "multimodal",
     "search-uncertain",
     "correlated-residuals",
+    "impossible-values",
+    "noisy-likelihood",
 )
 
 
@@ -67,13 +72,38 @@ def _leave_one_out(fit: Fit) -> tuple[np.ndarray, dict[str, float]]:
     return result.elpd_i.values, row
 
 
+def _highest(fit: Fit) -> tuple[float, float]:
+    """The maximum of the log-likelihood, and its Monte Carlo error."""
+    if fit.method == "mle":
+        return fit.log_likelihood, fit.particles["error"] if fit.particles else 0.0
+    if not fit.particles:
+        return float(best_likelihood(fit)[1][0].log_likelihood), 0.0
+    rng = np.random.default_rng([fit.seed, 3])
+    found = mode_at(*likelihood_summit(fit, rng), rng).assessment
+    assert found
+    return found.log_likelihood, found.error
+
+
+def _noise_notices(table: pd.DataFrame) -> list[Notice]:
+    """The fits that Monte Carlo error could have put behind the best."""
+    best = table["aic"].idxmin()
+    doubt = 2 * np.hypot(table["mc_error"], table["mc_error"][best])
+    close = table.index[(table["aic_diff"] < 2 * doubt) & (table.index != best)]
+    message = (
+        f"{listing(close)} and {best} differ by less than twice their Monte Carlo error, so their "
+        "order is not settled. Raise particles."
+    )
+    return [Notice("too-close", message)] if len(close) else []
+
+
 def compare(fits: Mapping[str, Fit]) -> Summarised:
     """Rank named fits of the same data, best first.
 
     Fits by `nuts` get PSIS-LOO: `elpd_loo` (higher is better), `elpd_diff` from the best with its
     standard error `diff_se`, and the count of `bad_points` whose Pareto k is too high. All get
     `aic` (lower is better), from a fresh search for the maximum likelihood. With drift, each value
-    is scored by its prediction from those before it.
+    is scored by its prediction from those before it. Fits by particles get the `mc_error` of their
+    log-likelihood.
     """
     if len(fits) < 2:
         raise InputError("A comparison needs at least two fits. Add another.")
@@ -84,15 +114,10 @@ def compare(fits: Mapping[str, Fit]) -> Summarised:
                 f"'{first}' and '{name}' are not fits of the same data. Give both the same series, "
                 "dates and serosurveys, and do not mix a noise for counts with a continuous one."
             )
-    rows, pointwise, notices = {}, {}, []
+    rows, pointwise, errors, notices = {}, {}, {}, []
     sampled = all(fit.method == "nuts" for fit in fits.values())
     for name, fit in fits.items():
-        best = (
-            fit.log_likelihood
-            if fit.method == "mle"
-            else float(best_likelihood(fit)[1][0].log_likelihood)
-        )
-        count = len(fit.parameters)
+        (best, errors[name]), count = _highest(fit), len(fit.parameters)
         rows[name] = {"parameters": count, "max_log_likelihood": best, "aic": 2 * (count - best)}
         if sampled:
             pointwise[name], row = _leave_one_out(fit)
@@ -109,6 +134,9 @@ def compare(fits: Mapping[str, Fit]) -> Summarised:
         ]
     table = pd.DataFrame.from_dict(rows, orient="index")
     table["aic_diff"] = table["aic"] - table["aic"].min()
+    if any(fit.particles for fit in fits.values()):
+        table.insert(2, "mc_error", pd.Series(errors))
+        notices += _noise_notices(table)
     if sampled:
         gaps = {name: pointwise[name] - pointwise[table["elpd_loo"].idxmax()] for name in fits}
         table.insert(1, "elpd_diff", [gap.sum() for gap in gaps.values()])

@@ -70,6 +70,11 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
     from time 0 for `days`, by default to the end of the data. `summary()` compares the scenarios,
     draw by draw. Any drift stays as it was fitted; `{"drift_beta": 0}` takes it away.
     """
+    if fit.particles:
+        raise InputError(
+            "A counterfactual keeps the fitted chance as it was, which a fit by particles cannot. "
+            "Compare simulate_runs at fit.estimates and at the changed values."
+        )
     days = fit.data.end if days is None else days
     if not changes or not 1 <= days <= 36_525:
         raise InputError("A counterfactual needs a change, such as zeta = 0, and 1 to 36,525 days.")

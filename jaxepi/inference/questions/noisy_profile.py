@@ -11,6 +11,7 @@ import numpy as np
 from jaxepi.inference.estimate.scoring import Summit, heights, score
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.particles.assess import log_mean_exp
+from jaxepi.inference.results.fit import Fit, elements
 
 DROP_95 = 1.920729410347062  # Half the 95% point of chi-squared with one degree of freedom.
 # A side ends when the likelihood has fallen this far beyond its noise, or this many units away.
@@ -23,6 +24,7 @@ class NoisyProfile(NamedTuple):
 
     z: np.ndarray
     heights: np.ndarray
+    smooth: np.ndarray
     peak: float
     ends: np.ndarray
     drop: float
@@ -52,6 +54,16 @@ def adjusted_interval(z: np.ndarray, heights: np.ndarray) -> tuple[float, np.nda
         drop = DROP_95 * (1 - 2 * bend * moves @ covariance @ moves)
     inside = grid[smooth > smooth.max() - drop][[0, -1]]
     return peak, np.where(inside == grid[[0, -1]], [-np.inf, np.inf], inside), float(drop)
+
+
+def likelihood_summit(fit: Fit, rng: np.random.Generator) -> tuple[Problem, Target, Summit]:
+    """The top of the likelihood alone, climbed from the fit."""
+    problem = fit.problem()
+    draws, target = elements(fit.posterior["posterior"].data_vars, 2), problem.target.with_prior(False)
+    values = np.stack([draws[name].ravel() for name in problem.space.names], axis=1)
+    z = np.nan_to_num(problem.space.coordinates(values, slice(None)), posinf=0.0, neginf=0.0)
+    metric = np.linalg.inv(np.atleast_2d(np.cov(z.T)) + np.diag(1e-3 * problem.unit) ** 2)
+    return problem, target, score(problem, target, fit.mode, metric, rng)
 
 
 def noisy_profile(
@@ -86,4 +98,5 @@ def noisy_profile(
             if fallen or abs(z[index] - best.z[index]) > _REACH * unit:
                 break
     z, levels = np.array(sorted(points)).T
-    return NoisyProfile(z, levels, *adjusted_interval(z, levels), stuck)
+    smooth = np.array([_local_quadratic(z, levels, at)[0][0] for at in z])
+    return NoisyProfile(z, levels, smooth, *adjusted_interval(z, levels), stuck)

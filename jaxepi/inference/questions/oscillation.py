@@ -184,7 +184,7 @@ def _drift_held(fit: Fit, draws: Draws) -> tuple[Draws, Notice]:
     """In the long run a reverting drift is back at 0, and a random walk is where it last was."""
     walking = [each.on for each in fit.model.drift if each.timescale is None]
     if walking:
-        drift = smooth(fit.likelihood(), draws, 0).drift
+        _, drift, draws = smooth(fit.likelihood(), draws, 0)
         draws = draws | {name: drift[name][:, -1] for name in walking}
     held = [
         f"{each.on} is at {'its latest value' if each.on in walking else 'its usual value'}"

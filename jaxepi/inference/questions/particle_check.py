@@ -15,7 +15,7 @@ from jaxepi.inference.likelihood.prior_terms import is_free
 from jaxepi.inference.likelihood.problem import pose
 from jaxepi.inference.observe.checked_data import Data, Observations, prepare
 from jaxepi.inference.particles.assess import RUNS, Assessment, assess, filter_notices
-from jaxepi.inference.particles.particle_filter import build_particle_filter, has_chance
+from jaxepi.inference.particles.particle_filter import build_particle_filter, has_chance, particle_count
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import as_float
@@ -115,17 +115,19 @@ def particle_filter(
     `series`, `population` and `start` are as in `fit`. Particles are whole people. But where the
     Gaussian filter would be used, they follow the same equations as it does, and so check it.
     """
-    check_options("map", particles=particles, runs=runs, seed=seed)
+    check_options("map", runs=runs, seed=seed)
     if isinstance(model, Fit) != (series is None) or (series is None) != (params is None):
         raise InputError("Pass a fit alone, or a model with its series and parameters.")
     if isinstance(fit := model, Fit):
-        model, data, values, notices = fit.model, fit.data, fit.every_estimate, []
+        model, data, values, notices = fit.model, fit.data, fit._values, []
         checking = bool(model.drift) and not fit.particles
     else:
         assert series is not None and params is not None
         model, data, values, notices = _at_a_point(fit, series, params, population, start)
         checking = bool(model.drift) and not has_chance(model)
-    likelihood = build_particle_filter(model, data, particles, whole=False if checking else None)
+    if not (count := particle_count(model, particles)):
+        raise InputError("The particle filter needs particles. Give 50 or more.")
+    likelihood = build_particle_filter(model, data, count, whole=False if checking else None)
     found = assess(likelihood, values, np.random.default_rng(seed), runs)
     if not np.isfinite(found.log_likelihood):
         raise ConvergenceError(

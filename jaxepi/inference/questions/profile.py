@@ -15,6 +15,7 @@ from jaxepi.inference.estimate.modes import STARTS, search
 from jaxepi.inference.estimate.optimiser import climb, shortfall
 from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.likelihood.problem import Problem, Target
+from jaxepi.inference.questions.noisy_profile import DROP_95, likelihood_summit, noisy_profile
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name
 from jaxepi.models.model import Model
@@ -24,14 +25,17 @@ from jaxepi.threads import map_threads
 if TYPE_CHECKING:
     import pandas as pd
 
-DROP_95 = 1.920729410347062  # Half the 95% point of chi-squared with one degree of freedom.
 # A side ends when the likelihood has fallen this far, or this many units (e-folds) away.
 _DEPTH, _REACH = 8.0, 12.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile(Reported):
-    """The profile of one parameter, with its 95% interval. An open end is the end of its range."""
+    """The profile of one parameter, with its 95% interval. An open end is the end of its range.
+
+    The interval is where the log-likelihood is within `drop` of its top. With particles, that is
+    read from the `smooth` curve through the noisy points, and `drop` allows for the noise.
+    """
 
     name: str
     values: np.ndarray
@@ -43,6 +47,8 @@ class Profile(Reported):
     open_above: bool
     warnings: tuple[Notice, ...]
     _model: Model
+    drop: float = DROP_95
+    smooth: np.ndarray | None = None
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
@@ -99,6 +105,24 @@ def _walk(
     return points[1:], False
 
 
+def _by_particles(fit: Fit, name: str) -> Profile:
+    rng = np.random.default_rng([fit.seed, 3])
+    problem, target, best = likelihood_summit(fit, rng)
+    index = problem.space.names.index(name)
+    found = noisy_profile(problem, target, best, index, rng)
+    z = np.array([*found.ends, found.peak, *found.z])
+    values = problem.space.values(np.repeat(z[:, None], len(best.z), axis=1))[:, index]
+    order = np.argsort(values[:2])
+    message = (
+        f"{found.stuck} of {len(found.z)} points of {name}'s profile did not converge, so it may "
+        "be too narrow. Raise particles."
+    )
+    (low, high), (below, above) = values[order].tolist(), np.isinf(found.ends)[order].tolist()
+    notices = (Notice("not-converged", message),) * bool(found.stuck)
+    fields = (float(values[2]), low, high, below, above, notices, fit.model)
+    return Profile(name, values[3:], found.heights, *fields, found.drop, found.smooth)
+
+
 def profile(fit: Fit, name: str) -> Profile:
     """The profile likelihood of an estimated number or element, and the interval that it gives."""
     name = {own.replace(" ", ""): own for own in fit.parameters}.get(name.replace(" ", ""), name)
@@ -106,6 +130,8 @@ def profile(fit: Fit, name: str) -> Profile:
         if own := [each for each in fit.parameters if array_name(each) == name]:
             raise InputError(f"{name} is an array. Profile one element, such as {own[0]}.")
         raise InputError(f"'{name}' was not estimated in this fit. {suggest(name, fit.parameters)}")
+    if fit.particles:
+        return _by_particles(fit, name)
     problem, optima = best_likelihood(fit)
     target, index = problem.target.with_prior(False), problem.space.names.index(name)
     best = optima[0]

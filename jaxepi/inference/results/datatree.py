@@ -51,7 +51,7 @@ def build_tree(
     for (key, days, values), expected, terms, replicated in zip(
         problem.data.columns(),
         smoothed.expected,
-        prediction.log_likelihood,
+        prediction.log_likelihood or [None] * len(replicates),
         replicates,
         strict=True,
     ):
@@ -59,7 +59,6 @@ def build_tree(
         time = {f"{key}_time": dates[seen]}
         arrays = {
             "observed_data": xr.DataArray(values[seen], time),
-            "log_likelihood": xr.DataArray(terms[:, seen].reshape(*shape, -1), index | time),
             "posterior_predictive": xr.DataArray(
                 replicated[:, seen].reshape(*shape, -1), index | time
             ),
@@ -68,6 +67,9 @@ def build_tree(
             ),
             "fitted": _bands(expected, f"{key}_interval", dates, {}),
         }
+        if terms is not None:
+            own = terms[:, seen].reshape(*shape, -1)
+            arrays["log_likelihood"] = xr.DataArray(own, index | time)
         for group, array in arrays.items():
             groups.setdefault(group, {})[key] = array
     # A serosurvey has a time of its own, which may repeat another.

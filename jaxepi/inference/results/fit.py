@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.inference.checks.feedback import FeedbackTest
+from jaxepi.inference.checks.feedback import FeedbackTest, stated_gain
 from jaxepi.inference.likelihood.histories import paths
 from jaxepi.inference.likelihood.log_likelihood import as_it_stands, build_likelihood
 from jaxepi.inference.likelihood.predict import Draws, for_each_draw
 from jaxepi.inference.likelihood.problem import Problem
 from jaxepi.inference.observe.channels import Likelihood
 from jaxepi.inference.observe.checked_data import Data
+from jaxepi.inference.particles.assess import ParticleRecord
 from jaxepi.models.arrays import Axes, Shape, array_name, by_element, coordinates, entries
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
@@ -57,8 +58,10 @@ class Fit(Reported):
     - `log_likelihood` is taken at the optimum, which for `nuts` is the posterior mode.
     - `warnings` lists what to know before using the numbers. `not_identifiable` holds the groups
       of parameters that the data do not separate, and `prior_dominated` those they do not inform.
-    - `feedback`: with drift, the test against a rival with no feedback: its `gain` in
+    - `feedback`: with drift or particles, the test against a rival with no feedback: its `gain` in
       log-likelihood, the `threshold`, and whether feedback was `found`. Otherwise None.
+    - `particles`: for a fit by particles, their `count`, the Monte Carlo `error` of the
+      log-likelihood, and the `least_ess` and `median_ess` over the values. Otherwise None.
     """
 
     method: str
@@ -79,6 +82,7 @@ class Fit(Reported):
     known_model: Model | None  # None if a saved fit could not hold it.
     study: Mapping[str, Any] = field(default_factory=dict)
     feedback: FeedbackTest | None = None
+    particles: ParticleRecord | None = None
 
     @property
     def model(self) -> Model:
@@ -207,9 +211,13 @@ class Fit(Reported):
         """The numbers and arrays of which nothing is estimated."""
         return {k: _plain(v) for k, v in self.priors.items() if k not in self._free}
 
+    @property
+    def _particles(self) -> int:
+        return self.particles["count"] if self.particles else 0
+
     def likelihood(self, data: Data | None = None) -> Likelihood:
         """The model on its own data or on others, ready for draws to be sent through."""
-        return build_likelihood(self.model, data or self.data, self.estimates, 1e-7)
+        return build_likelihood(self.model, data or self.data, self.estimates, 1e-7, self._particles)
 
     def problem(self) -> Problem:
         """The model, data and priors, ready to be searched again."""
@@ -221,15 +229,20 @@ class Fit(Reported):
             raise InputError(
                 f"The prior of {lost[0]} could not be saved with this fit. Fit it again."
             )
-        return Problem(self.model, self.data, self.priors)
+        return Problem(self.model, self.data, self.priors, self._particles)
 
     def _heading(self) -> str:
         words = f"Fit by {self.method}, log-likelihood {self.log_likelihood:.4f}; 95% intervals"
+        if filtered := self.particles:
+            words = (
+                f"Fit by {self.method} with particles, log-likelihood {self.log_likelihood:.2f} ± "
+                f"{filtered['error']:.2f}; 95% intervals"
+            )
         if any(notice.code == "poor-fit" for notice in self.warnings):
             return f"This fit misses the data, so its numbers mean little: see poor-fit.\n{words}"
         if test := self.feedback:
             words += (
-                f"\nFeedback gains {test['gain']:.1f} over a rival with {test['rival']}; "
+                f"\nFeedback gains {stated_gain(test)} over a rival with {test['rival']}; "
                 f"{test['threshold']:g} is needed"
             )
         return words

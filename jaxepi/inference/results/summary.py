@@ -10,8 +10,8 @@ from jaxepi.errors import Notice
 from jaxepi.inference.checks import adequacy, convergence, drift, feedback, identifiability
 from jaxepi.inference.estimate.mixing import mixing, sampler_notices
 from jaxepi.inference.estimate.modes import Mode, search
-from jaxepi.inference.estimate.sampling import Sample, as_draws, by_coordinate
-from jaxepi.inference.likelihood.histories import Smoothed, smooth
+from jaxepi.inference.estimate.sampling import Sample, as_draws, by_coordinate, rough_notice
+from jaxepi.inference.likelihood.histories import account
 from jaxepi.inference.likelihood.predict import (
     Draws,
     derive,
@@ -21,6 +21,7 @@ from jaxepi.inference.likelihood.predict import (
     thinned,
 )
 from jaxepi.inference.likelihood.problem import Problem
+from jaxepi.inference.particles.assess import filter_notices
 from jaxepi.inference.results.fit import Fit, Table
 from jaxepi.models.arrays import array_name, by_element
 from jaxepi.series.wording import listing
@@ -28,8 +29,6 @@ from jaxepi.series.wording import listing
 _Z95 = 1.959963984540054
 # Gains in log-likelihood beyond this, away from the prior, are worth telling.
 _CONFLICT = 4.0
-# So many draws get a path of the drift.
-_PATHS = 1000
 
 
 def _rows(draws: Draws, centres: Draws | None, shape: tuple[int, ...]) -> Table:
@@ -69,8 +68,9 @@ def _open_ended(problem: Problem, mode: Mode, derived: Table, combinations: set[
     moves = np.concatenate([mode.flat.T, -mode.flat.T]) * 0.5
     params = as_draws(problem.space, mode.point.z + moves)
     moved = by_element(problem.model.axes, derive(problem.model, params), 1)
-    moved["attack_rate"] = np.asarray(predict(problem.target.likelihood, params).attack_rate)
-    for name in derived.keys() - combinations:
+    if not problem.particles:  # Whose own noise would pass for a move.
+        moved["attack_rate"] = np.asarray(predict(problem.target.likelihood, params).attack_rate)
+    for name in derived.keys() & moved.keys() - combinations:
         row = derived[name]
         if np.abs(moved[name] - row["estimate"]).max() > max(0.05 * abs(row["estimate"]), 1e-12):
             row |= {"sd": np.inf, "low": -np.inf, "high": np.inf}
@@ -94,7 +94,7 @@ def _prior_notices(
         )
         for name in identifiability.by_array(names)
     ]
-    if names:
+    if names and not problem.particles:
         rng, target = np.random.default_rng([seed, 1]), problem.target.with_prior(False)
         # Drift can mimic almost anything, so far from the priors there is always some optimum.
         count = 0 if problem.model.drift else starts // 2
@@ -136,17 +136,11 @@ def conclude(
     space, shape, sampled = problem.space, sample.z.shape[:2], method == "nuts"
     likelihood = problem.target.likelihood.at_tolerance(sample.tolerance)
     draws, axes = as_draws(space, sample.z), problem.model.axes
-    prediction = predict(likelihood, draws)
-    rng = np.random.default_rng([seed, 2])
-    replicates = replicate(likelihood, draws, prediction, rng)
-    smoothed, attack = Smoothed(prediction.expected, {}), np.asarray(prediction.attack_rate)
-    if prediction.attack_doubt is not None:
-        smoothed = smooth(likelihood, thinned(draws, _PATHS), seed)
-        attack = attack * np.exp(rng.normal(0, np.nan_to_num(prediction.attack_doubt)))
+    prediction, replicates, smoothed, attack, dropped = account(likelihood, draws, seed)
 
     centre = np.median(sample.z, axis=(0, 1)) if sampled else mode.point.z
     bounds = identifiability.on_bounds(problem, mode.point, centre, mode.unbounded)
-    test, verdict = feedback.judge(problem, mode.point, rival)
+    test, verdict = feedback.judge(problem, mode, rival)
     # These are told of elsewhere, and would only blur what is said of the others.
     aside = {each.timescale for each in problem.model.drift if isinstance(each.timescale, str)}
     aside.update(test["parameters"] if test and not test["found"] else ())
@@ -182,6 +176,9 @@ def conclude(
 
     notices += sample.notices + _unwatched_notices(sample, derived)
     notices += convergence.optimum_notices(problem, mode, method)
+    if filtered := mode.assessment:
+        notices += filter_notices(problem.data, filtered, bool(problem.model.drift))
+        notices += rough_notice(dropped)
     notices += identifiability.silence_notices(silences, estimates)
     dominated = _prior_dominated(problem, mode, sample, method)
     notices += _prior_notices(problem, mode, [n for n in dominated if n not in aside], seed, starts)
@@ -222,6 +219,7 @@ def conclude(
         log_likelihood=float(mode.point.log_likelihood),
         warnings=tuple(sorted(notices, key=lambda notice: notice.code != "poor-fit")),
         feedback=test,
+        particles=filtered.record(problem.particles) if filtered else None,
         not_identifiable=tuple(silence.names for silence in silences),
         prior_dominated=tuple(dominated),
         versions=versions,
