@@ -5,9 +5,8 @@ import importlib
 
 import numpy as np
 
-from jaxepi.inference.checks.feedback import fit_rival, rival_by_particles
 from jaxepi.errors import Notice
-from jaxepi.inference.particles.particle_filter import particle_count
+from jaxepi.inference.checks.feedback import fit_rival, rival_by_particles
 from jaxepi.inference.estimate.methods import check_options, estimate
 from jaxepi.inference.estimate.modes import STARTS
 from jaxepi.inference.estimate.sampling import as_draws
@@ -16,6 +15,7 @@ from jaxepi.inference.likelihood.histories import smooth
 from jaxepi.inference.likelihood.predict import derive, predict
 from jaxepi.inference.likelihood.problem import Problem, pose
 from jaxepi.inference.observe.checked_data import Observations
+from jaxepi.inference.particles.particle_filter import particle_count
 from jaxepi.inference.results.fit import Fit
 from jaxepi.inference.results.summary import conclude
 from jaxepi.models.model import Model

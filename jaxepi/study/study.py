@@ -1,7 +1,7 @@
 """A study: a model, its parameters and its data, from one TOML file."""
 
 import datetime
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -26,6 +26,7 @@ from jaxepi.study.model import PART_PARAMETERS, build_model, require_known_names
 from jaxepi.study.values import choice, is_name, listed, number
 
 if TYPE_CHECKING:
+    from jaxepi.inference.questions.particle_check import Filtered
     from jaxepi.inference.results.fit import Fit
 
 # What may stand in [parameters] or [model]: a number, text, a date, a list or a prior's table.
@@ -208,7 +209,7 @@ class Study:
             for name, value in used.items()
             if all(isinstance(each, float) for each in entries(value))
         }
-        notices = [*self._notices, *self._built[1], *self.data.policy[1]]
+        notices = list(self._warnings)
         if free := {name: value for name, value in used.items() if name not in values}:
             from jaxepi.inference.likelihood.prior_table import prior_medians
 
@@ -267,18 +268,13 @@ class Study:
         with located(self.path):
             return (self if listed else self._filtered(column, {})).data.column_values(column)
 
-    def fit(self, **options: Any) -> "Fit":
-        """Fit the study. `options` are those of `fit`, such as `method` and `seed`."""
-        from jaxepi.inference.fit import fit
-
+    def _on_its_data[T](self, function: Callable[..., T], options: dict[str, Any]) -> T:
         with located(self.path):
             if not self.tables.series:
                 raise InputError("there is no [[series]] to fit. Add one that names your data.")
             require_known_names(self.model, self.parameters)
             data = self.data
-            if options.get("particles") is None:
-                options["particles"] = self.tables.model.particles
-            result = fit(
+            return function(
                 self.model,
                 [*data.observed, *data.serosurveys],
                 self.parameters,
@@ -286,6 +282,23 @@ class Study:
                 start=data.start,
                 **options,
             )
+
+    def filter(self, **options: Any) -> "Filtered":
+        """Run `particle_filter`, with these `options`, at the study's values."""
+        from jaxepi.inference.questions.particle_check import particle_filter
+
+        result = self._on_its_data(particle_filter, options)
+        return replace(result, warnings=(*self._warnings, *result.warnings))
+
+    @property
+    def _warnings(self) -> tuple[Notice, ...]:
+        return (*self._notices, *self._built[1], *self.data.policy[1])
+
+    def fit(self, **options: Any) -> "Fit":
+        """Fit the study. `options` are those of `fit`, such as `method` and `seed`."""
+        from jaxepi.inference.fit import fit
+
+        result = self._on_its_data(fit, {"particles": self.tables.model.particles} | options)
         source = {
             "title": self.title,
             "file": self.path.name,
@@ -293,8 +306,7 @@ class Study:
             "overrides": {name: str(value) for name, value in self.overrides.items()},
             "selection": list(self.selection or ()),
         }
-        warnings = (*self._notices, *self._built[1], *data.policy[1], *result.warnings)
-        return replace(result, study=source, warnings=warnings)
+        return replace(result, study=source, warnings=(*self._warnings, *result.warnings))
 
 
 def _unknown(name: str, known: list[str], model: Model) -> str:

@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxepi.custom_types import Params
 from jaxepi.errors import ConvergenceError, InputError, Notice
-from jaxepi.inference.estimate.modes import SEARCH_TOLERANCE, Mode, search
 from jaxepi.inference.estimate.by_particles import particle_mode
+from jaxepi.inference.estimate.modes import SEARCH_TOLERANCE, Mode, search
 from jaxepi.inference.estimate.optimiser import climb, shortfall
 from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.filtering.limits import acting_parameters, drift_parameters

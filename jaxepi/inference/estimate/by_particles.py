@@ -68,4 +68,6 @@ def particle_mode(
         f"exist. Try other seeds, and more than {starts} starts."
     )
     alone = gap > 10 + len(ends[0]) + 3 * noise
-    return mode_at(problem, target, summit, rng), [Notice("search-uncertain", message)] * bool(alone)
+    return mode_at(problem, target, summit, rng), [Notice("search-uncertain", message)] * bool(
+        alone
+    )

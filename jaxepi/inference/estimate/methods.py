@@ -14,7 +14,13 @@ from jaxepi.progress import progress_bar
 from jaxepi.threads import in_background
 
 METHODS = ("nuts", "map", "mle")
-_LIMITS = {"seed": (0, 2**63 - 1), "chains": (2, 64), "draws": (20, 10**5), "starts": (1, 10**4), "runs": (2, 10**4)}
+_LIMITS = {
+    "seed": (0, 2**63 - 1),
+    "chains": (2, 64),
+    "draws": (20, 10**5),
+    "starts": (1, 10**4),
+    "runs": (2, 10**4),
+}
 
 
 def check_options(method: str, **counts: int) -> None:

@@ -91,7 +91,9 @@ def _probes(
 def _design(size: int, rng: np.random.Generator) -> np.ndarray:
     """Rows in random directions, whose columns are orthogonal, with a mean square of 1."""
     frames = max(2, -(-12 // size))
-    turns = [ortho_group.rvs(size, random_state=rng) if size > 1 else [[1.0]] for _ in range(frames)]
+    turns = [
+        ortho_group.rvs(size, random_state=rng) if size > 1 else [[1.0]] for _ in range(frames)
+    ]
     return np.vstack(turns) * np.sqrt(size)
 
 
@@ -147,7 +149,9 @@ def _survey(
     )
 
 
-def _best_stride(target: Target, z: np.ndarray, step: np.ndarray, rng: np.random.Generator) -> float:
+def _best_stride(
+    target: Target, z: np.ndarray, step: np.ndarray, rng: np.random.Generator
+) -> float:
     strides = np.array([0.1, 0.3, 0.6, 1.0, 2.0])
     points = z + strides[:, None] * step
     found = heights(target, np.repeat(points, 2, axis=0), rng).reshape(-1, 2).mean(axis=1)

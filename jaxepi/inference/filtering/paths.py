@@ -72,7 +72,9 @@ def draw_futures(likelihood: GaussianFilter, params: Params, key: Array, count: 
             return states.at[index].set(u)
 
         states = after.state.at[last].set(hidden.moved(after.state[last], offset))
-        return likelihood.expected_along(lax.fori_loop(last + 1, len(states), onward, states), params)
+        return likelihood.expected_along(
+            lax.fori_loop(last + 1, len(states), onward, states), params
+        )
 
     return lax.map(future, jax.random.split(key, count))
 

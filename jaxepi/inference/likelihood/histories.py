@@ -12,23 +12,23 @@ import numpy as np
 from jax import Array
 
 from jaxepi.custom_types import Numbers, Params, PyTree, State
+from jaxepi.inference.filtering.filter import Filter
 from jaxepi.inference.filtering.gaussian_filter import GaussianFilter
 from jaxepi.inference.filtering.paths import Grid, draw_futures, draw_past, grid_through, retrace
 from jaxepi.inference.likelihood.predict import (
     Draws,
     count_of,
     first_draw,
-    replicate,
     observe,
     over_draws,
     predict,
+    replicate,
     thinned,
 )
 from jaxepi.inference.likelihood.trajectory import TrajectoryLikelihood
 from jaxepi.inference.observe.channels import Likelihood, Prediction, everyone
 from jaxepi.inference.particles.particle_filter import ParticleFilter
 from jaxepi.inference.particles.retell import RUNS, Retold, retell
-from jaxepi.inference.filtering.filter import Filter
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.solve.simulate import solve, step_budget

@@ -36,7 +36,12 @@ def _stand_ins(model: Model, params: Params) -> dict[str, Scalar]:
 
 
 def build_likelihood(
-    model: Model, data: Data, params: Params, tolerance: float = 1e-8, particles: int = 0, seed: int = 0
+    model: Model,
+    data: Data,
+    params: Params,
+    tolerance: float = 1e-8,
+    particles: int = 0,
+    seed: int = 0,
 ) -> Likelihood:
     """`params` are typical values, which show whether a trajectory needs the stiff solver."""
     if particles:

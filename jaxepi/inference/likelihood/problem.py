@@ -114,7 +114,9 @@ def _checked(model: Model, data: Data, given: Priors) -> tuple[Problem, list[str
     parameters = {name: resolve_prior(name, value, ranges[name]) for name, value in given.items()}
     used = model.usage(placeholders(parameters)).read
     idle = [name for name in given if name not in used and name not in others]
-    known = [name for name in idle if model.parameter(name) or name in ("dispersion", "psi", "noise_sd")]
+    known = [
+        name for name in idle if model.parameter(name) or name in ("dispersion", "psi", "noise_sd")
+    ]
     problem = Problem(model, data, {k: v for k, v in parameters.items() if k not in known})
     space = problem.space
     # Free parameters are passed as abstract values, which are checked for presence but not range.

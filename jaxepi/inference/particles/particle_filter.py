@@ -136,7 +136,9 @@ class ParticleFilter(Filter):
         self, number: int, cell: Cell, weights: Array, found: tuple, offset: Array, draws: int
     ) -> tuple[Array, Reading]:
         """The weights once a channel's value is taken in."""
-        mean, usual, stray = (jnp.where((weights > 0) & (each == each), each, 0.0) for each in found)
+        mean, usual, stray = (
+            jnp.where((weights > 0) & (each == each), each, 0.0) for each in found
+        )
         seen = self._seen(number, cell)
         densities = (weights * (usual + stray)).sum(axis=1)
         after = jnp.where(seen, weights * (usual[0] + stray[0]) / densities[0], weights)
@@ -163,7 +165,9 @@ class ParticleFilter(Filter):
         """Filter once. `probes` are values by cell and channel, whose densities are wanted too."""
         params = {name: jnp.asarray(value, float) for name, value in params.items()}
         (blocks, width), size, cells = self._blocks, self.size, self.cells
-        real = [jnp.asarray(c.values)[due] for c, due in zip(self.channels, cells.due.T, strict=True)]
+        real = [
+            jnp.asarray(c.values)[due] for c, due in zip(self.channels, cells.due.T, strict=True)
+        ]
         values = jnp.stack(real, axis=1)[:, :, None]
         values = values if probes is None else jnp.concatenate([values, probes], axis=2)
 
@@ -183,7 +187,9 @@ class ParticleFilter(Filter):
                     z += walk.step[:, None] * normal(bits)
                 varied = lax.optimization_barrier(own(z))
                 u = self._move(cloud.u[:, ancestors], cell, params, varied, keys[2], runs)
-                readers = (functools.partial(self._densities, n, cell, v) for n, v in enumerate(values))
+                readers = (
+                    functools.partial(self._densities, n, cell, v) for n, v in enumerate(values)
+                )
                 return u, z, [each_particle(read, params, varied, u) for read in readers]
 
             parts = (x.reshape(blocks, width) for x in (jnp.arange(size), ancestors))
@@ -195,7 +201,9 @@ class ParticleFilter(Filter):
             failed = 1 - (weights * sound).sum() / weights.sum()
             weights, readings = weights * sound, []
             for number, each in enumerate(found):
-                weights, reading = self._weigh(number, cell, weights, each, offsets[1 + number], draws)
+                weights, reading = self._weigh(
+                    number, cell, weights, each, offsets[1 + number], draws
+                )
                 readings.append(reading)
             if walk:
                 weights *= jnp.exp(jax.vmap(walk.log_weight, -1)(z))

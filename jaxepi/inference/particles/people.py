@@ -17,11 +17,13 @@ from jaxepi.solve.chance.batch import FINE, Batch, whole_people
 from jaxepi.solve.chance.engine import advance
 
 
-def each_particle[T](function: Callable[..., T], params: Params, varied: Params, *arrays: Array) -> T:
+def each_particle[T](
+    function: Callable[..., T], params: Params, varied: Params, *arrays: Array
+) -> T:
     """`function(params, *arrays)` for each particle, whose own parameters are in `varied`."""
-    return jax.vmap(
-        lambda own, arrays: function({**params, **own}, *arrays), (0, -1), out_axes=-1
-    )(dict(varied), arrays)
+    return jax.vmap(lambda own, arrays: function({**params, **own}, *arrays), (0, -1), out_axes=-1)(
+        dict(varied), arrays
+    )
 
 
 def rounded(plan: Filter, u: Array, params: Params, population: Scalar) -> Array:

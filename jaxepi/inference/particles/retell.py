@@ -45,7 +45,9 @@ def retell(likelihood: ParticleFilter, draws: list[Params], seed: int) -> Retold
     runs = map_threads(lambda *each: jax.device_get(_retell(likelihood, *each)), draws, keys)
     totals = np.nan_to_num([total for total, _ in runs], nan=-np.inf)
     if not np.isfinite(totals).any():
-        raise ConvergenceError("The particle filter failed for every draw. Check the model's rates.")
+        raise ConvergenceError(
+            "The particle filter failed for every draw. Check the model's rates."
+        )
     # A normal density, and the filter's own noise, would hardly ever put a draw so far down.
     free = sum(np.size(v) for name, v in draws[0].items() if np.any(v != draws[-1][name]))
     kept = np.flatnonzero(totals > totals.max() - (free / 2 + 3 * np.sqrt(free) + 12))

@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from jaxepi.errors import InputError, Notice
+from jaxepi.inference.estimate.by_particles import mode_at
 from jaxepi.inference.observe.noise import NOISES
+from jaxepi.inference.questions.noisy_profile import likelihood_summit
 from jaxepi.inference.questions.profile import best_likelihood
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name
-from jaxepi.inference.estimate.by_particles import mode_at
-from jaxepi.inference.questions.noisy_profile import likelihood_summit
 from jaxepi.series.wording import listing
 from jaxepi.tables import Summarised
 

@@ -31,7 +31,9 @@ class NoisyProfile(NamedTuple):
     stuck: int
 
 
-def _local_quadratic(z: np.ndarray, heights: np.ndarray, at: float) -> tuple[np.ndarray, np.ndarray]:
+def _local_quadratic(
+    z: np.ndarray, heights: np.ndarray, at: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Its coefficients about `at` with their covariance, from the nearest three quarters."""
     distance, near = np.abs(z - at), max(int(0.75 * len(z)), min(len(z), 6))
     weights = np.maximum(1 - (distance / (1.05 * np.sort(distance)[near - 1])) ** 3, 0) ** 3
@@ -59,7 +61,10 @@ def adjusted_interval(z: np.ndarray, heights: np.ndarray) -> tuple[float, np.nda
 def likelihood_summit(fit: Fit, rng: np.random.Generator) -> tuple[Problem, Target, Summit]:
     """The top of the likelihood alone, climbed from the fit."""
     problem = fit.problem()
-    draws, target = elements(fit.posterior["posterior"].data_vars, 2), problem.target.with_prior(False)
+    draws, target = (
+        elements(fit.posterior["posterior"].data_vars, 2),
+        problem.target.with_prior(False),
+    )
     values = np.stack([draws[name].ravel() for name in problem.space.names], axis=1)
     z = np.nan_to_num(problem.space.coordinates(values, slice(None)), posinf=0.0, neginf=0.0)
     metric = np.linalg.inv(np.atleast_2d(np.cov(z.T)) + np.diag(1e-3 * problem.unit) ** 2)
@@ -78,8 +83,15 @@ def noisy_profile(
     top, error = height(best.z)
     points, stuck = [(best.z[index], top)], 0
     for sign in (-1, 1):
-        z, last, survey = best.z, top, best.survey._replace(metric=best.survey.metric[others][:, others])
-        slope, step = covariance[index] / covariance[index, index], 0.7 * np.sqrt(covariance[index, index])
+        z, last, survey = (
+            best.z,
+            top,
+            best.survey._replace(metric=best.survey.metric[others][:, others]),
+        )
+        slope, step = (
+            covariance[index] / covariance[index, index],
+            0.7 * np.sqrt(covariance[index, index]),
+        )
         for _ in range(_MOST_POINTS):
             guess = z + sign * step * slope
             found = Summit(guess, survey, True)

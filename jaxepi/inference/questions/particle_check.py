@@ -15,7 +15,11 @@ from jaxepi.inference.likelihood.prior_terms import is_free
 from jaxepi.inference.likelihood.problem import pose
 from jaxepi.inference.observe.checked_data import Data, Observations, prepare
 from jaxepi.inference.particles.assess import RUNS, Assessment, assess, filter_notices
-from jaxepi.inference.particles.particle_filter import build_particle_filter, has_chance, particle_count
+from jaxepi.inference.particles.particle_filter import (
+    build_particle_filter,
+    has_chance,
+    particle_count,
+)
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import as_float

@@ -217,7 +217,9 @@ class Fit(Reported):
 
     def likelihood(self, data: Data | None = None) -> Likelihood:
         """The model on its own data or on others, ready for draws to be sent through."""
-        return build_likelihood(self.model, data or self.data, self.estimates, 1e-7, self._particles)
+        return build_likelihood(
+            self.model, data or self.data, self.estimates, 1e-7, self._particles
+        )
 
     def problem(self) -> Problem:
         """The model, data and priors, ready to be searched again."""

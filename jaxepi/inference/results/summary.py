@@ -17,8 +17,6 @@ from jaxepi.inference.likelihood.predict import (
     derive,
     first_draw,
     predict,
-    replicate,
-    thinned,
 )
 from jaxepi.inference.likelihood.problem import Problem
 from jaxepi.inference.particles.assess import filter_notices

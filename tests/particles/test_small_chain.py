@@ -1,0 +1,195 @@
+"""Particles against the exact likelihood of an SIS chain among 30 people, and all that follows."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import jaxepi as je
+
+N, DAYS = 30, 80
+TRUTH = {"beta": 0.45, "gamma": 0.3}
+STUDY = """
+[model]
+states = ["S", "I"]
+units = "people"
+population = 30
+step = 1
+particles = 300
+
+[[flow]]
+name = "infection"
+from = "S"
+to = "I"
+rate = "(beta * I / 30 + 0.004) * S"
+
+[[flow]]
+from = "I"
+to = "S"
+rate = "gamma * I"
+
+[parameters]
+I0 = 3
+beta = { prior = "lognormal", median = 1.2, sigma = 1 }
+gamma = { prior = "lognormal", median = 0.1, sigma = 1 }
+
+[[series]]
+file = "counts.csv"
+date = "day"
+value = "cases"
+reporting = 0.8
+noise = "poisson"
+
+[[series]]
+file = "counts.csv"
+date = "day"
+value = "ill"
+measures = "I"
+noise = "poisson"
+"""
+I = np.arange(N + 1)
+
+
+def moves(beta, gamma):
+    """The chance of each number of infections and of recoveries, from each number ill."""
+    caught = stats.binom.pmf(I, N - I[:, None], -np.expm1(-(beta * I[:, None] / N + 0.004)))
+    return caught, stats.binom.pmf(I, I[:, None], -np.expm1(-gamma))
+
+
+def exact(beta, gamma, cases, ill):
+    (caught, cured), total, belief = moves(beta, gamma), 0.0, 1.0 * (I == 3)
+    after = np.clip(I[:, None, None] + I[:, None] - I, 0, N).ravel()
+    for new, level in zip(cases, ill, strict=True):
+        belief = belief if np.isnan(level) else belief * stats.poisson.pmf(level, I)
+        seen = caught if np.isnan(new) else caught * stats.poisson.pmf(new, 0.8 * I)
+        belief = np.bincount(after, np.einsum("i,ic,ir->icr", belief, seen, cured).ravel())
+        total, belief = total + np.log(belief.sum()), belief / belief.sum()
+    return total
+
+
+@pytest.fixture(scope="module")
+def counts():
+    (caught, cured), rng, ill, rows = moves(**TRUTH), np.random.default_rng(0), 3, []
+    for _ in range(DAYS):
+        new = rng.choice(I, p=caught[ill])
+        rows.append([rng.poisson(0.8 * new), rng.poisson(ill)])
+        ill += new - rng.choice(I, p=cured[ill])
+    cases, ill = np.array(rows, float).T
+    cases[[5, 6, 40]] = ill[np.arange(DAYS) % 3 == 1] = np.nan
+    return cases, ill
+
+
+def write_study(folder, cases, ill, text=STUDY):
+    rows = [f"{day},{a:g},{b:g}" for day, (a, b) in enumerate(zip(cases, ill, strict=True))]
+    (folder / "counts.csv").write_text("\n".join(["day,cases,ill", *rows]).replace("nan", ""))
+    (folder / "chain.toml").write_text(text)
+    return folder / "chain.toml"
+
+
+@pytest.fixture(scope="module")
+def study(counts, tmp_path_factory):
+    return write_study(tmp_path_factory.mktemp("chain"), *counts)
+
+
+@pytest.fixture(scope="module")
+def fitted(study):
+    return je.load_study(study).fit(method="mle", progress=False)
+
+
+@pytest.fixture(scope="module")
+def best(counts):
+    found = optimize.minimize(lambda z: -exact(*np.exp(z), *counts), np.log([0.45, 0.3]))
+    return found.x, -found.fun
+
+
+def test_the_filter_has_the_exact_likelihood_within_its_stated_error(study, counts, command):
+    settings = ("--set", "beta=0.45", "--set", "gamma=0.3")
+    found = command("filter", study, *settings, "--particles", 3000, "--runs", 40, "--json").json
+    assert found["error"] < 0.06
+    assert found["log_likelihood"] == pytest.approx(
+        exact(0.45, 0.3, *counts), abs=3 * found["error"]
+    )
+    assert 100 < found["least_ess"] + 100 < found["median_ess"] < 3000
+    assert not found["warnings"] and not found["collapses"]
+
+
+def test_a_surprise_and_an_impossible_value_are_named(counts, tmp_path):
+    cases, ill = counts[0].copy(), counts[1].copy()
+    cases[20], cases[60] = 25, 29
+    ill[60] = np.nan
+    study = je.load_study(write_study(tmp_path, cases, ill), {"beta": 0.45, "gamma": 0.3})
+    found = study.filter(particles=3000)
+    assert {("cases", "20.0"), ("cases", "60.0")} == set(found.collapses)
+    assert "'cases' on day 20, day 60" in dict(found.warnings)["filter-collapse"]
+    ill[0] = 30  # Three are ill on that day.
+    study = je.load_study(write_study(tmp_path, counts[0], ill), {"beta": 0.45, "gamma": 0.3})
+    assert "'ill' on day 0" in dict(study.filter(particles=3000).warnings)["impossible-values"]
+
+
+def test_iterated_filtering_finds_the_exact_maximum_and_its_curvature(fitted, best, counts):
+    z, top = best
+    assert exact(fitted.estimates["beta"], fitted.estimates["gamma"], *counts) > top - 0.15
+    assert fitted.log_likelihood == pytest.approx(top, abs=0.15 + 3 * fitted.particles["error"])
+
+    def bend(a, b):
+        corners = [
+            i * j * exact(*np.exp(z + i * a + j * b), *counts) for i in (1, -1) for j in (1, -1)
+        ]
+        return -sum(corners) / 4e-4
+
+    steps = 0.01 * np.eye(2)
+    sds = np.sqrt(np.diag(np.linalg.inv([[bend(a, b) for a in steps] for b in steps])))
+    found = [row["sd"] / row["estimate"] for row in fitted.parameters.values()]
+    np.testing.assert_allclose(found, sds, rtol=0.2)
+    assert not fitted.warnings and fitted.particles["count"] == 300
+
+
+def test_the_profile_holds_the_exact_interval_and_allows_for_noise(fitted, best, counts):
+    found = je.profile(fitted, "beta")
+
+    def fall(beta):
+        inner = optimize.minimize_scalar(
+            lambda x: -exact(beta, np.exp(x), *counts), (-1.5, -1), tol=1e-3
+        )
+        return best[1] + inner.fun
+
+    assert 1.92 < found.drop < 2.5 and not (found.open_below or found.open_above)
+    assert [fall(found.low), fall(found.high)] == pytest.approx([found.drop] * 2, abs=0.6)
+    assert je.plot.profile(found).get_xlabel()
+
+
+def test_a_saved_fit_is_ranked_forecast_and_reported(fitted, counts, command, tmp_path):
+    path = fitted.save(tmp_path / "chain.nc")
+    assert je.load_fit(path).particles == fitted.particles
+    ranked = je.compare({"one": fitted, "other": je.load_fit(path)})
+    assert ranked.to_pandas()["mc_error"].tolist() == [fitted.particles["error"]] * 2
+    assert "too-close" in dict(ranked.warnings)
+
+    # Far ahead, the chain has forgotten the data.
+    caught, cured = moves(fitted.estimates["beta"], fitted.estimates["gamma"])
+    after, belief = np.clip(I[:, None, None] + I[:, None] - I, 0, N).ravel(), 1.0 * (I == 10)
+    for _ in range(200):
+        belief = np.bincount(after, np.einsum("i,ic,ir->icr", belief, caught, cured).ravel())
+    quartiles = np.searchsorted(stats.poisson.cdf(I[:, None], I) @ belief, [0.25, 0.5, 0.75])
+    ahead = je.forecast(fitted, 40).summary().loc["ill"].iloc[-10:].mean()
+    np.testing.assert_allclose(ahead[[0.25, 0.5, 0.75]], quartiles, atol=1.2)
+
+    assert command("report", path).code == 0
+    assert "Monte Carlo error" in (tmp_path / "jaxepi-out" / "chain-report.html").read_text()
+    refused = command("counterfactual", path, "--change", "beta=0.1")
+    assert refused.code == 2 and "particles" in refused.err
+
+
+def test_what_particles_cannot_do_is_refused(study):
+    study = je.load_study(study)
+    series, params = list(study.data.observed), TRUTH | {"I0": 3.0}
+    with pytest.raises(je.InputError, match="no gradient"):
+        jax.eval_shape(jax.grad(je.log_likelihood(study.model, series)), params)
+    with pytest.raises(je.InputError, match="particles = 7 is out of range"):
+        study.fit(particles=7)
+    bare = je.Model(lambda t, y, p: -p["gamma"] * y, ["I"], units="people")
+    with pytest.raises(je.InputError, match="from_flows"):
+        je.particle_filter(bare, series[1], {"gamma": 0.3, "I0": 3})
+    shares = je.Observed(series[0].series, noise="poisson", scale=30)
+    with pytest.raises(je.InputError, match="population is needed"):
+        je.particle_filter(je.SIR(response="none"), shares, TRUTH | {"I0": 0.1})
