@@ -35,7 +35,7 @@ def test_in_continuous_time_it_has_the_likelihood_of_the_master_equation():
 
 def test_among_very_many_people_delayed_reports_have_the_trajectory_s_likelihood():
     params, people = P | {"I0": 1e-3, "dispersion": 200.0}, 1e11
-    new = people * np.asarray(je.simulate(je.SIR(), params, WEEKS[:9] * 1.0)["incidence"])
+    new = people * np.asarray(je.simulate(je.SIR(), P | {"I0": 1e-3}, WEEKS[:9])["incidence"])
     counts = je.Series(np.round(1e-5 * (new[1:] + new[:-1]) / 2)[1:], WEEKS[2:9])
     series = je.Observed(counts, reporting=1e-5, delay=je.ReportingDelay(4))
     given = {"population": people, "start": 0}
@@ -53,9 +53,10 @@ def test_particles_check_the_gaussian_filter():
     assert "close enough" in found.describe()
     # So wild a drift, seen so seldom, is far from linear.
     sparse = je.Series(np.where(np.arange(20) % 6 == 5, series.values, np.nan), WEEKS)
-    wild = params | {"drift_beta": 0.7, "dispersion": 3.0}
+    wild = params | {"drift_beta": 0.7, "zeta": 0.0}
     found = je.particle_filter(model, sparse, wild, population=3e6, particles=2000)
     print(found)
+    assert "gaussian-off" in dict(found.warnings)
 
 
 @pytest.mark.parametrize("mean", [1e-150, 0.2, 3.0, 400.0])
@@ -81,7 +82,7 @@ def test_adjusted_intervals_cover_the_truth_however_noisy_the_profile(noise):
     if not noise:
         assert [peak, *ends, drop] == pytest.approx([0, -1.96, 1.96, 1.9207], abs=0.02)
         return
-    found = [adjusted_interval(offsets, rng.normal(-(offsets**2) / 2, noise)) for _ in range(40)]
+    found = [adjusted_interval(offsets, rng.normal(-(offsets**2) / 2, noise)) for _ in range(200)]
     # The truth is a unit normal away from the exact peak.
     covered = [np.diff(stats.norm.cdf(ends))[0] for _, ends, _ in found]
     assert 0.93 < np.mean(covered) < 0.985 and min(drop for *_, drop in found) > 1.9207

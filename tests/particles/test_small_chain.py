@@ -110,19 +110,19 @@ def test_the_filter_has_the_exact_likelihood_within_its_stated_error(study, coun
         exact(0.45, 0.3, *counts), abs=3 * found["error"]
     )
     assert 100 < found["least_ess"] + 100 < found["median_ess"] < 3000
-    assert not found["warnings"] and not found["collapses"]
+    assert [each["code"] for each in found["warnings"]] == ["above-population"]
 
 
 def test_a_surprise_and_an_impossible_value_are_named(counts, tmp_path):
     cases, ill = counts[0].copy(), counts[1].copy()
     cases[20], cases[60] = 25, 29
     ill[60] = np.nan
-    study = je.load_study(write_study(tmp_path, cases, ill), {"beta": 0.45, "gamma": 0.3})
+    study = je.load_study(write_study(tmp_path, cases, ill), TRUTH)
     found = study.filter(particles=3000)
-    assert {("cases", "20.0"), ("cases", "60.0")} == set(found.collapses)
+    assert [day for series, day in found.collapses if series == "cases"] == ["20.0", "60.0"]
     assert "'cases' on day 20, day 60" in dict(found.warnings)["filter-collapse"]
-    ill[0] = 30  # Three are ill on that day.
-    study = je.load_study(write_study(tmp_path, counts[0], ill), {"beta": 0.45, "gamma": 0.3})
+    ill[0] = 30
+    study = je.load_study(write_study(tmp_path, counts[0], ill), TRUTH | {"I0": 1})
     assert "'ill' on day 0" in dict(study.filter(particles=3000).warnings)["impossible-values"]
 
 
@@ -141,7 +141,7 @@ def test_iterated_filtering_finds_the_exact_maximum_and_its_curvature(fitted, be
     sds = np.sqrt(np.diag(np.linalg.inv([[bend(a, b) for a in steps] for b in steps])))
     found = [row["sd"] / row["estimate"] for row in fitted.parameters.values()]
     np.testing.assert_allclose(found, sds, rtol=0.2)
-    assert not fitted.warnings and fitted.particles["count"] == 300
+    assert list(dict(fitted.warnings)) == ["above-population"] and fitted.particles["count"] == 300
 
 
 def test_the_profile_holds_the_exact_interval_and_allows_for_noise(fitted, best, counts):

@@ -135,7 +135,7 @@ def filter_notices(data: Data, found: Assessment, outliers: bool) -> list[Notice
     if not outliers and (where := _named(data, [each > 0.5 for each in found.outlying])):
         message = (
             f"No particle could give {'; '.join(where)}. Each such value is given a likelihood of "
-            f"about {IMPOSSIBLE:g}, so the total is arbitrary. If the infection had died out, let "
+            f"under {IMPOSSIBLE:g}, so the total is arbitrary. If the infection had died out, let "
             "it be imported; otherwise mark those values missing, or widen the noise."
         )
         notices.append(Notice("impossible-values", message))

@@ -260,7 +260,7 @@ def _no_gradient(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def _traced_back(states: Array, ancestors: Array, chosen: Array) -> Array:
     def back(chosen: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
-        return cell[1][chosen], cell[0][:, chosen].T
+        return cell[1][chosen].astype(chosen.dtype), cell[0][:, chosen].T
 
     return lax.scan(back, chosen, (states, ancestors), reverse=True)[1].swapaxes(0, 1)
 

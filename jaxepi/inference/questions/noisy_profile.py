@@ -1,7 +1,7 @@
 """A profile of a particle filter's likelihood, whose interval allows for the noise.
 
-The Monte Carlo adjusted profile of Ionides, Breto, Park, Smith & King, J. R. Soc. Interface
-14:20170126 (2017): a smooth curve through the points, and a deeper cut the less sure its peak is.
+After the Monte Carlo adjusted profile of Ionides, Breto, Park, Smith & King, J. R. Soc. Interface
+14:20170126 (2017): a smooth curve through the points, and a deeper cut the less sure it is.
 """
 
 from typing import NamedTuple
@@ -31,31 +31,28 @@ class NoisyProfile(NamedTuple):
     stuck: int
 
 
-def _local_quadratic(
-    z: np.ndarray, heights: np.ndarray, at: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Its coefficients about `at` with their covariance, from the nearest three quarters."""
-    distance, near = np.abs(z - at), max(int(0.75 * len(z)), min(len(z), 6))
-    weights = np.maximum(1 - (distance / (1.05 * np.sort(distance)[near - 1])) ** 3, 0) ** 3
-    powers = (z - at)[:, None] ** np.arange(3)
-    solution = np.linalg.pinv(powers * np.sqrt(weights)[:, None]) * np.sqrt(weights)
-    misses = heights - powers @ solution @ heights
-    variance = weights @ misses**2 / weights.sum() * near / max(near - 3, 1)
-    return solution @ heights, variance * solution @ solution.T
+def _smoother(z: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The matrix that takes heights at `z` to a local quadratic's at `at`."""
+    offsets = z - at[:, None]
+    reach = 1.2 * np.sort(np.abs(offsets))[:, max(int(0.8 * len(z)), min(len(z), 7)) - 1, None]
+    roots = np.maximum(1 - (np.abs(offsets) / reach) ** 3, 0) ** 1.5
+    return np.linalg.pinv(roots[..., None] * offsets[..., None] ** np.arange(3))[:, 0] * roots
 
 
 def adjusted_interval(z: np.ndarray, heights: np.ndarray) -> tuple[float, np.ndarray, float]:
     """The peak of noisy `heights`, its 95% interval, and the drop at which that is cut."""
-    grid = np.unique(np.interp(np.linspace(0, len(z) - 1, 400), np.arange(len(z)), np.sort(z)))
-    smooth = np.array([_local_quadratic(z, heights, at)[0][0] for at in grid])
-    peak = grid[smooth.argmax()]
-    (_, slope, bend), covariance = _local_quadratic(z, heights, peak)
-    drop = DROP_95 + 2 * np.sqrt(covariance[0, 0])  # With no clear peak, the height's own error.
-    if bend < -np.sqrt(covariance[2, 2]) and grid[0] < peak < grid[-1]:
-        moves = np.array([0.0, -1 / (2 * bend), slope / (2 * bend**2)])
-        drop = DROP_95 * (1 - 2 * bend * moves @ covariance @ moves)
-    inside = grid[smooth > smooth.max() - drop][[0, -1]]
-    return peak, np.where(inside == grid[[0, -1]], [-np.inf, np.inf], inside), float(drop)
+    grid = np.interp(np.linspace(0, len(z) - 1, 1000), np.arange(len(z)), np.sort(z))
+    weights, misses = _smoother(z, grid), np.eye(len(z)) - _smoother(z, z)
+    smooth, variance = weights @ heights, ((misses @ heights) ** 2).sum() / (misses**2).sum()
+    top = smooth.argmax()
+
+    def within(drop: float) -> np.ndarray:
+        return np.flatnonzero(smooth > smooth[top] - drop)[[0, -1]]
+
+    # Noise of this variance in the fall to an end adds to that of the data, in the root of the fall.
+    drop = DROP_95 + variance * ((weights[within(DROP_95)] - weights[top]) ** 2).sum(1).max()
+    ends = np.where(within(drop) == [0, len(grid) - 1], [-np.inf, np.inf], grid[within(drop)])
+    return grid[top], ends, float(drop)
 
 
 def likelihood_summit(fit: Fit, rng: np.random.Generator) -> tuple[Problem, Target, Summit]:
@@ -110,5 +107,4 @@ def noisy_profile(
             if fallen or abs(z[index] - best.z[index]) > _REACH * unit:
                 break
     z, levels = np.array(sorted(points)).T
-    smooth = np.array([_local_quadratic(z, levels, at)[0][0] for at in z])
-    return NoisyProfile(z, levels, smooth, *adjusted_interval(z, levels), stuck)
+    return NoisyProfile(z, levels, _smoother(z, z) @ levels, *adjusted_interval(z, levels), stuck)
