@@ -15,8 +15,6 @@ from jax.scipy.linalg import cho_solve
 from jaxepi.custom_types import Numbers, Params
 from jaxepi.inference.filtering.filter import Cell
 from jaxepi.inference.filtering.gaussian_filter import GaussianFilter
-from jaxepi.inference.observe.alike import for_each_series
-from jaxepi.inference.observe.channels import Channel
 
 
 class Past(NamedTuple):
