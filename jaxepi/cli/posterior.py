@@ -1,4 +1,4 @@
-"""The commands that put fits to use: filter, compare, forecast, counterfactual, oscillation and report."""
+"""The commands that put fits to use, from `filter` and `compare` to `report`."""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -77,7 +77,7 @@ def _data(ax: Axes, fit: "Fit", series: str | int) -> None:
 def predictive(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> Axes:
     """One series, by name or position, with the fit's 50% and 95% predictive bands.
 
-    After a filter, the band predicts each value from those before it, and the line is the fit to all.
+    After a filter, the band predicts each value from those before, and the line is fitted to all.
     """
     ax, (key, observed) = style.axes(ax), _choose(fit, series)
     _data(ax, fit, series)

@@ -55,7 +55,6 @@ def test_particles_check_the_gaussian_filter():
     sparse = je.Series(np.where(np.arange(20) % 6 == 5, series.values, np.nan), WEEKS)
     wild = params | {"drift_beta": 0.7, "zeta": 0.0}
     found = je.particle_filter(model, sparse, wild, population=3e6, particles=2000)
-    print(found)
     assert "gaussian-off" in dict(found.warnings)
 
 

@@ -131,7 +131,7 @@ def _survey(
     (gradient, doubt), (scores, blur) = slopes(totals), slopes(around.probed)
     seen, blur = scores @ scores.T / probes.shape[-1], blur.sum() / probes.shape[-1]
     noise = float(np.sqrt(2 * len(design) * doubt[0]))
-    # Where the model is wrong, or the points too far out, it falls faster than its information says.
+    # If the model is wrong, or the points too far out, it falls faster than its information says.
     fall = level.mean() - totals.mean() - noise / np.sqrt(2)
     steeper = np.clip(fall / max(np.trace(seen) / 2, 1.0), 1.0, 100.0)
     sharp, axes = np.linalg.eigh(seen)

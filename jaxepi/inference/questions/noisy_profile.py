@@ -49,7 +49,7 @@ def adjusted_interval(z: np.ndarray, heights: np.ndarray) -> tuple[float, np.nda
     def within(drop: float) -> np.ndarray:
         return np.flatnonzero(smooth > smooth[top] - drop)[[0, -1]]
 
-    # Noise of this variance in the fall to an end adds to that of the data, in the root of the fall.
+    # The root of the fall to an end varies with the data, and the noise adds to its variance.
     drop = DROP_95 + variance * ((weights[within(DROP_95)] - weights[top]) ** 2).sum(1).max()
     ends = np.where(within(drop) == [0, len(grid) - 1], [-np.inf, np.inf], grid[within(drop)])
     return grid[top], ends, float(drop)
