@@ -9,7 +9,19 @@ from typing import Annotated
 import typer
 
 import jaxepi
-from jaxepi.cli import demo, fit, init, lyapunov, maps, orbits, posterior, read, simulate, stability
+from jaxepi.cli import (
+    check_gpu,
+    demo,
+    fit,
+    init,
+    lyapunov,
+    maps,
+    orbits,
+    posterior,
+    read,
+    simulate,
+    stability,
+)
 from jaxepi.cli.process import print_in_any_encoding, use_compilation_cache
 from jaxepi.errors import ConvergenceError, InputError
 
@@ -31,6 +43,7 @@ for command in (
     orbits.branch,
     lyapunov.lyapunov,
     maps.map,
+    check_gpu.check_gpu,
     fit.fit,
     posterior.filter,
     posterior.compare,

@@ -1,0 +1,152 @@
+"""`jaxepi check-gpu`: the same sweeps on a GPU and on the CPU, compared and timed."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+import numpy as np
+import typer
+
+import jaxepi as je
+from jaxepi.cli.common import Json, emit
+from jaxepi.errors import InputError, Notice, suggest
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_OUTBREAK = {"beta": 0.3, "gamma": 1 / 7, "zeta": 300.0, "epsilon": 1 / 30, "k": 1.0, "I0": 1e-5}
+_RUNS = 400
+
+
+class Work(NamedTuple):
+    """A sweep over a square of about so many `points`, and how far each variable may differ.
+
+    `prepare()` gives the sweep, as a function of the axes and the options.
+    """
+
+    prepare: Callable[[], Callable[..., "xr.Dataset"]]
+    ranges: Mapping[str, tuple[float, float]]
+    points: int
+    allowed: Callable[["xr.Dataset"], Mapping[str, Any]]
+
+
+def _of_dm09(measure: str) -> Callable[[], Callable]:
+    return lambda: lambda **given: je.sweep_model(*je.preset("dm09"), measure, **given)
+
+
+def _of_an_outbreak(measure: str, **options: Any) -> Callable[[], Callable]:
+    return lambda: lambda **given: je.sweep_model(je.SIR(), _OUTBREAK, measure, **options, **given)
+
+
+def _drift_likelihood() -> Callable:
+    import jax
+
+    weeks, people = 7.0 * np.arange(53), 1e6
+    counts = np.round(people * np.asarray(je.simulate(je.SIR(), _OUTBREAK, weeks)["incidence"]))
+    model, series = je.SIR(drift=[je.Drift("beta")]), je.Series(counts, weeks)
+    function = jax.jit(je.log_likelihood(model, series, population=people))
+    params = _OUTBREAK | {"drift_beta": 0.1, "dispersion": 50.0, "outliers": 0.0}
+    return lambda **given: je.sweep_parameters(function, params, **given)
+
+
+def _relative(share: float, *names: str) -> Callable:
+    return lambda found: {name: share * abs(found[name]) for name in names}
+
+
+_PLANE = {"zeta": (0, 9000), "epsilon": (1e-3, 0.1)}
+_SPREAD = {"beta": (0.2, 0.6), "zeta": (0, 1000)}
+WORKS = {
+    "stability": Work(_of_dm09("stability"), _PLANE, 10**7, lambda _: {"stable": 0, "unstable": 0}),
+    "growth-rate": Work(_of_dm09("growth-rate"), _PLANE, 10**6, lambda _: {"growth_rate": 1e-10}),
+    "outbreak": Work(
+        _of_an_outbreak("outbreak"), _SPREAD, 20_000, _relative(1e-6, "peak", "final_size")
+    ),
+    "cycle": Work(
+        _of_dm09("cycle"),
+        {"zeta": (6000, 9000), "epsilon": (0.02, 0.03)},
+        10_000,
+        _relative(1e-4, "period", "cycle_max"),
+    ),
+    "lyapunov": Work(
+        _of_dm09("lyapunov"),
+        {"zeta": (0, 500), "epsilon": (0.05, 0.1)},
+        2000,
+        lambda found: {"lyapunov": 3 * found["lyapunov_error"]},
+    ),
+    # Rounding may send a random run another way, so the two may differ as two samples do.
+    "extinction": Work(
+        _of_an_outbreak("extinction", days=100, runs=_RUNS, population=1e5),
+        _SPREAD,
+        100,
+        lambda _: {"take_off": 5 * math.sqrt(0.5 / _RUNS)},
+    ),
+    "drift": Work(_drift_likelihood, _SPREAD, 10_000, _relative(1e-8, "value")),
+}
+
+
+def _warm(sweep: Callable, **given: Any) -> tuple["xr.Dataset", float]:
+    sweep(**given, progress=False)
+    began = time.perf_counter()
+    return sweep(**given, progress=False), time.perf_counter() - began
+
+
+def _compared(name: str, device: str, scale: float) -> dict[str, Any]:
+    work = WORKS[name]
+    side, sweep = max(round(math.sqrt(work.points * scale)), 2), work.prepare()
+    axes = {axis: np.linspace(*ends, side) for axis, ends in work.ranges.items()}
+    there, seconds = _warm(sweep, axes=axes, device=device)
+    here, cpu_seconds = _warm(sweep, axes=axes, device="cpu")
+    agreed = ~(here["failed"] | there["failed"])
+    for variable, allowed in work.allowed(here).items():
+        agreed &= abs(there[variable].astype(float) - here[variable].astype(float)) <= allowed
+    return {
+        "work": name,
+        "points": side**2,
+        "differing": int((~agreed).sum()),
+        "cpu_seconds": cpu_seconds,
+        "device_seconds": seconds,
+        "speed_up": cpu_seconds / seconds,
+    }
+
+
+def check_gpu(
+    device: Annotated[str, typer.Option(help="gpu for all of them, or one, as gpu:1.")] = "gpu",
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="WORK", help=f"{', '.join(WORKS)}. Repeat it.")
+    ] = None,
+    scale: Annotated[float, typer.Option(help="Multiplies the number of points.")] = 1.0,
+    as_json: Json = False,
+) -> None:
+    """Check a GPU's sweeps against the CPU's, and print the speed-up."""
+    from jaxepi.sweep.devices import select_devices
+    from jaxepi.tables import format_table
+    from jaxepi.threads import usable_cores
+
+    for name in only or ():
+        if name not in WORKS:
+            raise InputError(f"Unknown work '{name}'. {suggest(name, WORKS)}")
+    if not 0 < scale <= 100:
+        raise InputError(f"--scale {scale:g} is out of range. Give a number above 0, up to 100.")
+    kinds, rows = [each.device_kind for each in select_devices(device)], []
+    for name in dict.fromkeys(only or WORKS):
+        typer.echo(f"Compiling and running: {name}", err=True)
+        rows.append(_compared(name, device, scale))
+    notices = [
+        Notice(
+            "devices-disagree",
+            f"{row['work']}: {row['differing']:,} of {row['points']:,} points failed or differ "
+            f"from the CPU's. Do not rely on {device} for this work.",
+        )
+        for row in rows
+        if row["differing"]
+    ]
+    shown = [
+        {k: f"{v:.3g}" if isinstance(v, float) else str(v) for k, v in row.items()} for row in rows
+    ]
+    heading = f"{', '.join(kinds)} against {usable_cores()} CPU cores, without compilation:"
+    verdict = "Some results differ." if notices else "Every result agrees."
+    result = {"devices": kinds, "cores": usable_cores(), "agrees": not notices, "works": rows}
+    emit(result, as_json, show=[heading, format_table(shown), verdict], warnings=notices)
+    if notices:
+        raise typer.Exit(1)

@@ -1,0 +1,41 @@
+"""The command for a GPU's owner. Here a CPU stands in for the GPU."""
+
+import json
+
+import jax
+import pytest
+
+import jaxepi as je
+
+SMALL = ("check-gpu", "--device", "cpu:0", "--only", "stability", "--scale", "1e-5", "--json")
+
+
+def test_a_device_that_agrees_is_timed(command):
+    outcome = command(*SMALL)
+    (row,) = outcome.json["works"]
+    assert (outcome.code, outcome.json["agrees"], row["points"]) == (0, True, 100)
+    assert row["speed_up"] == row["cpu_seconds"] / row["device_seconds"]
+
+
+def test_one_wrong_verdict_fails_the_check(command, monkeypatch):
+    sweep_model = je.sweep_model
+
+    def faulty(*arguments, device, **options):
+        found = sweep_model(*arguments, device=device, **options)
+        found["stable"][3, 4] ^= device != "cpu"
+        return found
+
+    monkeypatch.setattr(je, "sweep_model", faulty)
+    outcome = command(*SMALL)
+    assert outcome.code == 1 and "1 of 100 points failed or differ" in outcome.err
+    assert json.loads(outcome.out)["agrees"] is False
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
+@pytest.mark.parametrize(
+    ("words", "remedy"),
+    [([], "jaxepi[cuda]"), (["--only", "cycles"], "cycle"), (["--scale", "nan"], "above 0")],
+)
+def test_bad_input_exits_with_2(command, words, remedy):
+    outcome = command("check-gpu", *words)
+    assert outcome.code == 2 and remedy in outcome.err
