@@ -82,6 +82,17 @@ def _prior_dominated(problem: Problem, mode: Mode, sample: Sample, method: str) 
     return [] if method == "mle" else identifiability.prior_dominated(problem, *moments)
 
 
+def _held_by_priors(problem: Problem, mode: Mode, dominated: list[str]) -> float:
+    """About how many coordinates would follow noise without the priors, each gaining a half.
+
+    Beside those that are all prior, each element of an array counts by its prior's share.
+    """
+    names, precision = np.array(problem.space.names), problem.prior.precision
+    shares = np.diag(np.linalg.lstsq(mode.point.information + precision, precision)[0])
+    elements = (names != problem.space.owners) & ~np.isin(names, dominated)
+    return len(dominated) + float(shares[elements].sum())
+
+
 def _prior_notices(
     problem: Problem, mode: Mode, names: list[str], seed: int, starts: int
 ) -> list[Notice]:
@@ -97,7 +108,8 @@ def _prior_notices(
         # Drift can mimic almost anything, so far from the priors there is always some optimum.
         count = 0 if problem.model.drift else starts // 2
         best = search(problem, target, count, rng, mode.point.z)[0]
-        if (gain := best.log_likelihood - mode.point.log_likelihood) > _CONFLICT + len(names) / 2:
+        gain = best.log_likelihood - mode.point.log_likelihood
+        if gain > _CONFLICT + _held_by_priors(problem, mode, names) / 2:
             message = (
                 f"The priors are holding this fit: without them the log-likelihood is {gain:.1f} "
                 f"higher, at {convergence.contrast(problem, best, mode.point)}. Only outside "
