@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -9,6 +10,10 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 os.environ["MPLBACKEND"] = "Agg"
+# Groups that take long start first, and the readers' files fill the gaps at the end. xdist's own
+# order is by number of tests, which leaves the longest fits to the last, often on one worker.
+FIRST = ("drift", "examples", "inference", "dynamics", "italy", "simulated", "cycle", "hub")
+FIRST += ("pooling", "particles", "school", "sweep", "solve", "arrays", "groups", "chance")
 
 
 def pytest_configure(config):
@@ -17,6 +22,8 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxepi-")
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    config.option.loadscopereorder = False
+    gc.set_threshold(200_000)  # As the command does: tracing makes many objects that live long.
     # One worker may read an entry while another writes it. JAX then compiles for itself.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
@@ -26,7 +33,15 @@ def pytest_collection_modifyitems(items):
     """A folder's tests go to one worker, which then traces each of their models once."""
     for item in items:
         if not item.get_closest_marker("xdist_group"):
-            item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
+            folder = item.path.parent.name
+            group = f"series-{item.path.stem}" if folder == "series" else folder
+            item.add_marker(pytest.mark.xdist_group(group))
+
+    def turn(item):
+        (group,) = item.get_closest_marker("xdist_group").args
+        return FIRST.index(group) if group in FIRST else len(FIRST) + group.startswith("series-")
+
+    items.sort(key=turn)
 
 
 @pytest.fixture(scope="session")

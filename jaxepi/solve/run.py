@@ -100,7 +100,8 @@ def run(
             rates.append(signal(t, u, lagged))  # Integrated only so that steps resolve it.
         return jnp.hstack(rates) if model.groups else jnp.stack(rates)
 
-    fixed = lax.stop_gradient(u0)
+    start = jnp.append(u0, jnp.zeros(integrals))
+    lean, fixed = without_repeats(field, t0, start, before), lax.stop_gradient(u0)
     rtol, atol = coordinates.tolerances(fixed, tolerance)
     # A flow out of a remainder, such as 1 − S − I, is known to the rounding of the whole only.
     noise = 1e-17 * jnp.abs(lax.stop_gradient(y0)).sum()
@@ -114,7 +115,9 @@ def run(
         return jnp.append(own, least + noise * (np.arange(integrals) < summed))
 
     scale = (atol(jnp.abs(fixed)) + rtol * jnp.abs(fixed)) / tolerance
-    limit = _resting_step_limit(lambda u: field(t0, u, before)[:size], u0, scale)
+    limit = _resting_step_limit(
+        lambda u: lean(t0, jnp.pad(u, (0, integrals)), before)[:size], u0, scale
+    )
     if isinstance(solver, Implicit):
         # It damps the fastest motion, beside which a stiff model seems at rest when it is not.
         limit = jnp.maximum(limit, 2 * ts[-1] / step_budget(ts[-1]))
@@ -128,8 +131,6 @@ def run(
     every_atol = absolute if imported else absolute(fixed)
     control = Control(solver, every_rtol, every_atol, *lax.stop_gradient((max_steps, limit)))
     lag = Lag(signal, params[delay.lag], before) if delay and before is not None else None
-    start = jnp.append(u0, jnp.zeros(integrals))
-    lean = without_repeats(field, t0, start, before)
     equation = Equation(lean, integrals, model.jump_times(params), lag, switches)
     path = integrate(equation, start, t0, ts, control)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxepi.inference.estimate.optimiser import evaluate
 from jaxepi.inference.likelihood.free_parameters import build_space, log_priors
 from jaxepi.inference.likelihood.prior_table import prior_medians, tabulate
 from jaxepi.inference.likelihood.priors import make_prior
+from jaxepi.inference.results import summary
 from jaxepi.models.arrays import array_name
 from jaxepi.models.parameters import Parameter
 from jaxepi.plot import posterior, style
@@ -179,6 +181,16 @@ def test_with_many_coordinates_the_search_sees_the_same_slopes(fit, monkeypatch)
         np.testing.assert_allclose(ours, theirs, rtol=1e-8)
 
 
+def test_a_prior_that_only_smooths_is_allowed_the_gain_that_noise_would_give(fit):
+    problem = fit.problem()
+
+    def held(strength, dominated=()):
+        point = SimpleNamespace(information=strength * problem.prior.precision)
+        return summary._held_by_priors(problem, SimpleNamespace(point=point), list(dominated))
+
+    assert [held(0), held(4), held(4, ["walk[0]"])] == pytest.approx([5, 1, 1.8])
+
+
 def test_a_saved_fit_keeps_its_arrays_and_their_priors(fit, tmp_path):
     again = je.load_fit(fit.save(tmp_path / "fit.nc"), model=MODEL)
     assert again.posterior["posterior"].identical(fit.posterior["posterior"])
@@ -200,8 +212,8 @@ def test_a_profile_of_one_element_agrees_with_the_curvature(fit):
 
 def test_a_counterfactual_changes_an_element_or_a_whole_array(fit):
     def attack(changes):
-        summary = je.counterfactual(fit, changes).summary()
-        return summary.loc[("attack_rate", "counterfactual"), "median"]
+        table = je.counterfactual(fit, changes).summary()
+        return table.loc[("attack_rate", "counterfactual"), "median"]
 
     def simulated(changes):
         run = je.simulate(MODEL, fit.estimates | changes, np.arange(61.0))

@@ -38,12 +38,12 @@ def score(params, max_steps=1e5):
     return (jnp.log(run["incidence"]) * np.sin(ts[1:])).sum() + (run["M"] + run["S"]).sum()
 
 
-value, gradient = jax.jit(score), jax.jit(jax.grad(score))
+gradient = jax.jit(jax.grad(score))
 
 
 @jax.jit
 def along(params, direction):
-    return jax.jvp(score, (params,), (direction,))[1]
+    return jax.jvp(score, (params,), (direction,))
 
 
 # The short delay takes more steps than the tape holds, and more than the history does.
@@ -55,8 +55,10 @@ def test_dates_and_delays_agree_with_forward_mode_and_finite_differences(delay):
         move = own * np.cos(np.arange(np.size(own))).reshape(np.shape(own))
         ours = float(np.sum(found[name] * move))
         direction = jax.tree.map(np.zeros_like, point) | {name: move}
-        assert ours == pytest.approx(float(along(point, direction)), rel=1e-7), name
-        up, down = (float(value(point | {name: own + step * move})) for step in (1e-4, -1e-4))
+        assert ours == pytest.approx(float(along(point, direction)[1]), rel=1e-7), name
+        up, down = (
+            float(along(point | {name: own + h * move}, direction)[0]) for h in (1e-4, -1e-4)
+        )
         assert ours == pytest.approx((up - down) / 2e-4, rel=1e-4), name
 
 
