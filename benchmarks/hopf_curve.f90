@@ -1,18 +1,21 @@
 ! DM09 with an Erlang 2 kernel, for AUTO-07p, in the scaling that suits it best.
-! U: S, log(I/I*), M1/I*, M/I*. PAR: log(epsilon), log(alpha). Time is in units of 60 days.
+! U: S, log(I/I*), M1/I*, M/I*. PAR: log(epsilon), log(alpha), beta, mu, mu + gamma.
+! I* is that of the preset, whatever the draw. Time is in units of 60 days.
 SUBROUTINE FUNC(NDIM, U, ICP, PAR, IJAC, F, DFDU, DFDP)
   IMPLICIT NONE
   INTEGER, INTENT(IN) :: NDIM, ICP(*), IJAC
   DOUBLE PRECISION, INTENT(IN) :: U(NDIM), PAR(*)
   DOUBLE PRECISION, INTENT(OUT) :: F(NDIM)
   DOUBLE PRECISION, INTENT(INOUT) :: DFDU(NDIM, NDIM), DFDP(NDIM, *)
-  DOUBLE PRECISION, PARAMETER :: MU = 60D0/27375, NU = MU + 60D0/7, STAR = 0.9D0*MU/NU
-  DOUBLE PRECISION :: RATE, ALPHA, Y, CONTACT, SLOPE
+  DOUBLE PRECISION, PARAMETER :: STAR = 0.9D0/(1 + 27375D0/7)
+  DOUBLE PRECISION :: MU, NU, RATE, ALPHA, Y, CONTACT, SLOPE
 
+  MU = 60*PAR(4)
+  NU = 60*PAR(5)
   RATE = 60*EXP(PAR(1))
   ALPHA = EXP(PAR(2))
   Y = EXP(U(2))
-  CONTACT = 20*NU/(1 + ALPHA*U(4))
+  CONTACT = 60*PAR(3)/(1 + ALPHA*U(4))
   F = (/ MU*(1 - U(1)) - CONTACT*U(1)*Y*STAR, CONTACT*U(1) - NU, &
          RATE*(Y - U(3)), RATE*(U(3) - U(4)) /)
   IF (IJAC == 0) RETURN
@@ -31,10 +34,15 @@ SUBROUTINE STPNT(NDIM, U, PAR, T)
   INTEGER, INTENT(IN) :: NDIM
   DOUBLE PRECISION, INTENT(INOUT) :: U(NDIM), PAR(*)
   DOUBLE PRECISION, INTENT(IN) :: T
-  DOUBLE PRECISION, PARAMETER :: Y = 0.95D0/(0.9D0 + 2D0/20)
+  DOUBLE PRECISION, PARAMETER :: STAR = 0.9D0/(1 + 27375D0/7)
+  DOUBLE PRECISION :: Y
 
+  OPEN(20, FILE='draw')
+  READ(20, *) PAR(3:5)
+  CLOSE(20)
+  Y = PAR(4)*(PAR(3) - PAR(5))/(PAR(5)*(PAR(3)*STAR + 2*PAR(4)))
   PAR(1:2) = (/ LOG(1D-5), LOG(2D0) /)
-  U = (/ (1 + 2*Y)/20, LOG(Y), Y, Y /)
+  U = (/ (1 + 2*Y)*PAR(5)/PAR(3), LOG(Y), Y, Y /)
 END SUBROUTINE STPNT
 
 SUBROUTINE BCND

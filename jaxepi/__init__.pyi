@@ -9,6 +9,7 @@ from .dynamics.equilibria.threshold import critical_coverage as critical_coverag
 from .dynamics.equilibria.threshold import invasion_threshold as invasion_threshold
 from .dynamics.equilibria.threshold import reproduction_number as reproduction_number
 from .dynamics.hopf.boundary import hopf_curve as hopf_curve
+from .dynamics.hopf.draws import track_hopf_curve as track_hopf_curve
 from .dynamics.hopf.gradients import track_hopf as track_hopf
 from .dynamics.hopf.nearest import nearest_hopf as nearest_hopf
 from .dynamics.hopf.points import hopf_points as hopf_points

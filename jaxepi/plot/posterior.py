@@ -147,7 +147,7 @@ def profile(result: "Profile", *, ax: Axes | None = None) -> Axes:
 
 
 def oscillation(result: "Oscillation", *, ax: Axes | None = None) -> Axes:
-    """The posterior on the stability map, with the boundary's median and its 90% band."""
+    """The posterior on the stability map, with the Hopf boundary of each draw."""
     if result.map is None:
         raise InputError("This result has no map. Call oscillation with two axes in over.")
     ax = style.axes(ax)
@@ -160,7 +160,13 @@ def oscillation(result: "Oscillation", *, ax: Axes | None = None) -> Axes:
     style.figure_of(ax).colorbar(
         mesh, ax=ax, label="probability that the endemic state is unstable"
     )
-    for levels, line, label in (([0.5], "-", "Hopf boundary"), ([0.05, 0.95], ":", "its 90% band")):
+    contours = [([0.5], "-", "stability boundary"), ([0.05, 0.95], ":", "its 90% band")]
+    if result.band:
+        from jaxepi.plot.stability import draw_band
+
+        draw_band(ax, result.band)
+        ax.set(xlim=(xs.min(), xs.max()), ylim=(ys.min(), ys.max()))
+    for levels, line, label in [] if result.band else contours:
         if crossed := [level for level in levels if np.nanmin(shares) < level < np.nanmax(shares)]:
             ax.contour(xs, ys, shares, crossed, colors=style.INK, linestyles=line, linewidths=1)
             ax.plot([], [], line, color=style.INK, linewidth=1, label=label)

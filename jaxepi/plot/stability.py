@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.patheffects import TickedStroke, withStroke
 
 from jaxepi.dynamics.equilibria.all_equilibria import Equilibrium
 from jaxepi.dynamics.equilibria.system import TOTAL
 from jaxepi.dynamics.hopf.boundary import Boundary
+from jaxepi.dynamics.hopf.draws import TrackedCurves
 from jaxepi.dynamics.hopf.points import Bifurcation, HopfPoints
 from jaxepi.models.model import Model
 from jaxepi.plot import style
@@ -114,9 +116,31 @@ def hopf_points(points: HopfPoints, /, *, ax: Axes | None = None) -> Axes:
     return finish(ax, "No endemic state")
 
 
-def hopf_curve(boundary: Boundary, /, *, ax: Axes | None = None) -> Axes:
-    """The Hopf and fold curves, with their special points. The first parameter runs across."""
+def draw_band(ax: Axes, tracked: TrackedCurves) -> None:
+    """Each draw's curves where they change stability, so faint that the band shows its density."""
+    lines = [
+        np.where(curve.changes_stability, [*curve.parameters.values()], np.nan).T
+        for curves in tracked.curves
+        for curve in curves
+        if curve.changes_stability is not None
+    ]
+    count, total = sum(map(bool, tracked.curves)), len(tracked.curves)
+    looks: dict[str, Any] = {"color": style.INK, "linewidth": 0.6}
+    faint = LineCollection(lines, alpha=np.clip(5 / max(count, 1), 0.02, 0.6), zorder=1.5, **looks)
+    ax.add_collection(faint, autolim=False)
+    which = f"{count:,}" if count == total else f"{count:,} of {total:,}"
+    ax.plot([], [], alpha=0.6, label=f"Hopf curves of {which} draws", **looks)
+
+
+def hopf_curve(boundary: Boundary | TrackedCurves, /, *, ax: Axes | None = None) -> Axes:
+    """The Hopf and fold curves, with their special points. The first parameter runs across.
+
+    From `track_hopf_curve`, the curves of the draws lie beneath.
+    """
     ax = style.axes(ax)
+    if isinstance(boundary, TrackedCurves):
+        draw_band(ax, boundary)
+        boundary = boundary.boundary
     for which, (name, span) in zip("xy", boundary.ranges.items(), strict=True):
         parameter_axis(ax, which, name, span, boundary.model)
     looks: list[dict[str, Any]] = [

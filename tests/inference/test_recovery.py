@@ -95,4 +95,9 @@ def test_twenty_years_of_a_limit_cycle_are_recovered_from_vague_priors():
     # A lightly damped peak is twice the rate of decay wide.
     ringing = -np.pi / damped.period[0] / damped.draws["growth_rate"].median()
     assert damped.spectrum["sharpness"][0] == pytest.approx(ringing, rel=0.2)
-    assert "epsilon" in je.plot.oscillation(waves).get_ylabel()
+    ends = [curve.parameters["epsilon"].min() for (curve,) in waves.band.curves]
+    assert len(ends) == 1000 and 0.035 < np.quantile(ends, 0.1) < np.quantile(ends, 0.9) < 0.038
+    assert "incomplete-band" not in dict(waves.warnings)
+    ax = je.plot.oscillation(waves)
+    assert "epsilon" in ax.get_ylabel()
+    assert "Hopf curves of 1,000 draws" in ax.get_legend_handles_labels()[1]

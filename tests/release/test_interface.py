@@ -17,6 +17,7 @@ import typer.main
 import jaxepi as je
 from jaxepi.cli.main import app
 from jaxepi.dynamics.equilibria.noise_spectrum import NoiseSpectrum
+from jaxepi.dynamics.hopf.draws import TrackedCurves
 
 PINS = Path(__file__).with_name("interface.json")
 INTERNAL = {"count", "index", "data", "tables", "origin", "label", "spell"}
@@ -48,6 +49,7 @@ def results():
         "Boundary": boundary,
         "Curve": boundary.curves[0],
         "TrackedHopf": je.track_hopf(model, params, point),
+        "TrackedCurves": TrackedCurves(boundary, (), [], ()),  # A real one is slow to compile.
         "NearestHopf": je.nearest_hopf(model, params, epsilon=rates),
         "Cycle": je.cycles(model, params)[0],
         "Diagram": diagram,

@@ -7,10 +7,10 @@ corrected at once, and they are kept as far as each would have been accepted fro
 
 import contextlib
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.polynomial.chebyshev import Chebyshev, chebpts1
+from numpy.polynomial.chebyshev import chebpts1, chebroots, chebvander
 from scipy.optimize import brentq
 
 from jaxepi.dynamics.equilibria.newton import solve_each
@@ -19,6 +19,7 @@ type Floats = float | np.ndarray
 
 _MOST_POINTS = 5000
 _CHEBYSHEV = (1 + chebpts1(10)) / 2
+_INTERPOLATION = np.linalg.inv(chebvander(chebpts1(10), 9))
 _TURN, _MOST_TURN = 0.12, 0.3  # In radians, from one point to the next.
 
 
@@ -61,6 +62,44 @@ class Lost(Exception):
     """The corrector did not converge."""
 
 
+# The rules of a step hold for rows in NumPy, and with `xp` as jax.numpy for one point in JAX.
+def length(vector: Any, weights: np.ndarray) -> Any:
+    return ((vector * weights) ** 2).sum(axis=-1) ** 0.5
+
+
+def magnitude(z: Any, weights: np.ndarray) -> Any:
+    return abs(z) * (weights == 0) + (weights > 0)
+
+
+def room_ahead(z: Any, tangent: Any, free: int, xp: Any = np) -> Any:
+    """How far the tangent runs before each position leaves the box."""
+    u, heading = z[-free:], tangent[-free:]
+    return xp.where(abs(heading) > 1e-9, ((heading > 0) - u) / heading, np.inf)
+
+
+def extrapolated(
+    z: Any, tangent: Any, reach: Any, step: Any, weights: np.ndarray, xp: Any = np
+) -> Any:
+    """Entries with units follow powers of the parameters, unless a `step` may change their sign."""
+    as_power = (weights == 0) & (abs(tangent) * step < 0.5 * abs(z))
+    return xp.where(as_power, z * xp.exp(reach * tangent / z), z + reach * tangent)
+
+
+def judged_step(
+    before: tuple[Any, Any], after: tuple[Any, Any], weights: np.ndarray, free: int, longest: Any
+) -> tuple[Any, Any]:
+    """Whether a step from one (z, tangent) to another stays on its curve, and the next's length."""
+    (start, heading), (end, tangent) = before, after
+    taken = ((end - start) * heading * weights**2).sum(axis=-1)
+    stride, turn = taken[..., None] * heading, length(tangent - heading, weights)
+    # A correction as long as the step may have jumped to another curve.
+    miss = abs(end - start - stride)
+    fits = (length(miss, weights) <= 0.3 * taken + 1e-9) & (taken < 1.5 * longest)
+    fits &= (miss <= 0.5 * abs(stride) + 0.1 * magnitude(end, weights) + 1e-300).all(axis=-1)
+    fits &= (turn < _MOST_TURN) & (abs(end[..., -free:] - 0.5) <= 0.5 + 1e-9).all(axis=-1)
+    return fits, taken * (_TURN / (turn + 1e-9)).clip(max=2.0)
+
+
 class Tracer:
     """Follows the curves of a problem, and finds points on them."""
 
@@ -71,10 +110,7 @@ class Tracer:
         return np.eye(len(self.weights))[index]
 
     def length(self, vector: np.ndarray) -> np.ndarray:
-        return np.sqrt(vector**2 @ self.weights**2)
-
-    def _magnitude(self, z: np.ndarray) -> np.ndarray:
-        return np.where(self.weights > 0, 1.0, abs(z))
+        return length(vector, self.weights)
 
     def _newton(self, z: np.ndarray, normal: np.ndarray, floor: Floats, iterations: int) -> tuple:
         """Each row of z corrected within the plane of its normal; its tangent; and success."""
@@ -82,23 +118,25 @@ class Tracer:
         matrix, columns = np.empty((count, size, size)), np.zeros((count, size, 2))
         matrix[:, -1], columns[:, -1, 1] = normal, 1.0
         # An unknown whose root is zero is measured against where it began.
-        floor = floor + 1e-5 * self._magnitude(z)
+        floor = floor + 1e-5 * magnitude(z, self.weights)
         for _ in range(iterations):
             columns[:, :-1, 0], matrix[:, :-1] = self.problem.linearise(z)
-            magnitude = self._magnitude(z) + floor
-            step, tangent = solve_each(matrix, columns, magnitude).transpose(2, 0, 1)
+            sizes = magnitude(z, self.weights) + floor
+            step, tangent = solve_each(matrix, columns, sizes).transpose(2, 0, 1)
             z = z - step
-            if not (abs(step) > 1e-8 * magnitude).any():
+            if not (abs(step) > 1e-8 * sizes).any():
                 break
         tangent = tangent / self.length(tangent)[:, None]
-        return z, tangent, (abs(step) <= 1e-8 * magnitude).all(axis=1)
+        return z, tangent, (abs(step) <= 1e-8 * sizes).all(axis=1)
 
-    def correct(self, guess: np.ndarray, normal: np.ndarray, floor: Floats = 0.0) -> Point:
+    def correct(
+        self, guess: np.ndarray, normal: np.ndarray, floor: Floats = 0.0, observed: bool = True
+    ) -> Point:
         """The point of the curve in the plane through each guess, heading along `normal`."""
         z, tangent, converged = self._newton(np.atleast_2d(guess), normal, floor, 14)
         if not converged.all():
             raise Lost
-        points = Point(z, tangent, self.problem.observe(z))
+        points = Point(z, tangent, self.problem.observe(z) if observed else z[:, :0])
         return points if guess.ndim == 2 else points.at(0)
 
     def _interpolate(self, a: Point, b: Point, share: Floats) -> np.ndarray:
@@ -106,13 +144,15 @@ class Tracer:
         bend = self.length(a.z - b.z)[..., None] * ((1 - s) * a.tangent - s * b.tangent)
         return a.z + s * s * (3 - 2 * s) * (b.z - a.z) + s * (1 - s) * bend
 
-    def between(self, a: Point, b: Point, share: Floats) -> Point:
+    def between(self, a: Point, b: Point, share: Floats, observed: bool = True) -> Point:
         """The point a share of the way from a to its neighbour b. Any of the three may be many."""
         normal = self.weights**2 * (a.tangent + b.tangent)
-        return self.correct(self._interpolate(a, b, share), normal, np.abs(b.z - a.z))
+        return self.correct(self._interpolate(a, b, share), normal, np.abs(b.z - a.z), observed)
 
-    def locate(self, a: Point, b: Point, test: Callable[[Point], Floats]) -> Point:
-        """Where `test` changes sign between a and b."""
+    def locate(
+        self, a: Point, b: Point, test: Callable[[Point], Floats], observed: bool = True
+    ) -> Point:
+        """Where `test` changes sign between a and b. Unless `observed`, it does not read `seen`."""
         known = {0.0: a, 1.0: b}
 
         def value(s: float) -> float:
@@ -124,10 +164,9 @@ class Tracer:
 
         # A smooth test is solved by interpolating one batch, and checked by another.
         with contextlib.suppress(Lost, np.linalg.LinAlgError):
-            inner = self.between(a, b, _CHEBYSHEV)
-            values = [test(inner.at(at)) for at in range(len(_CHEBYSHEV))]
-            roots = Chebyshev.fit(_CHEBYSHEV, values, len(values) - 1).roots()
-            for root in roots[(roots.imag == 0) & (abs(roots.real - 0.5) < 0.5)].real:
+            inner = self.between(a, b, _CHEBYSHEV, observed)
+            roots = chebroots(_INTERPOLATION @ [test(inner.at(at)) for at in range(len(inner.z))])
+            for root in (1 + roots[(roots.imag == 0) & (abs(roots) < 1)].real) / 2:
                 near = self.between(a, b, root + np.array([-1e-9, 0.0, 1e-9]))
                 if test(near.at(0)) * test(near.at(2)) < 0:
                     return near.at(1)
@@ -162,9 +201,7 @@ class Tracer:
         return None
 
     def _room(self, point: Point) -> np.ndarray:
-        """How far the tangent runs before each position leaves the box."""
-        u, heading = point.z[-self.problem.free :], point.tangent[-self.problem.free :]
-        return np.where(abs(heading) > 1e-9, ((heading > 0) - u) / heading, np.inf)
+        return room_ahead(point.z, point.tangent, self.problem.free)
 
     def _leap(self, start: Point, step: float, count: int) -> tuple[Point | None, float]:
         """Up to `count` further points, and the step with which to go on."""
@@ -175,24 +212,15 @@ class Tracer:
             reach = np.append(reach[reach < room.min() - 0.2 * step], room.min())
             edge = np.sign(tangent) * self.axis(int(room.argmin()) - free)
             normals = np.vstack([normals[: len(reach) - 1], edge])
-        # Entries with units follow powers of the parameters, unless they are about to change sign.
-        as_power = (self.weights == 0) & (abs(tangent) * reach[0] < 0.5 * abs(z))
-        shift = reach[:, None] * tangent
-        guesses = np.where(as_power, z * np.exp(shift / z), z + shift)
-        new, tangents, accepted = self._newton(guesses, normals, abs(reach[0] * tangent), 6)
-        before, headings = np.vstack([z, new[:-1]]), np.vstack([tangent, tangents[:-1]])
-        taken = ((new - before) * headings) @ self.weights**2
-        stride, turn = taken[:, None] * headings, self.length(tangents - headings)
-        # A correction as long as the step may have jumped to another curve.
-        miss = abs(new - before - stride)
-        accepted &= (self.length(miss) <= 0.3 * taken + 1e-9) & (taken < 1.5 * self.longest)
-        accepted &= (miss <= 0.5 * abs(stride) + 0.1 * self._magnitude(new) + 1e-300).all(axis=1)
-        accepted &= (turn < _MOST_TURN) & (abs(new[:, -free:] - 0.5) <= 0.5 + 1e-9).all(axis=1)
-        kept = int(np.append(accepted, False).argmin())
+        guesses = extrapolated(z, tangent, reach[:, None], reach[0], self.weights)
+        new, tangents, converged = self._newton(guesses, normals, abs(reach[0] * tangent), 6)
+        before = np.vstack([z, new[:-1]]), np.vstack([tangent, tangents[:-1]])
+        fits, onward = judged_step(before, (new, tangents), self.weights, free, self.longest)
+        kept = int(np.append(converged & fits, False).argmin())
         if not kept:
             return None, 0.4 * reach[0]
         points = Point(new[:kept], tangents[:kept], self.problem.observe(new[:kept]))
-        return points, taken[kept - 1] * min(2.0, _TURN / (turn[kept - 1] + 1e-9))
+        return points, onward[kept - 1]
 
     def ray(self, start: Point) -> Path:
         """Follow the curve one way, to the box's edge, its start, or the first point not kept."""

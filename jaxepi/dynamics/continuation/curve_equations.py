@@ -11,11 +11,11 @@ import numpy as np
 from jaxepi.dynamics.continuation.arclength import Point
 from jaxepi.dynamics.continuation.normal_form import (
     critical_mode,
-    lyapunov_coefficient,
     null_vectors,
+    unfolding,
 )
 from jaxepi.dynamics.equilibria.derivatives import Chart, Linear
-from jaxepi.dynamics.equilibria.newton import relative_residual, solve_each
+from jaxepi.dynamics.equilibria.newton import relative_residual
 from jaxepi.dynamics.equilibria.spectrum import oscillates, spectra
 
 # One e-fold of prevalence counts as this share of the box.
@@ -24,6 +24,7 @@ LEVEL_WEIGHT = 0.03
 FEASIBLE, RESIDUAL, UNSTABLE, FREQUENCY, GROWTH = range(5)
 GAPS, STATES = slice(5, 8), slice(8, None)
 TEST = GROWTH  # On a Hopf curve the Lyapunov coefficient, and on a fold curve `odd`.
+UPHILL = slice(5, 7)  # On a Hopf curve, the direction in which the critical roots move right.
 
 
 def _rotation(kappa: np.ndarray, lag: np.ndarray) -> np.ndarray:
@@ -149,22 +150,16 @@ class Hopf(_AtEquilibrium):
     def observe(self, z: np.ndarray) -> np.ndarray:
         (x, u, linear), frequency = self._linear(z), np.sqrt(abs(z[:, -3]))
         mode = critical_mode(linear, frequency, self.pivot, self.system.magnitude(x))
-        coefficient = lyapunov_coefficient(self.chart, x, u, linear, frequency, mode)
+        coefficient, uphill = unfolding(self.chart, x, u, linear, frequency, mode)
         columns = {
             RESIDUAL: mode.residual,
             UNSTABLE: _others_unstable(linear, frequency),
             FREQUENCY: frequency,
             TEST: np.where(z[:, -3] > 0, coefficient, np.nan),
         }
-        return self._record(x, linear, columns)
-
-    def uphill(self, z: np.ndarray) -> np.ndarray:
-        """The direction on the chart in which the critical roots move right."""
-        jacobian, size = self.linearise(z)[1], self.system.size
-        rates, pair = jacobian[:, :size], jacobian[:, size:]
-        shift = solve_each(rates[..., :size], rates[..., size:], self.system.magnitude(z[:, :size]))
-        even, odd = (pair[..., size:] - pair[..., :size] @ shift).transpose(1, 0, 2)
-        return odd[:, 1:] * even[:, :1] - even[:, 1:] * odd[:, :1]
+        seen = self._record(x, linear, columns)
+        seen[:, UPHILL] = uphill
+        return seen
 
     def keep(self, points: Point) -> np.ndarray:
         return super().keep(points) & (points.z[:, -3] > 0)

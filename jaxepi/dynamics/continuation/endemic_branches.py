@@ -155,7 +155,7 @@ class Scan:
         for index in sign_changes(points.tangent[:, -1], 1e-9)[::-1]:
             a, b = points.at(index), points.at(index + 1)
             try:
-                fold = self.tracer.locate(a, b, lambda point: point.tangent[-1])
+                fold = self.tracer.locate(a, b, lambda point: point.tangent[-1], observed=False)
                 sides = self.tracer.between(a, fold, 1 - 1e-4), self.tracer.between(fold, b, 1e-4)
             except Lost:
                 self._warn("A fold", a.z)

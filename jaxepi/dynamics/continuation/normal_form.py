@@ -53,13 +53,16 @@ def critical_mode(linear: Linear, frequency: np.ndarray, pivot: int, magnitude: 
     return Mode(right, left, relative_residual(np.matvec(matrix, right), matrix, abs(right)))
 
 
-def lyapunov_coefficient(
+def unfolding(
     chart: Chart, x: np.ndarray, u: np.ndarray, linear: Linear, frequency: np.ndarray, mode: Mode
-) -> np.ndarray:
-    """Negative if supercritical. It has no units, and is 0 if it is lost in rounding error."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first Lyapunov coefficient, and the slopes of the critical roots' real part by u.
+
+    The coefficient is negative if supercritical. It has no units, and is 0 if lost in rounding.
+    """
     q, magnitude = mode.right, chart.system.magnitude(x)
-    (real, imaginary), second = chart.curved(x, u, q.real, q.imag)[..., :-2]
-    quadratic = real + 1j * imaginary  # B(q, ·)
+    (real, imaginary), second = chart.curved(x, u, q.real, q.imag)
+    quadratic, by_u = np.split(real + 1j * imaginary, [-2], axis=-1)  # B(q, ·)
 
     def response(multiple: int, mate: np.ndarray) -> np.ndarray:
         matrix = characteristic(linear, 1j * multiple * frequency)
@@ -67,10 +70,15 @@ def lyapunov_coefficient(
 
     terms = mode.left * np.array(
         [
-            np.matvec(second.sum(axis=0), q),  # C(q, q, q̄)
+            np.matvec(second.sum(axis=0)[..., :-2], q),  # C(q, q, q̄)
             np.matvec(quadratic.conj(), response(2, q)),
             np.matvec(quadratic, 2 * response(0, q.conj())),
         ]
     )
     total = terms.sum(axis=(0, 2)).real
-    return np.where(abs(total) < 1e-13 * abs(terms).sum(axis=(0, 2)), 0.0, total / (2 * frequency))
+    lost = abs(total) < 1e-13 * abs(terms).sum(axis=(0, 2))
+    pull = by_u - quadratic @ solve_each(*np.split(linear.jacobian, [-2], axis=-1), magnitude)
+    if linear.lag is not None and linear.lag_slopes is not None:
+        echo = 1j * frequency * np.exp(1j * frequency * linear.lag) * q[:, -1]
+        pull[:, -1] -= echo[:, None] * linear.lag_slopes
+    return np.where(lost, 0.0, total / (2 * frequency)), (mode.left[:, None] @ pull)[:, 0].real

@@ -67,6 +67,7 @@ class Box:
         self._c = np.where(holds_zero, 1e-6 * sizes.max(axis=0), 1e-3 * sizes.min(axis=0))
         self._a = np.arcsinh(self.low / self._c)
         self._b = np.arcsinh(self.high / self._c) - self._a
+        self.scales = np.array([self._c, self._a, self._b])
         self._scalars = tuple(name for name, value in self.fixed.items() if not value.ndim)
         self._rows = [self._scalars.index(name) for name in self.names]
         self._endemic: dict[bytes, tuple[np.ndarray, bool]] = {}

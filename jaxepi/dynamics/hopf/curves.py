@@ -20,6 +20,7 @@ from jaxepi.dynamics.continuation.curve_equations import (
     RESIDUAL,
     TEST,
     UNSTABLE,
+    UPHILL,
     Fold,
     Hopf,
 )
@@ -32,6 +33,7 @@ from jaxepi.dynamics.hopf.points import (
     named_states,
     plain_point,
 )
+from jaxepi.dynamics.hopf.rays import CompiledTracer
 from jaxepi.errors import Notice
 
 CURVE_NAMES = {"hopf": "Hopf curve", "fold": "fold curve"}
@@ -63,12 +65,16 @@ class Curve:
                 {k: v[at].item() for k, v in part.items()} for part in (self.parameters, self.state)
             )
             known = {k: v[at].item() for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-            if self.kind == "hopf":
-                del known["unstable_side"]
+            known.pop("unstable_side", None)
+            if "lyapunov_coefficient" in known:
                 known["criticality"] = criticality(known["lyapunov_coefficient"])
             return Bifurcation(self.kind, next(named), next(named), **known)
 
         return [point(at) for at in range(len(self.residual))]
+
+
+def longest_step(box: Box) -> float:
+    return box.step(np.ones(2), 0.015)
 
 
 class Atlas:
@@ -76,9 +82,10 @@ class Atlas:
 
     def __init__(self, box: Box) -> None:
         self.box, self.plane = box, box.chart(np.zeros(2), *np.eye(2))
-        self.step = box.step(np.ones(2), 0.015)
+        self.step = longest_step(box)
         self.runs: dict[str, list[Point]] = {"hopf": [], "fold": []}
         self.curves: dict[str, list[Curve]] = {"hopf": [], "fold": []}
+        self.solved: list[tuple[int, Point]] = []  # The pivot and points of each Hopf curve.
         self.special: list[Bifurcation] = []
         self.notices: list[Notice] = []
         self.double_zeros: list[Point] = []
@@ -117,10 +124,15 @@ class Atlas:
         return path._replace(points=self._smooth(tracer, trim_infeasible(tracer, path.points)))
 
     def _locate(
-        self, tracer: Tracer, points: Point, index: int, test: Callable[[Point], Floats]
+        self,
+        tracer: Tracer,
+        points: Point,
+        index: int,
+        test: Callable[[Point], Floats],
+        observed: bool = False,
     ) -> Point | None:
         try:
-            return tracer.locate(points.at(index), points.at(index + 1), test)
+            return tracer.locate(points.at(index), points.at(index + 1), test, observed)
         except Lost:
             place = self.box.describe(points.z[index, -2:])
             self.notices.append(Notice("not-converged", f"A special point near {place} was lost."))
@@ -130,10 +142,18 @@ class Atlas:
         """Where the observed test passes through zero, and not through a pole."""
         values, zeros = points.seen[:, TEST], []
         for index in sign_changes(values):
-            point = self._locate(tracer, points, index, lambda point: np.arctan(point.seen[TEST]))
+            point = self._locate(
+                tracer, points, index, lambda point: np.arctan(point.seen[TEST]), True
+            )
             if point and abs(point.seen[TEST]) <= 1e-3 * np.abs(values[index : index + 2]).max():
                 zeros.append((index, point))
         return zeros
+
+    def _headings(self, points: Point) -> np.ndarray:
+        """In the box; NaN where prevalence fades out at one place, and they are mostly rounding."""
+        levels, headings = points.z[:, self.box.system.pivot], points.tangent[:, -2:]
+        fading = (levels < levels.max() - 10) & (np.abs(headings).max(axis=1) < 1e-3)
+        return np.where(fading[:, None], np.nan, headings)
 
     def _smooth(self, tracer: Tracer, points: Point) -> Point:
         """Add points where a range that holds zero, and so is drawn linearly, has too few."""
@@ -162,7 +182,7 @@ class Atlas:
         tracer = Tracer(Fold(self.plane, pivot), self.step)
         if not (path := self._trace("fold", tracer, z, np.r_[0 * z[:-2], across])):
             return
-        points, headings = path.points, path.points.tangent[:, -2:]
+        points, headings = path.points, self._headings(path.points)
         found = self._zeros_of_test(tracer, points)
         for _, point in found:
             self._add_double_zero(point)
@@ -173,14 +193,19 @@ class Atlas:
                 found.append((index, cusp))
         self.curves["fold"].append(self._curve("fold", _inserted(points, found), path.closed))
 
-    def add_hopf(self, z: np.ndarray, normal: np.ndarray, pivot: int) -> None:
-        tracer = Tracer(problem := Hopf(self.plane, pivot), self.step)
+    def add_hopf(
+        self, z: np.ndarray, normal: np.ndarray, pivot: int, compiled: bool = False
+    ) -> None:
+        problem = Hopf(self.plane, pivot)
+        tracer = (
+            CompiledTracer(problem, self.step, self.box) if compiled else Tracer(problem, self.step)
+        )
         if not (path := self._trace("hopf", tracer, z, normal)):
             return
         points = self._without_saddles(tracer, path.points)
         found = [("bautin", *zero) for zero in self._zeros_of_test(tracer, points)]
         for axis in (-2, -1):
-            for index in sign_changes(points.tangent[:, axis], 1e-8):
+            for index in sign_changes(self._headings(points)[:, axis], 1e-8):
                 if point := self._locate(tracer, points, index, lambda p, a=axis: p.tangent[a]):  # type: ignore[misc]
                     found.append(("turning", index, point))
         self.special += [hopf_point(self.box, kind, p.z[-2:], p, pivot) for kind, _, p in found]
@@ -191,9 +216,10 @@ class Atlas:
             period=2 * np.pi / points.seen[:, FREQUENCY],
             lyapunov_coefficient=points.seen[:, TEST],
             changes_stability=points.seen[:, UNSTABLE] == 0,
-            unstable_side=np.sign(np.vecdot(left, problem.uphill(points.z))),
+            unstable_side=np.sign(np.vecdot(left, points.seen[:, UPHILL])),
         )
         self.curves["hopf"].append(curve)
+        self.solved.append((pivot, points))
 
     def _without_saddles(self, tracer: Tracer, points: Point) -> Point:
         """End the curve at its Bogdanov–Takens points, past which it marks neutral saddles."""
@@ -203,7 +229,8 @@ class Atlas:
                 self._add_double_zero(point)
                 seen, z = point.seen.copy(), point.z.copy()
                 seen[[FREQUENCY, TEST]], z[-3] = (0.0, np.nan), 0.0
-                seen[UNSTABLE] = points.seen[index + (points.z[index, -3] <= 0), UNSTABLE]
+                inner = points.seen[index + (points.z[index, -3] <= 0)]
+                seen[UNSTABLE], seen[UPHILL] = inner[UNSTABLE], inner[UPHILL]
                 ends.append((index, point._replace(z=z, seen=seen)))
         points = _inserted(points, ends)
         return points.at(points.z[:, -3] >= 0)

@@ -6,14 +6,14 @@ enough to stay on it. Its derivatives come from the implicit function theorem, n
 
 import functools
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import Params
+from jaxepi.custom_types import Numbers, Params
 from jaxepi.dynamics.equilibria.newton import implicit_root, linearised, newton
 from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.dynamics.hopf.points import Bifurcation, mode_of
@@ -52,10 +52,11 @@ def _equations(system: System, along: str, pivot: int, w: Array, params: Params,
     )
 
 
-def _blend(old: Array, new: Array, share: Array) -> Array:
+def blend(old: Numbers, new: Numbers, share: Numbers, xp: Any = jnp) -> Any:
+    """A value on the way from old to new: geometric, unless it changes sign."""
     same_sign = old * new > 0
-    ratio = jnp.where(same_sign, new / old, 1.0)
-    return jnp.where(same_sign, old * ratio**share, old + share * (new - old))
+    ratio = xp.where(same_sign, new / old, 1.0)
+    return xp.where(same_sign, old * ratio**share, old + share * (new - old))
 
 
 def _magnitude(system: System, pivot: int, w: Array) -> Array:
@@ -75,7 +76,7 @@ def _carry(
     def advance(state: tuple) -> tuple:
         w, slope, share, step, side, turns = state
         target = jnp.minimum(share + step, 1.0)
-        params = {name: _blend(old[name], new[name], target) for name in new}
+        params = {name: blend(old[name], new[name], target) for name in new}
         guess = w + (target - share) * slope
         root = newton(linearised(lambda w: equations(w, params, c)), guess, magnitude, iterations=7)
         # The two ends of a window of instability differ in the sign of this determinant.

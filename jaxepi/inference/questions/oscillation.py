@@ -16,10 +16,12 @@ from jaxepi.dynamics.equilibria.noise_spectrum import LINEAR_UP_TO, NoiseSpectru
 from jaxepi.dynamics.equilibria.prevailing import Prevailing, prevailing
 from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum, unstable_count
 from jaxepi.dynamics.equilibria.system import System, prepare
+from jaxepi.dynamics.hopf.draws import TrackedCurves
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.inference.likelihood.histories import smooth
 from jaxepi.inference.likelihood.predict import Draws, count_of, first_draw, over_draws
 from jaxepi.inference.questions.counterfactual import Changes, changed_draws
+from jaxepi.inference.questions.hopf_band import hopf_band
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name, by_element, locate
 from jaxepi.models.model import Model
@@ -43,6 +45,7 @@ class Oscillation(Reported):
       for a bare function with no drift.
     - `draws`: a Dataset of each draw's parameters, `endemic`, `unstable`, `growth_rate`, `period`.
     - `map`: the probability of instability over two parameters, the others drawn from the fit.
+    - `band`: each draw's Hopf curves on that map, from `track_hopf_curve`; None if it has none.
     """
 
     probability: float
@@ -53,6 +56,7 @@ class Oscillation(Reported):
     warnings: tuple[Notice, ...]
     _model: Model
     spectrum: dict[str, Any] = field(default_factory=dict)
+    band: TrackedCurves | None = None
 
     def to_pandas(self) -> pd.DataFrame:
         return self.draws.to_dataframe()
@@ -171,13 +175,18 @@ def _default_axes(fit: Fit, draws: Draws) -> dict[str, np.ndarray]:
     return axes
 
 
-def _probability_map(system: System, draws: Draws, axes: Mapping[str, np.ndarray]) -> xr.DataArray:
+def _mapped(
+    system: System, draws: Draws, axes: Mapping[str, np.ndarray]
+) -> tuple[xr.DataArray, TrackedCurves | None]:
+    """The probability of instability at each point, and each draw's boundary."""
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     grid = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
-    some = {k: v[:: -(-len(v) // _MAP_DRAWS)] if np.ndim(v) else v for k, v in draws.items()}
-    verdicts = np.ma.masked_invalid(over_draws(_over_grid, (system, grid), some))
-    share = verdicts.mean(axis=0).filled(np.nan).reshape(mesh[0].shape)
-    return xr.DataArray(share, dict(axes), name="probability")
+    every = -(-count_of(draws) // _MAP_DRAWS)
+    some = {k: v[::every] if np.ndim(v) else v for k, v in draws.items()}
+    verdicts = over_draws(_over_grid, (system, grid), some)
+    share = np.ma.masked_invalid(verdicts).mean(axis=0).filled(np.nan).reshape(mesh[0].shape)
+    band = hopf_band(system, draws, axes, every, np.asarray(verdicts))
+    return xr.DataArray(share, dict(axes), name="probability"), band
 
 
 def _drift_held(fit: Fit, draws: Draws) -> tuple[Draws, Notice]:
@@ -268,13 +277,15 @@ def oscillation(
     table = xr.Dataset({name: ("draw", v[solved]) for name, v in (columns | results).items()})
     periods = table["period"].dropna("draw").values
     median, low, high = np.quantile(periods, _INTERVAL) if len(periods) else [np.nan] * 3
+    shares, band = _mapped(system, draws, axes) if len(axes) == 2 else (None, None)
     return Oscillation(
         float(table["unstable"].mean()),
         float(table["endemic"].mean()),
         (float(median), float(low), float(high)),
         table,
-        _probability_map(system, draws, axes) if len(axes) == 2 else None,
-        (*notices, *doubts),
+        shares,
+        (*notices, *doubts, *(band.warnings if band else ())),
         model,
         waves,
+        band,
     )
