@@ -93,7 +93,7 @@ def test_twenty_years_of_a_limit_cycle_are_recovered_from_vague_priors():
     assert damped.spectrum["probability"] == 1 and "chance keeps up waves" in damped.describe()
     assert damped.spectrum["period"][0] == pytest.approx(damped.period[0], rel=0.1)
     # A lightly damped peak is twice the rate of decay wide.
-    ringing = -np.pi / damped.period[0] / damped.draws["growth_rate"].median()
+    ringing = -np.pi / damped.period[0] / float(damped.draws["growth_rate"].median())
     assert damped.spectrum["sharpness"][0] == pytest.approx(ringing, rel=0.2)
     ends = [curve.parameters["epsilon"].min() for (curve,) in waves.band.curves]
     assert len(ends) == 1000 and 0.035 < np.quantile(ends, 0.1) < np.quantile(ends, 0.9) < 0.038
