@@ -67,6 +67,8 @@ def _square(whole: Table, decimal: str | None) -> Labelled:
     """The block of numbers, below any titles and header and beside any labels."""
     if len(whole) > 2 * _MOST_GROUPS:
         raise InputError(f"This is too long for a matrix. {_IF_LONG}")
+    totals = np.array([isinstance(x, str) and is_total(x) for x in whole.cells], bool)[whole.codes]
+    whole = whole.take(~totals[:, 0]) if len(whole) else whole
     numeric = np.array([is_number(cell) for cell in whole.cells])[whole.codes]
     counts = numeric.sum(axis=1)
     if not counts.any():
@@ -85,8 +87,11 @@ def _square(whole: Table, decimal: str | None) -> Labelled:
         header, table = first, table.take(slice(1, None))
     side = [table.row(at)[0] for at in range(len(table))]
     labels = None
-    if width == len(table) + 1 and (_counts_up(side) or not all(map(is_number, side))):
+    numbered = width == len(table) + 1 and _counts_up(side)
+    if numbered or sum(map(is_number, side)) < len(side) - (width == len(table)):
         labels, table = _meaningful(side), _columns(table, slice(1, None))
+    if header and is_total(cell_text(header[-1])) and table.codes.shape[1] == len(table) + 1:
+        header, table = header[:-1], _columns(table, slice(-1))
     if table.codes.shape[1] != len(table):
         raise InputError(
             f"A contact matrix is square, and this has {len(table)} rows of {width} cells. Check "
