@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Params
-from jaxepi.dynamics.equilibria.endemic import balanced, pinned_update, predict
+from jaxepi.dynamics.equilibria.endemic import pinned_update, predict
+from jaxepi.dynamics.equilibria.group_levels import balanced
 from jaxepi.dynamics.equilibria.newton import linearised
 from jaxepi.dynamics.equilibria.system import System
 from jaxepi.sweep.kernel import Function

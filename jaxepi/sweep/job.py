@@ -64,7 +64,10 @@ class Worker:
     """
 
     def __init__(
-        self, attempts: Sequence[Attempt], device: str | None, kernels: dict[int, Kernel] | None = None
+        self,
+        attempts: Sequence[Attempt],
+        device: str | None,
+        kernels: dict[int, Kernel] | None = None,
     ) -> None:
         self.attempts, self.devices = attempts, select_devices(device)
         self._kernels = {} if kernels is None else kernels

@@ -139,6 +139,20 @@ def test_alike_groups_have_the_hopf_points_of_one():
         np.testing.assert_allclose(b.by_group()["I"], W * a.state["I"], rtol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("R0", "omega", "count"), [(0.7, 0.01, 0), (3, 0.01, 1), (80, 0.01, 1), (3, 0.0, 0)]
+)
+def test_the_endemic_search_ends_for_places_that_hardly_meet(R0, omega, count):
+    """The first place is not the one in which the infection takes hold first."""
+    model = je.SIR(groups=je.Groups(NAMES, SIZES, np.eye(3) + 1e-5 * C, news="local"))
+    params = PARAMS | {"beta": R0 * PARAMS["gamma"] * [0.5, 1, 0.8], "mu": 0.0, "omega": omega}
+    system, bound = prepare(model, params, ["omega"])
+    found = endemic_states(system, bound)
+    assert (found.converged, found.number) == (True, count)
+    for x in found.states[:count]:
+        np.testing.assert_allclose(system.field(x, bound), 0, atol=1e-11)
+
+
 def test_a_case_shared_among_groups_is_not_rounded_away():
     counts = whole_people(np.concatenate([SIZES - W, W]), GROUPS)
     np.testing.assert_array_equal(counts, [200, 499, 300, 0, 1, 0])

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Numbers, Params, Scalar
 from jaxepi.dynamics.equilibria.disease_free import uninfected_start
+from jaxepi.dynamics.equilibria.group_levels import held, in_proportion
 from jaxepi.dynamics.equilibria.newton import linearised, newton, solve_pinned
 from jaxepi.dynamics.equilibria.system import System
 from jaxepi.programs import Program
@@ -78,31 +79,16 @@ def pinned_update(
     return both[:, 0], both[:, 1] + (np.arange(len(value)) == pivot)
 
 
-def balanced(system: System, params: Params, x: Array, rising: np.ndarray, pivot: int) -> Array:
-    """The field, with the `rising` infections scaled alike until they would only replace losses.
-
-    The pivot's entry is their growth rate. Holding one group low and the others at rest has no
-    solution once those can sustain the infection among themselves.
-    """
-    rates, model = system.field(x, params), system.model
-    if not model.groups:
-        return rates
-    y, places = system.expand(x, params), np.flatnonzero(system.infected)
-    new = model.infection_flows(jnp.zeros(()), y, system.reading(x, params))
-    new = new[np.argsort(model.infected_index)]
-    new = jnp.where(rising, jnp.zeros(len(x)).at[places].set(new), 0.0)
-    levels = jnp.exp(jnp.where(rising, x, 0.0))
-    gain = jnp.where(rising, rates * levels, 0.0).sum()
-    excess = gain / jnp.where(new.sum() > 0, new.sum(), 1.0)
-    growth = gain / (rising * levels).sum()
-    return jnp.where(np.arange(len(x)) == pivot, growth, rates - excess * (new / levels))
-
-
 def _pin(
     system: System, params: Params, guess: Array, rising: np.ndarray, pivot: int
 ) -> tuple[_Pinned, Array]:
+    if system.model.groups:
+        root = held(system, params, guess, rising)
+        excess, slope = jnp.expm1(root.x[-1]), jnp.exp(root.x[-1]) * root.tangent[-1]
+        sign = jnp.where(jnp.abs(excess) > 1e-14, jnp.sign(excess), 0.0)
+        return _Pinned(root.x[:-1], root.tangent[:-1], excess, slope, sign), root.converged
     root = newton(
-        linearised(lambda x: balanced(system, params, x, rising, pivot)),
+        linearised(lambda x: system.field(x, params)),
         guess,
         system.magnitude,
         update=functools.partial(pinned_update, pivot=pivot),
@@ -138,18 +124,21 @@ def _march(system: System, params: Params, origin: Array, rising: np.ndarray) ->
     """From a state with none of the `rising` coordinates, of which the first is pinned."""
     pivot = system.pivot if rising[system.pivot] else int(rising.argmax())
 
+    def level_of(x: Array) -> Array:
+        return jnp.where(rising, x, 0.0).sum() / rising.sum() if system.model.groups else x[pivot]
+
     def advance(march: _March) -> _March:
         here, found, first = march.here, march.found, march.turns == 0
         refining = ~jnp.isnan(march.bracket[0])
         guess = predict(system, here.x, here.tangent, march.step)
         point, solved = _pin(system, params, guess, rising, pivot)
-        level, feasible = point.x[pivot], system.feasible(point.x, params)
+        level, feasible = level_of(point.x), system.feasible(point.x, params)
         # A short step into negative states is the end of the curve; a long one may have strayed.
         accepted = solved & (feasible | refining | (march.step < 0.1))
         crossed = accepted & ~refining & (point.sign * march.sign < 0)
         below = point.sign == march.sign
         narrowed = jnp.where(jnp.array([below, ~below]), level, march.bracket)
-        bracket = jnp.where(crossed, jnp.array([here.x[pivot], level]), narrowed)
+        bracket = jnp.where(crossed, jnp.array([level_of(here.x), level]), narrowed)
         newton_step = -point.rate / point.slope
         inside = (level + newton_step >= bracket[0]) & (level + newton_step <= bracket[1])
         tight = (jnp.abs(newton_step) < 1e-8) | (point.sign == 0) | (jnp.ptp(bracket) < 1e-13)
@@ -166,7 +155,10 @@ def _march(system: System, params: Params, origin: Array, rising: np.ndarray) ->
             _next_step(onward, here, jnp.where(first, _LONGEST_STEP, jnp.abs(march.step))),
         )
         sign = jnp.where(bracketed | (onward.sign == 0), march.sign, onward.sign)
-        ended = accepted & ~bracketed & ((onward.x[pivot] > _HIGHEST) | ~feasible)
+        if system.model.groups:  # The curve stops where the susceptibles run out.
+            ahead = predict(system, onward.x, onward.tangent, jnp.array(0.05))
+            feasible &= system.feasible(ahead, params) | (sign > 0) | (onward.rate > -0.5)
+        ended = accepted & ~bracketed & ((level_of(onward.x) > _HIGHEST) | ~feasible)
         stuck = (~accepted & (refining | (march.step < 1e-3))) | (march.turns > 600)
         # Overflow far above the last zero is the model's own end, not a failure.
         overflowed = stuck & ~refining & ~jnp.isfinite(point.rate) & (march.sign < 0)
@@ -185,6 +177,7 @@ def _march(system: System, params: Params, origin: Array, rising: np.ndarray) ->
         )
 
     zero, x = jnp.zeros(()), jnp.where(rising, _LOWEST, origin)
+    x = in_proportion(system, params, x, rising) if system.model.groups else x
     start = _Pinned(x, jnp.zeros_like(x), zero, zero, zero)
     nothing = Endemic(jnp.full((SLOTS, len(x)), jnp.nan), jnp.array(0), jnp.array(False), x)
     first = _March(
