@@ -24,6 +24,7 @@ from .inference.likelihood.log_likelihood import log_likelihood as log_likelihoo
 from .inference.observe.observations import Observed as Observed
 from .inference.observe.observations import ReportingDelay as ReportingDelay
 from .inference.observe.observations import Serosurvey as Serosurvey
+from .inference.pooling.fit import fit_pooled as fit_pooled
 from .inference.questions.compare import compare as compare
 from .inference.questions.counterfactual import counterfactual as counterfactual
 from .inference.questions.forecast import backtest as backtest

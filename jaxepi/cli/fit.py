@@ -17,6 +17,7 @@ from jaxepi.cli.common import (
     Set,
     StudyFile,
     emit,
+    numbers,
     open_study,
     out_file,
     write_csv,
@@ -80,6 +81,18 @@ def fit(
     each: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Fit once for each value of this column.")
     ] = None,
+    pool: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[=SD]",
+            help="With --each, fit all at once and draw each one's NAME from a common "
+            "distribution. SD is the scale of the prior of its spread.",
+        ),
+    ] = None,
+    share: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="With --each, fit all at once with one value of NAME."),
+    ] = None,
     seed: Seed = 0,
     chains: Annotated[int, typer.Option(help="Chains of NUTS.")] = 4,
     draws: Draws = 1000,
@@ -104,8 +117,14 @@ def fit(
         options["particles"] = particles
     if (each and profiles) or (scheduler and not each):
         raise InputError("--scheduler needs --each, and --profile cannot go with it. Drop one.")
+    if (pool or share) and not each:
+        raise InputError("--pool and --share need --each COLUMN, which says what the regions are.")
+    if (pool or share) and scheduler:
+        raise InputError("A pooled fit is one computation, on this machine. Drop --scheduler.")
     out_file(out, suffix="")  # A folder that cannot be made should stop the work, not follow it.
     with jax.default_device(select_device(device) if device else None):
+        if each and (pool or share):
+            return _fit_pooled(study, each, pool or [], share or [], options, out, as_json)
         if each:
             return _fit_each(study, each, options, scheduler, out, as_json)
         wanted = _profiled_names(study, profiles or [])
@@ -205,26 +224,74 @@ def _fit_each(
         {value: result.summary() for value, result in fits.items()}, names=["group", "parameter"]
     )
     files.append(write_csv(tidy.reset_index(), out_file(out, study.name, "each", suffix=".csv")))
-    wide = tidy["estimate"].unstack(sort=False)
-    shared = wide.dropna(axis=1).assign(
-        warnings=[
-            " ".join(dict.fromkeys(code for code, _ in result.warnings)) for result in fits.values()
-        ]
-    )
-    keys = {
-        "fits": {
-            v: fit_keys(r) | {"warnings": [w._asdict() for w in r.warnings]}
-            for v, r in fits.items()
-        },
-        "failed": failures,
-    }
+    keys, shown = _each_keys(fits, failures), _each_table(fits)
     warnings = [Notice("fit-failed", f"{value}: {reason}") for value, reason in failures.items()]
-    shown = shared.rename_axis(index=None, columns=None).to_string(float_format="{:.3g}".format)
     emit(
         keys,
         as_json,
         show=[shown, f"Wrote {len(files)} files to {out}"],
         warnings=warnings,
         files=files if as_json else files[-1:],
+    )
+    return 0
+
+
+def _each_keys(fits: dict[str, "Fit"], failures: dict[str, str]) -> dict[str, Any]:
+    keys = {
+        v: fit_keys(r) | {"warnings": [w._asdict() for w in r.warnings]} for v, r in fits.items()
+    }
+    return {"fits": keys, "failed": failures}
+
+
+def _each_table(fits: dict[str, "Fit"]) -> str:
+    import pandas as pd
+
+    wide = pd.DataFrame({value: fit.summary()["estimate"] for value, fit in fits.items()}).T
+    table = wide[list(next(iter(fits.values())).summary().index)].dropna(axis=1)
+    codes = [" ".join(dict.fromkeys(code for code, _ in fit.warnings)) for fit in fits.values()]
+    return table.assign(warnings=codes).to_string(float_format="{:.3g}".format)
+
+
+def _fit_pooled(
+    study: "Study",
+    column: str,
+    pool: list[str],
+    share: list[str],
+    options: dict[str, Any],
+    out: Path,
+    as_json: bool,
+) -> int:
+    from jaxepi.files import atomic_path
+    from jaxepi.plot import regions, style
+
+    scales = dict.fromkeys(study.spell(item) for item in pool if "=" not in item)
+    scales |= numbers([item for item in pool if "=" in item], "--pool", study.spell)
+    result = study.fit_pooled(column, pool=scales, share=share, **options)
+    values, files = study._values_of(column), []
+    for value, own in result.fits.items():
+        files += write_fit(own, out, study.name, f"{values.index(value) + 1:02}", value, "pooled")
+    files.append(out_file(out, study.name, "pooled-draws", suffix=".nc"))
+    with atomic_path(files[-1]) as scratch:
+        scratch.write_bytes(result.posterior.to_netcdf(engine="h5netcdf"))
+    names = [*result.pooled, *result.shared]
+    panels = style.grid_of(len(names), size=(4.8, regions.height_for(len(result.fits))))
+    for name, ax in zip(names, panels, strict=True):
+        regions.forest(result, name, ax=ax)
+    files.append(style.save(panels[0], out_file(out, study.name, "forest", suffix=".png")))
+    table = result.to_pandas().reset_index()
+    files.append(write_csv(table, out_file(out, study.name, "pooled", suffix=".csv")))
+    whole = ("method", "log_likelihood", "pooled", "shared", "alone")
+    whole += ("feedback",) * bool(result.feedback)
+    emit(
+        _each_keys(result.fits, result.failed) | {key: getattr(result, key) for key in whole},
+        as_json,
+        show=[
+            _each_table(result.fits),
+            "",
+            result.describe(),
+            f"Wrote {len(files)} files to {out}",
+        ],
+        warnings=result.warnings,
+        files=files if as_json else files[-2:],
     )
     return 0

@@ -27,6 +27,7 @@ from .posterior import oscillation as oscillation
 from .posterior import pair as pair
 from .posterior import prior_posterior as prior_posterior
 from .posterior import profile as profile
+from .regions import forest as forest
 from .stability import eigenvalues as eigenvalues
 from .stability import hopf_curve as hopf_curve
 from .stability import hopf_points as hopf_points

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name
-from jaxepi.plot import compartments, contact_matrix, fits, posterior, style
+from jaxepi.plot import compartments, contact_matrix, fits, posterior, regions, style
 from jaxepi.series.wording import listing
 
 _MOST_PAIRED = 5
@@ -125,6 +125,12 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
         picture(partial(posterior.prior_posterior, fit, n), n, SMALL if own == [n] else HALF)
         for n, own in arrays.items()
     ]
+    if fit.pooling:
+        size = (4.6, regions.height_for(len(fit.pooling["regions"])))
+        found["forests"] = [
+            picture(partial(regions.forest, fit, name), f"{name}: alone, and together.", size)
+            for name in (row["name"] for row in fit.pooling["forests"])
+        ]
     found["pairs"] = _pairs(fit, names)
     # Of an array, the element whose chains agree least.
     sampled = [

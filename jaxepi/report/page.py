@@ -145,6 +145,10 @@ def _command(fit: Fit) -> str:
         word for name, value in study["overrides"].items() for word in ("--set", f"{name}={value}")
     ]
     words += ["--each", study["selection"][0]] if study["selection"] else []
+    if fit.pooling:
+        for name, scale in fit.pooling["pool"]:
+            words += ["--pool", f"{name}={scale}" if scale else name]
+        words += [word for name in fit.pooling["share"] for word in ("--share", name)]
     return shlex.join(map(str, words))
 
 

@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +26,8 @@ from jaxepi.study.model import PART_PARAMETERS, build_model, require_known_names
 from jaxepi.study.values import choice, is_name, listed, number
 
 if TYPE_CHECKING:
+    from jaxepi.inference.pooling.result import PooledFit
+    from jaxepi.inference.pooling.ties import Pool, Share
     from jaxepi.inference.questions.particle_check import Filtered
     from jaxepi.inference.results.fit import Fit
 
@@ -240,7 +242,7 @@ class Study:
         return replace(self._filtered(column, {column: value}), selection=(column, value))
 
     def _filtered(self, column: str, instead: dict[str, str]) -> "Study":
-        """A covariate follows if it was kept to the same rows of `column` as the first series."""
+        """A covariate or the news follows if it was kept to the same rows as the first series."""
 
         def chosen(table: schema.FileTable) -> list[schema.Written]:
             return [value for name, value in table.where.items() if fold(name) == fold(column)]
@@ -249,12 +251,14 @@ class Study:
             others = {name: v for name, v in table.where.items() if fold(name) != fold(column)}
             return table.model_copy(update={"where": others | instead})
 
+        def followed(table: schema.FileTable | None) -> schema.FileTable | None:
+            return moved(table) if table and own and chosen(table) == own else table
+
         own = [value for table in self.tables.series[:1] for value in chosen(table)]
         tables = {
             "series": list(map(moved, self.tables.series)),
-            "covariate": [
-                moved(x) if own and chosen(x) == own else x for x in self.tables.covariate
-            ],
+            "covariate": list(map(followed, self.tables.covariate)),
+            "news": followed(self.tables.news),
         }
         return replace(self, tables=self.tables.model_copy(update=tables))
 
@@ -298,7 +302,27 @@ class Study:
         """Fit the study. `options` are those of `fit`, such as `method` and `seed`."""
         from jaxepi.inference.fit import fit
 
-        result = self._on_its_data(fit, {"particles": self.tables.model.particles} | options)
+        options = {"particles": self.tables.model.particles} | options
+        return self._signed(self._on_its_data(fit, options))
+
+    def fit_pooled(
+        self, column: str, *, pool: "Pool" = (), share: "Share" = (), **options: Any
+    ) -> "PooledFit":
+        """Fit every value of a column at once. The arguments are those of `fit_pooled`."""
+        from jaxepi.inference.likelihood.problem import pose
+        from jaxepi.inference.pooling.fit import fit_together
+        from jaxepi.inference.pooling.ties import requested
+
+        scales, shared = requested(pool, share)
+        pool, share = {self.spell(k): v for k, v in scales.items()}, map(self.spell, shared)
+        parts = {value: self.where(column, value) for value in self._values_of(column)}
+        regions = {value: partial(part._on_its_data, pose, {}) for value, part in parts.items()}
+        options = {"particles": self.tables.model.particles} | options
+        result = fit_together(regions, pool, share, **options)
+        return replace(result, fits={k: parts[k]._signed(v) for k, v in result.fits.items()})
+
+    def _signed(self, result: "Fit") -> "Fit":
+        """The fit, with this study as its source."""
         source = {
             "title": self.title,
             "file": self.path.name,

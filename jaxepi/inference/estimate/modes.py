@@ -178,12 +178,17 @@ def _is_rival(problem: Problem, target: Target, point: Point, better: list[Point
     return True
 
 
-def settle(problem: Problem, target: Target, points: list[Point]) -> Mode:
-    """Polish the best point by Newton's method, and sort its true rivals from the rest."""
+def rivals_among(problem: Problem, target: Target, points: list[Point]) -> list[Point]:
+    """Of points that are best first, those that are optima apart from the first."""
     optima = points[:1]
-    for other in points[1:6]:
+    for other in _distinct(problem, points)[1:6]:
         if _is_rival(problem, target.at_tolerance(SEARCH_TOLERANCE), other, optima):
             optima.append(other)
+    return optima[1:]
+
+
+def settle(problem: Problem, target: Target, points: list[Point]) -> Mode:
+    """Polish the best point by Newton's method, and sort its true rivals from the rest."""
     # The filter's steps change smoothly with the parameters, so its curvature needs no finer ones.
     fine = target.at_tolerance(SEARCH_TOLERANCE if problem.model.drift else FINAL_TOLERANCE)
     if not np.isfinite(evaluate(fine, points[0].z).value):
@@ -205,7 +210,7 @@ def settle(problem: Problem, target: Target, points: list[Point]) -> Mode:
     converged = bool(pull @ pull < 0.01 and drift < 0.05 and sizes[0] > -0.1)
     return Mode(
         point,
-        optima[1:],
+        rivals_among(problem, target, points),
         root,
         problem.unit[:, None] * directions[:, ~curved],
         unbounded,

@@ -155,6 +155,9 @@ def backtest(
             "which a real forecast cannot do."
         )
         notices.append(Notice("hindsight", message))
+    if any(each.pooling for each in fits):
+        message = "This region is refitted alone at each origin, so the scores are not of pooling."
+        notices.append(Notice("not-pooled", message))
     origin_days = _origin_days(clock, origins, days)
     with progress_bar("Refitting at each origin", len(origin_days), progress) as advance:
         for origin in origin_days:

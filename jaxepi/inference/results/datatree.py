@@ -18,7 +18,7 @@ def _bands(draws: Numbers, name: str, times: np.ndarray, axes: Axes) -> xr.DataA
     return xr.DataArray(bands, {"quantile": list(QUANTILES), name: times} | coordinates(axes))
 
 
-def _variables(problem: Problem, draws: Draws, shape: tuple[int, ...]) -> dict[str, xr.DataArray]:
+def variables(problem: Problem, draws: Draws, shape: tuple[int, ...]) -> dict[str, xr.DataArray]:
     index = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
     return {
         name: xr.DataArray(
@@ -42,12 +42,12 @@ def build_tree(
     sample = ("chain", "draw")
     index = {name: np.arange(size) for name, size in zip(sample, shape, strict=True)}
     groups: dict[str, dict[str, xr.DataArray]] = {
-        "posterior": _variables(problem, draws, shape),
+        "posterior": variables(problem, draws, shape),
         "sample_stats": {k: xr.DataArray(v, index) for k, v in statistics.items()},
     }
     prior = problem.space.named(problem.prior.draws)
     free = {block.name: prior[block.name] for block in problem.space.blocks}
-    groups["prior"] = _variables(problem, free, (1, len(problem.prior.draws)))
+    groups["prior"] = variables(problem, free, (1, len(problem.prior.draws)))
     for (key, days, values), expected, terms, replicated in zip(
         problem.data.columns(),
         smoothed.expected,

@@ -62,6 +62,7 @@ class Fit(Reported):
       log-likelihood, the `threshold`, and whether feedback was `found`. Otherwise None.
     - `particles`: for a fit by particles, their `count`, the Monte Carlo `error` of the
       log-likelihood, and the `least_ess` and `median_ess` over the values. Otherwise None.
+    - `pooling`: for one region of a `PooledFit`, what its report shows of the whole.
     """
 
     method: str
@@ -83,6 +84,7 @@ class Fit(Reported):
     study: Mapping[str, Any] = field(default_factory=dict)
     feedback: FeedbackTest | None = None
     particles: ParticleRecord | None = None
+    pooling: Mapping[str, Any] | None = None
 
     @property
     def model(self) -> Model:

@@ -49,7 +49,7 @@ def _rows(draws: Draws, centres: Draws | None, shape: tuple[int, ...]) -> Table:
     return table
 
 
-def _laplace_rows(problem: Problem, mode: Mode) -> Table:
+def laplace_rows(problem: Problem, mode: Mode) -> Table:
     space, z = problem.space, mode.point.z
     sd = np.where(mode.unbounded, np.inf, np.linalg.norm(mode.root, axis=1))
     with np.errstate(invalid="ignore"):
@@ -175,7 +175,7 @@ def conclude(
     parameters = (
         _rows(by_coordinate(space, sample.z), None, shape)
         if sampled
-        else _laplace_rows(problem, mode)
+        else laplace_rows(problem, mode)
     )
     derived = _rows(extra, None if sampled else at_peak, shape)
     if mode.unbounded.any() and not sampled:

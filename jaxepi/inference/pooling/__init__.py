@@ -1,0 +1,1 @@
+"""Many regions fitted at once, with parameters that are pooled or wholly shared."""

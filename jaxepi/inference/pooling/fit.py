@@ -1,0 +1,277 @@
+"""Fitting many regions at once: each alone, then their common optimum, then draws about it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.inference.checks.feedback import fit_rival
+from jaxepi.inference.estimate.methods import check_options
+from jaxepi.inference.estimate.mixing import mixing, sampler_notices
+from jaxepi.inference.estimate.modes import STARTS, Mode, search, settle
+from jaxepi.inference.estimate.optimiser import evaluate
+from jaxepi.inference.estimate.sampling import Sample, by_coordinate, by_laplace
+from jaxepi.inference.estimate.slopes import Point
+from jaxepi.inference.likelihood.free_parameters import Priors
+from jaxepi.inference.likelihood.problem import Problem, pose
+from jaxepi.inference.observe.checked_data import Observations
+from jaxepi.inference.particles.particle_filter import particle_count
+from jaxepi.inference.pooling import findings
+from jaxepi.inference.pooling.arrow import cavities
+from jaxepi.inference.pooling.optimum import Optimum, find_optimum, pulled
+from jaxepi.inference.pooling.result import PooledFit
+from jaxepi.inference.pooling.sampling import JointSample, sample_jointly
+from jaxepi.inference.pooling.spreads import PROPOSALS, marginal
+from jaxepi.inference.pooling.ties import FLAT_SD, Pool, Share, Ties, requested, tie
+from jaxepi.inference.results.fit import Fit
+from jaxepi.inference.results.summary import conclude, laplace_rows
+from jaxepi.models.model import Model
+from jaxepi.progress import progress_bar
+from jaxepi.series.rules import When
+from jaxepi.threads import map_threads
+
+type Posed = tuple[Problem, list[Notice]]
+# One value for every region, or one for each by its name.
+type ByRegion[T] = T | Mapping[str, T]
+
+
+class _Alone(NamedTuple):
+    problem: Problem
+    notices: list[Notice]
+    mode: Mode
+    optima: list[Point]
+
+
+def _fit_alone(posed: Posed, method: str, starts: int, seed: int) -> _Alone:
+    problem = pulled(posed[0])
+    target = problem.target.with_prior(method != "mle")
+    points = search(problem, target, starts, np.random.default_rng(seed))
+    mode = settle(problem, target, points[:1])
+    return _Alone(problem, posed[1], mode, [mode.point, *points[1:]])
+
+
+def _attempts[A, B](
+    function: Callable[[A], B], given: Mapping[str, A], failed: dict[str, str]
+) -> dict[str, B]:
+    """What comes of each region. One that cannot be fitted goes to `failed`, and loses no other."""
+    found, errors = {}, []
+    for region, value in given.items():
+        try:
+            found[region] = function(value)
+        except (InputError, ConvergenceError) as error:
+            failed[region] = str(error)
+            errors.append(type(error)(f"Under two regions are left to pool. {region}: {error}"))
+    if len(found) < 2:
+        raise errors[0] if errors else InputError("Pooling needs two regions or more. Add some.")
+    return found
+
+
+def _modes(
+    problems: list[Problem], ties: Ties, optimum: Optimum, covariances: np.ndarray, method: str
+) -> list[Mode]:
+    """Each region's share of the whole, as a fit of its own would have it."""
+    modes, outside = [], cavities(optimum.sites, ties, optimum.spread)[1]
+    for index, problem in enumerate(problems):
+        unit, scales = problem.unit, np.outer(problem.unit, problem.unit)
+        target = problem.target.with_prior(method != "mle")
+        point = evaluate(target, optimum.z[index], inform=True)
+        # The other regions' data inform it too, by what they add to the prior.
+        added = outside[index].copy()
+        added[np.ix_(ties.tied, ties.tied)] -= optimum.sites.top_precision
+        sizes, directions = np.linalg.eigh(added * scales)
+        gained = (directions * np.maximum(sizes, 0)) @ directions.T / scales
+        point = point._replace(information=point.information + gained)
+        variances, directions = np.linalg.eigh(covariances[index] / scales)
+        flat = variances > ((FLAT_SD / 2) ** 2 if method == "mle" else np.inf)
+        root = unit[:, None] * directions[:, ~flat] * np.sqrt(np.maximum(variances[~flat], 0))
+        unbounded = np.linalg.norm(directions[:, flat], axis=1) > 0.02
+        rivals = [each._replace(value=point.value + each.value) for each in optimum.rivals[index]]
+        away = unit[:, None] * directions[:, flat]
+        modes.append(Mode(point, rivals, root, away, unbounded, optimum.converged))
+    return modes
+
+
+def _share_of(problem: Problem, joint: JointSample, index: int) -> Sample:
+    z = joint.z[:, :, index]
+    draws = by_coordinate(problem.space, z)
+    mixed = {name: mixing(values.reshape(z.shape[:2])) for name, values in draws.items()}
+    notices = sampler_notices(mixed, joint.statistics)
+    return Sample(z, joint.statistics, mixed, joint.tolerances[index], notices)
+
+
+def _tree(problem: Problem, ties: Ties, centre: np.ndarray, spread: np.ndarray, stats: dict) -> Any:
+    import xarray as xr
+
+    from jaxepi.inference.results.datatree import variables
+
+    space, shape = problem.space, centre.shape[:2]
+    centres = space.named(centre.reshape(-1, ties.size))
+    spreads = np.zeros((np.prod(shape), ties.size))
+    spreads[:, ties.tied[: ties.pooled]] = spread.reshape(len(spreads), -1)
+    draws = {}
+    for block in (block for block in space.blocks if block.span.start in ties.tied):
+        draws[block.name] = variables(problem, {block.name: centres[block.name]}, shape)[block.name]
+        if block.span.start in ties.local:
+            unheld = dataclasses.replace(block, held=None if block.held is None else 0 * block.held)
+            values = unheld.whole(spreads[:, block.span], np).reshape(draws[block.name].shape)
+            draws[f"{block.name}_spread"] = draws[block.name].copy(data=values)
+    groups = {
+        "posterior": draws,
+        "sample_stats": variables(problem, {k: v.ravel() for k, v in stats.items()}, shape),
+    }
+    return xr.DataTree.from_dict({name: xr.Dataset(v) for name, v in groups.items() if v})
+
+
+def fit_together(
+    regions: Mapping[str, Callable[[], Posed]],
+    pool: Pool,
+    share: Share,
+    *,
+    method: str = "nuts",
+    seed: int = 0,
+    chains: int = 4,
+    draws: int = 1000,
+    starts: int = STARTS,
+    particles: int | None = None,
+    progress: bool = True,
+) -> PooledFit:
+    """`regions` has a function that poses each one's problem."""
+    check_options(method, seed=seed, chains=chains, draws=draws, starts=starts)
+    scales, shared = requested(pool, share)
+    failed: dict[str, str] = {}
+    posed = _attempts(lambda make: make(), regions, failed)
+    if any(particle_count(problem.model, particles) for problem, _ in posed.values()):
+        raise InputError(
+            "A fit by particles cannot be pooled. Fit each region alone, or leave chance out with "
+            "--particles 0 and let a drift stand in for it."
+        )
+    ties = tie({region: each[0] for region, each in posed.items()}, scales, shared, method)
+    with progress_bar("Fitting each alone", len(posed), progress) as advance:
+
+        def by_itself(each: Posed) -> _Alone:
+            advance(1)
+            return _fit_alone(each, method, starts, seed)
+
+        alone = _attempts(by_itself, posed, failed)
+    problems, rng = [each.problem for each in alone.values()], np.random.default_rng([seed, 5])
+    first, with_prior, sampled = problems[0], method != "mle", method == "nuts"
+    restarts = min((starts + 4) // 8, len(problems))
+    with progress_bar("Finding their common optimum", 1 + restarts, progress) as advance:
+        optima = [each.optima for each in alone.values()]
+        optimum = find_optimum(problems, ties, optima, with_prior, restarts, advance)
+    rough = marginal(optimum.sites, ties, optimum.z, PROPOSALS, rng)
+    modes = _modes(problems, ties, optimum, rough.covariance, method)
+    centre, spread, joint = rough.centre[None], rough.spread[None], None
+    if sampled:
+        joint = sample_jointly(
+            problems, ties, optimum, modes, rough.spread, chains, draws, rng, progress
+        )
+        centre, spread = joint.centre, joint.spread
+
+    def finish(index: int, each: _Alone) -> Fit:
+        problem, mode = each.problem, modes[index]
+        if joint:
+            sample = _share_of(problem, joint, index)
+        else:
+            own = np.random.default_rng([seed, 6, index])
+            sample = by_laplace(problem, problem.target.with_prior(with_prior), mode, draws, own)
+        rival = fit_rival(problem, method, starts, seed)
+        options: dict[str, Any] = {"method": method, "seed": int(seed), "starts": int(starts)}
+        fit = conclude(problem, mode, sample, rival, each.notices, **options)
+        advance(1)
+        return fit
+
+    with progress_bar("Checking each", len(alone), progress) as advance:
+        head, *rest = alone.values()  # The first compiles for all.
+        done = [finish(0, head), *map_threads(finish, range(1, len(alone)), rest)]
+    fits = dict(zip(alone, done, strict=True))
+    pooled = findings.pooled_rows(first, ties, optimum, centre, spread, method)
+    names = [first.space.names[at] for at in ties.tied[ties.pooled :]]
+    common = {name: next(iter(fits.values())).parameters[name] for name in names}
+    by_themselves = {
+        region: laplace_rows(each.problem, each.mode) for region, each in alone.items()
+    }
+    feedback, verdict = findings.judge_together(fits)
+    notices = [Notice("fit-failed", f"{region}: {reason}") for region, reason in failed.items()]
+    if joint:
+        mixed = {f"{k} in {r}": row for r, fit in fits.items() for k, row in fit.parameters.items()}
+        notices += sampler_notices(pooled | mixed, joint.statistics)
+    elif not optimum.converged:
+        message = "The regions did not settle on a common optimum. Use nuts, or tighter priors."
+        notices.append(Notice("not-converged", message))
+    elif rough.effective < 200:
+        message = "There are too many spreads for these intervals to be more than rough. Use nuts."
+        notices.append(Notice("rough-intervals", message))
+    notices += findings.second_optimum_notices(first, ties, optimum)
+    notices += findings.spread_notices(first, ties, pooled, len(fits), method)
+    notices += findings.centre_notices(first, ties, centre, fits, method) + verdict
+    levels = [float(each.mode.point.log_likelihood) for each in alone.values()]
+    notices += findings.conflict_notices(ties, fits, levels)
+    record = {
+        "regions": list(fits),
+        "pool": list(scales.items()),
+        "share": shared,
+        "forests": findings.forests(pooled | common, fits, by_themselves),
+        "warnings": notices,
+    }
+    return PooledFit(
+        method=method,
+        fits={r: dataclasses.replace(f, pooling=record | {"region": r}) for r, f in fits.items()},
+        failed=failed,
+        pooled=pooled,
+        shared=common,
+        alone=by_themselves,
+        posterior=_tree(first, ties, centre, spread, joint.statistics if joint else {}),
+        feedback=feedback,
+        warnings=tuple(notices),
+    )
+
+
+def fit_pooled(
+    model: ByRegion[Model],
+    series: Mapping[str, Observations],
+    params: Priors,
+    *,
+    pool: Pool = (),
+    share: Share = (),
+    population: ByRegion[float | None] = None,
+    start: ByRegion[When | None] = None,
+    method: str = "nuts",
+    seed: int = 0,
+    chains: int = 4,
+    draws: int = 1000,
+    starts: int = STARTS,
+    particles: int | None = None,
+    progress: bool = True,
+) -> PooledFit:
+    """Fit many regions at once. `series` maps each region's name to what `fit` takes.
+
+    - `pool`: parameters of which each region has its own value, drawn from a common distribution.
+      The parameter's prior is that of the centre. The spread has a half-normal prior, as wide as
+      that one unless a mapping gives its scale: `pool={"zeta": 0.5}`.
+    - `share`: parameters that have one value for all. Any other is each region's own.
+    - `model`, `population` and `start` are for every region, or map each one's name to its own.
+    - The other arguments are as in `fit`, but a fit by `particles` is refused.
+    """
+    if not isinstance(series, Mapping):
+        raise InputError('series must map each region to its data, as in {"north": cases, ...}.')
+    if len({*map(str, series)}) < len(series):
+        raise InputError("Two regions have the same name. Rename one.")
+
+    def own(given: Any, region: str, name: str) -> Any:
+        if isinstance(given, Mapping) and region not in given:
+            raise InputError(f"{name} has no entry for '{region}'. Add one.")
+        return given[region] if isinstance(given, Mapping) else given
+
+    def poser(region: str) -> Callable[[], Posed]:
+        form = own(model, region, "model")
+        setting = own(population, region, "population"), own(start, region, "start")
+        return lambda: pose(form, series[region], params, *setting)
+
+    counts = {"seed": seed, "chains": chains, "draws": draws, "starts": starts}
+    regions = {str(region): poser(region) for region in series}
+    return fit_together(
+        regions, pool, share, method=method, particles=particles, progress=progress, **counts
+    )
