@@ -85,8 +85,8 @@ def map(
     """Map stability, or other measures, over a grid of parameters."""
     import math
 
+    from jaxepi.dynamics.long_runs.extinction import RANDOM
     from jaxepi.files import atomic_path, user_path
-    from jaxepi.sweep.chance import RANDOM
     from jaxepi.sweep.cluster import connect
     from jaxepi.sweep.engine import FailedPoints
     from jaxepi.sweep.maps import chosen_measures, sweep_model

@@ -12,6 +12,7 @@ from diffrax import AbstractSolver
 
 from jaxepi.custom_types import Numbers, Params
 from jaxepi.dynamics.equilibria.system import System, bind, structure
+from jaxepi.dynamics.long_runs import extinction
 from jaxepi.dynamics.long_runs.forcing import names_start, section_times
 from jaxepi.dynamics.long_runs.lyapunov import require_ordinary
 from jaxepi.errors import InputError, suggest
@@ -19,7 +20,7 @@ from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.solve.simulate import AMOUNTS, MAX_DAYS
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
-from jaxepi.sweep import chance, simulated
+from jaxepi.sweep import simulated
 from jaxepi.sweep.engine import merge_axes, run
 from jaxepi.sweep.grid import Axis, Grid, Samples
 from jaxepi.sweep.job import Job
@@ -31,8 +32,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-MEASURES = (*LINEAR, "cycle", "outbreak", "lyapunov", *chance.RANDOM)
-_UNITS = chance.UNITS | dict.fromkeys(["growth_rate", "lyapunov", "lyapunov_error"], "per day")
+MEASURES = (*LINEAR, "cycle", "outbreak", "lyapunov", *extinction.RANDOM)
+_UNITS = extinction.UNITS | dict.fromkeys(["growth_rate", "lyapunov", "lyapunov_error"], "per day")
 _UNITS |= dict.fromkeys(["linear_period", "period", "peak_day"], "days")
 _SIZES = ("amplitude", "cycle_max", "cycle_min", "peak", "final_size")
 
@@ -43,7 +44,7 @@ def point_function(
     measures: tuple[str, ...],
     days: float = 0.0,
     named_start: bool = False,
-    plan: chance.Plan | None = None,
+    plan: extinction.Plan | None = None,
     solver: AbstractSolver = EXPLICIT,
 ) -> Function:
     """The measures at one point. Cached, so that other values and grids compile nothing."""
@@ -60,7 +61,7 @@ def point_function(
         if "lyapunov" in measures:
             parts.append(simulated.largest_exponent(system, params, named_start))
         if plan:
-            parts += chance.measure(plan, params, solver)
+            parts += extinction.measure(plan, params, solver)
         ok = jax.numpy.stack([part["ok"] for part in parts]).all()
         return {name: value for part in parts for name, value in part.items()} | {"ok": ok}
 
@@ -105,7 +106,7 @@ def _described(system: System, params: Params, grid: Grid) -> dict[str, dict[str
     fixed = {
         name: value.tolist()
         for name, value in params.items()
-        if name not in (*known, *chance.HIDDEN)
+        if name not in (*known, *extinction.HIDDEN)
     }
     attrs: dict[str, dict[str, object]] = {name: {"units": unit} for name, unit in units.items()}
     return attrs | {"": {"parameters": json.dumps(fixed)}}
@@ -157,15 +158,16 @@ def sweep_model(
       its relative standard error, `critical_population_error`.
     """
     measures, plan = chosen_measures(measures), None
-    random = not {*chance.RANDOM}.isdisjoint(measures)
-    options = chance.take_options(named_axes) if random else {}
+    random = not {*extinction.RANDOM}.isdisjoint(measures)
+    options = extinction.take_options(named_axes) if random else {}
     grid = Grid.of(samples, merge_axes(axes, named_axes))
-    aside = chance.own_names(model, params, grid.columns) if random else ()
+    aside = extinction.own_names(model, params, grid.columns) if random else ()
     system, bound = _prepared(model, params, grid, aside)
     if (random or "outbreak" in measures) and not 0 < days <= MAX_DAYS:
         raise InputError(f"days = {days:g} is out of range. Give a positive number up to 1e8.")
     if random:
-        plan, bound = chance.prepare(model, measures, params, bound, grid, days, options)
+        values = {name: column.values for name, column in grid.columns.items()}
+        plan, bound = extinction.prepare(model, measures, params, bound, values, days, options)
     attrs = _described(system, bound, grid)
     if plan:
         attrs[""] |= {"days": float(days), "runs": plan.runs, "seed": int(bound["_seed"])}
@@ -183,7 +185,7 @@ def sweep_model(
         "lyapunov" in measures and names_start(model, bound),
         plan,
     )
-    may_be_stiff = not {"cycle", "outbreak", *chance.RANDOM[1:]}.isdisjoint(measures)
+    may_be_stiff = not {"cycle", "outbreak", *extinction.RANDOM[1:]}.isdisjoint(measures)
     one_state = set(measures) <= {"stability", "growth-rate", "spectral-type"}
     one_state = one_state and system.faces == (system,)
     job = Job(

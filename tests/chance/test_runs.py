@@ -1,7 +1,5 @@
 """Random runs against the exact laws. Each bound is 4 standard errors, or a p-value of 1e-4."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -106,91 +104,22 @@ def test_runs_compose_with_vmap_and_lower_for_cuda_with_no_callback():
         jax.tree.map(lambda x: x[2], together).take_off()
 
 
-def test_the_mean_tends_to_the_equations():
-    """With memory, stages, a season, an intervention, groups, and infection only imported."""
-    model = je.from_flows(
-        ["S", "I", "R"],
-        [
-            je.Flow("infection", "S", "I", "beta * (1 + 0.3*cos(t/5)) * S * I"),
-            je.Flow("imported", "S", "I", "1e-3 * between(mod(t, 40), 2, 2.5) * S"),
-            je.Flow("recovery", "I", "R", "gamma * I", stages=2),
-        ],
-        define={"treated": "0.25 * recovery"},
-        message="incidence",
-        kernel="exponential",
-        response="hyperbolic",
-        policy=[je.Intervention(30, 0.5)],
-        groups=je.Groups(["young", "old"], [3, 7], [[1, 0.7], [0.3, 0.5]]),
-    )
-    params = {"beta": 0.6, "gamma": 0.2, "zeta": 40.0, "epsilon": 0.1, "k": 1.0, "I0": 0.0}
-    ts = np.array([0, 15, 28, 45, 80.0])
-    equations, errors = je.simulate(model, params, ts), []
-    for population in (2e3, 2e4, 1e6, 1e12):
-        runs = je.simulate_runs(model, params, ts, population=population, runs=256)
-        errors.append(np.abs(runs["I"].mean(0) / population - equations["I"]).max())
-    assert errors[0] > 5 * errors[1] > 50 * errors[2] > 50 * errors[3]
-    for name in ("S", "I[old]", "I_2", "incidence[young]", "imported", "treated", "M"):
-        mean = runs[name].mean(axis=0) / (population if runs.in_people(name) else 1)
-        np.testing.assert_allclose(mean, equations[name], rtol=1e-3, err_msg=name)
-
-
-DYING = je.from_flows(
-    ["S", "I", "R"],
-    [
-        je.Flow("infection", "S", "I", "beta * S * I"),
-        je.Flow("recovery", "I", "R", "gamma * (1 - q * t) * I", noise="sigma"),
-    ],
-    units="people",
-    drift=[je.Drift("gamma", "wander", "reverts")],
-)
-STILL = {"beta": 0.0, "gamma": 0.2, "q": 0.0, "sigma": 0.0, "S0": 0.0, "wander": 0.0, "reverts": 9}
-
-
-def dying(runs=6000, **changes):
-    return je.simulate_runs(DYING, STILL | changes, [0, 5, 10], runs=runs)
-
-
-@pytest.mark.parametrize(("first", "sigma"), [(10, 2.0), (1e6, 2.0), (1e6, 0.3), (1000, 0.1)])
-def test_white_noise_is_a_gamma_clock(first, sigma):
-    """Given the clock, each survives with the chance exp(−gamma·clock)."""
-    left = dying(2000, I0=first, sigma=sigma)["I"][:, 2]
-    one, two = ((1 + n * 0.2 * sigma**2) ** (-10 / sigma**2) for n in (1, 2))
-    assert agrees(left, first * one)
-    assert agrees((left - first * one) ** 2, first * (one + (first - 1) * two - first * one**2))
-
-
-def test_a_drift_has_its_variance_and_moves_the_rate():
-    runs = dying(I0=1e9, gamma=1e-4, wander=0.5)
-    times = np.linspace(0, 10, 1001)
-    variances = 0.5**2 / 7 * 9 / 2 * -np.expm1(-2 * times / 9)
-    assert agrees(np.log(runs["gamma"][:, 2] / 1e-4) ** 2, variances[-1])
-    assert agrees(-np.log(runs["I"][:, 2] / 1e9), 1e-4 * np.trapezoid(np.exp(variances / 2), times))
-
-
-def test_an_exact_event_follows_a_rate_that_moves():
-    days = dying(I0=1, gamma=2.0, q=0.1).extinct_at
-    assert stats.kstest(np.minimum(days, 10), lambda t: -np.expm1(0.1 * t**2 - 2 * t))[1] > 1e-4
-
-
 def test_what_cannot_run_is_refused_by_name():
     params = {"beta": 0.4, "gamma": 0.2, "I0": 1e-3}
     delayed = params | {"zeta": 1.0, "k": 1.0, "delay": 5.0}
     bare = je.Model(lambda t, y, p: -y, ["S", "I"])
+    flows = [je.Flow("infection", "S", "I", "beta*S*I/5"), je.Flow("end", "I", None, "gamma*I")]
+    counted = je.from_flows(["S", "I"], flows, units="people", population=5)
     refused = {
         "bare function": lambda: je.simulate_runs(bare, params, [1], population=40),
         "kernel 'fixed'": lambda: je.simulate_runs(je.SIR(kernel="fixed"), delayed, [1]),
         "Give population": lambda: je.simulate_runs(PLAIN, params, [1]),
         "set I0 to 1/40": lambda: je.simulate_runs(PLAIN, params, [1], population=40),
         "population = -1": lambda: je.simulate_runs(PLAIN, params, [1], population=-1),
-        "of its own, 5": lambda: je.simulate_runs(DYING, STILL | {"I0": 5}, [1], population=40),
+        "of its own, 5": lambda: je.simulate_runs(counted, params | {"I0": 1}, [1], population=40),
         "runs must be": lambda: outbreaks(2, 40, runs=2.5),
         "seed = -1": lambda: outbreaks(2, 40, seed=-1),
         "GB": lambda: outbreaks(2, 40, runs=10**6, ts=np.arange(1e4)),
-        "'recovery' fell below zero": lambda: dying(I0=1000, q=0.2, runs=128),
-        "intensity of a noise": lambda: je.simulate_runs(
-            dataclasses.replace(DYING, drift=[je.Drift("sigma")]), STILL, [1]
-        ),
-        "wander = -1": lambda: dying(I0=5, wander=-1),
     }
     for words, call in refused.items():
         with pytest.raises(je.InputError, match=words):

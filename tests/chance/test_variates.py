@@ -50,9 +50,14 @@ def test_a_count_does_not_depend_on_those_drawn_beside_it(bits):
 
 def test_a_model_with_a_step_is_the_chain_and_not_its_limit():
     """With everyone infectious for one step, the first is a generation of Reed and Frost."""
-    model = je.SIR(response="none", step=1.0)
-    params = {"beta": 3.0, "gamma": 50.0, "I0": 0.2}
-    runs = je.simulate_runs(model, params, [0, 1, 1.5], population=20, runs=20_000)
-    assert distance(runs["I"][:, 1], stats.binom(16, 1 - np.exp(-0.6))) < MOST * 10**0.5
+    model = je.SIR(
+        response="none", step=1.0, groups=je.Groups(["a", "b"], [1, 3], [[1, 3], [1, 1]])
+    )
+    params = {"beta": 2.0, "gamma": 50.0, "I0": [0.4, 0.0]}
+    runs = je.simulate_runs(model, params, [0, 1, 1.5], population=40, runs=20_000)
+    for name, susceptible in (("I[a]", 6), ("incidence[b]", 30)):
+        after = runs[name][:, -2]
+        assert distance(after, stats.binom(susceptible, 1 - np.exp(-0.8))) < MOST * 10**0.5
     np.testing.assert_array_equal(runs["I"][:, 1], runs["I"][:, 2])
-    np.testing.assert_array_equal(runs["S"] + runs["I"] + runs["R"], 20)
+    people = runs.by_group()
+    assert ((people["S"] + people["I"] + people["R"]) == [10, 30]).all()

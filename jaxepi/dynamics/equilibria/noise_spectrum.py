@@ -152,30 +152,6 @@ class NoiseSpectrum(Tabular):
     sources: dict[str, np.ndarray]
     warnings: tuple[Notice, ...]
 
-    @classmethod
-    def of(cls, linear: Shaken, roots: np.ndarray, notices: list[Notice]) -> "NoiseSpectrum":
-        omega = _frequencies(roots, np.asarray(linear.pulls))
-        sources = {name: x for name, x in _powers(linear, omega).items() if x.any()}
-        frequency, power = omega / (2 * np.pi), sum(sources.values(), np.zeros(len(omega)))
-        peak, sharpness = _peak(frequency, power)
-        # Up to each frequency. Over log frequency, the trapezium rule suits these curves.
-        density = power * frequency
-        steps = np.diff(np.log(frequency)) * (density[1:] + density[:-1]) / 2
-        variance = np.cumsum([density[0], *steps])
-        low, high = np.interp([peak / 2, peak * 2], frequency, variance)
-        pushes = np.asarray(linear.slopes)[:, len(linear.prevalence) + 1 :].any(axis=0)
-        walks = (pushes & (linear.variances > 0) & (linear.pulls == 0)).any()
-        amplitude = math.sqrt(high - low)
-        variation = math.inf if walks else math.sqrt(variance[-1] + density[-1])
-        if (swing := amplitude if walks else variation) > LINEAR_UP_TO:
-            message = (
-                f"Prevalence would swing by {swing:.0%} of its level, which is too much for a "
-                "linear approximation. The infection may die out: check with random runs."
-            )
-            notices = [*notices, Notice("large-swings", message)]
-        numbers = (1 / peak, sharpness, amplitude, variation)
-        return cls(*numbers, frequency, power, sources, tuple(notices))
-
     def _rows(self) -> Rows:
         columns = {"frequency": self.frequency, "power": self.power} | self.sources
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -189,6 +165,30 @@ class NoiseSpectrum(Tabular):
             f"{self.period:.4g} days and a sharpness of {self.sharpness:.3g}. They move prevalence "
             f"by {self.amplitude:.1%} (one standard deviation)."
         )
+
+
+def spectrum_of(linear: Shaken, roots: np.ndarray, notices: list[Notice]) -> NoiseSpectrum:
+    omega = _frequencies(roots, np.asarray(linear.pulls))
+    sources = {name: x for name, x in _powers(linear, omega).items() if x.any()}
+    frequency, power = omega / (2 * np.pi), sum(sources.values(), np.zeros(len(omega)))
+    peak, sharpness = _peak(frequency, power)
+    # Up to each frequency. Over log frequency, the trapezium rule suits these curves.
+    density = power * frequency
+    steps = np.diff(np.log(frequency)) * (density[1:] + density[:-1]) / 2
+    variance = np.cumsum([density[0], *steps])
+    low, high = np.interp([peak / 2, peak * 2], frequency, variance)
+    pushes = np.asarray(linear.slopes)[:, len(linear.prevalence) + 1 :].any(axis=0)
+    walks = (pushes & (linear.variances > 0) & (linear.pulls == 0)).any()
+    amplitude = math.sqrt(high - low)
+    variation = math.inf if walks else math.sqrt(variance[-1] + density[-1])
+    if (swing := amplitude if walks else variation) > LINEAR_UP_TO:
+        message = (
+            f"Prevalence would swing by {swing:.0%} of its level, which is too much for a "
+            "linear approximation. The infection may die out: check with random runs."
+        )
+        notices = [*notices, Notice("large-swings", message)]
+    numbers = (1 / peak, sharpness, amplitude, variation)
+    return NoiseSpectrum(*numbers, frequency, power, sources, tuple(notices))
 
 
 @jax.jit
@@ -229,4 +229,4 @@ def noise_spectrum(
             "The endemic state is unstable, so waves need no chance to keep them up. Use `cycles`, "
             "or the sweep's measure 'persistence' to see whether they last."
         )
-    return NoiseSpectrum.of(linear, roots, notices)
+    return spectrum_of(linear, roots, notices)

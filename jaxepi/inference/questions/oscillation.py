@@ -12,7 +12,7 @@ import xarray as xr
 from jax import Array, lax
 
 from jaxepi.custom_types import Numbers, Params
-from jaxepi.dynamics.equilibria.noise_spectrum import LINEAR_UP_TO, NoiseSpectrum, Shaken, shaken
+from jaxepi.dynamics.equilibria.noise_spectrum import LINEAR_UP_TO, Shaken, shaken, spectrum_of
 from jaxepi.dynamics.equilibria.prevailing import Prevailing, prevailing
 from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum, unstable_count
 from jaxepi.dynamics.equilibria.system import System, prepare
@@ -69,9 +69,13 @@ class Oscillation(Reported):
             return ""
         causes = "chance and drift keep" if self._model.drift else "chance keeps"
         period, sharpness, amplitude = (self.spectrum[name] for name in _PEAK)
-        size = "" if np.isnan(amplitude[0]) else f", which move prevalence by {amplitude[0]:.2%}"
+        size = (
+            ""
+            if np.isnan(amplitude[0])
+            else f", which move prevalence by {100 * amplitude[0]:.3g}%"
+        )
         return (
-            f" In {self.spectrum['probability']:.0%} it is stable, but {causes} up waves of "
+            f" In {self.spectrum['probability']:.0%} of all draws {causes} up waves of "
             f"{period[0]:.0f} days ({period[1]:.0f} to {period[2]:.0f}), with a sharpness of "
             f"{sharpness[0]:.2g} ({sharpness[1]:.2g} to {sharpness[2]:.2g}){size}."
         )
@@ -127,7 +131,7 @@ def _spectrum(
         # With no population, chance shapes the spectrum only if nothing else does.
         linear = over_draws(_shaken, system, some | {"_unit": np.asarray(unit or 1e30)})
         found = [
-            NoiseSpectrum.of(jax.tree.map(lambda x, at=at: x[at], linear), roots[row], [])
+            spectrum_of(jax.tree.map(lambda x, at=at: x[at], linear), roots[row], [])
             for at, row in enumerate(rows)
         ]
         peaks = np.array([[getattr(each, name) for name in _PEAK] for each in found])

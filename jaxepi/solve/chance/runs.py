@@ -129,7 +129,11 @@ class Runs(eqx.Module):
             for name, values in dict(samples).items():
                 samples |= {f"{name}, minor": values[~major], f"{name}, major": values[major]}
         rows = {
-            name: [len(x), x.mean(), *np.quantile(x, LEVELS, method="inverted_cdf")]
+            name: [
+                len(x),
+                x.mean() if x.max() < np.inf else np.nan,
+                *np.quantile(x, LEVELS, method="inverted_cdf"),
+            ]
             for name, x in sorted(samples.items(), key=lambda row: row[0].startswith("day"))
         }
         columns = ["runs", "mean", *(f"{level:.1%}".replace(".0", "") for level in LEVELS)]
@@ -164,9 +168,10 @@ class Runs(eqx.Module):
         """The result as text, without its warnings."""
         last = float(self.t[-1])
         table = self.summary().to_string(
+            na_rep="",
             float_format=lambda x: (
                 f"{x:,.{int(x < 1000 and x % 1 > 0)}f}" if x < np.inf else "later"
-            )
+            ),
         )
         return (
             f"{len(self.ok):,} random runs of {last:g} days.\n"

@@ -15,12 +15,19 @@ from jaxepi.models.groups.events import GroupedEvents
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, as_float, is_traced
+from jaxepi.programs import Program
 from jaxepi.solve.chance.batch import FINE, NEGATIVE, NOT_FINITE, begin
-from jaxepi.solve.chance.draws import streams
+from jaxepi.solve.chance.draws import branch
 from jaxepi.solve.chance.engine import record, step_budget
 from jaxepi.solve.chance.law import Law, drifted, everyone_at, with_chance
 from jaxepi.solve.chance.runs import Runs, take_off_threshold
-from jaxepi.solve.chance.start import check_start, drift_values, people_in_a_unit, susceptible
+from jaxepi.solve.chance.start import (
+    check_start,
+    drift_values,
+    people_in_a_unit,
+    rounded_away,
+    susceptible,
+)
 from jaxepi.solve.simulate import checked_start, checked_times
 from jaxepi.threads import map_threads
 
@@ -29,7 +36,7 @@ MOST_RUNS, _MOST_BYTES = 10**8, 4e9
 _CPU_BLOCK, _FEW_RUNS, _ACCELERATOR_BLOCK = 128, 8, 16384
 
 
-def checked_seed(seed: int | Array) -> Array:
+def _key(seed: int | Array) -> Array:
     """A JAX key, from one or from a whole number."""
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         return seed
@@ -72,16 +79,17 @@ def _totals(model: Model) -> dict[str, list[int]]:
     return places
 
 
-@jax.jit
+@Program
 def _block(
-    model: Model, params: Params, ts: Array, y0: Array, unit: Array, key: Array, steps: Array,
+    model: Model, params: Params, ts: Array, y0: Array, unit: Array, bits: Array, steps: Array,
     numbers: Array,
 ) -> dict[str, PyTree]:  # fmt: skip
     """Everything about the runs with these numbers, by run."""
     law = Law(model, params, {}, unit)
     events, first = law.events, begin(model, law.events, y0, unit, len(numbers))
+    first = first._replace(fault=jnp.where(rounded_away(law, y0, first), NOT_FINITE, first.fault))
     last, (counts, memory, drift, tallies) = record(
-        law, first, 0.0, ts, streams(key, numbers), max_steps=steps
+        law, first, 0.0, ts, branch(bits, numbers), max_steps=steps
     )
 
     measured = events.measured_by_group if isinstance(events, GroupedEvents) else events.measured
@@ -97,7 +105,8 @@ def _block(
     states = jnp.concatenate([counts / unit, memory], axis=-1)
     moved = jnp.diff(tallies, axis=1, prepend=0.0)
     values, flows = jax.vmap(jax.vmap(describe), (None, 0, 0, 0))(ts, states, drift, moved)
-    counts = counts.reshape(*counts.shape[:2], -1, *[len(model.groups)] if model.groups else [])
+    if model.groups:
+        counts = counts.reshape(*counts.shape[:2], -1, len(model.groups))
     people = {name: counts[:, :, np.array(at)].sum(axis=2) for name, at in _totals(model).items()}
     people |= {name: sums[:, 1:] for name, sums in flows.items()}
     if model.groups:
@@ -193,7 +202,8 @@ def simulate_runs(
     - `y0` replaces the initial state, in the model's units. Either is rounded to whole people.
     - `max_steps` limits the work of each run.
     """
-    whole, numbers, key = with_chance(model), _numbers(runs), checked_seed(seed)
+    whole, numbers = with_chance(model), _numbers(runs)
+    bits = jax.random.bits(_key(seed), dtype=np.uint64)
     drifting, notices = drift_values(model, params)
     params, ts = model.bind(params), checked_times(ts)
     model, whole = model.current(params), whole.current(params)
@@ -204,7 +214,7 @@ def simulate_runs(
     if max_steps is not None:
         Parameter(1.0).check("max_steps", max_steps)
     steps = step_budget(ts[-1]) + len(ts) if max_steps is None else max_steps
-    arguments = (whole, params | drifting, ts, start, unit, key, as_float("max_steps", steps))
+    arguments = (whole, params | drifting, ts, start, unit, bits, as_float("max_steps", steps))
     if not is_traced((start, unit)):
         notices += check_start(whole, params, start, unit)
     if is_traced((arguments, numbers)):
@@ -221,6 +231,6 @@ def simulate_runs(
     return Runs(ts, **found, ok=ok, _people=people, _notices=tuple(notices))
 
 
-@jax.jit
+@Program
 def _start(model: Model, params: Params, y0: Numbers | None) -> Array:
     return everyone_at(model, params, model.start(params) if y0 is None else y0)

@@ -8,8 +8,8 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.models.flows.events import Events
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, as_float, is_traced
-from jaxepi.solve.chance.batch import whole_people
-from jaxepi.solve.chance.law import MOST_PEOPLE
+from jaxepi.solve.chance.batch import Batch, whole_people
+from jaxepi.solve.chance.law import MOST_PEOPLE, Law
 
 _POPULATION = Parameter(1.0, MOST_PEOPLE / 4, "the number of people")
 
@@ -70,6 +70,11 @@ def susceptible(events: Events, counts: Array) -> Array:
     """The people in the states from which infection takes them; everyone, if it names none."""
     sources = np.setdiff1d(events.sources[events.infects], -1)
     return (counts[sources] if sources.size else counts).sum(axis=0)
+
+
+def rounded_away(law: Law, y0: Array, first: Batch) -> Array:
+    """Whether each run lost the infection of `y0` in becoming whole people."""
+    return (law.infected(y0) > 0) & (law.infected(first.counts) == 0)
 
 
 def check_start(model: Model, params: Params, y0: Numbers, unit: Scalar) -> list[Notice]:

@@ -1,4 +1,4 @@
-"""What random runs say at one point of a sweep. Every point uses the same random numbers."""
+"""Whether infection dies out by chance, at one point of a sweep. All use the same random bits."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -26,10 +26,10 @@ from jaxepi.solve.chance.start import (
     drift_values,
     head_count,
     people_in_a_unit,
+    rounded_away,
     susceptible,
 )
 from jaxepi.solve.simulate import solve
-from jaxepi.sweep.grid import Grid
 
 RANDOM = ("extinction", "persistence", "critical-population")
 HIDDEN = ("_seed", "_days")  # Among the parameters, so that other values compile nothing.
@@ -66,7 +66,7 @@ def prepare(
     measures: Collection[str],
     given: Params,
     bound: Params,
-    grid: Grid,
+    axes: Mapping[str, Numbers],
     days: float,
     options: Mapping[str, Any],
 ) -> tuple[Plan, dict[str, Numbers]]:
@@ -78,13 +78,13 @@ def prepare(
             raise InputError(
                 f"{name} = {value} is out of range. Give a whole number from {least} to {most:,}."
             )
-    if "population" in grid.columns and "population" not in bound:
+    if "population" in axes and "population" not in bound:
         if model.units == "people":
             raise InputError("The model counts its own people. Sweep an initial state instead.")
         if asked == ("critical-population",):
             raise InputError("The critical population is found, not given. Drop that axis.")
     for end in (np.max, np.min):
-        ends = {name: end(column.values) for name, column in grid.columns.items()}
+        ends = {name: end(values) for name, values in axes.items()}
         values, extra = {**bound, **ends}, drift_values(model, {**given, **ends}, required=True)[0]
         if asked != ("critical-population",):
             population = {**given, **options, **ends}.get("population")
@@ -100,7 +100,7 @@ def prepare(
                 "Persistence starts from the long run, and a rate with after(day) has none before "
                 "that day. Write it as an intervention, or measure 'extinction'."
             )
-        unforced = structure(model.without_policy(), bound, {*grid.columns} & {*bound})
+        unforced = structure(model.without_policy(), bound, {*axes} & {*bound})
     plan = Plan(whole, unforced, asked, int(runs))
     return plan, {**bound, **extra} | {
         "_seed": np.asarray(float(seed)),
@@ -133,7 +133,6 @@ def _outbreak(plan: Plan, params: Params, unit: Scalar) -> dict[str, Array]:
     law, first, last = _run(plan, params, y0, unit, 0)
     size, over = last.tallies[law.events.infects].sum(axis=0), law.infected(last.counts) == 0
     days = jnp.where(jnp.isinf(last.extinct_at) & over, 0.0, last.extinct_at)
-    rounded_away = (y0[plan.model.infected_index].sum() > 0) & (law.infected(first.counts) == 0)
     return {
         "take_off": (size > take_off_threshold(susceptible(law.events, first.counts))).mean(
             dtype=float
@@ -141,7 +140,7 @@ def _outbreak(plan: Plan, params: Params, unit: Scalar) -> dict[str, Array]:
         "extinction": jnp.isfinite(days).mean(dtype=float),
         "extinction_day": _median(days),
         "mean_final_size": size.mean(),
-        "ok": ((last.fault == FINE) & ~rounded_away).all(),
+        "ok": ((last.fault == FINE) & ~rounded_away(law, y0, first)).all(),
     }
 
 
