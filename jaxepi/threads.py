@@ -7,6 +7,9 @@ from typing import Any
 
 import jax
 
+# The compiler options for a batch on a CPU. XLA would leave half of an AVX-512 register unused.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+
 
 def usable_cores() -> int:
     """The cores this process may use, which under a batch scheduler is not all of them."""
