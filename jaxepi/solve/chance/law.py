@@ -108,19 +108,20 @@ class Law:
     def slopes(self, t: Array, counts: Array, memory: Array, drift: Array) -> tuple[Array, Array]:
         """The rate of each event in people a day, and the rate of change of the memory."""
 
-        def of_one(params: Params, t: Array, *parts: Array) -> tuple[Array, Array]:
+        def of_one(params: Params, t: Array, *parts: Array) -> tuple[PyTree, Array]:
             y = jnp.concatenate(parts[:2])
             params = drifted(self.model, params, parts[2])
             rates = self.events.rates(t, y, self.model.params_at(t, params))
-            return rates, self.model(t, y, params)[len(counts) :]
+            # Stacked here, they would lie run by run in memory, and no loop would vectorise.
+            apart = [rates] if self.model.groups else jnp.unstack(rates)
+            return apart, self.model(t, y, params)[len(counts) :]
 
         state = (counts / self.population, memory, drift)
         if jnp.ndim(t):
             rates, fading = self.each(of_one, t, *state)
         else:  # What depends on the time alone is then worked out once for all runs.
             rates, fading = self.each(lambda params, *parts: of_one(params, t, *parts), *state)
-        # Without the barrier XLA would not vectorise the loop over runs.
-        rates = lax.optimization_barrier(rates) * self.population
+        rates = jnp.vstack(lax.optimization_barrier(rates)) * self.population
         return jnp.where(at_ends(counts, self.events.sources, 1.0) > 0, rates, 0.0), fading
 
     def noises(self) -> Array:
