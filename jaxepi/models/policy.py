@@ -62,7 +62,8 @@ class Covariate:
     """A series that multiplies the parameter `on`; `values[i]` holds from `days[i]` to the next.
 
     The factor is value**effect with `link="power"`, and exp(effect·value) with
-    `link="exponential"`. The first and last values hold before and after the series.
+    `link="exponential"`. The first and last values hold before and after the series. With
+    `interpolate`, the value moves in a straight line from each day to the next.
     """
 
     days: Sequence[float]
@@ -70,6 +71,7 @@ class Covariate:
     effect: NumberOrName = 1.0
     link: str = "power"
     on: str = "beta"
+    interpolate: bool = False
 
     def __post_init__(self) -> None:
         days, values = np.asarray(self.days, float), np.asarray(self.values, float)
@@ -88,8 +90,13 @@ class Covariate:
         object.__setattr__(self, "values", tuple(values.tolist()))
 
     def factor(self, t: Time, params: Params) -> Array:
-        logs = np.log(self.values) if self.link == "power" else np.asarray(self.values)
-        return jnp.exp(resolve(self.effect, params) * held(self.days, logs, t))
+        if self.interpolate:
+            value = jnp.interp(t, np.asarray(self.days), np.asarray(self.values))
+            log = jnp.log(value) if self.link == "power" else value
+        else:
+            logs = np.log(self.values) if self.link == "power" else np.asarray(self.values)
+            log = held(self.days, logs, t)
+        return jnp.exp(resolve(self.effect, params) * log)
 
     def breakpoints(self, params: Params) -> Array:
         return jnp.asarray(np.asarray(self.days))

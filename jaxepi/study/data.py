@@ -268,7 +268,7 @@ class StudyData:
         days = (days_since(series.start, self.start) if dated else 0.0) + series.edges[:-1]
         days = days + table.lag
         values = values[known] / (values[known][0] if table.relative else 1.0)
-        effect = self._value(table.effect, "effect")
+        effect, on = self._value(table.effect, "effect"), self.tables.spell(table.on)
         return Covariate(
-            days[known].tolist(), values.tolist(), effect, table.link, self.tables.spell(table.on)
+            days[known].tolist(), values.tolist(), effect, table.link, on, table.interpolate
         )

@@ -121,6 +121,7 @@ class SeriesTable(ReadTable):
 class CovariateTable(ReadTable):
     per: str | None = None
     relative: bool = False
+    interpolate: bool = False
     lag: Annotated[float, Field(allow_inf_nan=False)] = 0.0
     effect: Written = 1.0
     link: Choice = "power"
