@@ -22,6 +22,7 @@ NAMES = (
     "hopf_curve",
     "many_parameters",
     "random_runs",
+    "london",
     "waiting",
     "sweep_scale",
     "reading",
@@ -66,7 +67,7 @@ def machine() -> dict[str, Any]:
     import jax
 
     installed = {each.name.lower(): each.version for each in metadata.distributions()}
-    wanted = ("jaxepi", "jax", "diffrax", "numpyro", "numpy", "scipy", "pystan", "heyoka")
+    wanted = ("jaxepi", "jax", "diffrax", "numpyro", "numpy", "scipy", "pystan", "heyoka", "pypomp")
     return {
         "system": f"{platform.system()} {platform.machine()}, Python {platform.python_version()}",
         "cores": os.cpu_count(),

@@ -31,7 +31,9 @@ FEEDBACK = {
 
 def published(town: str) -> tuple[dict[str, float], float]:
     """The estimates for a town, in days, and their log-likelihood."""
-    table: pd.DataFrame = r_frames(unpacked(fetch("measles-towns-estimates").read_bytes()))["he10mle"]
+    table: pd.DataFrame = r_frames(unpacked(fetch("measles-towns-estimates").read_bytes()))[
+        "he10mle"
+    ]
     row = table.set_index("town").loc[town]
     same = {name: row[name] for name in ("alpha", "iota", "amplitude", "cohort", "rho", "psi")}
     return same | {

@@ -85,3 +85,15 @@ def test_adjusted_intervals_cover_the_truth_however_noisy_the_profile(noise):
     # The truth is a unit normal away from the exact peak.
     covered = [np.diff(stats.norm.cdf(ends))[0] for _, ends, _ in found]
     assert 0.93 < np.mean(covered) < 0.985 and min(drop for *_, drop in found) > 1.9207
+
+
+def test_london_has_the_published_likelihood(shared_data, monkeypatch):
+    monkeypatch.setenv("JAXEPI_DATA", str(shared_data))
+    study = je.load_study(ROOT / "fitting" / "london.toml")
+    found = study.filter(particles=3000, runs=6)
+    assert found.error < 1
+    assert found.log_likelihood == pytest.approx(-3804.9, abs=3 * np.hypot(found.error, 0.16))
+    # Another town brings its own births and population.
+    town = study.where("town", "Cardiff")
+    births = town.model.policy[0].factor(4 * 365.25 + 1, {})
+    assert (town.population, births) == (244_600, pytest.approx(4457, rel=1e-3))

@@ -89,13 +89,18 @@ def _run(likelihood: ParticleFilter, params: Params, key: Array) -> Run:
     return likelihood.run(params, key)
 
 
+def each_run(
+    likelihood: ParticleFilter, params: Params, rng: np.random.Generator, runs: int
+) -> list[Run]:
+    arrays = {name: np.asarray(value, float) for name, value in params.items()}
+    keys = keys_from(rng, runs)
+    return map_threads(lambda key: jax.device_get(_run(likelihood, arrays, key)), keys)
+
+
 def assess(
     likelihood: ParticleFilter, params: Params, rng: np.random.Generator, runs: int = RUNS
 ) -> Assessment:
-    params = {name: np.asarray(value, float) for name, value in params.items()}
-    found = map_threads(
-        lambda key: jax.device_get(_run(likelihood, params, key)), keys_from(rng, runs)
-    )
+    found = each_run(likelihood, params, rng, runs)
     totals = np.array([run.total for run in found])
     readings = jax.tree.map(lambda *each: np.stack(each), *(run.readings for run in found))
     ess = likelihood.by_value(np.median(readings.ess, axis=0))
