@@ -161,5 +161,5 @@ def test_every_study_reads_its_data_through_the_catalogue(path, shared_data, mon
     monkeypatch.setenv("JAXEPI_DATA", str(shared_data))
     study = je.load_study(path)
     data = study.data
-    assert len(data.observed[0].series) in (14, 85, 104, 548)
+    assert len(data.observed[0].series) in (14, 85, 104, 730)
     assert study.model.usage(dict.fromkeys(study.parameters, 1.0)).missing == set()
