@@ -11,6 +11,7 @@ An entry is machine code, as those of JAX's cache are, and the folder needs the 
 import dataclasses
 import functools
 import hashlib
+import math
 import os
 import pickle
 import sys
@@ -19,7 +20,7 @@ import types
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -34,6 +35,7 @@ _DATA = (np.ndarray, np.number, np.bool_, jax.Array)
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, slice, range)
 # Past this size, the entries that have gone longest unused are deleted.
 _MOST_BYTES = 300_000_000
+_SMALL = 1000
 
 
 class _Unkeyable(Exception):
@@ -167,17 +169,51 @@ def keep_programs(folder: Path | None) -> None:
     _shelf = folder and Shelf(folder)
 
 
-def _on_one_cpu(data: list[Any]) -> bool:
-    """Whether the call runs now, on the first CPU device. Other programs are left to JAX."""
-    first = jax.devices()[0]
-    arrays = [each for each in data if isinstance(each, jax.Array)]
+def _on_first_cpu(data: list[Any]) -> bool:
+    """Programs for other devices are left to JAX's cache."""
+    first, arrays = jax.devices()[0], (x for x in data if isinstance(x, jax.Array))
     return (
         first.platform == "cpu"
-        and jax.config.values["jax_default_device"] in (None, first)
-        and not jax.config.values["jax_disable_jit"]
-        and type(find_top_trace(())).__name__ == "EvalTrace"
+        and jax.config.jax_default_device in (None, first)  # type: ignore[attr-defined]
+        and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
         and all(not isinstance(x, jax.core.Tracer) and x.devices() == {first} for x in arrays)
     )
+
+
+class _Static(NamedTuple):
+    """All of a call but its arrays. A leaf is data (None), packed (its shape), or a typed value."""
+
+    structure: Any
+    leaves: tuple[tuple[int, ...] | tuple[type, Any] | None, ...]
+
+    def joined(self, data: list[Any]) -> Any:
+        rest, start, found = iter(data[1:]), 0, []
+        for leaf in self.leaves:
+            if leaf is None:
+                found.append(next(rest))
+            elif leaf and isinstance(leaf[0], type):
+                found.append(leaf[1])
+            else:
+                found.append(data[0][start : (start := start + math.prod(leaf))].reshape(leaf))
+        return jax.tree.unflatten(self.structure, found)
+
+
+def _split(call: tuple, pack: bool) -> tuple[_Static, list[Any]]:
+    """Small arrays may be packed into the first, as each costs JAX 10 µs to take."""
+    leaves, structure = jax.tree.flatten(call)
+    kinds: list[Any] = []
+    small, data = [np.zeros(0)], []
+    for leaf in leaves:
+        if not isinstance(leaf, _DATA):
+            kinds.append((type(leaf), leaf))  # With its type, since 1 equals True.
+        elif pack and type(leaf) is np.ndarray and leaf.dtype == float and leaf.size < _SMALL:
+            kinds.append(leaf.shape)
+            small.append(leaf)
+        else:
+            kinds.append(None)
+            data.append(leaf)
+    packed = np.concatenate(small, axis=None) if pack else None
+    return _Static(structure, tuple(kinds)), [packed, *data]
 
 
 class Program[**P, T]:
@@ -187,33 +223,24 @@ class Program[**P, T]:
     """
 
     def __init__(self, function: Callable[P, T], **options: Any) -> None:
-        def flat(static: tuple, data: list[Any]) -> T:
-            (structure, others), rest = static, iter(data)
-            leaves = [next(rest) if each is None else each[1] for each in others]
-            arguments, keywords = jax.tree.unflatten(structure, leaves)
+        def flat(static: _Static, data: list[Any]) -> T:
+            arguments, keywords = static.joined(data)
             return function(*arguments, **keywords)
 
         flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "program")
         functools.update_wrapper(self, function)
         self.parts, self._jitted = (function, options), jax.jit(flat, static_argnums=0, **options)
-        self._ready: dict[tuple, Callable[[list[Any]], T]] = {}
+        self._ready: dict[tuple, jax.stages.Compiled] = {}
         self._locks: dict[tuple, threading.Lock] = {}
 
-    @staticmethod
-    def _split(arguments: tuple, keywords: dict[str, Any]) -> tuple[tuple, list[Any]]:
-        leaves, structure = jax.tree.flatten((arguments, keywords))
-        # With its type, since 1 equals True.
-        others = tuple(None if isinstance(x, _DATA) else (type(x), x) for x in leaves)
-        return (structure, others), [x for x in leaves if isinstance(x, _DATA)]
-
-    def _fetch(self, shelf: Shelf, static: tuple, data: list[Any]) -> Callable[[list[Any]], T]:
+    def _fetch(self, shelf: Shelf, static: _Static, data: list[Any]) -> jax.stages.Compiled:
         shapes = tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in data)
         if ready := self._ready.get(call := (shelf, static, shapes)):
             return ready
         with self._locks.setdefault(call, threading.Lock()):
             if call not in self._ready:
-                key = shelf.key(self.parts, *call[1:])
-                if not (compiled := key and shelf.load(key)):
+                key = shelf.key(self.parts, static, shapes)
+                if not (compiled := shelf.load(key) if key else None):
                     compiled = self._jitted.lower(static, data).compile()
                     if key:
                         shelf.store(key, compiled)
@@ -221,15 +248,21 @@ class Program[**P, T]:
         return self._ready[call]
 
     def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> T:
-        static, data = self._split(arguments, keywords)
-        if _shelf and _on_one_cpu(data):
+        now = type(find_top_trace(())).__name__ == "EvalTrace"
+        static, data = _split((arguments, keywords), now)
+        if now and _shelf and _on_first_cpu(data):
             return self._fetch(_shelf, static, data)(data)
         return self._jitted(static, data)
 
     def prepare(self, *arguments: P.args, **keywords: P.kwargs) -> None:
         """Compile or load the program for arguments like these, without running it."""
-        static, data = self._split(arguments, keywords)
-        if _shelf and _on_one_cpu(data):
+        static, data = _split((arguments, keywords), True)
+        if _shelf and _on_first_cpu(data):
             self._fetch(_shelf, static, data)
         else:
             self._jitted.lower(static, data).compile()
+
+
+def on_host[T](results: T) -> T:
+    """`jax.device_get`, in a fifth of the time for a few small arrays."""
+    return jax.tree.map(np.asarray, results)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxepi.custom_types import Numbers
 from jaxepi.inference.estimate.slopes import Point, informed, slopes_at
 from jaxepi.inference.likelihood.problem import Problem, Target
-from jaxepi.programs import Program
+from jaxepi.programs import Program, on_host
 
 _STEPS_PER_ROUND = 12
 _LONGEST_MOVE = 2.0
@@ -64,7 +64,7 @@ def _run(
     steps: int,
     inform: bool = True,
 ) -> Point:
-    return jax.device_get(_descend(target, z, basis, unit, np.asarray(steps), np.asarray(inform)))
+    return on_host(_descend(target, z, basis, unit, np.asarray(steps), np.asarray(inform)))
 
 
 def evaluate(target: Target, z: np.ndarray, *, inform: bool = False) -> Point:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxepi.custom_types import Numbers, Params, PyTree
 from jaxepi.inference.observe.channels import Likelihood, Prediction
 from jaxepi.models.model import Model
-from jaxepi.programs import Program
+from jaxepi.programs import Program, on_host
 from jaxepi.threads import map_threads
 
 # A single number is shared by all the draws. Anything else has the draw as its first axis.
@@ -49,9 +49,7 @@ def over_draws[C, T](function: Callable[[C, Params], T], context: C, params: Dra
 
     def batch(first: int) -> T:
         rows = np.minimum(np.arange(first, first + _BATCH), count - 1)
-        return jax.device_get(
-            _each(function, context, fixed, {k: v[rows] for k, v in free.items()})
-        )
+        return on_host(_each(function, context, fixed, {k: v[rows] for k, v in free.items()}))
 
     batches = [batch(0), *map_threads(batch, range(_BATCH, count, _BATCH))]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *batches)
