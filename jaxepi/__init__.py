@@ -1,7 +1,17 @@
 """Behavioural epidemic models in JAX. Importing the package turns on float64."""
 
-import jax
+import gc
+
 import lazy_loader
+
+# Importing JAX makes many objects and no garbage. Searching them takes a sixth of its time.
+_collecting = gc.isenabled()
+gc.disable()
+try:
+    import jax
+finally:
+    if _collecting:
+        gc.enable()
 
 jax.config.update("jax_enable_x64", True)
 

@@ -2,13 +2,14 @@
 
 JAX's own cache is keyed by the traced program, and tracing is most of the wait. Here the key is
 all that the trace could depend on: the function, the shapes and static parts of its arguments (the
-model's declaration among them), jaxepi's source, what is installed, JAX's settings and the
+model's declaration among them), jaxepi's source, the libraries' versions, JAX's settings and the
 processor. Anything else, such as a user's function, may read what no key shows, so it is traced.
 
 An entry is machine code, as those of JAX's cache are, and the folder needs the same trust.
 """
 
 import dataclasses
+import enum
 import functools
 import hashlib
 import math
@@ -17,6 +18,7 @@ import pickle
 import sys
 import threading
 import types
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -24,13 +26,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.extend.core import find_top_trace
 
 from jaxepi.files import atomic_path
 
 # The packages whose classes and functions are pinned by the key, and read nothing else.
 _PINNED = {"jaxepi", "builtins", "jax", "numpy", "diffrax", "equinox", "lineax", "numpyro"}
-_PINNED |= {"optax", "optimistix"}
+_PINNED |= {"optax", "optimistix", "jaxlib", "scipy", "ml_dtypes", "opt_einsum"}
 _DATA = (np.ndarray, np.number, np.bool_, jax.Array)
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, slice, range)
 # Past this size, the entries that have gone longest unused are deleted.
@@ -48,50 +51,63 @@ def _origin(module: str, name: str) -> str:
     return f"{module}.{name}"
 
 
-def _described(value: Any) -> Any:
-    """Plain data that any process would agree on, and that differs if the value's effect may."""
+def _described(value: Any, known: dict[int, Any]) -> str:
+    """Text that any process would agree on, and that differs if the value's effect may."""
     if type(value) in _PLAIN or isinstance(value, np.dtype | np.generic):
         return repr(value)
+    if id(value) not in known:  # A model holds its declaration many times.
+        digest = hashlib.sha256(repr(_parts(value, known)).encode()).hexdigest()
+        known[id(value)] = digest, value  # Kept alive, so that its id stays its own.
+    return known[id(value)][0]
+
+
+def _parts(value: Any, known: dict[int, Any]) -> Any:
+    def each(*values: Any) -> list[Any]:
+        return [_described(value, known) for value in values]
+
+    if isinstance(value, enum.Enum):
+        return each(type(value), value.name)
     if isinstance(value, type):
         return _origin(value.__module__, value.__qualname__)
     if isinstance(value, types.FunctionType):
         name = _origin(value.__globals__.get("__name__", ""), value.__code__.co_qualname)
         place = [*value.__code__.co_positions()][:8]  # Lambdas share a name, and may share a line.
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return name, place, _described((value.__defaults__, value.__kwdefaults__, cells))
+        return name, place, each(value.__defaults__, value.__kwdefaults__, cells)
     if isinstance(value, Program):
-        return _described(value.parts)
+        return "program", each(*value.parts)
     if isinstance(value, functools.partial):
-        return "partial", _described((value.func, value.args, value.keywords))
+        return "partial", each(value.func, value.args, value.keywords)
     if isinstance(value, jax.tree_util.PyTreeDef):
-        return "tree", _described((value.node_data(), value.children()))
-    kind = _described(type(value))
+        return "tree", each(value.node_data(), value.children())
+    kind = _parts(type(value), known)
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return kind, value.shape, repr(value.dtype), hashlib.sha256(value.tobytes()).digest()
     if isinstance(value, set | frozenset):
-        return kind, sorted(repr(_described(each)) for each in value)
+        return kind, sorted(each(*value))
     if isinstance(value, tuple | list | dict):
-        return kind, [*map(_described, value.items() if isinstance(value, dict) else value)]
+        return kind, each(*(value.items() if isinstance(value, dict) else value))
     if dataclasses.is_dataclass(value):
-        return kind, _described([getattr(value, each.name) for each in dataclasses.fields(value)])
+        return kind, each(*(getattr(value, field.name) for field in dataclasses.fields(value)))
     if kind == "equinox._module._flatten._Missing":  # It marks the end of a module's static fields.
         return kind
     raise _Unkeyable
 
 
 def _source() -> bytes:
-    package, digest = Path(__file__).parent, hashlib.sha256()
-    for path in sorted(package.rglob("*.py")):
-        digest.update(f"\0{path.relative_to(package)}\0".encode() + path.read_bytes())
+    digest = hashlib.sha256()
+    for folder, _, names in sorted(os.walk(Path(__file__).parent)):
+        for name in sorted(name for name in names if name.endswith(".py")):
+            digest.update(f"\0{name}\0".encode() + Path(folder, name).read_bytes())
     return digest.digest()
 
 
 def _installed() -> Iterator[str]:
-    """The name and version of every package. importlib.metadata would take a tenth of a second."""
+    """The packages' names and versions, which importlib.metadata is slow to find."""
     for folder in sys.path:
         with suppress(OSError):
-            names = (path.name for path in Path(folder).iterdir())
-            yield from sorted(name for name in names if name.endswith((".dist-info", ".egg-info")))
+            names = (path.name for path in Path(folder).glob("*-info"))
+            yield from sorted(name for name in names if name.partition("-")[0].lower() in _PINNED)
 
 
 def _surroundings() -> str:
@@ -111,7 +127,7 @@ class Shelf:
 
     def key(self, *parts: Any) -> str | None:
         try:
-            whole = (_described(parts), self.source, self.installed, _surroundings())
+            whole = (_described(parts, {}), self.source, self.installed, _surroundings())
         except (_Unkeyable, RecursionError, ValueError):  # The last is an empty closure.
             return None
         return hashlib.sha256(repr(whole).encode()).hexdigest()
@@ -187,22 +203,22 @@ class _Static(NamedTuple):
     leaves: tuple[tuple[int, ...] | tuple[type, Any] | None, ...]
 
     def joined(self, data: list[Any]) -> Any:
-        rest, start, found = iter(data[1:]), 0, []
+        rest, start, found = iter(data), 0, []
         for leaf in self.leaves:
             if leaf is None:
                 found.append(next(rest))
             elif leaf and isinstance(leaf[0], type):
                 found.append(leaf[1])
             else:
-                found.append(data[0][start : (start := start + math.prod(leaf))].reshape(leaf))
+                found.append(data[-1][start : (start := start + math.prod(leaf))].reshape(leaf))
         return jax.tree.unflatten(self.structure, found)
 
 
 def _split(call: tuple, pack: bool) -> tuple[_Static, list[Any]]:
-    """Small arrays may be packed into the first, as each costs JAX 10 µs to take."""
+    """Small arrays may be packed into the last, as each costs JAX 10 µs to take."""
     leaves, structure = jax.tree.flatten(call)
     kinds: list[Any] = []
-    small, data = [np.zeros(0)], []
+    small, data = [], []
     for leaf in leaves:
         if not isinstance(leaf, _DATA):
             kinds.append((type(leaf), leaf))  # With its type, since 1 equals True.
@@ -212,8 +228,9 @@ def _split(call: tuple, pack: bool) -> tuple[_Static, list[Any]]:
         else:
             kinds.append(None)
             data.append(leaf)
-    packed = np.concatenate(small, axis=None) if pack else None
-    return _Static(structure, tuple(kinds)), [packed, *data]
+    if small:
+        data.append(np.concatenate(small, axis=None))
+    return _Static(structure, tuple(kinds)), data
 
 
 class Program[**P, T]:
@@ -223,15 +240,25 @@ class Program[**P, T]:
     """
 
     def __init__(self, function: Callable[P, T], **options: Any) -> None:
-        def flat(static: _Static, data: list[Any]) -> T:
-            arguments, keywords = static.joined(data)
-            return function(*arguments, **keywords)
-
-        flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "program")
         functools.update_wrapper(self, function)
-        self.parts, self._jitted = (function, options), jax.jit(flat, static_argnums=0, **options)
+        self.parts = function, options
+        self._jitted = self._jit(getattr(function, "__name__", "program"))
         self._ready: dict[tuple, jax.stages.Compiled] = {}
         self._locks: dict[tuple, threading.Lock] = {}
+
+    def _jit(self, name: str) -> Any:
+        def flat(static: _Static, data: list[Any]) -> T:
+            arguments, keywords = static.joined(data)
+            return self.parts[0](*arguments, **keywords)
+
+        flat.__name__ = flat.__qualname__ = name
+        return jax.jit(flat, static_argnums=0, **self.parts[1])
+
+    def _compile_afresh(self, static: _Static, data: list[Any]) -> jax.stages.Compiled:
+        """Past JAX's cache, by a name that it lacks. What comes from there serialises in part."""
+        with persistent_cache_min_compile_time_secs(math.inf):
+            name = f"{self._jitted.__name__}_{uuid.uuid4().hex[:8]}"
+            return self._jit(name).lower(static, data).compile()
 
     def _fetch(self, shelf: Shelf, static: _Static, data: list[Any]) -> jax.stages.Compiled:
         shapes = tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in data)
@@ -239,11 +266,10 @@ class Program[**P, T]:
             return ready
         with self._locks.setdefault(call, threading.Lock()):
             if call not in self._ready:
-                key = shelf.key(self.parts, static, shapes)
-                if not (compiled := shelf.load(key) if key else None):
+                if not (key := shelf.key(self.parts, static, shapes)):
                     compiled = self._jitted.lower(static, data).compile()
-                    if key:
-                        shelf.store(key, compiled)
+                elif not (compiled := shelf.load(key)):
+                    shelf.store(key, compiled := self._compile_afresh(static, data))
                 self._ready[call] = compiled
         return self._ready[call]
 

@@ -47,15 +47,15 @@ def print_in_any_encoding() -> None:
 
 def use_compilation_cache() -> None:
     """Keep whole programs between runs, and in JAX's cache what must be traced to be known."""
-    folder = cache_folder() / "compiled"
+    folder, settings = cache_folder() / "compiled", jax.config.values
+    elsewhere = settings["jax_compilation_cache_dir"] and not os.environ.get("JAXEPI_CACHE")
+    if settings["jax_enable_compilation_cache"] and not elsewhere:
+        keep_programs(cache_folder() / "programs")
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-    if jax.config.values["jax_compilation_cache_dir"] is None and os.access(folder, os.W_OK):
+    if settings["jax_compilation_cache_dir"] is None and os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    with suppress(OSError):
-        if jax.config.values["jax_enable_compilation_cache"]:
-            keep_programs(cache_folder() / "programs")
     show = warnings.showwarning
 
     def heal_or_show(message: Warning | str, *details: Any, **more: Any) -> None:

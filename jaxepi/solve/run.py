@@ -20,15 +20,11 @@ from jaxepi.solve.repeats import without_repeats
 from jaxepi.solve.reverse import can_reverse, integrate_both_ways
 from jaxepi.solve.solvers import EXPLICIT, Unrolled, effort
 from jaxepi.solve.stepping import Control, Equation, Path, integrate
+from jaxepi.solve.stiffness import step_budget
 from jaxepi.solve.switches import find_switches
 from jaxepi.solve.taylor.integrate import integrate_by_series
 from jaxepi.solve.taylor.terms import NoSeries
 from jaxepi.solve.taylor.use import marked, series_allowed, without_derivatives
-
-
-def step_budget(days: Scalar) -> Scalar:
-    """Ample for a smooth solve, and small enough that a stiff one fails soon."""
-    return 4000 + 20 * days
 
 
 def _pace(model: Model, params: Params, y0: State) -> Array:

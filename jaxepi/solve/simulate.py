@@ -14,10 +14,10 @@ from jaxepi.custom_types import Numbers, Params, Scalar, StateLike, Times
 from jaxepi.errors import ConvergenceError, InputError, suggest
 from jaxepi.models.groups.grouped import Grouped
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Overlay, as_float, is_traced
+from jaxepi.models.parameters import as_float, is_traced
 from jaxepi.programs import Program
 from jaxepi.solve.gradients import differentiable
-from jaxepi.solve.run import reversible_run, run, run_by_series, step_budget
+from jaxepi.solve.run import reversible_run, run, run_by_series
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT, explicit, usable
 from jaxepi.solve.taylor.use import series_allowed
 from jaxepi.tables import DataFrame, labelled, through_time
@@ -96,23 +96,6 @@ def _as_asked(*arguments: Any, **options: Any) -> Trajectory:
     """A solver or a number of steps that the user chose holds in a sweep too."""
     with series_allowed(False):
         return _compiled(*arguments, **options)
-
-
-def solver_for(model: Model, params: Params, days: float) -> diffrax.AbstractSolver:
-    """The implicit solver if the model is stiff at its start, for code that cannot try both.
-
-    An explicit step cannot be much longer than three times the briefest time scale.
-    """
-    jacobian = np.nan_to_num(_starting_jacobian(model, dict(params)), posinf=0.0, neginf=0.0)
-    steps = np.abs(np.linalg.eigvals(jacobian)).max() * days / 3
-    return IMPLICIT if steps > step_budget(days) / 2 else EXPLICIT
-
-
-@Program
-def _starting_jacobian(model: Model, params: Params) -> Array:
-    if model.delay:
-        params = Overlay(params, {model.delay.name: params.get(f"{model.delay.name}0", 0.0)})
-    return jax.jacfwd(model, 1)(jnp.zeros(()), model.start(params), params)
 
 
 def checked_times(times: Times) -> Numbers:

@@ -7,8 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxepi as je
-from jaxepi.solve.simulate import solver_for
-from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
+from jaxepi.solve.stiffness import starts_stiff
 
 SEIR, TS = je.SEIR(response="none"), np.linspace(0, 60, 7)
 STIFF = {"beta": 0.45, "gamma": 0.2, "sigma": 3e5, "I0": 1e-4}
@@ -37,8 +36,8 @@ def test_a_stiff_run_and_its_gradient_under_jit_and_vmap():
 
 def test_stiffness_is_noticed():
     np.testing.assert_allclose(je.simulate(SEIR, STIFF, TS)["incidence"], by_radau(0.45), rtol=1e-6)
-    assert solver_for(SEIR, STIFF, 60) is IMPLICIT
-    assert solver_for(SEIR, STIFF | {"sigma": 2.0}, 60) is EXPLICIT
+    assert starts_stiff(SEIR, STIFF, 60)
+    assert not starts_stiff(SEIR, STIFF | {"sigma": 2.0}, 60)
 
 
 DECAY = je.Model(lambda t, y, p: -p["rate"] * y, ("x",), initial=lambda p: [1.0])

@@ -12,11 +12,12 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax._src.config import persistent_cache_min_compile_time_secs
 
 import jaxepi as je
 from jaxepi import programs
 from jaxepi.programs import Program, Shelf, keep_programs
-from jaxepi.solve.simulate import _starting_jacobian
+from jaxepi.solve.stiffness import _starting_jacobian
 
 ROOT = Path(__file__).parents[2]
 PARAMS = {"beta": 0.4, "gamma": 0.1, "zeta": 50.0, "k": 0.5, "epsilon": 0.2, "I0": 0.01}
@@ -51,6 +52,18 @@ def test_other_values_load_the_program_and_another_model_does_not(anew, folder):
     third, loaded = anew(je.SIR(policy=[je.Intervention(-5.0, 0.5)]))
     assert not loaded and third[0, 0] == pytest.approx(first[0, 0] / 2)
     assert len([*folder.iterdir()]) == 2
+
+
+def test_a_program_that_jax_has_cached_is_kept_whole(anew):
+    """XLA leaves out the kernels when it serialises a program that it loaded."""
+    with persistent_cache_min_compile_time_secs(0.0):
+        for _ in range(2):
+            _starting_jacobian._jitted.clear_cache()
+            params = jax.tree.map(np.asarray, PARAMS)
+            right = _starting_jacobian(je.SIS(), params)
+    for again in (False, True):
+        found, loaded = anew(je.SIS())
+        assert loaded == again and (found == right).all()
 
 
 def test_a_users_function_is_never_kept(anew, folder):

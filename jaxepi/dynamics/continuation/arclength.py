@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebroots, chebvander
-from scipy.optimize import brentq
 
 from jaxepi.dynamics.equilibria.newton import solve_each
 
@@ -170,6 +169,8 @@ class Tracer:
                 near = self.between(a, b, root + np.array([-1e-9, 0.0, 1e-9]))
                 if test(near.at(0)) * test(near.at(2)) < 0:
                     return near.at(1)
+        from scipy.optimize import brentq  # Seldom needed, and slow to import.
+
         return known[brentq(value, 0.0, 1.0, xtol=1e-10, disp=False)]
 
     def last_where(self, a: Point, b: Point, holds: Callable[[Point], Floats]) -> Point:

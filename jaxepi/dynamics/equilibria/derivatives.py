@@ -5,7 +5,6 @@ for each column of its input, so its size does not grow with the Jacobian's. The
 NumPy on batches of points: as compiled loops they were no faster, and took far longer to start.
 """
 
-import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from jax import Array
 
 from jaxepi.custom_types import Numbers, Params
 from jaxepi.dynamics.equilibria.system import System
+from jaxepi.programs import Program
 
 _COLUMNS = 384  # In one call. It is fixed, so that each function is compiled once.
 
@@ -31,30 +31,30 @@ class Linear(NamedTuple):
     states: np.ndarray  # The model's states, and then any lagged signal.
 
 
-@functools.lru_cache(maxsize=256)
-def _compiled(system: System, names: tuple[str, ...]) -> dict[str, Callable]:
-    """Each function takes w, which is x and then the parameters, and directions of w."""
+@Program
+def _columns(kind: str, system: System, names: tuple[str, ...], rows: Numbers, arrays: dict) -> Any:
+    """Each of `rows` holds w, which is x and then the parameters, and directions of w."""
 
-    def split(w: Array, arrays: dict) -> tuple[Array, Params]:
+    def split(w: Array) -> tuple[Array, Params]:
         return w[: system.size], dict(zip(names, w[system.size :], strict=True)) | arrays
 
     def along(function: Callable, direction: Array) -> Callable:
         return lambda w: jax.jvp(function, (w,), (direction,))
 
-    def linear(rows: Array, arrays: dict) -> Array:
-        x, params = split(rows[0], arrays)
-        both = along(lambda w: system.field(*split(w, arrays)), rows[1])(rows[0])
+    def linear(rows: Array) -> Array:
+        x, params = split(rows[0])
+        both = along(lambda w: system.field(*split(w)), rows[1])(rows[0])
         return jnp.concatenate([*both, system.settled(x, params), x[len(system.kept) :]])
 
-    def curved(rows: Array, arrays: dict) -> Array:
-        first = along(lambda w: system.field(*split(w, arrays)), rows[1])
+    def curved(rows: Array) -> Array:
+        first = along(lambda w: system.field(*split(w)), rows[1])
         second = along(lambda w: first(w)[1], rows[2])
         return jnp.concatenate(along(lambda w: second(w)[1], rows[2])(rows[0]))
 
-    def quantities(rows: Array, arrays: dict) -> dict[str, Array]:
-        return system.quantities(*split(rows[0], arrays))
+    def quantities(rows: Array) -> dict[str, Array]:
+        return system.quantities(*split(rows[0]))
 
-    return {f.__name__: jax.jit(jax.vmap(f, (0, None))) for f in (linear, curved, quantities)}
+    return jax.vmap({"linear": linear, "curved": curved, "quantities": quantities}[kind])(rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +70,11 @@ class Chart:
     table: np.ndarray
     arrays: dict[str, Numbers]
 
-    @functools.cached_property
-    def _functions(self) -> dict[str, Callable]:
-        return _compiled(self.system, self.names)
-
     def _call(self, name: str, rows: np.ndarray) -> Any:
-        function, count = self._functions[name], len(rows)
+        count = len(rows)
         padded = np.zeros((-(-count // _COLUMNS), _COLUMNS, *rows.shape[1:]))
         padded.reshape(-1, *rows.shape[1:])[:count] = rows
-        parts = [function(part, self.arrays) for part in padded]
+        parts = [_columns(name, self.system, self.names, part, self.arrays) for part in padded]
         if isinstance(parts[0], Mapping):
             return dict(jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts))
         return np.concatenate([np.asarray(part) for part in parts])[:count]

@@ -7,7 +7,6 @@ compile. Whitening makes its first step one of Fisher scoring, and is renewed ev
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from jaxepi.custom_types import Numbers
@@ -24,6 +23,8 @@ def _descend(
     target: Target, origin: Numbers, basis: Numbers, unit: Numbers, steps: Numbers, inform: Numbers
 ) -> Point:
     """The best point after `steps` trials in the span of `basis`; with none, the origin."""
+    with jax.ensure_compile_time_eval():  # Only a trace needs it.
+        import optax
     optimiser = optax.scale_by_lbfgs(memory_size=6, scale_init_precond=False)
     zero = jnp.zeros_like(origin)
 

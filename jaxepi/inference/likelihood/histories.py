@@ -25,13 +25,13 @@ from jaxepi.inference.likelihood.predict import (
     replicate,
     thinned,
 )
-from jaxepi.inference.likelihood.trajectory import TrajectoryLikelihood
+from jaxepi.inference.likelihood.trajectory import TrajectoryLikelihood, solve_trajectory
 from jaxepi.inference.observe.channels import Likelihood, Prediction, everyone
 from jaxepi.inference.particles.particle_filter import ParticleFilter
 from jaxepi.inference.particles.retell import RUNS, Retold, retell
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
-from jaxepi.solve.simulate import solve, step_budget
+from jaxepi.solve.stiffness import step_budget
 
 # Beside the parameters of a draw travel its seed, a counterfactual's values, and any hidden states.
 _SEED, _CHANGED, _STATES = " seed", " changed ", " states"
@@ -205,14 +205,14 @@ def _trajectory(context: tuple[TrajectoryLikelihood, np.ndarray], given: Params)
     model = likelihood.model
     own = {name: params[name] for name in model.usage(params).read}
     incidence = model.new_infections is not None
-    values = solve(
+    values = solve_trajectory(
         model,
         own,
         ts,
         tolerance=1e-7,
         max_steps=step_budget(ts[-1]),
         incidence=incidence,
-        solver=likelihood.solver,
+        stiff=likelihood.stiff,
     ).values
 
     def describe(t: Array, y: State, lagged: Params) -> dict[str, Array]:

@@ -22,7 +22,7 @@ from jaxepi.inference.particles.particle_filter import build_particle_filter, pa
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, as_float, is_traced
 from jaxepi.series.rules import When
-from jaxepi.solve.simulate import solver_for
+from jaxepi.solve.stiffness import starts_stiff
 
 
 def _stand_ins(model: Model, params: Params) -> dict[str, Scalar]:
@@ -50,8 +50,8 @@ def build_likelihood(
         return build_filter(GaussianFilter, model, data, tolerance)
     known = _stand_ins(model, params)
     with jax.ensure_compile_time_eval():
-        solver = solver_for(model, known, data.end)
-    return build_trajectory(model, data, tolerance, solver)
+        stiff = starts_stiff(model, known, data.end)
+    return build_trajectory(model, data, tolerance, stiff)
 
 
 def _scaled(data: Data) -> bool:

@@ -21,10 +21,10 @@ from jaxepi.models.arrays import Given, entries
 
 
 class Ordered(eqx.Module):
-    """A distribution with its arrays in a fixed order.
+    """A distribution with its arrays and settings in a fixed order.
 
     numpyro orders them by string hash, which differs between processes, so that compiled code
-    would never be found in JAX's persistent cache.
+    would never be found in a persistent cache.
     """
 
     arrays: dict[str, Any]
@@ -37,12 +37,14 @@ class Ordered(eqx.Module):
             return jax.tree.map(lambda leaf: np.asarray(leaf, float), value)
         arrays, settings = value.tree_flatten()
         named = zip(value.gather_pytree_data_fields(), arrays, strict=True)
+        settings = tuple(sorted(zip(value.gather_pytree_aux_fields(), settings, strict=True)))
         return cls({name: cls.of(item) for name, item in named}, type(value), settings)
 
     def distribution(self) -> Any:
         items = [self.arrays[name] for name in self.kind.gather_pytree_data_fields()]
         arrays = [item.distribution() if isinstance(item, Ordered) else item for item in items]
-        return self.kind.tree_unflatten(self.settings, arrays)
+        settings = [dict(self.settings)[name] for name in self.kind.gather_pytree_aux_fields()]
+        return self.kind.tree_unflatten(tuple(settings), arrays)
 
 
 class Term(eqx.Module):

@@ -1,9 +1,8 @@
 """The likelihood of a model with no drift: one solve, read out for every series."""
 
 import functools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,10 +23,19 @@ from jaxepi.inference.observe.channels import (
 from jaxepi.inference.observe.checked_data import Data
 from jaxepi.inference.observe.reporting import delayed
 from jaxepi.models.model import Model
-from jaxepi.solve.simulate import Trajectory, solve, step_budget
+from jaxepi.solve.stiffness import step_budget
 
-# The optimiser, the sampler and the predictions then share one trace of the solve.
-_solve = eqx.filter_jit(solve)
+if TYPE_CHECKING:
+    from jaxepi.solve.simulate import Trajectory
+
+
+# Jitted so that the optimiser, the sampler and the predictions share one trace of the solve.
+@eqx.filter_jit
+def solve_trajectory(*arguments: Any, stiff: bool, **options: Any) -> "Trajectory":
+    with jax.ensure_compile_time_eval():  # Only a trace needs diffrax, which is slow to import.
+        from jaxepi.solve.simulate import solve
+        from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
+    return solve(*arguments, solver=IMPLICIT if stiff else EXPLICIT, **options)
 
 
 class _Placing(NamedTuple):
@@ -54,11 +62,11 @@ class TrajectoryLikelihood(Likelihood):
     placings: tuple[_Placing, ...]
     end_index: Numbers
     max_steps: Numbers
-    solver: diffrax.AbstractSolver
+    stiff: bool
 
     def _read(
         self,
-        solution: Trajectory,
+        solution: "Trajectory",
         attack: Array,
         params: Params,
         channel: Channel,
@@ -84,7 +92,7 @@ class TrajectoryLikelihood(Likelihood):
         needs_flow = any(each.measures in ("incidence", "attack") for each in self.channels)
         incidence = needs_flow or model.new_infections is not None
         own = {name: jnp.asarray(params[name], float) for name in model.usage(params).read}
-        solution = _solve(
+        solution = solve_trajectory(
             model,
             own,
             self.ts,
@@ -94,7 +102,7 @@ class TrajectoryLikelihood(Likelihood):
             flows=tuple(
                 {each.measures: 0 for each in self.channels if each.measures in model.flow_names}
             ),
-            solver=self.solver,
+            stiff=self.stiff,
         )
         attack = jnp.full(len(self.ts), jnp.nan)
         if incidence:
@@ -125,7 +133,7 @@ def _placing(channel: Channel, edges: np.ndarray, stamps: np.ndarray, ts: np.nda
 
 
 def build_trajectory(
-    model: Model, data: Data, tolerance: float, solver: diffrax.AbstractSolver
+    model: Model, data: Data, tolerance: float, stiff: bool
 ) -> TrajectoryLikelihood:
     channels, edges = channels_of(model, data), [data.edges(each) for each in data.observed]
     days = [np.arange(own[-1]) for own, each in zip(edges, channels, strict=False) if each.delay]
@@ -143,5 +151,5 @@ def build_trajectory(
         tuple(placings),
         np.asarray(end_index),
         np.asarray(max_steps),
-        solver,
+        stiff,
     )

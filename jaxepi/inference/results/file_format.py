@@ -4,6 +4,7 @@ Nothing is pickled, so opening a file runs no code. A user's own functions are n
 """
 
 import dataclasses
+import io
 import json
 import math
 from collections.abc import Mapping
@@ -11,6 +12,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import numpyro.distributions as dist
 import xarray as xr
@@ -130,9 +132,13 @@ def write_fit(path: str | Path, posterior: xr.DataTree, fields: Mapping[str, Any
         "jaxepi": json.dumps(_encode(content), allow_nan=False),
     }
     # HDF5 can crash on a full disk, so it writes to memory.
-    image = tree.to_netcdf(engine="h5netcdf")
+    with h5netcdf.File(image := io.BytesIO(), "w") as file:
+        # This is `to_netcdf`, less its import of Dask's scheduler, which takes half a second.
+        for node in tree.subtree:
+            store = xr.backends.H5NetCDFStore(file, node.path, "w")
+            node.to_dataset(inherit=False).dump_to_store(store)
     with atomic_path(path) as scratch:
-        scratch.write_bytes(image)
+        scratch.write_bytes(image.getbuffer())
     return user_path(path)
 
 
