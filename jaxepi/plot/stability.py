@@ -126,7 +126,7 @@ def draw_band(ax: Axes, tracked: TrackedCurves) -> None:
     ]
     count, total = sum(map(bool, tracked.curves)), len(tracked.curves)
     looks: dict[str, Any] = {"color": style.INK, "linewidth": 0.6}
-    faint = LineCollection(lines, alpha=np.clip(5 / max(count, 1), 0.02, 0.6), zorder=1.5, **looks)
+    faint = LineCollection(lines, alpha=np.clip(15 / max(count, 1), 0.03, 0.6), zorder=1.5, **looks)
     ax.add_collection(faint, autolim=False)
     which = f"{count:,}" if count == total else f"{count:,} of {total:,}"
     ax.plot([], [], alpha=0.6, label=f"Hopf curves of {which} draws", **looks)

@@ -1,5 +1,6 @@
-"""One Hopf curve from a point, and a curve for each of many draws. All share one program."""
+"""One Hopf curve from a point, and a curve for each of many draws."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -88,3 +89,22 @@ def test_a_point_of_other_parameters_or_ranges_is_refused(boundary):
         je.hopf_curve(MODEL, MEASLES | {"k": 0.5}, through=turn, **RANGES)
     with pytest.raises(je.InputError, match="Widen the range"):
         je.hopf_curve(MODEL, MEASLES, through=turn, zeta=(ZETA, 2 * ZETA), epsilon=RATES)
+
+
+def test_a_closed_curve_is_followed_once_round_until_it_shrinks_away():
+    # The roots are rate ± i, so the boundary is a circle in log a and log b.
+    def field(t, y, p):
+        u, v = jnp.log(y[0]), y[1] - 1
+        rate = jnp.tanh(p["area"] - jnp.log(p["a"]) ** 2 - jnp.log(p["b"]) ** 2) / 2
+        return [y[0] * ((rate + 1) * u - 2 * v), u + (rate - 1) * v]
+
+    model = je.Model(field, ("I", "M"))
+    boundary = je.hopf_curve(model, {"area": 1.0}, a=(0.1, 10), b=(0.1, 10))
+    tracked = je.track_hopf_curve(boundary, {"area": [4.0, 0.01, 6.0, -0.01]})
+    assert [len(curves) for curves in tracked.curves] == [1, 1, 4, 0]
+    for (curve,), radius in zip(tracked.curves[:2], (2, 0.1), strict=True):
+        points = np.log(curve.parameters["a"]) + 1j * np.log(curve.parameters["b"])
+        np.testing.assert_allclose(abs(points), radius, rtol=1e-9)
+        assert curve.closed and abs(np.angle(points[1:] / points[:-1]).sum()) == pytest.approx(
+            2 * np.pi
+        )

@@ -20,7 +20,7 @@ from jaxepi.dynamics.hopf.corrector import Plane
 from jaxepi.dynamics.hopf.curves import Curve, longest_step
 from jaxepi.dynamics.hopf.gradients import blend
 from jaxepi.dynamics.hopf.rays import CLOSED, ENDED, RUNNING, Follower, Ray, Turn, guesses
-from jaxepi.errors import InputError, Notice
+from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.parameters import Parameter, as_float, is_traced
 from jaxepi.tables import Tabular
 
@@ -228,7 +228,7 @@ def track_hopf_curve(boundary: Boundary, draws: Mapping[str, ArrayLike]) -> Trac
     keep their values, and the boundary's own two are ignored. Every point is solved and checked at
     its own draw. A draw has not `converged` if no curve reaches it, as when one shrinks away or
     leaves the box, or if one could not be followed to its end. A piece that is born far from
-    those of `boundary` is not sought.
+    those of `boundary` is not sought, and an end inside the box is met only to within one step.
     """
     if not isinstance(boundary, Boundary) or not boundary.curves:
         raise InputError("track_hopf_curve needs a result of hopf_curve that holds a Hopf curve.")
@@ -240,6 +240,12 @@ def track_hopf_curve(boundary: Boundary, draws: Mapping[str, ArrayLike]) -> Trac
     for (absent, pivot), anchors in _anchors(boundary).items():
         plane = Plane(replace(system, absent=absent), pivot, box.names)
         follow = Follower(box, plane, longest_step(box))
+        own = {name: np.repeat(v[None], len(anchors.z), 0) for name, v in box.fixed.items()}
+        if not follow(own, guesses(anchors.z, anchors.tangent), 1)[1].accepted.any():
+            raise ConvergenceError(
+                "This curve cannot be tracked: on it some state does not settle by itself when "
+                "prevalence is held. Call hopf_curve for each draw."
+            )
         for first in range(0, count, _DRAWS_AT_ONCE):
             some = _rows(columns, slice(first, first + _DRAWS_AT_ONCE))
             for draw, piece in _pieces(follow, some, anchors):
