@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.custom_types import Numbers
+from jaxepi.custom_types import Scalar
 from jaxepi.errors import InputError, suggest
 
 _ELEMENT = re.compile(r"([^\[·/]+)\[(?:(?!\][·/^]).)*\]", re.DOTALL)
@@ -47,7 +47,7 @@ def array_name(element: str) -> str:
 
 
 def by_element(
-    labeller: Labeller, arrays: Mapping[str, Numbers], leading: int = 0
+    labeller: Labeller, arrays: Mapping[str, Scalar], leading: int = 0
 ) -> dict[str, np.ndarray]:
     """Each element under its own name. The `leading` axes, of draws or times, stay."""
     found: dict[str, np.ndarray] = {}

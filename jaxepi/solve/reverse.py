@@ -137,8 +137,9 @@ def _undo(
     pose: Pose, values: list[Array], rows: Array, step: Step, history: History | None, owed: _Owed
 ) -> _Owed:
     """What was owed before a step. `rows` are the cotangents of all that the solve saved."""
-    stepper, shares = pose(values), np.unique([*NODES, *pose(values).solver.method.tableau.c])
-    integral = stepper.is_integral
+    stepper = pose(values)
+    # Where in the step the field and the signal are worked out, and so read the past.
+    shares, integral = np.unique([*NODES, *stepper.solver.method.tableau.c]), stepper.is_integral
 
     def retake(values: list[Array], ends: tuple, y: Array, solver: PyTree, past: PyTree) -> tuple:
         own, again = pose(values), step._replace(t=ends[0], t1=ends[1], y=y, solver=solver)
@@ -203,16 +204,8 @@ def _pull(pose: Pose, values: list[Array], rows: Array) -> list[Array]:
     length = max(TAPE, 2 * stepper.count)
     empty = History.empty(length) if stepper.equation.lag else None
     first = stepper.first(empty)
-    like = Step(
-        *[first.t] * 2,
-        first.y,
-        first.solver,
-        first.jumped,
-        (first.t,) * 2,
-        first.jumped,
-        *[first.saved] * 2,
-    )
-    row, unravel = ravel_pytree(like)
+    t, flag, index = first.t, first.jumped, first.saved
+    row, unravel = ravel_pytree(Step(t, t, first.y, first.solver, flag, (t, t), flag, index, index))
 
     def stretch(carry: tuple) -> tuple:
         limit, ok, owed = carry

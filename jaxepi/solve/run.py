@@ -58,6 +58,7 @@ def run(
     incidence: bool,
     flows: tuple[str, ...],
     inputs: tuple,
+    *,
     integrate: Callable[..., Path] = integrate,
 ) -> tuple[dict[str, Array], Array]:
     """Everything that the model reports at the times `ts`, and 1 if they were all reached."""

@@ -54,7 +54,7 @@ def _transformed(kinds: Collection[str], low: Any, high: Any, z: Any, xp: Any) -
         found, code = (0.0, 0.0), 2 * xp.isfinite(low) + xp.isfinite(high)
         for kind in sorted(kinds):
             own = code == _KINDS.index(kind)
-            safe = (xp.where(own, x, other) for x, other in ((low, 0.0), (high, 1.0), (z, 0.0)))
+            safe = xp.where(own, low, 0.0), xp.where(own, high, 1.0), xp.where(own, z, 0.0)
             value, log_slope = _transformed({kind}, *safe, xp)
             found = xp.where(own, value, found[0]), xp.where(own, log_slope, found[1])
         return found

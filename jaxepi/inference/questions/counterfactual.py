@@ -35,7 +35,8 @@ def _filled(name: str, values: np.ndarray, per_draw: bool, shape: Shape) -> np.n
 
 def changed_draws(fit: Fit, draws: Draws, changes: Changes) -> Draws:
     """The model's parameters for each draw, with the changes made and checked."""
-    model, size, new = fit.model, count_of(draws), {}
+    model, size = fit.model, count_of(draws)
+    new: Draws = {}
     shapes = {name: np.shape(values)[1:] for name, values in draws.items()}
     for element, change in changes.items():
         name, index = locate(model.axes, shapes, element)
@@ -43,7 +44,7 @@ def changed_draws(fit: Fit, draws: Draws, changes: Changes) -> Draws:
         per_draw = values.shape[:1] == (size,) and (callable(change) or not shapes.get(name))
         if index:
             new[name] = np.array(new.get(name, draws[name]))
-            new[name][:, *index] = _filled(element, values, per_draw, (size,))
+            np.moveaxis(new[name], 0, -1)[index] = _filled(element, values, per_draw, (size,))
         elif values.ndim or np.ndim(draws.get(name, 0)):
             # A changed parameter keeps its shape, so that both scenarios run the same code.
             shape = shapes.get(name) or values.shape[per_draw:]

@@ -138,7 +138,7 @@ class Fit(Reported):
         levels = {"estimate": 0.5, "low": 0.025, "high": 0.975}
         stored = self.posterior["drift"].data_vars if "drift" in self.posterior.children else {}
         return {
-            name: {"t": self.posterior["drift"]["t"].values}
+            name: {"t": np.asarray(self.posterior["drift"]["t"])}
             | {key: bands[QUANTILES.index(level)] for key, level in levels.items()}
             for name, bands in elements(stored, 2).items()
         }
@@ -172,7 +172,7 @@ class Fit(Reported):
         group = self.posterior["posterior"]
         total = group.sizes["chain"] * group.sizes["draw"]
         rows = np.linspace(0, total - 1, min(count or total, total)).astype(int)
-        free = {name: np.concatenate(group[name].values)[rows] for name in self._free}
+        free = {name: np.concatenate(np.asarray(group[name]))[rows] for name in self._free}
         return for_each_draw(self.fixed, len(rows)) | free
 
     def trajectories(self) -> "xr.Dataset":
