@@ -5,6 +5,9 @@ handed the equations in log prevalence and scaled memory, and all cores. A toler
 else to each solver, so jaxepi runs at 1e-8 and each peer at the loosest power of √10 that is as
 accurate. A run's error is its worst in log I, against heyoka at 1e-15, and the 90th percentile over
 the runs is compared.
+
+On a processor with AVX-512, heyoka's rows are taken again with XLA held to AVX2, and heyoka's batch
+to the 4 runs that AVX2 holds.
 """
 
 import copy
@@ -13,6 +16,9 @@ import importlib.util
 import json
 import math
 import multiprocessing
+import os
+import subprocess
+import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
@@ -25,6 +31,8 @@ WORK = "1,024 runs of 50 years"
 MU, NU = 1 / 27375, 1 / 27375 + 1 / 7
 BETA, ZETA = 20 * NU, NU / (0.9 * MU)
 DAYS = np.arange(51) * 365.0
+AVX2 = "--xla_cpu_max_isa=AVX2"
+NARROW = AVX2 in os.environ.get("XLA_FLAGS", "")
 ALPHAS, DELAYS = np.meshgrid(np.linspace(0.1, 1, 32), np.linspace(20, 180, 32))
 RUNS = np.column_stack([ZETA * ALPHAS.ravel(), 2 / DELAYS.ravel()])  # zeta and epsilon
 
@@ -60,7 +68,7 @@ def heyoka_solver(tolerance: float, batch: bool, cores: int) -> Callable[[], np.
     hy.llvm_state.clear_memcache()
     states = hy.make_vars("S", "log_I", "first", "second")
     system = list(zip(states, field(states, None, hy.par[0], hy.par[1], hy.exp), strict=True))
-    width = hy.recommended_simd_size()
+    width = 4 if NARROW else hy.recommended_simd_size()
     if batch:
         built = hy.taylor_adaptive_batch(system, np.zeros((4, width)), tol=tolerance)
     else:
@@ -106,6 +114,15 @@ def jaxepi_solver() -> Callable[[], np.ndarray]:
     ].to_numpy()
 
 
+def without_avx512() -> list[dict[str, Any]]:
+    import heyoka as hy
+
+    if hy.recommended_simd_size() < 8:
+        return []
+    environment = os.environ | {"XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} {AVX2}"}
+    return json.loads(subprocess.check_output([sys.executable, __file__], env=environment))
+
+
 def run() -> list[dict[str, Any]]:
     from jaxepi.threads import usable_cores
 
@@ -120,16 +137,19 @@ def run() -> list[dict[str, Any]]:
     first, found = timed(ours)
 
     def row(peer: str, target: float | None, build: Callable, loosest: float) -> dict[str, Any]:
-        for tolerance in 10 ** np.arange(np.log10(loosest), -14, -0.5):
+        # The search starts near its end, to save time, and goes back while that is accurate enough.
+        while error(build(loosest)()) <= error(found):
+            loosest *= 10
+        for tolerance in 10 ** np.arange(np.log10(loosest) - 0.5, -14, -0.5):
             compiling, solve = timed(functools.partial(build, tolerance))
             once, theirs = timed(solve)
             if error(theirs) <= error(found):
                 break
-        seconds, peer_seconds = in_turn(ours, solve, 15 if once < 1 else 3)
+        seconds, peer_seconds = in_turn(ours, solve, 15 if once < 1 else 1)
         return {
-            "work": WORK,
+            "work": WORK + ", without AVX-512" * NARROW,
             "peer": peer,
-            "target": target,
+            "target": None if NARROW else target,
             "ours_seconds": seconds,
             "ours_compile_seconds": first - seconds,
             "peer_seconds": peer_seconds,
@@ -139,18 +159,20 @@ def run() -> list[dict[str, Any]]:
             f"{tolerance:.0e}",
         }
 
+    rows = [
+        row("heyoka, scalar", 2, lambda tol: heyoka_solver(tol, False, cores), 1e-7),
+        row("heyoka, batch mode", 1, lambda tol: heyoka_solver(tol, True, cores), 1e-7),
+    ]
+    if NARROW:
+        return rows
     with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn")) as pool:
 
         def in_processes(tolerance: float) -> Callable[[], np.ndarray]:
             work = functools.partial(by_odeint, tolerance)
             return lambda: np.concatenate(list(pool.map(work, np.array_split(RUNS, 64))))
 
-        scipy_row = row("SciPy odeint", 50, in_processes, 1e-8)
-    return [
-        scipy_row,
-        row("heyoka, scalar", 1, lambda tol: heyoka_solver(tol, False, cores), 1e-4),
-        row("heyoka, batch mode", None, lambda tol: heyoka_solver(tol, True, cores), 1e-4),
-    ]
+        scipy_row = row("SciPy odeint", 50, in_processes, 1e-11)
+    return [scipy_row, *rows, *without_avx512()]
 
 
 if __name__ == "__main__":

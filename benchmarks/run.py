@@ -19,6 +19,7 @@ NAMES = (
     "stability_map",
     "fold_maps",
     "ensemble",
+    "measures",
     "hopf_curve",
     "many_parameters",
     "random_runs",

@@ -22,7 +22,7 @@ _EPS = float(np.finfo(float).eps)
 # The share of the allowed error that the last term may have.
 _SHARE = 0.3
 # Past this a step takes far longer to compile than diffrax's.
-_MOST_OPERATIONS, _MOST_STATES = 8000, 48
+_MOST_OPERATIONS, _MOST_STATES = 5000, 48
 
 
 class Step(NamedTuple):
