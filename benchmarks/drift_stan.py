@@ -1,0 +1,108 @@
+"""Two years with drift by NUTS, beside Stan with the walk as parameters: least bulk ESS per second.
+
+The series is simulated. Stan is handed a start and a dense metric, and its warm-up is short. Our
+time includes the search, the rival with no feedback, the drift's paths and every diagnostic.
+"""
+
+import importlib.util
+import json
+import tempfile
+from typing import Any
+
+import numpy as np
+from drifting_series import FIXED, PEOPLE, REPORTED, WITH_FEEDBACK, simulate
+from scipy.optimize import least_squares
+from stan_peer import by_stan, row
+from timing import timed
+
+WORK = "Two years with drift by NUTS, ESS per second"
+# The median and sigma of each lognormal prior, in the order of drift.stan.
+PRIORS = {
+    "beta": (0.4, 1.0),
+    "zeta": (1000.0, 2.0),
+    "epsilon": (0.05, 1.5),
+    "I0": (1e-5, 2.0),
+    "drift_beta": (0.1, 1.0),
+    "dispersion": (30.0, 1.5),
+}
+MEDIANS, SIGMAS = np.array([*PRIORS.values()]).T
+CENTRED = 1
+
+
+def expected(z: np.ndarray, walk: np.ndarray) -> np.ndarray:
+    """The weekly means, near enough for a metric. Each column is a set of parameters."""
+    (zeta, epsilon, seed), dt, means = np.exp(z[1:4]), 0.5, []
+
+    def rates(y: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        S, I, M, _ = y
+        new = beta * S * I / (1 + zeta * M)
+        waning = FIXED["omega"] * (1 - S - I)
+        return np.array([waning - new, new - FIXED["gamma"] * I, epsilon * (I - M), new])
+
+    y = np.array([1 - seed, seed, 0 * seed, 0 * seed])
+    for first, last in zip(walk, walk[1:], strict=False):
+        y[3] = 0
+        for beta in np.exp(first + (last - first) * np.arange(dt / 2, 7, dt)[:, None] / 7):
+            y = y + dt * rates(y + dt / 2 * rates(y, beta), beta)
+        means.append(PEOPLE * REPORTED * y[3])
+    return np.array(means)
+
+
+def normal_approximation(counts: np.ndarray, logs: np.ndarray, path: np.ndarray) -> tuple:
+    """Gauss and Newton's for Stan's parameters, given our draws of the logs and our path of beta."""
+    mean, (sd, dispersion) = logs.mean(axis=0), np.exp(logs.mean(axis=0)[4:])
+
+    def residuals(x: np.ndarray) -> np.ndarray:
+        z, w = x[:6], x[6:]
+        walk = np.vstack([z[0], w if CENTRED else z[0] + np.exp(z[4]) * w.cumsum(axis=0)])
+        misfit = np.log(expected(z, walk) / counts[:, None])
+        return np.vstack(
+            [
+                misfit / np.sqrt(1 / counts + 1 / dispersion)[:, None],
+                np.diff(walk, axis=0) / sd if CENTRED else w,
+                (z[:4] - np.log(MEDIANS[:4, None])) / SIGMAS[:4, None],
+                (z[4:] - mean[4:, None]) / logs.std(axis=0)[4:, None],
+            ]
+        )
+
+    def jacobian(x: np.ndarray) -> np.ndarray:
+        values = residuals(x[:, None] + 1e-6 * np.eye(len(x), len(x) + 1, 1))
+        return (values[:, 1:] - values[:, :1]) / 1e-6
+
+    start = np.append(mean, np.log(path[1:]) if CENTRED else np.diff(np.log(path)) / sd)
+    best = least_squares(lambda x: residuals(x[:, None])[:, 0], start, jacobian, max_nfev=10)
+    return best.x, np.linalg.cholesky(np.linalg.inv(best.jac.T @ best.jac))
+
+
+def stan_data(counts: np.ndarray, logs: np.ndarray, path: np.ndarray) -> dict[str, Any]:
+    centre, root = normal_approximation(counts, logs, path)
+    data = {"weeks": len(counts), "cases": counts.astype(int), "reported": PEOPLE * REPORTED}
+    data |= {name: FIXED[name] for name in ("gamma", "omega")} | {"centred": CENTRED}
+    return data | {"log_median": np.log(MEDIANS), "sigma": SIGMAS, "centre": centre, "root": root}
+
+
+def run() -> list[dict[str, Any]]:
+    import numpyro.distributions as dist
+
+    import jaxepi as je
+
+    if not importlib.util.find_spec("stan"):
+        return [{"work": WORK, "peer": "Stan", "skipped": "pip install pystan"}]
+    counts = simulate(WITH_FEEDBACK, np.random.default_rng(0))["counts"]
+    cases = je.Observed(je.Series(counts, 7.0 * np.arange(len(counts) + 1)), reporting=REPORTED)
+    priors = {name: dist.LogNormal(np.log(m), sigma) for name, (m, sigma) in PRIORS.items()}
+    given = je.SIR(drift=[je.Drift("beta")]), cases, FIXED | priors | {"outliers": 0.0}
+    options = {"population": PEOPLE, "progress": False}
+    first = timed(lambda: je.fit(*given, chains=2, draws=20, starts=2, **options))[0]
+    seconds, fit = timed(lambda: je.fit(*given, seed=1, **options))
+    draws = np.stack([fit.posterior["posterior"][name] for name in PRIORS], axis=-1)
+    data = stan_data(counts, np.log(draws).reshape(-1, 6), fit.drift["beta"]["estimate"])
+    with tempfile.TemporaryDirectory() as folder:
+        start = np.zeros_like(data["centre"])
+        (peer,) = by_stan("drift.stan", data, start, [1], folder, num_warmup=200)[1]
+    theirs = float(peer["seconds"]), float(peer["build"]), np.exp(peer["z"])
+    return [row(WORK, "Stan, dense metric given", 10, [(seconds, first, draws)], [theirs])]
+
+
+if __name__ == "__main__":
+    print(json.dumps(run(), indent=1))
