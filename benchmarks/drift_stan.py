@@ -7,6 +7,7 @@ time includes the search, the rival with no feedback, the drift's paths and ever
 import importlib.util
 import json
 import tempfile
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def expected(z: np.ndarray, walk: np.ndarray) -> np.ndarray:
         return np.array([waning - new, new - FIXED["gamma"] * I, epsilon * (I - M), new])
 
     y = np.array([1 - seed, seed, 0 * seed, 0 * seed])
-    for first, last in zip(walk, walk[1:], strict=False):
+    for first, last in pairwise(walk):
         y[3] = 0
         for beta in np.exp(first + (last - first) * np.arange(dt / 2, 7, dt)[:, None] / 7):
             y = y + dt * rates(y + dt / 2 * rates(y, beta), beta)
@@ -49,7 +50,7 @@ def expected(z: np.ndarray, walk: np.ndarray) -> np.ndarray:
 
 
 def normal_approximation(counts: np.ndarray, logs: np.ndarray, path: np.ndarray) -> tuple:
-    """Gauss and Newton's for Stan's parameters, given our draws of the logs and our path of beta."""
+    """By Gauss–Newton in Stan's parameters, from our draws of the logs and our path of beta."""
     mean, (sd, dispersion) = logs.mean(axis=0), np.exp(logs.mean(axis=0)[4:])
 
     def residuals(x: np.ndarray) -> np.ndarray:

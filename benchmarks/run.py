@@ -16,6 +16,7 @@ from typing import Any
 
 NAMES = (
     "italy_stan",
+    "drift_stan",
     "stability_map",
     "fold_maps",
     "ensemble",

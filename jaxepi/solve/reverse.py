@@ -21,8 +21,9 @@ from jaxepi.custom_types import PyTree, Time
 from jaxepi.solve.gradients import Moving, with_pull
 from jaxepi.solve.history import NODES, Excerpt, History
 from jaxepi.solve.implicit import Implicit
+from jaxepi.solve.scalars import any_member
 from jaxepi.solve.solvers import Unrolled
-from jaxepi.solve.stepping import Control, Equation, Path, State, Step, Stepper, any_member
+from jaxepi.solve.stepping import Control, Equation, Path, State, Step, Stepper
 
 # The tape holds so many steps, or two for each time. A longer solve is undone in stretches, and is
 # run from its start again for each.

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
+from jax.custom_batching import custom_vmap
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
 
 from jaxepi.custom_types import PyTree
@@ -258,3 +259,12 @@ def always_zero(function: Callable[[Array], Array], zeros: np.ndarray) -> np.nda
 
     jax.eval_shape(run, np.zeros(()))
     return np.array(found)
+
+
+@custom_vmap
+def any_member(flag: Array) -> Array:
+    """Under vmap one flag for the whole batch, so that a loop need not mask all that it carries."""
+    return flag.any()
+
+
+any_member.def_vmap(lambda size, batched, flag: (any_member(flag), False))

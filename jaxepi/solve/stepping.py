@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jaxepi.custom_types import PyTree, Scalar, Time
 from jaxepi.solve.history import NODES, History, Lag, echoes, entry
 from jaxepi.solve.implicit import Implicit
+from jaxepi.solve.scalars import any_member
 from jaxepi.solve.solvers import Unrolled
 from jaxepi.solve.switches import Switches
 
@@ -96,15 +96,6 @@ class State(NamedTuple):
     rows: Array
     pending: Array  # Each integral from the last saved time up to t.
     history: History | None
-
-
-@custom_vmap
-def any_member(flag: Array) -> Array:
-    """Under vmap one flag for the whole batch, so that a loop need not mask all that it carries."""
-    return flag.any()
-
-
-any_member.def_vmap(lambda size, batched, flag: (any_member(flag), False))
 
 
 def _just_after(t: Array) -> Array:

@@ -171,3 +171,13 @@ def test_a_command_traces_nothing_again_until_the_source_changes(tmp_path):
     edited, line = source / "models/flows/declaration.py", "changes.append(rate * "
     edited.write_text(edited.read_text().replace(line, f"{line}2 * "))
     assert hopf() == (pytest.approx(first / 2), True)
+
+
+def test_a_fit_imports_nothing_that_only_a_trace_or_another_method_needs():
+    script = "import sys, jaxepi.inference.fit, jaxepi.plot.fits; print(*sys.modules)"
+    found = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert not {"diffrax", "optax", "scipy.stats", "scipy.optimize", "dask"} & {
+        *found.stdout.split()
+    }

@@ -22,9 +22,9 @@ from jaxepi.dynamics.long_runs.forcing import long_run_start, names_start
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
+from jaxepi.solve.scalars import any_member
 from jaxepi.solve.simulate import MAX_DAYS, checked_start
 from jaxepi.solve.solvers import EXPLICIT
-from jaxepi.solve.stepping import any_member
 from jaxepi.solve.switches import find_switches
 from jaxepi.solve.taylor.integrate import require_no_pulse
 from jaxepi.solve.taylor.machine_code import entrywise, in_one_kernel

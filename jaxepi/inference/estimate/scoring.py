@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from scipy.stats import ortho_group
 
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.particles.assess import keys_from
@@ -90,6 +89,8 @@ def _probes(
 
 def _design(size: int, rng: np.random.Generator) -> np.ndarray:
     """Rows in random directions, whose columns are orthogonal, with a mean square of 1."""
+    from scipy.stats import ortho_group  # Slow to import, and other fits do without.
+
     frames = max(2, -(-12 // size))
     turns = [
         ortho_group.rvs(size, random_state=rng) if size > 1 else [[1.0]] for _ in range(frames)

@@ -14,7 +14,7 @@ from jaxepi.solve.chance.chain import advance_chain
 from jaxepi.solve.chance.draws import Bits, branch, streams
 from jaxepi.solve.chance.hybrid import Step
 from jaxepi.solve.chance.law import Law, with_chance
-from jaxepi.solve.stepping import any_member
+from jaxepi.solve.scalars import any_member
 
 
 class _Walk(NamedTuple):

@@ -23,7 +23,7 @@ from jaxepi.solve.chance.draws import Bits, branch, count, normal, uniform
 from jaxepi.solve.chance.law import Law, at_ends
 from jaxepi.solve.chance.leap import after, gathered
 from jaxepi.solve.chance.noise import Noise
-from jaxepi.solve.stepping import any_member
+from jaxepi.solve.scalars import any_member
 
 # An event is exact if either end holds at most FEW people, or all states together SMALL_POPULATION.
 FEW, SMALL_POPULATION = 20, 200
