@@ -145,7 +145,9 @@ def run() -> list[dict[str, Any]]:
             once, theirs = timed(solve)
             if error(theirs) <= error(found):
                 break
-        seconds, peer_seconds = in_turn(ours, solve, 15 if once < 1 else 1)
+        slow = once > 1  # Such a peer is timed once.
+        seconds, peer_seconds = in_turn(ours, (lambda: None) if slow else solve, 15)
+        peer_seconds = once if slow else peer_seconds
         return {
             "work": WORK + ", without AVX-512" * NARROW,
             "peer": peer,
