@@ -44,6 +44,24 @@ def through_time(t: "Numbers", values: Mapping[str, "Numbers"]) -> DataFrame:
     return pd.DataFrame(columns).set_index(pd.Index(t.tolist(), name="t"))
 
 
+def through_runs(t: "Numbers", values: Mapping[str, "Numbers"]) -> DataFrame:
+    """`through_time` for values that have a row for each run."""
+    import pandas as pd
+
+    columns = {
+        name: np.pad(x, [(0, 0), (0, len(t) - x.shape[1])], constant_values=np.nan).ravel()
+        for name, x in values.items()
+    }
+    runs = range(len(next(iter(values.values()))))
+    return pd.DataFrame(columns, pd.MultiIndex.from_product([runs, t.tolist()], names=["run", "t"]))
+
+
+def by_row(rows: Mapping[str, Sequence[float]], columns: list[str]) -> DataFrame:
+    import pandas as pd
+
+    return pd.DataFrame.from_dict(dict(rows), orient="index", columns=columns)
+
+
 def labelled(values: Mapping[str, Any], leading: Mapping[str, Any] = {}) -> "Dataset":
     """The values that are named like "I[young]", along the `leading` dimensions and `group`.
 

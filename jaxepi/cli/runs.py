@@ -37,7 +37,9 @@ def _simulated(study: "Study", params: Params, ts: np.ndarray, count: int, seed:
             )
             parts.append(dataclasses.replace(found, values={}) if first else found)
             advance(len(numbers))
-    joined = {name: np.concatenate([getattr(x, name) for x in parts]) for name in _OF_EACH_RUN}
+    joined: dict = {
+        name: np.concatenate([getattr(x, name) for x in parts]) for name in _OF_EACH_RUN
+    }
     return dataclasses.replace(parts[0], **joined)
 
 

@@ -190,7 +190,7 @@ def _critical_population(plan: Plan, params: Params, y0: Array) -> dict[str, Arr
         closer = jnp.clip(middle + reach * np.array([-1.0, 1.0]), _FEWEST, _MOST)
         return closer, (middle, error, lasted.any(), (last.fault == FINE).all())
 
-    middle, error, some, ok = lax.scan(look, jnp.array([_FEWEST, _MOST]), np.array([2, 3]))[1]
+    middle, error, some, ok = lax.scan(look, jnp.array([_FEWEST, _MOST]), jnp.array([2, 3]))[1]
     return {
         "critical_population": jnp.where(some.any(), jnp.exp(middle[1]), jnp.inf),
         "critical_population_error": jnp.where(some.any(), error[1], jnp.nan),

@@ -54,7 +54,8 @@ def begin(model: Model, events: Events, y: Numbers, population: Scalar, size: in
         y[: events.counted] * population
     )
     return Batch(
-        *(jnp.broadcast_to(part, (len(part), size)) for part in (counts, y[events.counted :])),
+        counts=jnp.broadcast_to(counts, (events.counted, size)),
+        memory=jnp.repeat(y[events.counted :], size, axis=1),
         drift=jnp.zeros((len(model.drift), size)),
         tallies=jnp.zeros((len(events.sources), size)),
         extinct_at=jnp.full(size, jnp.inf, float),

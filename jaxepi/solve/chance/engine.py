@@ -83,6 +83,7 @@ def _in_continuous_time(
 def _as_a_chain(law: Law, batch: Batch, t0: Array, ts: Array, bits: Bits) -> tuple[Batch, Array]:
     """Steps are counted from `t0`, so they do not depend on the times that are asked for."""
     step = law.model.step
+    assert step
     edges = t0 + step * jnp.floor((jnp.append(t0, ts) - t0) / step + 1e-9)
 
     def interval(batch: Batch, index: Array) -> tuple[Batch, Array]:

@@ -43,24 +43,24 @@ class Motion(NamedTuple):
     drift: Array
 
 
-def _combined(weights: tuple, *motions: Motion) -> Motion:
+def _combined[T](weights: tuple, *motions: T) -> T:
     return jax.tree.map(lambda *xs: sum(w * x for w, x in zip(weights, xs, strict=True)), *motions)
 
 
-class _Path(NamedTuple):
+class _Path[T](NamedTuple):
     """The classical Runge–Kutta step of length `h`, by its slopes, with its dense output."""
 
     h: Array
-    first: Motion
-    middle: Motion  # The sum of both.
-    last: Motion
+    first: T
+    middle: T  # The sum of both.
+    last: T
 
-    def change(self, share: Array) -> Motion:
+    def change(self, share: Array) -> T:
         cubic, square = 2 / 3 * share**3, share**2
         weights = (share - 1.5 * square + cubic, square - cubic, cubic - square / 2)
         return _combined(tuple(self.h * w for w in weights), *self[1:])
 
-    def slope(self, share: Array) -> Motion:
+    def slope(self, share: Array) -> T:
         weights = ((1 - share) * (1 - 2 * share), 2 * share * (1 - share), share * (2 * share - 1))
         return _combined(weights, *self[1:])
 
@@ -121,14 +121,14 @@ class Step:
         rate = sum(each.max(axis=0, initial=0.0) for each in fastest)
         return jnp.minimum(1 / rate, self.law.longest_step)
 
-    def _follow(self, first: Motion, h: Array) -> tuple[_Path, Array]:
+    def _follow(self, first: Motion, h: Array) -> tuple[_Path[Motion], Array]:
         """The mean path, and its error as a share of what is allowed."""
 
         def stage(slope: Motion, share: Array) -> tuple[Motion, Motion]:
             slope = self._slope(share * h, _combined((share * h,), slope))
             return slope, slope
 
-        slopes = lax.scan(stage, first, np.array([0.5, 0.5, 1.0]))[1]
+        slopes = lax.scan(stage, first, jnp.array([0.5, 0.5, 1.0]))[1]
         second, third, last = (jax.tree.map(lambda x, at=at: x[at], slopes) for at in range(3))
         path = _Path(h, first, _combined((1, 1), second, third), last)
 
@@ -142,10 +142,10 @@ class Step:
         known = (jnp.abs(self.batch.memory) + h * jnp.abs(third.memory)).max(axis=0, initial=0.0)
         return path, excess(0, people) + excess(1, _TOLERANCE / 10 * known + 1e-200)
 
-    def _share_before_event(self, path: _Path, wait: Array) -> tuple[Array, Array]:
+    def _share_before_event(self, path: _Path[Motion], wait: Array) -> tuple[Array, Array]:
         """Whether the integrated hazard reaches `wait` within the step, and where the step ends."""
         sums = (jnp.where(self._exact, each.events, 0.0).sum(axis=0) for each in path[1:])
-        hazard = _Path(path.h, *sums)  # type: ignore[arg-type]
+        hazard = _Path(path.h, *sums)
         whole, start = hazard.change(jnp.ones(())), path.h * hazard.first
         # The root of a parabola with the same ends and first slope, and then Newton's method.
         share = 2 * wait / (start + jnp.sqrt(jnp.abs(start**2 + 4 * (whole - start) * wait)))

@@ -10,7 +10,7 @@ from jaxepi.custom_types import Numbers, Scalar
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.models.groups.groups import split
 from jaxepi.models.parameters import Parameter, is_traced
-from jaxepi.tables import DataFrame, labelled
+from jaxepi.tables import DataFrame, by_row, labelled, through_runs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -119,8 +119,6 @@ class Runs(eqx.Module):
 
     def summary(self) -> DataFrame:
         """Quantiles of the final size, and of the day of extinction: infinite if not seen."""
-        import pandas as pd
-
         self._require_plain()
         size, day = np.asarray(self.final_size), np.asarray(self.extinct_at)
         major = size > self.threshold
@@ -137,20 +135,12 @@ class Runs(eqx.Module):
             for name, x in sorted(samples.items(), key=lambda row: row[0].startswith("day"))
         }
         columns = ["runs", "mean", *(f"{level:.1%}".replace(".0", "") for level in LEVELS)]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        return by_row(rows, columns)
 
     def to_pandas(self) -> DataFrame:
         """A row for each run and time; a flow is that of the interval starting there."""
-        import pandas as pd
-
         self._require_plain()
-        count, times = len(self.ok), len(self.t)
-        index = pd.MultiIndex.from_product([range(count), np.asarray(self.t)], names=["run", "t"])
-        columns = {
-            name: np.pad(x, [(0, 0), (0, times - x.shape[1])], constant_values=np.nan).ravel()
-            for name, x in self.values.items()
-        }
-        return pd.DataFrame(columns, index)
+        return through_runs(self.t, self.values)
 
     @property
     def warnings(self) -> tuple[Notice, ...]:

@@ -82,7 +82,7 @@ def _totals(model: Model) -> dict[str, list[int]]:
 @Program
 def _block(
     model: Model, params: Params, ts: Array, y0: Array, unit: Array, bits: Array, steps: Array,
-    numbers: Array,
+    *, numbers: Numbers,
 ) -> dict[str, PyTree]:  # fmt: skip
     """Everything about the runs with these numbers, by run."""
     law = Law(model, params, {}, unit)
@@ -165,7 +165,9 @@ def _in_blocks(arguments: tuple, numbers: np.ndarray, bytes_a_run: int) -> dict[
 
     def block(first: int) -> dict[str, PyTree]:
         own = numbers[np.minimum(np.arange(first, first + size), count - 1)]
-        return jax.tree.map(lambda x: x[: count - first], jax.device_get(_block(*arguments, own)))
+        return jax.tree.map(
+            lambda x: x[: count - first], jax.device_get(_block(*arguments, numbers=own))
+        )
 
     def keep(first: int, found: dict[str, PyTree]) -> None:
         jax.tree.map(lambda all, own: np.copyto(all[first : first + size], own), kept, found)
@@ -214,11 +216,19 @@ def simulate_runs(
     if max_steps is not None:
         Parameter(1.0).check("max_steps", max_steps)
     steps = step_budget(ts[-1]) + len(ts) if max_steps is None else max_steps
-    arguments = (whole, params | drifting, ts, start, unit, bits, as_float("max_steps", steps))
+    arguments: tuple = (
+        whole,
+        params | drifting,
+        ts,
+        start,
+        unit,
+        bits,
+        as_float("max_steps", steps),
+    )
     if not is_traced((start, unit)):
         notices += check_start(whole, params, start, unit)
     if is_traced((arguments, numbers)):
-        found = _block(*arguments, numbers)
+        found = _block(*arguments, numbers=numbers)
     else:
         columns = 2 * len(whole.states) + len(_flows(whole)) + 4
         found = _in_blocks(arguments, np.asarray(numbers, np.int64), 8 * len(ts) * columns)
