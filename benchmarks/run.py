@@ -25,6 +25,7 @@ NAMES = (
     "many_parameters",
     "random_runs",
     "london",
+    "groups",
     "waiting",
     "sweep_scale",
     "reading",

@@ -29,6 +29,7 @@ from jaxepi.models.groups.groups import Groups, split
 from jaxepi.models.groups.values import ByGroup, Elements, check_elements
 from jaxepi.models.news import SILENCE, News
 from jaxepi.models.parameters import (
+    FAMILY_PARAMETERS,
     Overlay,
     Parameter,
     Usage,
@@ -348,7 +349,12 @@ class Model:
         if self.units == "people":
             for state in (one := self.one_group).states:
                 known[start_name(state)] = start_range(state, "people", state in one.infected)
-        span = (known | dict(self.ranges)).get(split(name)[0] if self.groups else name)
+        name = split(name)[0] if self.groups else name
+        span = (known | dict(self.ranges)).get(name)
+        if self.groups and name == "beta" and span == FAMILY_PARAMETERS["beta"]:
+            # The same weak prior for R0, however many contacts there are.
+            typical = float(f"{span.typical / self.groups.typical_contacts:.2g}")
+            return span._replace(meaning="transmission", unit="per contact", typical=typical)
         return None if span is None else Parameter(*span)
 
     def axes(self, name: str, shape: Shape) -> Axes:

@@ -243,7 +243,8 @@ def rows_of_groups(
             "Name the groups as the table does."
         )
     used = {label for own in found.values() for label in own}
-    stray = [label for label in labels if label not in used and not is_total(label)]
+    totals = [label for label in labels if is_total(label) or ages.band(label) == (0, math.inf)]
+    stray = [label for label in labels if label not in (*used, *totals)]
     absent = [name for name in groups.names if name not in found]
     doubts = [f"The rows of {listing(stray)} belong to no group, and are left out."] * bool(stray)
     doubts += [f"No rows are of {listing(absent)}, so no series is."] * bool(absent)

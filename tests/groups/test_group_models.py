@@ -124,6 +124,11 @@ def test_R0_is_that_of_the_next_generation_matrix():
     np.testing.assert_allclose(found, abs(np.linalg.eigvals(matrix)).max(), rtol=1e-12)
 
 
+def test_the_weak_prior_of_beta_is_for_each_contact():
+    alike = je.Groups(NAMES, SIZES, 20 * np.tile(W, (3, 1)))
+    assert je.SIR(groups=alike).parameter("beta").typical == je.SIR().parameter("beta").typical / 20
+
+
 def test_alike_groups_have_the_hopf_points_of_one():
     """Any two of these groups could sustain the infection without the third."""
     model, params = je.preset("dm09")

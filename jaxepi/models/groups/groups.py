@@ -130,6 +130,11 @@ class Groups:
     def matrix(self) -> np.ndarray:
         return np.array(self.contacts)
 
+    @cached_property
+    def typical_contacts(self) -> float:
+        """A day, of those among whom an infection would spread."""
+        return float(np.abs(np.linalg.eigvals(self.matrix)).max()) or float(self.matrix.max())
+
     @property
     def population(self) -> float | None:
         """Everyone, unless the sizes are shares or percentages."""
