@@ -8,8 +8,6 @@ Each town's search starts about the published estimates. Its fit is saved in jax
 import sys
 from pathlib import Path
 
-import pandas as pd
-
 import jaxepi as je
 from jaxepi.series.files.catalogue import fetch
 from jaxepi.series.files.formats import unpacked
@@ -31,10 +29,8 @@ FEEDBACK = {
 
 def published(town: str) -> tuple[dict[str, float], float]:
     """The estimates for a town, in days, and their log-likelihood."""
-    table: pd.DataFrame = r_frames(unpacked(fetch("measles-towns-estimates").read_bytes()))[
-        "he10mle"
-    ]
-    row = table.set_index("town").loc[town]
+    tables = r_frames(unpacked(fetch("measles-towns-estimates").read_bytes()))
+    row = tables["he10mle"].set_index("town").loc[town]
     same = {name: row[name] for name in ("alpha", "iota", "amplitude", "cohort", "rho", "psi")}
     return same | {
         "reproduction": row["R0"],

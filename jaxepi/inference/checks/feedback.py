@@ -151,7 +151,10 @@ def rival_by_particles(
         return None
     rival, rng = posed[0], np.random.default_rng([seed, 4])
     try:
-        target, near = rival.target.with_prior(method != "mle"), _nearest(rival, problem, point.z)
+        target = rival.target.with_prior(method != "mle")
+        shared = np.equal.outer(rival.space.names, problem.space.names)
+        information = shared @ point.information @ shared.T
+        near = point._replace(z=_nearest(rival, problem, point.z), information=information)
         mode = particle_mode(rival, target, starts // 2, rng, near, progress)[0]
     except (ConvergenceError, InputError):  # Also if the feedback was all that was estimated.
         return Rival(rival, problem.target, posed[1], [], 0.0)

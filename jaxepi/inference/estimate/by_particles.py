@@ -48,18 +48,26 @@ def particle_mode(
     target: Target,
     starts: int,
     rng: np.random.Generator,
-    known: np.ndarray | None = None,
+    known: Point | None = None,
     progress: bool = False,
 ) -> tuple[Mode, list[Notice]]:
-    """A swarm covers more ground than a climb does, so there is one for every four `starts`."""
+    """A swarm covers more ground than a climb does, so there is one for every four `starts`.
+
+    The search also starts at any `known` point, whose information saves it time.
+    """
     count = max(starts // 4, 2)
     with progress_bar("Iterated filtering", count * PASSES, progress) as advance:
-        swarms = iterate(problem, target, count, rng, known, advance)
-    ends = np.array([swarm.centre for swarm in swarms] + [known] * (known is not None))
+        swarms = iterate(problem, target, count, rng, known and known.z, advance)
+    # Wandering can lose a good start.
+    first = known.z if known else np.median(problem.quantiles, axis=0)
+    ends = np.array([*(swarm.centre for swarm in swarms), first])
     runs = heights(target, np.repeat(ends, 4, axis=0), rng).reshape(len(ends), -1)
     levels = runs.mean(axis=1) + [prior_at(target, z)[0] for z in ends]
     best, noise = int(levels.argmax()), float(runs[levels.argmax()].std(ddof=1))
     metric = np.diag(rough_sd(problem, swarms[best % len(swarms)]) ** -2)
+    if known and best == len(swarms):
+        unknown = np.diag(known.information) == 0
+        metric = known.information + metric * unknown + np.diag(problem.unit**-2.0)
     with progress_bar("Finishing the climb", ROUNDS, progress) as advance:
         summit = score(problem, target, ends[best], metric, rng, noise=noise, advance=advance)
     gap = levels[best] - np.sort(levels)[-2]

@@ -20,18 +20,20 @@ from jaxepi.inference.particles.particle_filter import ParticleFilter, Walk, wid
 from jaxepi.threads import map_threads
 
 # How far a parameter wanders in each pass, in its own scale. Half the swarms stop at the cull.
-_WANDER = np.geomspace(0.8, 0.1, 24)
-_CULL = 10
+_WANDER = np.geomspace(0.7, 0.06, 18)
+_CULL = 7
 PASSES = len(_WANDER)
 
 
 class Swarm(NamedTuple):
     z: np.ndarray  # By coordinate and particle.
     heights: tuple[float, ...]  # The log-likelihood of each pass, which wandering lowers.
+    trails: tuple[np.ndarray, ...]  # The mean point of each pass.
 
     @property
     def centre(self) -> np.ndarray:
-        return np.median(self.z, axis=1)
+        """The swarm itself leans towards the last of the data, and chance moves it about."""
+        return np.mean(self.trails[-4:], axis=0)
 
     @property
     def height(self) -> float:
@@ -49,7 +51,7 @@ def _at_start_only(problem: Problem) -> np.ndarray:
 
 
 @wide_jit
-def _pass(target: Target, z: Array, sizes: Array, prior: Array, key: Array) -> tuple[Array, Array]:
+def _pass(target: Target, z: Array, sizes: Array, prior: Array, key: Array) -> tuple[Array, ...]:
     """`sizes` are the sds at the start and over the pass; `prior` is a mean and a precision."""
     likelihood, space = target.likelihood, target.space
     assert isinstance(likelihood, ParticleFilter)
@@ -61,7 +63,7 @@ def _pass(target: Target, z: Array, sizes: Array, prior: Array, key: Array) -> t
         log_weight=lambda z: -((z - prior[0]) ** 2 * prior[1]).sum() / (2 * cells),
     )
     run = likelihood.run(space.params(z[:, 0]), later, walk=walk)
-    return run.swarm, run.total
+    return run.swarm, run.total, run.trail
 
 
 def iterate(
@@ -80,21 +82,24 @@ def iterate(
     early, scale = _at_start_only(problem), _scale(problem)
     sizes = scale * np.array([np.where(early, 0.6, 0.2), ~early])
     # A normal stand-in for the prior. For the likelihood alone, it only keeps the swarm in bounds.
-    width = problem.prior_sd if target.prior_weight else 3 * np.maximum(problem.prior_sd, scale)
+    width = problem.prior_sd if target.prior_weight else 2 * np.maximum(problem.prior_sd, scale)
     prior = np.array([np.median(problem.quantiles, axis=0), width**-2])
 
     def through(swarms: list[Swarm], wanders: np.ndarray) -> list[Swarm]:
         def passes(swarm: Swarm, rng: np.random.Generator) -> Swarm:
             for wander, key in zip(wanders, keys_from(rng, len(wanders)), strict=True):
-                z, total = jax.device_get(_pass(target, swarm.z, wander * sizes, prior, key))
-                swarm = Swarm(z if np.isfinite(total) else swarm.z, (*swarm.heights, float(total)))
+                z, total, trail = jax.device_get(_pass(target, swarm.z, wander * sizes, prior, key))
+                if not np.isfinite(total):
+                    z, trail = swarm.z, swarm.centre
+                swarm = Swarm(z, (*swarm.heights, float(total)), (*swarm.trails, trail))
                 advance(1)
             return swarm
 
         found = map_threads(passes, swarms, rng.spawn(len(swarms)))
         return sorted(found, key=lambda swarm: -swarm.height)
 
-    swarms = [Swarm(np.repeat(z[:, None], target.likelihood.size, axis=1), ()) for z in origins]
+    size = target.likelihood.size
+    swarms = [Swarm(np.repeat(z[:, None], size, axis=1), (), (z,)) for z in origins]
     swarms = through(through(swarms, _WANDER[:_CULL])[: max(2, count // 2)], _WANDER[_CULL:])
     if not np.isfinite(swarms[0].height):
         raise ConvergenceError(
@@ -107,5 +112,5 @@ def iterate(
 def rough_sd(problem: Problem, swarm: Swarm) -> np.ndarray:
     """Of each coordinate with the others held. A swarm's variance is that times its wandering."""
     scale = _scale(problem)
-    sd = np.clip(swarm.z.var(axis=1) / (_WANDER[-1] * scale), 0.01 * scale, 0.3 * scale)
+    sd = np.clip(swarm.z.var(axis=1) / (_WANDER[-1] * scale), 0.03 * scale, 0.3 * scale)
     return np.where(_at_start_only(problem), 0.1 * scale, sd)

@@ -26,6 +26,7 @@ from jaxepi.inference.particles.resample import resample, systematic
 from jaxepi.models.model import Model
 from jaxepi.solve.chance.draws import branch, normal, streams, uniform
 from jaxepi.solve.chance.law import with_chance
+from jaxepi.threads import WIDE_VECTORS
 
 # Particles move in blocks that fit the processor's cache.
 _BLOCK = 1000
@@ -33,8 +34,7 @@ _BLOCK = 1000
 IMPOSSIBLE = 1e-18
 PARTICLES = 1000
 
-# XLA leaves half of a processor's widest vectors unused unless it is told.
-wide_jit = functools.partial(eqx.filter_jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
+wide_jit = functools.partial(eqx.filter_jit, compiler_options=WIDE_VECTORS)
 
 
 class Walk(NamedTuple):
@@ -63,6 +63,7 @@ class Run(NamedTuple):
     attack_rate: Array
     paths: Array  # Hidden states by path and cell, given all the data.
     swarm: Array  # The coordinates of a `Walk` at the end.
+    trail: Array  # Their mean, over particles and cells.
 
     @property
     def total(self) -> Array:
@@ -206,17 +207,22 @@ class ParticleFilter(Filter):
                 )
                 readings.append(reading)
             if walk:
-                weights *= jnp.exp(jax.vmap(walk.log_weight, -1)(z))
+                weights *= jax.nn.softmax(jax.vmap(walk.log_weight, -1)(z))
                 weights /= weights.sum()
             stacked = jax.tree.map(lambda *each: jnp.stack(each), *readings)
             weighed = jnp.stack([self._seen(number, cell) for number in range(len(found))]).any()
             kept = (u, ancestors) if paths else None
-            return _Cloud(u, z, weights, weighed), (stacked, failed, kept)
+            return _Cloud(u, z, weights, weighed), (
+                stacked,
+                failed,
+                (z * weights).sum(axis=1),
+                kept,
+            )
 
         z = walk.start if walk else jnp.zeros((0, size))
         cloud = _Cloud(self._begin(params, own(z)), z, jnp.full(size, 1 / size), jnp.array(False))
         keys, last = jax.random.split(key, (len(self.ts) + 1, 3)), len(self.ts)
-        cloud, (readings, failed, kept) = lax.scan(step, cloud, (cells, values, keys[:last]))
+        cloud, (readings, failed, trail, kept) = lax.scan(step, cloud, (cells, values, keys[:last]))
         offset, weights = jax.random.uniform(keys[last, 0]), cloud.weights
         infected = jnp.where(weights > 0, weights * cloud.u[-1], 0.0).sum() / weights.sum()
         return Run(
@@ -225,6 +231,7 @@ class ParticleFilter(Filter):
             infected / everyone(self.model, params) * (1 if self.counts_infections else jnp.nan),
             _traced_back(*kept, systematic(weights, paths, offset)) if paths else jnp.zeros(0),
             cloud.z[:, systematic(weights, size, offset)],
+            trail.mean(axis=0),
         )
 
     def by_value[A: (Array, np.ndarray)](self, by_cell: A) -> list[A]:
