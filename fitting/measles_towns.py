@@ -60,6 +60,8 @@ if __name__ == "__main__":
     Path("jaxepi-out").mkdir(exist_ok=True)
     for town in sys.argv[1:] or ["London"]:
         values, log_likelihood = published(town)
-        fit = study_about(town, values, FEEDBACK).fit(method="mle", starts=8)
+        # These two bear on the first few weeks alone.
+        fixed = {name: values[name] for name in ("exposed", "infectious")}
+        fit = study_about(town, values, FEEDBACK | fixed).fit(method="mle", starts=8)
         fit.save(f"jaxepi-out/measles-{town}.nc")
         print(f"{town}: the published log-likelihood is {log_likelihood}\n{fit!r}\n", flush=True)

@@ -91,11 +91,8 @@ def _design(size: int, rng: np.random.Generator) -> np.ndarray:
     """Rows in random directions, whose columns are orthogonal, with a mean square of 1."""
     from scipy.stats import ortho_group  # Slow to import, and other fits do without.
 
-    frames = max(2, -(-12 // size))
-    turns = [
-        ortho_group.rvs(size, random_state=rng) if size > 1 else [[1.0]] for _ in range(frames)
-    ]
-    return np.vstack(turns) * np.sqrt(size)
+    turns = np.linalg.qr(rng.standard_normal((max(2, -(-12 // size)), size, size))).Q
+    return np.vstack(turns.mT) * np.sqrt(size)
 
 
 def _survey(
