@@ -25,8 +25,9 @@ from jaxepi.sweep.kernel import Function
 from jaxepi.sweep.linear import at_state
 
 # What the nodes say of a cell, as bits. Its corners all have a state, or no node near it has;
-# the states near it are few enough for a walk; some node near it has a pair of them.
-FULL, EMPTY, SIMPLE, PAIRED = 1, 2, 4, 8
+# the states near it are few enough for a walk; some node near it has a pair of them; and the
+# nodes near it differ in their number.
+FULL, EMPTY, SIMPLE, PAIRED, MIXED = 1, 2, 4, 8, 16
 _STEPS, _MOST_TURNS = 3, 60
 
 
@@ -98,6 +99,11 @@ def _verdict(
     return found | {"ok": found["ok"] & solved & (sound | ~endemic)}
 
 
+def _near(system: System, x: Array, guess: Array) -> Array:
+    """A long way from its guess, a state may be on another branch."""
+    return (jnp.abs(x - guess) <= 0.1 * system.magnitude(guess)).all()
+
+
 def _stride(
     system: System, measures: tuple[str, ...], tables: Tables, params: Params
 ) -> dict[str, Array]:
@@ -114,8 +120,7 @@ def _stride(
     elif tables.between:
         x = lax.fori_loop(0, _STEPS, improve, x)
     found = _verdict(system, measures, params, x, endemic)
-    # A long way from its guess, Newton may have changed branch.
-    near = (jnp.abs(x - guess) <= 0.1 * system.magnitude(guess)).all() | ~endemic
+    near = _near(system, x, guess) | ~endemic
     return found | {"ok": found["ok"] & near & (cell & (FULL | EMPTY) != 0)}
 
 
@@ -196,7 +201,9 @@ def _walk(
     found = _verdict(
         system, measures, params, jnp.where(last.found, last.x, last.floor), last.found
     )
-    return found | {"ok": found["ok"] & last.ended}
+    # A sudden move, where the nodes show no threshold or fold, is the sign of a cusp between them.
+    expected = (cell & (MIXED | EMPTY) != 0) | (last.found & _near(system, last.x, start))
+    return found | {"ok": found["ok"] & last.ended & expected}
 
 
 @functools.lru_cache(maxsize=64)

@@ -14,7 +14,7 @@ from scipy.ndimage import distance_transform_edt, maximum_filter, minimum_filter
 
 from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.system import System
-from jaxepi.sweep.from_neighbours import EMPTY, FULL, PAIRED, SIMPLE, Tables, point_functions
+from jaxepi.sweep.from_neighbours import EMPTY, FULL, MIXED, PAIRED, SIMPLE, Tables, point_functions
 from jaxepi.sweep.grid import SAMPLE, Column, Grid
 from jaxepi.sweep.job import Attempt, Offer
 from jaxepi.sweep.kernel import Table
@@ -69,9 +69,10 @@ def _cells(system: System, found: Table, between: list[int]) -> np.ndarray:
     troubled = found["failed"] | (found["endemic"] & (found["_roots"] % 2 == 1))
     # Of two states only one is no saddle. Where the search scatters starts there may be others.
     simple = (most_near <= 2) & ~np.bool_(system.has_faces)
-    trusted = ~extremes(troubled, 4)[1] & (simple | (least_near == most_near))
+    mixed = least_near != most_near
+    trusted = ~extremes(troubled, 4)[1] & (simple | ~mixed)
     full, empty, paired = extremes(counts, 2)[0] > 0, most_near == 0, most_near > 1
-    bits = FULL * full + EMPTY * empty + SIMPLE * simple + PAIRED * paired
+    bits = FULL * full + EMPTY * empty + SIMPLE * simple + PAIRED * paired + MIXED * mixed
     return (bits * trusted).astype(np.int32)
 
 
