@@ -95,7 +95,7 @@ def hopf(
         result = {"points": [public(point) for point in points]}
         picture = je.plot.hopf_points(points, ax=canvas()[0])
     else:
-        found = boundary = je.hopf_curve(study.model, params, **spans)
+        found = boundary = je.hopf_curve(study.model, params, through=None, **spans)
         result = {
             "points": [
                 public(point) | {"curve": number}

@@ -77,7 +77,8 @@ def unfolding(
     )
     total = terms.sum(axis=(0, 2)).real
     lost = abs(total) < 1e-13 * abs(terms).sum(axis=(0, 2))
-    pull = by_u - quadratic @ solve_each(*np.split(linear.jacobian, [-2], axis=-1), magnitude)
+    shifts = solve_each(linear.jacobian[..., :-2], linear.jacobian[..., -2:], magnitude)
+    pull = by_u - quadratic @ shifts
     if linear.lag is not None and linear.lag_slopes is not None:
         echo = 1j * frequency * np.exp(1j * frequency * linear.lag) * q[:, -1]
         pull[:, -1] -= echo[:, None] * linear.lag_slopes

@@ -75,7 +75,7 @@ def hold_idle(matrix: Array) -> Array:
 
 def _sparse_form(matrix: np.ndarray, columns: np.ndarray, _: np.ndarray) -> list[Scalar] | None:
     rows = eliminate(matrix, columns)
-    return rows and [entry for row in rows for entry in row]
+    return None if rows is None else [entry for row in rows for entry in row]
 
 
 @with_scalar_form(_sparse_form)

@@ -97,8 +97,8 @@ class Equations(NamedTuple):
         jacobian = slopes[:, :size]
         others, rate = _reduced(jacobian, columns, system.magnitude(z[:size]), [pivot])
         # How z moves to solve the others, and then with the level, κ and each position.
-        moves = np.eye(size + 3)[:, [pivot, pivot, -3, -2, -1]] * (np.arange(5) > 0)
-        moves = jnp.vstack([others, np.zeros((3, 5))]) + moves
+        own = np.eye(size + 3)[:, [pivot, pivot, -3, -2, -1]] * (np.arange(5) > 0)
+        moves = jnp.vstack([others, np.zeros((3, 5))]) + own
         matrix, mode, sizes = self._mode(z, jacobian)
         left, along = jax.linearize(lambda z: self._applied(z, mode), z)
         changes = jax.vmap(along, 1, 1)(moves) + left[:, None] * (np.arange(5) == 0)

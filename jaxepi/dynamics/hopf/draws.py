@@ -186,9 +186,8 @@ def _pieces(follow: Follower, columns: Columns, anchors: Point) -> Iterator[tupl
         rays = guesses(np.repeat(z[chosen], 2, axis=0), both)
         runs, status = _followed(follow, _rows(columns, np.repeat(draws, 2)), rays)
         for at, draw in enumerate(draws.tolist()):
-            piece = _joined(
-                *runs[2 * at : 2 * at + 2], status[2 * at : 2 * at + 2], follow.plane.pivot
-            )
+            ways = [2 * at, 2 * at + 1]
+            piece = _joined(runs[ways[0]], runs[ways[1]], status[ways], follow.plane.pivot)
             points, own = piece.points.z * weights, z[draw] * weights
             gaps = np.vecdot(own, own)[:, None] - 2 * own @ points.T + np.vecdot(points, points)
             # The two sides of a narrow window lie close, but head opposite ways.

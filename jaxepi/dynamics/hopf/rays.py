@@ -94,7 +94,7 @@ def _turn(equations: Equations, longest: Array, ray: Ray) -> tuple[Ray, Array]:
     return moved, jnp.concatenate([new, tangent, jnp.stack([accepted, others, residual]), states])
 
 
-def _packed(parts: Iterable[np.ndarray], xp: Any = np) -> Any:
+def _packed(parts: Iterable[Any], xp: Any = np) -> Any:
     """Arrays with the same first axis as one table, which is quicker to hand over than many."""
     return xp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1, dtype=float)
 
@@ -199,7 +199,9 @@ class CompiledTracer(Tracer):
 
     def _move(self, rays: Ray, turns: int) -> tuple[Ray, Turn]:
         fixed, rows = self._follow.box.fixed, np.zeros(len(rays.z), int)
-        return self._follow({name: v[None][rows] for name, v in fixed.items()}, rays, turns)
+        return self._follow(
+            {name: np.asarray(v)[None][rows] for name, v in fixed.items()}, rays, turns
+        )
 
     def _newton(self, z: np.ndarray, normal: np.ndarray, floor: Floats, iterations: int) -> tuple:
         headings = np.broadcast_to(normal / np.where(self.weights > 0, self.weights**2, 1), z.shape)
@@ -211,11 +213,11 @@ class CompiledTracer(Tracer):
 
     def _leap(self, start: Point, step: float, count: int) -> tuple[Point | None, float]:
         ray = Ray(
-            start.z, start.tangent, np.minimum(step, self.longest), start.z, np.int64(RUNNING)
+            start.z, start.tangent, np.minimum(step, self.longest), start.z, np.array(RUNNING)
         )
         head, found = self._move(Ray(*(part[None] for part in ray)), _ROWS)
         z, tangent = found.z[found.accepted], found.tangent[found.accepted]
         # The observation solves for the mode anew, and so checks each point by other means.
         if len(z) and not ((seen := self.problem.observe(z))[:, RESIDUAL] > 1e-6).any():
-            return Point(z, tangent, seen), max(head.step[0], 1e-3 * self.longest)
+            return Point(z, tangent, seen), max(float(head.step[0]), 1e-3 * self.longest)
         return super()._leap(start, step, count)

@@ -29,7 +29,7 @@ def hopf_band(
     middle = {name: np.median(v, axis=0) if np.ndim(v) else v for name, v in own.items()}
     clearest = {name: v[mixed.argmax() * every] if np.ndim(v) else v for name, v in own.items()}
     for params in (middle, clearest):
-        if (boundary := hopf_curve(system.model, params, **ranges)).curves:
+        if (boundary := hopf_curve(system.model, params, through=None, **ranges)).curves:
             break
     else:
         return None

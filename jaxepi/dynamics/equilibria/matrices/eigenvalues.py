@@ -53,7 +53,7 @@ def _hessenberg(matrix: Array) -> Array:
         pair = lax.dynamic_slice(matrix, tuple(place), (2, 1))[:, 0]
         return _rotated(matrix, place[0], pair), None
 
-    return lax.scan(clear, matrix, np.array(places))[0] if places else matrix
+    return lax.scan(clear, matrix, jnp.array(places))[0] if places else matrix
 
 
 def _open_block(matrix: Array) -> tuple[Array, Array]:

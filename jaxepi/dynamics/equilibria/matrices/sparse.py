@@ -7,35 +7,36 @@ cost nothing. Most entries of an epidemic model's Jacobian are.
 import functools
 from collections.abc import Sequence
 from itertools import zip_longest
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.custom_types import Scalar
+type Entry = Any  # A number, traced or constant.
+type Rows = Sequence[Sequence[Entry]] | np.ndarray
 
-type Rows = Sequence[Sequence[Scalar]] | np.ndarray
+_ZERO: Entry = np.float64(0)
+_ONE: Entry = np.float64(1)
 
-_ZERO, _ONE = np.float64(0), np.float64(1)
 
-
-def _is(entry: Scalar, constant: float) -> bool:
+def _is(entry: Entry, constant: float) -> bool:
     return isinstance(entry, np.generic) and bool(entry == constant)
 
 
-def _times(a: Scalar, b: Scalar) -> Scalar:
+def _times(a: Entry, b: Entry) -> Entry:
     return _ZERO if _is(a, 0) or _is(b, 0) else b if _is(a, 1) else a if _is(b, 1) else a * b
 
 
-def _plus(a: Scalar, b: Scalar) -> Scalar:
+def _plus(a: Entry, b: Entry) -> Entry:
     return b if _is(a, 0) else a if _is(b, 0) else a + b
 
 
-def _minus(a: Scalar, b: Scalar) -> Scalar:
+def _minus(a: Entry, b: Entry) -> Entry:
     return a if _is(b, 0) else -b if _is(a, 0) else a - b
 
 
-def eliminate(matrix: Rows, columns: Rows) -> list[list[Scalar]] | None:
+def eliminate(matrix: Rows, columns: Rows) -> list[list[Entry]] | None:
     """matrix⁻¹·columns, or None if the zeros alone make the matrix singular.
 
     Pivots are on the diagonal, where a state's outflow is, in the order that fills in fewest zeros
@@ -55,7 +56,7 @@ def eliminate(matrix: Rows, columns: Rows) -> list[list[Scalar]] | None:
         for other in rows.values():
             factor, other[unknown] = other[unknown], _ZERO
             other[:] = [_minus(a, _times(factor, b)) for a, b in zip(other, row, strict=True)]
-    solved: dict[int, list[Scalar]] = {}
+    solved: dict[int, list[Entry]] = {}
     for unknown, row in reversed(done):
         values = row[size:]
         for known, part in solved.items():
@@ -73,7 +74,7 @@ def minors(matrix: Rows) -> int:
     return total
 
 
-def characteristic_polynomial(matrix: Rows, *, signed: bool = True) -> list[Scalar]:
+def characteristic_polynomial(matrix: Rows, *, signed: bool = True) -> list[Entry]:
     """The coefficients of det(λ − matrix), highest first, by minors: no power of it is taken.
 
     Unless `signed`, each term counts by its size, which is the scale of the rounding error.
@@ -82,7 +83,7 @@ def characteristic_polynomial(matrix: Rows, *, signed: bool = True) -> list[Scal
     entries = [[_minus(_ZERO, x) if signed else abs(x) for x in row] for row in matrix]
 
     @functools.cache
-    def minor(columns: tuple[int, ...]) -> list[Scalar]:
+    def minor(columns: tuple[int, ...]) -> list[Entry]:
         """Of the last rows and these columns, lowest power first."""
         row, total = size - len(columns), [] if columns else [_ONE]
         for at, column in enumerate(columns):
@@ -100,7 +101,7 @@ def characteristic_polynomial(matrix: Rows, *, signed: bool = True) -> list[Scal
     return minor(tuple(range(size)))[::-1]
 
 
-def routh_count(coefficients: list[Scalar]) -> Array:
+def routh_count(coefficients: list[Entry]) -> Array:
     """How many roots of a polynomial have a positive real part."""
     upper, lower, count = coefficients[::2], coefficients[1::2], jnp.array(0)
     while lower:
