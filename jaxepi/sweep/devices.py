@@ -60,21 +60,21 @@ def out_of_memory(error: Exception) -> bool:
 
 
 class Tiles(NamedTuple):
-    """What one device takes in one call: up to `count` tiles of `lanes` points."""
+    """What one device takes in one call: up to `number` tiles of `lanes` points."""
 
-    count: int
+    number: int
     lanes: int
 
     @property
     def points(self) -> int:
-        return self.count * self.lanes
+        return self.number * self.lanes
 
 
 class Hardware(NamedTuple):
     """Devices of one kind. `memory` is the bytes free on the fullest, if they say."""
 
     platform: str
-    count: int
+    devices: int
     memory: float = np.inf
 
     @classmethod
@@ -104,7 +104,7 @@ class Hardware(NamedTuple):
         """
         widest = _WIDEST_LOOPING if loops else _WIDEST
         room = max(int(min(room, widest, self.bytes_a_call / bytes_per_point)), 1)
-        share = -(-points // self.count)
+        share = -(-points // self.devices)
         lanes = -(-share // -(-share // room))
         grain = max(2 ** (lanes.bit_length() - 1) // 8, _WARP)
         return Tiles(1, min(-(-lanes // grain) * grain, room))
@@ -116,7 +116,7 @@ class Hardware(NamedTuple):
         another. So accelerators are given many blocks at once, in batches of about equal size.
         """
         ends, start = np.cumsum([0, *sizes]), 0
-        most = 1 if self.is_cpu else min(self.count * _WIDEST, _BATCH_BYTES // bytes_per_point)
+        most = 1 if self.is_cpu else min(self.devices * _WIDEST, _BATCH_BYTES // bytes_per_point)
         while start < len(sizes):
             left = ends[-1] - ends[start]
             even = left / np.ceil(left / max(most, 1))

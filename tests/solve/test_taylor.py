@@ -42,15 +42,15 @@ def test_each_recurrence_agrees_with_cauchys_integral():
 
 
 def test_arrays_are_taken_apart():
-    matrix = np.arange(9.0).reshape(3, 3)
+    matrix = np.arange(1.0, 10.0).reshape(3, 3)
 
     def function(y):
-        moved = (matrix @ y).at[np.array([0, 2, 0])].add(y * y).at[1].set(y.max() * y.prod())
+        moved = (matrix @ y).at[np.array([0, 2, 0])].add(y * y).at[1].set(y.max() * y[::2].prod())
         branch = lax.cond(y[0] > 1, lambda: y[::-1], lambda: jnp.cumsum(y))
         return jnp.hstack([moved, y[np.array([2, 2])], branch, jnp.clip(y @ y, 2, 5), jnp.sign(y)])
 
     graph = Graph(function, 3)
-    for y in ([0.5, -1.0, 0.0], [1.5, 0.25, 3.0]):
+    for y in ([0.5, -1.0, 0.0], [1.5, 0.25, 3.0], [0.5, np.nan, 1.0]):
         np.testing.assert_allclose(graph(list(jnp.array(y))), jax.jit(function)(np.array(y)))
 
 

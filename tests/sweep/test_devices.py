@@ -117,7 +117,7 @@ def test_runs_by_series_lower_for_cuda_with_nothing_meant_for_a_cpu():
 
 def test_the_drift_likelihood_and_its_gradient_lower_for_cuda_with_no_host_callback():
     model = je.SIR(drift=[je.Drift("beta", timescale=60)])
-    function = je.log_likelihood(model, je.Series([5.0, 3, 9], [0, 7, 14, 21]), population=1e6)
+    function = je.log_likelihood(model, np.array([5.0, 3, 9, 4]), population=1e6)
     params = {"beta": 0.4, "gamma": 0.1, "zeta": 100.0, "k": 0.5, "epsilon": 0.1, "I0": 1e-4}
     params |= {"drift_beta": 0.1, "dispersion": 50.0, "outliers": 0.01}
     assert not leaves_the_device(jax.jit(jax.value_and_grad(function)).trace(params))

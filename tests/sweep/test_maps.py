@@ -1,5 +1,6 @@
 """The built-in sweeps, against reference values and closed forms."""
 
+import collections
 import importlib
 from pathlib import Path
 
@@ -131,6 +132,27 @@ def test_cycles_have_the_reference_periods_and_extremes():
     np.testing.assert_allclose(relative["cycle_max"], [2.45399207, 17.637850, 1], rtol=1e-4)
     np.testing.assert_allclose(relative["cycle_min"], [0.25422198, 1.146765e-9, 1], rtol=1e-4)
     assert result["amplitude"][3] == 0 and not result["unsettled"].any()
+
+
+def test_cycles_by_series_are_those_of_diffrax_though_some_settle_slowly(monkeypatch):
+    taken, call = collections.Counter(), kernel.Kernel.__call__
+
+    def counting(self, columns, *others):
+        taken[int(self.params.get("(tries)", 0))] += len(columns["zeta"])
+        return call(self, columns, *others)
+
+    def cycles(zeta):
+        samples = {"zeta": zeta, "epsilon": np.full(len(zeta), 1 / 30)}
+        return je.sweep_model(MODEL, MEASLES, "cycle", samples=samples)
+
+    zeta = np.linspace(3000, 4500, 32)  # Across the Hopf point.
+    expected = cycles(zeta[::2])
+    monkeypatch.setattr(kernel.Kernel, "__call__", counting)
+    found = cycles(zeta).isel(sample=slice(None, None, 2))
+    assert taken[1] == 32 and 0 < taken[2] < 16 and not taken[0]
+    assert (found["unsettled"] == expected["unsettled"]).all()
+    for name in ("period", "cycle_min", "cycle_max"):
+        np.testing.assert_allclose(found[name], expected[name], rtol=1e-4)
 
 
 def test_an_outbreak_has_the_classical_peak_and_final_size():

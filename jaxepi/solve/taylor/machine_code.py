@@ -44,9 +44,10 @@ def _on_arrays(*arrays: Array, jaxpr: Jaxpr, fenced: bool) -> list[Array]:
     values: dict[Any, Array] = dict(zip(jaxpr.invars, map(fence, arrays), strict=True))
 
     def read(var: Any) -> Array:
+        dtype = var.aval.dtype
         if not isinstance(var, Literal):
             return values[var]
-        constant = np.asarray(var.val, var.aval.dtype)
+        constant = np.asarray(var.val, dtype)
         if (key := (constant.dtype, constant.tobytes())) not in values:
             values[key] = fence(jnp.full(shape, constant))
         return values[key]

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxepi.solve.scalars import CALLS, MOVES
-from jaxepi.solve.taylor.terms import ONE, ZERO, Algebra, Node, NoSeries, Term, moves
+from jaxepi.solve.taylor.terms import ONE, ZERO, Algebra, Node, NoSeries, Term, known, moves
 
 # A whole array that is fixed for the run, or a NumPy array of terms.
 type Value = Any
@@ -48,7 +48,7 @@ def _rules(z: Algebra) -> dict[str, Callable[..., Term]]:
     def power(a: Term, b: Term) -> Term:
         if moves(b):
             return exp(z.mul(b, log(a)))
-        if isinstance(b, np.generic) and abs(b) <= _HIGHEST_WHOLE_POWER and b == int(b):
+        if known(b) and abs(b) <= _HIGHEST_WHOLE_POWER and b == int(b):
             return z.power(a, int(b))
         b = b if isinstance(b, Node) else b.astype(float)
         return z.chain(lax.pow, lambda w: z.mul(b, z.div(w, a)), a, b)
@@ -63,11 +63,20 @@ def _rules(z: Algebra) -> dict[str, Callable[..., Term]]:
     def equal(a: Term, b: Term) -> Term:
         return held(lax.bitwise_and)(z.at_least(a, b), z.at_least(b, a))
 
+    def either(a: Term, b: Term, takes_b: Term) -> Term:
+        """NaN wins, as it does in JAX, so that a broken model fails."""
+        return z.where(held(lax.bitwise_or)(takes_b, held(lax.ne)(b, b)), b, a)
+
     def larger(a: Term, b: Term) -> Term:
-        return z.where(z.at_least(b, a), b, a)
+        return either(a, b, z.at_least(b, a))
 
     def smaller(a: Term, b: Term) -> Term:
-        return z.where(z.at_least(a, b), b, a)
+        return either(a, b, z.at_least(a, b))
+
+    def sign(a: Term) -> Term:
+        at_zero = held(lax.sub)(a, a)  # Or NaN.
+        rest = z.where(z.at_least(ZERO, a, strictly=True), -ONE, at_zero)
+        return z.where(z.at_least(a, ZERO, strictly=True), ONE, rest)
 
     def gauss(a: Term) -> Term:
         return z.mul(2 / np.sqrt(np.pi), exp(z.neg(z.mul(a, a))))
@@ -94,9 +103,7 @@ def _rules(z: Algebra) -> dict[str, Callable[..., Term]]:
         "ne": lambda a, b: held(lax.bitwise_not)(equal(a, b)),
         "is_finite": held(lax.is_finite),
         "abs": lambda a: z.where(z.at_least(a, ZERO), a, z.neg(a)),
-        "sign": lambda a: z.where(
-            z.at_least(a, ZERO, True), ONE, z.where(z.at_least(ZERO, a, True), -ONE, ZERO)
-        ),
+        "sign": sign,
         "clamp": lambda low, a, high: smaller(larger(a, low), high),
     }
 
@@ -116,8 +123,7 @@ def _has_nodes(value: Value) -> bool:
 def _whole(value: Value, dtype: np.dtype) -> Value:
     if not _is_boxed(value):
         return value
-    known = all(isinstance(entry, np.generic) for entry in value.flat)
-    return (np if known else jnp).array(list(value.flat), dtype).reshape(value.shape)
+    return (np if known(*value.flat) else jnp).array(list(value.flat), dtype).reshape(value.shape)
 
 
 def _bind(equation: JaxprEqn, *inputs: Value) -> Any:
@@ -156,9 +162,8 @@ class _Reader:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
         def value(var: Any) -> Value:
-            if not isinstance(var, Literal):
-                return values[var]
-            return np.asarray(var.val, var.aval.dtype)
+            dtype = var.aval.dtype
+            return np.asarray(var.val, dtype) if isinstance(var, Literal) else values[var]
 
         for equation in jaxpr.eqns:
             found = self._equation(equation, [value(var) for var in equation.invars])
@@ -198,7 +203,8 @@ class _Reader:
                 choose(index, *(x[None] for x in each)).reshape(each[0].shape) for each in cases
             ]
         if name == "dot_general" and avals[-1].dtype == np.float64:
-            return self._dot(*map(self.entries, inputs), *params["dimension_numbers"], shape)
+            (a, b), (summed, shared) = map(self.entries, inputs), params["dimension_numbers"]
+            return self._dot(a, b, summed, shared, shape)
         if name in _LINEAR and avals[-1].dtype == np.float64:
             return self._linear(equation, inputs, avals)
         raise NoSeries(f"'{name}' has no recurrence")
@@ -210,7 +216,7 @@ class _Reader:
         return functools.partial(self.algebra.make, "held", operation)
 
     def _choose(self, index: Term, *cases: Term) -> Term:
-        if isinstance(index, np.generic):
+        if known(index):
             return cases[int(index)]
         found = cases[0]
         for at, case in enumerate(cases[1:], 1):
@@ -220,7 +226,8 @@ class _Reader:
 
     def _scalar(self, equation: JaxprEqn, *terms: Term) -> Term:
         name, params = equation.primitive.name, equation.params
-        given, result = (var.aval.dtype for var in (equation.invars[0], equation.outvars[0]))
+        ends: list[Any] = [equation.invars[0], equation.outvars[0]]
+        given, result = (var.aval.dtype for var in ends)
         if name == "select_n":
             if given == np.bool_:
                 return self.algebra.where(terms[0], terms[2], terms[1])

@@ -7,7 +7,7 @@ under vmap it is one vector of runs. None stands for a coefficient that is zero 
 import functools
 import graphlib
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ from jaxepi.solve.taylor.terms import ZERO, Node, Term, moves
 
 ORDER = 12
 
-type Coefficient = Array | None
+type Coefficient = Any  # A scalar, or None.
 type Series = list[Coefficient]
 
 
@@ -119,7 +119,7 @@ class Expansion:
                 node,
                 jnp.where(self.value(node), 1.0, -1.0),
                 self.of(node.needs[0]),
-                sum(jnp.abs(self.value(side)) for side in node.inputs),
+                jnp.add(*(jnp.abs(self.value(side)) for side in node.inputs)),
             )
             for node in self.graph.nodes
             if node.rule == "side" and moves(node.needs[0])

@@ -37,7 +37,7 @@ class Step(NamedTuple):
     cap: Array
 
 
-def _log2(x: Array) -> Array:
+def _log2(x: Scalar) -> Array:
     """Of the magnitude, to within 0.05, from its bits. A true logarithm is not vectorised."""
     bits = lax.bitcast_convert_type(jnp.abs(x), np.int64)
     return bits.astype(float) * 2.0**-52 - 1022.95
@@ -47,9 +47,9 @@ def _least(values: Iterable[Array]) -> Array:
     return functools.reduce(lambda a, b: jnp.where(b < a, b, a), values)
 
 
-def _reach(series: Series, allowed: Array, share: Scalar | None) -> Array:
+def _reach(series: Series, allowed: Scalar, share: Scalar | None) -> Array:
     """log2 of the step whose last term is `allowed`, or `share` of its first-order term."""
-    last = _log2(jnp.asarray(series[ORDER])) - np.log2(_SHARE)
+    last = _log2(series[ORDER]) - np.log2(_SHARE)
     reach = (_log2(allowed) - last) * (1 / ORDER)
     if share is None or (slope := series[1]) is None:
         return reach
@@ -58,9 +58,9 @@ def _reach(series: Series, allowed: Array, share: Scalar | None) -> Array:
 
 def _before_crossing(guard: Guard, longest: Array) -> Array:
     """The share of a step that passes the guard by rounding at most, from a parabola below it."""
-    value, slope, *higher = (None if x is None else guard.sign * x for x in guard.difference)
+    slope, *higher = (None if x is None else guard.sign * x for x in guard.difference[1:])
     adverse = [None if x is None else jnp.where(x < 0, -x, 0.0) for x in higher]
-    a = jnp.abs(value) + 4 * _EPS * guard.size
+    a = jnp.abs(guard.difference[0]) + 4 * _EPS * guard.size
     b, c = longest * polynomial([slope], longest), longest**2 * polynomial(adverse, longest)
     unit = 1 / (a + jnp.abs(b) + c)
     a, b, c = a * unit, b * unit, c * unit
@@ -103,7 +103,7 @@ class Stepper:
                 reach = _reach(guard.difference, self.tolerance * guard.size, self.tolerance)
                 # In a branch that is not taken it may be NaN.
                 reaches.append(jnp.where(jnp.abs(last) > 0, reach, jnp.inf))
-        free = _least([cap, jnp.exp(np.log(2) * _least([np.float64(100), *reaches]))])
+        free = _least([cap, jnp.exp(np.log(2) * _least([jnp.full((), 100.0), *reaches]))])
         share = _least([jnp.ones(()), *(_before_crossing(guard, free) for guard in guards)])
         shortest = 4 * _EPS * t + 1e-30
         brief = ~(share * free > shortest)
@@ -124,6 +124,6 @@ class Stepper:
             checks.append(brief | ~(margin < 0))
         kept = functools.reduce(jnp.logical_and, checks)
         # The parabola lies closer to a guard over a shorter span.
-        cap = jnp.where(share < 1, 4 * jnp.sqrt(length * free), jnp.inf) if guards else jnp.inf
-        cap = jnp.where(kept, cap, jnp.where(brief, 0.0, length / 3))
+        nearer = jnp.where(share < 1, 4 * jnp.sqrt(length * free), jnp.inf) if guards else jnp.inf
+        cap = jnp.where(kept, nearer, jnp.where(brief, 0.0, length / 3))
         return Step(series, jnp.where(kept, length, 0.0), end, cap)

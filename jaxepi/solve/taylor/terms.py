@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-ZERO, ONE = np.float64(0), np.float64(1)
+ZERO: Any = np.float64(0)
+ONE: Any = np.float64(1)
 _MOST_NODES = 2000
 
 
@@ -44,8 +45,12 @@ def moves(term: Term) -> bool:
     return isinstance(term, Node) and term.rule not in ("held", "side")
 
 
+def known(*terms: Term) -> bool:
+    return all(isinstance(term, np.generic) for term in terms)
+
+
 def equals(term: Term, number: float) -> bool:
-    return isinstance(term, np.generic) and bool(term == number)
+    return known(term) and bool(term == number)
 
 
 def _is(term: Term, rule: str) -> bool:
@@ -53,7 +58,7 @@ def _is(term: Term, rule: str) -> bool:
 
 
 def _key(term: Term) -> Hashable:
-    return (term.dtype, term) if isinstance(term, np.generic) else id(term)
+    return (term.dtype, term) if known(term) else id(term)
 
 
 def _factored(term: Term) -> tuple[Term, Term]:
@@ -86,7 +91,7 @@ class Algebra:
     def add(self, a: Term, b: Term) -> Term:
         if equals(a, 0) or equals(b, 0):
             return b if equals(a, 0) else a
-        if isinstance(a, np.generic) and isinstance(b, np.generic):
+        if known(a, b):
             return a + b
         return self.make("sum", lax.add, a, b)
 
@@ -101,7 +106,7 @@ class Algebra:
             return ZERO
         if equals(factor, 1) or equals(a, 1):
             return a if equals(factor, 1) else factor
-        if isinstance(factor, np.generic) and isinstance(a, np.generic):
+        if known(factor, a):
             return factor * a
         return self.make("scale", lax.mul, factor, a)
 
@@ -121,8 +126,8 @@ class Algebra:
     def div(self, a: Term, b: Term) -> Term:
         (above, a), (below, b) = _factored(a), _factored(b)
         if not (equals(below, 1) or equals(above, 0)):
-            known = isinstance(above, np.generic) and isinstance(below, np.generic) and below != 0
-            above = above / below if known else self.make("held", lax.div, above, below)
+            at_once = known(above, below) and below != 0
+            above = above / below if at_once else self.make("held", lax.div, above, below)
         if equals(b, 1):
             return self.mul(above, a)
         found = self._cancel(a, b)
@@ -178,7 +183,7 @@ class Algebra:
         return node
 
     def where(self, condition: Term, yes: Term, no: Term) -> Term:
-        if isinstance(condition, np.generic):
+        if known(condition):
             return yes if condition else no
         return yes if _key(yes) == _key(no) else self.make("choice", lax.select, condition, yes, no)
 
