@@ -64,3 +64,31 @@ def test_a_fit_of_format_2_and_its_study_of_flows_and_drift():
     assert function(fit.fixed | estimates) == pytest.approx(fit.log_likelihood, abs=0.01)
     ahead = je.forecast(fit, 7).to_pandas()
     assert str(ahead["date"].min().date()) == "2021-06-27" and (ahead["value"] > 0).all()
+
+
+def test_a_fit_of_format_3_and_its_study_of_groups_and_arrays():
+    study, fit = je.load_study(FIXTURES / "study-v3.toml"), je.load_fit(FIXTURES / "fit-v3.nc")
+    assert study.model == fit.model
+    assert fit.estimates["zeta"] == pytest.approx([492.39, 2956.5], rel=2e-5)
+    assert fit.estimates["k"] == pytest.approx([0.2, 0.59064], rel=2e-5)
+    assert fit.posterior["posterior"]["zeta"]["group"].values.tolist() == ["young", "old"]
+    space = fit.problem().space
+    assert space.names == tuple(fit.parameters) == ("zeta[young]", "zeta[old]", "k[old]")
+    assert space.named(fit.mode)["k"] == pytest.approx(fit.estimates["k"])
+    function = je.log_likelihood(study.model, list(study.data.observed))
+    assert function(fit.estimates) == pytest.approx(fit.log_likelihood, abs=0.01)
+
+
+def test_a_pooled_fit_of_format_3():
+    fit = je.load_fit(FIXTURES / "fit-v3-pooled.nc")
+    assert (fit.pooling["region"], *fit.pooling["regions"]) == ("north", "north", "south", "west")
+    assert fit.pooling["forests"][0]["spread"] == pytest.approx(0.10493, abs=5e-6)
+    assert fit.estimates["beta"] == pytest.approx(1.3947, abs=5e-5)
+
+
+def test_a_fit_by_particles_of_format_3():
+    fit = je.load_fit(FIXTURES / "fit-v3-particles.nc")
+    assert fit.model == je.SIR(response="none", step=0.5)
+    assert (fit.particles["count"], fit.particles["final_count"]) == (200, 2000)
+    assert fit.estimates["beta"] == pytest.approx(1.4337, abs=5e-5)
+    assert "-51.17 ± 0.03" in str(fit)
