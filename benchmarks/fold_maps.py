@@ -4,12 +4,14 @@ Each model is given overexposure, and is mapped at a million points of beta and 
 a threshold of invasion and a fold, past which there are two endemic states. jaxepi is given the
 model alone. NumPy is given the highest endemic state and the Jacobian in closed form, finds
 eigenvalues only where there is a state, and has a process for each core. Every verdict is compared.
+The worst case is then timed against NumPy on one core too.
 dm09-seasonal is left out: a forced model has no equilibrium.
 """
 
 import json
 import multiprocessing
-from concurrent.futures import Executor, ProcessPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -121,7 +123,7 @@ def setting(name: str, side: int = SIDE) -> tuple[je.Model, Values, dict[str, np
     return model, p, {"beta": betas, "alpha": alphas}
 
 
-def compare(name: str, pool: Executor) -> dict[str, Any]:
+def compare(name: str, each: Callable, peer: str) -> dict[str, Any]:
     model, p, axes = setting(name)
     parts = [(name, p, betas, axes["alpha"]) for betas in np.array_split(axes["beta"], 100)]
     results: dict[str, Any] = {}
@@ -130,7 +132,7 @@ def compare(name: str, pool: Executor) -> dict[str, Any]:
         results["ours"] = je.stability_map(model, p, **axes, progress=False)
 
     def theirs() -> None:
-        results["theirs"] = np.concatenate(list(pool.map(by_numpy, *zip(*parts, strict=True))))
+        results["theirs"] = np.concatenate(list(each(by_numpy, *zip(*parts, strict=True))))
 
     first, _ = timed(ours)
     seconds, peer_seconds = in_turn(ours, theirs, 3)
@@ -142,7 +144,7 @@ def compare(name: str, pool: Executor) -> dict[str, Any]:
     counts = np.bincount(expected.ravel(), minlength=3)
     return {
         "work": f"Map across a fold, {expected.size:,} points, {name}",
-        "peer": "NumPy eigvals",
+        "peer": peer,
         "ours_seconds": seconds,
         "ours_compile_seconds": first - seconds,
         "peer_seconds": peer_seconds,
@@ -155,9 +157,11 @@ def run() -> list[dict[str, Any]]:
     names = [*(name for name in PRESETS if name != "dm09-seasonal"), FLOWS]
     with ProcessPoolExecutor(usable_cores(), multiprocessing.get_context("spawn")) as pool:
         list(pool.map(balance, [FLOWS] * 8, [SEIRS] * 8))  # Starts the processes.
-        rows = [compare(name, pool) for name in names]
+        rows = [compare(name, pool.map, "NumPy eigvals") for name in names]
     worst = min(rows, key=lambda row: row["ratio"])
-    return [*rows, worst | {"work": f"The worst: {worst['work']}", "target": 10}]
+    alone = compare(names[rows.index(worst)], map, "NumPy eigvals, on one core")
+    label = {"work": f"The worst: {worst['work']}", "target": 10}
+    return [*rows, worst | label, alone | label | {"ours_compile_seconds": None}]
 
 
 if __name__ == "__main__":

@@ -201,8 +201,8 @@ def sweep_model(
         # Random runs are a batch already, and would gain nothing from the Taylor method.
         efforts=() if random else simulated.CYCLE_EFFORTS if "cycle" in measures else ({},),
     )
-    if one_state and system.written_out and system.size > 5 and not system.has_faces:
-        # At this size the search would spend its time calling LAPACK, which is kept for failures.
+    if one_state and system.written_out and not system.has_faces:
+        # Elimination by the pattern of zeros is quicker. Pivoting is kept for where it fails.
         job = job._replace(function=_written_out(system, measures), retry=job.function)
     return run(job, grid, store=store, client=client, device=device, progress=progress)
 

@@ -223,11 +223,14 @@ class Tracer:
         points = Point(new[:kept], tangents[:kept], self.problem.observe(new[:kept]))
         return points, onward[kept - 1]
 
-    def ray(self, start: Point) -> Path:
-        """Follow the curve one way, to the box's edge, its start, or the first point not kept."""
+    def ray(self, start: Point, known: Point | None = None) -> Path:
+        """Follow the curve one way, to the box's edge, its start, or the first point not kept.
+
+        `known` are its first points, if they have been found by other means.
+        """
         points, step, count = start.at(None), self.longest, 64 // self.problem.free
         while (room := self._room(last := points.at(-1)).min()) > 1e-11:
-            more, step = self._leap(last, step, count)
+            (more, step), known = (known, step) if known else self._leap(last, step, count), None
             count = min(64 // self.problem.free, 8 + (2 * len(more.z) if more else 0))
             if not more:
                 # The edge itself is often degenerate, as a rate of zero is.
@@ -246,14 +249,17 @@ class Tracer:
                 return Path(points, False, [] if len(dropped) else [points.z[-1]])
         return Path(points, False, [])
 
-    def curve(self, start: Point) -> Path:
+    def curve(self, start: Point, ahead: Point | None = None, back: Point | None = None) -> Path:
         """Follow the curve both ways."""
-        forward = self.ray(start)
+        forward = self.ray(start, ahead)
         if forward.closed:
             return forward
-        backward = self.ray(start.reversed())
+        backward = self.ray(start.reversed(), back)
         behind = backward.points.reversed().at(slice(None, 0, -1))
         return Path(stack(behind, forward.points), False, backward.unfinished + forward.unfinished)
+
+    def curve_through(self, guess: np.ndarray, normal: np.ndarray) -> Path:
+        return self.curve(self.correct(guess, normal))
 
 
 def sign_changes(values: np.ndarray, noise: float = 0.0) -> np.ndarray:

@@ -136,7 +136,7 @@ class Scan:
 
     def _follow(self, seed: np.ndarray) -> None:
         try:
-            path = self.tracer.curve(self.tracer.correct(seed, self.tracer.axis(-1)))
+            path = self.tracer.curve_through(seed, self.tracer.axis(-1))
         except Lost:
             if 0 < seed[-1] < 1:
                 self._warn("A branch of endemic states", seed)

@@ -109,7 +109,7 @@ class Atlas:
             return None
         what = f"A {CURVE_NAMES[kind]}"
         try:
-            path = tracer.curve(tracer.correct(z, normal))
+            path = tracer.curve_through(z, normal)
         except Lost:
             self.notices.append(unfinished(what, self.box.describe(z[-2:])))
             return None

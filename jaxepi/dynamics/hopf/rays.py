@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxepi.custom_types import Params
 from jaxepi.dynamics.continuation.arclength import (
     Floats,
+    Path,
     Point,
     Tracer,
     extrapolated,
@@ -211,13 +212,14 @@ class CompiledTracer(Tracer):
                 return found.z[:, 0], found.tangent[:, 0], found.accepted[:, 0]
         return super()._newton(z, normal, floor, iterations)
 
-    def _leap(self, start: Point, step: float, count: int) -> tuple[Point | None, float]:
-        ray = Ray(
-            start.z, start.tangent, np.minimum(step, self.longest), start.z, np.array(RUNNING)
-        )
-        head, found = self._move(Ray(*(part[None] for part in ray)), _ROWS)
-        z, tangent = found.z[found.accepted], found.tangent[found.accepted]
-        # The observation solves for the mode anew, and so checks each point by other means.
-        if len(z) and not ((seen := self.problem.observe(z))[:, RESIDUAL] > 1e-6).any():
-            return Point(z, tangent, seen), max(float(head.step[0]), 1e-3 * self.longest)
-        return super()._leap(start, step, count)
+    def curve_through(self, guess: np.ndarray, normal: np.ndarray) -> Path:
+        """`normal` must be the axis of a position."""
+        found = self._move(guesses(np.array([guess, guess]), np.array([normal, -normal])), _ROWS)[1]
+        if found.accepted[:, 0].all():
+            z, tangent = found.z[found.accepted], found.tangent[found.accepted]
+            points, count = Point(z, tangent, self.problem.observe(z)), found.accepted[0].sum()
+            # The observation solves for the mode anew, and so checks each point by other means.
+            if not (points.seen[:, RESIDUAL] > 1e-6).any():
+                runs = points.at(slice(1, count)), points.at(slice(count + 1, None))
+                return self.curve(points.at(0), *(run if len(run.z) else None for run in runs))
+        return super().curve_through(guess, normal)
