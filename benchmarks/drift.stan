@@ -1,6 +1,6 @@
 // SIRS with feedback and a random walk on log beta, whose value at the end of each week is a
-// parameter. It is straight in between. RK4 in scalars, two steps a week, is as accurate as
-// jaxepi's filter, and far cheaper than a call of ode_rk45 for each week.
+// parameter. It is straight in between. RK4 in scalars, two steps a week, has the steps of
+// jaxepi's filter, and is far cheaper than a call of ode_rk45 for each week.
 data {
   int weeks;
   array[weeks] int cases;
@@ -8,7 +8,6 @@ data {
   real gamma, omega;
   // Lognormal priors of beta, zeta, epsilon, I0, the walk's weekly sd and the dispersion.
   vector[6] log_median, sigma;
-  int centred; // Whether the parameters are the walk itself, or its standardised steps.
   // The Cholesky factor of a normal approximation amounts to a dense metric, which PyStan lacks.
   vector[6 + weeks] centre;
   matrix[6 + weeks, 6 + weeks] root;
@@ -25,10 +24,14 @@ model {
   vector[weeks] w = both[7 : ];
   vector[6] p = exp(z);
   real zeta = p[2], epsilon = p[3];
-  vector[weeks + 1] walk = append_row(z[1], centred ? w : z[1] + p[5] * cumulative_sum(w));
+  real fading = 1 - exp(-7 * epsilon);
+  vector[weeks + 1] walk;
+  walk[1] = z[1];
   vector[weeks] infections;
   real S = 1 - p[4], I = p[4], M = 0, beta = p[1];
   for (week in 1 : weeks) {
+    // The data fix beta net of the reaction, so that is what is sampled. The Jacobian is 1.
+    walk[week + 1] = w[week] + log1p(zeta * fma(fading, I - M, M));
     real rise = exp((walk[week + 1] - walk[week]) / 4), total = 0;
     for (half in 1 : 2) {
       real n1 = beta * S * I / fma(zeta, M, 1);
@@ -52,11 +55,7 @@ model {
     infections[week] = total;
   }
   z ~ normal(log_median, sigma);
-  if (centred) {
-    w ~ normal(walk[ : weeks], p[5]);
-  } else {
-    w ~ std_normal();
-  }
+  target += normal_lupdf(walk[2 : ] | walk[ : weeks], p[5]);
   cases ~ neg_binomial_2(reported * infections, p[6]);
 }
 generated quantities {

@@ -7,7 +7,6 @@ time includes the search, the rival with no feedback, the drift's paths and ever
 import importlib.util
 import json
 import tempfile
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -27,12 +26,11 @@ PRIORS = {
     "dispersion": (30.0, 1.5),
 }
 MEDIANS, SIGMAS = np.array([*PRIORS.values()]).T
-CENTRED = 1
 
 
-def expected(z: np.ndarray, walk: np.ndarray) -> np.ndarray:
-    """The weekly means, near enough for a metric. Each column is a set of parameters."""
-    (zeta, epsilon, seed), dt, means = np.exp(z[1:4]), 0.5, []
+def expected(z: np.ndarray, net: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weekly means and the walk, near enough for a metric. Each column is a set of parameters."""
+    (zeta, epsilon, seed), dt, means, walk = np.exp(z[1:4]), 0.5, [], [z[0]]
 
     def rates(y: np.ndarray, beta: np.ndarray) -> np.ndarray:
         S, I, M, _ = y
@@ -41,26 +39,26 @@ def expected(z: np.ndarray, walk: np.ndarray) -> np.ndarray:
         return np.array([waning - new, new - FIXED["gamma"] * I, epsilon * (I - M), new])
 
     y = np.array([1 - seed, seed, 0 * seed, 0 * seed])
-    for first, last in pairwise(walk):
-        y[3] = 0
+    for own in net:
+        walk.append(own + np.log1p(zeta * (y[1] + np.exp(-7 * epsilon) * (y[2] - y[1]))))
+        (first, last), y[3] = walk[-2:], 0
         for beta in np.exp(first + (last - first) * np.arange(dt / 2, 7, dt)[:, None] / 7):
             y = y + dt * rates(y + dt / 2 * rates(y, beta), beta)
         means.append(PEOPLE * REPORTED * y[3])
-    return np.array(means)
+    return np.array(means), np.array(walk)
 
 
-def normal_approximation(counts: np.ndarray, logs: np.ndarray, path: np.ndarray) -> tuple:
-    """By Gauss–Newton in Stan's parameters, from our draws of the logs and our path of beta."""
+def normal_approximation(counts: np.ndarray, logs: np.ndarray) -> tuple:
+    """By Gauss–Newton in Stan's parameters, from our draws of the logs."""
     mean, (sd, dispersion) = logs.mean(axis=0), np.exp(logs.mean(axis=0)[4:])
 
     def residuals(x: np.ndarray) -> np.ndarray:
-        z, w = x[:6], x[6:]
-        walk = np.vstack([z[0], w if CENTRED else z[0] + np.exp(z[4]) * w.cumsum(axis=0)])
-        misfit = np.log(expected(z, walk) / counts[:, None])
+        z, (means, walk) = x[:6], expected(x[:6], x[6:])
+        misfit = np.log(means / counts[:, None])
         return np.vstack(
             [
                 misfit / np.sqrt(1 / counts + 1 / dispersion)[:, None],
-                np.diff(walk, axis=0) / sd if CENTRED else w,
+                np.diff(walk, axis=0) / sd,
                 (z[:4] - np.log(MEDIANS[:4, None])) / SIGMAS[:4, None],
                 (z[4:] - mean[4:, None]) / logs.std(axis=0)[4:, None],
             ]
@@ -70,15 +68,15 @@ def normal_approximation(counts: np.ndarray, logs: np.ndarray, path: np.ndarray)
         values = residuals(x[:, None] + 1e-6 * np.eye(len(x), len(x) + 1, 1))
         return (values[:, 1:] - values[:, :1]) / 1e-6
 
-    start = np.append(mean, np.log(path[1:]) if CENTRED else np.diff(np.log(path)) / sd)
-    best = least_squares(lambda x: residuals(x[:, None])[:, 0], start, jacobian, max_nfev=10)
+    start = np.append(mean, np.log(FIXED["gamma"] + np.gradient(np.log(counts)) / 7))
+    best = least_squares(lambda x: residuals(x[:, None])[:, 0], start, jacobian, max_nfev=30)
     return best.x, np.linalg.cholesky(np.linalg.inv(best.jac.T @ best.jac))
 
 
-def stan_data(counts: np.ndarray, logs: np.ndarray, path: np.ndarray) -> dict[str, Any]:
-    centre, root = normal_approximation(counts, logs, path)
+def stan_data(counts: np.ndarray, logs: np.ndarray) -> dict[str, Any]:
+    centre, root = normal_approximation(counts, logs)
     data = {"weeks": len(counts), "cases": counts.astype(int), "reported": PEOPLE * REPORTED}
-    data |= {name: FIXED[name] for name in ("gamma", "omega")} | {"centred": CENTRED}
+    data |= {name: FIXED[name] for name in ("gamma", "omega")}
     return data | {"log_median": np.log(MEDIANS), "sigma": SIGMAS, "centre": centre, "root": root}
 
 
@@ -97,7 +95,7 @@ def run() -> list[dict[str, Any]]:
     first = timed(lambda: je.fit(*given, chains=2, draws=20, starts=2, **options))[0]
     seconds, fit = timed(lambda: je.fit(*given, seed=1, **options))
     draws = np.stack([fit.posterior["posterior"][name] for name in PRIORS], axis=-1)
-    data = stan_data(counts, np.log(draws).reshape(-1, 6), fit.drift["beta"]["estimate"])
+    data = stan_data(counts, np.log(draws).reshape(-1, 6))
     with tempfile.TemporaryDirectory() as folder:
         start = np.zeros_like(data["centre"])
         (peer,) = by_stan("drift.stan", data, start, [1], folder, num_warmup=200)[1]

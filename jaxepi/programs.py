@@ -27,6 +27,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax._src.config import persistent_cache_min_compile_time_secs
+from jax._src.lax.linalg import initialize_lapack
 from jax.extend.core import find_top_trace
 
 from jaxepi.files import atomic_path
@@ -142,6 +143,8 @@ class Shelf:
             if _private(os.fstat(file.fileno())) and seal == _seal(key, content):
                 with suppress(OSError):
                     os.utime(path)
+                if b"lapack_" in content:
+                    initialize_lapack()  # Lowering would have, and a call without it crashes.
                 parts = pickle.loads(content)
                 return deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
         return None

@@ -181,3 +181,17 @@ def test_a_fit_imports_nothing_that_only_a_trace_or_another_method_needs():
     assert not {"diffrax", "optax", "scipy.stats", "scipy.optimize", "dask"} & {
         *found.stdout.split()
     }
+
+
+def test_a_kept_program_can_call_lapack_in_a_process_that_has_lowered_nothing(folder):
+    script = (
+        "import sys, pathlib, numpy, jaxepi.programs as p\n"
+        "from jaxepi.dynamics.equilibria.spectrum import _eigenvalues\n"
+        "p.keep_programs(pathlib.Path(sys.argv[1]))\n"
+        "assert set(p.Program(_eigenvalues)(numpy.diag([2.0, 3.0])).tolist()) == {2, 3}\n"
+    )
+    subprocess.run([sys.executable, "-c", script, folder], check=True)
+    (entry,) = folder.iterdir()
+    written = entry.read_bytes()
+    subprocess.run([sys.executable, "-c", script, folder], check=True)
+    assert entry.read_bytes() == written
