@@ -26,6 +26,7 @@ NAMES = (
     "random_runs",
     "london",
     "groups",
+    "pooled_regions",
     "waiting",
     "sweep_scale",
     "reading",

@@ -18,6 +18,7 @@ import jaxepi as je
 from jaxepi.cli.main import app
 from jaxepi.dynamics.equilibria.noise_spectrum import NoiseSpectrum
 from jaxepi.dynamics.hopf.draws import TrackedCurves
+from jaxepi.inference.pooling.result import PooledFit
 
 PINS = Path(__file__).with_name("interface.json")
 INTERNAL = {"count", "index", "data", "tables", "origin", "label", "spell"}
@@ -57,6 +58,7 @@ def results():
         "GlobalStability": je.global_stability(*je.preset("bdl12"), starts=2),
         "Series": series.series,
         "Fit": fit,
+        "PooledFit": PooledFit("map", {}, {}, {}, {}, {}, None, None, ()),
         "Profile": je.profile(fit, "beta"),
         "Oscillation": je.oscillation(fit, {"mu": 1e-4}, over={}),
         "Summarised": je.counterfactual(fit, {"beta": 1.0}),
