@@ -106,6 +106,7 @@ def test_with_no_priors_the_spread_is_that_of_restricted_maximum_likelihood():
 def test_regions_that_differ_are_not_shared_in_silence():
     result = fitted(lines(0.0, np.linspace(-1, 1, REGIONS)), share="slope", method="map", draws=20)
     assert "regions-differ" in dict(result.warnings) and not result.pooled
+    assert "regions-differ" in dict(result.fits["r3"].warnings)
     held = fitted(lines(8.0), pool={"level": 0.1}, method="map", draws=20)
     assert "spread of level" in dict(held.warnings)["prior-conflict"]
 

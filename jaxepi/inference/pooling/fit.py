@@ -21,16 +21,18 @@ from jaxepi.inference.particles.particle_filter import particle_count
 from jaxepi.inference.pooling import findings
 from jaxepi.inference.pooling.arrow import cavities
 from jaxepi.inference.pooling.optimum import Optimum, find_optimum, pulled
-from jaxepi.inference.pooling.result import PooledFit
+from jaxepi.inference.pooling.result import PooledFit, centres_tree
 from jaxepi.inference.pooling.sampling import JointSample, sample_jointly
 from jaxepi.inference.pooling.spreads import PROPOSALS, marginal
 from jaxepi.inference.pooling.ties import FLAT_SD, Pool, Share, Ties, requested, tie
-from jaxepi.inference.results.fit import Fit
+from jaxepi.inference.results.fit import Fit, Table
 from jaxepi.inference.results.summary import conclude, laplace_rows
 from jaxepi.models.model import Model
 from jaxepi.progress import progress_bar
 from jaxepi.series.rules import When
 from jaxepi.threads import map_threads
+
+_LEAST_EFFECTIVE = 200
 
 type Posed = tuple[Problem, list[Notice]]
 # One value for every region, or one for each by its name.
@@ -62,7 +64,9 @@ def _attempts[A, B](
             found[region] = function(value)
         except (InputError, ConvergenceError) as error:
             failed[region] = str(error)
-            errors.append(type(error)(f"Under two regions are left to pool. {region}: {error}"))
+            errors.append(
+                type(error)(f"Too few regions are left to pool. {region}: {error}")
+            )
     if len(found) < 2:
         raise errors[0] if errors else InputError("Pooling needs two regions or more. Add some.")
     return found
@@ -101,27 +105,17 @@ def _share_of(problem: Problem, joint: JointSample, index: int) -> Sample:
     return Sample(z, joint.statistics, mixed, joint.tolerances[index], notices)
 
 
-def _tree(problem: Problem, ties: Ties, centre: np.ndarray, spread: np.ndarray, stats: dict) -> Any:
-    import xarray as xr
-
-    from jaxepi.inference.results.datatree import variables
-
-    space, shape = problem.space, centre.shape[:2]
-    centres = space.named(centre.reshape(-1, ties.size))
-    spreads = np.zeros((np.prod(shape), ties.size))
-    spreads[:, ties.tied[: ties.pooled]] = spread.reshape(len(spreads), -1)
-    draws = {}
-    for block in (block for block in space.blocks if block.span.start in ties.tied):
-        draws[block.name] = variables(problem, {block.name: centres[block.name]}, shape)[block.name]
-        if block.span.start in ties.local:
-            unheld = dataclasses.replace(block, held=None if block.held is None else 0 * block.held)
-            values = unheld.whole(spreads[:, block.span], np).reshape(draws[block.name].shape)
-            draws[f"{block.name}_spread"] = draws[block.name].copy(data=values)
-    groups = {
-        "posterior": draws,
-        "sample_stats": variables(problem, {k: v.ravel() for k, v in stats.items()}, shape),
-    }
-    return xr.DataTree.from_dict({name: xr.Dataset(v) for name, v in groups.items() if v})
+def _method_notices(
+    optimum: Optimum, effective: float, joint: JointSample | None, rows: Table
+) -> list[Notice]:
+    """`rows` are of every parameter; `effective` is the worth of the weighted draws."""
+    if joint:
+        return sampler_notices(rows, joint.statistics)
+    if not optimum.converged:
+        message = "The regions did not settle on a common optimum. Use nuts, or tighter priors."
+        return [Notice("not-converged", message)]
+    message = "There are too many spreads for these intervals to be more than rough. Use nuts."
+    return [Notice("rough-intervals", message)] if effective < _LEAST_EFFECTIVE else []
 
 
 def fit_together(
@@ -195,20 +189,14 @@ def fit_together(
     }
     feedback, verdict = findings.judge_together(fits)
     notices = [Notice("fit-failed", f"{region}: {reason}") for region, reason in failed.items()]
-    if joint:
-        mixed = {f"{k} in {r}": row for r, fit in fits.items() for k, row in fit.parameters.items()}
-        notices += sampler_notices(pooled | mixed, joint.statistics)
-    elif not optimum.converged:
-        message = "The regions did not settle on a common optimum. Use nuts, or tighter priors."
-        notices.append(Notice("not-converged", message))
-    elif rough.effective < 200:
-        message = "There are too many spreads for these intervals to be more than rough. Use nuts."
-        notices.append(Notice("rough-intervals", message))
-    notices += findings.second_optimum_notices(first, ties, optimum)
-    notices += findings.spread_notices(first, ties, pooled, len(fits), method)
+    rows = {f"{k} in {r}": row for r, fit in fits.items() for k, row in fit.parameters.items()}
+    notices += _method_notices(optimum, rough.effective, joint, pooled | rows)
     notices += findings.centre_notices(first, ties, centre, fits, method) + verdict
+    # These bear on every region's numbers, so they go wherever its fit does.
     levels = [float(each.mode.point.log_likelihood) for each in alone.values()]
-    notices += findings.conflict_notices(ties, fits, levels)
+    doubts = findings.second_optimum_notices(first, ties, optimum)
+    doubts += findings.spread_notices(first, ties, pooled, len(fits), method)
+    doubts += findings.conflict_notices(ties, fits, levels)
     record = {
         "regions": list(fits),
         "pool": list(scales.items()),
@@ -216,16 +204,19 @@ def fit_together(
         "forests": findings.forests(pooled | common, fits, by_themselves),
         "warnings": notices,
     }
+    for region, fit in fits.items():
+        pooling, warnings = record | {"region": region}, (*fit.warnings, *doubts)
+        fits[region] = dataclasses.replace(fit, pooling=pooling, warnings=warnings)
     return PooledFit(
         method=method,
-        fits={r: dataclasses.replace(f, pooling=record | {"region": r}) for r, f in fits.items()},
+        fits=fits,
         failed=failed,
         pooled=pooled,
         shared=common,
         alone=by_themselves,
-        posterior=_tree(first, ties, centre, spread, joint.statistics if joint else {}),
+        posterior=centres_tree(first, ties, centre, spread, joint.statistics if joint else {}),
         feedback=feedback,
-        warnings=tuple(notices),
+        warnings=(*notices, *doubts),
     )
 
 

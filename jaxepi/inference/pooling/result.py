@@ -1,10 +1,15 @@
 """The result of fitting many regions at once."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxepi.errors import Notice
+from jaxepi.inference.likelihood.problem import Problem
+from jaxepi.inference.pooling.ties import Ties
 from jaxepi.inference.results.fit import Fit, Table
 from jaxepi.tables import Reported
 
@@ -81,3 +86,29 @@ class PooledFit(Reported):
             float_format="{:.4g}".format, formatters=formats, na_rep=""
         )
         return f"{words}\n{table}"
+
+
+def centres_tree(
+    problem: Problem, ties: Ties, centre: np.ndarray, spread: np.ndarray, stats: dict
+) -> "xr.DataTree":
+    """`centre`, `spread` and the sampler's `stats` are by chain and draw."""
+    import xarray as xr
+
+    from jaxepi.inference.results.datatree import variables
+
+    space, shape = problem.space, centre.shape[:2]
+    centres = space.named(centre.reshape(-1, ties.size))
+    spreads = np.zeros((np.prod(shape), ties.size))
+    spreads[:, ties.tied[: ties.pooled]] = spread.reshape(len(spreads), -1)
+    draws = {}
+    for block in (block for block in space.blocks if block.span.start in ties.tied):
+        draws[block.name] = variables(problem, {block.name: centres[block.name]}, shape)[block.name]
+        if block.span.start in ties.local:
+            unheld = dataclasses.replace(block, held=None if block.held is None else 0 * block.held)
+            values = unheld.whole(spreads[:, block.span], np).reshape(draws[block.name].shape)
+            draws[f"{block.name}_spread"] = draws[block.name].copy(data=values)
+    groups = {
+        "posterior": draws,
+        "sample_stats": variables(problem, {k: v.ravel() for k, v in stats.items()}, shape),
+    }
+    return xr.DataTree.from_dict({name: xr.Dataset(v) for name, v in groups.items() if v})
