@@ -3,7 +3,8 @@
     python benchmarks/pooled_regions.py [COUNTRIES] [METHOD] [FIRST SEED]
 
 Each region has feedback and a random walk on beta, and its zeta and epsilon are lognormal about
-the country's. `run` gives benchmarks/run.py the growth of the cost with the number of regions.
+the country's. The sd of the walk is pooled too, and has no spread at all.
+`run` gives benchmarks/run.py the growth of the cost with the number of regions.
 """
 
 import sys
@@ -37,9 +38,15 @@ def country(seed: int, regions: int = 8) -> tuple[dict, dict]:
 
 
 def fitted(series: dict, method: str, seed: int = 0) -> PooledFit:
-    options = {"chains": 2, "draws": 200, "starts": 2, "seed": seed, "progress": False}
+    options = {"chains": 2, "draws": 150, "starts": 2, "seed": seed, "progress": False}
     return je.fit_pooled(
-        MODEL, series, PRIORS, pool=POOLED, population=PEOPLE, method=method, **options
+        MODEL,
+        series,
+        PRIORS,
+        pool=[*POOLED, "drift_beta"],
+        population=PEOPLE,
+        method=method,
+        **options,
     )
 
 
@@ -68,7 +75,7 @@ def main(count: int = 20, method: str = "map", first: int = 0) -> None:
         tables[seed] = marks(truths, result)
         if method == "nuts":
             diverged += int(result.posterior["sample_stats"]["diverging"].sum())
-        print(seed, *dict(result.warnings), file=sys.stderr)
+        print(seed, f"{diverged} divergences so far", *dict(result.warnings), file=sys.stderr)
     table = pd.concat(tables, names=["country", "row"]).reset_index()
     kinds = table.groupby(["parameter", "interval"], sort=False)
     print(kinds.agg(covers=("covers", "sum"), of=("covers", "size"), width=("width", "median")))

@@ -89,7 +89,6 @@ def _probes(
 
 def _design(size: int, rng: np.random.Generator) -> np.ndarray:
     """Rows in random directions, whose columns are orthogonal, with a mean square of 1."""
-    from scipy.stats import ortho_group  # Slow to import, and other fits do without.
 
     turns = np.linalg.qr(rng.standard_normal((max(2, -(-12 // size)), size, size))).Q
     return np.vstack(turns.mT) * np.sqrt(size)

@@ -64,9 +64,7 @@ def _attempts[A, B](
             found[region] = function(value)
         except (InputError, ConvergenceError) as error:
             failed[region] = str(error)
-            errors.append(
-                type(error)(f"Too few regions are left to pool. {region}: {error}")
-            )
+            errors.append(type(error)(f"Too few regions are left to pool. {region}: {error}"))
     if len(found) < 2:
         raise errors[0] if errors else InputError("Pooling needs two regions or more. Add some.")
     return found
