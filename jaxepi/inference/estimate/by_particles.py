@@ -5,7 +5,7 @@ import numpy as np
 from jaxepi.errors import ConvergenceError, Notice
 from jaxepi.inference.estimate.iterated import PASSES, iterate, rough_sd
 from jaxepi.inference.estimate.modes import Mode
-from jaxepi.inference.estimate.scoring import ROUNDS, Summit, heights, prior_at, score
+from jaxepi.inference.estimate.scoring import ROUNDS, Summit, Terrain, heights, prior_at, score
 from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.particles.assess import assess
@@ -19,9 +19,9 @@ _QUIET = 0.4
 
 
 def mode_at(problem: Problem, target: Target, summit: Summit, rng: np.random.Generator) -> Mode:
-    likelihood, (z, survey, converged) = target.likelihood, summit
+    likelihood, (z, terrain, information, converged) = target.likelihood, summit
     assert isinstance(likelihood, ParticleFilter)
-    if survey.noise > _QUIET:
+    if terrain.noise > _QUIET:
         likelihood = likelihood.with_particles(10 * likelihood.particles)
     found = assess(likelihood, problem.space.named(z), rng)
     if not np.isfinite(found.log_likelihood):
@@ -29,11 +29,11 @@ def mode_at(problem: Problem, target: Target, summit: Summit, rng: np.random.Gen
             "The particle filter fails at the best point found. Check that no rate can be negative."
         )
     log_prior, _, bend = map(np.asarray, prior_at(target, z))
-    curvature = (survey.information + bend) * np.outer(problem.unit, problem.unit)
+    curvature = (information + bend) * np.outer(problem.unit, problem.unit)
     sizes, directions = np.linalg.eigh(curvature)
     curved, value = sizes > _FLAT_SD**-2, -(found.log_likelihood + log_prior)
     return Mode(
-        Point(z, value, 0 * z, survey.information, found.log_likelihood, found.attack_rate),
+        Point(z, value, 0 * z, information, found.log_likelihood, found.attack_rate),
         rivals=[],
         root=problem.unit[:, None] * directions[:, curved] / np.sqrt(sizes[curved]),
         flat=problem.unit[:, None] * directions[:, ~curved],
@@ -64,12 +64,12 @@ def particle_mode(
     runs = heights(target, np.repeat(ends, 4, axis=0), rng).reshape(len(ends), -1)
     levels = runs.mean(axis=1) + [prior_at(target, z)[0] for z in ends]
     best, noise = int(levels.argmax()), float(runs[levels.argmax()].std(ddof=1))
-    metric = np.diag(rough_sd(problem, swarms[best % len(swarms)]) ** -2)
+    curvature = np.diag(rough_sd(problem, swarms[best % len(swarms)]) ** -2)
     if known and best == len(swarms):
         unknown = np.diag(known.information) == 0
-        metric = known.information + metric * unknown + np.diag(problem.unit**-2.0)
+        curvature = known.information + curvature * unknown
     with progress_bar("Finishing the climb", ROUNDS, progress) as advance:
-        summit = score(problem, target, ends[best], metric, rng, noise=noise, advance=advance)
+        summit = score(problem, target, ends[best], Terrain(curvature, noise), rng, advance=advance)
     gap = levels[best] - np.sort(levels)[-2]
     message = (
         f"One search ended {gap:.0f} above all others in log-likelihood, so a better optimum may "

@@ -22,19 +22,32 @@ ROUNDS = 12
 _PREDICTED = 64
 
 
+class Terrain(NamedTuple):
+    """What is known of the surface, by which the next points are placed."""
+
+    curvature: np.ndarray  # The data's, in all of z; or more, where noise hides it.
+    noise: float  # The sd of one run.
+    # A curvature in units that is added, to keep points off the walls of a ridge that bends.
+    damping: float = 30.0
+    least_damping: float = 1.0
+
+
 class Survey(NamedTuple):
-    """Of the log density, in the coordinates z. All but `information` leave out any held one."""
+    """Of the log density, in the coordinates z. Matrices are zero for one that is held."""
 
     gradient: np.ndarray
-    doubt: np.ndarray  # The gradient's covariance, from the filter's noise.
-    metric: np.ndarray  # The curvature, or more where noise hides it.
-    information: np.ndarray  # The data's, with the part that noise adds taken off.
-    noise: float  # The sd of one run.
+    doubt: np.ndarray  # The gradient's covariance.
+    curvature: np.ndarray
+    information: np.ndarray  # The curvature, with the part that noise adds taken off.
+    steeper: float  # How many times faster than that the surface falls.
+    noise: float
+    bent: bool  # Whether the points were too far out for slopes to describe them.
 
 
 class Summit(NamedTuple):
     z: np.ndarray
-    survey: Survey
+    terrain: Terrain
+    information: np.ndarray
     converged: bool
 
 
@@ -94,55 +107,64 @@ def _design(size: int, rng: np.random.Generator) -> np.ndarray:
     return np.vstack(turns.mT) * np.sqrt(size)
 
 
+def metric_of(problem: Problem, target: Target, terrain: Terrain) -> np.ndarray:
+    prior = target.prior_weight * problem.prior.precision
+    return terrain.curvature + prior + np.diag(terrain.damping / problem.unit**2)
+
+
+def _tamed(logs: np.ndarray) -> np.ndarray:
+    """By run and value, with the rare plunges of a run that collapsed cut off."""
+    logs = logs.reshape(len(logs), -1)
+    middle = np.median(logs, axis=0)
+    return np.maximum(logs, middle - 6 * np.median(np.abs(logs - middle), axis=0))
+
+
 def _survey(
     problem: Problem,
     target: Target,
     z: np.ndarray,
     free: np.ndarray,
-    metric: np.ndarray,
-    noise: float,
+    terrain: Terrain,
     rng: np.random.Generator,
 ) -> Survey | None:
     """None if the filter fails at any of the points."""
-    size = len(metric)
+    size = len(free)
     # Far enough out for the fall to show above the noise.
-    radius = np.clip(np.sqrt(2 * max(1.0, 3 * noise) / size), 0.4, 2.0)
-    sizes, directions = np.linalg.eigh(metric)
-    root, design = radius * directions / np.sqrt(sizes), _design(size, rng)
-    moves = np.zeros((len(design), len(z)))
-    moves[:, free] = design @ root.T
-    centre = _readings(target, np.array([z, z]), _blank_probes(target), keys_from(rng, 2))
+    radius = np.clip(np.sqrt(2 * max(1.0, 2 * terrain.noise) / size), 0.4, 1.5)
+    sizes, directions = np.linalg.eigh(metric_of(problem, target, terrain)[np.ix_(free, free)])
+    root, back, design = np.zeros((len(z), size)), np.zeros((size, len(z))), _design(size, rng)
+    root[free] = radius * directions / np.sqrt(sizes)
+    back[:, free] = np.linalg.inv(root[free])
+    centre = _readings(target, np.array([z] * 3), _blank_probes(target), keys_from(rng, 3))
     probes, keys = _probes(target, z, centre.predicted[0], rng), keys_from(rng, len(design))
-    around = _readings(target, np.vstack([z + moves, z - moves]), probes, keys * 2)
-    totals, level = (each.log_density.sum(axis=(1, 2)) for each in (around, centre))
-    if not np.isfinite([*totals, *level]).all():
+    around = _readings(target, z + np.vstack([design, -design]) @ root.T, probes, keys * 2)
+    if not all(np.isfinite(each.log_density).all() for each in (centre, around)):
         return None
 
     def slopes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In the design's coordinates, with the variance that noise gives each."""
-        ahead, behind = np.split(values.reshape(len(values), -1), 2)
+        ahead, behind = np.split(values, 2)
         found = design.T @ (ahead - behind) / (2 * len(design))
         misses = (ahead - behind) / 2 - design @ found
         return found, (misses**2).sum(axis=0) / (len(design) - size) / len(design)
 
-    (gradient, doubt), (scores, blur) = slopes(totals), slopes(around.probed)
+    totals, level = _tamed(around.log_density).sum(axis=1), centre.log_density.sum(axis=2)
+    (gradient, doubt), (scores, blur) = slopes(totals), slopes(_tamed(around.probed))
     seen, blur = scores @ scores.T / probes.shape[-1], blur.sum() / probes.shape[-1]
-    noise = float(np.sqrt(2 * len(design) * doubt[0]))
-    # If the model is wrong, or the points too far out, it falls faster than its information says.
-    fall = level.mean() - totals.mean() - noise / np.sqrt(2)
-    steeper = np.clip(fall / max(np.trace(seen) / 2, 1.0), 1.0, 100.0)
+    # The filter forgets, so stretches of the data err apart, and three runs show their variance.
+    stretches = np.add.reduceat(level, np.arange(0, level.shape[1], level.shape[1] // 12 + 1), 1)
+    noise = np.sqrt((stretches.var(axis=0, ddof=1).sum() + terrain.noise**2) / 2)
+    fall, foreseen = level.sum(axis=1).mean() - totals.mean(), max(np.trace(seen) / 2, 1.0)
     sharp, axes = np.linalg.eigh(seen)
-    back, own = np.linalg.inv(root), np.ix_(free, free)
-    information = np.zeros((len(z), len(z)))
-    information[own] = back.T @ (axes * np.maximum(sharp - blur, 0.0)) @ axes.T @ back
-    # No step, and no design, goes much beyond a unit.
-    damping = np.diag(problem.unit**-2.0) + target.prior_weight * problem.prior.precision
+    shown = (axes * np.where(sharp > 1.3 * blur, sharp - blur, 0.0)) @ axes.T
     return Survey(
-        gradient=back.T @ gradient[:, 0] + np.asarray(prior_at(target, z)[1])[free],
-        doubt=doubt[0] * back.T @ back,
-        metric=steeper * back.T @ seen @ back + damping[own],
-        information=information,
-        noise=noise,
+        gradient=back.T @ gradient + np.asarray(prior_at(target, z)[1]),
+        doubt=doubt * back.T @ back,
+        curvature=back.T @ seen @ back,
+        information=back.T @ shown @ back,
+        steeper=float(np.clip((fall - noise) / foreseen, 1.0, 4.0)),
+        noise=float(noise),
+        bent=bool(2 * len(design) * doubt > 4 * noise**2 + 0.25),
     )
 
 
@@ -155,44 +177,54 @@ def _best_stride(
     return float(strides[np.argmax(found + [prior_at(target, each)[0] for each in points])])
 
 
+def _revised(terrain: Terrain, survey: Survey | None) -> Terrain:
+    """The damping eases until the surface is found to bend, and then stays above that."""
+    if survey is None:
+        return terrain._replace(damping=10 * terrain.damping)
+    damping, least = terrain.damping, terrain.least_damping
+    if survey.bent:
+        return Terrain(survey.curvature, survey.noise, 3 * damping, min(3 * damping, 50.0))
+    return Terrain(survey.curvature, survey.noise, max(damping / 4, least), least)
+
+
 def score(
     problem: Problem,
     target: Target,
     z: np.ndarray,
-    metric: np.ndarray,
+    terrain: Terrain,
     rng: np.random.Generator,
     *,
-    noise: float = 1.0,
     held: int | None = None,
     calm_rounds: int = 2,
     advance: Callable[[int], None] = lambda _: None,
 ) -> Summit:
-    """Climb from `z` until, `calm_rounds` times running, the gradient is within its own noise.
-
-    `metric` is a guess of the curvature in the coordinates that are not `held`.
-    """
+    """Climb from `z` until, `calm_rounds` times, the gradient is within its own noise."""
     free, calm = np.flatnonzero(np.arange(len(z)) != held), []
-    last = Survey(np.zeros(len(free)), 0 * metric, metric, np.zeros((len(z), len(z))), noise)
+    own, information = np.ix_(free, free), np.zeros((len(z), len(z)))
     for _ in range(ROUNDS):
-        survey = _survey(problem, target, z, free, last.metric, last.noise, rng)
+        survey = _survey(problem, target, z, free, terrain, rng)
+        used, terrain = metric_of(problem, target, terrain)[own], _revised(terrain, survey)
         advance(1)
         if survey is None:
-            last = last._replace(metric=9 * last.metric)
             continue
-        step = np.zeros(len(z))
-        step[free] = np.linalg.solve(survey.metric, survey.gradient)
-        gain = survey.gradient @ step[free] / 2
-        chance = np.trace(np.linalg.solve(survey.metric, survey.doubt)) / 2
-        change = np.linalg.eigvals(np.linalg.solve(last.metric, survey.metric)).real
+        metric, step = metric_of(problem, target, terrain)[own], np.zeros(len(z))
+        step[free] = np.linalg.solve(metric, survey.gradient[free])
+        gain = survey.gradient @ step / 2
+        chance = np.trace(np.linalg.solve(metric, survey.doubt[own])) / 2
+        change = np.linalg.eigvals(np.linalg.solve(used, metric)).real
         step /= max(1.0, np.abs(step / problem.unit).max())
-        suited = change.min() > 1 / 6 and change.max() < 6
-        calm = [*calm, survey] if suited and gain < 2.5 * chance + 0.2 else []
-        if gain > 3 * survey.noise + 1:
-            z = z + _best_stride(target, z, step, rng) * step
-        else:  # Ever shorter steps average the noise away.
-            z = z + step * 0.8 / max(len(calm), 1)
-        last = survey
+        if gain - 2 * chance > 3 * survey.noise + 1:
+            z, calm = z + _best_stride(target, z, step, rng) * step, []
+        else:  # Only the share of the step that is not noise is taken.
+            z = (
+                z
+                + step
+                * np.clip(1 - chance / gain, 0.0 if survey.bent else 0.2, 0.9)
+                / survey.steeper
+            )
+            level = gain < 2 * chance + 0.2 and not survey.bent
+            calm += [survey.information] * bool(level and 0.2 < change.min() <= change.max() < 6)
+        information = np.mean(calm or [survey.information], axis=0)
         if len(calm) == calm_rounds:
-            information = np.mean([each.information for each in calm], axis=0)
-            return Summit(z, survey._replace(information=information), True)
-    return Summit(z, last, False)
+            break
+    return Summit(z, terrain, information, len(calm) == calm_rounds)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.inference.estimate.scoring import Summit, heights, score
+from jaxepi.inference.estimate.scoring import Summit, Terrain, heights, metric_of, score
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.particles.assess import log_mean_exp
 from jaxepi.inference.results.fit import Fit, elements
@@ -64,47 +64,37 @@ def likelihood_summit(fit: Fit, rng: np.random.Generator) -> tuple[Problem, Targ
     )
     values = np.stack([draws[name].ravel() for name in problem.space.names], axis=1)
     z = np.nan_to_num(problem.space.coordinates(values, slice(None)), posinf=0.0, neginf=0.0)
-    metric = np.linalg.inv(np.atleast_2d(np.cov(z.T)) + np.diag(1e-3 * problem.unit) ** 2)
-    return problem, target, score(problem, target, fit.mode, metric, rng)
+    curvature = np.linalg.inv(np.atleast_2d(np.cov(z.T)) + np.diag(1e-3 * problem.unit) ** 2)
+    noise = heights(target, np.array([fit.mode] * 4), rng).std(ddof=1)
+    return problem, target, score(problem, target, fit.mode, Terrain(curvature, noise), rng)
 
 
 def noisy_profile(
     problem: Problem, target: Target, best: Summit, index: int, rng: np.random.Generator
 ) -> NoisyProfile:
     def height(z: np.ndarray) -> tuple[float, float]:
-        runs = heights(target, np.repeat(z[None], _RUNS, axis=0), rng)
+        runs = heights(target, np.array([z] * _RUNS), rng)
         return log_mean_exp(runs) if np.isfinite(runs).all() else (-np.inf, 0.0)
 
-    others, unit = np.arange(len(best.z)) != index, problem.unit[index]
-    covariance = np.linalg.inv(best.survey.metric)
-    top, error = height(best.z)
+    unit, (top, error) = problem.unit[index], height(best.z)
+    along = np.linalg.inv(metric_of(problem, target, best.terrain))[index]
     points, stuck = [(best.z[index], top)], 0
     for sign in (-1, 1):
-        z, last, survey = (
-            best.z,
-            top,
-            best.survey._replace(metric=best.survey.metric[others][:, others]),
-        )
-        slope, step = (
-            covariance[index] / covariance[index, index],
-            0.7 * np.sqrt(covariance[index, index]),
-        )
+        last, last_height, slope, step = best, top, along / along[index], 0.7 * along[index] ** 0.5
         for _ in range(_MOST_POINTS):
-            guess = z + sign * step * slope
-            found = Summit(guess, survey, True)
-            if others.any():
-                options = {"noise": survey.noise, "held": index, "calm_rounds": 1}
-                found = score(problem, target, guess, survey.metric, rng, **options)
-            if (level := height(found.z)[0]) < last - 3 * _DEPTH - 3 * error:
+            found = last._replace(z=last.z + sign * step * slope)
+            if len(best.z) > 1:
+                found = score(problem, target, *found[:2], rng, held=index, calm_rounds=1)
+            if (level := height(found.z)[0]) < last_height - 3 * _DEPTH - 3 * error:
                 step /= 3  # A cliff would bend the smooth curve far from it.
                 continue
             points.append((found.z[index], level))
             stuck += not found.converged
-            slope = (slope + (found.z - z) / (sign * step)) / 2
-            step = min(step * (1.5 if last - level < 0.5 else 1.0), unit)
-            z, last, survey = found.z, level, found.survey
+            slope = (slope + (found.z - last.z) / (sign * step)) / 2
+            step = min(step * (1.5 if last_height - level < 0.5 else 1.0), unit)
+            last, last_height = found, level
             fallen = level < max(each for _, each in points) - _DEPTH - 2 * error
-            if fallen or abs(z[index] - best.z[index]) > _REACH * unit:
+            if fallen or abs(found.z[index] - best.z[index]) > _REACH * unit:
                 break
     z, levels = np.array(sorted(points)).T
     return NoisyProfile(z, levels, _smoother(z, z) @ levels, *adjusted_interval(z, levels), stuck)
