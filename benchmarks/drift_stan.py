@@ -29,7 +29,7 @@ MEDIANS, SIGMAS = np.array([*PRIORS.values()]).T
 
 
 def expected(z: np.ndarray, net: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weekly means and the walk, near enough for a metric. Each column is a set of parameters."""
+    """The weekly means and the walk, near enough for a metric. A column is a set of parameters."""
     (zeta, epsilon, seed), dt, means, walk = np.exp(z[1:4]), 0.5, [], [z[0]]
 
     def rates(y: np.ndarray, beta: np.ndarray) -> np.ndarray:

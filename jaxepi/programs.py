@@ -145,8 +145,8 @@ class Shelf:
                     os.utime(path)
                 if b"lapack_" in content:
                     initialize_lapack()  # Lowering would have, and a call without it crashes.
-                parts = pickle.loads(content)
-                return deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+                code, takes, gives = pickle.loads(content)
+                return deserialize_and_load(code, takes, gives, execution_devices=jax.devices()[:1])
         return None
 
     def store(self, key: str, compiled: jax.stages.Compiled) -> None:
@@ -185,7 +185,7 @@ _shelf: Shelf | None = None
 def keep_programs(folder: Path | None) -> None:
     """From now on keep programs in this folder, or with None nowhere."""
     global _shelf
-    _shelf = folder and Shelf(folder)
+    _shelf = Shelf(folder) if folder else None
 
 
 def _on_first_cpu(data: list[Any]) -> bool:

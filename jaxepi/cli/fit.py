@@ -280,8 +280,8 @@ def _fit_pooled(
     files.append(style.save(panels[0], out_file(out, study.name, "forest", suffix=".png")))
     table = result.to_pandas().reset_index()
     files.append(write_csv(table, out_file(out, study.name, "pooled", suffix=".csv")))
-    whole = ("method", "log_likelihood", "pooled", "shared", "alone")
-    whole += ("feedback",) * bool(result.feedback)
+    whole = ["method", "log_likelihood", "pooled", "shared", "alone"]
+    whole += ["feedback"] * bool(result.feedback)
     emit(
         _each_keys(result.fits, result.failed) | {key: getattr(result, key) for key in whole},
         as_json,

@@ -1,6 +1,7 @@
 """Contact matrices and the sizes of groups, from tables as they are published."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -52,7 +53,7 @@ def _counts_up(cells: list[Cell]) -> bool:
     return bool((numbers % 1 == 0).all() and (np.diff(numbers) > 0).all() and numbers[0] in (0, 1))
 
 
-def _meaningful(cells: list[Cell]) -> list[str] | None:
+def _meaningful(cells: Sequence[Cell]) -> list[str] | None:
     labels = list(map(cell_text, cells))
     numbered = all(_UNNAMED.fullmatch(fold(label)) for label in labels)
     steps = np.diff([int(re.sub(r"\D", "", label)) for label in labels]) if numbered else None
@@ -139,7 +140,9 @@ def read_matrix(source: TableSource, **options: Any) -> Labelled:
             return _from_pairs(table, list(map(str, names)), where, options.get("decimal"))
         if any(names) or where:
             raise InputError("A long table needs all of rows, columns and value. Name each.")
-        about = {name: options.get(name) for name in ("encoding", "separator", "sheet")}
+        about: dict[str, Any] = {
+            name: options.get(name) for name in ("encoding", "separator", "sheet")
+        }
         return _square(load_table(source, header=False, **about), options.get("decimal"))
 
 
@@ -171,7 +174,9 @@ def read_sizes(source: TableSource, **options: Any) -> Labelled:
     key, value, where = options.get("key"), options.get("value"), options.get("where") or {}
     decimal = options.get("decimal")
     with naming(source):
-        about = {name: options.get(name) for name in ("encoding", "separator", "sheet")}
+        about: dict[str, Any] = {
+            name: options.get(name) for name in ("encoding", "separator", "sheet")
+        }
         if not (key or where):
             raw = load_table(source, header=False, **about)
             if len(raw) and (raw.codes.any(axis=0).sum() == 1 or len(raw) == 1):

@@ -177,7 +177,7 @@ def naming(source: TableSource) -> Iterator[None]:
 
 
 def load_chosen(source: TableSource, named: list[str], where: Where, /, **options: Any) -> Table:
-    about_file = {name: options.get(name) for name in _FILE_OPTIONS}
+    about_file: dict[str, Any] = {name: options.get(name) for name in _FILE_OPTIONS}
     wanted = [text for item in where.values() for text in as_texts(item)]
     return load_table(source, named=[*named, *where], wanted=wanted, **about_file)
 

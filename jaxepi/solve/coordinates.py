@@ -155,7 +155,7 @@ def _stays_clean(model: Model, params: Params) -> bool:
     """Whether the arithmetic of the field shows that infection can only come from infection."""
 
     if isinstance(model.field, Grouped):
-        model, params = model.one_group, model.field.of_group(params, 0)
+        params, model = model.field.of_group(params, 0), model.one_group
 
     def rates(x: Array) -> Array:
         *y, t, lagged = x

@@ -205,7 +205,7 @@ def _pull(pose: Pose, values: list[Array], rows: Array) -> list[Array]:
     length = max(TAPE, 2 * stepper.count)
     empty = History.empty(length) if stepper.equation.lag else None
     first = stepper.first(empty)
-    t, flag, index = first.t, first.jumped, first.saved
+    t, flag, index = first.t, jnp.asarray(first.jumped), first.saved
     row, unravel = ravel_pytree(Step(t, t, first.y, first.solver, flag, (t, t), flag, index, index))
 
     def stretch(carry: tuple) -> tuple:

@@ -149,7 +149,7 @@ class StudyData:
 
     @cached_property
     def observed(self) -> tuple[Observed, ...]:
-        found = []
+        found: list[Observed] = []
         for index, table in enumerate(self.tables.series, 1):
             with located(f"[[series]] #{index}"):
                 delay = table.delay

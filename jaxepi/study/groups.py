@@ -166,7 +166,9 @@ def _rows(
 def _renamed(groups: Groups, names: Sequence[str]) -> Groups:
     if order := _order(groups.names, names):
         sizes, contacts = np.array(groups.sizes)[order], groups.matrix[np.ix_(order, order)]
-        return dataclasses.replace(groups, names=names, sizes=sizes, contacts=contacts)
+        return dataclasses.replace(
+            groups, names=names, sizes=sizes.tolist(), contacts=contacts.tolist()
+        )
     if ages.bands(names) and ages.bands(groups.names):
         return groups.merged(names)
     if len(names) != len(groups) or {*map(fold, names)} & {*map(fold, groups.names)}:

@@ -138,7 +138,7 @@ def section(
     """Each state at the times `ts` of a long run."""
     model, (y0, running) = system.model, long_run_start(system, params, named_start)
     run = solve(model, running, jnp.asarray(ts), tolerance=TOLERANCE, y0=y0, solver=solver)
-    parts = run.values.parts if isinstance(run.values, ByGroup) else {}
+    parts: Mapping[str, Array] = run.values.parts if isinstance(run.values, ByGroup) else {}
     names = model.one_group.states
     by_group = {f"{name}_by_group": parts[name] for name in names if name in parts}
     return {name: run[name] for name in names} | by_group | {"ok": run.ok}

@@ -54,7 +54,8 @@ def _columns(kind: str, system: System, names: tuple[str, ...], rows: Numbers, a
     def quantities(rows: Array) -> dict[str, Array]:
         return system.quantities(*split(rows[0]))
 
-    return jax.vmap({"linear": linear, "curved": curved, "quantities": quantities}[kind])(rows)
+    kinds: dict[str, Callable] = {"linear": linear, "curved": curved, "quantities": quantities}
+    return jax.vmap(kinds[kind])(rows)
 
 
 @dataclass(frozen=True, eq=False)

@@ -150,7 +150,9 @@ def run_chains(
     for done in range(0, blocks, 4):  # Short stretches, so that Ctrl-C is heard.
         chains = map_threads(stretch, chains, kept, [min(4, blocks - done)] * len(chains))
     z, gradient, rest = np.split(np.array([*map(np.concatenate, kept)]), [size, 2 * size], axis=2)
-    statistics = {k: rest[..., at].astype(kind) for at, (k, kind) in enumerate(_STATISTICS.items())}
+    statistics: dict[str, np.ndarray] = {
+        k: rest[..., at].astype(kind) for at, (k, kind) in enumerate(_STATISTICS.items())
+    }
     return list(chains), {"z": z, "gradient": gradient} | statistics
 
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxepi.custom_types import Numbers
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.particles.assess import keys_from
 from jaxepi.inference.particles.particle_filter import ParticleFilter, Reading, wide_jit
@@ -59,7 +60,7 @@ def _read(target: Target, z: Array, probes: Array, key: Array) -> Reading:
 
 
 @eqx.filter_jit
-def prior_at(target: Target, z: Array) -> tuple[Array, Array, Array]:
+def prior_at(target: Target, z: Numbers) -> tuple[Array, Array, Array]:
     """The log prior with its gradient, and minus its Hessian."""
     return *jax.value_and_grad(target.log_prior)(z), -jax.hessian(target.log_prior)(z)
 
@@ -83,7 +84,7 @@ def heights(target: Target, zs: np.ndarray, rng: np.random.Generator) -> np.ndar
 
 
 def _probes(
-    target: Target, z: np.ndarray, predicted: np.ndarray, rng: np.random.Generator
+    target: Target, z: np.ndarray, predicted: Numbers, rng: np.random.Generator
 ) -> np.ndarray:
     """For each value, a few others that were as likely, spread over the range of those."""
     likelihood, probes = target.likelihood, _blank_probes(target)
@@ -104,7 +105,7 @@ def _design(size: int, rng: np.random.Generator) -> np.ndarray:
     """Rows in random directions, whose columns are orthogonal, with a mean square of 1."""
 
     turns = np.linalg.qr(rng.standard_normal((max(2, -(-12 // size)), size, size))).Q
-    return np.vstack(turns.mT) * np.sqrt(size)
+    return turns.mT.reshape(-1, size) * np.sqrt(size)
 
 
 def metric_of(problem: Problem, target: Target, terrain: Terrain) -> np.ndarray:
@@ -112,7 +113,7 @@ def metric_of(problem: Problem, target: Target, terrain: Terrain) -> np.ndarray:
     return terrain.curvature + prior + np.diag(terrain.damping / problem.unit**2)
 
 
-def _tamed(logs: np.ndarray) -> np.ndarray:
+def _tamed(logs: Numbers) -> np.ndarray:
     """By run and value, with the rare plunges of a run that collapsed cut off."""
     logs = logs.reshape(len(logs), -1)
     middle = np.median(logs, axis=0)
@@ -199,7 +200,8 @@ def score(
     advance: Callable[[int], None] = lambda _: None,
 ) -> Summit:
     """Climb from `z` until, `calm_rounds` times, the gradient is within its own noise."""
-    free, calm = np.flatnonzero(np.arange(len(z)) != held), []
+    free = np.flatnonzero(np.arange(len(z)) != held)
+    calm: list[np.ndarray] = []
     own, information = np.ix_(free, free), np.zeros((len(z), len(z)))
     for _ in range(ROUNDS):
         survey = _survey(problem, target, z, free, terrain, rng)

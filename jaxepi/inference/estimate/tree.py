@@ -127,9 +127,8 @@ def _branch(
         return (carry[0].steps < size) & ~carry[0].turned & ~carry[0].diverged
 
     blank = [jnp.zeros((MAX_DEPTH, len(end.x)))] * 3
-    tree, end, _, first, total = lax.while_loop(
-        growing, grow, (_seedling(end, -np.inf), end, *blank)
-    )
+    carry: tuple = (_seedling(end, -np.inf), end, *blank)
+    tree, end, _, first, total = lax.while_loop(growing, grow, carry)
     return tree, end, Run(first[-1], end.momentum, total[-1])
 
 

@@ -91,14 +91,15 @@ def _retold(likelihood: ParticleFilter, params: Draws, seed: int) -> tuple[Retol
 def _smoothed_by_particles(likelihood: ParticleFilter, found: Retold, params: Draws) -> Smoothed:
     given = params | {_STATES: found.states}
     drift = over_draws(_drifting, likelihood, given) if likelihood.model.drift else {}
-    return Smoothed(found.expected, drift, params)
+    return Smoothed(found.expected, jax.device_get(drift), params)
 
 
 def smooth(likelihood: Likelihood, params: Draws, seed: int) -> Smoothed:
     if isinstance(likelihood, ParticleFilter):
         return _smoothed_by_particles(likelihood, *_retold(likelihood, params, seed))
     assert isinstance(likelihood, GaussianFilter)
-    return Smoothed(*over_draws(_smoothed, likelihood, _seeded(params, seed)), params)
+    expected, drift = over_draws(_smoothed, likelihood, _seeded(params, seed))
+    return Smoothed(expected, jax.device_get(drift), params)
 
 
 class Account(NamedTuple):
@@ -118,9 +119,10 @@ def _account_by_particles(
     found, params = _retold(likelihood, draws, seed)
     rows = np.arange(count_of(draws)) * len(found.draw) // count_of(draws)
     attack = found.states[rows, -1, -1] / everyone(likelihood.model, first_draw(params))
-    expected = [each[rows] for each in found.predicted]
+    expected: list = [each[rows] for each in found.predicted]
+    outlying: list = found.outlying
     return Account(
-        Prediction(expected, [], attack, np.isfinite(attack), outlying=found.outlying),
+        Prediction(expected, [], attack, np.isfinite(attack), outlying=outlying),
         observe(likelihood, _rows(params, rows), expected, rng),
         _smoothed_by_particles(likelihood, found, params),
         attack,
@@ -231,7 +233,7 @@ def _described(likelihood: Filter, ts: Numbers, states: Array, params: Params) -
         drifting = {each.on: now[each.on] for each in model.drift}
         return drifting | _transmission(model, t, y, params, now) | model.quantities(t, y, now)
 
-    return jax.vmap(describe)(ts, states)
+    return jax.vmap(describe)(jnp.asarray(ts), states)
 
 
 def _of_particles(context: tuple[ParticleFilter, np.ndarray], given: Params) -> PyTree:

@@ -43,7 +43,10 @@ def for_each_series[T](function: Callable[..., T], *columns: Sequence[PyTree]) -
         arrays, rest = _stacked(run)
         results = jax.vmap(lambda own, rest=rest: function(*eqx.combine(own, rest)))(arrays)
         leaves, structure = jax.tree.flatten(results)
-        found += map(structure.unflatten, zip(*map(jnp.unstack, leaves), strict=True))
+        found += [
+            jax.tree.unflatten(structure, own)
+            for own in zip(*map(jnp.unstack, leaves), strict=True)
+        ]
     return found
 
 

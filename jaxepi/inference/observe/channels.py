@@ -64,7 +64,7 @@ class Channel(eqx.Module):
     def noise(self) -> Noise:
         return NOISES.get(self.noise_name, BINOMIAL)
 
-    def role(self, name: str, params: Params, index: Array | None = None) -> Scalar:
+    def role(self, name: str, params: Params, index: Numbers | None = None) -> Scalar:
         """The number that has this role. Each serosurvey has its own, at `index`."""
         given = self.roles[name]
         if isinstance(given, str):
@@ -74,7 +74,7 @@ class Channel(eqx.Module):
             return params[given][..., self.group] if by_group else params[given]
         return jnp.asarray(given)[index] if given.ndim and index is not None else given
 
-    def spread(self, params: Params, index: Array | None = None) -> Spread:
+    def spread(self, params: Params, index: Numbers | None = None) -> Spread:
         own = self.role("noise_parameter", params, index) if self.noise_name != "poisson" else 1.0
         return (own, self.role("reporting", params)) if self.noise.thins else own
 

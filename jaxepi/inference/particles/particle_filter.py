@@ -34,7 +34,9 @@ _BLOCK = 1000
 IMPOSSIBLE = 1e-18
 PARTICLES = 1000
 
-wide_jit = functools.partial(eqx.filter_jit, compiler_options=WIDE_VECTORS)
+
+def wide_jit[T](function: Callable[..., T]) -> Callable[..., T]:
+    return eqx.filter_jit(function, compiler_options=WIDE_VECTORS)  # type: ignore[call-overload]
 
 
 class Walk(NamedTuple):
@@ -229,7 +231,7 @@ class ParticleFilter(Filter):
             readings,
             failed,
             infected / everyone(self.model, params) * (1 if self.counts_infections else jnp.nan),
-            _traced_back(*kept, systematic(weights, paths, offset)) if paths else jnp.zeros(0),
+            _traced_back(kept, systematic(weights, paths, offset)) if paths else jnp.zeros(0),
             cloud.z[:, systematic(weights, size, offset)],
             trail.mean(axis=0),
         )
@@ -265,11 +267,13 @@ def _no_gradient(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     )
 
 
-def _traced_back(states: Array, ancestors: Array, chosen: Array) -> Array:
+def _traced_back(kept: tuple[Array, Array], chosen: Array) -> Array:
+    """`kept` holds the states and the ancestors of each cell."""
+
     def back(chosen: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
         return cell[1][chosen].astype(chosen.dtype), cell[0][:, chosen].T
 
-    return lax.scan(back, chosen, (states, ancestors), reverse=True)[1].swapaxes(0, 1)
+    return lax.scan(back, chosen, kept, reverse=True)[1].swapaxes(0, 1)
 
 
 def has_chance(model: Model) -> bool:

@@ -51,5 +51,9 @@ def retell(likelihood: ParticleFilter, draws: list[Params], seed: int) -> Retold
     # A normal density, and the filter's own noise, would hardly ever put a draw so far down.
     free = sum(np.size(v) for name, v in draws[0].items() if np.any(v != draws[-1][name]))
     kept = np.flatnonzero(totals > totals.max() - (free / 2 + 3 * np.sqrt(free) + 12))
-    parts = jax.tree.map(lambda *each: np.concatenate(each), *(runs[at][1] for at in kept))
-    return Retold(np.repeat(kept, _PATHS), *parts, dropped=1 - len(kept) / len(draws))
+    states, expected, predicted, outlying = jax.tree.map(
+        lambda *each: np.concatenate(each), *(runs[at][1] for at in kept)
+    )
+    return Retold(
+        np.repeat(kept, _PATHS), states, expected, predicted, outlying, 1 - len(kept) / len(draws)
+    )

@@ -129,15 +129,16 @@ class Joint(eqx.Module):
     def refitted(self, x: np.ndarray) -> "Joint":
         """With the metric that these draws show. The old one counts for a few draws."""
 
-        def root(draws: np.ndarray, old: np.ndarray) -> np.ndarray:
+        def root(draws: np.ndarray, old: Numbers) -> np.ndarray:
             moves, weight = np.moveaxis(draws - draws.mean(axis=0), 0, -1), 5 * old.shape[-1] + 1
             return np.linalg.cholesky(
                 (moves @ moves.mT + weight * old @ old.mT) / (len(x) + weight)
             )
 
         head, rows = self.folded(x)
-        roots = {"head_root": root(head, self.head_root), "roots": root(rows, self.roots)}
-        return dataclasses.replace(self, **roots)
+        return dataclasses.replace(
+            self, head_root=root(head, self.head_root), roots=root(rows, self.roots)
+        )
 
 
 def build_joint(targets: Sequence[Target], sites: Sites, ties: Ties, spread: np.ndarray) -> Joint:

@@ -98,7 +98,7 @@ def centres_tree(
 
     space, shape = problem.space, centre.shape[:2]
     centres = space.named(centre.reshape(-1, ties.size))
-    spreads = np.zeros((np.prod(shape), ties.size))
+    spreads = np.zeros((shape[0] * shape[1], ties.size))
     spreads[:, ties.tied[: ties.pooled]] = spread.reshape(len(spreads), -1)
     draws = {}
     for block in (block for block in space.blocks if block.span.start in ties.tied):

@@ -41,7 +41,7 @@ def best_spread(sites: Sites, ties: Ties, with_prior: bool) -> np.ndarray:
     ends = np.add.outer(start, [-12, 8])
     for index in [*range(ties.pooled)] * min(ties.pooled, 2):
         grid = np.tile(start, (41, 1))
-        grid[:, index] = np.linspace(*ends[index], len(grid))
+        grid[:, index] = np.linspace(ends[index, 0], ends[index, 1], len(grid))
         heights = factor(sites, ties, np.exp(grid)).log_evidence
         start = grid[(heights + with_prior * spread_prior(ties, np.exp(grid))).argmax()]
     options = {"ftol": 1e-12, "gtol": 1e-6}

@@ -122,6 +122,7 @@ def particle_filter(
     check_options("map", runs=runs, seed=seed)
     if isinstance(model, Fit) != (series is None) or (series is None) != (params is None):
         raise InputError("Pass a fit alone, or a model with its series and parameters.")
+    notices: list[Notice]
     if isinstance(fit := model, Fit):
         model, data, values, notices = fit.model, fit.data, fit._values, []
         checking = bool(model.drift) and not fit.particles

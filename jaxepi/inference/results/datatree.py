@@ -48,10 +48,11 @@ def build_tree(
     prior = problem.space.named(problem.prior.draws)
     free = {block.name: prior[block.name] for block in problem.space.blocks}
     groups["prior"] = variables(problem, free, (1, len(problem.prior.draws)))
+    densities: list = prediction.log_likelihood or [None] * len(replicates)
     for (key, days, values), expected, terms, replicated in zip(
         problem.data.columns(),
         smoothed.expected,
-        prediction.log_likelihood or [None] * len(replicates),
+        densities,
         replicates,
         strict=True,
     ):

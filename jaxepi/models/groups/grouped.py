@@ -93,7 +93,7 @@ class _GroupScope(Scope):
 
             return jnp.asarray(call.function(*(own("", x) for x in [*arguments, params])), float)
 
-        return jax.vmap(in_group)(np.arange(len(self.groups)))
+        return jax.vmap(in_group)(jnp.arange(len(self.groups)))
 
 
 def _as_one(name: str) -> Any:

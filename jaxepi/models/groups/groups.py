@@ -199,7 +199,11 @@ class Groups:
         totals = holds @ (np.array(self.sizes)[:, None] * self.matrix) @ holds.T
         contacts = totals / np.maximum(sizes, 1e-300)[:, None]
         return dataclasses.replace(
-            self, names=list(members), sizes=sizes, contacts=contacts, noted=self.warnings
+            self,
+            names=list(members),
+            sizes=sizes.tolist(),
+            contacts=contacts.tolist(),
+            noted=self.warnings,
         )
 
     def _by_name(self, into: Mapping[str, Sequence[str]]) -> dict[str, np.ndarray]:

@@ -69,7 +69,7 @@ def _later_times(model: Model, params: Params, time: Array) -> Array:
 
 
 @Program
-def _evaluate(model: Model, params: Params, masks: Array) -> Array:
+def _evaluate(model: Model, params: Params, masks: Numbers) -> Array:
     """Rates at each probe: with the states scaled by each of the `masks`, and then at other times.
 
     Any lagged signal counts as a last state, whose rate is the signal.
