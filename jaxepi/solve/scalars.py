@@ -230,6 +230,15 @@ def with_scalar_form(form: Callable[..., Value]) -> Callable[[Callable], Callabl
     return register
 
 
+def _interpret_up_to(most_entries: int, jaxpr: Jaxpr, inputs: list[Value]) -> list[Value]:
+    """Not in a closure, which a cluster would pickle with the variable that it names."""
+    token = _MOST_ENTRIES.set(most_entries)
+    try:
+        return _interpret(jaxpr, inputs)
+    finally:
+        _MOST_ENTRIES.reset(token)
+
+
 def as_scalars(function: Callable[..., PyTree], most_entries: int = 64) -> Callable[..., PyTree]:
     """`function`, for values only and not for gradients. Zero times NaN may become zero.
 
@@ -238,11 +247,7 @@ def as_scalars(function: Callable[..., PyTree], most_entries: int = 64) -> Calla
 
     def rewritten(*arguments: PyTree) -> PyTree:
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        token = _MOST_ENTRIES.set(most_entries)
-        try:
-            found = _interpret(jaxpr, jax.tree.leaves(arguments))
-        finally:
-            _MOST_ENTRIES.reset(token)
+        found = _interpret_up_to(most_entries, jaxpr, jax.tree.leaves(arguments))
         wholes = map(_whole, found, jax.tree.leaves(shapes))
         return jax.tree.unflatten(jax.tree.structure(shapes), wholes)
 

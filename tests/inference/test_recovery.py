@@ -92,8 +92,10 @@ def test_twenty_years_of_a_limit_cycle_are_recovered_from_vague_priors():
     assert damped.probability == waves.spectrum["probability"] == 0
     assert damped.spectrum["probability"] == 1 and "chance keeps up waves" in damped.describe()
     assert damped.spectrum["period"][0] == pytest.approx(damped.period[0], rel=0.1)
-    # A lightly damped peak is twice the rate of decay wide.
-    ringing = -np.pi / damped.period[0] / float(damped.draws["growth_rate"].median())
+    # A lightly damped peak is twice its own rate of decay wide. A real root decays more slowly.
+    roots = je.equilibria(model, known | {"epsilon": 2 * epsilon})[-1].eigenvalues
+    pair = roots[np.argmax(roots.imag)]
+    ringing = -pair.imag / pair.real / 2
     assert damped.spectrum["sharpness"][0] == pytest.approx(ringing, rel=0.2)
     ends = [curve.parameters["epsilon"].min() for (curve,) in waves.band.curves]
     assert len(ends) == 1000 and 0.035 < np.quantile(ends, 0.1) < np.quantile(ends, 0.9) < 0.038
