@@ -31,9 +31,10 @@ def published(town: str) -> tuple[dict[str, float], float]:
     """The estimates for a town, in days, and their log-likelihood."""
     tables = r_frames(unpacked(fetch("measles-towns-estimates").read_bytes()))
     row = tables["he10mle"].set_index("town").loc[town]
-    same = {name: row[name] for name in ("alpha", "iota", "amplitude", "cohort", "rho", "psi")}
+    same = {
+        name: row[name] for name in ("R0", "alpha", "iota", "amplitude", "cohort", "rho", "psi")
+    }
     return same | {
-        "reproduction": row["R0"],
         "sigma": row["sigma"] / YEAR,
         "gamma": row["gamma"] / YEAR,
         "sigma_se": row["sigmaSE"] * YEAR**0.5,

@@ -98,7 +98,9 @@ def find_silences(problem: Problem, point: Point, skip: set[str]) -> list[Silenc
     found = []
     for group in groups:
         combinations = []
-        for column in sorted(group - set(pivots)) if len(group) <= _MOST_COMBINED else ():
+        # Among particles, the powers would be mostly noise.
+        told = len(group) <= _MOST_COMBINED and not problem.particles
+        for column in sorted(group - set(pivots)) if told else ():
             exponents = np.zeros(len(names))
             exponents[pivots], exponents[column] = -silent[:, column], 1
             present = sorted(np.flatnonzero(exponents), key=lambda i: names[i].casefold())
@@ -119,7 +121,16 @@ def by_array(elements: Iterable[str]) -> list[str]:
     return [listing(own) for own in grouped.values()]
 
 
-def silence_notices(silences: list[Silence], estimates: dict[str, float]) -> list[Notice]:
+def silence_notices(
+    silences: list[Silence], estimates: dict[str, float], noisy: bool = False
+) -> list[Notice]:
+    if noisy and silences:
+        names = ", ".join(by_array(name for each in silences for name in each.names))
+        message = (
+            f"The data say too little of {names} to show above the filter's noise. Use more "
+            "particles, or a profile, before you report an estimate of any."
+        )
+        return [Notice("not-identifiable", message)]
     alone = by_array(each.names[0] for each in silences if len(each.names) == 1)
     messages = [
         f"The data do not determine {names}. Fix it, or add data that bear on it."

@@ -19,7 +19,7 @@ from jaxepi.inference.particles.assess import keys_from
 from jaxepi.inference.particles.particle_filter import ParticleFilter, Reading, wide_jit
 from jaxepi.threads import map_threads
 
-ROUNDS = 12
+ROUNDS = 14
 _PREDICTED = 64
 
 
@@ -42,6 +42,7 @@ class Survey(NamedTuple):
     information: np.ndarray  # The curvature, with the part that noise adds taken off.
     steeper: float  # How many times faster than that the surface falls.
     noise: float
+    level: float  # The mean of three runs at the centre.
     bent: bool  # Whether the points were too far out for slopes to describe them.
 
 
@@ -103,7 +104,6 @@ def _probes(
 
 def _design(size: int, rng: np.random.Generator) -> np.ndarray:
     """Rows in random directions, whose columns are orthogonal, with a mean square of 1."""
-
     turns = np.linalg.qr(rng.standard_normal((max(2, -(-12 // size)), size, size))).Q
     return turns.mT.reshape(-1, size) * np.sqrt(size)
 
@@ -165,6 +165,7 @@ def _survey(
         information=back.T @ shown @ back,
         steeper=float(np.clip((fall - noise) / foreseen, 1.0, 4.0)),
         noise=float(noise),
+        level=float(level.sum(axis=1).mean() + prior_at(target, z)[0]),
         bent=bool(2 * len(design) * doubt > 4 * noise**2 + 0.25),
     )
 
@@ -176,6 +177,18 @@ def _best_stride(
     points = z + strides[:, None] * step
     found = heights(target, np.repeat(points, 2, axis=0), rng).reshape(-1, 2).mean(axis=1)
     return float(strides[np.argmax(found + [prior_at(target, each)[0] for each in points])])
+
+
+def _safe_stride(
+    target: Target, z: np.ndarray, step: np.ndarray, survey: Survey, rng: np.random.Generator
+) -> float:
+    """A straight step leaves a bent ridge, so it is halved while the surface plainly falls."""
+    for stride in (1.0, 0.5, 0.25):
+        there = z + stride * step
+        height = heights(target, np.array([there] * 4), rng).mean() + prior_at(target, there)[0]
+        if height > survey.level - 1.3 * survey.noise - 0.2:
+            return stride
+    return 0.0
 
 
 def _revised(terrain: Terrain, survey: Survey | None) -> Terrain:
@@ -203,28 +216,28 @@ def score(
     free = np.flatnonzero(np.arange(len(z)) != held)
     calm: list[np.ndarray] = []
     own, information = np.ix_(free, free), np.zeros((len(z), len(z)))
+    brake, last = np.zeros(len(free)), np.zeros(len(free))
     for _ in range(ROUNDS):
         survey = _survey(problem, target, z, free, terrain, rng)
         used, terrain = metric_of(problem, target, terrain)[own], _revised(terrain, survey)
         advance(1)
         if survey is None:
             continue
-        metric, step = metric_of(problem, target, terrain)[own], np.zeros(len(z))
-        step[free] = np.linalg.solve(metric, survey.gradient[free])
-        gain = survey.gradient @ step / 2
-        chance = np.trace(np.linalg.solve(metric, survey.doubt[own])) / 2
-        change = np.linalg.eigvals(np.linalg.solve(used, metric)).real
+        metric, gradient = metric_of(problem, target, terrain)[own], survey.gradient[free]
+        covariance, step = np.linalg.inv(metric), np.zeros(len(z))
+        gain = gradient @ covariance @ gradient / 2
+        chance = np.trace(covariance @ survey.doubt[own]) / 2
+        # Kesten's rule: a coordinate that turns back is slowed, and one that goes on is freed.
+        brake = np.where(covariance @ gradient * last < 0, brake + 1, brake / 2)
+        step[free] = last = np.linalg.solve(metric + np.diag(brake / np.diag(covariance)), gradient)
         step /= max(1.0, np.abs(step / problem.unit).max())
         if gain - 2 * chance > 3 * survey.noise + 1:
             z, calm = z + _best_stride(target, z, step, rng) * step, []
         else:  # Only the share of the step that is not noise is taken.
-            z = (
-                z
-                + step
-                * np.clip(1 - chance / gain, 0.0 if survey.bent else 0.2, 0.9)
-                / survey.steeper
-            )
-            level = gain < 2 * chance + 0.2 and not survey.bent
+            step *= np.clip(1 - chance / gain, 0.0 if survey.bent else 0.2, 0.9) / survey.steeper
+            z = z + _safe_stride(target, z, step, survey, rng) * step
+            change = np.linalg.eigvals(np.linalg.solve(used, metric)).real
+            level = gain < 2.5 * chance + 0.2 and not survey.bent
             calm += [survey.information] * bool(level and 0.2 < change.min() <= change.max() < 6)
         information = np.mean(calm or [survey.information], axis=0)
         if len(calm) == calm_rounds:

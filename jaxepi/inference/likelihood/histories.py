@@ -18,7 +18,6 @@ from jaxepi.inference.filtering.paths import Grid, draw_futures, draw_past, grid
 from jaxepi.inference.likelihood.predict import (
     Draws,
     count_of,
-    first_draw,
     observe,
     over_draws,
     predict,
@@ -118,7 +117,7 @@ def _account_by_particles(
     """Few draws are filtered, so no log-likelihood is kept, and paths serve several rows."""
     found, params = _retold(likelihood, draws, seed)
     rows = np.arange(count_of(draws)) * len(found.draw) // count_of(draws)
-    attack = found.states[rows, -1, -1] / everyone(likelihood.model, first_draw(params))
+    attack = (found.states[:, -1, -1] / over_draws(everyone, likelihood.model, params))[rows]
     expected: list = [each[rows] for each in found.predicted]
     outlying: list = found.outlying
     return Account(

@@ -189,7 +189,7 @@ def conclude(
     if filtered := mode.assessment:
         notices += filter_notices(problem.data, filtered, bool(problem.model.drift))
         notices += rough_notice(dropped)
-    notices += identifiability.silence_notices(silences, estimates)
+    notices += identifiability.silence_notices(silences, estimates, bool(problem.particles))
     dominated = _prior_dominated(problem, mode, sample, method)
     notices += _prior_notices(problem, mode, [n for n in dominated if n not in aside], seed, starts)
     notices += [
