@@ -120,16 +120,16 @@ class ParticleFilter(Filter):
         return each_particle(of_one, params, varied, u, noise)
 
     def _densities(
-        self, number: int, cell: Cell, values: Array, params: Params, u: Array
+        self, number: int, cell: Cell, value: Array, params: Params, u: Array
     ) -> tuple[Array, Array, Array]:
-        """One particle's expectation, and the density of `values` as usual ones and as outliers."""
+        """One particle's expectation, and the density of `value` as a usual one and as an outlier."""
         channel, mean = self.channels[number], self.expected(number, cell, u, params)
         noise, spread = channel.noise, channel.spread(params, jnp.maximum(cell.due[number], 0))
         stray = params.get("outliers", OUTLIERS) if self.model.drift else 0.0
         stray = IMPOSSIBLE + stray * (channel.measures != "attack")
         centre = jnp.abs(mean) + 0.5 * (noise.counts and self.population is not None) + 1e-100
-        reach = centre + jnp.abs(values)
-        usual = (1 - stray) * jnp.exp(noise.log_density(values, mean, spread))
+        reach = centre + jnp.abs(value)
+        usual = (1 - stray) * jnp.exp(noise.log_density(value, mean, spread))
         return mean, usual, stray * centre / reach / (reach + noise.counts)
 
     def _seen(self, number: int, cell: Cell) -> Array:
@@ -190,10 +190,14 @@ class ParticleFilter(Filter):
                     z += walk.step[:, None] * normal(bits)
                 varied = lax.optimization_barrier(own(z))
                 u = self._move(cloud.u[:, ancestors], cell, params, varied, keys[2], runs)
-                readers = (
-                    functools.partial(self._densities, n, cell, v) for n, v in enumerate(values)
-                )
-                return u, z, [each_particle(read, params, varied, u) for read in readers]
+
+                def read(number: int, value: Array) -> tuple:
+                    of_one = functools.partial(self._densities, number, cell, value)
+                    return each_particle(of_one, params, varied, u)
+
+                # Values go outside particles, since only the last axis is vectorised.
+                read_all = jax.vmap(read, (None, 0), (None, 0, 0))
+                return u, z, [read_all(number, own) for number, own in enumerate(values)]
 
             parts = (x.reshape(blocks, width) for x in (jnp.arange(size), ancestors))
             u, z, found = jax.tree.map(
