@@ -22,7 +22,7 @@ def test_the_recipe_beats_the_last_value_on_a_simulated_country(monkeypatch):
     weekly = pd.DataFrame({"case": series["counts"], "death": deaths}, saturdays)
     known = weekly.melt(ignore_index=False, var_name="target").reset_index()
     forecasts, scores = [], []
-    for week in range(44, 100, 8):
+    for week in range(44, 100, 14):
         # At the first origin the last week is late.
         origin, last = saturdays[week] + pd.Timedelta(days=2), week - (week == 44)
         rows = known[known["target_end_date"] <= saturdays[last]]

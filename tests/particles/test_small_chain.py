@@ -180,6 +180,14 @@ def test_a_saved_fit_is_ranked_forecast_and_reported(fitted, counts, command, tm
     assert refused.code == 2 and "particles" in refused.err
 
 
+def test_feedback_that_is_not_there_is_no_finding(study):
+    changes = {"model.message": "I / 30", "model.response": "hyperbolic", "gamma": 0.3}
+    changes |= {"zeta": {"prior": "lognormal", "median": 0.1, "sigma": 1}, "epsilon": 0.2}
+    fit = je.load_study(study, changes).fit(method="map", progress=False)
+    assert abs(fit.feedback["gain"]) < 3 < fit.feedback["threshold"]
+    assert "Do not report zeta" in dict(fit.warnings)["no-feedback"]
+
+
 def test_what_particles_cannot_do_is_refused(study):
     study = je.load_study(study)
     series, params = list(study.data.observed), TRUTH | {"I0": 3.0}

@@ -98,9 +98,7 @@ def find_silences(problem: Problem, point: Point, skip: set[str]) -> list[Silenc
     found = []
     for group in groups:
         combinations = []
-        # Among particles, the powers would be mostly noise.
-        told = len(group) <= _MOST_COMBINED and not problem.particles
-        for column in sorted(group - set(pivots)) if told else ():
+        for column in sorted(group - set(pivots)) if len(group) <= _MOST_COMBINED else ():
             exponents = np.zeros(len(names))
             exponents[pivots], exponents[column] = -silent[:, column], 1
             present = sorted(np.flatnonzero(exponents), key=lambda i: names[i].casefold())
@@ -111,6 +109,12 @@ def find_silences(problem: Problem, point: Point, skip: set[str]) -> list[Silenc
             Silence(tuple(sorted((names[i] for i in group), key=str.casefold)), tuple(combinations))
         )
     return found
+
+
+def amid_noise(problem: Problem, found: list[Silence], hidden: set[str]) -> list[Silence]:
+    """For a fit by particles, whose products of powers would be mostly noise: names alone."""
+    names = hidden.union(*(each.names for each in found))
+    return [Silence((name,), ()) for name in problem.space.names if name in names]
 
 
 def by_array(elements: Iterable[str]) -> list[str]:
@@ -125,10 +129,10 @@ def silence_notices(
     silences: list[Silence], estimates: dict[str, float], noisy: bool = False
 ) -> list[Notice]:
     if noisy and silences:
-        names = ", ".join(by_array(name for each in silences for name in each.names))
+        names = listing(by_array(each.names[0] for each in silences))
         message = (
             f"The data say too little of {names} to show above the filter's noise. Use more "
-            "particles, or a profile, before you report an estimate of any."
+            "particles, or a profile, to learn more."
         )
         return [Notice("not-identifiable", message)]
     alone = by_array(each.names[0] for each in silences if len(each.names) == 1)

@@ -144,7 +144,7 @@ def filter_notices(data: Data, found: Assessment, outliers: bool) -> list[Notice
             "it be imported; otherwise mark those values missing, or widen the noise."
         )
         notices.append(Notice("impossible-values", message))
-    if found.sd > _NOISY:
+    if found.sd > _NOISY or found.error > 1:
         message = (
             f"Runs of the filter differ with an sd of {found.sd:.2g}, so the log-likelihood may be "
             f"low by more than its error. Raise particles above {found.particles:,}."

@@ -122,7 +122,7 @@ class ParticleFilter(Filter):
     def _densities(
         self, number: int, cell: Cell, value: Array, params: Params, u: Array
     ) -> tuple[Array, Array, Array]:
-        """One particle's expectation, and the density of `value` as a usual one and as an outlier."""
+        """One particle's expectation, and the density of `value` if usual and if an outlier."""
         channel, mean = self.channels[number], self.expected(number, cell, u, params)
         noise, spread = channel.noise, channel.spread(params, jnp.maximum(cell.due[number], 0))
         stray = params.get("outliers", OUTLIERS) if self.model.drift else 0.0

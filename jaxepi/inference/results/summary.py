@@ -1,5 +1,6 @@
 """From a mode and its draws to a `Fit`: the summary, and what the data could not tell."""
 
+import itertools
 from importlib import metadata
 
 import numpy as np
@@ -155,6 +156,9 @@ def conclude(
     aside = {each.timescale for each in problem.model.drift if isinstance(each.timescale, str)}
     aside.update(test["parameters"] if test and not test["found"] else ())
     silences = identifiability.find_silences(problem, mode.point, {*bounds, *aside})
+    if problem.particles:
+        hidden = set(itertools.compress(space.names, mode.unbounded)) - {*bounds, *aside}
+        silences = identifiability.amid_noise(problem, silences, hidden)
     combinations = {str(each): each for silence in silences for each in silence.combinations}
 
     free = {block.name: draws[block.name] for block in space.blocks}
@@ -206,9 +210,10 @@ def conclude(
     delays = [row for name, row in derived.items() if array_name(name) == "mean_delay"]
     longest = max(delays, key=lambda row: row["estimate"], default=None)
     notices += adequacy.delay_notice(problem.data, longest)
+    notices += verdict
     if problem.model.drift:
         paths = by_element(axes, smoothed.drift, 2)
-        notices += verdict + drift.drift_notices(problem, prediction, estimates, paths)
+        notices += drift.drift_notices(problem, prediction, estimates, paths)
     notices += misfits + convergence.search_notice(problem, misfits, starts)
     if lost := [name for name, row in derived.items() if np.isnan(row["estimate"])]:
         notices.append(
