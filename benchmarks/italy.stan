@@ -27,7 +27,10 @@ transformed parameters {
 model {
   real k = inv_logit(z[4]);
   vector[3] start = people * [1 - exp(z[5]), exp(z[5]), 0]';
-  array[days] vector[3] y = ode_rk45(field, start, 0, times, exp(z[1]), exp(z[2]), exp(z[3]), k, people);
+  // The default tolerances. With the default limit on steps, wild proposals stall the warm-up.
+  array[days] vector[3] y = ode_rk45_tol(
+    field, start, 0, times, 1e-6, 1e-6, 500, exp(z[1]), exp(z[2]), exp(z[3]), k, people
+  );
   vector[days + 1] susceptible = append_row(start[1], to_vector(y[:, 1]));
   z[1] ~ normal(log(0.4), 0.5);
   z[2] ~ normal(log(1000), 2);

@@ -48,17 +48,13 @@ def run() -> list[dict[str, Any]]:
 
     with tempfile.TemporaryDirectory() as folder:
 
-        def whitened(
-            seeds: Any, centre: np.ndarray, root: np.ndarray, limit: float | None = None
-        ) -> tuple[float, list]:
+        def whitened(seeds: Any, centre: np.ndarray, root: np.ndarray) -> tuple[float, list]:
             data = {"days": len(cases), "cases": cases, "people": study.population}
             data |= {"centre": centre, "root": root}
-            return by_stan("italy.stan", data, mode - centre, seeds, folder, limit)
+            return by_stan("italy.stan", data, mode - centre, seeds, folder)
 
         whole, runs = whitened(SEEDS[:1], np.zeros(6), np.eye(6))
-        # A chain of Stan's can stall for many minutes. Such a run is left out, in Stan's favour.
-        for seed in SEEDS[1:]:
-            runs += whitened([seed], np.zeros(6), np.eye(6), whole)[1]
+        runs += whitened(SEEDS[1:], np.zeros(6), np.eye(6))[1]
         covariance = np.cov(runs[0]["z"].reshape(-1, 6).T)
         dense = whitened(SEEDS, mode, np.linalg.cholesky(covariance))[1]
         command = [Path(sys.executable).with_name("jaxepi"), "fit", STUDY, "--out", folder]
@@ -71,13 +67,7 @@ def run() -> list[dict[str, Any]]:
     )
     process = [(cold, None, cold_draws)], [(whole, None, default[0][2])]
     return [
-        row(
-            f"{WORK}, compiled",
-            f"Stan, default, {len(default)} runs of {len(SEEDS)}",
-            25,
-            ours,
-            default,
-        ),
+        row(f"{WORK}, compiled", "Stan, default", 25, ours, default),
         row(f"{WORK}, compiled", "Stan, dense metric given", 6, ours, dense),
         row(f"{WORK}, whole process", "Stan, with its build", 10, *process),
     ]

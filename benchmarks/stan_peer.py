@@ -26,24 +26,14 @@ def _sample(job: dict[str, Any]) -> None:
 
 
 def by_stan(
-    program: str,
-    data: dict,
-    start: np.ndarray,
-    seeds: Any,
-    folder: str,
-    limit: float | None = None,
-    **options: int,
+    program: str, data: dict, start: np.ndarray, seeds: Any, folder: str, **options: int
 ) -> tuple[float, list[dict[str, np.ndarray]]]:
-    """The whole time, and for each seed the draws `z` with the `seconds` and `build` they took.
-
-    There are none if that takes longer than `limit`.
-    """
+    """The whole time, and for each seed the draws `z` with the `seconds` and `build` they took."""
     job = {"program": program, "data": data, "start": start, "seeds": seeds, "folder": folder}
     (file := Path(folder, "job.json")).write_text(
         json.dumps(job | {"options": options}, default=np.ndarray.tolist)
     )
-    seconds = command_seconds([sys.executable, __file__, file], limit, XDG_CACHE_HOME=folder)
-    seeds = seeds if np.isfinite(seconds) else ()
+    seconds = command_seconds([sys.executable, __file__, file], XDG_CACHE_HOME=folder)
     return seconds, [dict(np.load(Path(folder, f"{seed}.npz"))) for seed in seeds]
 
 

@@ -1,8 +1,6 @@
 """Timing a function, or a whole command."""
 
-import math
 import os
-import signal
 import statistics
 import subprocess
 import time
@@ -22,18 +20,12 @@ def in_turn(ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int) -> 
     return [statistics.median(times) for times in zip(*pairs, strict=True)]
 
 
-def command_seconds(command: list[Any], limit: float | None = None, **environment: str) -> float:
-    """The time of a command that is not told of any compilation cache; infinite past `limit`."""
+def command_seconds(command: list[Any], **environment: str) -> float:
+    """The time of a command that is not told of any compilation cache."""
     kept = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMPILATION")}
-    began, pipes = time.perf_counter(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, env=kept | environment, process_group=0, **pipes) as process:
-        try:
-            errors = process.communicate(timeout=limit)[1]
-        except subprocess.TimeoutExpired:
-            return math.inf
-        finally:
-            if process.returncode is None:
-                os.killpg(process.pid, signal.SIGKILL)  # Its own workers too.
-    if process.returncode:
-        raise RuntimeError(errors.decode()[-2000:])
-    return time.perf_counter() - began
+    seconds, done = timed(
+        lambda: subprocess.run(command, env=kept | environment, capture_output=True, text=True)
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr[-2000:])
+    return seconds
