@@ -9,6 +9,8 @@ _collecting = gc.isenabled()
 gc.disable()
 try:
     import jax
+
+    from jaxepi import switches  # noqa: F401
 finally:
     if _collecting:
         gc.enable()

@@ -24,7 +24,8 @@ from jaxepi.solve.stiffness import step_budget
 from jaxepi.solve.switches import find_switches
 from jaxepi.solve.taylor.integrate import integrate_by_series
 from jaxepi.solve.taylor.terms import NoSeries
-from jaxepi.solve.taylor.use import marked, series_allowed, without_derivatives
+from jaxepi.solve.taylor.use import marked, without_derivatives
+from jaxepi.switches import series_allowed
 
 
 def _pace(model: Model, params: Params, y0: State) -> Array:

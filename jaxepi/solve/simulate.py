@@ -19,7 +19,7 @@ from jaxepi.programs import Program
 from jaxepi.solve.gradients import differentiable
 from jaxepi.solve.run import reversible_run, run, run_by_series
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT, explicit, usable
-from jaxepi.solve.taylor.use import series_allowed
+from jaxepi.switches import series_allowed
 from jaxepi.tables import DataFrame, labelled, through_time
 
 if TYPE_CHECKING:

@@ -28,6 +28,7 @@ from jaxepi.solve.taylor.machine_code import LANES
 from jaxepi.solve.taylor.terms import NoSeries
 from jaxepi.sweep.devices import Hardware, Tiles, out_of_memory
 from jaxepi.sweep.transfer import deal, gathered, packed, packing, unpacked
+from jaxepi.switches import series_allowed
 from jaxepi.threads import WIDE_VECTORS
 
 type Function = Callable[[dict[str, Any]], Any]
@@ -162,7 +163,7 @@ class Kernel:
         arguments = (self.params, dict.fromkeys(self.varying, np.zeros(())))
         self._series_allowed = series != "never"
         try:
-            with taylor.series_allowed(self._series_allowed):
+            with series_allowed(self._series_allowed):
                 self._traced = self._point.trace(*arguments)
                 self.by_series = self._series_allowed and taylor.uses_series(self._traced.jaxpr)
                 if self.by_series and series == "watched":
@@ -240,7 +241,7 @@ class Kernel:
             run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
         column = jax.ShapeDtypeStruct((len(devices) * tiles, lanes), float)
         program = jax.jit(run, in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs))
-        with taylor.series_allowed(self._series_allowed):
+        with series_allowed(self._series_allowed):
             return program.trace(self.params, dict.fromkeys(self.varying, column), np.uint32(0))
 
     def _compiled(self, devices: tuple[jax.Device, ...], shape: Tiles) -> Any:

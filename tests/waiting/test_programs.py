@@ -195,3 +195,18 @@ def test_a_kept_program_can_call_lapack_in_a_process_that_has_lowered_nothing(fo
     written = entry.read_bytes()
     subprocess.run([sys.executable, "-c", script, folder], check=True)
     assert entry.read_bytes() == written
+
+
+def test_nothing_is_compiled_again_when_a_later_part_is_imported():
+    script = """
+import equinox, jax, jaxepi as je
+traces = []
+once = jax.jit(lambda x: traces.append(x))
+once(1.0)
+for name in je.__all__:
+    getattr(je, name)
+import jaxepi.solve.run
+once(1.0)
+print(len(traces))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "1"

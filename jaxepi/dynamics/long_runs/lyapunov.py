@@ -31,7 +31,8 @@ from jaxepi.solve.taylor.machine_code import entrywise, in_one_kernel
 from jaxepi.solve.taylor.series import Graph
 from jaxepi.solve.taylor.step import Stepper
 from jaxepi.solve.taylor.terms import NoSeries
-from jaxepi.solve.taylor.use import marked, series_allowed
+from jaxepi.solve.taylor.use import marked
+from jaxepi.switches import series_allowed
 from jaxepi.tables import Tabular, format_table
 
 BATCHES, _TRANSIENT = 32, 8

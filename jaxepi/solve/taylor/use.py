@@ -20,9 +20,6 @@ from jaxepi.solve.taylor.terms import NoSeries
 
 _MARK = "jaxepi: reached by series"
 
-# While this is true, a solve that is traced takes the Taylor method if it can.
-series_allowed = jax.make_user_context(False)
-
 
 def marked(ok: Array) -> Array:
     """Whether a run by series succeeded, labelled so that it can be found in a jaxpr."""
