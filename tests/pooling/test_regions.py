@@ -25,6 +25,7 @@ date = "day"
 value = "cases"
 reporting = 0.3
 [[drift]]
+sd = 0.1   # If it is estimated, a short series alone can put it near 0, and look too sure.
 """
 
 
