@@ -60,7 +60,10 @@ class Filtered(Reported):
             f"{self.median_ess:,.0f}, least {self.least_ess:,.0f}"
         )
         if self.gaussian is not None:
-            verdict = ", which is close enough" * ("gaussian-off" not in dict(self.warnings))
+            verdict = ", which is close enough"
+            if abs(self.gaussian - self.log_likelihood) > _CLOSE:
+                verdict = ", but the particles are too noisy to judge it"
+            verdict *= "gaussian-off" not in dict(self.warnings)
             words += f"\nThe Gaussian filter gives {self.gaussian:.2f}{verdict}"
         return words
 
