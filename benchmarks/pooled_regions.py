@@ -1,9 +1,9 @@
 """Are pooled intervals honest, and narrower than those of a region alone? On simulated regions.
 
-    python benchmarks/pooled_regions.py [COUNTRIES] [METHOD] [FIRST SEED]
+    python benchmarks/pooled_regions.py [COUNTRIES] [METHOD] [FIRST SEED] [pooled | known]
 
 Each region has feedback and a random walk on beta, and its zeta and epsilon are lognormal about
-the country's. The sd of the walk is pooled too, and has no spread at all.
+the country's. The sd of the walk, which has no spread at all, is pooled too, or else known.
 `run` gives benchmarks/run.py the growth of the cost with the number of regions.
 """
 
@@ -18,7 +18,7 @@ from drifting_series import FIXED, PEOPLE, REPORTED, WITH_FEEDBACK, simulate
 import jaxepi as je
 from jaxepi.inference.pooling.result import PooledFit
 
-WEEKS, SPREAD, POOLED = 30, 0.2, ("zeta", "epsilon")
+WEEKS, SPREAD, SD, POOLED = 30, 0.2, 0.1, ("zeta", "epsilon")
 MODEL = je.SIR(drift=[je.Drift("beta")])
 PRIORS = FIXED | dict.fromkeys(("beta", "I0"), "estimate")
 PRIORS |= {"zeta": dist.LogNormal(np.log(1000), 2), "epsilon": dist.LogNormal(np.log(1 / 30), 1.5)}
@@ -29,7 +29,7 @@ def country(seed: int, regions: int = 8) -> tuple[dict, dict]:
     rng, truths, series = np.random.default_rng(seed), {}, {}
     for region in (f"region {number + 1}" for number in range(regions)):
         own = {name: WITH_FEEDBACK[name] * rng.lognormal(0, SPREAD) for name in POOLED}
-        truths[region] = WITH_FEEDBACK | own | {"sd": 0.1}
+        truths[region] = WITH_FEEDBACK | own | {"sd": SD}
         cases = je.Series(
             simulate(truths[region], rng, WEEKS)["counts"], 7.0 * np.arange(WEEKS + 1)
         )
@@ -37,13 +37,13 @@ def country(seed: int, regions: int = 8) -> tuple[dict, dict]:
     return truths, series
 
 
-def fitted(series: dict, method: str, seed: int = 0) -> PooledFit:
+def fitted(series: dict, method: str, seed: int = 0, known: bool = False) -> PooledFit:
     options = {"chains": 2, "draws": 150, "starts": 2, "seed": seed, "progress": False}
     return je.fit_pooled(
         MODEL,
         series,
-        PRIORS,
-        pool=[*POOLED, "drift_beta"],
+        PRIORS | ({"drift_beta": SD} if known else {}),
+        pool=POOLED if known else [*POOLED, "drift_beta"],
         population=PEOPLE,
         method=method,
         **options,
@@ -67,11 +67,11 @@ def marks(truths: dict, result: PooledFit) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["parameter", "interval", "covers", "width"])
 
 
-def main(count: int = 20, method: str = "map", first: int = 0) -> None:
+def main(count: int = 20, method: str = "map", first: int = 0, drift: str = "pooled") -> None:
     tables, diverged = {}, 0
     for seed in range(int(first), int(first) + int(count)):
         truths, series = country(seed)
-        result = fitted(series, method, seed)
+        result = fitted(series, method, seed, drift == "known")
         tables[seed] = marks(truths, result)
         if method == "nuts":
             diverged += int(result.posterior["sample_stats"]["diverging"].sum())
