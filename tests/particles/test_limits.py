@@ -90,8 +90,8 @@ def test_adjusted_intervals_cover_the_truth_however_noisy_the_profile(noise):
 def test_london_has_the_published_likelihood(shared_data, monkeypatch):
     monkeypatch.setenv("JAXEPI_DATA", str(shared_data))
     study = je.load_study(ROOT / "fitting" / "london.toml")
-    found = study.filter(particles=3000, runs=6)
-    assert found.error < 1
+    found = study.filter(particles=5000, runs=8)  # With 3,000 the filter warns of its noise.
+    assert found.error < 1 and "noisy-likelihood" not in dict(found.warnings)
     assert found.log_likelihood == pytest.approx(-3804.9, abs=3 * np.hypot(found.error, 0.16))
     # Another town brings its own births and population.
     town = study.where("town", "Cardiff")

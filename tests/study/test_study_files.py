@@ -160,6 +160,7 @@ relative = true
 def test_every_study_reads_its_data_through_the_catalogue(path, shared_data, monkeypatch):
     monkeypatch.setenv("JAXEPI_DATA", str(shared_data))
     study = je.load_study(path)
-    data = study.data
-    assert len(data.observed[0].series) in (14, 85, 104, 730)
+    lengths = {"boarding": 14, "germany": 104, "italy-regions": 44, "italy": 85, "london": 730}
+    expected = next(length for name, length in lengths.items() if path.stem.startswith(name))
+    assert len(study.data.observed[0].series) == expected
     assert study.model.usage(dict.fromkeys(study.parameters, 1.0)).missing == set()
