@@ -38,19 +38,19 @@ def analyze(
     """R0, critical coverage, and every equilibrium with its stability."""
     import jaxepi as je
     from jaxepi.dynamics.equilibria.system import about_news, prepare
-    from jaxepi.dynamics.equilibria.threshold import NotPeriodic
+    from jaxepi.dynamics.equilibria.threshold import RatesAssumed
     from jaxepi.plot.style import canvas, save
 
     study = open_study(study_file, settings)
     model, (params, warnings) = study.model, study.point()
-    with catch_warnings(record=True, action="always", category=NotPeriodic) as caught:
+    with catch_warnings(record=True, action="always", category=RatesAssumed) as caught:
         numbers = {
             "R0": je.reproduction_number(model, params),
             "Q": je.invasion_threshold(model, params),
             "critical_coverage": je.critical_coverage(model, params),
         }
-    doubts = {str(each.message) for each in caught if each.category is NotPeriodic}
-    warnings += tuple(Notice(*doubt.split(": ", 1)) for doubt in doubts)
+    doubts = {str(each.message) for each in caught if each.category is RatesAssumed}
+    warnings += tuple(Notice(*doubt.split(": ", 1)) for doubt in sorted(doubts))
     if numbers["critical_coverage"] > 1:
         message = "The infection persists outside people, so no coverage of people keeps it out."
         warnings += (Notice("reservoir", message),)

@@ -4,15 +4,15 @@ A field typed `NumberOrName` is a fixed number or the name of a parameter, which
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.custom_types import NumberOrName, Params, Scalar, Time
-from jaxepi.errors import InputError
+from jaxepi.custom_types import NumberOrName, Numbers, Params, Scalar, Time
+from jaxepi.errors import InputError, Notice
 from jaxepi.models.news import News, held
 from jaxepi.models.parameters import Parameter
 
@@ -106,3 +106,36 @@ class Covariate:
 
 
 type Policy = Intervention | Covariate | News
+
+
+def left_out(
+    policy: Iterable[Policy],
+    params: Params,
+    what: str,
+    value: Callable[[Params], Numbers] | None = None,
+) -> list[Notice]:
+    """Covariates whose factor never comes near 1, so that without them the model is another one.
+
+    `what` was worked out with no policy. If `value` computes it, those that cannot move it pass.
+    """
+    notices = []
+    for each in policy:
+        if not (isinstance(each, Covariate) and each.on in params):
+            continue
+        logs = np.log(each.values) if each.link == "power" else np.asarray(each.values)
+        effect = params.get(each.effect, 0.0) if isinstance(each.effect, str) else each.effect
+        reach = np.multiply.outer([logs.min(), logs.max()], np.asarray(effect))
+        nearest = np.exp(np.clip(0, reach.min(axis=0), reach.max(axis=0)))
+        factor = nearest.flat[np.abs(np.log(nearest)).argmax()]
+        if 0.5 <= factor <= 2:
+            continue
+        moved = {**params, each.on: params[each.on] * factor}
+        if value and np.allclose(value(moved), value(params), rtol=0.01, atol=0):
+            continue
+        message = (
+            f"{what} leaves out the covariate on {each.on}, which multiplies it by {factor:.3g} or "
+            f"{'more' if factor > 1 else 'less'} throughout, so it describes no time in that "
+            f"series. Make the covariate relative, and give {each.on} its real value."
+        )
+        notices.append(Notice("covariate-left-out", message))
+    return notices

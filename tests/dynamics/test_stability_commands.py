@@ -43,3 +43,19 @@ def test_branch_follows_the_cycles_from_a_hopf_point(measles):
     assert [point["kind"] for point in result["points"]] == ["hopf"]
     assert cycles["period"][-1] == pytest.approx(189.04144802, rel=1e-5)
     assert all(cycles["stable"]) and all(Path(name).exists() for name in result["files"])
+
+
+def test_analyze_says_when_a_covariate_that_is_left_out_holds_the_real_value(measles):
+    """Waning does not move R0, and an index about 1 is what a factor of 1 stands for."""
+    Path("index.csv").write_text("day,contacts,index\n0,12,1\n7,9,0.3\n14,15,0.2\n")
+    entry = '[[covariate]]\nfile = "index.csv"\ndate = "day"\nvalue = "{}"\non = "{}"\n'
+    study = Path("measles.toml").read_text() + "[parameters]\nomega = 1e-4\n"
+    for value, on, warned in (
+        ("contacts", "beta", 2),
+        ("index", "beta", 0),
+        ("contacts", "omega", 0),
+    ):
+        Path("measles.toml").write_text(study + entry.format(value, on))
+        said = [each["message"] for each in measles("analyze").json["warnings"]]
+        assert sum("on beta, which multiplies it by 9 or more" in each for each in said) == warned
+        assert sum("leaves out the covariate" in each for each in said) == warned

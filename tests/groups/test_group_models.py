@@ -175,6 +175,8 @@ def test_random_runs_take_off_as_a_branching_process_of_three_types_does():
     groups = runs.by_group()
     np.testing.assert_array_equal(groups["S"] + groups["I"] + groups["R"], sizes + 0 * groups["S"])
     np.testing.assert_array_equal(groups["incidence"].sum(["t", "group"]), runs.final_size)
+    mapped = je.sweep_model(model, params, "extinction", beta=[beta], days=100, runs=1024)
+    assert abs(mapped["take_off"].item() - (1 - dies[2])) < 4 * 0.5 / np.sqrt(1024)
 
 
 def operations(jaxpr):

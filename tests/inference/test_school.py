@@ -206,3 +206,13 @@ def test_the_long_run_needs_births_and_is_called_an_extrapolation(fit, saved, co
     beta, gamma = fit.estimates["beta"], fit.estimates["gamma"]
     period = 2 * np.pi / np.sqrt(1e-4 * (beta - gamma))
     assert result["period"]["median"] == pytest.approx(period, rel=0.01)
+
+
+def test_r0_and_the_long_run_say_when_they_leave_out_most_of_transmission(study):
+    model = dataclasses.replace(study.model, policy=[je.Covariate([0], [2.5])])
+    options = {"population": 763, "start": 0, "method": "map", "starts": 2, "progress": False}
+    found = je.fit(model, study.data.observed[0], study.parameters, **options)
+    assert found.derived["R0"]["estimate"] == pytest.approx(3.22 / 2.5, rel=0.05)
+    assert dict(found.warnings)["covariate-left-out"].startswith("R0 leaves out the covariate")
+    waves = je.oscillation(found, {"mu": 1e-4, "beta": 1.7}, over={})
+    assert waves.warnings[0].message.startswith("This long run leaves out the covariate on beta")

@@ -111,3 +111,9 @@ def test_a_study_says_what_is_wrong_with_its_news(study, old, new, words):
 
 def test_the_message_can_be_changed_for_one_run(study):
     assert je.load_study(study, {"model.message": "prevalence"}).model == je.SIR()
+
+
+def test_random_runs_among_very_many_hear_the_same_news(study, command):
+    words = ("--days", 50, "--runs", 8, "--set", "model.population=1e12", "--json")
+    result = command("simulate", study, *words).json
+    np.testing.assert_allclose(result["states"]["I"], by_hand(np.arange(51.0), 3)[1], rtol=1e-3)

@@ -16,16 +16,17 @@ from jaxepi.dynamics.equilibria.next_generation import (
     spectral_radius,
 )
 from jaxepi.dynamics.equilibria.system import System, bind, structure
-from jaxepi.errors import ConvergenceError, InputError
+from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
+from jaxepi.models.policy import left_out
 from jaxepi.programs import Program
 
 _USE_FLOWS = "or declare the model with from_flows, which needs no guess"
 
 
-class NotPeriodic(UserWarning):
-    """The rates swing, but cannot be averaged over the model's period."""
+class RatesAssumed(UserWarning):
+    """The rates change with time, and those taken for R0 or Q may not be typical of them."""
 
 
 @Program
@@ -45,11 +46,14 @@ def _at_disease_free(system: System, params: Params, naive: bool) -> tuple[Gener
 
 def _generations(model: Model, params: Params, naive: bool) -> tuple[Generations, State]:
     """In a wholly susceptible population, or at the disease-free state; checked unless traced."""
-    model, params = model.without_policy(), bind(model, params)
-    if naive and model.naive is not None:
-        found, y = _at_naive(model.current(params), params)
-    else:
-        found, y = _at_disease_free(structure(model, params), params, naive)
+    policy, model, params = model.policy, model.without_policy(), bind(model, params)
+
+    def at(params: Params) -> tuple[Generations, State]:
+        if naive and model.naive is not None:
+            return _at_naive(model.current(params), params)
+        return _at_disease_free(structure(model, params), params, naive)
+
+    found, y = at(params)
     if is_traced(found.inconsistent):
         return found, y
     if found.unlisted.any():
@@ -70,12 +74,17 @@ def _generations(model: Model, params: Params, naive: bool) -> tuple[Generations
             "disease-free state, or infection never ends. Pass naive=[...] to Model, the wholly "
             "susceptible state, and check the rates of recovery."
         )
+    doubts = []
+    if not is_traced(params):
+        doubts += left_out(policy, params, "R0" if naive else "Q", lambda p: at(p)[0].radius)
     if found.irregular:
         message = (
             f"The rates rise and fall, but do not repeat every {model.period:g}, so they are taken "
             "at time 0. To have a season averaged, give the model its period."
         )
-        warnings.warn(f"not-periodic: {message}", NotPeriodic, stacklevel=3)
+        doubts.append(Notice("not-periodic", message))
+    for doubt in doubts:
+        warnings.warn(f"{doubt.code}: {doubt.message}", RatesAssumed, stacklevel=3)
     return found, y
 
 

@@ -1,6 +1,7 @@
 """Whether infection dies out by chance, at one point of a sweep. All use the same random bits."""
 
 import math
+import warnings
 from collections.abc import Collection, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from jaxepi.dynamics.equilibria.system import System, structure
 from jaxepi.dynamics.long_runs.forcing import long_run_start
 from jaxepi.errors import InputError
 from jaxepi.models.model import Model
+from jaxepi.models.policy import left_out
 from jaxepi.solve.chance.batch import FINE, Batch, begin
 from jaxepi.solve.chance.draws import streams
 from jaxepi.solve.chance.engine import record
@@ -100,6 +102,8 @@ def prepare(
                 "Persistence starts from the long run, and a rate with after(day) has none before "
                 "that day. Write it as an intervention, or measure 'extinction'."
             )
+        for notice in left_out(model.policy, bound, "The start of each run"):
+            warnings.warn(f"{notice.code}: {notice.message}", stacklevel=2)
         unforced = structure(model.without_policy(), bound, {*axes} & {*bound})
     plan = Plan(whole, unforced, asked, int(runs))
     return plan, {**bound, **extra} | {

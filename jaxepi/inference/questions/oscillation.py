@@ -25,6 +25,7 @@ from jaxepi.inference.questions.hopf_band import hopf_band
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name, by_element, locate
 from jaxepi.models.model import Model
+from jaxepi.models.policy import left_out
 from jaxepi.tables import Reported
 
 _DRAWS, _MAP_DRAWS, _MAP_SIDE, _SPECTRUM_DRAWS = 1000, 100, 32, 200
@@ -238,6 +239,7 @@ def oscillation(
         draws, notice = _drift_held(fit, draws)
         notices.insert(0, notice)
     draws = changed_draws(fit, draws, changes | ({"seasonality": 0.0} if seasonal else {}))
+    notices[:0] = left_out(fit.model.policy, first_draw(draws), "This long run")
     count = count_of(draws)
     drifting = {k: draws[k] for each in model.drift for k in each.parameters() if k in draws}
     draws = {name: draws[name] for name in sorted(model.usage(first_draw(draws)).read)}

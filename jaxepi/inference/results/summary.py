@@ -6,7 +6,7 @@ from importlib import metadata
 import numpy as np
 
 import jaxepi
-from jaxepi.custom_types import Numbers
+from jaxepi.custom_types import Numbers, Params
 from jaxepi.errors import Notice
 from jaxepi.inference.checks import adequacy, convergence, drift, feedback, identifiability
 from jaxepi.inference.estimate.mixing import mixing, sampler_notices
@@ -23,6 +23,8 @@ from jaxepi.inference.likelihood.problem import Problem
 from jaxepi.inference.particles.assess import filter_notices
 from jaxepi.inference.results.fit import Fit, Table
 from jaxepi.models.arrays import array_name, by_element
+from jaxepi.models.model import Model
+from jaxepi.models.policy import left_out
 from jaxepi.series.wording import listing
 
 _Z95 = 1.959963984540054
@@ -131,6 +133,15 @@ def _unwatched_notices(sample: Sample, derived: Table) -> list[Notice]:
     return [notice for notice in found if notice.code not in dict(sample.notices)]
 
 
+def _covariate_notices(model: Model, params: Draws) -> list[Notice]:
+    def r0(values: Params) -> np.ndarray:
+        return derive(model, {k: np.reshape(v, np.shape(params[k])) for k, v in values.items()})[
+            "R0"
+        ]
+
+    return left_out(model.policy, first_draw(params), "R0", r0)
+
+
 def conclude(
     problem: Problem,
     mode: Mode,
@@ -210,6 +221,8 @@ def conclude(
     delays = [row for name, row in derived.items() if array_name(name) == "mean_delay"]
     longest = max(delays, key=lambda row: row["estimate"], default=None)
     notices += adequacy.delay_notice(problem.data, longest)
+    if "R0" in quantities:
+        notices += _covariate_notices(problem.model, as_draws(space, centre))
     notices += verdict
     if problem.model.drift:
         paths = by_element(axes, smoothed.drift, 2)
