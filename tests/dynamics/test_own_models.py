@@ -154,3 +154,25 @@ def test_random_flow_models_agree_with_numpy_and_scipy():
     found = script["tally"](structures=1, sets=8, seed=1)
     assert [found[name, "agree"] for name in script["QUESTIONS"]] == [8] * 4
     assert found["Hopf points", "values compared"] > 0
+
+
+def test_r0_counts_everyone_once_though_the_immune_never_die():
+    """R only counts here, since its deaths are not written, as is usual in textbooks."""
+    flows = [
+        je.Flow("birth", None, "S", "births"),
+        je.Flow("vaccination", "S", "R", "phi * S"),
+        je.Flow("infection", "S", "I", "beta * S * I"),
+        je.Flow("recovery", "I", "R", "gamma * I"),
+        *(je.Flow(f"death_{state}", state, None, f"mu * {state}") for state in "SI"),
+    ]
+    model = je.from_flows(["S", "I", "R"], flows)
+    params = {"beta": 2.0, "gamma": 0.2, "I0": 1e-3, "R_init": 0.9}
+    params |= {"births": 0.01, "mu": 0.01, "phi": 0.0}
+    for changes, expected in (
+        ({}, 2 / 0.21),
+        ({"births": 0.0, "mu": 0.0}, 2 / 0.2),
+        ({"births": 0.015}, 3 / 0.21),
+        ({"phi": 0.03, "R_init": 0.0}, 2 / 0.21),
+    ):
+        assert je.reproduction_number(model, params | changes) == pytest.approx(expected)
+    assert je.invasion_threshold(model, params | changes) == pytest.approx(0.5 / 0.21)

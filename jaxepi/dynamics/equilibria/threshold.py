@@ -18,7 +18,7 @@ from jaxepi.dynamics.equilibria.next_generation import (
 from jaxepi.dynamics.equilibria.system import System, bind, structure
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import is_traced
+from jaxepi.models.parameters import Overlay, is_traced
 from jaxepi.models.policy import left_out
 from jaxepi.programs import Program
 
@@ -35,11 +35,30 @@ def _at_naive(model: Model, params: Params) -> tuple[Generations, State]:
     return next_generation(model, y, params), y
 
 
+def _wholly_susceptible(system: System, y: State, params: Params) -> State:
+    """The disease-free state y, with everyone susceptible.
+
+    A state that only counts does not say how many people it now holds: births may have replaced
+    its first ones, or vaccination added more. So it makes up the starting total, as far as it can.
+    """
+    model, start = system.model, system.model.start(params)
+    assert model.declaration
+    counting = np.isin(np.arange(len(y)), system.counters)
+    rates = model(0.0, y, Overlay(params, {model.delay.name: 0.0}) if model.delay else params)
+    filled = y + jnp.where(counting & (rates > 0), jnp.abs(start).sum(), 0.0)
+    least, most, at_first = map(
+        model.declaration.wholly_susceptible, (jnp.where(counting, 0.0, y), filled, start)
+    )
+    # Not a clip, whose gradient would be shared at a tie.
+    made_up = jnp.where(at_first >= most, most, at_first)
+    return jnp.where(at_first > least * (1 + 1e-9), made_up, least)
+
+
 @Program
 def _at_disease_free(system: System, params: Params, naive: bool) -> tuple[Generations, State]:
     model, y = system.model, system.plain().expand(disease_free(system, params), params)
     if model.declaration and model.naive is None:
-        y = jnp.where(naive, model.declaration.wholly_susceptible(y), y)
+        y = jnp.where(naive, _wholly_susceptible(system, y, params), y)
     found = next_generation(model, y, params)
     return found._replace(radius=found.radius + 0 * y.sum()), y
 
