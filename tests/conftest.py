@@ -10,10 +10,12 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 os.environ["MPLBACKEND"] = "Agg"
+# Most of the tests' time is compilation. The benchmarks check answers at the default level.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 # Groups that take long start first, and the readers' files fill the gaps at the end. xdist's own
 # order is by number of tests, which leaves the longest fits to the last, often on one worker.
-FIRST = ("drift", "examples", "inference", "dynamics", "italy", "simulated", "cycle", "hub")
-FIRST += ("pooling", "particles", "school", "sweep", "solve", "arrays", "groups", "chance")
+FIRST = ("drift", "examples", "inference", "dynamics", "particles", "solve", "sweep", "italy")
+FIRST += ("simulated", "cycle", "hub", "pooling", "school", "arrays", "groups", "chance")
 
 
 def pytest_configure(config):

@@ -1,5 +1,6 @@
 """A small run of the hub benchmark, on a simulated country."""
 
+import importlib
 import runpy
 from pathlib import Path
 
@@ -13,6 +14,10 @@ pytestmark = pytest.mark.xdist_group("hub")
 
 def test_the_recipe_beats_the_last_value_on_a_simulated_country(monkeypatch):
     monkeypatch.syspath_prepend(BENCHMARKS.parent / "fitting")
+    # A forecast makes no use of the test for feedback, whose rivals are slow to compile.
+    monkeypatch.setattr(
+        importlib.import_module("jaxepi.inference.fit"), "fit_rival", lambda *_: None
+    )
     hub, simulated = (runpy.run_path(BENCHMARKS / f"{n}.py") for n in ("hub", "drifting_series"))
     rng = np.random.default_rng(0)
     truth = simulated["KINDS"]["season"] | {"beta": 0.2, "seasonality": 0.4}

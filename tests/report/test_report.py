@@ -54,7 +54,8 @@ def in_chromium(page, width, profile):
     flags += " --allow-file-access-from-files"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     words = [browser, *flags.split(), f"--user-data-dir={profile}", frame.as_uri()]
-    dom = subprocess.run(words, capture_output=True, text=True, timeout=120, check=True).stdout
+    env = os.environ | {"LD_PRELOAD": ""}  # The browser has an allocator of its own.
+    dom = subprocess.check_output(words, stderr=subprocess.PIPE, text=True, timeout=120, env=env)
     return json.loads(html.unescape(re.search(r"<pre>(.*)</pre>", dom)[1]))
 
 
