@@ -33,7 +33,7 @@ def run() -> list[dict[str, Any]]:
         with tempfile.TemporaryDirectory() as folder:
             out = [] if "--help" in words(0) else ["--out", folder]
             first, peers, later = None, [], []
-            for n in range(6 if aim else 2):
+            for n in range(12 if aim else 2):
                 seconds = command_seconds([COMMAND, *words(n), *out], JAXEPI_CACHE=folder)
                 first = first or seconds
                 if n:

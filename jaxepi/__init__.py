@@ -12,6 +12,11 @@ try:
 
     from jaxepi import switches  # noqa: F401
 finally:
+    # This makes them old, or the next collection would search them. Python itself freezes a few
+    # hundred objects; more are the program's, and must stay frozen.
+    if gc.get_freeze_count() < 1000:
+        gc.freeze()
+        gc.unfreeze()
     if _collecting:
         gc.enable()
 

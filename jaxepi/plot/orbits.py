@@ -13,7 +13,7 @@ from jaxepi.dynamics.equilibria.system import TOTAL, headline, infected_people
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.groups.groups import total_of
 from jaxepi.plot import style
-from jaxepi.plot.stability import finish, mark, parameter_axis, stability_lines
+from jaxepi.plot.stability import branch_lines, finish, mark, parameter_axis, stability_lines
 from jaxepi.solve.simulate import AMOUNTS
 
 
@@ -65,8 +65,7 @@ def branches(diagram: Diagram, /, name: str | None = None, *, ax: Axes | None = 
     parameter_axis(ax, "x", along, span, diagram.model)
     for branch in diagram.equilibria if name != "period" else ():
         kind, colour = ("endemic", style.BLUE) if branch.endemic else ("disease-free", style.GREEN)
-        x, y = branch.parameters[along], np.asarray(height(branch.state))
-        stability_lines(ax, x, y, branch.stable, f"{kind} state", colour)
+        branch_lines(ax, branch, along, np.asarray(height(branch.state)), f"{kind} state", colour)
     for family in diagram.cycles:
         for y in [family.period] if name == "period" else [family.max[name], family.min[name]]:
             x = family.parameters[along]

@@ -13,7 +13,7 @@ from jaxepi.dynamics.equilibria.all_equilibria import Equilibrium
 from jaxepi.dynamics.equilibria.system import TOTAL
 from jaxepi.dynamics.hopf.boundary import Boundary
 from jaxepi.dynamics.hopf.draws import TrackedCurves
-from jaxepi.dynamics.hopf.points import Bifurcation, HopfPoints
+from jaxepi.dynamics.hopf.points import Bifurcation, Branch, HopfPoints
 from jaxepi.models.model import Model
 from jaxepi.plot import style
 
@@ -36,11 +36,28 @@ def stability_lines(
         ax.plot(x[part], y[part], color=colour, label=f"{word} {name}", **line)
 
 
+def branch_lines(
+    ax: Axes, branch: Branch, along: str, y: np.ndarray, name: str, colour: str
+) -> None:
+    """The line changes where the growth rate passes zero, between two of the branch's points."""
+    growth, stable = branch.growth_rate, branch.stable
+    after = np.flatnonzero(stable[:-1] != stable[1:]) + 1
+    with np.errstate(all="ignore"):
+        share = np.nan_to_num(growth[after] / (growth[after] - growth[after - 1])).clip(0, 1)
+    x, y = (
+        np.insert(v, after, v[after] + share * (v[after - 1] - v[after]))
+        for v in (branch.parameters[along], y)
+    )
+    stability_lines(ax, x, y, np.insert(stable, after, stable[after]), name, colour)
+
+
 def parameter_axis(ax: Axes, which: str, name: str, span: Sequence[float], model: Model) -> None:
     wide = span[0] > 0 and span[1] > 30 * span[0]
     settings = {"scale": "log" if wide else "linear", "label": style.parameter_label(name, model)}
     ax.set(**{which + key: value for key, value in settings.items()})
     ax.set(**{f"{which}lim": span})
+    if wide:
+        getattr(ax, f"{which}axis").set_major_formatter(style.power_of_ten)
 
 
 def mark(ax: Axes, points: Iterable[tuple[Bifurcation, float, float]]) -> None:
@@ -78,6 +95,7 @@ def _symmetric_log(ax: Axes, which: str, values: np.ndarray) -> None:
         least = 10 ** np.floor(np.log10(max(sizes.min(), 1e-6 * sizes.max())))
         getattr(ax, f"set_{which}scale")("symlog", linthresh=least)
         getattr(ax, f"{which}axis").get_major_locator().set_params(numticks=6)
+        getattr(ax, f"{which}axis").set_major_formatter(style.power_of_ten)
 
 
 def eigenvalues(states: Iterable[Equilibrium], /, *, ax: Axes | None = None) -> Axes:
@@ -105,8 +123,7 @@ def hopf_points(points: HopfPoints, /, *, ax: Axes | None = None) -> Axes:
     ax, ((name, span),) = style.axes(ax), points.ranges.items()
     parameter_axis(ax, "x", name, span, points.model)
     for branch in points.branches:
-        x, growth = branch.parameters[name], branch.growth_rate
-        stability_lines(ax, x, growth, branch.stable, "endemic state", style.BLUE)
+        branch_lines(ax, branch, name, branch.growth_rate, "endemic state", style.BLUE)
     sizes = np.abs(np.concatenate([[], *(branch.growth_rate for branch in points.branches)]))
     if len(sizes) and sizes.max() > 300 * np.median(sizes):
         _symmetric_log(ax, "y", sizes[sizes >= np.median(sizes)])

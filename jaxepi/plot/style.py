@@ -20,6 +20,7 @@ COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
 STABLE: dict[str, Any] = {"linestyle": "-"}
 UNSTABLE: dict[str, Any] = {"linestyle": "--"}
 SIZE = (6.4, 4.2)
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def axes(ax: Axes | None = None) -> Axes:
@@ -59,6 +60,15 @@ def parameter_label(name: str, model: Model | None = None) -> str:
     """A parameter's name, with its unit if the model knows it."""
     known = model.parameter(array_name(name)) if model else None
     return text(f"{name} ({known.unit})" if known and known.unit else name)
+
+
+def power_of_ten(value: float, place: int | None = None) -> str:
+    """A tick's label in plain text, since matplotlib takes a tenth of a second to start on TeX."""
+    if not value:
+        return "0"
+    mantissa, exponent = f"{value:e}".split("e")
+    sign, size = "−" if value < 0 else "", abs(float(mantissa))
+    return f"{sign}{f'{size:g}×' * (size != 1)}10{str(int(exponent)).translate(_RAISED)}"
 
 
 def time_axis(ax: Axes, times: ArrayLike) -> None:

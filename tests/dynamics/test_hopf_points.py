@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
+from jaxepi.plot.style import canvas
 
 ERLANG2, MEASLES = je.preset("dm09")
 ZETA, REMOVAL, RATES = MEASLES["zeta"], MEASLES["mu"] + MEASLES["gamma"], (1e-5, 1)
@@ -164,3 +165,11 @@ def test_a_neutral_saddle_is_not_a_hopf_point():
 def test_a_search_that_makes_no_sense_is_refused(ranges, changes, message):
     with pytest.raises(je.InputError, match=message):
         je.hopf_points(ERLANG2, MEASLES | changes, **ranges)
+
+
+def test_the_picture_is_solid_just_where_the_state_is_stable():
+    ax = je.plot.hopf_points(je.hopf_points(ERLANG2, MEASLES, epsilon=RATES), ax=canvas()[0])
+    lines = [line for line in ax.lines if line.get_label().endswith("endemic state")]
+    assert [line.get_linestyle() for line in lines] == ["-", "--", "-"]
+    for line, sign in zip(lines, (-1, 1, -1), strict=True):
+        assert (sign * line.get_ydata()).min() > -1e-9

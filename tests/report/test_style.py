@@ -33,3 +33,8 @@ def test_every_legend_is_given_a_place():
         for call in re.findall(r"(?<!style)\.legend\(.*", path.read_text())
     ]
     assert calls and [(name, call) for name, call in calls if "loc=" not in call] == []
+
+
+def test_powers_of_ten_are_plain_text():
+    labels = [style.power_of_ten(value) for value in (0, 1e-12, -1e-3, 1, 2500)]
+    assert labels == ["0", "10⁻¹²", "−10⁻³", "10⁰", "2.5×10³"]
