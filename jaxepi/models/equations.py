@@ -72,7 +72,7 @@ def model_lines(model: Model, params: Params) -> list[str]:
     noises = model.declaration.noises if model.declaration else ()
     lines += [f"{name} carries gamma white noise of intensity {show(x)}" for name, x in noises]
     if model.step:
-        lines.append(f"chance moves people in steps of {model.step:g} days")
+        lines.append(f"chance moves people in steps of {model.step:g} day{'s' * (model.step != 1)}")
     return [*lines, *map(_policy_line, model.policy), *map(_drift_line, model.drift)]
 
 
@@ -110,5 +110,6 @@ def _policy_line(policy: Policy) -> str:
             f"{number_or_name(policy.day)}{ramp}"
         )
     effect = number_or_name(policy.effect)
-    factor = f"covariate(t)^{effect}" if policy.link == "power" else f"exp({effect}·covariate(t))"
+    power = "covariate(t)" if policy.effect == 1 else f"covariate(t)^{effect}"
+    factor = power if policy.link == "power" else f"exp({effect}·covariate(t))"
     return f"{policy.on} is multiplied by {factor}"

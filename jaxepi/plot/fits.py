@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from jaxepi.errors import InputError, suggest
@@ -178,7 +178,7 @@ def contacts(trajectories: "xr.Dataset", /, *, ax: Axes | None = None) -> Axes:
     steps = (
         (1,) if high > 100 * low else (1, 2, 5) if high > 6 * low else (1, 1.2, 1.5, 2, 3, 4, 6, 8)
     )
-    ax.yaxis.set_major_locator(LogLocator(subs=steps))
+    ax.yaxis.set_major_locator(LogLocator(subs=steps) if high > 2 * low else AutoLocator())
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ax.yaxis.set_minor_formatter(NullFormatter())
     style.time_axis(ax, times)

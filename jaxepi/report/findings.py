@@ -163,7 +163,8 @@ def findings(fit: Fit, paths: "xr.Dataset", long_run: Oscillation | None) -> lis
         if math.isinf(attack["sd"]):
             sentences.append("These data do not tell what share of the population was infected.")
         else:
-            caveat = f", which rests on the prior of {leaning[0]}" if leaning else ""
+            basis = "prior" if leaning and leaning[0] in unknown else "estimate"
+            caveat = f", which rests on the {basis} of {leaning[0]}" if leaning else ""
             sentences.append(
                 f"Infections came to {_stated(attack, '%', 100, 2)} of the population{caveat}."
             )

@@ -182,12 +182,12 @@ def test_what_the_filter_cannot_do_is_refused_by_name(build, change, words):
         je.fit(build(), np.arange(30), P | change, population=1e6, progress=False)
 
 
-def test_a_model_of_flows_drifts_and_gets_an_rt():
+def test_a_model_of_flows_drifts_and_gets_an_rt_that_leaves_out_imported_cases():
     from jaxepi.inference.likelihood.histories import paths
     from jaxepi.inference.likelihood.problem import pose
 
     flows = [
-        je.Flow("infection", "S", "E", "b * S * I / (1 + zeta * M)"),
+        je.Flow("infection", "S", "E", "b * S * I / (1 + zeta * M) + 1e-5 * S"),
         je.Flow("onset", "E", "I", "E / 3"),
         je.Flow("recovery", "I", "R", "0.19 * I"),
         je.Flow("death", "I", None, "0.01 * I"),

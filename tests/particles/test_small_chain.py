@@ -1,5 +1,7 @@
 """Particles against the exact likelihood of an SIS chain among 30 people, and all that follows."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -124,6 +126,16 @@ def test_a_surprise_and_an_impossible_value_are_named(counts, tmp_path):
     ill[0] = 30
     study = je.load_study(write_study(tmp_path, counts[0], ill), TRUTH | {"I0": 1})
     assert "'ill' on day 0" in dict(study.filter(particles=3000).warnings)["impossible-values"]
+
+
+def test_rt_leaves_out_imported_cases_even_when_there_are_no_others(counts, fitted, tmp_path):
+    cases, ill = (np.where(np.arange(DAYS) > 50, 0 * each, each) for each in counts)
+    observed = je.load_study(write_study(tmp_path, cases, ill)).data.observed
+    faded = dataclasses.replace(fitted.data, observed=tuple(observed))
+    middle = dataclasses.replace(fitted, data=faded).trajectories().sel(quantile=0.5)
+    R0 = fitted.estimates["beta"] / fitted.estimates["gamma"]
+    assert middle["I"][-1] == 0
+    np.testing.assert_allclose(middle["Rt"], R0 * middle["S"] / N, rtol=0.1)
 
 
 def test_iterated_filtering_finds_the_exact_maximum_and_its_curvature(fitted, best, counts):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.custom_types import Numbers, Params, PyTree, State
+from jaxepi.custom_types import Numbers, Params, PyTree, Scalar, State
 from jaxepi.inference.filtering.filter import Filter
 from jaxepi.inference.filtering.gaussian_filter import GaussianFilter
 from jaxepi.inference.filtering.paths import Grid, draw_futures, draw_past, grid_through, retrace
@@ -38,6 +38,7 @@ _SEED, _CHANGED, _STATES = " seed", " changed ", " states"
 _PATHS, _DESCRIBED = 1000, 200
 # Most of a forecast's spread is the drift to come, so each run of the filter serves many futures.
 _FUTURES, _FORECAST_DRAWS = 20, 200
+_TRACE = 1e-100
 
 
 def _seeded(params: Draws, seed: int) -> Draws:
@@ -170,20 +171,25 @@ def _reproduction(model: Model, t: Array, y: State, params: Params) -> Array:
 
     gains, losses = jax.jacfwd(flows)(y[index])
     # Where news acts at once, the slope of new infections is not their rate for each infective.
+    # Imported ones are nobody's doing, and may drown the rest in rounding error.
     linear, new = gains @ y[index], flows(y[index])[0]
-    gains *= jnp.where(linear > 0, new / linear, 1.0)[:, None]
+    local = new - jnp.nan_to_num(flows(0 * y[index])[0])
+    gains *= jnp.where((linear > 0) & (local > 1e-8 * new), local / linear, 1.0)[:, None]
     matrix = gains @ jnp.linalg.inv(losses)
     sound = jnp.isfinite(matrix).all()
     return jnp.where(sound, jnp.abs(jnp.linalg.eigvals(jnp.where(sound, matrix, 0))).max(), jnp.nan)
 
 
 def _transmission(
-    model: Model, t: Array, y: State, params: Params, now: Params
+    model: Model, t: Array, y: State, params: Params, now: Params, least: Scalar = _TRACE
 ) -> dict[str, Array]:
-    """Rt, and the factor by which each cause changes new infections at this state."""
+    """Rt, and the factor by which each cause changes new infections at this state.
+
+    An infected state that holds less than `least` is taken to hold that much.
+    """
     if not (model.new_infections and model.infected):
         return {}
-    y = y.at[model.infected_index].max(1e-100)
+    y = y.at[model.infected_index].max(least)
     without = {}
     if silent := model.without_feedback():
         without["by_feedback"] = silent.flow("incidence", t, y[: len(silent.states)], now)
@@ -226,11 +232,15 @@ def _trajectory(context: tuple[TrajectoryLikelihood, np.ndarray], given: Params)
 
 def _described(likelihood: Filter, ts: Numbers, states: Array, params: Params) -> PyTree:
     model, hidden = likelihood.model, likelihood.hidden
+    people = likelihood.population if isinstance(likelihood, ParticleFilter) else None
+    least = _TRACE if people is None else 1 / people
 
     def describe(t: Array, u: Array) -> dict[str, Array]:
         y, now = u[hidden.states], hidden.drifted(u, params)
         drifting = {each.on: now[each.on] for each in model.drift}
-        return drifting | _transmission(model, t, y, params, now) | model.quantities(t, y, now)
+        return (
+            drifting | _transmission(model, t, y, params, now, least) | model.quantities(t, y, now)
+        )
 
     return jax.vmap(describe)(jnp.asarray(ts), states)
 
