@@ -10,7 +10,7 @@ from jaxepi.inference.checks.feedback import stated_gain
 from jaxepi.inference.estimate.mixing import FEW_DIVERGENCES
 from jaxepi.inference.questions.oscillation import Oscillation
 from jaxepi.inference.results.fit import Fit
-from jaxepi.models.arrays import array_name
+from jaxepi.models.arrays import array_name, by_element
 from jaxepi.series.wording import listing
 
 if TYPE_CHECKING:
@@ -121,6 +121,22 @@ def _reproduction(paths: "xr.Dataset") -> list[str]:
     return [f"The reproduction number Rt ranged from {lowest} to {highest}, and ended at {last}."]
 
 
+def _share_counted(fit: Fit, unknown: list[str]) -> str:
+    """What the number of infections rests on."""
+    for each in fit.data.observed:
+        if each.reporting in map(array_name, unknown):
+            return f", which rests on the prior of {each.reporting}"
+    for each in () if fit.data.serosurveys else fit.data.observed:
+        if each.reporting in map(array_name, fit.parameters):
+            return f", which rests on the estimate of {each.reporting}"
+        if each.quantity == "incidence":
+            fixed = {k: float(v) for k, v in by_element(fit.model.axes, fit.fixed).items()}
+            share = figure(100 * each.value_of(each.reporting, fixed), 2)
+            whose = f"those in {each.group}" if each.group else "them"
+            return f", if {share}% of {whose} were counted"
+    return ""
+
+
 def findings(fit: Fit, paths: "xr.Dataset", long_run: Oscillation | None) -> list[str]:
     if misfits(fit):
         return [*misfits(fit), "Until that is mended, the estimates below are not findings."]
@@ -158,13 +174,10 @@ def findings(fit: Fit, paths: "xr.Dataset", long_run: Oscillation | None) -> lis
         )
     sentences += _drift(fit) if shown else []
     if attack := derived.get("attack_rate"):
-        shares = [each.reporting for each in fit.data.observed if each.reporting in fit.parameters]
-        leaning = [name for name in shares if name in unknown or not fit.data.serosurveys]
         if math.isinf(attack["sd"]):
             sentences.append("These data do not tell what share of the population was infected.")
         else:
-            basis = "prior" if leaning and leaning[0] in unknown else "estimate"
-            caveat = f", which rests on the {basis} of {leaning[0]}" if leaning else ""
+            caveat = _share_counted(fit, unknown)
             sentences.append(
                 f"Infections came to {_stated(attack, '%', 100, 2)} of the population{caveat}."
             )

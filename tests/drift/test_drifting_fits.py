@@ -96,6 +96,7 @@ def test_a_report_gives_no_delay_when_there_is_no_feedback(tmp_path):
     page = je.write_report(fit, tmp_path / "page.html").read_text()
     opening = page.split("<figure>")[0]
     assert "do not show a reaction" in opening and "Rt ranged from" in opening
+    assert "of the population, if 30% of them were counted" in opening
     assert "mean delay of" not in opening and "R0 =" not in opening
 
 
