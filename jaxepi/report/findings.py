@@ -124,10 +124,10 @@ def _reproduction(paths: "xr.Dataset") -> list[str]:
 def _share_counted(fit: Fit, unknown: list[str]) -> str:
     """What the number of infections rests on."""
     for each in fit.data.observed:
-        if each.reporting in map(array_name, unknown):
+        if str(each.reporting) in map(array_name, unknown):
             return f", which rests on the prior of {each.reporting}"
     for each in () if fit.data.serosurveys else fit.data.observed:
-        if each.reporting in map(array_name, fit.parameters):
+        if str(each.reporting) in map(array_name, fit.parameters):
             return f", which rests on the estimate of {each.reporting}"
         if each.quantity == "incidence":
             fixed = {k: float(v) for k, v in by_element(fit.model.axes, fit.fixed).items()}
