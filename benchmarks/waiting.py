@@ -33,7 +33,7 @@ def run() -> list[dict[str, Any]]:
         with tempfile.TemporaryDirectory() as folder:
             out = [] if "--help" in words(0) else ["--out", folder]
             first, peers, later = None, [], []
-            for n in range(12 if aim else 2):
+            for n in range(1 + (40 if "hopf" in work else 11 if aim else 1)):
                 seconds = command_seconds([COMMAND, *words(n), *out], JAXEPI_CACHE=folder)
                 first = first or seconds
                 if n:
