@@ -176,3 +176,15 @@ def test_r0_counts_everyone_once_though_the_immune_never_die():
     ):
         assert je.reproduction_number(model, params | changes) == pytest.approx(expected)
     assert je.invasion_threshold(model, params | changes) == pytest.approx(0.5 / 0.21)
+
+
+def test_r0_takes_the_susceptible_as_they_settle_though_deaths_are_counted():
+    flows = [
+        je.Flow("birth", None, "S_young", 0.01),
+        je.Flow("ageing", "S_young", "S_old", "0.03 * S_young"),
+        je.Flow("young", "S_young", "I", "2 * S_young * I"),
+        je.Flow("old", "S_old", "I", "S_old * I"),
+        *(je.Flow(f"death_{x}", x, "D", f"0.01 * {x}") for x in ("S_young", "S_old", "I")),
+    ]
+    model = je.from_flows(["S_young", "S_old", "I", "D"], flows, initial={"S_young": 1, "S_old": 0})
+    assert je.reproduction_number(model, {}) == pytest.approx((2 * 0.25 + 0.75) / 0.01)

@@ -46,8 +46,9 @@ def _wholly_susceptible(system: System, y: State, params: Params) -> State:
     counting = np.isin(np.arange(len(y)), system.counters)
     rates = model(0.0, y, Overlay(params, {model.delay.name: 0.0}) if model.delay else params)
     filled = y + jnp.where(counting & (rates > 0), jnp.abs(start).sum(), 0.0)
-    least, most, at_first = map(
-        model.declaration.wholly_susceptible, (jnp.where(counting, 0.0, y), filled, start)
+    least, most, at_first = (
+        model.declaration.wholly_susceptible(each, like=y)
+        for each in (jnp.where(counting, 0.0, y), filled, start)
     )
     # Not a clip, whose gradient would be shared at a tie.
     made_up = jnp.where(at_first >= most, most, at_first)

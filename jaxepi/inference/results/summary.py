@@ -135,9 +135,8 @@ def _unwatched_notices(sample: Sample, derived: Table) -> list[Notice]:
 
 def _covariate_notices(model: Model, params: Draws) -> list[Notice]:
     def r0(values: Params) -> np.ndarray:
-        return derive(model, {k: np.reshape(v, np.shape(params[k])) for k, v in values.items()})[
-            "R0"
-        ]
+        draw = {name: np.reshape(value, np.shape(params[name])) for name, value in values.items()}
+        return derive(model, draw)["R0"]
 
     return left_out(model.policy, first_draw(params), "R0", r0)
 

@@ -259,14 +259,18 @@ class Declaration:
         rates = self._stage_rates(params)
         return {"mean_delay": sum(1 / rate for rate in rates)} if rates else {}
 
-    def wholly_susceptible(self, y: State) -> Array:
-        """`y` with each population moved to its susceptible states, in their proportions."""
+    def wholly_susceptible(self, y: State, like: State | None = None) -> Array:
+        """`y` with each population moved to its susceptible states, in their proportions.
+
+        Those are taken from `like`, if it is given.
+        """
+        like = y if like is None else like
         for population in self.populations:
             if homes := graph.susceptible(population, self.flows, self.infected):
                 everyone, at = (
                     jnp.array([self._places[s] for s in g]) for g in (population, homes)
                 )
-                held = jnp.where(y[at].sum() > 0, y[at], 1.0)
+                held = jnp.where(like[at].sum() > 0, like[at], 1.0)
                 y = y.at[everyone].set(0.0).at[at].set(y[everyone].sum() * held / held.sum())
         return y
 

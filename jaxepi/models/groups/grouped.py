@@ -305,10 +305,10 @@ class Grouped(Declaration):
             )
         return found
 
-    def wholly_susceptible(self, y: State) -> Array:
-        size = len(self.compartments)
-        columns = y[:size].reshape(-1, len(self.groups))
-        return y.at[:size].set(jax.vmap(self.one.wholly_susceptible, 1, 1)(columns).ravel())
+    def wholly_susceptible(self, y: State, like: State | None = None) -> Array:
+        size, like = len(self.compartments), y if like is None else like
+        columns = (each[:size].reshape(-1, len(self.groups)) for each in (y, like))
+        return y.at[:size].set(jax.vmap(self.one.wholly_susceptible, 1, 1)(*columns).ravel())
 
     def with_everyone(self) -> "Grouped":
         whole = self.one.with_everyone()
