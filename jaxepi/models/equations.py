@@ -5,8 +5,9 @@ from jaxepi.models.drift import Drift
 from jaxepi.models.flows import graph
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.parser import is_name
-from jaxepi.models.flows.terms import Call, Term, combine, show, substitute
+from jaxepi.models.flows.terms import Call, Term, combine, show, substitute, walk
 from jaxepi.models.groups.groups import Groups
+from jaxepi.models.groups.reader import is_a
 from jaxepi.models.kernels import Erlang
 from jaxepi.models.model import Model
 from jaxepi.models.news import News
@@ -82,6 +83,11 @@ def _group_lines(groups: Groups | None, declaration: Declaration) -> list[str]:
     lines = [
         f"these hold within each of {len(groups)} groups, with contacts(x) = Σⱼ contacts[i][j]·xⱼ"
     ]
+    terms = [*(flow.rate for flow in declaration.flows), *dict(declaration.definitions).values()]
+    if any(is_a(each, "among_contacts") for term in terms for each in walk(term)):
+        lines.append(
+            "among_contacts(x) is contacts(x)/contacts(1), the mean over those who are met"
+        )
     if declaration.kernel and groups.news == "shared":
         memory = "each group has its own M" if groups.memory == "own" else "M is shared"
         lines.append(f"everyone(x) is the mean over the whole population, and {memory}")

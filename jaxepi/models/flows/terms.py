@@ -22,7 +22,7 @@ VARIADIC = {"min": "minimum", "max": "maximum"}
 SWITCHES = {"after": 1, "mod": 2, "between": 3}
 FUNCTIONS = (*UNARY, *VARIADIC, *SWITCHES, "contacts")
 # These reach across groups. With none, they change nothing.
-ACROSS = ("contacts", "everyone")
+ACROSS = ("contacts", "among_contacts", "everyone")
 
 
 class Node(NamedTuple):

@@ -27,7 +27,8 @@ from jaxepi.models.flows.scope import Scope
 from jaxepi.models.flows.terms import Call, Term, optional
 from jaxepi.models.groups.groups import Groups, member, split
 from jaxepi.models.groups.head_counts import HeadCounts
-from jaxepi.models.groups.mixing import Reader, mixed
+from jaxepi.models.groups.mixing import mixed
+from jaxepi.models.groups.reader import Reader
 from jaxepi.models.groups.values import ByGroup, Elements
 from jaxepi.models.parameters import Overlay
 
@@ -66,6 +67,10 @@ class _GroupScope(Scope):
         shares, matrix = self.groups.shares, self.groups.matrix
         if operator == "everyone":
             return (shares * value).sum() if np.ndim(value) else value
+        if operator == "among_contacts":
+            each = matrix.sum(axis=1, keepdims=True)
+            # A group that meets nobody keeps its own value, at which its rates are finite.
+            matrix = np.where(each > 0, matrix / np.where(each > 0, each, 1), np.eye(len(shares)))
         value = jnp.broadcast_to(value, shares.shape)
         return (matrix * value).sum(axis=1) if len(shares) <= _MOST_FUSED else matrix @ value
 

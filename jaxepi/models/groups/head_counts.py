@@ -6,7 +6,7 @@ group's own. A rate for each head needs no such care, so the two must be told ap
 
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.terms import Given, Node, Term, walk
-from jaxepi.models.groups.mixing import Reader
+from jaxepi.models.groups.reader import Reader, inverse, is_a
 from jaxepi.models.parameters import start_name
 
 
@@ -29,11 +29,33 @@ class HeadCounts(Reader):
                 match each:
                     case Node("+" | "min" | "max", parts) if any(map(self.is_people, parts)):
                         self._count(each)
+                    case Node("between", parts) if self.is_people(parts[0]):
+                        self._count(Node("+", parts))
+        for term in [*terms, *self.defined.values()]:
+            for each in walk(term):
+                match each:
+                    case Node("exp" | "log" | "tanh", parts):
+                        self._pure_number(parts[0])
+                    case Node("+" | "min" | "max", parts) if 1.0 in parts:
+                        self._pure_number(each)
         self.unsure -= self.sure
+
+    def _pure_number(self, term: Term) -> None:
+        """Note what people are divided by in a term that has no unit, as K in 1 + I / K."""
+        term = self.opened(term)
+        if isinstance(term, Node) and is_a(term, "+", "-", "min", "max", "^"):
+            for each in term.operands:
+                self._pure_number(each)
+        elif is_a(term, "*") and self._people_in(factors := self.factors(term)) == 1:
+            named = [x for x in factors if self.parameters(x) and not self.moves(x)]
+            over = [inverse(x) for x in named if is_a(x, "/")]
+            if len(over) == len(named) == 1:
+                self._count(over[0])
+            self.unsure.update(*map(self.parameters, over))
 
     def _counts(self, term: Term) -> bool:
         known = self.opened(term)
-        if isinstance(known, Node) and known.operator in ("^", "contacts"):
+        if isinstance(known, Node) and known.operator in ("^", "-", "contacts", "among_contacts"):
             return self._counts(known.operands[0])
         if isinstance(known, Node) and known.operator == "+":
             return any(map(self._counts, known.operands))
