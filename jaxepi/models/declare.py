@@ -90,3 +90,21 @@ def from_flows(
     for notice in notices:
         warnings.warn(f"{notice.code}: {notice.message}", stacklevel=2)
     return model
+
+
+def own_population(model: Model) -> float | None:
+    """The `population` that the model was declared with."""
+    written: dict[str, Any] = dict(model.declaration.written) if model.declaration else {}
+    return written.get("population")
+
+
+def with_population(model: Model, population: float | None) -> Model:
+    """The model declared for another `population`. One that was given none stays as it is."""
+    own, size = own_population(model), population or 1
+    # A population of 1 says only that the values are not to be scaled.
+    if not model.declaration or own is None or size in (1, own):
+        return model
+    written: dict[str, Any] = dict(model.declaration.written) | {"population": size}
+    groups, feedback = written.pop("groups", None), written.pop("feedback", True)
+    resized = replace(model, naive=None)._redeclared(Draft(written).finish()).copied_over(groups)
+    return resized if feedback else resized.without_feedback() or resized

@@ -120,7 +120,12 @@ def build_filter[F: Filter](
 ) -> F:
     channels = channels_of(model, data)
     sums = [
-        Sum(each.measures, stage_count(each.delay))
+        Sum(
+            each.measures,
+            stage_count(each.delay),
+            channel.policies.get("count"),
+            None if channel.group is None else int(channel.group),
+        )
         for channel, each in zip(channels, data.observed, strict=False)
         if channel.summed
     ]

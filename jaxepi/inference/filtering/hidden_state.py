@@ -21,6 +21,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.inference.filtering.loop import MOST_STEPS, repeat
+from jaxepi.inference.observe.policies import PolicyFactor
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.models.policy import resolve
@@ -37,10 +38,12 @@ _INSIDE = 1e-9
 
 
 class Sum(NamedTuple):
-    """A flow that is added up, after passing through `stages` of delay."""
+    """A flow that is added up, after passing through `stages` of delay and being weighed."""
 
     flow: str
     stages: int
+    weight: PolicyFactor | None = None
+    group: int | None = None  # Whose weight that is.
 
 
 class Constants(NamedTuple):
@@ -113,7 +116,7 @@ class HiddenState:
             wander.append(resolve(drift.sd, params) / math.sqrt(7) * white[index] - pull)
         y, current, waiting, sums = u[self.states], self.drifted(u, params), [], []
         flows = self.model.flows([each.flow for each in self.sums], t, y, current)
-        if self.model.groups and self.first_sum == self.states.stop:
+        if self.model.groups and not any(each.stages or each.weight for each in self.sums):
             return jnp.concatenate(
                 [jnp.stack(wander), self.model(t, y, current), jnp.asarray(flows)]
             )
@@ -124,6 +127,8 @@ class HiddenState:
                 leaving = chain[0] * u[first : first + each.stages]
                 waiting.append(chain[1] * flow + jnp.pad(leaving[:-1], (1, 0)) - leaving)
                 flow = leaving[-1]
+            if each.weight:
+                flow *= each.weight.at(t, params, each.group)
             sums.append(flow[None])
         return jnp.concatenate([jnp.stack(wander), self.model(t, y, current), *waiting, *sums])
 

@@ -18,7 +18,11 @@ from jaxepi.inference.filtering.limits import check_drift, drift_parameters
 from jaxepi.inference.likelihood.trajectory import build_trajectory
 from jaxepi.inference.observe.channels import Likelihood
 from jaxepi.inference.observe.checked_data import Data, Observations, prepare
+from jaxepi.inference.observe.policies import policies_on
 from jaxepi.inference.particles.particle_filter import build_particle_filter, particle_count
+from jaxepi.models.declare import with_population
+from jaxepi.models.groups.groups import split
+from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, as_float, is_traced
 from jaxepi.series.rules import When
@@ -66,6 +70,7 @@ def as_it_stands(model: Model, data: Data, params: Params) -> Model:
         news = model.news.on_clock(data.start)
         policy = [news if each is model.news else each for each in model.policy]
         model = dataclasses.replace(model, policy=policy)
+    model = with_population(model, data.population)
     known = _stand_ins(model, params)
     model = model.current(known)
     if not (_scaled(data) and data.population):
@@ -84,6 +89,28 @@ def _by_group(model: Model, data: Data, name: str, shape: tuple[int, ...]) -> bo
     users = [x for x in data.observed if any(v == name for v, _ in x.roles().values())]
     along = model.groups is not None and shape == (len(model.groups),)
     return along and bool(users) and all(each.group is not None for each in users)
+
+
+def _check_policies(model: Model, data: Data, params: Params) -> None:
+    """Refuse a policy on a number of the observations that a likelihood holds for all time."""
+    delays = [x for each in data.observed if each.delay for x in (each.delay.mean, each.delay.sd)]
+    for policy in policies_on(model, delays):
+        raise InputError(
+            f"A policy cannot act on {policy.on}: a reporting delay is the same throughout a "
+            "series. Cut the series in two, and give each part its own delay."
+        )
+    for _ in policies_on(model, ["outliers"] * bool(model.drift)):
+        raise InputError(
+            "A policy cannot act on outliers, which is one share for all time. Drop it."
+        )
+    for each in data.observed if model.groups else ():
+        for policy in policies_on(model, [value for value, _ in each.roles().values()]):
+            by_group = split(policy.on)[1] or any(np.ndim(params[x]) for x in policy.parameters())
+            if by_group and each.group is None:
+                raise InputError(
+                    f"The policy on {policy.on} differs by group, but '{each.series.name}' is the "
+                    "total of the groups. Give the policy single numbers, or each group a series."
+                )
 
 
 def check_parameters(model: Model, data: Data, params: Params) -> None:
@@ -111,6 +138,7 @@ def check_parameters(model: Model, data: Data, params: Params) -> None:
             raise InputError(
                 f"A policy acts on '{policy.on}', which has no value. {suggest(policy.on, params)}"
             )
+    _check_policies(model, data, params)
     check_drift(model, data, params)
 
 
@@ -140,11 +168,13 @@ def log_likelihood(
     """
     count = particle_count(model, particles)
     data, notices = prepare(model, series, population, start)
+    model = with_population(model, data.population)
     for notice in notices:
         warnings.warn(f"{notice.code}: {notice.message}", stacklevel=2)
 
     def function(params: Params) -> Array:
-        values = {name: as_float(name, value) for name, value in params.items()}
+        given = with_elements(model.groups, params)
+        values = {name: as_float(name, value) for name, value in given.items()}
         check_parameters(model, data, values)
         now = as_it_stands(model, data, values)
         total = total_of(build_likelihood(now, data, values, tolerance, count, seed), values)

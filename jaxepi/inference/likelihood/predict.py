@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Numbers, Params, PyTree
-from jaxepi.inference.observe.channels import Likelihood, Prediction
+from jaxepi.inference.observe.channels import Channel, Likelihood, Prediction
 from jaxepi.models.model import Model
 from jaxepi.programs import Program, on_host
 from jaxepi.threads import map_threads
@@ -63,6 +63,10 @@ def predict(likelihood: Likelihood, params: Draws) -> Prediction:
     return over_draws(_predict, likelihood, params)
 
 
+def _spread_of_each(channel: Channel, params: Params) -> PyTree:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, channel.values.shape), channel.spread(params))
+
+
 def observe(
     likelihood: Likelihood, params: Draws, expected: Sequence[Numbers], rng: np.random.Generator
 ) -> list[np.ndarray]:
@@ -71,7 +75,11 @@ def observe(
     replicates = []
     for channel, mean in zip(likelihood.channels, expected, strict=True):
         solved = np.isfinite(mean)
-        values = channel.noise.sample(rng, np.where(solved, mean, 0.0), channel.spread(columns))
+        if "noise_parameter" in channel.policies or (channel.noise.thins and channel.policies):
+            spread = over_draws(_spread_of_each, channel, params)
+        else:
+            spread = channel.spread(columns)
+        values = channel.noise.sample(rng, np.where(solved, mean, 0.0), spread)
         replicates.append(np.where(solved, values, np.nan))
     return replicates
 

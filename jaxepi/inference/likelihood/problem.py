@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -25,13 +27,18 @@ from jaxepi.inference.likelihood.log_likelihood import (
 )
 from jaxepi.inference.likelihood.prior_table import PriorTable, tabulate
 from jaxepi.inference.likelihood.priors import ESTIMATE
-from jaxepi.inference.observe.channels import Likelihood
+from jaxepi.inference.observe.channels import Likelihood, everyone
 from jaxepi.inference.observe.checked_data import Data, Observations, prepare
 from jaxepi.models.arrays import placeholders
+from jaxepi.models.declare import own_population, with_population
 from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
+from jaxepi.programs import Program
 from jaxepi.series.rules import When
+
+# Populations that differ by less than this share are the same one, counted with or without a few.
+_SAME_SIZE = 0.05
 
 
 class Target(eqx.Module):
@@ -99,6 +106,35 @@ class Problem:
         return np.where(np.array(self.space.kinds) == "real", self.prior_sd, 1.0)
 
 
+@Program
+def _head_counts(model: Model, space: Space, points: Numbers) -> Array:
+    return jax.vmap(lambda z: jnp.asarray(everyone(model, space.params(z))))(points)
+
+
+def fixed_head_count(problem: Problem) -> float | None:
+    """The people with whom a model in people starts, unless an estimate could move that much."""
+    if problem.model.units != "people":
+        return None
+    # Each free parameter in turn is moved, to a quartile of its prior.
+    median, upper = np.quantile(problem.quantiles, [0.5, 0.75], axis=0)
+    points = np.where(np.eye(len(median) + 1, len(median), -1, bool), upper, median)
+    counts = np.asarray(_head_counts(problem.model, problem.space, points))
+    return float(counts[0]) if np.ptp(counts) < _SAME_SIZE * counts[0] else None
+
+
+def _population_notices(problem: Problem) -> list[Notice]:
+    given = problem.data.population
+    if not given or given == 1 or not (count := fixed_head_count(problem)):
+        return []
+    # One that knows its population may well leave out people, such as the immune.
+    excess = count / given - 1 if own_population(problem.model) else abs(count / given - 1)
+    message = (
+        f"The model counts people, and starts with {count:,.0f} whatever the population, which is "
+        f"{given:,.0f}. Give from_flows a population and leave S0 out, or correct one of the two."
+    )
+    return [Notice("population-unused", message)] if excess > _SAME_SIZE else []
+
+
 def _ranges(model: Model, data: Data, names: Priors) -> dict[str, Parameter]:
     """A parameter that both the model and an observation use must suit both."""
     ranges = {name: describe(model, name) for name in names}
@@ -161,6 +197,7 @@ def pose(
 ) -> tuple[Problem, list[Notice]]:
     """Check a user's arguments, and fill in the weak priors."""
     data, notices = prepare(model, series, population, start)
+    model = with_population(model, data.population)
     wandering = [name for each in model.drift for name in each.parameters()]
     given = with_elements(model.groups, params)
     given |= {name: ESTIMATE for name in (*wandering, *data.nuisance_names()) if name not in given}
@@ -170,4 +207,4 @@ def pose(
     if idle:
         message = f"Nothing in this model or its observations uses {', '.join(idle)}: left out."
         notices.append(Notice("unused-parameter", message))
-    return problem, notices + _news_notices(problem)
+    return problem, notices + _news_notices(problem) + _population_notices(problem)

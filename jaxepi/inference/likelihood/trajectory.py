@@ -42,19 +42,25 @@ class _Placing(NamedTuple):
     """A channel on the grid of times.
 
     `places` holds an index for each level, or for a flow the interval to which each cell belongs
-    (None if the cells are the intervals). With a reporting delay the cells are days.
+    (None if the cells are the intervals). With a reporting delay the cells are days. `edges` are
+    those of the cells, if a policy weighs each.
     """
 
     places: Numbers | None
     day_of_cell: Numbers | None = None
+    edges: Numbers | None = None
 
 
 def _summed(channel: Channel, placing: _Placing, cells: Array, params: Params) -> Array:
-    if placing.places is None:
-        return cells
-    if channel.delay and placing.day_of_cell is not None:
+    if channel.delay and placing.places is not None and placing.day_of_cell is not None:
         daily = jax.ops.segment_sum(cells, placing.day_of_cell, len(placing.places))
         cells = delayed(daily, channel.delay, *channel.delay_moments(params))
+    if placing.edges is not None:
+        mean = channel.policies["count"].mean
+        weigh = jax.vmap(lambda t0, t1: mean(t0, t1, 1.0, params, channel.group))
+        cells *= weigh(placing.edges[:-1], placing.edges[1:])
+    if placing.places is None:
+        return cells
     return jax.ops.segment_sum(cells, placing.places, len(channel.values))
 
 
@@ -122,22 +128,32 @@ class TrajectoryLikelihood(Likelihood):
 def _placing(channel: Channel, edges: np.ndarray, stamps: np.ndarray, ts: np.ndarray) -> _Placing:
     if not channel.summed:
         return _Placing(np.searchsorted(ts, stamps))
-    cells, day_of_cell = ts[:-1], None
+    grid, day_of_cell = ts, None
     if channel.delay:
-        cells, day_of_cell = np.arange(edges[-1]), np.floor(cells).astype(int)
-    elif np.array_equal(ts, edges):
-        return _Placing(None)
+        grid, day_of_cell = np.arange(edges[-1] + 1), np.floor(ts[:-1]).astype(int)
+    cells, weighed = grid[:-1], grid if "count" in channel.policies else None
+    if not channel.delay and np.array_equal(ts, edges):
+        return _Placing(None, None, weighed)
     # Cells outside the series get an index past its end, which segment_sum drops.
     inside = np.searchsorted(edges, cells, "right") - 1
-    return _Placing(np.where(cells < edges[0], len(channel.values), inside), day_of_cell)
+    return _Placing(np.where(cells < edges[0], len(channel.values), inside), day_of_cell, weighed)
+
+
+def _cuts(channel: Channel, edges: np.ndarray) -> np.ndarray:
+    """Where a series needs its flow cut finer than its intervals: for a delay, or a policy."""
+    if channel.delay:
+        return np.arange(edges[-1])
+    if not (channel.summed and "count" in channel.policies):
+        return np.zeros(0)
+    days = np.append(np.arange(edges[-1]), channel.policies["count"].covariate_days.round(9))
+    return days[(days > edges[0]) & (days < edges[-1])]
 
 
 def build_trajectory(
     model: Model, data: Data, tolerance: float, stiff: bool
 ) -> TrajectoryLikelihood:
     channels, edges = channels_of(model, data), [data.edges(each) for each in data.observed]
-    days = [np.arange(own[-1]) for own, each in zip(edges, channels, strict=False) if each.delay]
-    ts = np.unique(np.concatenate([reading_times(model, data), *days]))
+    ts = np.unique(np.concatenate([reading_times(model, data), *map(_cuts, channels, edges)]))
     stamps = map(data.stamps, data.observed)
     placings = [_placing(*each, ts) for each in zip(channels, edges, stamps, strict=False)]
     if data.serosurveys:

@@ -18,6 +18,7 @@ from jaxepi.errors import InputError, suggest
 from jaxepi.inference.observe.checked_data import Data
 from jaxepi.inference.observe.noise import BINOMIAL, NOISES, Noise, Spread
 from jaxepi.inference.observe.observations import Observed
+from jaxepi.inference.observe.policies import PolicyFactor
 from jaxepi.inference.observe.reporting import weekday_factors, weekdays_of
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
@@ -59,6 +60,10 @@ class Channel(eqx.Module):
     weekday: Numbers | None = None
     group: Numbers | None = None  # Its place among the `groups`, unless all are measured together.
     groups: int = 0
+    # The policies on the "count" (share reported × scale), and on each role that the noise reads.
+    policies: dict[str, PolicyFactor] = eqx.field(default_factory=dict)
+    spans: Numbers | None = None  # With those, the days over which each value was measured.
+    longest: float = 0.0
 
     @property
     def noise(self) -> Noise:
@@ -75,8 +80,19 @@ class Channel(eqx.Module):
         return jnp.asarray(given)[index] if given.ndim and index is not None else given
 
     def spread(self, params: Params, index: Numbers | None = None) -> Spread:
-        own = self.role("noise_parameter", params, index) if self.noise_name != "poisson" else 1.0
-        return (own, self.role("reporting", params)) if self.noise.thins else own
+        def in_force(role: str) -> Scalar:
+            value = self.role(role, params, index)
+            return value * self._factor(role, params, index) if role in self.policies else value
+
+        own = in_force("noise_parameter") if self.noise_name != "poisson" else 1.0
+        return (own, in_force("reporting")) if self.noise.thins else own
+
+    def _factor(self, role: str, params: Params, index: Numbers | None) -> Array:
+        """The mean of the policies' factor over the span of each value, or of those at `index`."""
+        spans = jnp.asarray(self.spans)
+        return jnp.vectorize(
+            lambda t0, t1: self.policies[role].mean(t0, t1, self.longest, params, self.group)
+        )(*jnp.unstack(spans if index is None else spans[index], axis=-1))
 
     def delay_moments(self, params: Params) -> tuple[Scalar, Scalar]:
         mean = self.role("delay.mean", params)
@@ -101,15 +117,20 @@ class Channel(eqx.Module):
         return quantities[name]
 
     def expected(self, model: Model, quantity: Array, params: Params, index: Array) -> Array:
-        """The expectation of one value, given the quantity that it measures."""
+        """The expectation of one value, given the quantity that it measures.
+
+        A flow must come with each day weighed by `policies["count"]`, if there is one.
+        """
         if self.measures == "attack":
             infected = jnp.minimum(quantity / everyone(model, params), 1.0)
             true, false = (self.role(name, params, index) for name in ("sensitivity", "false"))
             mean = self.spread(params, index) * (true * infected + false * (1 - infected))
         else:
-            current = model.params_at(jnp.asarray(self.known_at)[index] - 1e-6, params)
-            mean = self.role("reporting", current) * self.role("scale", current) * quantity
+            mean = self.role("reporting", params) * self.role("scale", params) * quantity
+            if "count" in self.policies and not self.summed:
+                mean *= self._factor("count", params, index)
         if self.weekday is not None:
+            params = model.params_at(jnp.asarray(self.known_at)[index] - 0.5, params)
             mean *= weekday_factors(self.weekdays, params)[jnp.asarray(self.weekday)[index]]
         least = -jnp.inf if self.noise_name == "normal" else LEAST_MEAN
         return jnp.where(mean < least, least, mean)
@@ -121,19 +142,30 @@ def _series_channel(model: Model, data: Data, observed: Observed) -> Channel:
         role: value for role, (value, _) in observed.roles().items()
     }
     groups, group = model.groups, observed.group
+    edges, summed = data.edges(observed), observed.is_summed(model)
+    factors = {
+        "count": PolicyFactor.of(model, observed.reporting, observed.scale),
+        "reporting": PolicyFactor.of(model, observed.reporting),
+        "noise_parameter": PolicyFactor.of(model, roles.get("noise_parameter")),
+    }
+    policies = {role: factor for role, factor in factors.items() if factor}
+    spans = [edges[:-1], edges[1:]] if summed else [data.stamps(observed)] * 2
     return Channel(
         values=np.where(np.isnan(values), 1.0, values),
         seen=~np.isnan(values),
-        known_at=data.edges(observed)[1:],
+        known_at=edges[1:],
         roles={k: v if isinstance(v, str) else np.asarray(v, float) for k, v in roles.items()},
         measures=observed.quantity if groups else observed.measures,
-        summed=observed.is_summed(model),
+        summed=summed,
         noise_name=observed.noise,
         delay=observed.delay.distribution if observed.delay else None,
         weekdays=data.weekday_names(observed),
         weekday=weekdays_of(observed.series) if observed.weekdays else None,
         group=np.asarray(groups.index(group)) if groups and group is not None else None,
         groups=len(groups or ()),
+        policies=policies,
+        spans=np.stack(spans, axis=1) if policies else None,
+        longest=float(np.ceil((spans[1] - spans[0]).max())) if policies else 0.0,
     )
 
 

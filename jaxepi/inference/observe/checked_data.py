@@ -13,6 +13,7 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.inference.observe.noise import NOISES
 from jaxepi.inference.observe.observations import Observed, Serosurvey, days_since
 from jaxepi.inference.observe.reporting import WEEKDAY, weekday_names
+from jaxepi.models.declare import own_population
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.series.cells.dates import parse_date
@@ -195,8 +196,8 @@ def prepare(
     if isinstance(series, Sequence) and any(isinstance(item, _KINDS) for item in series):
         items = list(series)
     surveys = tuple(item for item in items if isinstance(item, Serosurvey))
-    if population is None and model.groups:
-        population = model.groups.population
+    if population is None:
+        population = own_population(model) or (model.groups.population if model.groups else None)
     if population is not None:
         Parameter(0.0, excludes_low=True).check("population", population)
     checked = [

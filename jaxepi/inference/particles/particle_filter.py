@@ -19,9 +19,9 @@ from jaxepi.custom_types import Numbers, Params
 from jaxepi.errors import InputError
 from jaxepi.inference.filtering.filter import LONGEST_CELL, Cell, Filter, build_filter
 from jaxepi.inference.filtering.limits import OUTLIERS
-from jaxepi.inference.observe.channels import Prediction, everyone, people_in_one
+from jaxepi.inference.observe.channels import Prediction, channels_of, everyone, people_in_one
 from jaxepi.inference.observe.checked_data import Data
-from jaxepi.inference.particles.people import each_particle, move_people, rounded
+from jaxepi.inference.particles.people import each_particle, finest_cell, move_people, rounded
 from jaxepi.inference.particles.resample import resample, systematic
 from jaxepi.models.model import Model
 from jaxepi.solve.chance.draws import branch, normal, streams, uniform
@@ -310,10 +310,9 @@ def build_particle_filter(
                 "study, under [model])."
             )
         population = np.asarray(people_in_one(model, data), float)
-        # Cells must not cut a chain's steps, and a delay takes a cell's events as evenly spread.
-        longest = np.inf if model.step else longest
-        if any(each.delay for each in data.observed):
-            longest = max(model.step or 1.0, 1.0)
+        longest = np.inf if model.step else longest  # Cells must not cut a chain's steps.
+        if any(x.delay or (x.summed and "count" in x.policies) for x in channels_of(model, data)):
+            longest = finest_cell(model)
     kind = functools.partial(
         ParticleFilter, particles=particles, population=population, seed=np.asarray(seed)
     )

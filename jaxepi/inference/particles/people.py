@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.inference.filtering.filter import Cell, Filter
+from jaxepi.models.model import Model
 from jaxepi.solve.chance.batch import FINE, Batch, whole_people
 from jaxepi.solve.chance.engine import advance
 
@@ -24,6 +25,11 @@ def each_particle[T](
     return jax.vmap(lambda own, arrays: function({**params, **own}, *arrays), (0, -1), out_axes=-1)(
         dict(varied), arrays
     )
+
+
+def finest_cell(model: Model) -> float:
+    """In days, where a delay or a policy takes a cell's events as evenly spread."""
+    return max(model.step or 1.0, 1.0)
 
 
 def rounded(plan: Filter, u: Array, params: Params, population: Scalar) -> Array:
@@ -79,6 +85,8 @@ def move_people(
                 own, first = u[first : first + each.stages], first + each.stages
                 own, amount = _delayed(own, chain[1] * amount, chain[0], cell.t1 - cell.t0)
                 waiting.append(own)
+            if each.weight:
+                amount *= each.weight.mean(cell.t0, cell.t1, finest_cell(model), params, each.group)
             sums.append(amount)
         return jnp.concatenate([*waiting, u[hidden.first_sum :] + jnp.asarray(sums, float)])
 

@@ -15,7 +15,7 @@ from jaxepi.inference.estimate.optimiser import evaluate
 from jaxepi.inference.estimate.sampling import Sample, by_coordinate, by_laplace
 from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.likelihood.free_parameters import Priors
-from jaxepi.inference.likelihood.problem import Problem, pose
+from jaxepi.inference.likelihood.problem import Problem, fixed_head_count, pose
 from jaxepi.inference.observe.checked_data import Observations
 from jaxepi.inference.particles.particle_filter import particle_count
 from jaxepi.inference.pooling import findings
@@ -68,6 +68,17 @@ def _attempts[A, B](
     if len(found) < 2:
         raise errors[0] if errors else InputError("Pooling needs two regions or more. Add some.")
     return found
+
+
+def _require_own_sizes(posed: Mapping[str, Posed]) -> None:
+    """Refuse regions of different sizes that a model in people would all start alike."""
+    doubts = {name: dict(each[1]).get("population-unused") for name, each in posed.items()}
+    if not (region := next((name for name, doubt in doubts.items() if doubt), None)):
+        return
+    problems = [problem for problem, _ in posed.values()]
+    sizes, counts = {each.data.population for each in problems}, {*map(fixed_head_count, problems)}
+    if len(counts) == 1 < len(sizes):
+        raise InputError(f"The regions' populations differ. {region}: {doubts[region]}")
 
 
 def _modes(
@@ -139,6 +150,7 @@ def fit_together(
             "A fit by particles cannot be pooled. Fit each region alone, or leave chance out with "
             "--particles 0 and let a drift stand in for it."
         )
+    _require_own_sizes(posed)
     ties = tie({region: each[0] for region, each in posed.items()}, scales, shared, method)
     with progress_bar("Fitting each alone", len(posed), progress) as advance:
 

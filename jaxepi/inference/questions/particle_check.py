@@ -21,6 +21,8 @@ from jaxepi.inference.particles.particle_filter import (
     particle_count,
 )
 from jaxepi.inference.results.fit import Fit
+from jaxepi.models.declare import with_population
+from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import as_float
 from jaxepi.series.rules import When
@@ -101,7 +103,8 @@ def _at_a_point(
         notices.append(Notice("prior-median", message))
         return problem.model, problem.data, problem.typical, notices
     data, notices = prepare(model, series, population, start)
-    values = {name: as_float(name, value) for name, value in params.items()}
+    model, given = with_population(model, data.population), with_elements(model.groups, params)
+    values = {name: as_float(name, value) for name, value in given.items()}
     check_parameters(model, data, values)
     return as_it_stands(model, data, values), data, values, notices
 
