@@ -77,7 +77,7 @@ def test_pooled_regions_have_their_own_populations_or_are_refused():
     series = {name: observed(size) for name, size in SIZES.items()}
     params = PARAMS | {"beta": "estimate"}
     options = {"pool": ["beta"], "population": SIZES, "method": "map", "starts": 1, "draws": 50}
-    with pytest.raises(je.InputError, match="populations differ. town: .* starts with 900,020"):
+    with pytest.raises(je.InputError, match=r"populations differ. town: .* starts with 900,020"):
         je.fit_pooled(model, series, params | {"S0": 9e5}, progress=False, **options)
     fits = je.fit_pooled(model, series, params, progress=False, **options).fits
     assert [fit.estimates["beta"] for fit in fits.values()] == pytest.approx([0.5, 0.5], 1e-3)
