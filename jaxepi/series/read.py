@@ -53,7 +53,7 @@ def read_series(
     Args:
         source: a file (text, a workbook, Parquet, R or Stata; also packed), a DataFrame, a pandas
             Series, `(dates, values)`, or an array of values that are a day apart, or `step` days.
-        date: the column of dates, or the columns of year and week, or of year, month and day.
+        date: the column of dates, or of a year or season and then of its week, or month and day.
         value: the column of values. Both are found if there is only one candidate.
         where: keep the rows that have, in each of these columns, the value or one of the values.
         cumulative: the values are running totals; they are differenced before the window is cut.
@@ -69,7 +69,7 @@ def read_series(
         blank: an empty cell or an absent row is `missing`, or means `zero` new events.
         count_rows: each row is one case, so count the rows of each date.
         date_format: `day-first`, `month-first`, `year-first`, `iso-week`, `mmwr-week`, `month`,
-            `excel`, `decimal-year`, `day-number` or `week-number`.
+            `quarter`, `season`, `excel`, `decimal-year`, `day-number` or `week-number`.
         decimal: the decimal mark, `point` or `comma`.
         missing: further marks for a missing value, such as `<5`.
         encoding: the encoding of a text file.
@@ -92,7 +92,7 @@ def read_series(
         named = [*as_texts(date), *as_texts(value), *as_texts(sum_over)]
         about_file = {"encoding": encoding, "separator": separator, "sheet": sheet}
         table = load_chosen(spaced(source, rules.step), named, where, **about_file)
-        chosen = select(table, where, as_texts(date), value, as_texts(sum_over), rules)
+        chosen = select(table, where, as_texts(date), value, as_texts(sum_over), rules, date_format)
         timeline = read_timeline(chosen.table, chosen.dates, date_format, chosen.rows, rules)
         values, edges, notices = interval_values(
             chosen, timeline, rules, decimal, as_texts(missing)
@@ -144,7 +144,10 @@ def read_totals(
         column = value_column(whole, [keys]) if value is None else whole.column(value, "value")
         filled = (whole.codes[:, keys] != 0) & (np.count_nonzero(whole.codes, axis=1) > 1)
         table = whole.take(matching(whole, where) & filled)
-        numbers, _ = read_numbers(table, column, whole, checked_decimal(options.get("decimal")))
+        decimal = checked_decimal(options.get("decimal"))
+        numbers, notices = read_numbers(table, column, whole, decimal)
+        if "per-cent" in dict(notices):
+            raise InputError(f"'{whole.names[column]}' holds shares. Name a column of people.")
         if np.isnan(numbers).any():
             line = table.lines[np.argmax(np.isnan(numbers))]
             name = whole.names[column]

@@ -7,10 +7,10 @@ from datetime import date, datetime
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
+from jaxepi.series.cells.date_parts import from_parts
 from jaxepi.series.cells.dates import (
     Written,
     decimal_year_start,
-    month_number,
     parse_date,
     possible_days,
     resolve,
@@ -24,14 +24,15 @@ from jaxepi.series.cells.readings import (
     possible_readings,
     refuse_half_converted,
 )
-from jaxepi.series.cells.table import Table
+from jaxepi.series.cells.seasons import season_start, season_year, season_years
+from jaxepi.series.cells.table import Cell, ColumnType, Table
 from jaxepi.series.cells.time_steps import day_label
 from jaxepi.series.rules import Rules, When
 from jaxepi.series.wording import option, quoted
 
 DATE_FORMATS = (
     *("day-first", "month-first", "year-first", "iso-week", "mmwr-week", "month"),
-    *("excel", "decimal-year", "day-number", "week-number"),
+    *("excel", "decimal-year", "day-number", "week-number", "quarter", "season"),
 )
 
 
@@ -46,11 +47,13 @@ class Timeline:
     day_of_year_number: dict[float, float] = field(default_factory=dict)
     out_of_period: np.ndarray | np.bool_ = np.False_
     """The rows whose dates are faulty, but surely outside `from` and `to`."""
+    months: int | None = None
+    """The step that the notation implies, if it is in calendar months."""
 
     @property
     def names_intervals(self) -> bool:
         """Whether a date such as 2020-W10 says by itself which days it covers."""
-        return self.step is not None or self.reading == "month"
+        return bool(self.step or self.months) or self.reading == "month"
 
     @property
     def dated(self) -> bool:
@@ -68,6 +71,8 @@ class Timeline:
         return low, high
 
     def _bound(self, value: When, name: str) -> float:
+        if self.reading == "season" and (year := season_year(str(value))):
+            return season_start(year).toordinal()
         try:
             parsed = parse_date(value, self.reading)
         except InputError as error:
@@ -91,10 +96,15 @@ def read_timeline(
 ) -> Timeline:
     """Every row is evidence of how dates are written, but only a `chosen` one can be at fault."""
     if len(columns) > 1:
-        written, index = _from_parts(table, columns)
-        return _from_written(table, columns, written, index, stated, chosen, rules)
+        written, index, notices = from_parts(table, columns)
+        timeline = _from_written(table, columns, written, index, stated, chosen, rules)
+        return replace(timeline, notices=(*notices, *timeline.notices))
     name = table.names[columns[0]]
     cells, index = table.distinct(columns[0])
+    if (kind := table.type_of(columns[0])).is_time and (typed := _from_type(cells, kind, stated)):
+        return replace(typed, days=typed.days[index])
+    if stated in (None, "season") and (seasons := _from_seasons(cells, name, bool(stated))):
+        return replace(seasons, days=seasons.days[index])
     own = np.bincount(index[chosen], minlength=len(cells)) > 0
     written = [written_date(cell) for cell in cells]
     numeric = np.array([is_number(cell) for cell in cells])
@@ -135,17 +145,39 @@ def _from_digits(number: int) -> Written:
     return Written("day", (number // 10_000, number // 100 % 100, number % 100))
 
 
-def _from_parts(table: Table, columns: tuple[int, ...]) -> tuple[list[Written | None], np.ndarray]:
-    """Dates from columns of year and week, year and month, or year, month and day."""
-    key = table.groups(columns)
-    written: list[Written | None] = []
-    for row in np.unique(key, return_index=True)[1]:
-        texts = [table.text(row, column).removesuffix(".0") for column in columns]
-        texts = [text.lstrip("Ww") if text[1:].isdecimal() else text for text in texts]
-        parts = tuple(int(t) if t.isdecimal() else month_number(t) or -1 for t in texts)
-        kind = "pair" if len(parts) == 2 else "day"
-        written.append(Written(kind, parts) if min(parts) >= 0 else None)
-    return written, key
+def _from_type(cells: list[Cell], kind: ColumnType, stated: str | None) -> Timeline | None:
+    """The days of distinct cells whose type says what they mean, whatever the column's name."""
+    if any(isinstance(cell, date) for cell in cells):
+        days = np.array([c.toordinal() if isinstance(c, date) else np.nan for c in cells])
+        weeks = {1: "iso-week", 0: "mmwr-week"} if kind.days == 7 else {}
+        reading = weeks.get(int(np.nanmin(days)) % 7, "calendar dates")
+        return Timeline(days, reading, step=kind.days, months=kind.months)
+    numbers = np.array([to_number(cell) for cell in cells])
+    if np.isnan(numbers).all() or (kind.unit_days and stated):
+        return None
+    if kind.unit_days:
+        return Timeline(numbers * kind.unit_days, "day-number")
+    months = {n: divmod(round(12 * n), 12) for n in numbers.tolist() if 1 <= n < 9999}
+    exact = {n: float(date(year, month + 1, 1).toordinal()) for n, (year, month) in months.items()}
+    days = np.array([exact.get(n, np.nan) for n in numbers.tolist()])
+    return Timeline(days, "decimal-year", day_of_year_number=exact, months=kind.months)
+
+
+def _from_seasons(cells: list[Cell], name: str, stated: bool) -> Timeline | None:
+    """The days of distinct cells such as 2003/04, or None if they are not seasons."""
+    years = season_years(cells, "season" if stated else name, expected=stated)
+    if stated and not years:
+        years = [int(n) if 1000 <= n <= 2200 else None for n in map(to_number, cells)]
+    if not any(years):
+        return None
+    days = np.array([season_start(year).toordinal() if year else np.nan for year in years])
+    message = (
+        f"'{name}' names seasons, and each was taken to cover 12 months from 1 July; "
+        f"{option('date_format', 'season')} confirms that. Otherwise write the day on which each "
+        "opens."
+    )
+    notices = () if stated else (Notice("guessed-dates", message),)
+    return Timeline(days, "season", notices, months=12)
 
 
 def _from_written(
@@ -217,15 +249,18 @@ def _from_written(
         )
     if rivals:
         opening = np.nanmin(valid[reading][own], initial=np.nanmax(valid[reading]))
-        message = (
-            f"'{name}' was read as {reading}, from {day_label(opening, True)}. "
-            f"If that is wrong, state {option('date_format', rivals[0])}."
-        )
+        message = f"'{name}' was read as {reading}, from {day_label(opening, True)}. "
+        if reading == "month":
+            message += "It could number weeks, since it does not pass 12; if it does, state "
+        else:
+            message += "If that is wrong, state "
+        message += f"{option('date_format', rivals[0])}."
         notices.append(Notice("guessed-dates", message))
     step = (
         7.0 if reading.endswith("week") and all(w.parts[2:] in ((), (1,)) for w in alike) else None
     )
-    timeline = Timeline(valid[reading][index], reading, tuple(notices), step)
+    months = 3 if reading == "quarter" else None
+    timeline = Timeline(valid[reading][index], reading, tuple(notices), step, months=months)
     if rules.count_rows:
         return timeline
     return replace(timeline, out_of_period=(own & np.isnan(valid[reading]))[index])

@@ -12,6 +12,7 @@ from epiweeks import Week
 
 from jaxepi.errors import InputError
 from jaxepi.series.cells.text import fold, words
+from jaxepi.series.cells.time_names import EPIDEMIOLOGICAL_WEEKS, calendar_unit
 from jaxepi.series.wording import quoted
 
 # English, Italian, French, German, Spanish and Portuguese, without accents.
@@ -45,33 +46,31 @@ _CLOCK = re.compile(
     r"(?: ?[a-z]{1,4})?(?: ?[+-][\d:]{2,5})?$"
 )
 _TRIPLE = re.compile(r"(\d{1,4}) ?[-/.年년] ?(\d{1,2}) ?[-/.月월] ?(\d{1,4})[.日일]?")
-_WEEK = re.compile(r"(\d{4})[-/_ ]?(?:w|kw|s|wk|week)[- ]?(\d{1,2})(?:-([1-7]))?")
-_UNITS = {
-    "week": "week weeks wk epiweek isoweek mmwrweek yearweek woche kw meldewoche kalenderwoche "
-    "settimana semaine semana weekofyear weeknum weekno weeknumber weeknr epiwk yearwk yrwk "
-    "yyyyww jahrwoche vecka viikko tydzien tyden",
-    "date": "date dates datetime timestamp data datum meldedatum fecha time t period",
-    "day": "day days giorno jour tag dia",
-    "month": "month months yearmonth yearmon yyyymm mese mois monat mes",
-    "year": "year years yr epiyear isoyear mmwryear anno annee jahr meldejahr ano",
-}
+_WEEK = re.compile(r"(\d{4})[-/_ .,年]*([^\W\d_]+)[-_ .]*(\d{1,2})(?:-([1-7])|[周週])?")
+_WEEK_FIRST = re.compile(r"([^\W\d_]+)[-_ .]*(\d{1,2})[-/_ .,]+(\d{4})")
+_COMMON_WEEK_MARKS = {"w", "kw", "s", "wk", "week"}
+_WEEK_LETTERS = {"u", "v", "vk", "se", "sem", "ew", "cw", "ww", "н", "第"}
 
 
 class Written(NamedTuple):
     """The parts of a date.
 
     `day` is year, month, day. `either` is three parts in an unknown order, `week` is year, week and
-    weekday, and `pair` is a year and either a month or a week.
+    weekday, `quarter` is a year and its quarter, and `pair` is a year and a month or a week.
+    `mark` is the letter or word for a week, if its spelling is an uncommon one such as 2020-U52.
     """
 
     kind: str
     parts: tuple[int, ...]
+    mark: str = ""
+
+    @property
+    def is_mmwr_week(self) -> bool:
+        return self.mark in EPIDEMIOLOGICAL_WEEKS - {"sem"} or self.mark.startswith(("epi", "mmwr"))
 
 
-def time_unit(name: str) -> str | None:
-    """Whether a column's name speaks of a week, a date, a day, a month or a year."""
-    found = set(words(name)) if len(name) <= 40 else set()
-    return next((unit for unit, names in _UNITS.items() if found & set(names.split())), None)
+def marks_a_week(word: str) -> bool:
+    return word in _COMMON_WEEK_MARKS | _WEEK_LETTERS or calendar_unit(word) == "week"
 
 
 def full_year(year: int) -> int:
@@ -93,13 +92,29 @@ def written_date(cell: object) -> Written | None:
         if first == 4 and last <= 2:
             return Written("day", parts)
         return Written("either", parts) if first <= 2 and last in (2, 4) else None
-    if match := _WEEK.fullmatch(text):
-        return Written("week", (int(match[1]), int(match[2]), int(match[3] or 1)))
     if match := re.fullmatch(r"([12]\d{3})[-/_m](\d{1,2})", text):
         return Written("pair", (int(match[1]), int(match[2])))
     if match := re.fullmatch(r"(\d{1,2})[-/]([12]\d{3})", text):
         return Written("pair", (int(match[2]), int(match[1])))
-    return _with_month_name(text)
+    return _with_letters(text) or _with_month_name(text)
+
+
+def _with_letters(text: str) -> Written | None:
+    """A week or a quarter: 2020-W09, 2020-U09, KW 9/2020, 2020 Q1."""
+    if match := _WEEK.fullmatch(text):
+        year, mark, number, weekday = match.groups()
+    elif match := _WEEK_FIRST.fullmatch(text):
+        (mark, number, year), weekday = match.groups(), None
+    else:
+        return None
+    if mark == "q":
+        return Written("quarter", (int(year), int(number)))
+    # T1 is a trimester, H1 and S1 are half years; but 2020-S1 is a French week.
+    doubtful = mark in ("t", "h") or (mark in ("s", "sem") and match.re is _WEEK_FIRST)
+    if len(number) == 2 if doubtful else marks_a_week(mark):
+        common = match.re is _WEEK and mark in _COMMON_WEEK_MARKS
+        return Written("week", (int(year), int(number), int(weekday or 1)), "" if common else mark)
+    return None
 
 
 def _with_month_name(text: str) -> Written | None:
@@ -126,9 +141,15 @@ def is_date(cell: object) -> bool:
     return written_date(cell) is not None
 
 
+def is_label(cell: object) -> bool:
+    """Whether a cell is a quarter, or a week in a spelling other than those like 2020-W09."""
+    written = written_date(cell)
+    return written is not None and (written.kind == "quarter" or bool(written.mark))
+
+
 def resolve(written: Written, reading: str) -> date | None:
     """The day on which a written date starts under one reading, or None if there is no such day."""
-    kind, parts = written
+    kind, parts, _ = written
     try:
         if kind == "day":
             return date(*parts)
@@ -136,6 +157,8 @@ def resolve(written: Written, reading: str) -> date | None:
             order = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
             year, month, day = (parts[i] for i in order[reading])
             return date(full_year(year), month, day)
+        if kind == "quarter" or (kind == "pair" and reading == "quarter"):
+            return date(parts[0], 3 * parts[1] - 2, 1)
         if kind == "pair" and not reading.endswith("week"):
             return date(parts[0], parts[1], 1)
         week = Week(parts[0], parts[1], "cdc" if reading == "mmwr-week" else "iso")
@@ -146,7 +169,7 @@ def resolve(written: Written, reading: str) -> date | None:
 
 def possible_days(written: Written, reading: str) -> tuple[float, float]:
     """The ordinals between which a date that is not in the calendar was surely meant to lie."""
-    kind, parts = written
+    kind, parts, _ = written
     year = full_year(parts[2 if kind == "either" and reading != "year-first" else 0])
     if not 1900 <= year <= 2200:
         return -math.inf, math.inf
@@ -178,6 +201,10 @@ def parse_date(value: Any, reading: str | None = None) -> datetime | float:
             return number
         written = Written("day", (int(text[:4]), int(text[4:6]), int(text[6:])))
     readings = [reading or ""]
+    if written.is_mmwr_week and reading != "iso-week":
+        readings = ["mmwr-week"]
+    elif written.kind == "pair" and reading == "quarter":
+        readings = ["month"]
     if written.kind == "either" and not readings[0].endswith("first"):
         readings = ["day-first", "month-first"]
     days = {day for each in readings if (day := resolve(written, each))}

@@ -19,7 +19,9 @@ from jaxepi.series.wording import listing, option, quoted
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", "x"}
 _MISSING |= {"-", "--", "–", "—", ".", "..", "...", ":", "nd", "n.d.", "n/d", "\\n"}
-_SPREADSHEET_ERRORS = {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
+# As in #DIV/0!, #WERT!, #NAME? and LibreOffice's Err:502.
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d_][\w/ ]*[!?]|(err|error|fehler) ?:\d{3}")
+_SHARES = {"%": ("per cent", 100), "‰": ("per thousand", 1000)}
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -60,6 +62,24 @@ def is_number(cell: Cell) -> bool:
     return isinstance(cell, int | float | Decimal) or bool(_marks_allowed(cell))
 
 
+def is_spreadsheet_error(text: str) -> bool:
+    return bool(_SPREADSHEET_ERROR.fullmatch(fold(text)))
+
+
+def _split_share(cell: Cell) -> tuple[Cell, str]:
+    """A cell such as 1.5% as its number and its sign; any other as it is, with no sign."""
+    if isinstance(cell, str) and not cell.isdigit():
+        text = _plain(cell)
+        for sign in _SHARES:
+            if text.count(sign) == 1 and is_number(bare := text.strip(sign).strip()):
+                return bare, sign
+    return cell, ""
+
+
+def is_share(cell: Cell) -> bool:
+    return bool(_split_share(cell)[1])
+
+
 def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and fold(cell) in _MISSING
 
@@ -70,23 +90,33 @@ def read_numbers(
     """One column of `table`, which is a selection of the rows of `whole`."""
     cells, index = table.distinct(column)
     notices: list[Notice] = []
-    mark = DECIMAL_MARKS[decimal] if decimal else _decimal_mark(cells, column, whole, notices)
-    values = np.array([to_number(cell, mark) for cell in cells], dtype=float)
     markers = {fold(marker) for marker in missing}
+    split = [_split_share(cell) for cell in cells]
+    split = [
+        (cell, "") if sign and fold(str(cell)) in markers else (number, sign)
+        for cell, (number, sign) in zip(cells, split, strict=True)
+    ]
+    bare = [number for number, _ in split]
+    mark = DECIMAL_MARKS[decimal] if decimal else _decimal_mark(bare, column, whole, notices)
+    values = np.array([to_number(cell, mark) for cell in bare], dtype=float)
     if markers:
         values[np.isin(values, [to_number(marker, mark) for marker in markers])] = np.nan
     errors = []
     for i in np.flatnonzero(~np.isfinite(values)):
         text = fold(str(cells[i]))
-        if text in _MISSING or text in markers or (np.isnan(values[i]) and _marked(text, markers)):
+        if (
+            text in _MISSING
+            or text in markers
+            or (np.isnan(values[i]) and _marked(bare[i], markers))
+        ):
             values[i] = np.nan
             continue
         place = f"row {table.lines[np.argmax(index == i)]}"
-        if text in _SPREADSHEET_ERRORS:
+        if is_spreadsheet_error(text):
             errors.append(f"{cells[i]} in {place}")
             continue
         cause = "is not a finite number"
-        if is_number(cells[i]) and np.isnan(values[i]):
+        if is_number(bare[i]) and np.isnan(values[i]):
             cause = f"does not fit the decimal mark '{mark}' (decimal, --decimal)"
         raise InputError(
             f"{quoted(cells[i])} in {place} of column '{table.names[column]}' {cause}. Correct "
@@ -95,12 +125,35 @@ def read_numbers(
     if errors:
         message = f"Spreadsheet errors were read as missing: {listing(errors)}."
         notices.append(Notice("spreadsheet-error", message))
+    notices += _about_shares(table, column, [sign for _, sign in split], values)
     return values[index], notices
 
 
-def _marked(text: str, markers: set[str]) -> bool:
+def _about_shares(table: Table, column: int, signs: list[str], values: np.ndarray) -> list[Notice]:
+    """Say the unit of distinct values with a sign such as %. Only 0 may go without it."""
+    signed = [i for i, sign in enumerate(signs) if sign and not np.isnan(values[i])]
+    if not signed:
+        return []
+    cells, index = table.distinct(column)
+    name, first = table.names[column], max(signed, key=lambda i: values[i] != 0)
+    for i in np.flatnonzero(abs(values) > 0):
+        if signs[i] != signs[first]:
+            lines = {j: table.lines[np.argmax(index == j)] for j in (first, i)}
+            one, other = (f"{quoted(cells[j])} in row {line}" for j, line in lines.items())
+            raise InputError(
+                f"Column '{name}' mixes units: {one} and {other}. Write all its values in one."
+            )
+    unit, whole = _SHARES[signs[first]]
+    message = (
+        f"'{name}' is in {unit}: {quoted(cells[first])} was read as {values[first]:g}, not as "
+        f"{values[first] / whole:g}."
+    )
+    return [Notice("per-cent", message)]
+
+
+def _marked(cell: Cell, markers: set[str]) -> bool:
     """Whether a cell such as -99.0 is a marker such as -99."""
-    return any(to_number(text) == to_number(marker) for marker in markers)
+    return any(to_number(cell) == to_number(marker) for marker in markers)
 
 
 def _marks_shown(cells: Iterable[Cell]) -> set[str]:
@@ -117,7 +170,7 @@ def _decimal_mark(cells: list[Cell], column: int, whole: Table, notices: list[No
     doubtful = [t for t in texts if ("," in t or "." in t) and len(_marks_allowed(t)) == 2]
     if shown or not doubtful:
         return "."  # if both marks are shown, the cells that disagree are reported one by one
-    cells = whole.distinct(column)[0]
+    cells = [_split_share(cell)[0] for cell in whole.distinct(column)[0]]
     if len(shown := _marks_shown(cells)) == 1:
         return shown.pop()
 

@@ -1,14 +1,32 @@
 """Times written as plain numbers: day and week numbers, Excel serials, decimal years, Unix time."""
 
+from collections.abc import Collection
 from datetime import date
 
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.series.cells.dates import EXCEL_EPOCH, UNIX_EPOCH, decimal_year_start, time_unit
+from jaxepi.series.cells.dates import EXCEL_EPOCH, UNIX_EPOCH, decimal_year_start
+from jaxepi.series.cells.text import fold
+from jaxepi.series.cells.time_names import SHORT_WEEKS, calendar_unit
 from jaxepi.series.wording import option
 
 _YEAR = 365.25
+
+
+def _unit(name: str) -> str | None:
+    return "week" if fold(name) in SHORT_WEEKS else calendar_unit(name)
+
+
+def starts_again(numbers: np.ndarray, last: Collection[int]) -> bool:
+    """Whether distinct numbers, in the file's order or its reverse, pass from a `last` one to 1."""
+    for ordered in (numbers, numbers[::-1]):
+        falls = np.flatnonzero(np.diff(ordered) < 0)
+        if len(falls) != 1 or not 1 <= (at := falls[0]) <= len(ordered) - 3:
+            continue
+        if ordered[at] in last and ordered[at + 1] == 1 and ordered[-1] < ordered[0]:
+            return True
+    return False
 
 
 def numeric_reading(numbers: np.ndarray, name: str, stated: str | None) -> str:
@@ -16,7 +34,7 @@ def numeric_reading(numbers: np.ndarray, name: str, stated: str | None) -> str:
         return stated
     if not len(numbers):
         raise InputError(f"Column '{name}' holds no finite times. Name another with date (--date).")
-    low, high, unit = numbers.min(), numbers.max(), time_unit(name)
+    low, high, unit = numbers.min(), numbers.max(), _unit(name)
     whole = bool((numbers % 1 == 0).all())
     if whole and low >= 1500_01_01 and high <= 2200_12_31:
         return "yyyymmdd"
@@ -38,7 +56,7 @@ def numeric_reading(numbers: np.ndarray, name: str, stated: str | None) -> str:
         )
     if low >= 10_000 and high <= 80_000:
         return "excel"
-    if unit in ("month", "year"):
+    if unit in ("month", "quarter", "year"):
         raise InputError(
             f"Column '{name}' counts {unit}s but does not date them. Write the year in full, in "
             "this column or its own; if they are days, state "
@@ -51,15 +69,19 @@ def counted_days(
     numbers: np.ndarray, reading: str, name: str, stated: bool
 ) -> tuple[np.ndarray, tuple[Notice, ...]]:
     """Days for a column's distinct numbers, which come in the order of the file."""
+    known = numbers[~np.isnan(numbers)]
+    with_years = f"name the column of years too, as in {option('date', f'YEAR,{name}')}"
     if reading == "day-number":
-        return numbers, ()
+        return numbers, () if stated else _doubt_days(known, name, with_years)
     if reading == "week-number":
-        steps = np.diff(numbers[~np.isnan(numbers)])
-        if np.nanmax(numbers) <= 53 and (abs(steps) > 40).any() and (abs(steps) == 1).any():
-            raise InputError(f"The weeks in '{name}' run over a new year. Add a column of years.")
+        steps = np.diff(known)
+        if known.max() <= 53 and (abs(steps) > 40).any() and (abs(steps) == 1).any():
+            raise InputError(
+                f"The weeks in '{name}' run over a new year. To date them, {with_years}."
+            )
         message = (
             f"'{name}' numbers weeks and gives no year: week 1 starts on day 0, week 2 on day 7. "
-            "from and to count these days."
+            f"from and to count these days. To date them, {with_years}."
         )
         return 7 * (numbers - 1), () if stated else (Notice("guessed-dates", message),)
     if reading == "decimal-year":
@@ -79,6 +101,24 @@ def counted_days(
             f"{option('date_format', 'day-number')}."
         )
     return days, ()
+
+
+def _doubt_days(numbers: np.ndarray, name: str, with_years: str) -> tuple[Notice, ...]:
+    """Numbers that seem to be days may be the weeks of a year, or the days of a month."""
+    as_days = option("date_format", "day-number")
+    if starts_again(numbers, (28, 29, 30, 31, 52, 53, 365, 366)):
+        raise InputError(
+            f"The numbers in '{name}' start again at 1, as weeks or days do in a new year or "
+            f"month. Give whole dates, or {with_years}. If they are days out of order, state "
+            f"{as_days}."
+        )
+    if _unit(name) or (numbers % 1).any() or numbers.min() < 1 or numbers.max() > 53:
+        return ()
+    message = (
+        f"'{name}' was read as day numbers; {as_days} confirms that. If it numbers weeks, state "
+        f"{option('date_format', 'week-number')}, or {with_years}."
+    )
+    return (Notice("guessed-dates", message),)
 
 
 def _from_years(years: np.ndarray, name: str) -> np.ndarray:

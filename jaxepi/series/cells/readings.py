@@ -1,18 +1,20 @@
 """The ways to read a column of dates, such as day-first or MMWR weeks, and which is likelier."""
 
+import re
 from datetime import date
 
 import numpy as np
 
 from jaxepi.errors import InputError
-from jaxepi.series.cells.dates import Written, time_unit
+from jaxepi.series.cells.dates import Written
 from jaxepi.series.cells.text import words
+from jaxepi.series.cells.time_names import (
+    EPIDEMIOLOGICAL_WEEKS,
+    SHORT_WEEKS,
+    calendar_unit,
+    units_named,
+)
 from jaxepi.series.cells.time_steps import is_gap_free
-from jaxepi.series.wording import option
-
-# These mean a week only above a year and a number: elsewhere SE is an error, or Sweden.
-_EPIDEMIOLOGICAL_WEEKS = {"se", "ew", "sem"}
-_SHORT_WEEKS = _EPIDEMIOLOGICAL_WEEKS | {"yw", "ww", "cw", "uke", "uge"}
 
 
 def possible_readings(
@@ -26,26 +28,29 @@ def possible_readings(
         likely = allowed if short else allowed[:2]
     elif kinds & {"week", "pair"}:
         allowed = ["iso-week", "mmwr-week", *(["month"] if "pair" in kinds else [])]
-        told, unit = "".join(words(name)), time_unit(name)
-        short_name = set(words(name)) & _SHORT_WEEKS
+        allowed += ["quarter"] * ("pair" in kinds)
+        told, unit = "".join(words(name)), calendar_unit(name)
+        short_name = set(words(name)) & SHORT_WEEKS
         beyond_months = sum(w.parts[1] > 12 for w in present) > (not digits)
-        if unit != "week" and "month" in map(time_unit, words(name)) and "week" not in kinds:
+        if unit != "week" and "month" in units_named(name) and "week" not in kinds:
             likely = ["month"]
-        elif "mmwr" in told or "epi" in told:
+        elif unit == "quarter" and "week" not in kinds:
+            likely = ["quarter"]
+        elif "mmwr" in told or "epi" in told or any(w.is_mmwr_week for w in present):
             likely = ["mmwr-week"]
         elif "week" in kinds or "iso" in told:
             likely = ["iso-week"]
         elif unit == "week" or short_name or beyond_months:
             # Separate YEAR and WEEK columns in English are how the CDC writes MMWR weeks.
-            american = (name not in names and "week" in told) or short_name & _EPIDEMIOLOGICAL_WEEKS
+            english = "week" in told and not re.search("jaar|seizoen|nummer", told)
+            american = (name not in names and english) or short_name & EPIDEMIOLOGICAL_WEEKS
             likely = ["mmwr-week", "iso-week"] if american else ["iso-week", "mmwr-week"]
-        elif (digits or name not in names) and not stated and _within_a_year(present):
-            raise InputError(
-                f"'{name}' could number weeks or months, since it does not pass 12. State "
-                f"{option('date_format', 'month')}, or 'iso-week' or 'mmwr-week'."
-            )
+        elif (digits or name not in names) and _within_a_year(present):
+            likely = ["month", "iso-week"]
         else:
             likely = ["month"]
+    elif kinds == {"quarter"}:
+        allowed = likely = ["quarter"]
     else:
         return ["calendar dates"]
     if stated and stated not in allowed:

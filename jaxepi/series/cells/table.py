@@ -5,8 +5,8 @@ A cell is text, or a number or a date if its source says so; the empty cell has 
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from decimal import Decimal
 from itertools import batched, chain, count
@@ -24,6 +24,26 @@ _BATCH_ROWS = 256
 
 
 @dataclass(frozen=True)
+class ColumnType:
+    """What a typed file says of a column, beyond its cells."""
+
+    days: float | None = None
+    """Each date opens an interval of so many days."""
+    months: int | None = None
+    """Each date, or decimal year, opens an interval of so many months."""
+    unit_days: float | None = None
+    """The numbers are lengths of time, in this unit."""
+    labels: Mapping[float, str] = field(default_factory=dict)
+    """The names of some of the numbers."""
+    unknown_class: str | None = None
+    """The class of a column whose cells may mean something other than they show."""
+
+    @property
+    def is_time(self) -> bool:
+        return bool(self.days or self.months or self.unit_days)
+
+
+@dataclass(frozen=True)
 class Table:
     codes: np.ndarray
     cells: list[Cell]
@@ -35,6 +55,7 @@ class Table:
     form: str = ""
     separator: str | None = None
     warnings: tuple[Notice, ...] = ()
+    types: Mapping[str, ColumnType] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -43,6 +64,9 @@ class Table:
         return replace(
             self, codes=self.codes[rows], lines=self.lines[rows], lengths=self.lengths[rows]
         )
+
+    def type_of(self, column: int) -> ColumnType:
+        return self.types.get(self.names[column], ColumnType())
 
     def row(self, row: int) -> list[Cell]:
         return [self.cells[code] for code in self.codes[row].tolist()]

@@ -65,6 +65,10 @@ def _first_days(months: np.ndarray) -> np.ndarray:
     return stamps.astype(np.int64) + float(_UNIX_EPOCH)
 
 
+def grid_of_months(day: float, months: int) -> Grid:
+    return Grid(float(_months(np.array([day]))[0]), months, monthly=True)
+
+
 def is_monthly(days: np.ndarray) -> bool:
     """Whether the dates are on one day of their months, or all on the last."""
     months = _months(days)

@@ -10,10 +10,11 @@ from statistics import median_high
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.series.cells.dates import EXCEL_EPOCH, is_date, time_unit
+from jaxepi.series.cells.dates import EXCEL_EPOCH, is_date
 from jaxepi.series.cells.numbers import is_number, to_number
 from jaxepi.series.cells.table import Cell, Table, cell_text
 from jaxepi.series.cells.text import fold
+from jaxepi.series.cells.time_names import time_unit
 from jaxepi.series.wording import listing
 
 HEAD_ROWS = 200

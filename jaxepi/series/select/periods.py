@@ -9,7 +9,14 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.series import limits
 from jaxepi.series.cells.date_column import Timeline
 from jaxepi.series.cells.text import words
-from jaxepi.series.cells.time_steps import UNEVEN_REMEDY, Grid, find_grid, is_monthly, sparse_grid
+from jaxepi.series.cells.time_steps import (
+    UNEVEN_REMEDY,
+    Grid,
+    find_grid,
+    grid_of_months,
+    is_monthly,
+    sparse_grid,
+)
 from jaxepi.series.rules import Rules
 from jaxepi.series.wording import option
 
@@ -88,6 +95,8 @@ def find_window(timeline: Timeline, days: np.ndarray, rules: Rules) -> tuple[Win
 def _grid(
     timeline: Timeline, days: np.ndarray, low: float, high: float, rules: Rules
 ) -> tuple[Grid, list[Notice]]:
+    if timeline.months and (rules.step is None or rules.uneven):
+        return grid_of_months(days[0], timeline.months), []
     if rules.uneven:
         if (days % 1).any():
             raise InputError(

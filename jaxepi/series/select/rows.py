@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.series.cells.dates import is_date
-from jaxepi.series.cells.numbers import is_missing, is_number, to_number
+from jaxepi.series.cells.numbers import is_missing, is_number, is_share, to_number
 from jaxepi.series.cells.table import Table, cell_text
 from jaxepi.series.cells.text import fold, words
 from jaxepi.series.rules import Rules, Where
-from jaxepi.series.select.columns import date_columns, is_wide, lengthen, value_column
+from jaxepi.series.select.columns import is_wide, lengthen, value_column
+from jaxepi.series.select.date_columns import date_columns
 from jaxepi.series.wording import listing, quoted
 
 _TOTALS = {"total", "totals", "totale", "totali", "sum", "subtotal", "all", "overall", "gesamt"}
@@ -39,6 +40,7 @@ def select(
     value: str | None,
     sum_over: Sequence[str],
     rules: Rules,
+    date_format: str | None,
 ) -> Selection:
     rows = matching(table, where)
     long = set(map(fold, [*date, *as_texts(value)])) & set(map(fold, table.names))
@@ -57,11 +59,11 @@ def select(
         return Selection(table, every, (last - 1,), last, parts, name or "values", wide=True)
     parts = [table.column(other, "sum_over") for other in sum_over]
     given = [table.column(other, "value") for other in as_texts(value)]
-    dates = date_columns(table, date, given)
+    labels = [*(table.column(other, "where") for other in where), *parts]
+    dates = date_columns(table, date, given, labels, date_format)
     if rules.count_rows:
         return Selection(table, rows, dates, None, parts, "cases")
-    taken = [*(table.column(other, "where") for other in where), *parts, *dates]
-    column = given[0] if given else value_column(table, taken)
+    column = given[0] if given else value_column(table, [*labels, *dates])
     name = table.names[column]
     if column in dates:
         raise InputError(f"date and value both name '{name}'. Give each its own column.")
@@ -116,7 +118,7 @@ def undated_rows(
     for row in np.flatnonzero(chosen & np.isnan(days)).tolist():
         text = " ".join(table.text(row, column) for column in dates).strip()
         inside = dated[0] < row < dated[-1]
-        counted = is_number(table.text(row, value))
+        counted = is_number(held := table.text(row, value)) or is_share(held)
         cells = [cell_text(cell) for cell in table.row(row)]
         total = is_total(text) or (not text and any(map(is_total, cells)))
         if not inside and (total or not counted):
