@@ -8,8 +8,6 @@ failed, so no reader can take an unfinished store for a result.
 import json
 import math
 import os
-import shutil
-import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -20,7 +18,7 @@ import numpy as np
 
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError
-from jaxepi.files import user_path
+from jaxepi.files import scratch_beside, user_path
 from jaxepi.sweep.grid import Block, Grid, block_points
 from jaxepi.sweep.kernel import Table, blank
 from jaxepi.sweep.store_record import (
@@ -102,6 +100,8 @@ class ZarrStore:
         import zarr
         from filelock import FileLock, Timeout
 
+        from jaxepi.sweep.store_damage import described_arrays
+
         self.given, self.layout = path, layout
         self.path = Path(os.path.realpath(user_path(path)))
         wanted: Record = {
@@ -120,6 +120,7 @@ class ZarrStore:
         saved = read_record(self.path)[0]
         if reason := difference(saved, wanted):
             raise self.refusal(reason)
+        described_arrays(self.path, saved)
         self.same_program = saved["function"] == function
         self.folders = {
             name: self.path / saved.get("folders", {}).get(name, name)
@@ -139,6 +140,9 @@ class ZarrStore:
                 f"Another sweep is writing to {path}. Wait for it to finish, or stop it and run "
                 "this one to resume. To share one sweep among processes, give it a Dask client."
             ) from None
+        for folder in self.folders.values():
+            for leftover in folder.rglob("*.partial"):  # Zarr's own, of a killed writer.
+                leftover.unlink()
 
     def close(self) -> None:
         self._lock.release()
@@ -159,8 +163,7 @@ class ZarrStore:
             folder(name, name) for name, column in grid.columns.items() if name != column.dimension
         )
         attrs |= {"coordinates": samples} if samples else {}
-        scratch = self.path.with_name(f".partial-{uuid.uuid4().hex[:8]}")
-        try:
+        with scratch_beside(self.path) as scratch:
             group = zarr.create_group(scratch, attributes=layout.described("") | attrs)
             for name, (dimension, values) in grid.columns.items():
                 group.create_array(
@@ -181,8 +184,6 @@ class ZarrStore:
                     attributes=layout.described(name),
                 )
             self._move_in(scratch)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
 
     def _move_in(self, scratch: Path) -> None:
         """If another sweep got there first, its store stands."""
@@ -197,11 +198,13 @@ class ZarrStore:
                 raise
 
     def has(self, block: Block) -> bool:
+        from jaxepi.sweep.store_damage import is_sound
+
         index = [
             cut.start // size for cut, size in zip(block, self.layout.block_shape, strict=True)
         ]
         return all(
-            self.folders[name].joinpath("c", *map(str, index + [0] * len(output.shape))).exists()
+            is_sound(self.folders[name].joinpath("c", *map(str, index + [0] * len(output.shape))))
             for name, output in self.layout.outputs.items()
         )
 
@@ -250,12 +253,17 @@ def load_sweep(path: str | Path) -> "xr.Dataset":
     """Open a finished sweep's store. Values are read from disk only when they are used."""
     import xarray as xr
 
+    from jaxepi.sweep.store_damage import CheckedStore, check_whole
+
     path = user_path(path)
     record, complete = read_record(path)
     if not complete:
         raise InputError(f"The sweep in {path} is unfinished. Run it again, and it will resume.")
+    check_whole(path, record)
+    checked = CheckedStore(path.resolve(), read_only=True)
+    checked.outputs = frozenset(record.get("folders", {}).get(x, x) for x in record["outputs"])
     dataset = xr.open_zarr(
-        path.resolve(), chunks=None, consolidated=False, decode_timedelta=False, decode_times=False
+        checked, chunks=None, consolidated=False, decode_timedelta=False, decode_times=False
     )
     del dataset.attrs[RECORD], dataset.attrs["complete"]
     for name, folder in record.get("folders", {}).items():

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import pickle
 import runpy
 import signal
 import subprocess
@@ -15,10 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from numcodecs import Zstd
 
 import jaxepi as je
 from jaxepi.sweep.engine import FailedPoints
 from jaxepi.sweep.store import ZarrStore
+from jaxepi.sweep.store_damage import _is_whole
 
 SCRIPT = """
 import itertools, resource, signal, sys, time
@@ -91,7 +94,9 @@ def test_a_stopped_sweep_resumes_to_the_same_result(slow, blow, tmp_path, capsys
     with pytest.raises(je.InputError, match="unfinished"):
         je.load_sweep(store)
     assert xr.open_zarr(store, consolidated=False)["failed"].sum() == 1024 - 16 * len(before)
+    (store / "x/c/63.0a1b.partial").write_bytes(b"as Zarr leaves it")
     xr.testing.assert_identical(sweep(store).load(), unbroken)
+    assert not [*store.rglob("*.partial")]
     assert before.items() <= stored_blocks(store).items()
     assert "Resuming" in capsys.readouterr().err
 
@@ -237,3 +242,54 @@ def test_a_store_of_the_first_release_resumes_if_its_values_agree(tmp_path):
             store=tmp_path,
         )
     assert je.sweep_parameters(**SMALL, store=tmp_path)["ratio"].sum() == 6
+
+
+HARMS = {
+    "lost": Path.unlink,
+    "empty": lambda path: path.write_bytes(b""),
+    "cut": lambda path: path.write_bytes(path.read_bytes()[:-1]),
+    "halved": lambda path: path.write_bytes(path.read_bytes()[: path.stat().st_size // 2]),
+    "zeros": lambda path: path.write_bytes(bytes(path.stat().st_size)),
+}
+
+
+@pytest.mark.parametrize("harm", HARMS)
+@pytest.mark.parametrize("name", ["ratio", "large", "failed"])
+def test_a_damaged_chunk_is_refused_and_the_same_sweep_mends_it(name, harm, tmp_path):
+    right = je.sweep_parameters(**SMALL, store=tmp_path).load()
+    HARMS[harm](tmp_path / name / "c/0/0")
+    with pytest.raises(je.InputError, match=f"damaged: {name}.c.0.0 .*run the same sweep"):
+        je.load_sweep(tmp_path)
+    xr.testing.assert_identical(je.sweep_parameters(**SMALL, store=tmp_path).load(), right)
+
+
+@pytest.mark.parametrize("harm", HARMS)
+@pytest.mark.parametrize("file", ["x/c/0", "x/zarr.json", "ratio/zarr.json"])
+def test_a_damaged_axis_or_description_is_refused(file, harm, tmp_path):
+    je.sweep_parameters(**SMALL, store=tmp_path)
+    HARMS[harm](tmp_path / file)
+    for use in (je.load_sweep, lambda store: je.sweep_parameters(**SMALL, store=store)):
+        with pytest.raises(je.InputError, match=r"damaged.*delete it"):
+            use(tmp_path)
+
+
+def test_a_changed_byte_is_refused_when_it_is_read(tmp_path):
+    right = je.sweep_parameters(**SMALL, store=tmp_path).load()
+    content = bytearray((chunk := tmp_path / "ratio/c/0/0").read_bytes())
+    content[-5] ^= 1
+    chunk.write_bytes(content)
+    opened = pickle.loads(pickle.dumps(je.load_sweep(tmp_path)))
+    xr.testing.assert_identical(opened["large"], right["large"])
+    with pytest.raises(je.InputError, match="damaged: ratio/c/0/0"):
+        opened.load()
+    xr.testing.assert_identical(je.sweep_parameters(**SMALL, store=tmp_path).load(), right)
+
+
+@pytest.mark.parametrize("size", [1, 300, 70_000, 3_000_000])
+@pytest.mark.parametrize("values", [1, 2, 256])
+def test_a_chunk_of_any_size_is_whole_only_at_its_own_length(size, values, tmp_path):
+    content = np.random.default_rng(0).integers(values, size=size, dtype=np.uint8)
+    whole, chunk = Zstd(1, checksum=True).encode(content), tmp_path / "chunk"
+    for length in (len(whole), len(whole) - 4, len(whole) // 2, 6, len(whole) + 1):
+        chunk.write_bytes((whole + b"x")[:length])
+        assert _is_whole(chunk) == (length == len(whole))
