@@ -12,6 +12,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import io
 import math
 import os
 import pickle
@@ -120,6 +121,29 @@ def _surroundings() -> str:
     return repr((sys.version, settings, os.environ.get("XLA_FLAGS"), processor, features))
 
 
+class _Pickler(pickle.Pickler):
+    """An object that equals only itself, as a library's sentinel does, is kept by its name.
+
+    A copy would be another object. So a program that holds one with no name is not kept.
+    """
+
+    def persistent_id(self, value: Any) -> tuple[str, str] | None:
+        by_name = value is None or isinstance(value, type | types.FunctionType | enum.Enum)
+        if by_name or type(value).__eq__ is not object.__eq__:  # type: ignore[comparison-overlap]
+            return None
+        for module in (type(value).__module__, *sys.modules):
+            if module.partition(".")[0] in _PINNED:
+                for name, other in getattr(sys.modules[module], "__dict__", {}).items():
+                    if other is value:
+                        return module, name
+        raise pickle.PicklingError
+
+
+class _Unpickler(pickle.Unpickler):
+    def persistent_load(self, place: tuple[str, str]) -> Any:
+        return self.find_class(*place)
+
+
 class Shelf:
     """A folder of entries. Each begins with a digest of its key and its content."""
 
@@ -145,7 +169,7 @@ class Shelf:
                     os.utime(path)
                 if b"lapack_" in content:
                     initialize_lapack()  # Lowering would have, and a call without it crashes.
-                code, takes, gives = pickle.loads(content)
+                code, takes, gives = _Unpickler(io.BytesIO(content)).load()
                 return deserialize_and_load(code, takes, gives, execution_devices=jax.devices()[:1])
         return None
 
@@ -156,7 +180,8 @@ class Shelf:
         with suppress(Exception):
             if (_source(), [*_installed()]) != (self.source, self.installed):
                 return  # The process may hold old code and new.
-            content = pickle.dumps(serialize(compiled))
+            _Pickler(buffer := io.BytesIO()).dump(serialize(compiled))
+            content = buffer.getvalue()
             (self.folder / key).unlink(missing_ok=True)
             with atomic_path(self.folder / key) as scratch:
                 scratch.touch(0o600)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import os
 import pickle
 import shutil
@@ -9,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -96,6 +98,20 @@ def test_the_key_tells_apart_whatever_a_trace_could(folder, monkeypatch):
     (folder / "diffrax-99.dist-info").mkdir(parents=True)
     monkeypatch.syspath_prepend(folder)
     assert len({*keys, Shelf(folder).key(model)}) == 4
+
+
+def test_a_kept_program_gives_back_a_librarys_sentinels_themselves(folder):
+    shelf, x = Shelf(folder), np.ones(2)
+    with persistent_cache_min_compile_time_secs(math.inf):
+        shelf.store("module", jax.jit(lambda x: eqx.nn.Lambda(x)).lower(x).compile())
+        shelf.store("nameless", jax.jit(lambda x: Holder(x, object())).lower(x).compile())
+    assert jax.tree.structure(shelf.load("module")(x)) == jax.tree.structure(eqx.nn.Lambda(x))
+    assert [path.name for path in folder.iterdir()] == ["module"]
+
+
+class Holder(eqx.Module):
+    value: jax.Array
+    mark: object = eqx.field(static=True)
 
 
 class Trap:
