@@ -23,6 +23,24 @@ else:
 type Rows = list[dict[str, Any]]
 
 
+def distinct(names: Sequence[str]) -> tuple[str, ...]:
+    """The names, with _2 added to each repeat until no other is so called."""
+    found: list[str] = []
+    for name in names:
+        if name in found:
+            while name in (*names, *found):
+                name += "_2"
+        found.append(name)
+    return tuple(found)
+
+
+def apart_from[T](fixed: Sequence[str], own: Mapping[str, T]) -> dict[str, T]:
+    """A user's states or parameters, renamed where a result has a `fixed` column of that name."""
+    if own.keys().isdisjoint(fixed):
+        return dict(own)
+    return dict(zip(distinct([*fixed, *own])[len(fixed) :], own.values(), strict=True))
+
+
 def _cell(value: object) -> str:
     return f"{value:.10g}" if isinstance(value, float) else "" if value is None else str(value)
 
@@ -159,8 +177,11 @@ class Summarised(Reported):
     def summary(self) -> DataFrame:
         return self._summary.copy()
 
+    def _shown(self) -> DataFrame:
+        return self._summary
+
     def describe(self) -> str:
-        return self._summary.to_string(float_format="{:.5g}".format, na_rep="")
+        return self._shown().to_string(float_format="{:.5g}".format, na_rep="")
 
     def _html(self) -> str:
-        return self._summary.to_html(float_format="{:.5g}".format, na_rep="")
+        return self._shown().to_html(float_format="{:.5g}".format, na_rep="")

@@ -104,6 +104,17 @@ def open_study(path: Path, settings: Iterable[str] | None) -> "Study":
     return load_study(path, assignments(settings, "--set", spell=str.strip))
 
 
+def _file_word(name: str) -> str:
+    return re.sub(r"[^\w-]+", "_", name)[:60]
+
+
+def file_words(names: Sequence[str]) -> list[str]:
+    """A word of a file's name for each. They are numbered if some system would merge any two."""
+    if len({_file_word(name).casefold() for name in names}) == len(names):
+        return list(names)
+    return [f"{number:02}-{name}" for number, name in enumerate(names, 1)]
+
+
 def out_file(out: Path, *words: str, suffix: str) -> Path:
     """A file under `out` named after the words, which cannot lead out of it."""
     out = user_path(out)
@@ -111,7 +122,7 @@ def out_file(out: Path, *words: str, suffix: str) -> Path:
         out.resolve().mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the folder {out}: {error.strerror}. Change --out.") from None
-    return out / ("-".join(re.sub(r"[^\w-]+", "_", word)[:60] for word in words) + suffix)
+    return out / ("-".join(map(_file_word, words)) + suffix)
 
 
 def write_csv(table: "pd.DataFrame", path: Path) -> Path:

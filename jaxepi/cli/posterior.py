@@ -13,6 +13,7 @@ from jaxepi.cli.common import (
     Out,
     Set,
     emit,
+    file_words,
     grids,
     numbers,
     open_study,
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxepi.inference.questions.counterfactual import Changes
+    from jaxepi.inference.questions.predictive import BySeries
+    from jaxepi.inference.results.fit import Fit
 
 Change = Annotated[
     list[str] | None,
@@ -120,10 +123,10 @@ def compare(
         raise InputError("A comparison needs two or more different studies. Name each once.")
     _check_studies(sources, settings)
     fits, files = {}, []
-    for name, source in zip(names, sources, strict=True):
+    for name, word, source in zip(names, file_words(names), sources, strict=True):
         fits[name] = open_fit(source, settings, method, seed=seed, draws=draws)
         if source.suffix.lower() != ".nc":
-            files.append(fits[name].save(out_file(out, name, "fit", suffix=".nc")))
+            files.append(fits[name].save(out_file(out, word, "fit", suffix=".nc")))
     result = compare(fits)
     table = result.to_pandas().rename_axis("study").reset_index()
     files.append(write_csv(table, out_file(out, "compare", suffix=".csv")))
@@ -164,7 +167,6 @@ def forecast(
     """Forecast the series as quantiles, or backtest such forecasts."""
     from jaxepi.inference.questions import forecast as forecasting
     from jaxepi.plot import fits, style
-    from jaxepi.tables import Summarised
 
     forecasting.check_horizon(days)
     if (hubverse and backtest) or (reference_date and not hubverse):
@@ -178,7 +180,7 @@ def forecast(
     name = _stem(sources[0]) + "-combined" * (len(sources) > 1)
     keys: dict[str, Any] = {}
     files: list[Path] = []
-    result: Summarised
+    result: BySeries
     if backtest:
         chosen = int(origins) if origins.strip().isdecimal() else origins.strip(", ").split(",")
         result = forecasting.backtest(
@@ -191,13 +193,12 @@ def forecast(
             submission = ahead.to_hubverse(hubverse, reference_date)
             files.append(write_csv(submission, out_file(out, name, "hubverse", suffix=".csv")))
     table, kind = result.to_pandas(), "backtest" if backtest else "forecast"
-    holders = {
-        key: next(fit for fit in members if key in fit.data.keys)
-        for key in table["series"].unique()
-    }
+    holders: dict[str, Fit] = {}
+    for fit in members:
+        holders |= {x: fit for x in fit.data.names if x not in holders and len(result._of(x))}
     panels = style.canvas(len(holders), size=(6.4, 1.4 + 2.8 * len(holders)))
-    for (key, fit), ax in zip(holders.items(), panels, strict=True):
-        fits.forecast(fit, result, key, ax=ax)
+    for (series, fit), ax in zip(holders.items(), panels, strict=True):
+        fits.forecast(fit, result, series, ax=ax)
     files[:0] = [
         write_csv(table, out_file(out, name, kind, suffix=".csv")),
         style.save(panels[0], out_file(out, name, kind, suffix=".png")),

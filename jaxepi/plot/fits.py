@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
     from jaxepi.inference.observe.observations import Observed
     from jaxepi.inference.questions.particle_check import Filtered
+    from jaxepi.inference.questions.predictive import BySeries
     from jaxepi.inference.results.fit import Fit
     from jaxepi.tables import Summarised
 
@@ -42,9 +43,10 @@ def _band(
 
 
 def _choose(fit: "Fit", series: str | int) -> tuple[str, "Observed"]:
+    """By position, by name, or else by key."""
     keys = fit.data.keys[: len(fit.data.observed)]
-    names = {each.series.name: i for i, each in enumerate(fit.data.observed)}
-    index = (names | {key: i for i, key in enumerate(keys)}).get(series, series)  # type: ignore[arg-type]
+    places = {word: i for words in (keys, fit.data.names) for i, word in enumerate(words)}
+    index = places.get(series) if isinstance(series, str) else series
     if not isinstance(index, int) or not 0 <= index < len(keys):
         raise InputError(f"The fit has no series '{series}'. {suggest(str(series), keys)}")
     return keys[index], fit.data.observed[index]
@@ -192,13 +194,14 @@ def _tidy_band(ax: Axes, rows: "pd.DataFrame", column: str, colour: str, label: 
 
 
 def forecast(
-    fit: "Fit", result: "Summarised", series: str | int = 0, *, ax: Axes | None = None
+    fit: "Fit", result: "BySeries", series: str | int = 0, *, ax: Axes | None = None
 ) -> Axes:
     """The data with the result of `forecast`, or with each forecast of a `backtest`."""
     ax = style.axes(ax)
-    table = result.to_pandas()
     key, observed = _choose(fit, series)
-    table = table[table["series"] == key]
+    name = fit.data.names[fit.data.keys.index(key)]
+    if (table := result._of(name)).empty:
+        raise InputError(f"This result has no forecast of '{name}'. Pass a fit that it came from.")
     if observed.series.spacing == "uneven" and _is_summed(fit, observed):
         dates = fit.data.dates(fit.data.stamps(observed))
         lengths = dict(zip(dates, _lengths(fit, observed), strict=True))

@@ -198,3 +198,11 @@ def test_the_command_gives_the_fitted_values_and_the_path(sampled, folder, comma
     function = je.log_likelihood(study.model, list(study.data.observed), population=1e7)
     found = {name: row["estimate"] for name, row in result["parameters"].items()}
     assert function(sampled[0].fixed | found) == pytest.approx(result["log_likelihood"], abs=0.01)
+
+
+def test_a_score_one_step_ahead_is_not_called_leave_one_out(sampled):
+    ranking = je.compare({"one": sampled[0], "same": sampled[0]})
+    table = ranking.to_pandas()
+    assert table["elpd_one_step"].tolist() == table["elpd_loo"].tolist()
+    for shown in (ranking.describe(), ranking._repr_html_()):
+        assert "elpd_one_step" in shown and "_loo" not in shown

@@ -172,6 +172,15 @@ def test_a_fit_recovers_an_array_and_keeps_it_whole(fit, series):
     assert function(fit.estimates) == pytest.approx(fit.log_likelihood, abs=1e-3)
 
 
+def test_the_log_prior_is_that_of_the_values_and_not_of_their_logs(fit):
+    draws, densities = fit.draws(), fit.posterior["log_prior"].isel(chain=0)
+    steps = np.diff(draws["walk"], prepend=0)
+    walk, rate = stats.norm(0, 0.3).logpdf(steps), stats.lognorm(0.3, scale=0.2)
+    np.testing.assert_allclose(densities["walk"].sum("walk_dim_0"), walk.sum(axis=1))
+    right = np.outer(rate.logpdf(draws["rates"][:, 1]), [0, 1, 0])
+    np.testing.assert_allclose(densities["rates"], right, atol=1e-10)
+
+
 def test_with_many_coordinates_the_search_sees_the_same_slopes(fit, monkeypatch):
     target, z = fit.problem().target, fit.mode + 0.01
     together = evaluate(target, z, inform=True)

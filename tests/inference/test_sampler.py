@@ -75,6 +75,13 @@ def test_strides_are_given_up_at_a_poor_acceptance_or_a_divergence(density):
     assert nuts._in_strides(density, chains(0.5), IDENTITY, 20, lambda _: None) is None
 
 
+@pytest.mark.parametrize(("step", "cut_short"), [(1e-4, True), (0.5, False)])
+def test_a_tree_that_reaches_the_greatest_depth_is_marked(step, cut_short):
+    records = nuts.run_chains(known(), chains(step), IDENTITY, 1)[1]
+    assert records["reached_max_treedepth"].any() == cut_short
+    assert records["reached_max_treedepth"][records["n_steps"] == 1023].all()
+
+
 def test_warm_up_finds_the_step_and_the_scale():
     density, root = known(width=0.02), IDENTITY + np.eye(3, k=-1) / 2
     states, records = nuts.run_chains(density, chains(0.5), root, 4, 0.85)

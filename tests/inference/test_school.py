@@ -66,6 +66,16 @@ def test_the_tree_holds_the_pointwise_likelihood_of_each_draw(fit):
     assert {"diverging", "energy", "lp"} <= set(fit.posterior["sample_stats"])
 
 
+@pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # By ArviZ itself.
+def test_arviz_finds_the_prior_and_the_depth_of_each_draw(fit, saved):
+    from arviz_stats import psense
+
+    tree = je.load_fit(saved).posterior
+    assert {*tree["log_prior"]} == {*fit.parameters}
+    assert not tree["sample_stats"]["reached_max_treedepth"].values.any()
+    assert 0 < float(psense(tree, group="prior", var_names=["beta"])["beta"]) < 0.05
+
+
 def test_the_same_seed_gives_the_same_result(study, fit):
     assert study.fit().posterior.identical(fit.posterior)
     assert study.fit(seed=1).parameters != fit.parameters

@@ -7,7 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy.optimize import minimize_scalar
-from scipy.stats import multivariate_normal
+from scipy.stats import halfnorm, multivariate_normal, norm
 
 import jaxepi as je
 from jaxepi.inference.estimate.optimiser import climb
@@ -90,9 +90,24 @@ def test_the_posterior_is_the_exact_one_whether_the_spread_is_none_or_large(meth
     if method == "nuts":
         statistics = result.posterior["sample_stats"]
         assert not statistics["diverging"].any() and statistics["n_steps"].mean() < 16
+        assert not statistics["reached_max_treedepth"].any()
     if share:
         rows = [fit.parameters["slope"]["estimate"] for fit in result.fits.values()]
         np.testing.assert_allclose(rows, result.shared["slope"]["estimate"])
+
+
+@pytest.mark.parametrize("method", ["map", "nuts"])
+def test_the_log_prior_of_a_region_is_given_the_centre_and_the_spread(method):
+    result = fitted(lines(2.0), pool={"level": 1.5}, method=method, draws=25)
+    whole, own = result.posterior, result.fits["r3"].posterior
+    centre, spread = (whole["posterior"][name] for name in ("level", "level_spread"))
+    np.testing.assert_allclose(whole["log_prior"]["level"], norm.logpdf(centre, 20, 3))
+    np.testing.assert_allclose(whole["log_prior"]["level_spread"], halfnorm.logpdf(spread, 0, 1.5))
+    if method == "map":
+        centre, spread = (result.pooled["level"][key] for key in ("estimate", "spread"))
+    for name, about in {"level": (centre, spread), "slope": (0, 2)}.items():
+        right = norm.logpdf(own["posterior"][name], *about)
+        np.testing.assert_allclose(own["log_prior"][name], right)
 
 
 def test_with_no_priors_the_spread_is_that_of_restricted_maximum_likelihood():

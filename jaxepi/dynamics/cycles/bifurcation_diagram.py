@@ -1,5 +1,6 @@
 """The bifurcation diagram in one parameter: equilibria, cycles, and the points between them."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +25,7 @@ from jaxepi.dynamics.hopf.points import (
 )
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
-from jaxepi.tables import Tabular, format_table
+from jaxepi.tables import Tabular, apart_from, format_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,13 +40,21 @@ class Diagram(Tabular):
     warnings: tuple[Notice, ...]
 
     def _rows(self) -> list[dict[str, object]]:
-        tables = [("endemic" if b.endemic else "disease-free", b, b.state) for b in self.equilibria]
+        own = functools.partial(
+            apart_from, ("branch", "kind", "stable", *["period"] * bool(self.cycles))
+        )
+        tables = [
+            ("endemic" if b.endemic else "disease-free", b, own(b.state)) for b in self.equilibria
+        ]
         for b in self.cycles:
             ends = {f"{end} {k}": v for end in ("min", "max") for k, v in getattr(b, end).items()}
             tables.append(("cycle", b, {"period": b.period, **ends}))  # type: ignore[arg-type]
         return [
             {"branch": number, "kind": kind}
-            | {k: v[at].item() for k, v in (b.parameters | {"stable": b.stable} | more).items()}
+            | {
+                k: v[at].item()
+                for k, v in (own(b.parameters) | {"stable": b.stable} | more).items()
+            }
             for number, (kind, b, more) in enumerate(tables)
             for at in range(len(b.stable))
         ]

@@ -21,7 +21,7 @@ from jaxepi.errors import Notice
 from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
 from jaxepi.programs import Program
-from jaxepi.tables import Listing, labelled
+from jaxepi.tables import Listing, apart_from, labelled
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,8 +60,9 @@ class Equilibrium:
     def _row(self) -> dict[str, object]:
         return {
             "kind": "endemic" if self.endemic else "disease-free",
-            **self.totals,
-            **self.state,
+            **apart_from(
+                ("kind", "stable", "spectral_type", "growth_rate"), self.totals | self.state
+            ),
             "stable": self.stable,
             "spectral_type": self.spectral_type,
             "growth_rate": float(self.eigenvalues[0].real) if len(self.eigenvalues) else None,

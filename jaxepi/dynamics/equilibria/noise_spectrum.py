@@ -24,7 +24,7 @@ from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.solve.chance.law import drift_rates, drifted, everyone_at
 from jaxepi.solve.chance.start import drift_values, people_in_a_unit
-from jaxepi.tables import Rows, Tabular
+from jaxepi.tables import Rows, Tabular, apart_from
 
 # Beyond this relative swing, prevalence is far from linear in what shakes it.
 LINEAR_UP_TO = 0.4
@@ -153,7 +153,8 @@ class NoiseSpectrum(Tabular):
     warnings: tuple[Notice, ...]
 
     def _rows(self) -> Rows:
-        columns = {"frequency": self.frequency, "power": self.power} | self.sources
+        columns = {"frequency": self.frequency, "power": self.power}
+        columns |= apart_from(list(columns), self.sources)
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     def describe(self) -> str:

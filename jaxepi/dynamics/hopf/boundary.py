@@ -32,7 +32,7 @@ class Boundary(Tabular):
 
     def _rows(self) -> list[dict[str, object]]:
         return [
-            {"curve": number} | point._row() | point.state
+            point._row(curve=number)
             for number, curve in enumerate(self.curves + self.folds)
             for point in curve.points()
         ]

@@ -44,7 +44,7 @@ class TrackedCurves(Tabular):
 
     def _rows(self) -> list[dict[str, object]]:
         return [
-            {"draw": draw, "curve": number} | point._row() | point.state
+            point._row(draw=draw, curve=number)
             for draw, curves in enumerate(self.curves)
             for number, curve in enumerate(curves)
             for point in curve.points()

@@ -21,7 +21,7 @@ from jaxepi.dynamics.continuation.normal_form import critical_mode
 from jaxepi.dynamics.equilibria.search_ranges import Box, Span, require_count
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
-from jaxepi.tables import Listing, labelled
+from jaxepi.tables import Listing, apart_from, labelled
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -54,10 +54,13 @@ class Bifurcation:
         """The `state` along the dimension `group`."""
         return labelled(self.state)
 
-    def _row(self) -> dict[str, object]:
+    def _row(self, **leading: object) -> dict[str, object]:
+        """As a point of a curve, which the `leading` columns name, it has its state too."""
         names = ("period", "criticality", "lyapunov_coefficient", "changes_stability", "residual")
         known = {name: value for name in names if (value := getattr(self, name)) is not None}
-        return {"kind": self.kind, **self.parameters, **known}
+        fixed = ("kind", *leading, *names)
+        state = apart_from(fixed, self.state) if leading else {}
+        return leading | {"kind": self.kind, **apart_from(fixed, self.parameters), **known, **state}
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
 from jaxepi.solve.simulate import checked_start
-from jaxepi.tables import Tabular
+from jaxepi.tables import Tabular, apart_from
 
 _ARRIVED = 1e-4
 
@@ -128,7 +128,7 @@ class GlobalStability(Tabular):
 
     def _rows(self) -> list[dict[str, object]]:
         names = ("exponent_sum", "error", "lozinskii", "distance")
-        columns = dict(zip(self.states, self.starts.T, strict=True))
+        columns = apart_from(names, dict(zip(self.states, self.starts.T, strict=True)))
         columns |= {name: getattr(self, name) for name in names}
         return [{k: float(v[i]) for k, v in columns.items()} for i in range(len(self.starts))]
 

@@ -17,7 +17,7 @@ from jaxepi.custom_types import Numbers
 from jaxepi.inference.estimate.modes import FINAL_TOLERANCE, Mode
 from jaxepi.inference.estimate.optimiser import evaluate, whitening
 from jaxepi.inference.estimate.slopes import Point
-from jaxepi.inference.estimate.tree import Leaf, transition
+from jaxepi.inference.estimate.tree import MAX_DEPTH, Leaf, transition
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.programs import Program
 from jaxepi.threads import map_threads
@@ -153,6 +153,7 @@ def run_chains(
     statistics: dict[str, np.ndarray] = {
         k: rest[..., at].astype(kind) for at, (k, kind) in enumerate(_STATISTICS.items())
     }
+    statistics["reached_max_treedepth"] = statistics["tree_depth"] >= MAX_DEPTH
     return list(chains), {"z": z, "gradient": gradient} | statistics
 
 
@@ -255,7 +256,7 @@ def sample(
     records = records or run_chains(target, states, root, blocks, advance=advance)[1]
     del records["gradient"]
     # A thinned draw answers for the trouble and the work of every iteration that it stands for.
-    merge: dict[str, Any] = dict.fromkeys(("diverging", "failed_solve"), np.any)
+    merge: dict[str, Any] = {name: np.any for name, own in records.items() if own.dtype == bool}
     merge |= {"n_steps": np.sum, "tree_depth": np.max}
     for name, values in records.items():
         groups = values[:, :kept].reshape(chains, draws, effort.thinning, *values.shape[2:])

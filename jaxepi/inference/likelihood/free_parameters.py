@@ -122,11 +122,13 @@ class Space(eqx.Module):
         values = self.values(z)
         return self.fixed | {b.name: b.whole(values[..., b.span], np)[()] for b in self.blocks}
 
+    def log_slopes(self, z: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return self._values(slice(None), z, np)[1]
+
     def slopes(self, z: np.ndarray) -> np.ndarray:
         """The derivative of each element in its coordinate."""
-        with np.errstate(over="ignore"):
-            logs = self._values(slice(None), z, np)[1]
-        return np.exp(logs) * np.where(np.array(self.kinds) == "below", -1, 1)
+        return np.exp(self.log_slopes(z)) * np.where(np.array(self.kinds) == "below", -1, 1)
 
     def coordinates(self, values: np.ndarray, places: np.ndarray | slice) -> np.ndarray:
         """The inverse of `values`, for the elements at these places; NaN outside their range."""

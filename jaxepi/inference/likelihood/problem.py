@@ -163,6 +163,12 @@ def _checked(model: Model, data: Data, given: Priors) -> tuple[Problem, list[str
         raise InputError(
             f"Nothing uses {stray[0]}, so it cannot be estimated. Remove or rename it."
         )
+    for names, dimensions in (
+        (space.owners, ("chain", "draw")),
+        ([each.on for each in model.drift], ("quantile", "time")),
+    ):
+        if taken := {*names} & {*dimensions, *["group"] * bool(model.groups)}:
+            raise InputError(f"A fit has a dimension called {min(taken)}. Rename that parameter.")
     return problem, known
 
 

@@ -20,6 +20,7 @@ from jaxepi.series.cells.dates import parse_date
 from jaxepi.series.rules import When
 from jaxepi.series.select.checks import check_for_fit
 from jaxepi.series.series import Series
+from jaxepi.tables import distinct
 
 if TYPE_CHECKING:
     from jaxepi.series.files.frames import TableSource
@@ -37,6 +38,11 @@ class Data:
     serosurveys: tuple[Serosurvey, ...]
     population: float | None
     start: datetime | float
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Each series' own name. One that an earlier series has gets the suffix _2."""
+        return distinct([each.series.name for each in self.observed])
 
     @property
     def keys(self) -> tuple[str, ...]:

@@ -30,7 +30,7 @@ from jaxepi.threads import WIDE_VECTORS
 
 # Particles move in blocks that fit the processor's cache.
 _BLOCK = 1000
-# The weight of a value that no particle can give, as in pomp, or the filter would end there.
+# The weight of a value that no particle can give, or the filter would end there.
 IMPOSSIBLE = 1e-18
 PARTICLES = 1000
 

@@ -21,7 +21,7 @@ from jaxepi.inference.particles.particle_filter import particle_count
 from jaxepi.inference.pooling import findings
 from jaxepi.inference.pooling.arrow import cavities
 from jaxepi.inference.pooling.optimum import Optimum, find_optimum, pulled
-from jaxepi.inference.pooling.result import PooledFit, centres_tree
+from jaxepi.inference.pooling.result import PooledFit, centres_tree, region_prior
 from jaxepi.inference.pooling.sampling import JointSample, sample_jointly
 from jaxepi.inference.pooling.spreads import PROPOSALS, marginal
 from jaxepi.inference.pooling.ties import FLAT_SD, Pool, Share, Ties, requested, tie
@@ -183,6 +183,9 @@ def fit_together(
             sample = by_laplace(problem, problem.target.with_prior(with_prior), mode, draws, own)
         rival = fit_rival(problem, method, starts, seed)
         options: dict[str, Any] = {"method": method, "seed": int(seed), "starts": int(starts)}
+        # Laplace draws go with no draw of the centres, so those are taken at their estimates.
+        given = (centre, spread) if joint else (optimum.centre, optimum.spread)
+        options["prior_of_z"] = region_prior(problem, ties, sample.z, *given)
         fit = conclude(problem, mode, sample, rival, each.notices, **options)
         advance(1)
         return fit
@@ -224,7 +227,9 @@ def fit_together(
         pooled=pooled,
         shared=common,
         alone=by_themselves,
-        posterior=centres_tree(first, ties, centre, spread, joint.statistics if joint else {}),
+        posterior=centres_tree(
+            first, ties, centre, spread, joint.statistics if joint else {}, method
+        ),
         feedback=feedback,
         warnings=(*notices, *doubts),
     )

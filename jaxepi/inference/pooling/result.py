@@ -1,6 +1,5 @@
 """The result of fitting many regions at once."""
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -8,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi.errors import Notice
+from jaxepi.inference.likelihood.free_parameters import log_priors
 from jaxepi.inference.likelihood.problem import Problem
 from jaxepi.inference.pooling.ties import Ties
 from jaxepi.inference.results.fit import Fit, Table
-from jaxepi.tables import Reported
+from jaxepi.tables import Reported, distinct
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,27 +88,48 @@ class PooledFit(Reported):
         return f"{words}\n{table}"
 
 
+def _normal(x: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    return -((x / sd) ** 2) / 2 - np.log(sd * np.sqrt(2 * np.pi))
+
+
+def region_prior(
+    problem: Problem, ties: Ties, z: np.ndarray, centre: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """The log prior of each coordinate of a region's draws, given the centres and the spreads."""
+    densities, at = (
+        log_priors(problem.space, np.concatenate(z)).reshape(z.shape),
+        ties.tied[: ties.pooled],
+    )
+    densities[..., at] = _normal(z[..., at] - centre[..., at], spread)
+    return densities
+
+
 def centres_tree(
-    problem: Problem, ties: Ties, centre: np.ndarray, spread: np.ndarray, stats: dict
+    problem: Problem, ties: Ties, centre: np.ndarray, spread: np.ndarray, stats: dict, method: str
 ) -> "xr.DataTree":
     """`centre`, `spread` and the sampler's `stats` are by chain and draw."""
     import xarray as xr
 
-    from jaxepi.inference.results.datatree import variables
+    from jaxepi.inference.results.datatree import by_parameter, log_prior, variables
 
     space, shape = problem.space, centre.shape[:2]
-    centres = space.named(centre.reshape(-1, ties.size))
-    spreads = np.zeros((shape[0] * shape[1], ties.size))
-    spreads[:, ties.tied[: ties.pooled]] = spread.reshape(len(spreads), -1)
-    draws = {}
-    for block in (block for block in space.blocks if block.span.start in ties.tied):
-        draws[block.name] = variables(problem, {block.name: centres[block.name]}, shape)[block.name]
-        if block.span.start in ties.local:
-            unheld = dataclasses.replace(block, held=None if block.held is None else 0 * block.held)
-            values = unheld.whole(spreads[:, block.span], np).reshape(draws[block.name].shape)
-            draws[f"{block.name}_spread"] = draws[block.name].copy(data=values)
+    tied = [block.name for block in space.blocks if block.span.start in ties.tied]
+    pooled = [b.name for b in space.blocks if b.name in tied and b.span.start in ties.local]
+    labels = distinct([*tied, *(f"{name}_spread" for name in pooled)])[len(tied) :]
+
+    def group(of_centres: dict, of_spreads: np.ndarray) -> dict:
+        numbers = np.zeros(centre.shape)
+        numbers[..., ties.tied[: ties.pooled]] = of_spreads
+        own = by_parameter(problem, numbers)
+        return {k: of_centres[k] for k in tied} | dict(
+            zip(labels, map(own.get, pooled), strict=True)
+        )
+
+    centres = space.named(np.concatenate(centre))
+    half_normal = np.log(2) + _normal(spread, ties.scale)
     groups = {
-        "posterior": draws,
+        "posterior": group(variables(problem, {k: centres[k] for k in tied}, shape), spread),
+        "log_prior": group(log_prior(problem, centre), half_normal) if method != "mle" else {},
         "sample_stats": variables(problem, {k: v.ravel() for k, v in stats.items()}, shape),
     }
     return xr.DataTree.from_dict({name: xr.Dataset(v) for name, v in groups.items() if v})

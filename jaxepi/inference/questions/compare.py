@@ -29,6 +29,16 @@ _DOUBTS = (
 )
 
 
+class Ranking(Summarised):
+    """It prints a score that is one step ahead under that name alone."""
+
+    def _shown(self) -> pd.DataFrame:
+        if "elpd_one_step" not in self._summary:
+            return self._summary
+        names = {"elpd_loo": "elpd_one_step", "p_loo": "p_one_step"}
+        return self._summary.drop(columns=list(names.values())).rename(columns=names)
+
+
 def _series(fit: Fit) -> dict[str, tuple]:
     """What identifies each series of a fit, in an order that does not depend on its study."""
     counts = [NOISES[each.noise].counts for each in fit.data.observed] + [True]
@@ -102,8 +112,9 @@ def compare(fits: Mapping[str, Fit]) -> Summarised:
     Fits by `nuts` get PSIS-LOO: `elpd_loo` (higher is better), `elpd_diff` from the best with its
     standard error `diff_se`, and the count of `bad_points` whose Pareto k is too high. All get
     `aic` (lower is better), from a fresh search for the maximum likelihood. With drift, each value
-    is scored by its prediction from those before it. Fits by particles get the `mc_error` of their
-    log-likelihood.
+    is scored by its prediction from those before it. That is not leave-one-out, so the score is
+    printed as `elpd_one_step`, and `elpd_loo` holds the same. Fits by particles get the `mc_error`
+    of their log-likelihood.
     """
     if len(fits) < 2:
         raise InputError("A comparison needs at least two fits. Add another.")
@@ -124,7 +135,7 @@ def compare(fits: Mapping[str, Fit]) -> Summarised:
             rows[name] = row | rows[name]
             if row["bad_points"]:
                 message = (
-                    f"{name}: {row['bad_points']} points sway the fit too much for LOO (Pareto k "
+                    f"{name}: {row['bad_points']} points sway the fit too much for PSIS (Pareto k "
                     f"up to {row['max_pareto_k']:.2f}), so its elpd is optimistic. Weigh AIC and "
                     "a backtest too."
                 )
@@ -146,4 +157,7 @@ def compare(fits: Mapping[str, Fit]) -> Summarised:
             Notice("no-loo", "Not every fit is by nuts, so they are ranked by AIC alone.")
         )
     table = table.sort_values("elpd_loo" if sampled else "aic", ascending=not sampled)
-    return Summarised(table, table, tuple(notices))
+    if sampled and any(fit.drift for fit in fits.values()):
+        # Without drift the values are independent given the parameters, and the two are one.
+        table = table.assign(elpd_one_step=table["elpd_loo"], p_one_step=table["p_loo"])
+    return Ranking(table, table, tuple(notices))

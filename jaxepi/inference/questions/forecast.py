@@ -13,14 +13,21 @@ from jaxepi.inference.estimate.sampling import as_draws
 from jaxepi.inference.likelihood.problem import Problem
 from jaxepi.inference.observe.checked_data import Data
 from jaxepi.inference.observe.observations import Observed, days_since
-from jaxepi.inference.questions.predictive import Forecast, Outlook, combined, outlooks, tidy
+from jaxepi.inference.questions.predictive import (
+    BySeries,
+    Forecast,
+    Outlook,
+    combined,
+    labels_of,
+    outlooks,
+    tidy,
+)
 from jaxepi.inference.questions.scores import last_value_quantiles, scores
 from jaxepi.inference.results.fit import QUANTILES, Fit
 from jaxepi.models.policy import Covariate
 from jaxepi.progress import progress_bar
 from jaxepi.series.cells.dates import parse_date
 from jaxepi.series.rules import When
-from jaxepi.tables import Summarised
 
 _MAX_HORIZON = 36_525
 
@@ -67,15 +74,16 @@ def forecast(fit: Fit | Sequence[Fit], days: float = 14, *, seed: int = 0) -> Fo
         pairs = zip(each.data.observed, data.observed, strict=True)
         ahead = [np.arange(len(known.series), len(longer.series)) for known, longer in pairs]
         found, failed = outlooks(each.likelihood(data), data, each.draws(), ahead, rng)
-        for key, outlook in found.items():
-            members.setdefault(key, []).append(outlook)
+        for name, outlook in found.items():
+            members.setdefault(name, []).append(outlook)
         notices += _from(each, fits, [*each.warnings, *failed, *_covariate_notices(each, data)])
-    parts = [tidy(key, own[0].dates, combined(key, own)) for key, own in members.items()]
+    labels = labels_of([each.data for each in fits])
+    parts = [tidy(labels[name], own[0].dates, combined(name, own)) for name, own in members.items()]
     table = pd.concat(parts, ignore_index=True)
     summary = table[table["quantile"].isin(QUANTILES)]
     summary = summary.pivot(index=["series", "date"], columns="quantile", values="value")
-    edges = {key: own[0].edges for key, own in members.items()}
-    return Forecast(table, summary, tuple(notices), edges)
+    edges = {name: own[0].edges for name, own in members.items()}
+    return Forecast(table, summary, tuple(notices), labels, edges)
 
 
 def _origin_days(data: Data, origins: int | Sequence[When], horizon: float) -> np.ndarray:
@@ -133,7 +141,7 @@ def backtest(
     method: str | None = None,
     seed: int = 0,
     progress: bool = True,
-) -> Summarised:
+) -> BySeries:
     """Refit at rolling origins, and score the next `days` beside a last-value baseline.
 
     `origins` is a count, spread over the last two thirds of the series, or a list of dates; each
@@ -158,7 +166,7 @@ def backtest(
     if any(each.pooling for each in fits):
         message = "This region is refitted alone at each origin, so the scores are not of pooling."
         notices.append(Notice("not-pooled", message))
-    origin_days = _origin_days(clock, origins, days)
+    origin_days, labels = _origin_days(clock, origins, days), labels_of([x.data for x in fits])
     with progress_bar("Refitting at each origin", len(origin_days), progress) as advance:
         for origin in origin_days:
             rng = np.random.default_rng([seed, int(origin)])
@@ -167,10 +175,10 @@ def backtest(
                 data, day = each.data, origin + days_since(clock.start, each.data.start)
                 found, doubts = _refitted(problem, day, days, method or each.method, rng)
                 notices += _from(each, fits, doubts)
-                for key, observed in zip(data.keys, data.observed, strict=False):
-                    if key in found:
-                        series.setdefault(key, (data, observed, day, []))[3].append(found[key])
-            results += [row for key, own in series.items() for row in _scored(key, *own)]
+                for name, observed in zip(data.names, data.observed, strict=True):
+                    if name in found:
+                        series.setdefault(name, (data, observed, day, []))[3].append(found[name])
+            results += [row for name, own in series.items() for row in _scored(labels[name], *own)]
             advance(1)
     if not results:
         raise InputError("No value falls within the horizon of any origin. Raise days.")
@@ -179,4 +187,4 @@ def backtest(
     for place, score in ((1, "wis"), (3, "wis_log")):
         baseline = summary.xs("last value", level="forecaster")[score]
         summary.insert(place, f"relative_{score}", summary[score].div(baseline, level="series"))
-    return Summarised(table, summary, tuple(notices))
+    return BySeries(table, summary, tuple(notices), labels)

@@ -26,7 +26,7 @@ from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name, by_element, locate
 from jaxepi.models.model import Model
 from jaxepi.models.policy import left_out
-from jaxepi.tables import Reported
+from jaxepi.tables import Reported, apart_from
 
 _DRAWS, _MAP_DRAWS, _MAP_SIDE, _SPECTRUM_DRAWS = 1000, 100, 32, 200
 _PEAK = ("period", "sharpness", "amplitude")
@@ -280,7 +280,8 @@ def oscillation(
     columns = {
         name: np.broadcast_to(numbers[name], count) for name in [*varying, *axes] if name in numbers
     }
-    table = xr.Dataset({name: ("draw", v[solved]) for name, v in (columns | results).items()})
+    shown = apart_from([*results, "draw"], columns) | results
+    table = xr.Dataset({name: ("draw", v[solved]) for name, v in shown.items()})
     periods = table["period"].dropna("draw").values
     median, low, high = np.quantile(periods, _INTERVAL) if len(periods) else [np.nan] * 3
     shares, band = _mapped(system, draws, axes) if len(axes) == 2 else (None, None)

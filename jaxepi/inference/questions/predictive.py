@@ -34,7 +34,7 @@ def outlooks(
     ahead: list[np.ndarray],
     rng: np.random.Generator,
 ) -> tuple[dict[str, Outlook], list[Notice]]:
-    """For each series, draws of the consecutive intervals whose indices are in `ahead`."""
+    """By each series' name, draws of the consecutive intervals whose indices are in `ahead`."""
     drawn = [
         values[:, own] for values, own in zip(futures(likelihood, params, rng), ahead, strict=False)
     ]
@@ -42,12 +42,12 @@ def outlooks(
     if not solved.any():
         raise ConvergenceError("No draw could be solved that far ahead. Shorten the horizon.")
     found = {
-        key: Outlook(
+        name: Outlook(
             data.dates(data.stamps(each)[own]),
             data.dates(data.edges(each)[own[0] : own[-1] + 2]),
             values[solved],
         )
-        for key, each, own, values in zip(data.keys, data.observed, ahead, drawn, strict=False)
+        for name, each, own, values in zip(data.names, data.observed, ahead, drawn, strict=True)
         if len(own)
     }
     message = (
@@ -56,11 +56,21 @@ def outlooks(
     return found, [] if solved.all() else [Notice("failed-solves", message)]
 
 
-def combined(key: str, members: Sequence[Outlook]) -> np.ndarray:
+def labels_of(datas: Sequence[Data]) -> dict[str, str]:
+    """What a table calls each series: its key in the fits, unless keys and names do not pair off.
+
+    `cases <65` and `cases 65+` have one key if they are fitted apart. Then all go by their names.
+    """
+    pairs = {pair for data in datas for pair in zip(data.names, data.keys, strict=False)}
+    names, keys = map(set, zip(*pairs, strict=True))
+    return dict(pairs) if len(names) == len(keys) == len(pairs) else {name: name for name in names}
+
+
+def combined(name: str, members: Sequence[Outlook]) -> np.ndarray:
     """The quantiles of the mixture that gives each member the same weight."""
     if not all(np.array_equal(each.edges, members[0].edges) for each in members):
         raise InputError(
-            f"The studies forecast different intervals of '{key}'. Give them the same data, up to "
+            f"The studies forecast different intervals of '{name}'. Give them the same data, up to "
             "the same date, or name the series differently."
         )
     count = max(len(each.draws) for each in members)
@@ -80,7 +90,17 @@ def tidy(key: str, dates: np.ndarray, quantiles: np.ndarray, **columns: object) 
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecast(Summarised):
+class BySeries(Summarised):
+    """Tables whose column `series` holds the label of each series' name."""
+
+    _labels: dict[str, str]
+
+    def _of(self, name: str) -> pd.DataFrame:
+        return self._table[self._table["series"] == self._labels.get(name)].copy()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast(BySeries):
     """Predictive quantiles, as a tidy table or as a forecast hub takes them."""
 
     _edges: dict[str, np.ndarray]
@@ -101,18 +121,15 @@ class Forecast(Summarised):
         else:
             raise InputError(f"{reference_date} is not a date. Write it as YYYY-MM-DD.")
         parts = []
-        for key, edges in self._edges.items():
-            rows, last_days = (
-                self._table[self._table["series"] == key],
-                edges[1:].astype("M8[D]") - day,
-            )
+        for name, edges in self._edges.items():
+            rows, last_days = self._of(name), edges[1:].astype("M8[D]") - day
             first = np.ceil((last_days[0] - reference) / (edges[1] - edges[0]) - 1e-9)
             horizons = int(first) + np.arange(len(last_days))
             columns = {
                 "reference_date": str(reference),
                 "location": location,
                 "horizon": np.repeat(horizons, len(LEVELS)),
-                "target": key,
+                "target": name,
                 "target_end_date": np.repeat(last_days.astype(str), len(LEVELS)),
                 "output_type": "quantile",
                 "output_type_id": rows["quantile"],

@@ -1,9 +1,12 @@
 """The draws of a fit as a DataTree: ArviZ's groups, and the quantiles `fitted` and `drift`."""
 
+import dataclasses
+
 import numpy as np
 import xarray as xr
 
 from jaxepi.custom_types import Numbers
+from jaxepi.inference.likelihood.free_parameters import log_priors
 from jaxepi.inference.likelihood.histories import Smoothed
 from jaxepi.inference.likelihood.predict import Draws
 from jaxepi.inference.likelihood.problem import Problem
@@ -27,6 +30,24 @@ def variables(problem: Problem, draws: Draws, shape: tuple[int, ...]) -> dict[st
         )
         for name, values in draws.items()
     }
+
+
+def by_parameter(problem: Problem, numbers: np.ndarray) -> dict[str, xr.DataArray]:
+    """Numbers by chain, draw and coordinate, shaped as the parameters. A fixed element has 0."""
+    flat, found = np.concatenate(numbers), {}
+    for block in problem.space.blocks:
+        unheld = dataclasses.replace(block, held=None if block.held is None else 0 * block.held)
+        found[block.name] = unheld.whole(flat[:, block.span], np)
+    return variables(problem, found, numbers.shape[:2])
+
+
+def log_prior(
+    problem: Problem, z: np.ndarray, of_z: np.ndarray | None = None
+) -> dict[str, xr.DataArray]:
+    """The density of each parameter's values, from that of `z`, which by default is its prior."""
+    if of_z is None:
+        of_z = log_priors(problem.space, np.concatenate(z)).reshape(z.shape)
+    return by_parameter(problem, of_z - problem.space.log_slopes(z))
 
 
 def build_tree(

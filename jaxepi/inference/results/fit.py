@@ -20,7 +20,7 @@ from jaxepi.inference.particles.assess import ParticleRecord
 from jaxepi.models.arrays import Axes, Shape, array_name, by_element, coordinates, entries
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
-from jaxepi.tables import Reported
+from jaxepi.tables import Reported, apart_from
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -198,7 +198,7 @@ class Fit(Reported):
             for name, draws in values.items()
             if name != "incidence"
         }
-        return xr.Dataset(bands)
+        return xr.Dataset(apart_from([*index, *["group"] * bool(model.groups)], bands))
 
     def save(self, path: str | Path) -> Path:
         """Write the fit to NetCDF, with its study, data, versions and seed. `load_fit` reads it."""

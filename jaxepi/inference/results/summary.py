@@ -151,8 +151,12 @@ def conclude(
     method: str,
     seed: int,
     starts: int,
+    prior_of_z: np.ndarray | None = None,
 ) -> Fit:
-    from jaxepi.inference.results.datatree import build_tree
+    """`prior_of_z` is the log prior of each of `sample.z`, where that is not the problem's own."""
+    import xarray as xr
+
+    from jaxepi.inference.results.datatree import build_tree, log_prior
 
     space, shape, sampled = problem.space, sample.z.shape[:2], method == "nuts"
     likelihood = problem.target.likelihood.at_tolerance(sample.tolerance)
@@ -234,6 +238,8 @@ def conclude(
 
     stored = free | quantities
     tree = build_tree(problem, shape, stored, prediction, smoothed, replicates, sample.statistics)
+    if method != "mle":
+        tree["log_prior"] = xr.Dataset(log_prior(problem, sample.z, prior_of_z))
     libraries = ("jax", "diffrax", "numpyro", "optax", "numpy")
     versions = {"jaxepi": jaxepi.__version__} | {name: metadata.version(name) for name in libraries}
     return Fit(
