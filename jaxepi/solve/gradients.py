@@ -11,15 +11,20 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxepi.custom_types import PyTree
-from jaxepi.solve.linear import linear
+from jaxepi.solve.arithmetic.linear import linear
 
 # Up to so many inputs, the Jacobian is about as quick as going back, and compiles sooner.
 FEW = 16
+# The vmap axis along which a Jacobian's columns lie.
+COLUMNS = "jaxepi: columns"
+# A tangent may have so many times the relative error of a state. Its error is some times larger on
+# the same steps, so this shortens only those steps that are blind to it.
+_SLACK = 30.0
 
 
 class Moving(NamedTuple):
@@ -73,9 +78,37 @@ def _jacobian(
     """The derivatives by the leaves of `inputs` at `places`, and the value."""
     moving = Moving(inputs, places)
     point, unravel = ravel_pytree(moving.values)
-    return jax.jacfwd(lambda x: (function(*settings, moving.at(unravel(x))),) * 2, has_aux=True)(
-        point
-    )
+    sizes = jnp.maximum(jnp.abs(lax.stop_gradient(point)), 1.0)
+
+    def column(unit: Array, size: Array) -> PyTree:
+        result, found = jax.jvp(
+            lambda x: function(*settings, moving.at(unravel(x))), (point,), (unit * size,)
+        )
+        return jax.tree.map(lambda each: each / size, found), result
+
+    return jax.vmap(column, out_axes=(-1, None), axis_name=COLUMNS)(jnp.eye(len(point)), sizes)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def tangent_error(
+    axes: tuple[str, ...], step: tuple[Array, ...], allowed: Array, rtol: Array, stretch: Array
+) -> Array:
+    """Zero, but in a forward derivative the error of each tangent, as a share of that allowed.
+
+    `step` holds a step's start, its end and its error. The worst along the vmap `axes` counts.
+    """
+    return jnp.zeros_like(allowed)
+
+
+@tangent_error.defjvp
+def _seen_tangents(axes: tuple[str, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (_, allowed, rtol, stretch), (start, end, error) = lax.stop_gradient((primals, tangents[0]))
+    # A tangent that sets off from zero at a kink has no relative accuracy to keep at first.
+    size = jnp.maximum(jnp.abs(start), jnp.abs(end)) + stretch * jnp.abs(end - start)
+    least = 1e-3 * allowed + 1e-15 * jnp.abs(end).max()
+    share = jnp.abs(error) / (_SLACK * (rtol * size + least))
+    share = jnp.where(jnp.isfinite(share), share, 0.0)
+    return lax.pmax(share, axes) if axes else share, jnp.zeros_like(share)
 
 
 def differentiable(

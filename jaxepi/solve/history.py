@@ -6,7 +6,6 @@ delay equation hands on always fall between steps. Those ends move with the lag,
 makes the solution differentiable in it.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,9 +18,8 @@ _TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
 
 
 class Lag(NamedTuple):
-    """`signal(t, y, lagged)` is read back `length` later; it equals `before` up to the start."""
+    """A signal is read back `length` later; it equals `before` up to the start."""
 
-    signal: Callable[[Array, Array, Array], Array]
     length: Array
     before: Array
 
@@ -39,19 +37,30 @@ def _evaluate(row: Array, t: Array) -> Array:
 class History(NamedTuple):
     rows: Array  # The last is scratch.
     written: Array
+    marks: Array | None = None  # The rows at whose start the signal may have jumped.
 
     @classmethod
-    def empty(cls, spare: int = 0) -> "History":
+    def empty(cls, spare: int, marked: bool) -> "History":
         """With `spare` rows, it can still be read as it was that many steps before."""
-        return cls(jnp.zeros((CAPACITY + spare + 1, 2 + len(NODES))), jnp.zeros((), int))
+        rows = jnp.zeros((CAPACITY + spare + 1, 2 + len(NODES)))
+        return cls(rows, jnp.zeros((), int), jnp.zeros(len(rows), bool) if marked else None)
 
     def slot(self, step: Array) -> Array:
         return step % (len(self.rows) - 1)
 
-    def append(self, keep: Array, row: Array) -> "History":
+    def append(self, keep: Array, row: Array, mark: Array | None) -> "History":
         slot = jnp.where(keep, self.slot(self.written), len(self.rows) - 1)
         rows = lax.dynamic_update_index_in_dim(self.rows, row, slot, 0)
-        return History(rows, self.written + keep)
+        marks = None if self.marks is None else self.marks.at[slot].set(mark)
+        return History(rows, self.written + keep, marks)
+
+    def first_marked(self, after: Array, length: Array) -> tuple[Array, Array]:
+        """The slot and the start of the first marked row that is read back later than `after`."""
+        assert self.marks is not None
+        starts = lax.stop_gradient(self.rows[:-1, 0])
+        due = self.marks[:-1] & (starts + length > after)
+        slot = jnp.argmin(jnp.where(due, starts, jnp.inf))
+        return slot, jnp.where(due.any(), self.rows[slot, 0], jnp.inf)
 
     def find(self, t: Array) -> Array:
         """The slot of the step that holds the time `t`."""

@@ -18,12 +18,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxepi.custom_types import PyTree, Time
+from jaxepi.solve.crossings import Crossing
+from jaxepi.solve.equation import Control, Equation, Path
 from jaxepi.solve.gradients import Moving, with_pull
 from jaxepi.solve.history import NODES, Excerpt, History
 from jaxepi.solve.implicit import Implicit
 from jaxepi.solve.scalars import any_member
 from jaxepi.solve.solvers import Unrolled
-from jaxepi.solve.stepping import Control, Equation, Path, State, Step, Stepper
+from jaxepi.solve.stepping import State, Step, Stepper
 
 # The tape holds so many steps, or two for each time. A longer solve is undone in stretches, and is
 # run from its start again for each.
@@ -68,13 +70,17 @@ def _hoisted(
 ) -> tuple[Callable[[list[Array]], Stepper], list[Array]]:
     """All that is traced in a solve, and the function that makes the solve from that."""
     t, y, hoister = np.zeros(()), np.zeros(len(y0)), _Hoister()
-    lag, switches = equation.lag, equation.switches
-    examples = {
-        id(equation.field): (t, y, t if lag else None),
-        id(lag and lag.signal): (t, y, t),
+    point, switches = (t, y, t if equation.lag else None), equation.switches
+    examples: dict[int, tuple] = {
+        id(equation.field): point,
         id(switches and switches.guards): (t,),
         id(control.atol): (y,),
     }
+    if thresholds := equation.thresholds:
+        held = (*point, jax.eval_shape(thresholds.modes, *point))
+        examples |= dict(zip(map(id, thresholds), (held, held, point), strict=True))
+    # A tangent here is on its own, and not one of a Jacobian's.
+    control = control._replace(directions=())
     leaves, structure = jax.tree.flatten((equation.in_order(), y0, t0, ts, control))
     parts = [
         hoister.function(leaf, *examples[id(leaf)])
@@ -103,7 +109,7 @@ def _add(first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, first, second)
 
 
-def _record(stepper: Stepper, first: State, tape: Array, limit: Array) -> tuple:
+def _record(stepper: Stepper, first: State, shape: tuple[int, int], limit: Array) -> tuple:
     """Solve as far as `limit` kept steps. The tape then ends with the last of them."""
 
     def active(carry: tuple) -> Array:
@@ -113,12 +119,12 @@ def _record(stepper: Stepper, first: State, tape: Array, limit: Array) -> tuple:
         state, kept, tape = carry
         state, step, keep = stepper.advance(state, active(carry))
         slot = jnp.where(keep, kept % (len(tape) - 1), len(tape) - 1)  # The last row is scratch.
-        tape = lax.dynamic_update_index_in_dim(tape, ravel_pytree(step)[0], slot, 0)
+        row = lax.stop_gradient(ravel_pytree(step)[0])
+        tape = lax.dynamic_update_index_in_dim(tape, row, slot, 0)
         return state, kept + keep, tape
 
-    return lax.while_loop(
-        lambda carry: any_member(active(carry)), advance, (first, jnp.zeros((), int), tape)
-    )
+    start = (first, jnp.zeros((), int), jnp.zeros(shape))
+    return lax.while_loop(lambda carry: any_member(active(carry)), advance, start)
 
 
 def _excerpt(stepper: Stepper, step: Step, history: History | None, times: Array) -> tuple:
@@ -147,15 +153,14 @@ def _undo(
         if isinstance(own.solver, Implicit):
             own.solver = dataclasses.replace(own.solver, reversible=True)
         y1, _, dense, solver = own.take(again, past)
-        return (
-            y1,
-            solver,
-            dense,
-            past and own.remembered(again, own.interpolant(again, dense), past),
-        )
+        interpolant = own.interpolant(again, dense)
+        written = past and own.remembered(again, interpolant, past)
+        return own.ending(again, y1, interpolant, past), solver, dense, written
 
-    ends = (step.t, step.t1)
-    past, slots = _excerpt(stepper, step, history, step.t + shares * (step.t1 - step.t))
+    ends, reads = (step.t, step.t1), step.t + shares * (step.t1 - step.t)
+    if step.crossing:
+        reads = jnp.append(reads, jnp.where(step.crossing.found, step.crossing.before, step.t))
+    past, slots = _excerpt(stepper, step, history, reads)
     (_, _, dense, _), pull = jax.vjp(retake, values, ends, step.y, step.solver, past)
 
     def unsave(back: Array, carry: tuple) -> tuple:
@@ -178,39 +183,63 @@ def _undo(
     if history is not None and remembered is not None:
         slot = history.slot(history.written)
         remembered, written = remembered.at[slot].set(0.0), remembered[slot]
-    sums = [owed.inputs, (jnp.zeros(()), owed.t), jax.tree.map(jnp.zeros_like, dense)]
+    sums = [owed.inputs, (jnp.zeros(()), jnp.zeros(())), jax.tree.map(jnp.zeros_like, dense)]
     (inputs, times, dense), pending, remembered = lax.fori_loop(
         0, step.last - step.saved, unsave, (sums, owed.pending, remembered)
     )
     y1 = jnp.where(integral, owed.pending, owed.y)
-    more, moved, y, solver, read = pull((y1, owed.solver, dense, written))
+    more, moved, y, solver, read = pull(((owed.t, y1), owed.solver, dense, written))
     inputs, (t, t1) = _add(inputs, more), _add(times, moved)
 
-    def stop(values: list[Array]) -> Array:
-        own = pose(values)
-        return own.stops(step.t, step.saved, own.next_switch(step.t))[1]
+    remembered = _credited(remembered, slots, read)
+    echo, crossed = stepper.next_echo(step.t, history)
 
-    inputs = lax.cond(
-        any_member(step.arrives),
-        lambda: _add(inputs, *jax.vjp(stop, values)[1](jnp.where(step.arrives, t1, 0.0))),
-        lambda: inputs,
+    def stop(values: list[Array], crossed: Array | None) -> Array:
+        own = pose(values)
+        return own.stops(step.t, step.saved, own.next_switch(step.t), crossed)[1]
+
+    def arrive() -> tuple:
+        more, echoed = jax.vjp(stop, values, crossed)[1](jnp.where(step.arrives, t1, 0.0))
+        return _add(inputs, more), echoed
+
+    inputs, echoed = lax.cond(
+        any_member(step.arrives), arrive, lambda: (inputs, jax.tree.map(jnp.zeros_like, crossed))
     )
+    if remembered is not None and echo is not None:
+        remembered = remembered.at[echo, 0].add(echoed)
     t += jnp.where(step.arrives, 0.0, t1)
-    return _Owed(t, y, solver, pending, _credited(remembered, slots, read), inputs)
+    return _Owed(t, y, solver, pending, remembered, inputs)
+
+
+def _probe(values: list[Array]) -> list[Array]:
+    """A direction that moves every value, and that favours no pattern among them."""
+    point, unravel = ravel_pytree(lax.stop_gradient(values))
+    return unravel(np.sin(np.arange(1.0, len(point) + 1) ** 2) * jnp.maximum(jnp.abs(point), 0.03))
 
 
 def _pull(pose: Pose, values: list[Array], rows: Array) -> list[Array]:
     """The cotangents of `values`, from those of the saved rows. NaN if the solve fails."""
     stepper = pose(values)
     length = max(TAPE, 2 * stepper.count)
-    empty = History.empty(length) if stepper.equation.lag else None
+    empty = stepper.empty_history(length)
     first = stepper.first(empty)
     t, flag, index = first.t, jnp.asarray(first.jumped), first.saved
-    row, unravel = ravel_pytree(Step(t, t, first.y, first.solver, flag, (t, t), flag, index, index))
+    start = (first.y, first.solver, flag, (t, t, first.modes))
+    row, unravel = ravel_pytree(
+        Step(t, t, *start, flag, index, index, first.tally and Crossing.none())
+    )
 
     def stretch(carry: tuple) -> tuple:
         limit, ok, owed = carry
-        last, kept, tape = _record(stepper, first, jnp.zeros((length + 1, len(row))), limit)
+
+        def record(values: list[Array]) -> tuple:
+            own = pose(values)
+            last, kept, tape = _record(own, own.first(empty), (length + 1, len(row)), limit)
+            return last.y, (last, kept, tape)
+
+        # One tangent rides along, so that the steps are fit for derivatives.
+        _, tangent, (last, kept, tape) = jax.jvp(record, (values,), (_probe(values),), has_aux=True)
+        ok &= jnp.isfinite(tangent).all()
         ok &= (last.saved == stepper.count) | (kept == limit)
         count = jnp.where(ok, jnp.minimum(kept, length), 0)
 
@@ -228,11 +257,11 @@ def _pull(pose: Pose, values: list[Array], rows: Array) -> list[Array]:
         (jnp.iinfo(int).max, True, jax.tree.map(jnp.zeros_like, nothing)),
     )
 
-    def start(values: list[Array]) -> tuple:
+    def begin(values: list[Array]) -> tuple:
         state = pose(values).first(empty)
         return state.t, state.y, state.solver
 
-    (more,) = jax.vjp(start, values)[1](owed[:3])
+    (more,) = jax.vjp(begin, values)[1](owed[:3])
     return [jnp.where(ok, each, jnp.nan) for each in _add(owed.inputs, more)]
 
 
@@ -242,12 +271,14 @@ def integrate_both_ways(
     """`integrate`, for a solver that `can_reverse`, with a reverse derivative of its own."""
     build, arrays = _hoisted(equation, y0, t0, ts, control)
 
-    def solve(arrays: list[Array]) -> tuple[Array, Array]:
-        rows, ok = build(arrays).solve()
-        return rows, ok.astype(float)
+    def solve(arrays: list[Array]) -> Path:
+        return jax.tree.map(lambda each: each.astype(float), build(arrays).solve())
 
-    def pull(moving: Moving, cotangent: tuple[Array, Array]) -> list[Array]:
-        return _pull(lambda values: build(moving.at(values)), moving.values, cotangent[0])
+    def pull(moving: Moving, cotangent: Path) -> list[Array]:
+        rows = cotangent.ys
+        if cotangent.lagged is not None:
+            rows = jnp.column_stack([rows, cotangent.lagged])
+        return _pull(lambda values: build(moving.at(values)), moving.values, rows)
 
-    rows, ok = with_pull(solve, arrays, pull)
-    return Path(rows[:, : len(y0)], rows[:, -1] if equation.lag else None, ok > 0)
+    path = with_pull(solve, arrays, pull)
+    return path._replace(ok=path.ok > 0, chatters=path.chatters > 0)

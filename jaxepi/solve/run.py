@@ -9,17 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import Params, Scalar, State
+from jaxepi.custom_types import Params, PyTree, Scalar, State
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
+from jaxepi.solve.arithmetic.finite_slopes import with_finite_slopes
+from jaxepi.solve.arithmetic.thresholds import Locked
+from jaxepi.solve.arithmetic.traced import Traced
 from jaxepi.solve.coordinates import Plain, encode
+from jaxepi.solve.crossings import Thresholds
+from jaxepi.solve.equation import Control, Equation, Path
+from jaxepi.solve.gradients import COLUMNS
 from jaxepi.solve.history import Lag
 from jaxepi.solve.implicit import Implicit
-from jaxepi.solve.repeats import without_repeats
 from jaxepi.solve.reverse import can_reverse, integrate_both_ways
 from jaxepi.solve.solvers import EXPLICIT, Unrolled, effort
-from jaxepi.solve.stepping import Control, Equation, Path, integrate
+from jaxepi.solve.stepping import integrate
 from jaxepi.solve.stiffness import step_budget
 from jaxepi.solve.switches import find_switches
 from jaxepi.solve.taylor.integrate import integrate_by_series
@@ -62,7 +67,10 @@ def run(
     *,
     integrate: Callable[..., Path] = integrate,
 ) -> tuple[dict[str, Array], Array]:
-    """Everything that the model reports at the times `ts`, and 1 if they were all reached."""
+    """Everything that the model reports at the times `ts`, and how the run ended.
+
+    That is 1 if they were all reached, -1 if it chattered at a threshold, and otherwise 0.
+    """
     params, ts, y0, tolerance, max_steps = inputs
     delay, t0 = model.delay, jnp.zeros(())
     y0 = model.start(params) if y0 is None else y0
@@ -82,24 +90,43 @@ def run(
     size, summed = len(u0), width * len(flows)
     integrals = summed + counted + bool(delay)
 
-    def signal(t: Array, u: Array, lagged: Array) -> Array:
-        assert delay is not None
-        y = coordinates.floored(u[:size])[0]
-        return jnp.asarray(delay.signal(t, y, model.params_at(t, reading(lagged))), float)
-
-    def field(t: Array, u: Array, lagged: Array | None) -> Array:
-        y, total = coordinates.floored(u[:size])
-        rates = coordinates.rates(u, model(t, y, reading(lagged)), total)
-        flow = model.flow_by_group if model.groups else model.flow
-        rates += [flow(name, t, y, reading(lagged)) for name in flows]
+    def changes(t: Array, y: State, lagged: Array | None) -> tuple[Array, list[Array]]:
+        flow, read = model.flow_by_group if model.groups else model.flow, reading(lagged)
+        rates = [flow(name, t, y, read) for name in flows]
         if counted:
-            rates.append(model.flow("incidence", t, y, reading(lagged)))
-        if lagged is not None:
-            rates.append(signal(t, u, lagged))  # Integrated only so that steps resolve it.
-        return jnp.hstack(rates) if model.groups else jnp.stack(rates)
+            rates.append(model.flow("incidence", t, y, read))
+        if delay:
+            rates.append(jnp.asarray(delay.signal(t, y, model.params_at(t, read)), float))
+        return model(t, y, read), rates
 
-    start = jnp.append(u0, jnp.zeros(integrals))
-    lean, fixed = without_repeats(field, t0, start, before), lax.stop_gradient(u0)
+    def in_coordinates(changes: Callable[..., PyTree]) -> Callable[..., Array]:
+        def field(t: Array, u: Array, *others: PyTree) -> Array:
+            y, total = coordinates.floored(u[:size])
+            own, summed = changes(t, y, *others)
+            rates = coordinates.rates(u, own, total) + summed
+            return jnp.hstack(rates) if model.groups else jnp.stack(rates)
+
+        return field
+
+    start, fixed = jnp.append(u0, jnp.zeros(integrals)), lax.stop_gradient(u0)
+    traced = Traced(changes, t0, y0, before)
+    lean = Traced(in_coordinates(with_finite_slopes(traced)), t0, start, before)
+    thresholds, locked = None, Locked(traced, range(1, len(traced.arguments)))
+    if locked.count:
+        modes = jnp.zeros(locked.count)
+
+        def held(t: Array, y: State, lagged: Array | None, modes: Array | None) -> PyTree:
+            return locked(t, y, lagged, modes=modes)
+
+        smooth, sides = (
+            with_finite_slopes(Traced(lambda *x, part=part: held(*x)[part], t0, y0, before, modes))
+            for part in range(2)
+        )
+        thresholds = Thresholds(
+            Traced(in_coordinates(smooth), t0, start, before, modes),
+            lambda t, u, *others: sides(t, coordinates.floored(u[:size])[0], *others),
+            lambda t, u, lagged: held(t, coordinates.floored(u[:size])[0], lagged, None)[1].modes,
+        )
     rtol, atol = coordinates.tolerances(fixed, tolerance)
     # A flow out of a remainder, such as 1 − S − I, is known to the rounding of the whole only.
     noise = 1e-17 * jnp.abs(lax.stop_gradient(y0)).sum()
@@ -127,15 +154,20 @@ def run(
         max_steps = 10 * step_budget(days) * effort(solver, tolerance)
     every_rtol = jnp.append(rtol, jnp.full(integrals, tolerance))
     every_atol = absolute if imported else absolute(fixed)
-    control = Control(solver, every_rtol, every_atol, *lax.stop_gradient((max_steps, limit)))
-    lag = Lag(signal, params[delay.lag], before) if delay and before is not None else None
-    equation = Equation(lean, integrals, model.jump_times(params), lag, switches)
+    limits = lax.stop_gradient((max_steps, limit))
+    control = Control(solver, every_rtol, every_atol, *limits, directions=(COLUMNS,))
+    lag = Lag(params[delay.lag], before) if delay and before is not None else None
+    equation = Equation(lean, integrals, model.jump_times(params), lag, switches, thresholds)
     path = integrate(equation, start, t0, ts, control)
+
+    quantities = with_finite_slopes(
+        Traced(lambda t, y, lagged: model.quantities(t, y, reading(lagged)), t0, y0, before)
+    )
 
     def describe(t: Array, u: Array, lagged: Array | None) -> dict[str, Array]:
         # A state within the tolerance of zero is zero; one truly negative is the model's own.
         u = jnp.where((u < 0) & (u > -1e3 * atol(jnp.abs(u))) & (rtol > 0), 0.0, u)
-        return model.quantities(t, coordinates.decode(u), reading(lagged))
+        return quantities(t, coordinates.decode(u), lagged)
 
     values = jax.vmap(describe)(ts, path.ys[:, :size], path.lagged)
     negligible = ~jax.vmap(coordinates.above_floor)(path.ys[1:, :size])
@@ -152,7 +184,9 @@ def run(
             values.parts[name] = by_group
     if incidence:
         values["incidence"] = sums(summed, 1, -jnp.inf)[:, 0]
-    return values, path.ok.astype(float)
+    # What was not reached has no derivative either. A zero there would pass for an optimum.
+    values = jax.tree.map(lambda x: x * jnp.where(jnp.isnan(x) & ~path.ok, jnp.nan, 1.0), values)
+    return values, jnp.where(path.chatters, -1.0, path.ok)
 
 
 def run_by_series(settings: tuple, inputs: tuple) -> tuple[dict[str, Array], Array] | None:

@@ -230,6 +230,10 @@ def with_scalar_form(form: Callable[..., Value]) -> Callable[[Callable], Callabl
     return register
 
 
+def has_scalar_form(name: str) -> bool:
+    return name in _SCALAR_FORMS
+
+
 def _interpret_up_to(most_entries: int, jaxpr: Jaxpr, inputs: list[Value]) -> list[Value]:
     """Not in a closure, which a cluster would pickle with the variable that it names."""
     token = _MOST_ENTRIES.set(most_entries)

@@ -27,6 +27,14 @@ if TYPE_CHECKING:
 
 MAX_DAYS = 1e8
 AMOUNTS = {"fractions": "share of the population", "people": "people"}  # What a state is, in words.
+CHATTER = (
+    "The run chatters or slides along a threshold on a state: each side sends it back to the "
+    "other. Make the rule gradual, as in 1 / (1 + exp(-(I - limit) / width))."
+)
+_OTHER_FAILURE = (
+    "Check that the model stays finite there. If it does, raise max_steps, or leave the solver to "
+    "be chosen."
+)
 
 
 class Trajectory(eqx.Module):
@@ -34,13 +42,15 @@ class Trajectory(eqx.Module):
 
     `trajectory["incidence"][i]` is the share of the population infected between `t[i]` and
     `t[i + 1]`, or their number if the model counts people; and likewise for each named flow. Under
-    jit or vmap a failed solve has `ok` false and NaN from there on.
+    jit or vmap a failed solve has `ok` false and NaN from there on. `chatters` then says whether
+    the cause is a threshold on a state, which the run crosses without end.
     """
 
     t: Numbers
     values: dict[str, Array]
     ok: Array
     units: str = eqx.field(default="fractions", static=True)
+    chatters: Array | bool = False
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.values:
@@ -86,7 +96,7 @@ def solve(
     inputs = (dict(params), ts, y0, *lax.stop_gradient(settings))
     how = (model, solver, incidence, tuple(flows))
     values, ok = run_by_series(how, inputs) or differentiable(run, how, inputs, reversible_run)
-    return Trajectory(ts, values, ok > 0, model.units)
+    return Trajectory(ts, values, ok > 0, model.units, ok < 0)
 
 
 _compiled = Program(solve)
@@ -175,8 +185,9 @@ def simulate(
         )
         if is_traced(trajectory.ok) or trajectory.ok:
             return trajectory
+        if trajectory.chatters:
+            break
     reached = int(np.isfinite(lax.stop_gradient(trajectory[model.states[0]])).sum())
-    raise ConvergenceError(
-        f"The solver could not reach day {float(ts[min(reached, len(ts) - 1)]):g}. Check that the "
-        "model stays finite there. If it does, raise max_steps, or leave the solver to be chosen."
-    )
+    day = float(lax.stop_gradient(ts)[min(reached, len(ts) - 1)])
+    cause = CHATTER if trajectory.chatters else _OTHER_FAILURE
+    raise ConvergenceError(f"The solver could not reach day {day:g}. {cause}")

@@ -6,7 +6,6 @@ past; and its argument checks are host callbacks, which bar JAX's persistent cac
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax
@@ -15,57 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import PyTree, Scalar, Time
-from jaxepi.solve.history import NODES, History, Lag, echoes, entry
+from jaxepi.custom_types import PyTree, Time
+from jaxepi.solve.arithmetic.thresholds import Sides
+from jaxepi.solve.crossings import Crossing, Tally, first_crossing, shift_of_root
+from jaxepi.solve.equation import EPS, Control, Equation, Path, earlier, just_after
+from jaxepi.solve.gradients import tangent_error
+from jaxepi.solve.history import NODES, History, entry
 from jaxepi.solve.implicit import Implicit
 from jaxepi.solve.scalars import any_member
 from jaxepi.solve.solvers import Unrolled
-from jaxepi.solve.switches import Switches
 
-_EPS = float(np.finfo(float).eps)
-# Past this many breakpoints (a covariate), each is followed through one delay only.
-_MAX_ECHOED = 16
 # It is given each error as a share of that allowed.
 _CONTROLLER = diffrax.PIDController(rtol=0.0, atol=1.0, safety=0.8)
-
-
-class Equation(NamedTuple):
-    """y' = field(t, y, lagged). The last `integrals` entries of y only accumulate."""
-
-    field: Callable[[Array, Array, Array | None], Array]
-    integrals: int = 0
-    breakpoints: Array | None = None
-    lag: Lag | None = None
-    switches: Switches | None = None
-
-    def in_order(self) -> "Equation":
-        """With its breakpoints as `Stepper` needs them: sorted, and ending at infinity."""
-        if self.breakpoints is None:
-            return self
-        return self._replace(breakpoints=jnp.append(jnp.sort(self.breakpoints), jnp.inf))
-
-
-class Control(NamedTuple):
-    """`atol` may be a function of the size of each entry over the step."""
-
-    solver: diffrax.AbstractSolver
-    rtol: Scalar
-    atol: Scalar | Callable[[Array], Array]
-    max_steps: Scalar
-    max_step_size: Scalar | None = None
-
-    def allowed(self, y0: Array, y1: Array) -> Array:
-        """The error that each entry may have in a step from y0 to y1."""
-        size = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
-        return self.rtol * size + (self.atol(size) if callable(self.atol) else self.atol)
-
-
-class Path(NamedTuple):
-    """At each time: the state, with each integral taken since the time before. NaN if unreached."""
-
-    ys: Array
-    lagged: Array | None
-    ok: Array
 
 
 class Step(NamedTuple):
@@ -76,10 +36,11 @@ class Step(NamedTuple):
     y: Array
     solver: PyTree
     jumped: Array | bool
-    segment: tuple[Array, Array]
+    segment: tuple[Array, Array, Array | None]
     arrives: Array  # Whether it ends at a stop, and so moves with that, and not with its start.
     saved: Array
     last: Array
+    crossing: Crossing | None = None  # Where it is cut short.
 
 
 class State(NamedTuple):
@@ -96,41 +57,19 @@ class State(NamedTuple):
     rows: Array
     pending: Array  # Each integral from the last saved time up to t.
     history: History | None
-
-
-def _just_after(t: Array) -> Array:
-    return t + 256 * _EPS * jnp.abs(t)
-
-
-def _earlier(stop: Array, other: Array) -> Array:
-    """`stop` wins a tie, since it is its derivative that moves the jump there."""
-    return jnp.where(_just_after(other) < stop, other, stop)
+    modes: Array | None
+    tally: Tally | None
 
 
 def _select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
-def _next_stop(equation: Equation, t: Array, t0: Array) -> Array:
-    """The next time at which the field may jump."""
-    stops = equation.breakpoints
-    after = _just_after(t)
-    if equation.lag:
-        length, origins = equation.lag.length, t0[None]
-        if stops is not None and len(stops) <= _MAX_ECHOED:
-            origins, stops = jnp.concatenate([origins, stops]), None
-        repeated = echoes(after, origins, length)
-        stops = repeated if stops is None else jnp.concatenate([repeated, stops, stops + length])
-        ahead = jnp.where(stops > after, stops, jnp.inf)
-        return ahead[jnp.argmin(ahead)]
-    assert stops is not None
-    return stops[jnp.searchsorted(stops, after, side="right", method="scan_unrolled")]
-
-
 class Stepper:
     """The parts of a solve from `t0` through `ts`, for the loop and for the way back through it.
 
-    A segment holds the times of the jumps before and after a step, and the past of any signal.
+    A segment holds the times of the jumps before and after a step, the modes of any thresholds, and
+    the past of any signal.
     """
 
     def __init__(
@@ -138,6 +77,8 @@ class Stepper:
     ) -> None:
         self.equation, self.y0, self.ts, self.control = equation, y0, ts, control
         self.t0, self.end, self.count = jnp.asarray(t0, float), ts[-1], len(ts)
+        # A short time, whatever the model's unit of time.
+        self.moment = lax.stop_gradient(jnp.minimum(1e-3 * (self.end - self.t0), 1.0))
         self.solver: PyTree = control.solver
         if isinstance(self.solver, Implicit):
             self.solver = dataclasses.replace(
@@ -147,7 +88,7 @@ class Stepper:
         self.interpolates = isinstance(self.solver, Unrolled)
         self.max_steps = control.max_steps + (0 if self.interpolates else self.count)
         self.declared = equation.breakpoints is not None or equation.lag is not None
-        self.has_jumps = self.declared or equation.switches is not None
+        self.has_jumps = self.declared or bool(equation.switches or equation.thresholds)
         self.is_integral = np.arange(len(y0)) >= len(y0) - equation.integrals
         self.term = diffrax.ODETerm(lambda t, y, segment: self._field(t, y, segment))
 
@@ -156,29 +97,39 @@ class Stepper:
         if not self.has_jumps:
             return t
         low, high = segment[:2]
-        margin = 32 * _EPS * jnp.maximum(jnp.abs(low), jnp.abs(high))
+        margin = 32 * EPS * jnp.maximum(jnp.abs(low), jnp.abs(high))
         return t + lax.stop_gradient(jnp.clip(t, low + margin, high - margin) - t)
 
     def _locate(self, t: Array, segment: tuple) -> tuple[Array, PyTree]:
         t, lag = self.inside(t, segment), self.equation.lag
-        return t, segment[2].read(t - lag.length, self.t0, lag.before) if lag else None
+        return t, segment[-1].read(t - lag.length, self.t0, lag.before) if lag else None
 
     def _field(self, t: PyTree, y: Array, segment: PyTree) -> Array:
         t, lagged = self._locate(t, segment)
+        if self.equation.thresholds:
+            return self.equation.thresholds.field(t, y, lagged, segment[2])
         return self.equation.field(t, y, lagged)
+
+    def _sides(self, t: Array, interpolant: PyTree, segment: tuple) -> Sides:
+        assert self.equation.thresholds
+        inside, lagged = self._locate(t, segment)
+        return self.equation.thresholds.sides(inside, interpolant.evaluate(t), lagged, segment[2])
 
     def first(self, history: History | None) -> State:
         t0, y0, solver, term = self.t0, self.y0, self.solver, self.term
         dt = lax.stop_gradient(jnp.where(self.end > t0, jnp.minimum((self.end - t0) / 64, 1), 1.0))
-        segment = (t0, t0 + dt, history)
+        segment, modes = (t0, t0 + dt, None, history), None
+        if thresholds := self.equation.thresholds:
+            inside, lagged = self._locate(t0, segment)
+            modes = lax.stop_gradient(thresholds.modes(inside, y0, lagged))
         _, controller = _CONTROLLER.init(
-            term, 0.0, 1.0, y0, 1.0, segment, solver.func, solver.error_order(term)
+            term, 0.0, 1.0, y0, 1.0, None, solver.func, solver.error_order(term)
         )
         return State(
             t=t0,
             dt=dt,
             y=y0,
-            solver=solver.init(term, t0, t0 + dt, y0, segment),
+            solver=solver.init(term, t0, t0 + dt, y0, (t0, t0 + dt, modes, history)),
             controller=controller,
             jumped=jnp.array(self.has_jumps),
             segment_start=t0,
@@ -188,10 +139,14 @@ class Stepper:
             rows=jnp.full((self.count + 1, len(y0) + bool(self.equation.lag)), jnp.nan),
             pending=jnp.zeros_like(y0),
             history=history,
+            modes=modes,
+            tally=Tally.start() if thresholds else None,
         )
 
     def running(self, state: State) -> Array:
-        stalled = ~(state.dt > 4 * _EPS * jnp.abs(state.t) + 1e-40)
+        stalled = ~(state.dt > 4 * EPS * jnp.abs(state.t) + 1e-40)
+        if state.tally and state.modes is not None:
+            stalled |= state.tally.slides(len(state.modes))
         return (state.saved < self.count) & (state.steps < self.max_steps) & ~stalled
 
     def time(self, index: Array) -> Array:
@@ -199,7 +154,7 @@ class Stepper:
 
     def next_switch(self, t: Array, known: Array | None = None) -> Array | None:
         """The first after `t`. One that is `known` and still ahead is not sought again."""
-        switches, start = self.equation.switches, _just_after(t) + 1e-25
+        switches, start = self.equation.switches, just_after(t) + 1e-25
         if switches is None:
             return None
 
@@ -210,12 +165,25 @@ class Stepper:
             return seek()
         return lax.cond(any_member(known <= start), seek, lambda: known)
 
-    def stops(self, t: Array, saved: Array, switch: Array | None) -> tuple[Array, Array]:
-        """The end of the segment, and the time that the next step may not pass."""
-        jump = _next_stop(self.equation, t, self.t0) if self.declared else jnp.array(jnp.inf)
-        jump = jump if switch is None else _earlier(jump, switch)
+    def stops(
+        self, t: Array, saved: Array, switch: Array | None, crossed: Array | None
+    ) -> tuple[Array, Array]:
+        """The end of the segment, and the time that the next step may not pass.
+
+        A delayed signal will bring back the jump that it made when a threshold was `crossed`.
+        """
+        jump = self.equation.next_stop(t, self.t0) if self.declared else jnp.array(jnp.inf)
+        jump = jump if switch is None else earlier(jump, switch)
+        if crossed is not None and self.equation.lag:
+            jump = earlier(jump, crossed + self.equation.lag.length)
         jump = jnp.where(jump >= self.end, self.end, jump) if self.has_jumps else self.end
-        return jump, jump if self.interpolates else _earlier(jump, self.time(saved))
+        return jump, jump if self.interpolates else earlier(jump, self.time(saved))
+
+    def next_echo(self, t: Array, history: History | None) -> tuple[Array | None, Array | None]:
+        """The slot and the time of the first crossing that the delay has yet to bring back."""
+        if not (history and self.equation.lag and self.equation.thresholds):
+            return None, None
+        return history.first_marked(just_after(t), self.equation.lag.length)
 
     def take(self, step: Step, past: PyTree) -> tuple:
         """The state at the step's end, its error, what interpolates it, and the solver's state."""
@@ -228,6 +196,23 @@ class Stepper:
     def interpolant(self, step: Step, dense: PyTree) -> PyTree:
         return self.solver.interpolation_cls(t0=step.t, t1=step.t1, **dense)
 
+    def ending(self, step: Step, y1: Array, interpolant: PyTree, past: PyTree) -> tuple:
+        """The time and the state at which the step ends: at a threshold, if it crosses one."""
+        if (crossing := step.crossing) is None:
+            return step.t1, y1
+
+        def margin(t: Array) -> Array:
+            return self._sides(t, interpolant, (*step.segment, past)).margins[crossing.index]
+
+        def cut() -> tuple:
+            # With no root of its own, a crossing moves with the jump that caused it.
+            moved = step.t - lax.stop_gradient(step.t)
+            reach = 1e-7 * (jnp.abs(step.t1) + step.t1 - step.t)
+            t = crossing.after + moved + shift_of_root(margin, crossing.before + moved, reach)
+            return _select(crossing.found, (t, interpolant.evaluate(t)), (step.t1, y1))
+
+        return lax.cond(any_member(crossing.found), cut, lambda: (step.t1, y1))
+
     def row(self, y: Array, time: Array, pending: Array, segment: tuple) -> Array:
         """What is saved at a time when the state is `y`."""
         row = y + pending if self.equation.integrals else y
@@ -237,17 +222,19 @@ class Stepper:
         """The step's row in the history."""
 
         def signal(time: Array) -> Array:
-            assert self.equation.lag
-            inside, lagged = self._locate(time, (*step.segment, past))
-            return self.equation.lag.signal(inside, interpolant.evaluate(time), lagged)
+            return self._field(time, interpolant.evaluate(time), (*step.segment, past))[-1]
 
         return entry(step.t, step.t1, jax.vmap(signal)(step.t + NODES * (step.t1 - step.t)))
 
     def _judge(self, state: State, step: Step, y1: Array, error: Array) -> tuple:
         """Whether the step is good enough, the size for the next, and the controller's state."""
-        error = jnp.where(
-            jnp.isfinite(error + y1), error / self.control.allowed(step.y, y1), jnp.inf
+        control, allowed = self.control, self.control.allowed(step.y, y1)
+        stretch = self.moment / (step.t1 - step.t)
+        of_tangents = tangent_error(
+            control.directions, (step.y, y1, error), allowed, jnp.max(control.rtol), stretch
         )
+        share = jnp.maximum(jnp.abs(error) / allowed, of_tangents)
+        error = jnp.where(jnp.isfinite(error + y1), share, jnp.inf)
         unit = np.ones(len(y1))
         keep, start, end, _, controller, _ = _CONTROLLER.adapt_step_size(
             *lax.stop_gradient((step.t, step.t1)),
@@ -260,9 +247,23 @@ class Stepper:
         )
         return keep, end - start, controller
 
-    def _save(self, state: State, step: Step, interpolant: PyTree, keep: Array) -> tuple:
+    def _watch(self, state: State, step: Step, interpolant: PyTree) -> tuple[Crossing, Array]:
+        """The step's first crossing, and the share of the step to try again, or 1 if it will do."""
+        t, t1, segment = lax.stop_gradient((step.t, step.t1, (*step.segment, state.history)))
+        crossing, wavy = first_crossing(
+            lambda time: lax.stop_gradient(self._sides(time, interpolant, segment)),
+            segment[2],
+            t,
+            t1,
+        )
+        # An interpolant and its slope are at their best near the ends of a step.
+        share = (crossing.after - t) / (t1 - t)
+        again = jnp.where(crossing.found & (share > 1e-3) & (share < 0.98), 1.001 * share, 1.0)
+        return crossing, jnp.where(wavy & (t1 - t > self.moment), jnp.minimum(again, 0.5), again)
+
+    def _save(self, state: State, step: Step, interpolant: PyTree, until: Array) -> tuple:
         def due(carry: tuple) -> Array:
-            return keep & (carry[0] < self.count) & (self.time(carry[0]) <= step.t1)
+            return (carry[0] < self.count) & (self.time(carry[0]) <= until)
 
         def save(carry: tuple) -> tuple:
             saved, rows, pending = carry
@@ -282,32 +283,46 @@ class Stepper:
         """Try one step. With the new state come the step, and whether it was kept."""
         t, dt, history, switches = state.t, state.dt, state.history, self.equation.switches
         switch = self.next_switch(t, state.switch)
-        jump, stop = self.stops(t, state.saved, switch)
+        _, crossed = self.next_echo(t, history)
+        jump, stop = self.stops(t, state.saved, switch, crossed)
         if self.control.max_step_size is not None:
             dt = jnp.minimum(dt, self.control.max_step_size)
         arrives = t + 1.01 * dt >= stop
         t1, jumps = jnp.where(arrives, stop, t + dt), arrives & (stop == jump)
-        start = (state.y, state.solver, state.jumped, (state.segment_start, jump))
+        start = (state.y, state.solver, state.jumped, (state.segment_start, jump, state.modes))
         step = Step(t, t1, *start, arrives, state.saved, state.saved)
         y1, error, dense, solver_state = self.take(step, history)
         keep, next_dt, controller = self._judge(state, step, y1, error)
-        keep = active & keep
+        interpolant, keep = self.interpolant(step, dense), active & keep
         next_dt = jnp.where(keep & arrives, jnp.maximum(next_dt, dt), next_dt)
+        modes, tally, crosses = state.modes, state.tally, np.False_
+        if modes is not None and tally:
+            crossing, again = self._watch(state, step, interpolant)
+            next_dt = jnp.where(keep & (again < 1), again * (t1 - t), next_dt)
+            keep &= again == 1
+            step = step._replace(crossing=crossing._replace(found=keep & crossing.found))
+            t1, y1 = self.ending(step, y1, interpolant, history)
+            crosses, jumps = keep & crossing.found, jumps & (t1 == step.t1)
+            modes = jnp.where(crosses, modes.at[crossing.index].set(crossing.mode), modes)
+            marks = crosses
+            if crossed is not None and self.equation.lag:
+                marks |= just_after(t1) >= crossed + self.equation.lag.length
+            tally = _select(keep, tally.after(crosses, marks, t1, 1e-4 * self.moment), tally)
         if switch is not None and switches and switches.pulses:
             # A pulse that rises from the switch could be over by the first stage of a long step.
             short = 1e-3 * jnp.minimum(next_dt, 1.0)
-            next_dt = jnp.where(keep & (_just_after(t1) >= switch), short, next_dt)
-        interpolant = self.interpolant(step, dense)
-        saved, rows, pending = self._save(state, step, interpolant, keep)
+            next_dt = jnp.where(keep & (just_after(t1) >= switch), short, next_dt)
+        saved, rows, pending = self._save(state, step, interpolant, jnp.where(keep, t1, -jnp.inf))
         if history:
-            history = history.append(keep, self.remembered(step, interpolant, history))
+            row = self.remembered(step, interpolant, history)
+            history = history.append(keep, row, state.tally and state.tally.marks)
         after = State(
             t=jnp.where(keep, t1, t),
             dt=jnp.where(active, lax.stop_gradient(next_dt), state.dt),
             y=jnp.where(keep, jnp.where(self.is_integral, 0.0, y1), state.y),
             solver=_select(keep, solver_state, state.solver),
             controller=controller,
-            jumped=jnp.where(keep, jumps, self.has_jumps and state.jumped),
+            jumped=jnp.where(keep, jumps | crosses, self.has_jumps and state.jumped),
             segment_start=jnp.where(keep & jumps, t1, state.segment_start),
             switch=switch,
             steps=state.steps + active,
@@ -315,20 +330,28 @@ class Stepper:
             rows=rows,
             pending=jnp.where(keep & self.is_integral, pending + y1, pending),
             history=history,
+            modes=modes,
+            tally=tally,
         )
         return after, step._replace(last=saved), keep
 
-    def solve(self) -> tuple[Array, Array]:
-        """A row for each time, and whether all were reached."""
+    def empty_history(self, spare: int = 0) -> History | None:
+        marked = bool(self.equation.thresholds)
+        return History.empty(spare, marked) if self.equation.lag else None
+
+    def solve(self) -> Path:
         last = lax.while_loop(
             lambda state: any_member(self.running(state)),
             lambda state: self.advance(state, self.running(state))[0],
-            self.first(History.empty() if self.equation.lag else None),
+            self.first(self.empty_history()),
         )
-        return last.rows[: self.count], last.saved == self.count
+        rows, ok = last.rows[: self.count], last.saved == self.count
+        lagged, chatters = rows[:, -1] if self.equation.lag else None, jnp.array(False)
+        if last.tally and last.modes is not None:
+            chatters = last.tally.slides(len(last.modes)) | (last.tally.count > last.steps / 10)
+        return Path(rows[:, : len(self.y0)], lagged, ok, chatters & ~ok)
 
 
 def integrate(equation: Equation, y0: Array, t0: Time, ts: Array, control: Control) -> Path:
     """Solve from `t0` through the non-decreasing times `ts`. Differentiable in forward mode."""
-    rows, ok = Stepper(equation.in_order(), y0, t0, ts, control).solve()
-    return Path(rows[:, : len(y0)], rows[:, -1] if equation.lag else None, ok)
+    return Stepper(equation.in_order(), y0, t0, ts, control).solve()

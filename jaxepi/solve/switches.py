@@ -20,6 +20,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxepi.custom_types import Params, PyTree
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
+from jaxepi.solve.crossings import shift_of_root
 from jaxepi.solve.scalars import CALLS
 
 _EPS = float(np.finfo(float).eps)
@@ -170,13 +171,7 @@ class Switches(NamedTuple):
         def guard(t: Array) -> Array:
             return self.guards(t).value[jnp.argmax(which)]
 
-        # These steps of Newton's method go nowhere, but give the time its derivatives.
-        level = lax.stop_gradient(guard(t))
-        for _ in range(2):
-            value, slope = jax.jvp(guard, (t,), (jnp.ones(()),))
-            usable = jnp.isfinite(value / slope)
-            step = jnp.where(usable, (value - level) / jnp.where(usable, slope, 1.0), 0.0)
-            t -= step - lax.stop_gradient(step)
+        t += shift_of_root(guard, t, np.inf)
         return jnp.where(which.any(), t, jnp.inf)
 
 

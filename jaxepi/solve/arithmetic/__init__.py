@@ -1,0 +1,1 @@
+"""What is read from the arithmetic of a traced field, and how that is rewritten for a solve."""
