@@ -155,3 +155,20 @@ def test_regions_and_their_totals():
         read_totals(frame.assign(age=["0", "0", "Total", "Total"]), "region", "n")
     with pytest.raises(InputError, match="Row 2 has no 'n'"):
         read_totals(frame.assign(n=[1, None, 3, 5]), "region", "n")
+
+
+@pytest.mark.parametrize(
+    "cells", ["1.5%|0|NA|30.0%", "1,5 %|0 %|-|30\xa0%", "%1,5|%0|-99%|%30", "1.5％|0.0%|<1%|30％"]
+)
+def test_per_cent_signs(read, cells):
+    rows = "".join(f"2023-01-0{day};{cell}\n" for day, cell in enumerate(cells.split("|"), 1))
+    series = read(f"date;positivity\n{rows}", missing=["<1%", -99])
+    np.testing.assert_array_equal(series.values, [1.5, 0, np.nan, 30])
+    assert "in per cent" in dict(series.warnings)["per-cent"]
+
+
+def test_per_cent_is_not_mixed_with_other_units(read):
+    with pytest.raises(InputError, match=r"mixes units: '1.5%' in row 2 and '0.025' in row 3"):
+        read("day,share\n1,1.5%\n2,0.025\n")
+    with pytest.raises(InputError, match="holds shares"):
+        check_for_fit(read("day,share\n1,1%\n2,3%\n"), counts=True, incidence=True, population=None)

@@ -95,6 +95,7 @@ def read_timeline(
     table: Table, columns: tuple[int, ...], stated: str | None, chosen: np.ndarray, rules: Rules
 ) -> Timeline:
     """Every row is evidence of how dates are written, but only a `chosen` one can be at fault."""
+    table.refuse_unknown_class(columns)
     if len(columns) > 1:
         written, index, notices = from_parts(table, columns)
         timeline = _from_written(table, columns, written, index, stated, chosen, rules)

@@ -41,7 +41,7 @@ def from_parts(
     whole = (parts >= 0).all(axis=1)
     if len(columns) == 2 and whole.any() and parts[whole, 0].max() <= 53 < parts[whole, 1].min():
         parts, names, seasonal = parts[:, ::-1], names[::-1], seasonal[::-1]
-    notices = []
+    notices: list[Notice] = []
     usable = whole & (parts[:, 1] >= 1) & (parts[:, 1] <= 53)
     if usable.any() and (seasonal[0] or calendar_unit(names[0]) == "season"):
         later, notices = _in_second_year(parts[usable], names, seasonal[0])

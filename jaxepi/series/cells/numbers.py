@@ -88,7 +88,11 @@ def read_numbers(
     table: Table, column: int, whole: Table, decimal: str | None, missing: Sequence[str] = ()
 ) -> tuple[np.ndarray, list[Notice]]:
     """One column of `table`, which is a selection of the rows of `whole`."""
+    table.refuse_unknown_class([column])
     cells, index = table.distinct(column)
+    labels = table.type_of(column).labels
+    if fold(labels.get(0, "")) == "none":  # elsewhere the word marks a missing value
+        cells = [0.0 if cell == labels[0] else cell for cell in cells]
     notices: list[Notice] = []
     markers = {fold(marker) for marker in missing}
     split = [_split_share(cell) for cell in cells]
@@ -125,6 +129,13 @@ def read_numbers(
     if errors:
         message = f"Spreadsheet errors were read as missing: {listing(errors)}."
         notices.append(Notice("spreadsheet-error", message))
+    if named := [code for code in labels if code != 0 and code in values]:
+        listed = listing(f"{code:g} is {quoted(labels[code])}" for code in named)
+        message = (
+            f"Labelled numbers in '{table.names[column]}' were read as values: {listed}. If one is "
+            f"a code for no value, give {option('missing', f'{named[0]:g}')}."
+        )
+        notices.append(Notice("labelled-values", message))
     notices += _about_shares(table, column, [sign for _, sign in split], values)
     return values[index], notices
 

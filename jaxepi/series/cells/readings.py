@@ -34,7 +34,7 @@ def possible_readings(
         beyond_months = sum(w.parts[1] > 12 for w in present) > (not digits)
         if unit != "week" and "month" in units_named(name) and "week" not in kinds:
             likely = ["month"]
-        elif unit == "quarter" and "week" not in kinds:
+        elif unit == "quarter" and _numbers_quarters(present):
             likely = ["quarter"]
         elif "mmwr" in told or "epi" in told or any(w.is_mmwr_week for w in present):
             likely = ["mmwr-week"]
@@ -58,6 +58,12 @@ def possible_readings(
             f"date_format '{stated}' does not suit '{name}'. Choose from: {', '.join(allowed)}."
         )
     return [stated] if stated else likely
+
+
+def _numbers_quarters(present: list[Written]) -> bool:
+    """A quarter may also be written as its first month, as in 2020-04."""
+    numbers = {w.parts[1] for w in present}
+    return all(w.kind == "pair" for w in present) and max(numbers) <= 4 and bool(numbers & {2, 3})
 
 
 def _within_a_year(pairs: list[Written]) -> bool:

@@ -84,7 +84,9 @@ def opening_part(
     # Otherwise the pause in summer does.
     pauses = np.diff(present)
     if len(pauses) and pauses.max() > max(per_year / 6, present[0] + per_year - present[-1]):
-        return int(openings[np.argmax(pauses)]), True
+        opening = int(openings[np.argmax(pauses)])
+        if certain or np.ptp(times(opening)) < np.ptp(times(0)):
+            return opening, True
     if not certain or present[0] > per_year / 2:
         return 0, True
     if present[-1] <= 0.75 * per_year:

@@ -16,6 +16,7 @@ import numpy as np
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.series import limits
 from jaxepi.series.cells.text import fold, tidy
+from jaxepi.series.wording import quoted
 
 type Cell = str | float | Decimal | date
 
@@ -67,6 +68,15 @@ class Table:
 
     def type_of(self, column: int) -> ColumnType:
         return self.types.get(self.names[column], ColumnType())
+
+    def refuse_unknown_class(self, columns: Iterable[int]) -> None:
+        for column in columns:
+            if name := self.type_of(column).unknown_class:
+                raise InputError(
+                    f"Column '{self.names[column]}' has the R class {quoted(name)}, which jaxepi "
+                    "cannot read. In R, convert it with as.Date(), format() or as.numeric(), and "
+                    "save it again."
+                )
 
     def row(self, row: int) -> list[Cell]:
         return [self.cells[code] for code in self.codes[row].tolist()]

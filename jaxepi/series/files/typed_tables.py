@@ -4,18 +4,19 @@ import io
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxepi.errors import InputError, suggest
 from jaxepi.series import limits
 from jaxepi.series.cells.dates import is_date
-from jaxepi.series.cells.table import Table
+from jaxepi.series.cells.table import ColumnType, Table, cell_text
 from jaxepi.series.cells.text import fold
 from jaxepi.series.files.frames import as_frame, table_from_frame
 from jaxepi.series.files.header import names_found
+from jaxepi.series.files.r_classes import Classed, r_column
 from jaxepi.series.wording import listing, option, quoted
 
 
@@ -59,8 +60,18 @@ def read_stata(data: bytes) -> Table:
         with pd.read_stata(io.BytesIO(data), iterator=True) as reader:
             # One row more than the limits allow is enough to refuse the rest unread.
             most = min(limits.MAX_ROWS, limits.MAX_CELLS // max(1, len(reader.variable_labels())))
+            # pandas wants the labels of a column to differ, so each is read with its number.
+            for labels in reader.value_labels().values():
+                labels.update({code: f"{code} {label}" for code, label in labels.items()})
             frame = reader.read(most + 1)
-        return table_from_frame(frame, "Stata")
+        types = {}
+        for name in frame.select_dtypes("category"):
+            marked = [text for text in frame[name].cat.categories if isinstance(text, str)]
+            split = {text: text.split(" ", 1) for text in marked}
+            shown = {text: label or code for text, (code, label) in split.items()}
+            frame[name] = frame[name].map(lambda cell, shown=shown: shown.get(cell, cell))
+            types[name] = ColumnType(labels={float(code): label for code, label in split.values()})
+        return replace(table_from_frame(frame, "Stata"), types=types)
 
 
 def read_r(data: bytes, sheet: str | None, named: Sequence[str], encoding: str | None) -> Table:
@@ -81,16 +92,20 @@ def read_r(data: bytes, sheet: str | None, named: Sequence[str], encoding: str |
             f"one, as in {option('sheet', chosen[0])}."
         )
     name, frame = chosen[0], frames[chosen[0]]
+    types = frame.attrs["types"]
     if len(frame) and is_date(str(frame.index[0])):
         frame = as_frame(frame)
-    return table_from_frame(frame, f"R, table {quoted(name)}" if name else "R")
+    table = table_from_frame(frame, f"R, table {quoted(name)}" if name else "R")
+    return replace(table, types=types)
 
 
 def r_frames(data: bytes, encoding: str | None = None) -> dict[str, pd.DataFrame]:
-    """The data frames of an unpacked rda or rds file, named as R would: `towns$London`."""
+    """The data frames of an unpacked rda or rds file, named as R would: `towns$London`.
+
+    Each has the `ColumnType` of its columns in `attrs["types"]`.
+    """
     import rdata
 
-    classes: dict[str | bytes, Any] = {"Date": _r_dates, "IDate": _r_dates, "POSIXct": _r_times}
     expanders = {
         kind: _within_limits(expand) if kind.startswith(b"compact") else expand
         for kind, expand in rdata.parser.DEFAULT_ALTREP_MAP.items()
@@ -100,7 +115,7 @@ def r_frames(data: bytes, encoding: str | None = None) -> dict[str, pd.DataFrame
         parsed = rdata.parser.parse_data(data, altrep_constructor_dict=expanders, extension=suffix)
         found = rdata.conversion.convert(
             parsed,
-            {**rdata.conversion.DEFAULT_CLASS_MAP, **classes},
+            _EveryClass(),
             # Old files state no encoding.
             default_encoding=encoding or (None if parsed.extra.encoding else "utf-8"),
             force_default_encoding=encoding is not None,
@@ -108,9 +123,32 @@ def r_frames(data: bytes, encoding: str | None = None) -> dict[str, pd.DataFrame
         return dict(_frames_in(found, ""))
 
 
+class _EveryClass(dict[str | bytes, Any]):
+    """rdata drops a class that it has no constructor for. This keeps them all."""
+
+    def get(self, *_: Any) -> Any:
+        return Classed
+
+
+def _data_frame(stored: Classed) -> pd.DataFrame:
+    from rdata.conversion import dataframe_constructor
+
+    index = dataframe_constructor({}, stored.attributes).index
+    given = (
+        stored.value.items() if isinstance(stored.value, Mapping) else enumerate(stored.value, 1)
+    )
+    columns = {str(name): r_column(column, len(index)) for name, column in given}
+    values = {name: column for name, (column, _) in columns.items()}
+    frame = dataframe_constructor(values, stored.attributes)
+    frame.attrs["types"] = {cell_text(name): kind for name, (_, kind) in columns.items()}
+    return frame
+
+
 def _frames_in(found: object, name: str) -> Iterator[tuple[str, pd.DataFrame]]:
-    if isinstance(found, pd.DataFrame):
-        yield name, found
+    if isinstance(found, Classed) and "data.frame" in found.classes:
+        yield name, _data_frame(found)
+    elif isinstance(found, Classed):
+        yield from _frames_in(found.value, name)
     elif isinstance(found, Mapping | list):
         for key, item in found.items() if isinstance(found, Mapping) else enumerate(found, 1):
             yield from _frames_in(item, f"{name}${key}" if name else str(key))
@@ -124,24 +162,3 @@ def _within_limits[T](expand: Callable[[Any], T]) -> Callable[[Any], T]:
         return expand(state)
 
     return checked
-
-
-def _r_numbers(values: np.ndarray) -> np.ndarray:
-    numbers = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
-    return np.where(np.isfinite(numbers), np.floor(numbers), np.nan)
-
-
-def _r_dates(days: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
-    return pd.to_datetime(_r_numbers(days), unit="D").to_numpy()
-
-
-def _r_times(seconds: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
-    """The times as the clocks of their zone showed them."""
-    times = pd.to_datetime(_r_numbers(seconds), unit="s", utc=True)
-    if zone := str(np.ravel(attributes.get("tzone", ""))[0]):
-        return times.tz_convert(zone).tz_localize(None).to_numpy()
-    # With no zone, midnight on the author's clock is the day before in UTC, east of Greenwich.
-    clock = (times - times.normalize()).dropna().unique()
-    midnights = len(clock) and clock.max() - clock.min() <= pd.Timedelta(hours=1)
-    late = midnights and clock.min() > pd.Timedelta(hours=10)
-    return (times.ceil("D") if late else times).tz_localize(None).to_numpy()

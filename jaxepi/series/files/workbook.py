@@ -1,23 +1,23 @@
 """Workbooks: choosing the sheet, and reading its cells.
 
 openpyxl reads xlsx, because it streams rows and keeps errors such as #REF!. calamine reads
-xls and ods.
+xls and ods, whose errors are found apart.
 """
 
 import io
 import warnings
-import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from typing import Any, NamedTuple
 from xml.parsers import expat
 
-from jaxepi.errors import InputError, suggest
+from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.series import limits
 from jaxepi.series.cells.table import Cell, Table, table_from_rows
 from jaxepi.series.cells.text import fold
+from jaxepi.series.files.error_cells import OdsScan, xls_errors
 from jaxepi.series.files.formats import DAMAGE
 from jaxepi.series.files.header import HEAD_ROWS, holds_data, names_found
 from jaxepi.series.wording import listing, option, quoted
@@ -39,14 +39,13 @@ class _Sheet(NamedTuple):
 def read_workbook(data: bytes, form: str, sheet: str | None, named: Sequence[str]) -> Table:
     from python_calamine import CalamineError
 
+    notices: list[Notice] = []
     malformed = (KeyError, SyntaxError, ValueError, TypeError, IndexError, expat.ExpatError)
     try:
         with warnings.catch_warnings():
             # openpyxl warns of the styles and extensions that it drops; only values matter here.
             warnings.simplefilter("ignore", UserWarning)
-            if form == "ods":
-                _refuse_large_ods(data)
-            sheets = _xlsx_sheets(data) if form == "xlsx" else _other_sheets(data)
+            sheets = _xlsx_sheets(data) if form == "xlsx" else _other_sheets(data, form, notices)
             chosen = _choose_sheet(sheets, sheet, named)
             table = table_from_rows(chosen.rows())
     except InputError:
@@ -59,7 +58,9 @@ def read_workbook(data: bytes, form: str, sheet: str | None, named: Sequence[str
             f"This is a damaged workbook, or one with a password, and cannot be read as {form} "
             f"({error}). Save it again as plain xlsx or CSV."
         ) from None
-    return replace(table, form=f"workbook, sheet {quoted(chosen.title)}")
+    return replace(
+        table, form=f"workbook, sheet {quoted(chosen.title)}", warnings=tuple(notices[:1])
+    )
 
 
 def _xlsx_sheets(data: bytes) -> list[_Sheet]:
@@ -74,52 +75,35 @@ def _xlsx_sheets(data: bytes) -> list[_Sheet]:
     ]
 
 
-def _other_sheets(data: bytes) -> list[_Sheet]:
+def _other_sheets(data: bytes, form: str, notices: list[Notice]) -> list[_Sheet]:
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+    errors = OdsScan(data).errors.__getitem__ if form == "ods" else cache(partial(xls_errors, data))
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
 
     def cells(title: str) -> Iterable[Sequence[Any]]:
         sheet = book.get_sheet_by_name(title)
         rows, columns = sheet.end or (0, 0)
         limits.refuse_large_table(rows + 1, columns + 1)
-        return sheet.to_python(skip_empty_area=False)
+        found: list[list[Any]] = sheet.to_python(skip_empty_area=False)
+        if errors(title) is None:
+            message = (
+                "This workbook is irregular, so any errors in it, such as #REF!, were read as "
+                "empty cells. Save it again as xlsx."
+            )
+            notices.append(Notice("spreadsheet-error", message))
+        for error in errors(title) or ():
+            found += [[] for _ in range(error.rows.stop - len(found))]
+            for row in found[error.rows.start : error.rows.stop]:
+                row += [""] * (error.columns.stop - len(row))
+                row[error.columns.start : error.columns.stop] = [error.text] * len(error.columns)
+        return found
 
     return [
         _Sheet(about.name, about.visible == SheetVisibleEnum.Visible, partial(cells, about.name))
         for about in book.sheets_metadata
         if about.typ == SheetTypeEnum.WorkSheet
     ]
-
-
-def _refuse_large_ods(data: bytes) -> None:
-    """A few bytes of ods can repeat a cell a billion times, and calamine spells every sheet out."""
-    rows = column = height = width = earlier = text = 0
-    row_repeats = repeats = 1
-
-    def opened(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal rows, column, height, width, earlier, row_repeats, repeats
-        if tag == "table:table":
-            earlier, rows, width = earlier + height * width, 0, 0
-        elif tag == "table:table-row":
-            row_repeats = int(attributes.get("table:number-rows-repeated", 1))
-            rows, column = rows + row_repeats, 0
-        elif tag.endswith("table-cell"):
-            repeats = int(attributes.get("table:number-columns-repeated", 1))
-            column += repeats
-            if any("value" in name or "formula" in name for name in attributes):
-                height, width = rows, max(width, column)
-                limits.refuse_large_table(rows, width + earlier / max(rows, 1))
-
-    def written(characters: str) -> None:
-        nonlocal text
-        text += len(characters.strip()) * repeats * row_repeats
-        limits.refuse_above(limits.MAX_UNPACKED_BYTES, text, "bytes", "Unpacked, the file")
-
-    parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.CharacterDataHandler = opened, written
-    with zipfile.ZipFile(io.BytesIO(data)) as archive, archive.open("content.xml") as content:
-        parser.ParseFile(content)
 
 
 def _choose_sheet(sheets: list[_Sheet], title: str | None, named: Sequence[str]) -> _Sheet:

@@ -72,6 +72,7 @@ def value_column(table: Table, taken: Collection[int]) -> int:
             f"Several columns could hold the values: {column_names(table, found)}. Choose one with "
             f"{option('value', 'NAME')}. {COUNT_ROWS_REMEDY}"
         )
+    table.refuse_unknown_class(free)
     raise InputError(
         f"No column holds numbers beside the dates. The columns are "
         f"{column_names(table, range(len(table.names)))}. Name one with {option('value', 'NAME')}. "

@@ -34,10 +34,12 @@ def date_columns(
     values: Collection[int],
     labels: Collection[int],
     date_format: str | None,
+    rows: np.ndarray,
 ) -> tuple[int, ...]:
     """One column of dates, or the columns of their parts, from the year to the day.
 
     `values` are the columns that were named as such, and `labels` those of `where` and `sum_over`.
+    `rows` are the chosen ones.
     """
     if len(date) == 1 and fold(date[0]) not in map(fold, table.names):
         date = date[0].replace("+", ",").split(",")
@@ -64,12 +66,13 @@ def date_columns(
     if named:
         if set(named) <= set(parts) and len(named) < 3:
             return parts
-        return likely if named == likely[-1:] and not _counts_weeks(table, likely) else named
+        joined = named == likely[-1:] and not _counts_weeks(table.take(rows), likely)
+        return likely if joined else named
 
     seasons = [i for i in free if _holds_seasons(table, i)]
     dated = [i for i in free if i not in seasons and mostly(table, i, is_date)]
     # Beside another column of times, a season or a label such as 2020-Q1 only restates it.
-    restating = [i for i in dated if mostly(table, i, is_label)]
+    restating = [i for i in dated if table.type_of(i).is_time or mostly(table, i, is_label)]
     found = [i for i in dated if i not in restating]
     if parts and not any(np.ptp(table.codes[:, i]) for i in found):
         return parts
@@ -80,9 +83,14 @@ def date_columns(
     found = found or [i for i in free if mostly(table, i, _is_year_and_more)]
     # A column that holds one date throughout says when the file was made.
     varying = [i for i in found if len(set(table.sample(i))) > 1]
-    if likely and set(varying) <= set(likely) and not (varying and _counts_weeks(table, likely)):
+    varying = [i for i in varying if not any(_are_weeks_of(table, i, j) for j in varying)]
+    undated = bool(likely and varying) and _counts_weeks(table.take(rows), likely)
+    if likely and set(varying) <= set(likely) and not undated:
         return likely
-    others = restating or [i for i in free if table.type_of(i).is_time] or seasons
+    finer = restating or [i for i in free if table.type_of(i).is_time]
+    if set(finer) - set(labels) and all(calendar_unit(table.names[i]) == "year" for i in varying):
+        varying = []
+    others = finer or seasons
     found = varying or others or found
     if len(found) == 1:
         return (found[0],)
@@ -91,6 +99,7 @@ def date_columns(
             f"Several columns could hold the dates: {column_names(table, found)}. Choose one, as "
             f"in {option('date', table.names[found[0]])}."
         )
+    table.refuse_unknown_class(free)
     raise InputError(
         f"No column holds dates that can be read. The columns are "
         f"{column_names(table, range(len(table.names)))}. Name the one with dates or day numbers: "
@@ -108,6 +117,18 @@ def _holds_seasons(table: Table, column: int, expected: bool = False) -> bool:
 def _is_year_and_more(cell: Cell) -> bool:
     """As in 202407 or 20240215."""
     return bool(re.fullmatch(r"(19|20)\d\d([0-5]\d|[01]\d[0-3]\d)", f"{to_number(cell):.10g}"))
+
+
+def _are_weeks_of(table: Table, weeks: int, days: int) -> bool:
+    """Whether one column numbers the weeks in which the day numbers of another fall."""
+    units = time_unit(table.names[weeks]), time_unit(table.names[days])
+    if units not in (("week", "day"), ("week", "date")) or not mostly(table, weeks, is_number):
+        return False
+    numbers = [to_number(cell) for cell in table.distinct(days)[0] if is_number(cell)]
+    count = sum(map(is_number, table.distinct(weeks)[0]))
+    # Days of the month repeat from week to week.
+    nested = table.groups([days, weeks]).max() == table.groups([days]).max()
+    return bool(numbers and nested and count >= 3 and abs(np.ptp(numbers) / 7 + 1 - count) < 1.5)
 
 
 def _counts_weeks(table: Table, parts: tuple[int, ...]) -> bool:

@@ -1,6 +1,6 @@
 """Which rows and columns make the series: filters, and rows without a date."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +52,7 @@ def select(
                 "rows to count. Leave those out, and choose a row with where "
                 f"(--where '{label}=…')."
             )
+        table.refuse_unknown_class(i for i, name in enumerate(table.names) if is_date(name))
         table = lengthen(table.take(rows), rules.blank_is_zero)
         name = ", ".join(text for item in where.values() for text in as_texts(item) if text)
         parts, last = [table.column(other, "sum_over") for other in sum_over], len(table.names) - 1
@@ -60,7 +61,7 @@ def select(
     parts = [table.column(other, "sum_over") for other in sum_over]
     given = [table.column(other, "value") for other in as_texts(value)]
     labels = [*(table.column(other, "where") for other in where), *parts]
-    dates = date_columns(table, date, given, labels, date_format)
+    dates = date_columns(table, date, given, labels, date_format, rows)
     if rules.count_rows:
         return Selection(table, rows, dates, None, parts, "cases")
     column = given[0] if given else value_column(table, [*labels, *dates])
@@ -87,13 +88,15 @@ def matching(table: Table, where: Where) -> np.ndarray:
     """Which rows have, in each column of `where`, one of its values."""
     keep = np.ones(len(table), bool)
     for name, wanted in where.items():
-        labels, index = table.labels(table.column(name, "where"))
+        labels, index = table.labels(column := table.column(name, "where"))
         folded = np.array([fold(label) for label in labels], dtype=object)
         chosen = np.zeros(len(labels), bool)
         for text in as_texts(wanted):
             found = folded == fold(text)
             if not found.any():  # a spreadsheet turns the code 01 into 1
                 found = np.array([to_number(label) == to_number(text) for label in labels])
+            if not found.any():
+                found = np.isin(folded, _other_spellings(text, table.type_of(column).labels))
             if not found.any():
                 raise InputError(
                     f"No row has {quoted(text)} in column '{name}' (where). {suggest(text, labels)}"
@@ -107,6 +110,14 @@ def matching(table: Table, where: Where) -> np.ndarray:
             )
         keep &= chosen[index]
     return keep
+
+
+def _other_spellings(text: str, labels: Mapping[float, str]) -> list[str]:
+    """The numbers that have this label, or the label of this number unless others share it."""
+    label = labels.get(to_number(text))
+    if label is not None and list(labels.values()).count(label) == 1:
+        return [fold(label)]
+    return [cell_text(code) for code, label in labels.items() if fold(label) == fold(text)]
 
 
 def undated_rows(
