@@ -17,7 +17,7 @@ from jaxepi.series.cells.dates import (
     written_date,
 )
 from jaxepi.series.cells.numbers import is_number, to_number
-from jaxepi.series.cells.numeric_dates import counted_days, numeric_reading
+from jaxepi.series.cells.numeric_dates import counted_days, numeric_reading, time_numbers
 from jaxepi.series.cells.readings import (
     likelier_as_days,
     most_regular,
@@ -117,8 +117,7 @@ def read_timeline(
             f"{quoted(table.text(0, columns[0]))}. Write dates with their year, as 2020-02-24, or "
             f"name another column with {option('date', 'NAME')}."
         )
-    numbers = np.array([to_number(cell, "," if "," in str(cell) else ".") for cell in cells])
-    numbers[~np.isfinite(numbers)] = np.nan
+    numbers = time_numbers(cells, stated)
     own = own if (own & ~np.isnan(numbers)).any() else numeric
     reading = numeric_reading(numbers[own & ~np.isnan(numbers)], name, stated)
     if reading in ("yyyymmdd", "yyyynn"):

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.series.cells.dates import Written, marks_a_week, month_number
-from jaxepi.series.cells.numeric_dates import starts_again
+from jaxepi.series.cells.numbers import to_number
+from jaxepi.series.cells.numeric_dates import starts_again, ungrouped
 from jaxepi.series.cells.seasons import opening_part, season_years
 from jaxepi.series.cells.table import Table, cell_text
 from jaxepi.series.cells.text import fold
@@ -15,7 +16,10 @@ from jaxepi.series.cells.time_names import calendar_unit, units_named
 
 def part_number(text: str) -> int:
     """The number of 7, W07, KW 7, Q3 or July; -1 if the text has none."""
-    text = fold(text).removesuffix(".0")
+    text = fold(text)
+    for number in (ungrouped(text) or np.nan, to_number(text), to_number(text, ",")):
+        if number % 1 == 0 and 0 <= number < 10_000:
+            return int(number)
     match = re.fullmatch(r"([^\W\d]*)\.? ?(\d{1,9})", text)
     if match and (match[1] in ("", "q") or marks_a_week(match[1])):
         return int(match[2])

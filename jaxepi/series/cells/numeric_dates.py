@@ -1,5 +1,6 @@
 """Times written as plain numbers: day and week numbers, Excel serials, decimal years, Unix time."""
 
+import re
 from collections.abc import Collection
 from datetime import date
 
@@ -7,15 +8,37 @@ import numpy as np
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.series.cells.dates import EXCEL_EPOCH, UNIX_EPOCH, decimal_year_start
-from jaxepi.series.cells.text import fold
+from jaxepi.series.cells.numbers import is_number, to_number
+from jaxepi.series.cells.table import Cell
+from jaxepi.series.cells.text import fold, tidy
 from jaxepi.series.cells.time_names import SHORT_WEEKS, calendar_unit
 from jaxepi.series.wording import option
 
 _YEAR = 365.25
+# Years, Excel's days, YYYYMM and YYYYMMDD.
+_DATE_RANGES = ((1800, 2200), (20_000, 80_000), (1800_01, 2200_53), (1800_01_01, 2200_12_31))
 
 
 def _unit(name: str) -> str | None:
     return "week" if fold(name) in SHORT_WEEKS else calendar_unit(name)
+
+
+def ungrouped(text: str) -> int | None:
+    """A spreadsheet may write the year 2020 as 2,020 or 2.020."""
+    match = re.fullmatch(r"[1-9]\d{0,2}([,. '’])\d{3}(\1\d{3})?", text)
+    return int(text.replace(match[1], "")) if match else None
+
+
+def time_numbers(cells: list[Cell], stated: str | None) -> np.ndarray:
+    """A column's distinct cells as numbers. 202,001 and 202,002 are hardly parts of a day."""
+    numbers = np.array([to_number(cell, "," if "," in str(cell) else ".") for cell in cells])
+    whole = [ungrouped(tidy(cell)) if isinstance(cell, str) else None for cell in cells]
+    found = np.unique([number for number in whole if number])
+    if len(found) > 1 and len(found) == sum(map(is_number, cells)) and stated != "day-number":
+        dates = any(low <= found[0] and found[-1] <= high for low, high in _DATE_RANGES)
+        if dates and np.diff(found).min() <= 31:
+            numbers = np.array([number or np.nan for number in whole], float)
+    return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
 def starts_again(numbers: np.ndarray, last: Collection[int]) -> bool:

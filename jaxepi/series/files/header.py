@@ -14,7 +14,7 @@ from jaxepi.series.cells.dates import EXCEL_EPOCH, is_date
 from jaxepi.series.cells.numbers import is_number, to_number
 from jaxepi.series.cells.table import Cell, Table, cell_text
 from jaxepi.series.cells.text import fold
-from jaxepi.series.cells.time_names import time_unit
+from jaxepi.series.cells.time_names import may_name_time, time_unit
 from jaxepi.series.wording import listing
 
 HEAD_ROWS = 200
@@ -105,7 +105,7 @@ def _header_row(rows: list[list[Cell]], named: Sequence[str]) -> int | None:
     body = next((i for i in range(len(rows) - 1) if full[i] and full[i + 1]), full.index(True))
     plain = [not (comments[i] or data[i]) and filled[i] >= usual for i in range(body)]
 
-    def evidence(i: int) -> tuple[int, bool, bool, bool, int, int]:
+    def evidence(i: int) -> tuple[int, bool, bool, int, int, int]:
         texts = [cell for cell in rows[i] if isinstance(cell, str)]
         roomy = any(cell != "" for cell in rows[i][1:]) and 2 * filled[i] >= usual
         # Names may be numbers, as in `week, 2019, 2020`.
@@ -115,7 +115,8 @@ def _header_row(rows: list[list[Cell]], named: Sequence[str]) -> int | None:
         # A comment may be the header, but gives way to a plain row that is as full as the data.
         if comments[i] and (i + 1 < leading or any(plain)):
             found, plausible = 0, False
-        return found, plausible, not data[i], timed or wide[i], filled[i], i
+        of_time = 2 if timed or wide[i] else int(roomy and any(map(may_name_time, texts)))
+        return found, plausible, not data[i], of_time, filled[i], i
 
     best = max(range(body + 1), key=evidence)
     return rows.index(rows[best]) if any(evidence(best)[:2]) else None

@@ -149,8 +149,7 @@ def _part_columns(table: Table, unit_of: Callable[[int], str | None]) -> tuple[i
             continue
 
         def fits(cell: Cell, unit: str = unit) -> bool:
-            number = to_number(cell) if is_number(cell) else part_number(cell_text(cell))
-            return number % 1 == 0 and _RANGES[unit][0] <= number <= _RANGES[unit][1]
+            return _RANGES[unit][0] <= part_number(cell_text(cell)) <= _RANGES[unit][1]
 
         if mostly(table, i, fits) or (unit == "year" and _holds_seasons(table, i, expected=True)):
             found.setdefault(unit, []).append(i)
