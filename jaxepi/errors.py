@@ -13,6 +13,10 @@ class ConvergenceError(RuntimeError):
     """A computation did not reach its tolerance, so there is no number to give."""
 
 
+class ParameterWarning(UserWarning):
+    """A parameter or a policy does not do what it seems to. Fits and commands give a `Notice`."""
+
+
 class Notice(NamedTuple):
     """A warning that travels with a result, in its `warnings`."""
 

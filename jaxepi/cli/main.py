@@ -3,6 +3,7 @@
 import gc
 import json
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -23,7 +24,7 @@ from jaxepi.cli import (
     stability,
 )
 from jaxepi.cli.process import print_in_any_encoding, use_compilation_cache
-from jaxepi.errors import ConvergenceError, InputError
+from jaxepi.errors import ConvergenceError, InputError, ParameterWarning
 
 app = typer.Typer(
     help="Behavioural epidemic models: fit them, map their stability, find their Hopf boundaries.",
@@ -69,7 +70,9 @@ def run(arguments: Sequence[str]) -> int:
     """Run a command. The exit code is 2 for bad input, and 1 for work that could not be done."""
     print_in_any_encoding()
     try:
-        return app(list(arguments), prog_name="jaxepi", standalone_mode=False) or 0
+        # A command gives these among its own warnings.
+        with warnings.catch_warnings(action="ignore", category=ParameterWarning):
+            return app(list(arguments), prog_name="jaxepi", standalone_mode=False) or 0
     except InputError as error:
         code, message = 2, str(error)
     except typer.TyperException as error:

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import typing
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -19,6 +19,8 @@ from jaxepi.errors import InputError, suggest
 from jaxepi.models import default_start
 from jaxepi.models.arrays import Axes, Shape, plain_axes
 from jaxepi.models.drift import Drift
+from jaxepi.models.effects import doubts
+from jaxepi.models.effects.policies import check_policies, targets
 from jaxepi.models.fingerprint import digest
 from jaxepi.models.flows.declaration import Declaration, Method
 from jaxepi.models.flows.events import Events
@@ -39,7 +41,7 @@ from jaxepi.models.parameters import (
     start_range,
     trace_usage,
 )
-from jaxepi.models.policy import Covariate, Intervention, Policy
+from jaxepi.models.policy import Covariate, Intervention, Policy, in_order
 
 UNITS = ("fractions", "people")
 _STEP = Parameter(0.0, meaning="days in a step of the chain", excludes_low=True)
@@ -366,11 +368,13 @@ class Model:
     def params_at(self, t: Time, params: Params) -> Params:
         """The parameters in force at time `t`."""
         params = Elements(params, self.groups) if self.groups else params
-        # The news comes first, so that a policy can multiply it.
-        for policy in sorted(self.policy, key=lambda each: not isinstance(each, News)):
-            factor = policy.factor(t, params)
+        for policy in in_order(self.policy):
+            factor, (name, group) = policy.factor(t, params), split(policy.on)
             if isinstance(policy, News):
                 params = Overlay(params, {policy.on: factor})
+            elif isinstance(self.field, Grouped) and name in params:
+                value = self.field.multiplied(name, params[name], factor, group)
+                params = Overlay(params, {name: value})
             elif policy.on in params:
                 params = Overlay(params, {policy.on: params[policy.on] * factor})
         return params
@@ -456,24 +460,24 @@ class Model:
         """Which of `params` the model reads, and which others it needs or would accept."""
         return _usage(self, tuple(sorted((name, np.shape(v)) for name, v in params.items())))
 
-    def bind(self, params: Params, varying: Iterable[str] = ()) -> dict[str, Any]:
+    def bind(
+        self, params: Params, varying: Iterable[str] = (), *, spared: Collection[str] = ()
+    ) -> dict[str, Any]:
         """Check `params`, and return those the model reads as float64 arrays.
 
         The names in `varying` are about to be searched or swept, so the model must read them.
+        It warns of any parameter or policy that has no effect, unless its name is `spared`.
         """
         values = {name: as_float(name, value) for name, value in params.items()}
         if self.groups:
             check_elements(self.groups, values)
-        usage = self.usage(values)
-        factored = {policy.on for policy in self.policy}
+        usage, varying = self.usage(values), tuple(varying)
+        doubts.refuse_varied_in_vain(self, values, varying)
+        factored = {policy.on for policy in self.policy} | {*targets(self)}
         # A known name that is not read belongs to a part that is off, as zeta with no response.
         usage.require(values, varying, lambda name: name in factored or bool(self.parameter(name)))
-        if "beta" not in values and "beta" in factored:
-            raise InputError(
-                "A policy multiplies beta, which the model does not have. Give it on=NAME, the "
-                f"parameter that it multiplies. {suggest('beta', sorted(usage.read))}"
-            )
         bound = {name: values[name] for name in sorted(usage.read)}
+        check_policies(self, bound)
         concrete = {name: value for name, value in bound.items() if not is_traced(value)}
         for name, value in concrete.items():
             (self.parameter(name) or Parameter()).check(name, value)
@@ -481,6 +485,7 @@ class Model:
             self.declaration.check(self.declaration, concrete)
         elif not self.initial and "S0" not in bound:
             default_start.check(self, concrete)
+        doubts.warn(self, values, varying, spared)
         return bound
 
 

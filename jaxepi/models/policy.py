@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxepi.custom_types import NumberOrName, Numbers, Params, Scalar, Time
 from jaxepi.errors import InputError, Notice
+from jaxepi.models.groups.groups import split
 from jaxepi.models.news import News, held
 from jaxepi.models.parameters import Parameter
 
@@ -108,6 +109,23 @@ class Covariate:
 type Policy = Intervention | Covariate | News
 
 
+def in_order(policy: Iterable[Policy]) -> list[Policy]:
+    """The news first, and each policy after those that act on its own size or effect."""
+    waiting, done = sorted(policy, key=lambda each: not isinstance(each, News)), list[Policy]()
+    while waiting:
+        changing = {split(each.on)[0] for each in waiting}
+        ready = next((x for x in waiting if changing.isdisjoint(x.parameters())), None)
+        if ready is None:
+            names = sorted(changing & {name for each in waiting for name in each.parameters()})
+            raise InputError(
+                f"The policy on {names[0]} depends on {names[0]} itself. Give its size, day or "
+                "effect a parameter of its own."
+            )
+        waiting.remove(ready)
+        done.append(ready)
+    return done
+
+
 def left_out(
     policy: Iterable[Policy],
     params: Params,
@@ -120,7 +138,8 @@ def left_out(
     """
     notices = []
     for each in policy:
-        if not (isinstance(each, Covariate) and each.on in params):
+        whole = split(each.on)[0]
+        if not (isinstance(each, Covariate) and whole in params):
             continue
         logs = np.log(each.values) if each.link == "power" else np.asarray(each.values)
         effect = params.get(each.effect, 0.0) if isinstance(each.effect, str) else each.effect
@@ -129,7 +148,7 @@ def left_out(
         factor = nearest.flat[np.abs(np.log(nearest)).argmax()]
         if 0.5 <= factor <= 2:
             continue
-        moved = {**params, each.on: params[each.on] * factor}
+        moved = {**params, whole: params[whole] * factor}
         if value and np.allclose(value(moved), value(params), rtol=0.01, atol=0):
             continue
         message = (

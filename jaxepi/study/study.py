@@ -13,6 +13,7 @@ from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.files import user_path
 from jaxepi.inference.likelihood.priors import ESTIMATE, Prior, make_prior
 from jaxepi.models.arrays import by_element, check_shape, entries, placeholders, shape_of
+from jaxepi.models.effects.doubts import doubts
 from jaxepi.models.groups.groups import split
 from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
@@ -97,7 +98,10 @@ class Study:
             # A built-in name may be left out of the file, and come from a command's axis.
             require_known_names(model, given, spared=FAMILY_PARAMETERS)
             for factor in (*model.policy, *model.drift) if self.tables.has_flows else ():
-                if factor.on not in known and not (model.news and factor.on == model.news.on):
+                whole = (
+                    split(factor.on)[0] if model.groups and factor in model.policy else factor.on
+                )
+                if whole not in known and not (model.news and factor.on == model.news.on):
                     raise InputError(
                         f"a policy or a drift is on '{factor.on}', which is no parameter of the "
                         "flows. Set `on` to the one that it multiplies. "
@@ -131,18 +135,23 @@ class Study:
     def _known_names(self, given: Iterable[str]) -> list[str]:
         factors = (*self.model.policy, *self.model.drift)
         references = [name for each in factors for name in each.parameters()]
-        references += ["outliers"] * bool(self.model.drift)
-        for table in self.tables.series:
-            delay = (table.delay.mean, table.delay.sd) if table.delay else ()
-            values = (table.reporting, table.scale, table.noise_parameter, *delay)
-            references += [self.spell(value) for value in values if is_name(value)]
         own = list(FAMILY_PARAMETERS)
         if self.tables.has_flows:
             usage = self.model.without_policy().usage(dict.fromkeys(given, 1.0))
             own = sorted(usage.read | usage.missing | usage.optional)
             # A part that is changed for one run may leave its parameters behind.
             own += PART_PARAMETERS * any(name.startswith("model.") for name in self.overrides)
-        return [*own, "dispersion", "psi", "noise_sd", *references]
+        return [*own, *references, *self._of_series]
+
+    @property
+    def _of_series(self) -> list[str]:
+        """The parameters that the observations may read."""
+        names = ["dispersion", "psi", "noise_sd", *["outliers"] * bool(self.model.drift)]
+        for table in self.tables.series:
+            delay = (table.delay.mean, table.delay.sd) if table.delay else ()
+            values = (table.reporting, table.scale, table.noise_parameter, *delay)
+            names += [self.spell(value) for value in values if is_name(value)]
+        return names
 
     def _parameter(self, value: schema.Written, place: str) -> Setting:
         def quantity(item: schema.Written, place: str) -> float:
@@ -235,6 +244,8 @@ class Study:
                 f"{self.path}: [parameters] has no {', '.join(missing)}, which this model needs. "
                 "Add it there, or give it with --set."
             )
+        given = placeholders(parameters) | values | dict.fromkeys(varying, 1.0)
+        notices += doubts(self.model, given, {*varying, *free}, self._of_series)
         return values, tuple(notices)
 
     def where(self, column: str, value: str) -> "Study":

@@ -113,12 +113,12 @@ def _check_policies(model: Model, data: Data, params: Params) -> None:
                 )
 
 
-def check_parameters(model: Model, data: Data, params: Params) -> None:
+def check_parameters(model: Model, data: Data, params: Params, quietly: bool = False) -> None:
     """Refuse parameters that the model or the observations lack, or that are out of range."""
     observation, read = likelihood_parameters(model, data), model.usage(params).read
-    model.require_start(
-        model.bind({k: v for k, v in params.items() if k in read or k not in observation})
-    )
+    own = {k: v for k, v in params.items() if k in read or k not in observation}
+    spared = {*params, *(each.on for each in model.policy)} if quietly else observation
+    model.require_start(model.bind(own, spared=spared))
     for name, kind in observation.items():
         if name == "outliers" and name not in params:
             continue
@@ -134,7 +134,7 @@ def check_parameters(model: Model, data: Data, params: Params) -> None:
         if not isinstance(params[name], jax.core.Tracer):
             kind.check(name, params[name])
     for policy in model.policy:
-        if policy.on not in params and not (model.news and policy.on == model.news.on):
+        if split(policy.on)[0] not in params and not (model.news and policy.on == model.news.on):
             raise InputError(
                 f"A policy acts on '{policy.on}', which has no value. {suggest(policy.on, params)}"
             )

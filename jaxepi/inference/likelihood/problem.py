@@ -31,6 +31,7 @@ from jaxepi.inference.observe.channels import Likelihood, everyone
 from jaxepi.inference.observe.checked_data import Data, Observations, prepare
 from jaxepi.models.arrays import placeholders
 from jaxepi.models.declare import own_population, with_population
+from jaxepi.models.effects.doubts import doubts
 from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
@@ -157,7 +158,8 @@ def _checked(model: Model, data: Data, given: Priors) -> tuple[Problem, list[str
     space = problem.space
     # Free parameters are passed as abstract values, which are checked for presence but not range.
     eqx.filter_eval_shape(
-        lambda z: check_parameters(model, data, space.params(z)), np.zeros(len(space.names))
+        lambda z: check_parameters(model, data, space.params(z), quietly=True),
+        np.zeros(len(space.names)),
     )
     if stray := [name for name in space.owners if name in idle]:
         raise InputError(
@@ -213,4 +215,6 @@ def pose(
     if idle:
         message = f"Nothing in this model or its observations uses {', '.join(idle)}: left out."
         notices.append(Notice("unused-parameter", message))
+    values, observation = dict.fromkeys(idle, 1.0), likelihood_parameters(model, data)
+    notices += doubts(problem.model, values | problem.typical, problem.space.owners, observation)
     return problem, notices + _news_notices(problem) + _population_notices(problem)

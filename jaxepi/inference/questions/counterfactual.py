@@ -13,6 +13,7 @@ from jaxepi.inference.likelihood.predict import Draws, count_of, first_draw
 from jaxepi.inference.observe.channels import everyone, infected_people, people_in_one
 from jaxepi.inference.results.fit import QUANTILES, Fit
 from jaxepi.models.arrays import Shape, locate
+from jaxepi.models.effects.doubts import doubts
 from jaxepi.models.parameters import as_float
 from jaxepi.tables import Summarised
 
@@ -54,7 +55,7 @@ def changed_draws(fit: Fit, draws: Draws, changes: Changes) -> Draws:
     single = first_draw(draws | new)
     read, wander = model.usage(single).read, drift_parameters(model)
     own = {k: v for k, v in single.items() if k in read or k in new}
-    model.bind(own, varying=new.keys() - wander)
+    model.bind(own, varying=new.keys() - wander, spared={*own, *fit.data.parameters()})
     for name, values in new.items():
         if known := model.parameter(name):
             known.check(name, values)
@@ -93,6 +94,9 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
         )
     message = f"{(~solved).sum()} of {len(solved)} draws could not be solved, and are left out."
     notices = [] if solved.all() else [Notice("failed-solves", message)]
+    changed = first_draw(scenarios["counterfactual"])
+    kept = [k for k, v in first_draw(draws).items() if np.array_equal(v, changed[k])]
+    notices += doubts(model, changed, spared={*kept, *fit.data.parameters()})
     people, parts, outcomes = people_in_one(model, fit.data), [], {}
     whole = float(everyone(model, fit.estimates))
     for name, run in runs.items():

@@ -239,6 +239,8 @@ def oscillation(
         draws, notice = _drift_held(fit, draws)
         notices.insert(0, notice)
     draws = changed_draws(fit, draws, changes | ({"seasonality": 0.0} if seasonal else {}))
+    if seasonal and model.declaration and model.declaration.built_in:
+        draws.pop("season_peak", None)
     notices[:0] = left_out(fit.model.policy, first_draw(draws), "This long run")
     count = count_of(draws)
     drifting = {k: draws[k] for each in model.drift for k in each.parameters() if k in draws}

@@ -203,6 +203,15 @@ class Grouped(Declaration):
             )
         return value / self.groups.shares if name in self._head_counts.sure else value
 
+    def multiplied(self, name: str, value: Any, factor: Any, group: str | None) -> Any:
+        """A parameter under a policy's factor, which may be for one `group`, or differ by group."""
+        if group is not None:
+            chosen = np.arange(len(self.groups)) == self.groups.index(group)
+            factor = jnp.where(chosen, factor, 1.0)
+        # The result is a list, and a list of head counts gives each group's own.
+        shared_out = np.ndim(factor) > np.ndim(value) and name in self._head_counts.sure
+        return value * factor * self.groups.shares if shared_out else value * factor
+
     def _read(self, params: Params) -> Params:
         return _Mapped(Elements(params, self.groups), self._scaled)
 
