@@ -154,7 +154,7 @@ def compare(name: str, each: Callable, peer: str) -> dict[str, Any]:
 
 
 def run() -> list[dict[str, Any]]:
-    names = [*(name for name in PRESETS if name != "dm09-seasonal"), FLOWS]
+    names = [*(name for name in PRESETS if not name.endswith(("-seasonal", "-days"))), FLOWS]
     with ProcessPoolExecutor(usable_cores(), multiprocessing.get_context("spawn")) as pool:
         list(pool.map(balance, [FLOWS] * 8, [SEIRS] * 8))  # Starts the processes.
         rows = [compare(name, pool.map, "NumPy eigvals") for name in names]

@@ -1,5 +1,8 @@
 """The papers' settings by name, and the scaled parameters of Buonomo & Giacobbe (2023)."""
 
+from collections.abc import Callable
+from functools import partial
+
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.family import SIR, SIS
@@ -58,12 +61,20 @@ def _childhood(R0: float, **others: float) -> dict[str, float]:
     return {"mu": _MU, "gamma": _GAMMA, "beta": R0 * (_MU + _GAMMA), "k": 1.0, **others}
 
 
-def _bg23(message: str, m: float, n: float, b: float, a: float) -> tuple[Model, dict[str, float]]:
-    params = from_scaled(a=a, b=b, c=10, m=m, n=n, message=message)
+def _bg23(message: str, **scaled: float) -> tuple[Model, dict[str, float]]:
+    params = from_scaled(c=10, message=message, **scaled)
     return SIR(message=message), {name: float(value) for name, value in params.items()}
 
 
-PRESETS = {
+# The paper gives m, n and b. Its figures range over a and c, so those are ours.
+_BG23 = {
+    "bg23-set1": partial(_bg23, "prevalence", m=10, n=20, b=1.5, a=6),
+    "bg23-set2": partial(_bg23, "prevalence", m=3 / 34000, n=1 / 30, b=1.5, a=10.22),
+    "bg23-incidence1": partial(_bg23, "incidence", m=10, n=20, b=1.5, a=6),
+    "bg23-incidence2": partial(_bg23, "incidence", m=1e-4, n=0.1, b=6, a=20),
+}
+
+PRESETS: dict[str, Callable[[], tuple[Model, dict[str, float]]]] = {
     "dm09": lambda: (SIR(kernel=Erlang(2)), _childhood(20, zeta=_DM09_ZETA, epsilon=1 / 30)),
     "dm09-seasonal": lambda: (
         SIR(kernel=Erlang(2)),
@@ -77,18 +88,18 @@ PRESETS = {
         SIS(),
         {"beta": 0.5, "gamma": 0.1, "mu": 0.01, "zeta": 10.0, "k": 0.8, "epsilon": 0.1},
     ),
-    "bg23-set1": lambda: _bg23("prevalence", 10, 20, 1.5, a=6),
-    "bg23-set2": lambda: _bg23("prevalence", 3 / 34000, 1 / 30, 1.5, a=10.22),
-    "bg23-incidence1": lambda: _bg23("incidence", 10, 20, 1.5, a=6),
-    "bg23-incidence2": lambda: _bg23("incidence", 1e-4, 0.1, 6, a=20),
+    **_BG23,
+    **{f"{name}-days": partial(make, epsilon=1 / 3, k=0.8) for name, make in _BG23.items()},
 }
 
 
 def preset(name: str) -> tuple[Model, dict[str, float]]:
-    """The model and parameters of a paper's setting.
+    """A model from a paper, and parameters for it. Where the paper gives none, they are ours.
 
-    One of dm09, dm09-seasonal, dm20, bdl12, bg23-set1, bg23-set2, bg23-incidence1 and
-    bg23-incidence2.
+    - dm09 and dm09-seasonal are the paper's throughout. All the numbers of dm20 and bdl12 are ours.
+    - bg23-set1, bg23-set2, bg23-incidence1 and bg23-incidence2 have the paper's (m, n, b), and our
+      a and c. They are in its scaled time, with epsilon = 1 and k = 1: a "day" is three days long.
+    - With "-days" added, as in bg23-set2-days, they have its epsilon = 1/3 a day and k = 0.8.
     """
     if name.lower() not in PRESETS:
         raise InputError(f"Unknown preset '{name}'. {suggest(name, PRESETS)}")

@@ -94,6 +94,20 @@ def test_scaled_parameters_convert_both_ways(message, zeta_k):
     assert je.to_scaled(rescaled, message=message) == pytest.approx(scaled)
 
 
+@pytest.mark.parametrize("name", ["set1", "set2", "incidence1", "incidence2"])
+def test_a_day_of_a_scaled_preset_is_three_of_the_papers(name):
+    model, scaled = je.preset(f"bg23-{name}")
+    same, days = je.preset(f"bg23-{name}-days")
+    assert (same, scaled["epsilon"], days["epsilon"], days["k"]) == (model, 1, 1 / 3, 0.8)
+    unit = np.array([1, 1, 0.8 / 3 if "incidence" in name else 0.8])
+    y = np.array([S, I, M])
+    np.testing.assert_allclose(3 * model(0.0, unit * y, days), unit * model(0.0, y, scaled))
+
+
+def test_the_second_set_has_the_papers_birth_rate():
+    assert je.preset("bg23-set2-days")[1]["mu"] == pytest.approx(1 / 34000)
+
+
 def test_equal_choices_are_one_model():
     assert je.SIR(kernel=je.Erlang(2)) == je.preset("dm09")[0] != je.SIR()
 
