@@ -16,9 +16,9 @@ _VACCINATION = {"p0", "p_max", "p_slope", "phi0", "phi_slope"}
 
 
 def _zeros(model: Subject, params: Params, varying: Collection[str]) -> frozenset[str]:
-    """A seed of 0 is no switch: analyses of the long run fill one in."""
+    """With a seed or beta of 0 there is no epidemic, which nobody needs to be told."""
     zero = {k for k, v in params.items() if not (is_traced(v) or np.count_nonzero(v))}
-    return frozenset(zero - {*varying, *model.seeds})
+    return frozenset(zero - {*varying, *model.seeds, "beta"})
 
 
 def idle(
