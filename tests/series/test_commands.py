@@ -41,6 +41,14 @@ def test_read_shows_and_saves_what_it_understood(capsys):
     assert Path("out/cases-series.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_season_with_weeks_in_a_study(capsys):
+    rows = "".join(f"2022/23,{week},{week % 7}\n" for week in (*range(40, 53), *range(1, 21)))
+    Path("flu.csv").write_text("season,week,cases\n" + rows)
+    assert run(["init", "flu.csv", "--date-format", "mmwr-week", "--population", "1e5"]) == 0
+    series = load_study("flu.toml").data.observed[0].series
+    assert (series.label(0), len(series), series.gaps) == ("2022-10-02", 33, [])
+
+
 def test_doubt_exits_with_2(capsys):
     assert run(["read", "cases.csv"]) == 2
     assert "--where Region=North" in capsys.readouterr().err

@@ -7,6 +7,7 @@ import pytest
 from epiweeks import Week
 
 from jaxepi.errors import InputError
+from jaxepi.series.read import read_series
 
 
 def table(header, dates):
@@ -39,6 +40,11 @@ def test_a_season_is_a_year(read, spelling, first):
     assert (one.values.tolist(), one.warnings) == ([2], ())
 
 
+def test_seasons_that_a_spreadsheet_turned_into_months():
+    seasons = [date(2010, 11, 1), date(2011, 12, 1), "2012/13"]
+    assert read_series((seasons, [1, 2, 3])).dates.tolist()[-1] == datetime(2012, 7, 1)
+
+
 def test_a_season_beside_dates_is_a_label(read):
     series = read(table("season;date", "2003/04;2004-06-30|2004/05;2004-07-01"))
     assert (series.start, series.step_days) == (datetime(2004, 6, 30), 1)
@@ -68,6 +74,11 @@ def test_a_season_that_is_sorted_by_number(read):
     assert (winter.start, len(winter), winter.values[0]) == (datetime(2022, 10, 2), 33, 21)
     with pytest.raises(InputError, match="where a season opens"):
         read(table("season;week", [f"2022/23;{w}" for w in range(1, 53)]), date="season,week")
+    with pytest.raises(InputError, match="where a season opens"):
+        read(table("season;week", "2022/23;30|2022/23;31"), date="season,week")
+    spring = read(table("season;week", "2022/23;2|2022/23;3"), date="season,week")
+    assert spring.start == datetime(2023, 1, 8)
+    assert "second year" in spring.warnings[0].message
     with pytest.raises(InputError, match="from the opening of each season"):
         read(table("season;season_week", "2022/23;1|2022/23;2"), date="season,season_week")
 

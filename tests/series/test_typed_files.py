@@ -92,6 +92,11 @@ def test_aweek(text, week_start, day, days):
     assert (np.datetime_as_string(dates, "D").tolist(), kind.days) == ([day, "NaT"], days)
 
 
+def test_lengths_of_time_keep_their_unit():
+    frame = pd.DataFrame({"week": pd.to_timedelta([0, 7, 14], unit="D"), "n": [1, 2, 3]})
+    assert read_series(frame).dates.tolist() == [0, 7, 14]
+
+
 def test_stata_labels_may_repeat(read):
     frame = pd.DataFrame({"day": [1, 2, 3, 1], "place": [1, 2, 1, 3], "n": [5, 0, 7, 9]})
     labels = {"place": {1: "North", 2: "North", 3: "South", 4: "South"}, "n": {0: "None"}}

@@ -18,6 +18,8 @@ _IN_SHORT = re.compile(r"(\d\d?) ?[-/_–—]? ?(\d\d)")
 
 def season_year(cell: Cell, named: bool = False) -> int | None:
     """The first year of a season. 03/04 and 0304 are one only in a column that is so `named`."""
+    if isinstance(cell, date) and cell.day == 1:  # a spreadsheet turns 2003/04 into April 2003
+        cell = f"{cell.year}/{cell.month:02}"
     text = fold(cell_text(cell)).removeprefix("'")
     match = _IN_FULL.fullmatch(text) or (_IN_SHORT.fullmatch(text) if named else None)
     if not match:
@@ -87,9 +89,11 @@ def opening_part(
         opening = int(openings[np.argmax(pauses)])
         if certain or np.ptp(times(opening)) < np.ptp(times(0)):
             return opening, True
-    if not certain or present[0] > per_year / 2:
+    # Seasons open from July to October, so the months between may belong to either year.
+    spring, autumn = present[0] <= per_year / 2, present[-1] > 0.75 * per_year
+    if not certain or (autumn and not spring):
         return 0, True
-    if present[-1] <= 0.75 * per_year:
+    if spring and not autumn:
         return per_year + 2, False
     raise InputError(
         f"Nothing in '{name}' shows where a season opens, so the calendar year of each row is "

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxepi.errors import InputError
 from jaxepi.series import limits
-from jaxepi.series.cells.table import Cell, Table, cell_text
+from jaxepi.series.cells.table import Cell, ColumnType, Table, cell_text
 from jaxepi.series.cells.text import decode
 from jaxepi.series.rules import When
 
@@ -83,8 +83,10 @@ def table_from_frame(frame: pd.DataFrame, form: str) -> Table:
         cells += map(_as_cell, distinct.tolist())
     codes[np.array([cell == "" for cell in cells])[codes]] = 0
     names = tuple(cell_text(_as_cell(name)) for name in frame.columns)
+    lengths = (name for name, dtype in zip(names, frame.dtypes, strict=True) if dtype.kind == "m")
+    types = dict.fromkeys(lengths, ColumnType(unit_days=1.0))
     rows = np.arange(1, len(frame) + 1)
-    return Table(codes, cells, rows, np.full(len(frame), len(names)), names, form=form)
+    return Table(codes, cells, rows, np.full(len(frame), len(names)), names, form=form, types=types)
 
 
 def _as_cell(value: Any) -> Cell:

@@ -48,7 +48,7 @@ def r_column(stored: Any, rows: int) -> Column:
     if known and not (known.startswith("grates") and "vctrs_vctr" in own.classes):
         try:
             return _READERS[known](values, own.attributes)
-        except (ValueError, OverflowError, LookupError, TypeError):
+        except (ValueError, OverflowError, LookupError, TypeError, AttributeError):
             pass
     if isinstance(values, list) and len(values) == rows and not telling:
         single = (

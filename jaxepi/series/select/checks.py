@@ -90,10 +90,11 @@ def check_for_fit(
         i = known[np.argmax(found)]
         return f"'{series.name}' is {values[i]:,.10g} on {series.label(i)}"
 
-    if counts and "per-cent" in dict(series.warnings):
+    if (counts or population is not None) and "per-cent" in dict(series.warnings):
         raise InputError(
-            f"'{series.name}' holds shares, such as per cent, but a count likelihood needs numbers "
-            "of people. Use the raw counts, or choose a noise for continuous values."
+            f"'{series.name}' holds shares, such as per cent, and not numbers of people. Use the "
+            'raw counts; or give the series noise = "normal" and a scale, which is 100 for per '
+            "cent of the population."
         )
     if counts:
         fractional = abs(values[known] - np.rint(values[known])) > 1e-6
