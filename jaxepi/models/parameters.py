@@ -190,7 +190,8 @@ class Overlay(Mapping[str, Any]):
         return self[name] if name in self else default  # noqa: SIM401
 
     def __iter__(self) -> Iterator[str]:
-        return iter(dict.fromkeys([*self.params, *self.replaced]))
+        # A list would ask for the length too, and so double the work with each overlay.
+        return iter(dict.fromkeys(self.params) | dict.fromkeys(self.replaced))
 
     def __len__(self) -> int:
         return len({*self.params, *self.replaced})
