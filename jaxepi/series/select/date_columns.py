@@ -148,6 +148,9 @@ def _part_columns(table: Table, unit_of: Callable[[int], str | None]) -> tuple[i
         if (unit := unit_of(i)) not in _RANGES:
             continue
 
+        if any(np.array_equal(table.codes[:, i], table.codes[:, j]) for j in found.get(unit, ())):
+            continue  # the same part again, as in week and weeknum
+
         def fits(cell: Cell, unit: str = unit) -> bool:
             return _RANGES[unit][0] <= part_number(cell_text(cell)) <= _RANGES[unit][1]
 
