@@ -2,13 +2,17 @@
 BIN := .venv/bin
 NEW_ENOUGH := import sys, ensurepip; sys.exit(sys.version_info < (3, 12))
 
-.PHONY: demo test lint bench floors install
+.PHONY: demo test pins lint bench floors install
 
 demo: install
 	$(BIN)/jaxepi demo
 
 test: install
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
+
+# What the releases offered, with the programs that are too slow for `make test`.
+pins: install
+	JAXEPI_SLOW=1 $(BIN)/pytest tests/release
 
 lint: install
 	$(BIN)/ruff check

@@ -14,7 +14,17 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 # Groups that take long start first, and the readers' files fill the gaps at the end. xdist's own
 # order is by number of tests, which leaves the longest fits to the last, often on one worker.
-FIRST = ("drift", "examples", "inference", "dynamics", "particles", "solve", "sweep", "italy")
+FIRST = (
+    "drift",
+    "usage",
+    "examples",
+    "inference",
+    "dynamics",
+    "particles",
+    "solve",
+    "sweep",
+    "italy",
+)
 FIRST += ("simulated", "cycle", "hub", "pooling", "school", "arrays", "groups", "chance")
 
 
