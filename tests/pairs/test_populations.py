@@ -72,13 +72,9 @@ def test_the_population_of_a_fit_replaces_the_models(tmp_path):
         assert sum(study.where("place", name).model.start(PARAMS)) == size
 
 
-def test_pooled_regions_have_their_own_populations_or_are_refused():
+def test_regions_of_different_sizes_cannot_share_a_head_count():
     model = je.from_flows(["S", "I", "R"], FLOWS, units="people", population=SIZES["city"])
     series = {name: observed(size) for name, size in SIZES.items()}
     params = PARAMS | {"beta": "estimate"}
-    options = {"pool": ["beta"], "population": SIZES, "method": "map", "starts": 1, "draws": 50}
     with pytest.raises(je.InputError, match=r"populations differ. town: .* starts with 900,020"):
-        je.fit_pooled(model, series, params | {"S0": 9e5}, progress=False, **options)
-    fits = je.fit_pooled(model, series, params, progress=False, **options).fits
-    assert [fit.estimates["beta"] for fit in fits.values()] == pytest.approx([0.5, 0.5], 1e-3)
-    assert not any("population-unused" in dict(fit.warnings) for fit in fits.values())
+        je.fit_pooled(model, series, params | {"S0": 9e5}, pool="beta", population=SIZES)

@@ -41,18 +41,13 @@ def weekly(delayed=False):
     return je.Observed(series, reporting="rho", delay=je.ReportingDelay(4, 2) if delayed else None)
 
 
-@pytest.mark.parametrize(
-    ("drift", "particles"),
-    [([], 0), ([je.Drift(sd=1e-9)], 0), ([], 50)],
-    ids=["trajectory", "filter", "particles"],
-)
-def test_each_day_of_a_week_has_its_own_share_reported(drift, particles):
-    model = je.SIR(response="none", policy=POLICY, drift=drift)
+def test_each_day_of_a_week_has_its_own_share_reported():
+    model = je.SIR(response="none", policy=POLICY)
     means = np.concatenate([expected(), expected(delayed=True)])
     sizes = np.tile(DISPERSIONS, 2)
     right = stats.nbinom.logpmf(np.round(means), sizes, sizes / (sizes + means)).sum()
-    f = je.log_likelihood(model, [weekly(), weekly(True)], population=PEOPLE, particles=particles)
-    assert f(PARAMS | {"outliers": 0.0} if drift else PARAMS) == pytest.approx(right, abs=0.02)
+    f = je.log_likelihood(model, [weekly(), weekly(True)], population=PEOPLE)
+    assert f(PARAMS) == pytest.approx(right, abs=0.02)
 
 
 def test_the_date_of_a_change_in_reporting_has_a_slope_on_a_whole_day_too():

@@ -202,12 +202,16 @@ def prepare(
     if isinstance(series, Sequence) and any(isinstance(item, _KINDS) for item in series):
         items = list(series)
     surveys = tuple(item for item in items if isinstance(item, Serosurvey))
+    stated = population
     if population is None:
-        population = own_population(model) or (model.groups.population if model.groups else None)
+        stated = model.groups.population if model.groups else None
+        population = own_population(model) or stated
+    # A model in people may count others than its own population, such as vectors or visitors.
+    limit = stated if model.units == "people" else population
     if population is not None:
         Parameter(0.0, excludes_low=True).check("population", population)
     checked = [
-        _checked(model, item if isinstance(item, Observed) else Observed(item), population)
+        _checked(model, item if isinstance(item, Observed) else Observed(item), limit)
         for item in items
         if not isinstance(item, Serosurvey)
     ]

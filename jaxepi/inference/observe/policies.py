@@ -43,9 +43,16 @@ class PolicyFactor:
         return cls(model, tuple(map(str, names))) if names else None
 
     @property
+    def policies(self) -> list[Intervention | Covariate]:
+        """Those on the `names`, and those on the sizes and effects of these, and so on."""
+        names = set(self.names)
+        for _ in self.model.policy:
+            names |= {x for each in policies_on(self.model, names) for x in each.parameters()}
+        return policies_on(self.model, names)
+
+    @property
     def covariate_days(self) -> np.ndarray:
-        own = policies_on(self.model, self.names)
-        days = [each.days for each in own if isinstance(each, Covariate)]
+        days = [each.days for each in self.policies if isinstance(each, Covariate)]
         return np.unique(np.concatenate([np.zeros(0), *days]))
 
     def at(self, t: Time, params: Params, group: Numbers | int | None) -> Array:
@@ -64,7 +71,7 @@ class PolicyFactor:
             )
             first = jnp.searchsorted(days, t0, side="right", method="scan_unrolled")
             cuts.append(lax.dynamic_slice_in_dim(jnp.asarray(days), first, most))
-        for each in policies_on(self.model, self.names):
+        for each in self.policies:
             if isinstance(each, Intervention):
                 cuts.append(each.breakpoints(params))
         # Not `clip`, which at a tie would give the date half of its slope.

@@ -299,8 +299,8 @@ def particle_count(model: Model, particles: int | None) -> int:
 def build_particle_filter(
     model: Model, data: Data, particles: int, seed: int = 0, whole: bool | None = None
 ) -> ParticleFilter:
-    """Unless `whole` says, in whole people wherever the model has flows or nothing drifts."""
-    whole = bool(model.declaration or not model.drift) if whole is None else whole
+    """Unless `whole` says, in whole people wherever the model has flows, steps or no drift."""
+    whole = bool(model.declaration or model.step or not model.drift) if whole is None else whole
     population, longest = None, LONGEST_CELL
     if whole:
         model = with_chance(model)

@@ -1,0 +1,234 @@
+"""No key of a study, argument or built-in choice is without a row, and no refusal is unlisted."""
+
+import inspect
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pair_cases import Case, Study
+from pair_equivalences import EQUIVALENCES, gap, obstacle, plan
+from pair_features import FACTORS, FEATURES, NEEDS, REFUSED
+
+import jaxepi as je
+from jaxepi.study.schema import Table
+
+ROOT = Path(__file__).parents[2]
+# For each key or argument, the features or factors that give it.
+ROWS = {
+    "flows": "field states flows flow rate source target from to name infected parameters params",
+    "compartments": "compartments model",
+    "definitions": "define",
+    "bare function": "new_infections outputs breakpoints signal",
+    "kernel": "kernel",
+    "Erlang kernel": "order",
+    "fixed kernel": "lag",
+    "response": "response",
+    "message": "message",
+    "news message": "news level",
+    "overexposure": "overexposure",
+    "vaccination": "birth_vaccination later_vaccination",
+    "season": "season period",
+    "people": "units population ranges",
+    "vectors": "hosts",
+    "stages": "stages",
+    "initial": "initial",
+    "groups": "groups names sizes contacts",
+    "own memory": "memory",
+    "series by group": "group by_group",
+    "intervention": "intervention policy day date size on",
+    "ramp": "ramp",
+    "covariate": "covariate days values effect",
+    "interpolated covariate": "interpolate link",
+    "random walk": "drift sd",
+    "reverting drift": "timescale",
+    "particles": "particles",
+    "chain": "step",
+    "noise": "noise noise_parameter",
+    "delay": "delay mean distribution",
+    "weekly": "series reporting",
+    "weekdays": "weekdays",
+    "counts of a flow": "measures",
+    "scale": "scale",
+    "lead-in": "start",
+    "serosurvey": "serosurvey positive tested sensitivity specificity",
+    "pooled": "pool share",
+}
+# These leave a study's model and likelihood as they are.
+NO_FEATURES = {
+    "they say how a table is read": "file source value where decimal encoding separator sheet "
+    "cumulative sum_over weekly negative date_format missing dated_by blank count_rows per "
+    "relative key rows columns bands transpose reciprocal noted",
+    "they steer a computation": "method seed chains draws starts progress tolerance runs revision",
+    "they are for reports and for R0": "title derived naive",
+    "it stands for other keys": "preset",
+}
+CALLS = "from_flows Flow Model Delay Erlang Groups Intervention Covariate News Drift Observed"
+CALLS += " ReportingDelay Serosurvey log_likelihood fit fit_pooled particle_filter"
+
+
+def choices(attempt):
+    """What an error offers in place of a name that is nothing like any."""
+    with pytest.raises(je.InputError) as caught:
+        attempt("zzzz")
+    offered = str(caught.value).partition("zzzz")[2].rpartition(":")[2]
+    return set(re.findall(r"[\w-]+", offered))
+
+
+def study_keys(table=Table):
+    keys = {field.alias or name for name, field in table.model_fields.items()}
+    return keys.union(*map(study_keys, table.__subclasses__()))
+
+
+def test_every_key_and_argument_has_a_row():
+    found = study_keys() | choices(lambda part: je.SIR(**{part: None}))
+    classes = [name for name in dir(je) if inspect.isclass(getattr(je, name))]
+    assert {*classes} - {*CALLS.split()} == {"ConvergenceError", "InputError", "Series"}
+    for name in CALLS.split():
+        found |= {*inspect.signature(getattr(je, name)).parameters}
+    assert found == {*" ".join([*ROWS.values(), *NO_FEATURES.values()]).split()}
+    assert {*ROWS} <= {*FEATURES, *FACTORS, *EQUIVALENCES}
+
+
+def test_every_built_in_choice_is_a_feature():
+    series = je.Series(np.ones(3), np.arange(4.0))
+    attempts = {
+        "kernel": lambda name: je.SIR(kernel=name),
+        "response": lambda name: je.SIR(response=name),
+        "message": lambda name: je.SIR(message=name),
+        "noise": lambda name: je.Observed(series, noise=name),
+        "delay": lambda name: je.ReportingDelay(1, distribution=name),
+    }
+    for factor, attempt in attempts.items():
+        offered = {f"{name} {factor}" for name in choices(attempt) - {"none"}}
+        assert len(offered) > 1 and offered <= {*FACTORS[factor]}
+
+
+def test_the_long_run_crosses_each_equivalence_with_each_feature_that_is_not_refused():
+    crossed = {(name, feature) for name, case in plan(0) for feature in case.features}
+    for name in EQUIVALENCES:
+        for feature in FEATURES:
+            if (name, feature) not in crossed:
+                ways = [{feature, x} for x in NEEDS.get(feature, [feature])]
+                assert all(obstacle(name, way) for way in ways), (name, feature)
+
+
+def two_drifts(command):
+    je.SIR(drift=[je.Drift("beta"), je.Drift("beta", 0.1)])
+
+
+def counterfactual_by_particles(command):
+    je.counterfactual(je.load_fit(ROOT / "tests/release/fixtures/fit-v3-particles.nc"), {"beta": 1})
+
+
+def pooled_on_a_cluster(command):
+    study = ROOT / "tests/release/fixtures/study-v3.toml"
+    outcome = command("fit", study, "--each", "x", "--pool", "beta", "--scheduler", "local")
+    assert outcome.code
+    raise je.InputError(outcome.err)
+
+
+def one_region(command):
+    own = Study(Case(frozenset()))
+    params = own.params | {"rho": "estimate"}
+    je.fit_pooled(own.model, {"a": own.series(0)}, params, share="rho", **own.setting)
+
+
+def delayed_level(command):
+    je.Observed(np.ones(3), measures="prevalence", delay=je.ReportingDelay(3))
+
+
+def spectrum_of_a_season(command):
+    je.noise_spectrum(*je.preset("dm09-seasonal"), population=1e6)
+
+
+def with_stages(rate, **options):
+    flows = [je.Flow("in", "S", "I", "beta * S * I"), je.Flow("out", "I", "R", rate, **options)]
+    return lambda command: je.from_flows(["S", "I", "R"], flows)
+
+
+def in_groups(rate):
+    flows = [je.Flow("in", "S", "I", rate), je.Flow("out", "I", "R", "gamma * I")]
+    groups = je.Groups(["a", "b"], [1, 1], np.ones((2, 2)))
+    return lambda command: je.from_flows(["S", "I", "R"], flows, groups=groups)
+
+
+def by_group(name, *features):
+    def attempt(command):
+        own = Study(Case(frozenset({"groups", *features})))
+        own.log_likelihood(**{name: own.params[name] * np.array([1, 1.1])})
+
+    return attempt
+
+
+def policy_by_group(command):
+    own = Study(Case(frozenset({"groups"})))
+    model = je.SIR(policy=[je.Intervention(9, 0.5, on="rho[a]")], response="none")
+    je.log_likelihood(model.with_groups(own.model.groups), own.series(0))(own.params)
+
+
+# The refusals that no set of features describes.
+OTHERS = {
+    ("Groups", "A curved force in which no one parameter is `beta`"): (
+        in_groups("b * S * tanh(a * I)"),
+        "beta",
+    ),
+    ("Groups", "An infection that is a function, and reads no `contacts`"): (
+        in_groups(lambda t, state, params: state["S"] * state["I"]),
+        "hides whom people meet",
+    ),
+    ("Stages", "Noise on the same flow"): (with_stages("I", stages=2, noise=1), "go with stages"),
+    ("Stages", "A rate out of that state that is a function"): (
+        with_stages(lambda t, state, params: state["I"], stages=2),
+        "must be an expression",
+    ),
+    ("A value for each group", "A fixed delay"): (by_group("delay", "fixed kernel"), "every group"),
+    ("A value for each group", "The rates of a shared memory"): (
+        by_group("epsilon", "exponential kernel"),
+        "share one M",
+    ),
+    ("A value for each group", "Noise on a flow"): (
+        by_group("shake", "flow noise", "particles"),
+        "one number for shake|common to the groups",
+    ),
+    ("A value for each group", "The parameters of a series of the total"): (
+        by_group("rho"),
+        "unless each series that uses it measures one group",
+    ),
+    ("A policy that differs by group", "The parameters of a series of the total"): (
+        policy_by_group,
+        "is the total of the groups",
+    ),
+    ("Drift", "Another drift on the same parameter"): (two_drifts, "two drifts"),
+    ("Particles", "A counterfactual"): (counterfactual_by_particles, "fit by particles cannot"),
+    ("Pooling", "`--scheduler`"): (pooled_on_a_cluster, "Drop --scheduler"),
+    ("Pooling", "One region"): (one_region, "two regions or more"),
+    ("A reporting delay", "A series of levels"): (delayed_level, "incidence or a flow"),
+    ("A season", "The noise spectrum"): (spectrum_of_a_season, "season|forc"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:level-not-flow")
+@pytest.mark.parametrize("refusal", REFUSED, ids=lambda each: f"{each.one}, {each.other}")
+def test_a_listed_pair_is_refused_by_name(refusal):
+    longest = max(map(len, refusal.choices))
+    for turn in range(longest):
+        features = frozenset(each[turn % len(each)] for each in refusal.choices)
+        with pytest.raises(je.InputError, match=refusal.message):
+            if "pooled" in features:
+                gap("pooled", Case(features))
+            Study(Case(features)).log_likelihood()
+
+
+@pytest.mark.parametrize("pair", OTHERS, ids=", ".join)
+def test_another_listed_pair_is_refused_by_name(pair, command):
+    attempt, message = OTHERS[pair]
+    with pytest.raises(je.InputError, match=message):
+        attempt(command)
+
+
+def test_the_manual_lists_the_refused_pairs():
+    page = (ROOT / "docs" / "pairs.md").read_text().split("## Refused pairs")[1].split("\n## ")[0]
+    rows = [line.split(" | ") for line in page.splitlines() if line.startswith("| ")][1:]
+    listed = [(one.removeprefix("| "), other) for one, other, _ in rows]
+    assert sorted(listed) == sorted([*OTHERS, *(each[:2] for each in REFUSED)])
