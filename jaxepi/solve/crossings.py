@@ -28,10 +28,10 @@ class Thresholds(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """The threshold at `index` takes a new `mode` between two times that are all but equal."""
+    """The threshold at `place` takes a new `mode` between two times that are all but equal."""
 
     found: Array
-    index: Array
+    place: Array
     mode: Array
     before: Array
     after: Array
@@ -42,12 +42,12 @@ class Crossing(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The crossings so far: their `count`, the time of the `last`, and how many came in a `rush`.
+    """The crossings so far: their `number`, the time of the `last`, and how many came in a `rush`.
 
     `marks` says that the next step starts at one, or where a delay brings one back.
     """
 
-    count: Array
+    number: Array
     last: Array
     rush: Array
     marks: Array
@@ -59,7 +59,7 @@ class Tally(NamedTuple):
     def after(self, crosses: Array, marks: Array, t: Array, instant: Array) -> "Tally":
         t = lax.stop_gradient(t)
         rush = jnp.where(t - self.last < instant, self.rush + crosses, 0)
-        return Tally(self.count + crosses, jnp.where(crosses, t, self.last), rush, marks)
+        return Tally(self.number + crosses, jnp.where(crosses, t, self.last), rush, marks)
 
     def slides(self, thresholds: int) -> Array:
         """Whether each side of a threshold sends the state straight back to the other."""
@@ -102,9 +102,9 @@ def first_crossing(
         low, high, there = lax.while_loop(
             lambda span: span[1] - span[0] > close, halve, (start, times[first], asked[first])
         )
-        index = jnp.argmax(there != modes)
+        place = jnp.argmax(there != modes)
         after = jnp.where(high > t0, jnp.minimum(high + close, t1), t0)
-        return Crossing(changed.any(), index, there[index], low, after)
+        return Crossing(changed.any(), place, there[place], low, after)
 
     return lax.cond(any_member(changed.any()), locate, Crossing.none), wavy
 

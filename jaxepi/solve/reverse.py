@@ -214,7 +214,7 @@ def _undo(
 def _probe(values: list[Array]) -> list[Array]:
     """A direction that moves every value, and that favours no pattern among them."""
     point, unravel = ravel_pytree(lax.stop_gradient(values))
-    return unravel(np.sin(np.arange(1.0, len(point) + 1) ** 2) * jnp.maximum(jnp.abs(point), 0.03))
+    return unravel(jnp.maximum(jnp.abs(point), 0.03) * np.sin(np.arange(1.0, len(point) + 1) ** 2))
 
 
 def _pull(pose: Pose, values: list[Array], rows: Array) -> list[Array]:
@@ -234,6 +234,8 @@ def _pull(pose: Pose, values: list[Array], rows: Array) -> list[Array]:
 
         def record(values: list[Array]) -> tuple:
             own = pose(values)
+            # An empty state stays empty, since a root of it may have no slope.
+            own.y0 = jnp.where(own.y0 == 0, 0.0, own.y0)
             last, kept, tape = _record(own, own.first(empty), (length + 1, len(row)), limit)
             return last.y, (last, kept, tape)
 

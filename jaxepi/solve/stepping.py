@@ -202,7 +202,7 @@ class Stepper:
             return step.t1, y1
 
         def margin(t: Array) -> Array:
-            return self._sides(t, interpolant, (*step.segment, past)).margins[crossing.index]
+            return self._sides(t, interpolant, (*step.segment, past)).margins[crossing.place]
 
         def cut() -> tuple:
             # With no root of its own, a crossing moves with the jump that caused it.
@@ -250,9 +250,11 @@ class Stepper:
     def _watch(self, state: State, step: Step, interpolant: PyTree) -> tuple[Crossing, Array]:
         """The step's first crossing, and the share of the step to try again, or 1 if it will do."""
         t, t1, segment = lax.stop_gradient((step.t, step.t1, (*step.segment, state.history)))
+        modes = state.modes
+        assert modes is not None
         crossing, wavy = first_crossing(
             lambda time: lax.stop_gradient(self._sides(time, interpolant, segment)),
-            segment[2],
+            modes,
             t,
             t1,
         )
@@ -303,7 +305,7 @@ class Stepper:
             step = step._replace(crossing=crossing._replace(found=keep & crossing.found))
             t1, y1 = self.ending(step, y1, interpolant, history)
             crosses, jumps = keep & crossing.found, jumps & (t1 == step.t1)
-            modes = jnp.where(crosses, modes.at[crossing.index].set(crossing.mode), modes)
+            modes = jnp.where(crosses, modes.at[crossing.place].set(crossing.mode), modes)
             marks = crosses
             if crossed is not None and self.equation.lag:
                 marks |= just_after(t1) >= crossed + self.equation.lag.length
@@ -348,7 +350,7 @@ class Stepper:
         rows, ok = last.rows[: self.count], last.saved == self.count
         lagged, chatters = rows[:, -1] if self.equation.lag else None, jnp.array(False)
         if last.tally and last.modes is not None:
-            chatters = last.tally.slides(len(last.modes)) | (last.tally.count > last.steps / 10)
+            chatters = last.tally.slides(len(last.modes)) | (last.tally.number > last.steps / 10)
         return Path(rows[:, : len(self.y0)], lagged, ok, chatters & ~ok)
 
 

@@ -10,8 +10,8 @@ from scipy.integrate import solve_ivp
 
 import jaxepi as je
 from jaxepi.dynamics.equilibria.system import prepare
-from jaxepi.solve.solvers import EXPLICIT
 from jaxepi.solve.equation import Control, Equation
+from jaxepi.solve.solvers import EXPLICIT
 from jaxepi.solve.taylor.integrate import integrate_by_series
 from jaxepi.solve.taylor.series import ORDER, Graph
 from jaxepi.sweep.kernel import Kernel

@@ -93,7 +93,7 @@ class Locked:
             results = apply(operation, *xs)
             if operation.name not in _ONE_SIDED:
                 return results
-            edge = operation(np.full(np.shape(xs[0]), 1e-300, xs[0].dtype), *xs[1:])[0]
+            edge = operation(jnp.full_like(xs[0], 1e-300), *xs[1:])[0]
             return [jnp.where(passed & jnp.isnan(results[0]), edge, results[0])]
 
         return self.traced(*arguments, apply=extended), sides
