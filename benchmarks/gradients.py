@@ -80,7 +80,7 @@ class Case(NamedTuple):
             "infection": f"beta * S * I * (0.5 + 0.5 / (1 + {self.caution}))",
             "shelter": f"0.01 * S * tanh({self.shelter})",
             "recovery": "0.1 * I",
-            "waning": "0.03 * R",
+            "waning": "0.03 * R / (1 + M)",
         }
 
 
@@ -146,7 +146,7 @@ def reference(case: Case, params: Values) -> np.ndarray:
         span = (start, min(start + (lag or np.inf), TIMES[-1]))
         with np.errstate(all="ignore"):
             run = solve_ivp(
-                field, span, y, "DOP853", rtol=1e-13, atol=1e-14, max_step=0.5, dense_output=True
+                field, span, y, "DOP853", rtol=1e-12, atol=1e-14, max_step=1.0, dense_output=True
             )
         if not run.success:
             raise Crawls
@@ -157,16 +157,10 @@ def reference(case: Case, params: Values) -> np.ndarray:
     return np.concatenate([S[1:], I[1:], np.diff(total)])
 
 
-def differences(case: Case, name: str) -> tuple[np.ndarray, float]:
-    """The derivative by a parameter, and its uncertainty, from central differences of two sizes."""
-
-    def central(share: float) -> np.ndarray:
-        step = share * (case.params[name] or 1.0)
-        up, down = (case.params | {name: case.params[name] + x} for x in (step, -step))
-        return (reference(case, up) - reference(case, down)) / (2 * step)
-
-    fine, coarse = central(1e-5), central(4e-5)
-    return fine, float(np.abs(fine - coarse).max())
+def difference(case: Case, name: str, share: float) -> np.ndarray:
+    step = share * (case.params[name] or 1.0)
+    up, down = (case.params | {name: case.params[name] + x} for x in (step, -step))
+    return (reference(case, up) - reference(case, down)) / (2 * step)
 
 
 def declare(case: Case) -> Callable[[Values, np.ndarray], jax.Array]:
@@ -185,7 +179,7 @@ def verdicts(case: Case, rng: np.random.Generator) -> list[tuple[str, str]]:
     answer = declare(case)
     try:
         right = reference(case, case.params)
-        slopes = {name: differences(case, name) for name in case.params}
+        slopes = {name: difference(case, name, 1e-5) for name in case.params}
     except Crawls:
         right = None
     try:
@@ -200,16 +194,19 @@ def verdicts(case: Case, rng: np.random.Generator) -> list[tuple[str, str]]:
     forward = jax.jacfwd(answer)(case.params, TIMES)
     # With the times, so many numbers move that the steps are recorded and undone.
     back, _ = jax.grad(lambda *given: answer(*given) @ weights, (0, 1))(case.params, TIMES)
-    for name, (slope, doubt) in slopes.items():
+    for name, slope in slopes.items():
         allowed = AGREEMENT * np.abs(slope).max() + 1e-7 / (case.params[name] or 1.0)
         errors = {
             "forward": np.abs(forward[name] - slope).max(),
             "reverse": abs(back[name] - slope @ weights) / np.linalg.norm(weights),
         }
         for mode, error in errors.items():
-            agrees = "agree" if error <= allowed else f"WRONG in {name} by {error / allowed:.2g}"
-            unsure = doubt > allowed / 3 and error > allowed
-            found.append((mode, "no reference" if unsure and error < 5 * doubt else agrees))
+            if error <= allowed:
+                found.append((mode, "agree"))
+            elif error < 3 * np.abs(difference(case, name, 4e-5) - slope).max():
+                found.append((mode, "no reference"))  # Differences of two sizes disagree as much.
+            else:
+                found.append((mode, f"WRONG in {name} by {error / allowed:.2g}"))
     return found
 
 

@@ -22,6 +22,7 @@ from jaxepi.models.drift import Drift
 from jaxepi.models.effects import doubts
 from jaxepi.models.effects.policies import check_policies, targets
 from jaxepi.models.fingerprint import digest
+from jaxepi.models.flows.checks import admits
 from jaxepi.models.flows.declaration import Declaration, Method
 from jaxepi.models.flows.events import Events
 from jaxepi.models.flows.graph import reads
@@ -36,7 +37,8 @@ from jaxepi.models.parameters import (
     Parameter,
     Usage,
     as_float,
-    is_traced,
+    known_values,
+    spoilt_unless,
     start_name,
     start_range,
     trace_usage,
@@ -467,6 +469,7 @@ class Model:
 
         The names in `varying` are about to be searched or swept, so the model must read them.
         It warns of any parameter or policy that has no effect, unless its name is `spared`.
+        Under jit or vmap, values that would be refused become NaN.
         """
         values = {name: as_float(name, value) for name, value in params.items()}
         if self.groups:
@@ -478,7 +481,7 @@ class Model:
         usage.require(values, varying, lambda name: name in factored or bool(self.parameter(name)))
         bound = {name: values[name] for name in sorted(usage.read)}
         check_policies(self, bound)
-        concrete = {name: value for name, value in bound.items() if not is_traced(value)}
+        concrete = known_values(bound)
         for name, value in concrete.items():
             (self.parameter(name) or Parameter()).check(name, value)
         if self.declaration:
@@ -486,7 +489,7 @@ class Model:
         elif not self.initial and "S0" not in bound:
             default_start.check(self, concrete)
         doubts.warn(self, values, varying, spared)
-        return bound
+        return bound if len(concrete) == len(bound) else spoilt_unless(admits(self, bound), bound)
 
 
 @functools.lru_cache(maxsize=512)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxepi.custom_types import Params, PyTree, Scalar
+from jaxepi.custom_types import Numbers, Params, PyTree, Scalar
 from jaxepi.errors import InputError, suggest
 
 
@@ -24,12 +24,15 @@ class Parameter(NamedTuple):
     spread: float = 3.0
     excludes_low: bool = False
 
+    def admits(self, values: Numbers) -> Numbers:
+        """Whether each is in the range."""
+        high_enough = values > self.low if self.excludes_low else values >= self.low
+        return high_enough & (values <= self.high) & (abs(values) < math.inf)
+
     def check(self, name: str, value: Scalar) -> None:
         """Refuse values outside the range."""
         values = np.asarray(value, dtype=float)
-        too_low = values <= self.low if self.excludes_low else values < self.low
-        bad = too_low | (values > self.high) | ~np.isfinite(values)
-        if bad.any():
+        if (bad := ~self.admits(values)).any():
             meaning = f" ({self.meaning})" if self.meaning else ""
             raise InputError(
                 f"{name} = {values[bad].flat[0]:g} is out of range{meaning}. "
@@ -103,6 +106,18 @@ def start_range(state: str, units: str, seed: bool) -> Parameter:
 def is_traced(tree: PyTree) -> bool:
     """Whether any value is abstract, as it is under jit, vmap or grad."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known_values(params: Params) -> dict[str, Any]:
+    """Those that can be looked at: all under grad alone, but not what jit or vmap traces."""
+    plain = {k: jax.lax.stop_gradient(v) if is_traced(v) else v for k, v in params.items()}
+    return {name: np.asarray(value) for name, value in plain.items() if not is_traced(value)}
+
+
+def spoilt_unless(good: Numbers, params: Params) -> dict[str, Any]:
+    """What stands for an error under jit: each traced value is NaN, and so is its derivative."""
+    factor = jax.numpy.where(good, 1.0, np.nan)
+    return {name: value * factor if is_traced(value) else value for name, value in params.items()}
 
 
 def as_float(name: str, value: Any) -> Any:

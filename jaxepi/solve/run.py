@@ -109,6 +109,9 @@ def run(
         return field
 
     start, fixed = jnp.append(u0, jnp.zeros(integrals)), lax.stop_gradient(u0)
+    # A NaN that is only compared with would go unnoticed.
+    lost = functools.reduce(jnp.logical_or, [jnp.isnan(x).any() for x in params.values()], False)
+    start = jnp.where(lost, jnp.nan, start)
     traced = Traced(changes, t0, y0, before)
     lean = Traced(in_coordinates(with_finite_slopes(traced)), t0, start, before)
     thresholds, locked = None, Locked(traced, range(1, len(traced.arguments)))

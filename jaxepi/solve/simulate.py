@@ -16,6 +16,7 @@ from jaxepi.models.groups.grouped import Grouped
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import as_float, is_traced
 from jaxepi.programs import Program
+from jaxepi.solve.arithmetic.thresholds import GRADUAL
 from jaxepi.solve.gradients import differentiable
 from jaxepi.solve.run import reversible_run, run, run_by_series
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT, explicit, usable
@@ -27,9 +28,9 @@ if TYPE_CHECKING:
 
 MAX_DAYS = 1e8
 AMOUNTS = {"fractions": "share of the population", "people": "people"}  # What a state is, in words.
-CHATTER = (
+_CHATTER = (
     "The run chatters or slides along a threshold on a state: each side sends it back to the "
-    "other. Make the rule gradual, as in 1 / (1 + exp(-(I - limit) / width))."
+    f"other. {GRADUAL}"
 )
 _OTHER_FAILURE = (
     "Check that the model stays finite there. If it does, raise max_steps, or leave the solver to "
@@ -189,5 +190,5 @@ def simulate(
             break
     reached = int(np.isfinite(lax.stop_gradient(trajectory[model.states[0]])).sum())
     day = float(lax.stop_gradient(ts)[min(reached, len(ts) - 1)])
-    cause = CHATTER if trajectory.chatters else _OTHER_FAILURE
+    cause = _CHATTER if trajectory.chatters else _OTHER_FAILURE
     raise ConvergenceError(f"The solver could not reach day {day:g}. {cause}")

@@ -20,6 +20,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxepi.custom_types import Params, PyTree
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
+from jaxepi.solve.arithmetic.finite_slopes import with_finite_slopes
+from jaxepi.solve.arithmetic.traced import Traced
 from jaxepi.solve.crossings import shift_of_root
 from jaxepi.solve.scalars import CALLS
 
@@ -200,4 +202,6 @@ def find_switches(model: Model, params: Params) -> Switches | None:
 
     jax.eval_shape(at, np.zeros(()))
     first = readings[0]
-    return Switches(guards, first.pulses, first.opaque) if first.active or first.opaque else None
+    if not (first.active or first.opaque):
+        return None
+    return Switches(with_finite_slopes(Traced(guards, np.zeros(()))), first.pulses, first.opaque)

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ from jaxepi.dynamics.long_runs.lyapunov import require_ordinary
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
+from jaxepi.solve.arithmetic.thresholds import UNSEEN, threshold_notices
 from jaxepi.solve.simulate import AMOUNTS, MAX_DAYS
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
 from jaxepi.sweep import simulated
@@ -178,6 +180,8 @@ def sweep_model(
         attrs["spectral_type"] = {"labels": spectral_types(system.size)[0]}
     if "lyapunov" in measures:
         require_ordinary(model, "The Lyapunov exponent")
+        for notice in threshold_notices(model, bound, UNSEEN):
+            warnings.warn(f"{notice.code}: {notice.message}", stacklevel=2)
     if "outbreak" in measures:
         model.require_start({**params, **dict.fromkeys(grid.columns, 0.0)})
     settings = (

@@ -25,6 +25,7 @@ from jaxepi.dynamics.hopf.points import (
 )
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
+from jaxepi.solve.arithmetic.thresholds import UNSEEN, threshold_notices
 from jaxepi.tables import Tabular, apart_from, format_table
 
 
@@ -141,6 +142,7 @@ def branches(
                 found = CycleBranches(scan.box, own, people_in_unit(box, population))
                 special, notices = special + found.special, notices + found.notices
                 families += found.branches
+    notices += threshold_notices(model, box.fixed, UNSEEN) if cycles else []
     special.sort(key=lambda point: point.parameters[box.names[0]])
     equilibria = (*free, *endemic_branches(scans))
     return Diagram(

@@ -25,6 +25,7 @@ from jaxepi.dynamics.equilibria.system import TOTAL
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
+from jaxepi.solve.arithmetic.thresholds import UNSEEN, threshold_notices
 from jaxepi.tables import DataFrame, Listing, labelled, through_time
 
 if TYPE_CHECKING:
@@ -249,7 +250,7 @@ def cycles(model: Model, params: Params, *, population: float | None = None) -> 
     troughs = {cycle: level for search in searches for cycle, level in search.troughs.items()}
     found = sorted(troughs, key=lambda cycle: (not cycle.stable, -cycle.max[cycle.infected[0]]))
     notices = [notice for search in searches for notice in search.notices]
-    notices += _notices(found, searches)
+    notices += _notices(found, searches) + threshold_notices(model, box.fixed, UNSEEN)
     notices += trough_notice(troughs[found[0]], people_in_unit(box, population)) if found else []
     return Listing(found, "Cycles", notices)
 

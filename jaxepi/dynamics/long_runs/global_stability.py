@@ -22,6 +22,7 @@ from jaxepi.dynamics.long_runs.lyapunov import QUICK_STEPS, average, follow, req
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
+from jaxepi.solve.arithmetic.thresholds import UNSEEN, threshold_notices
 from jaxepi.solve.simulate import checked_start
 from jaxepi.tables import Tabular, apart_from
 
@@ -185,7 +186,7 @@ def global_stability(
             "outside the model's region, pass your own starts."
         )
     columns = {name: np.array([run[name] for run in runs]) for name in runs[0]}
-    notices = []
+    notices = threshold_notices(model, params, UNSEEN)
     if ((columns["distance"] >= _ARRIVED) & (columns["exponent_sum"] < 0)).any():
         message = (
             "Some orbits ended away from the endemic state: on a cycle, at another equilibrium, "

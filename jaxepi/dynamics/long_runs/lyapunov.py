@@ -22,6 +22,7 @@ from jaxepi.dynamics.long_runs.forcing import long_run_start, names_start
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
+from jaxepi.solve.arithmetic.thresholds import UNSEEN, threshold_notices
 from jaxepi.solve.scalars import any_member
 from jaxepi.solve.simulate import MAX_DAYS, checked_start
 from jaxepi.solve.solvers import EXPLICIT
@@ -341,7 +342,7 @@ def lyapunov_spectrum(
         )
     order, elapsed = np.argsort(-rates), np.cumsum(batches.days)
     running = np.cumsum(batches.growth, axis=0) / elapsed[:, None]
-    notices = []
+    notices = threshold_notices(model, bound, UNSEEN)
     if (np.abs(running[BATCHES // 2 - 1] - rates) > 4 * errors).any():
         message = "The two halves of the run disagree, so it has not settled. Ask for more days."
         notices.append(Notice("not-converged", message))

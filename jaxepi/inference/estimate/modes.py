@@ -9,9 +9,11 @@ from jaxepi.errors import ConvergenceError
 from jaxepi.inference.estimate.optimiser import climb, evaluate, shortfall, whitening
 from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.filtering.filter import Filter
+from jaxepi.inference.likelihood.log_likelihood import threshold_limit
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.observe.patterns import count_waves
 from jaxepi.inference.particles.assess import Assessment
+from jaxepi.solve.arithmetic.thresholds import threshold_notices
 from jaxepi.threads import map_threads
 
 STARTS = 16
@@ -135,11 +137,13 @@ def search(
         points.append(climb(problem, target, known))
     points = sorted((p for p in points if np.isfinite(p.value)), key=lambda point: point.value)
     if not points:
+        sliding = threshold_notices(problem.model, problem.typical, threshold_limit(problem.model))
         raise ConvergenceError(
             "The model could not be solved at any start. Check that rates are per day, and that "
             "the priors hold sensible values."
             + " With drift, no rate may pass about 80 a day, and no state may fall below zero."
             * bool(problem.model.drift)
+            + "".join(f" {each.message}" for each in sliding)
         )
     leaders = [
         p for i, p in enumerate(points) if i < 3 or p.value < points[0].value + 3 * RIVAL_GAP

@@ -24,8 +24,9 @@ from jaxepi.models.declare import with_population
 from jaxepi.models.groups.groups import split
 from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Parameter, as_float, is_traced
+from jaxepi.models.parameters import Parameter, as_float, is_traced, known_values, spoilt_unless
 from jaxepi.series.rules import When
+from jaxepi.solve.arithmetic.thresholds import threshold_notices
 from jaxepi.solve.stiffness import starts_stiff
 
 
@@ -113,12 +114,16 @@ def _check_policies(model: Model, data: Data, params: Params) -> None:
                 )
 
 
-def check_parameters(model: Model, data: Data, params: Params, quietly: bool = False) -> None:
-    """Refuse parameters that the model or the observations lack, or that are out of range."""
+def check_parameters(model: Model, data: Data, params: Params, quietly: bool = False) -> Params:
+    """Refuse parameters that the model or the observations lack, or that are out of range.
+
+    Under jit or vmap that cannot be done, and such values come back as NaN.
+    """
     observation, read = likelihood_parameters(model, data), model.usage(params).read
     own = {k: v for k, v in params.items() if k in read or k not in observation}
     spared = {*params, *(each.on for each in model.policy)} if quietly else observation
-    model.require_start(model.bind(own, spared=spared))
+    model.require_start(bound := model.bind(own, spared=spared))
+    params, known = {**params, **bound}, known_values(params)
     for name, kind in observation.items():
         if name == "outliers" and name not in params:
             continue
@@ -131,8 +136,10 @@ def check_parameters(model: Model, data: Data, params: Params, quietly: bool = F
             raise InputError(
                 f"The {kind.meaning}, {name}, is an array. Give it one number{remedy}."
             )
-        if not isinstance(params[name], jax.core.Tracer):
-            kind.check(name, params[name])
+        if name in known:
+            kind.check(name, known[name])
+        else:
+            params = spoilt_unless(jnp.all(kind.admits(jnp.asarray(params[name]))), params)
     for policy in model.policy:
         if split(policy.on)[0] not in params and not (model.news and policy.on == model.news.on):
             raise InputError(
@@ -140,12 +147,31 @@ def check_parameters(model: Model, data: Data, params: Params, quietly: bool = F
             )
     _check_policies(model, data, params)
     check_drift(model, data, params)
+    return params
+
+
+def threshold_limit(model: Model) -> str:
+    """What a threshold on a state costs a fit."""
+    if model.drift:
+        return (
+            "The filter for drift does not locate the crossing, so the likelihood is rough and "
+            "its gradient leaves out the crossing's time."
+        )
+    return "Values at which the run would slide along it have no likelihood, and are left out."
 
 
 @eqx.filter_jit
 def total_of(likelihood: Likelihood, params: Params) -> Array:
-    total = likelihood.total(params)
+    return _lowest_if_failed(likelihood.total(params))
+
+
+@jax.custom_jvp
+def _lowest_if_failed(total: Array) -> Array:
     return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+
+# A slope of zero there would pass for an optimum.
+_lowest_if_failed.defjvps(lambda slope, _, total: slope * jnp.where(jnp.isnan(total), total, 1))
 
 
 def log_likelihood(
@@ -161,8 +187,9 @@ def log_likelihood(
     """The log-likelihood as a plain function of the parameters, for your own optax or numpyro code.
 
     `series`, `population` and `start` are as in `fit`. The function includes all constants, works
-    under jit, vmap and grad, and gives −inf where the solve fails. Under jit, a bare function in
-    head counts may need `units="people"`, and gives NaN without it.
+    under jit, vmap and grad, and gives −inf with a NaN gradient where the solve fails or a
+    traced value is out of range. Under jit, a bare function in head counts may need
+    `units="people"`, and gives NaN without it.
 
     With `particles`, as in `fit`, it is one run of the particle filter, and has no gradient.
     """
@@ -171,12 +198,17 @@ def log_likelihood(
     model = with_population(model, data.population)
     for notice in notices:
         warnings.warn(f"{notice.code}: {notice.message}", stacklevel=2)
+    looked_at: set[Model] = set()
 
     def function(params: Params) -> Array:
         given = with_elements(model.groups, params)
         values = {name: as_float(name, value) for name, value in given.items()}
-        check_parameters(model, data, values)
+        values = dict(check_parameters(model, data, values))
         now = as_it_stands(model, data, values)
+        if model.drift and not count and now not in looked_at:
+            looked_at.add(now)
+            for notice in threshold_notices(now, values, threshold_limit(model)):
+                warnings.warn(f"{notice.code}: {notice.message}", stacklevel=2)
         total = total_of(build_likelihood(now, data, values, tolerance, count, seed), values)
         if now.declaration or now.units == "people" or not _scaled(data):
             return total

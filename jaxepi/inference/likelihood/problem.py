@@ -24,6 +24,7 @@ from jaxepi.inference.likelihood.log_likelihood import (
     build_likelihood,
     check_parameters,
     likelihood_parameters,
+    threshold_limit,
 )
 from jaxepi.inference.likelihood.prior_table import PriorTable, tabulate
 from jaxepi.inference.likelihood.priors import ESTIMATE
@@ -37,6 +38,7 @@ from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.programs import Program
 from jaxepi.series.rules import When
+from jaxepi.solve.arithmetic.thresholds import threshold_notices
 
 # Populations that differ by less than this share are the same one, counted with or without a few.
 _SAME_SIZE = 0.05
@@ -217,4 +219,5 @@ def pose(
         notices.append(Notice("unused-parameter", message))
     values, observation = dict.fromkeys(idle, 1.0), likelihood_parameters(model, data)
     notices += doubts(problem.model, values | problem.typical, problem.space.owners, observation)
+    notices += threshold_notices(problem.model, problem.typical, threshold_limit(model))
     return problem, notices + _news_notices(problem) + _population_notices(problem)

@@ -12,13 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.custom_types import PyTree
+from jaxepi.custom_types import Params, PyTree
+from jaxepi.errors import Notice
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Overlay
 from jaxepi.solve.arithmetic.traced import COMPARISONS, Operation, Traced
 
 # How far below a mode the numbers begin that are rounded to it.
 _ROUNDINGS = {"floor": 0.0, "ceil": 1.0, "round": 0.5}
 _JUMPS = {*COMPARISONS, *_ROUNDINGS, "sign", "rem", "searchsorted", "convert_element_type"}
 _ONE_SIDED = {"sqrt", "pow", "log"}
+# What a threshold costs an analysis that linearises the rates along an orbit.
+UNSEEN = (
+    "This analysis linearises the rates along an orbit, and misses any jump that they make there: "
+    "its exponents, multipliers and verdicts of stability may be wrong."
+)
+GRADUAL = "Make the rule gradual, as in 1 / (1 + exp(-(I - limit) / width))."
 
 
 class Sides(NamedTuple):
@@ -97,3 +106,16 @@ class Locked:
             return [jnp.where(passed & jnp.isnan(results[0]), edge, results[0])]
 
         return self.traced(*arguments, apply=extended), sides
+
+
+def threshold_notices(model: Model, params: Params, consequence: str) -> list[Notice]:
+    """A warning with its `consequence`, if the model's rates have a threshold on a state."""
+    delay = model.delay
+
+    def rates(t: Array, y: Array, lagged: Array) -> PyTree:
+        read = Overlay(params, {delay.name: lagged}) if delay else params
+        return model(t, y, read), delay.signal(t, y, model.params_at(t, read)) if delay else None
+
+    traced = Traced(rates, np.zeros(()), np.zeros(len(model.states)), np.zeros(()))
+    message = f"A rate switches at a threshold on a state. {consequence} {GRADUAL}"
+    return [Notice("state-threshold", message)] if Locked(traced, (1, 2)).count else []
