@@ -66,7 +66,7 @@ def test_groups_that_cross_together_each_have_their_own_derivative():
 
     value, slopes = jax.value_and_grad(first)(np.array([0.05, 0.05]))
     assert value == pytest.approx(float(exact(POINT)), rel=1e-7)
-    assert slopes == pytest.approx([jax.grad(exact)(POINT)["limit"], 0.0], abs=1e-5)
+    assert slopes == pytest.approx([float(jax.grad(exact)(POINT)["limit"]), 0.0], abs=1e-5)
 
 
 def test_a_run_that_slides_says_so():

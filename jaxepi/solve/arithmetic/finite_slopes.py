@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -57,7 +56,7 @@ def _with_rule(operation: Operation, *xs: Array) -> Array:
             power = xs[1] if operation.name == "pow" else 0.5
             steep = jnp.broadcast_to((xs[0] == 0) & (power > 0) & (power < 1), result.shape)
             flat |= steep
-        safe = [jnp.where(flat, np.ones((), x.dtype), x) for x in xs]
+        safe = [jnp.where(flat, 1, x) for x in xs]
         moved = {
             place: jnp.broadcast_to(each, result.shape)
             for place, each in enumerate(tangents)
