@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -232,3 +233,11 @@ def test_the_manual_lists_the_refused_pairs():
     rows = [line.split(" | ") for line in page.splitlines() if line.startswith("| ")][1:]
     listed = [(one.removeprefix("| "), other) for one, other, _ in rows]
     assert sorted(listed) == sorted([*OTHERS, *(each[:2] for each in REFUSED)])
+
+
+def test_a_drift_that_no_rate_reads_is_named():
+    model, params = je.preset("dm09")
+    model = replace(model, drift=[je.Drift(name, 0.01, 30) for name in ("beta", "I0", "betta")])
+    spectrum = je.noise_spectrum(model, params | {"epsilon": 0.2, "I0": 1e-4}, population=6e7)
+    idle = [message.split()[3] for code, message in spectrum.warnings if code == "unused-drift"]
+    assert idle == ["I0", "betta"]

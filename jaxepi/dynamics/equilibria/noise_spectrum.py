@@ -19,6 +19,7 @@ from jaxepi.dynamics.equilibria.prevailing import prevailing
 from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum, unstable_count
 from jaxepi.dynamics.equilibria.system import System, infected_people, prepare
 from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.models.effects.policies import idle_drifts
 from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
@@ -215,6 +216,7 @@ def noise_spectrum(
             model.with_everyone()
         message = "A bare function does not list its events, so this is the effect of drift alone."
         notices.append(Notice("chance-left-out", message))
+    notices += idle_drifts(model, bound)
     unit = people_in_a_unit(model, bound, population) if model.declaration else np.ones(())
     (converged, number, unstable), roots, linear = jax.device_get(
         _at_endemic_state(system, bound | drifting, unit)

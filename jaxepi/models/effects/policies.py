@@ -42,6 +42,21 @@ def _probed(model: Any, shapes: Shapes) -> Dependence:
     return dependence(dataclasses.replace(model, policy=(*model.policy, *probes)), shapes + sizes)
 
 
+def idle_drifts(model: Any, params: Params) -> list[Notice]:
+    """Of drifts that no equation feels, as on a start. `params` are those that the model reads."""
+    stand_ins = [Intervention(0.0, 0.0, on=each.on) for each in model.drift]
+    if not stand_ins:
+        return []
+    found = _probed(
+        dataclasses.replace(model, policy=(*model.policy, *stand_ins)), shapes_of(params)
+    )
+    return [
+        Notice("unused-drift", f"The drift of {x.on} has no effect here, since no rate reads it.")
+        for x in model.drift
+        if _probe(x.on) not in found.run
+    ]
+
+
 def _in_calendars(model: Subject) -> set[str]:
     """The parameters that place a window in time, as in between(mod(t, year), 7, last)."""
     if not (declaration := model.declaration):

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxepi.custom_types import Numbers, Params, PyTree, Scalar, StateLike, Times
 from jaxepi.errors import ConvergenceError, InputError
+from jaxepi.models.effects.policies import idle_drifts
 from jaxepi.models.flows.terms import Node
 from jaxepi.models.groups.events import GroupedEvents
 from jaxepi.models.groups.values import ByGroup
@@ -209,6 +210,7 @@ def simulate_runs(
     drifting, notices = drift_values(model, params)
     params, ts = model.bind(params), checked_times(ts)
     model, whole = model.current(params), whole.current(params)
+    notices += idle_drifts(model, params)
     unit = people_in_a_unit(model, params, population)
     if y0 is None:
         model.require_start(params)
