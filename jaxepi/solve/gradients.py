@@ -24,7 +24,7 @@ FEW = 16
 COLUMNS = "jaxepi: columns"
 # A tangent may have so many times the relative error of a state. Its error is some times larger on
 # the same steps, so this shortens only those steps that are blind to it.
-_SLACK = 30.0
+_SLACK = 200.0
 
 
 class Moving(NamedTuple):
@@ -105,7 +105,7 @@ def _seen_tangents(axes: tuple[str, ...], primals: tuple, tangents: tuple) -> tu
     (_, allowed, rtol, stretch), (start, end, error) = lax.stop_gradient((primals, tangents[0]))
     # A tangent that sets off from zero at a kink has no relative accuracy to keep at first.
     size = jnp.maximum(jnp.abs(start), jnp.abs(end)) + stretch * jnp.abs(end - start)
-    least = 1e-3 * allowed + 1e-15 * jnp.abs(end).max()
+    least = 1e-2 * allowed + 2e-16 * jnp.abs(end).max()
     share = jnp.abs(error) / (_SLACK * (rtol * size + least))
     share = jnp.where(jnp.isfinite(share), share, 0.0)
     return lax.pmax(share, axes) if axes else share, jnp.zeros_like(share)
