@@ -226,7 +226,7 @@ if __name__ == "__main__":
     # Compiling is nearly all the work, and no answer depends on how well it is done.
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
     given = list(map(int, sys.argv[1:]))
-    count, seed = *given, *(52, 0)[len(given) :]
+    count, seed = *given, *(26, 0)[len(given) :]
     counted = tally(range(count), seed)
     for (name, outcome), number in sorted(counted.items()):
         print(f"{name:8} {outcome:20} {number}")

@@ -27,7 +27,7 @@ class Parameter(NamedTuple):
     def admits(self, values: Numbers) -> Numbers:
         """Whether each is in the range."""
         high_enough = values > self.low if self.excludes_low else values >= self.low
-        return high_enough & (values <= self.high) & (abs(values) < math.inf)
+        return high_enough & (values <= self.high) & (values > -math.inf) & (values < math.inf)
 
     def check(self, name: str, value: Scalar) -> None:
         """Refuse values outside the range."""

@@ -16,7 +16,7 @@ from jaxepi.models.parameters import Overlay
 from jaxepi.solve.arithmetic.finite_slopes import with_finite_slopes
 from jaxepi.solve.arithmetic.thresholds import Locked
 from jaxepi.solve.arithmetic.traced import Traced
-from jaxepi.solve.coordinates import Plain, encode
+from jaxepi.solve.coordinates import LogTotal, Plain, encode
 from jaxepi.solve.crossings import Thresholds
 from jaxepi.solve.equation import Control, Equation, Path
 from jaxepi.solve.gradients import COLUMNS
@@ -56,6 +56,42 @@ def _resting_step_limit(field: Callable[[Array], Array], u: Array, scale: Array)
     radius = jnp.abs(power).max() ** (1 / 8)
     resting = jnp.abs(field(u) / scale).max() < 1e-5 * radius
     return jnp.where(resting & jnp.isfinite(radius), 0.2 / radius, jnp.inf)
+
+
+def _fields(
+    changes: Traced, coordinates: LogTotal | Plain, point: tuple, start: Array, size: int
+) -> tuple[Traced, Thresholds | None]:
+    """The field in the coordinates, and its thresholds if it has any.
+
+    `changes(t, y, lagged)`, at the `point` say, gives the rates of the states and of the integrals.
+    """
+    t, _, lagged = point
+
+    def state(u: Array) -> State:
+        return coordinates.floored(u[:size])[0]
+
+    def in_coordinates(changes: Traced, *modes: Array) -> Traced:
+        def field(t: Array, u: Array, *others: PyTree) -> Array:
+            y, total = coordinates.floored(u[:size])
+            own, summed = with_finite_slopes(changes)(t, y, *others)
+            rates = coordinates.rates(u, own, total) + summed
+            return jnp.hstack(rates) if coordinates.model.groups else jnp.stack(rates)
+
+        return Traced(field, t, start, lagged, *modes)
+
+    locked = Locked(changes, range(1, len(changes.arguments)))
+    if not locked.count:
+        return in_coordinates(changes), None
+    modes = jnp.zeros(locked.count)
+    held, sides = (
+        Traced(lambda *x, part=part: locked(*x[:3], modes=x[3])[part], *point, modes)
+        for part in range(2)
+    )
+    return in_coordinates(changes), Thresholds(
+        in_coordinates(held, modes),
+        lambda t, u, *others: with_finite_slopes(sides)(t, state(u), *others),
+        lambda t, u, lagged: locked(t, state(u), lagged, modes=None)[1].modes,
+    )
 
 
 def run(
@@ -99,37 +135,13 @@ def run(
             rates.append(jnp.asarray(delay.signal(t, y, model.params_at(t, read)), float))
         return model(t, y, read), rates
 
-    def in_coordinates(changes: Callable[..., PyTree]) -> Callable[..., Array]:
-        def field(t: Array, u: Array, *others: PyTree) -> Array:
-            y, total = coordinates.floored(u[:size])
-            own, summed = changes(t, y, *others)
-            rates = coordinates.rates(u, own, total) + summed
-            return jnp.hstack(rates) if model.groups else jnp.stack(rates)
-
-        return field
-
     start, fixed = jnp.append(u0, jnp.zeros(integrals)), lax.stop_gradient(u0)
     # A NaN that is only compared with would go unnoticed.
-    lost = functools.reduce(jnp.logical_or, [jnp.isnan(x).any() for x in params.values()], False)
+    lost = sum(jnp.isnan(value).sum() for value in params.values()) > 0
     start = jnp.where(lost, jnp.nan, start)
-    traced = Traced(changes, t0, y0, before)
-    lean = Traced(in_coordinates(with_finite_slopes(traced)), t0, start, before)
-    thresholds, locked = None, Locked(traced, range(1, len(traced.arguments)))
-    if locked.count:
-        modes = jnp.zeros(locked.count)
-
-        def held(t: Array, y: State, lagged: Array | None, modes: Array | None) -> PyTree:
-            return locked(t, y, lagged, modes=modes)
-
-        smooth, sides = (
-            with_finite_slopes(Traced(lambda *x, part=part: held(*x)[part], t0, y0, before, modes))
-            for part in range(2)
-        )
-        thresholds = Thresholds(
-            Traced(in_coordinates(smooth), t0, start, before, modes),
-            lambda t, u, *others: sides(t, coordinates.floored(u[:size])[0], *others),
-            lambda t, u, lagged: held(t, coordinates.floored(u[:size])[0], lagged, None)[1].modes,
-        )
+    lean, thresholds = _fields(
+        Traced(changes, t0, y0, before), coordinates, (t0, y0, before), start, size
+    )
     rtol, atol = coordinates.tolerances(fixed, tolerance)
     # A flow out of a remainder, such as 1 − S − I, is known to the rounding of the whole only.
     noise = 1e-17 * jnp.abs(lax.stop_gradient(y0)).sum()
