@@ -105,6 +105,15 @@ def test_stata_labels_may_repeat(read):
         assert read(content, where={"place": "north"}).values.tolist() == [5, 0, 7]
 
 
+@pytest.mark.parametrize(("kind", "form"), [("tc", b"%tC\0"), ("td", b"%-td")])
+def test_stata_dates_that_pandas_leaves_as_numbers(read, kind, form):
+    days = pd.date_range("2020-03-01", periods=4) + pd.Timedelta(seconds=27)
+    frame = pd.DataFrame({"date": days, "n": [5, 0, 7, 9]})
+    content = written(frame.to_stata, write_index=False, convert_dates={"date": kind})
+    series = read(content.replace(f"%{kind}\0".encode(), form))
+    assert (series.start.isoformat(), series.step_days) == ("2020-03-01T00:00:00", 1)
+
+
 def with_error(attributes, text):
     day = '<table:table-cell office:value-type="date" office:date-value="2020-03-16"/>'
     place = '<table:table-cell office:value-type="string"><text:p>Forlì</text:p></table:table-cell>'

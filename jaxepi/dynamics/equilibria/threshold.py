@@ -92,7 +92,8 @@ def _generations(model: Model, params: Params, naive: bool) -> tuple[Generations
         raise ConvergenceError(
             "The next-generation matrix could not be formed: the model has no isolated "
             "disease-free state, or infection never ends. Pass naive=[...] to Model, the wholly "
-            "susceptible state, and check the rates of recovery."
+            "susceptible state, and check the rates of recovery. A force that is infinitely steep "
+            "at no infection, such as I^0.97, has no R0."
         )
     doubts = []
     if not is_traced(params):

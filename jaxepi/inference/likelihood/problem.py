@@ -121,7 +121,7 @@ def fixed_head_count(problem: Problem) -> float | None:
     # Each free parameter in turn is moved, to a quartile of its prior.
     median, upper = np.quantile(problem.quantiles, [0.5, 0.75], axis=0)
     points = np.where(np.eye(len(median) + 1, len(median), -1, bool), upper, median)
-    counts = np.asarray(_head_counts(problem.model, problem.space, points))
+    counts = np.asarray(_head_counts(problem.model, problem.space, np.asarray(points)))
     return float(counts[0]) if np.ptp(counts) < _SAME_SIZE * counts[0] else None
 
 

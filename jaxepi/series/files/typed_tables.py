@@ -63,7 +63,13 @@ def read_stata(data: bytes) -> Table:
             # pandas wants the labels of a column to differ, so each is read with its number.
             for labels in reader.value_labels().values():
                 labels.update({code: f"{code} {label}" for code, label in labels.items()})
+            # It leaves as numbers the dates that are set left, and times that count leap seconds.
+            formats = [each.replace("%-", "%") for each in reader._fmtlist]
+            reader._fmtlist = [each.replace("%tC", "%tc") for each in formats]
             frame = reader.read(most + 1)
+        for name, form in zip(frame, formats, strict=True):
+            if form.startswith("%tC"):
+                frame[name] = frame[name].dt.floor("min")  # There have been 27 leap seconds.
         types = {}
         for name in frame.select_dtypes("category"):
             marked = [text for text in frame[name].cat.categories if isinstance(text, str)]
