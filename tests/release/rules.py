@@ -40,6 +40,7 @@ RULES = {
     # Summaries of draws.
     rf":({FITS})/.*/(sd|spread_low|spread_high|elpd_diff|(relative_)?wis(_log)?)$": 0.35,
     r":chance/(mean|take_off)": 0.35,
+    r":(later_commands/)?pooled/(pooled|summary|.*forests)/.*(low|high)$": 0.15,
     rf":({FITS})/.*(forecast|backtest|hub|drift|counterfactual|spectrum)": 0.15,
     r":(fit_commands/(map|each)|optimum/m(ap|le)|studies)/(?!.*(fitted|files)).*"
     r"(estimate|log_likelihood)(s/\w+)?$": 1e-3,
