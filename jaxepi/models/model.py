@@ -22,7 +22,6 @@ from jaxepi.models.drift import Drift
 from jaxepi.models.effects import doubts
 from jaxepi.models.effects.policies import check_policies, targets
 from jaxepi.models.fingerprint import digest
-from jaxepi.models.flows.checks import admits
 from jaxepi.models.flows.declaration import Declaration, Method
 from jaxepi.models.flows.events import Events
 from jaxepi.models.flows.graph import reads
@@ -489,7 +488,7 @@ class Model:
         elif not self.initial and "S0" not in bound:
             default_start.check(self, concrete)
         doubts.warn(self, values, varying, spared)
-        return bound if len(concrete) == len(bound) else spoilt_unless(admits(self, bound), bound)
+        return bound if len(concrete) == len(bound) else spoilt_unless(_admits(self, bound), bound)
 
 
 @functools.lru_cache(maxsize=512)
@@ -498,3 +497,19 @@ def _usage(model: Model, shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> Usa
         model.exercise(params, jnp.zeros(()), jnp.ones(()))
 
     return trace_usage(exercise, dict(shapes))[0]
+
+
+def _admits(model: Model, params: Params) -> Array:
+    """Whether traced values are in range, and start no state or flow below zero."""
+    params = jax.lax.stop_gradient(dict(params))
+    good = [(model.parameter(name) or Parameter()).admits(x) for name, x in params.items()]
+    if declaration := model.one_group.declaration:
+        whole = model.with_everyone()
+        y = whole.start(params)
+        good.append(y >= -1e-12)
+        y += 1e-12 * y.max()
+        read = Overlay(params, {"M": params.get("M0", y.min())}) if model.delay else params
+        for flow in () if declaration.built_in else declaration.flows:
+            if flow.source and flow.name:
+                good.append(~(whole.flow_by_group(flow.name, 0.0, y, read) < 0))
+    return jnp.stack([jnp.all(each) for each in good]).all()

@@ -1,12 +1,9 @@
 """What a declaration must not do, such as define a name by itself or drain an empty state."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.errors import InputError
@@ -14,10 +11,6 @@ from jaxepi.models.flows import graph
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.scope import Scope, circular
 from jaxepi.models.flows.terms import Term, height, names_in, show
-from jaxepi.models.parameters import Overlay, Parameter
-
-if TYPE_CHECKING:
-    from jaxepi.models.model import Model
 
 MAX_DEPTH = 100
 _PROBES = 200
@@ -124,22 +117,6 @@ def check_values(declaration: Declaration, params: Params) -> None:
                 _check_flows(declaration, y, params)
         except (KeyError, jax.errors.TracerArrayConversionError):
             return  # It needs a parameter that is being traced, and so has no value yet.
-
-
-def admits(model: "Model", params: Params) -> Array:
-    """Whether traced values are in range, and start no state or flow below zero."""
-    params = jax.lax.stop_gradient(dict(params))
-    good = [(model.parameter(name) or Parameter()).admits(x) for name, x in params.items()]
-    if declaration := model.one_group.declaration:
-        whole = model.with_everyone()
-        y = whole.start(params)
-        good.append(y >= -1e-12)
-        y += 1e-12 * y.max()
-        read = Overlay(params, {"M": params.get("M0", y.min())}) if model.delay else params
-        for flow in () if declaration.built_in else declaration.flows:
-            if flow.source and flow.name:
-                good.append(~(whole.flow_by_group(flow.name, 0.0, y, read) < 0))
-    return jnp.stack([jnp.all(each) for each in good]).all()
 
 
 def _checked_start(declaration: Declaration, values: Mapping[str, Scalar]) -> np.ndarray | None:

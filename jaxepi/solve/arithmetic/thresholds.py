@@ -27,7 +27,7 @@ UNSEEN = (
     "This analysis linearises the rates along an orbit, and misses any jump that they make there: "
     "its exponents, multipliers and verdicts of stability may be wrong."
 )
-GRADUAL = "Make the rule gradual, as in 1 / (1 + exp(-(I - limit) / width))."
+GRADUAL = "A gradual rule, such as 1 / (1 + exp(-(I - limit) / width)), avoids that."
 
 
 class Sides(NamedTuple):
