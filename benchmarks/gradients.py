@@ -8,7 +8,6 @@ exits 1 if any answer is wrong, or is missing where the reference has one.
 """
 
 import bisect
-import math
 import os
 import re
 import sys
@@ -57,9 +56,8 @@ UNSIGNED = (
 )
 SIGNED = ("({+} - {+})", "({+} - c)", "(-{+} + a)")
 LEAVES = ("a", "b", "c", "(20 * a * I)", "(20 * b * M)", "(c * M / 0.03)", "S", "(t / 40)")
-FUNCTIONS = {name: getattr(math, name) for name in ("log", "sqrt", "sin", "cos", "tanh", "pi")}
+FUNCTIONS = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "pi")}
 FUNCTIONS |= {
-    "exp": np.exp,
     "mod": lambda x, length: x % length,
     "between": lambda x, low, high: float(low <= x < high),
     "contacts": lambda x: x,
@@ -115,6 +113,7 @@ def reference(case: Case, params: Values) -> np.ndarray:
     """S, I and the incidence at each time after the first."""
     texts = case.rates() | {"message": case.message}
     code = {name: compile(text.replace("^", "**"), name, "eval") for name, text in texts.items()}
+    params = {name: np.float64(x) for name, x in params.items()}  # These may divide by zero.
     lag, starts, pieces, calls = params.get("delay"), [], [], Counter[str]()
 
     def flows(t: float, y: np.ndarray) -> Values:
