@@ -3,6 +3,7 @@
 python benchmarks/pairs.py SEED [EQUIVALENCE ...]
 """
 
+import gc
 import itertools
 import os
 import sys
@@ -11,6 +12,7 @@ from pathlib import Path
 
 # Nearly all of the time is compilation.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "pairs"))
 
 from pair_equivalences import EQUIVALENCES, gap, plan
@@ -44,4 +46,5 @@ def main(seed: int, names: list[str]) -> int:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(200_000)  # As the command does.
     sys.exit(main(int(sys.argv[1]), sys.argv[2:]) if sys.argv[1:] else __doc__)

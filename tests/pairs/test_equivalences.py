@@ -25,3 +25,7 @@ def test_the_two_sides_agree(name):
 )
 def test_a_faint_drift_changes_nothing_where_rates_change_fast(feature):
     assert gap("faint drift", Case(frozenset({feature, "poisson noise"}), 3)) <= 1
+
+
+def test_a_chain_and_a_share_that_changes_do_not_depend_on_the_unit_of_time():
+    assert gap("years", Case(frozenset({"chain", "covariate on the share reported"}), 1)) <= 1

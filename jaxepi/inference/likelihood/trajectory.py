@@ -21,6 +21,7 @@ from jaxepi.inference.observe.channels import (
     reading_times,
 )
 from jaxepi.inference.observe.checked_data import Data
+from jaxepi.inference.observe.policies import weighing_span
 from jaxepi.inference.observe.reporting import delayed
 from jaxepi.models.model import Model
 from jaxepi.solve.stiffness import step_budget
@@ -145,7 +146,8 @@ def _cuts(channel: Channel, edges: np.ndarray) -> np.ndarray:
         return np.arange(edges[-1])
     if not (channel.summed and "count" in channel.policies):
         return np.zeros(0)
-    days = np.append(np.arange(edges[-1]), channel.policies["count"].covariate_days.round(9))
+    days = np.arange(0, edges[-1], weighing_span(edges))
+    days = np.append(days, channel.policies["count"].covariate_days).round(9)
     return days[(days > edges[0]) & (days < edges[-1])]
 
 

@@ -22,6 +22,14 @@ from jaxepi.models.policy import Covariate, Intervention
 _NODES = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 
 
+def weighing_span(edges: np.ndarray) -> float:
+    """Over which a count's events are taken as evenly spread: a day, or part of a shorter step."""
+    steps = np.diff(edges)
+    if (longest := steps.max()) > 1 - 1e-6:
+        return 1.0
+    return float(np.clip(steps.min(), longest / 50, longest / 7))
+
+
 def policies_on(model: Model, names: Iterable[object]) -> list[Intervention | Covariate]:
     names = list(names)
     dated = (each for each in model.policy if isinstance(each, Intervention | Covariate))

@@ -21,7 +21,8 @@ from jaxepi.inference.filtering.filter import LONGEST_CELL, Cell, Filter, build_
 from jaxepi.inference.filtering.limits import OUTLIERS
 from jaxepi.inference.observe.channels import Prediction, channels_of, everyone, people_in_one
 from jaxepi.inference.observe.checked_data import Data
-from jaxepi.inference.particles.people import each_particle, finest_cell, move_people, rounded
+from jaxepi.inference.observe.policies import weighing_span
+from jaxepi.inference.particles.people import each_particle, move_people, rounded
 from jaxepi.inference.particles.resample import resample, systematic
 from jaxepi.models.model import Model
 from jaxepi.solve.chance.draws import branch, normal, streams, uniform
@@ -311,8 +312,11 @@ def build_particle_filter(
             )
         population = np.asarray(people_in_one(model, data), float)
         longest = np.inf if model.step else longest  # Cells must not cut a chain's steps.
-        if any(x.delay or (x.summed and "count" in x.policies) for x in channels_of(model, data)):
-            longest = finest_cell(model)
+        for channel, each in zip(channels_of(model, data), data.observed, strict=False):
+            if channel.delay or (channel.summed and "count" in channel.policies):
+                # With room for the rounding of the edges.
+                span = weighing_span(data.edges(each)) * (1 + 1e-5)
+                longest = min(longest, max(model.step or 0.0, span))
     kind = functools.partial(
         ParticleFilter, particles=particles, population=population, seed=np.asarray(seed)
     )

@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.inference.filtering.filter import Cell, Filter
-from jaxepi.models.model import Model
 from jaxepi.solve.chance.batch import FINE, Batch, whole_people
 from jaxepi.solve.chance.engine import advance
 
@@ -25,11 +24,6 @@ def each_particle[T](
     return jax.vmap(lambda own, arrays: function({**params, **own}, *arrays), (0, -1), out_axes=-1)(
         dict(varied), arrays
     )
-
-
-def finest_cell(model: Model) -> float:
-    """In days, where a delay or a policy takes a cell's events as evenly spread."""
-    return max(model.step or 1.0, 1.0)
 
 
 def rounded(plan: Filter, u: Array, params: Params, population: Scalar) -> Array:
@@ -86,7 +80,8 @@ def move_people(
                 own, amount = _delayed(own, chain[1] * amount, chain[0], cell.t1 - cell.t0)
                 waiting.append(own)
             if each.weight:
-                amount *= each.weight.mean(cell.t0, cell.t1, finest_cell(model), params, each.group)
+                longest = max(model.step or 1.0, 1.0)
+                amount *= each.weight.mean(cell.t0, cell.t1, longest, params, each.group)
             sums.append(amount)
         return jnp.concatenate([*waiting, u[hidden.first_sum :] + jnp.asarray(sums, float)])
 

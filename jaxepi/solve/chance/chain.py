@@ -51,7 +51,8 @@ def _wandered(law: Law, drift: Array, dt: Array, bits: Bits) -> Array:
 def advance_chain(law: Law, batch: Batch, t0: Array, t1: Array, bits: Bits) -> Batch:
     """Equal steps of at most the model's own, with the rates read at the start of each."""
     assert law.model.step
-    steps = jnp.ceil((t1 - t0) / law.model.step * (1 - 1e-9)).astype(int)
+    # The times of a series are rounded to nine places, which must not add a step.
+    steps = jnp.ceil((t1 - t0 - 2e-9) / law.model.step * (1 - 1e-9)).astype(int)
     dt, noises = (t1 - t0) / jnp.maximum(steps, 1), law.noises()
     fastest = _fastest_stage(law, t0, batch) if len(batch.memory) else None
 
