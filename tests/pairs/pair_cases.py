@@ -103,7 +103,7 @@ class Study:
         else:
             model = self._from_flows(infection, other, parts, settings)
         self.model = model.with_groups(self._groups())
-        self.particles = 0 if not case.level("chance") else 50 if "chain" in case else 200
+        self.particles = 0 if not case.level("chance") else 50 if "short steps" in case else 400
 
     def value(self, name, typical, *, per_day=0, kind="any other", by_group=False, spread=0.1):
         """Give a parameter its value, and return its name."""
@@ -243,7 +243,7 @@ class Study:
         recovered, stages = "S" if "SIS" in case else "R", {"stages": 2} if "stages" in case else {}
         flows = [je.Flow("recovery", "I", recovered, "gamma * I", **stages)]
         if "stages by hand" in case:
-            define["I"], initial["I_a"] = "I_a + I_b", "I0"
+            define["I"], initial = "I_a + I_b", initial | {"I_a": "I0", "I_b": 0}
             flows = [
                 je.Flow("progress", "I_a", "I_b", "2 * gamma * I_a"),
                 je.Flow("recovery", "I_b", recovered, "2 * gamma * I_b"),
