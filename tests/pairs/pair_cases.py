@@ -148,7 +148,8 @@ class Study:
         power = 2 if response == "quadratic" else 1
         self.value("zeta", 0.12 / self.typical_M**power, by_group=True)
         if message == "news":
-            days = np.arange(0, 40, 5) / self.unit
+            # Not on a day of the information series, where rounding decides which value holds.
+            days = np.array([0, 4, 8, 14, 18, 22, 28, 32]) / self.unit
             message = je.News(days, case.rng("news").uniform(0.002, 0.008, len(days)))
         else:
             self.value("k", 0.5)

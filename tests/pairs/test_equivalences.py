@@ -28,4 +28,5 @@ def test_a_faint_drift_changes_nothing_where_rates_change_fast(feature):
 
 
 def test_a_chain_and_a_share_that_changes_do_not_depend_on_the_unit_of_time():
-    assert gap("years", Case(frozenset({"chain", "covariate on the share reported"}), 1)) <= 1
+    features = {"chain", "covariate", "covariate on the share reported"}
+    assert gap("years", Case(frozenset(features), 1)) <= 0.01  # The runs draw the same numbers.

@@ -12,6 +12,8 @@ from jaxepi.solve.chance.leap import after, leap
 
 # The memory's own steps are at most this share of its briefest stage.
 _MEMORY_PACE = 0.25
+# A series' times are rounded to nine places, which must not add a step or make a policy late.
+_ROUNDING = 2e-9
 
 
 def _fastest_stage(law: Law, t: Array, batch: Batch) -> Array:
@@ -51,14 +53,13 @@ def _wandered(law: Law, drift: Array, dt: Array, bits: Bits) -> Array:
 def advance_chain(law: Law, batch: Batch, t0: Array, t1: Array, bits: Bits) -> Batch:
     """Equal steps of at most the model's own, with the rates read at the start of each."""
     assert law.model.step
-    # The times of a series are rounded to nine places, which must not add a step.
-    steps = jnp.ceil((t1 - t0 - 2e-9) / law.model.step * (1 - 1e-9)).astype(int)
+    steps = jnp.ceil((t1 - t0 - _ROUNDING) / law.model.step * (1 - 1e-9)).astype(int)
     dt, noises = (t1 - t0) / jnp.maximum(steps, 1), law.noises()
     fastest = _fastest_stage(law, t0, batch) if len(batch.memory) else None
 
     def step(index: Array, carry: tuple[Batch, Array]) -> tuple[Batch, Array]:
         (batch, least), t, own = carry, t0 + index * dt, branch(bits, index)
-        rates = law.slopes(t, batch.counts, batch.memory, batch.drift)[0]
+        rates = law.slopes(t + _ROUNDING, batch.counts, batch.memory, batch.drift)[0]
         moved = leap(law.events, batch.counts, rates, noises, dt, branch(own, 0))
         now = batch._replace(
             counts=after(law.events, batch.counts, moved),
