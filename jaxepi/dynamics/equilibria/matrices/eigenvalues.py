@@ -38,10 +38,12 @@ def _rotated(matrix: Array, row: Array | int, pair: Array) -> Array:
     """After the similarity, in the plane of `row` and the next, that turns `pair` onto an axis."""
     length = jnp.hypot(*jnp.abs(pair))
     c, s = jnp.where(pair[1] == 0, jnp.array([1.0, 0.0]), pair / length)
+    rows = np.arange(len(matrix))[:, None]
     for left, right in ((c.conj(), s.conj()), (c, s)):
         a, b = lax.dynamic_slice_in_dim(matrix, row, 2)
-        turned = jnp.stack([left * a + right * b, left.conj() * b - right.conj() * a])
-        matrix = lax.dynamic_update_slice_in_dim(matrix, turned, row, 0).T
+        upper, lower = left * a + right * b, left.conj() * b - right.conj() * a
+        # Under `vmap`, a GPU would update a slice of complex numbers one point at a time.
+        matrix = jnp.where(rows == row, upper, jnp.where(rows == row + 1, lower, matrix)).T
     return matrix
 
 
