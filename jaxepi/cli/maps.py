@@ -81,10 +81,15 @@ def map(
     as_json: Json = False,
     runs: Annotated[int, typer.Option(help="Random runs at each point, if any are made.")] = 100,
     seed: Annotated[int, typer.Option(help="The same seed gives the same runs.")] = 0,
+    of: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A state or flow for `outbreak` to measure. Repeat it."),
+    ] = None,
 ) -> None:
     """Map stability, or other measures, over a grid of parameters."""
     import math
 
+    from jaxepi.dynamics.equilibria.system import infected_people
     from jaxepi.dynamics.long_runs.extinction import RANDOM
     from jaxepi.files import atomic_path, user_path
     from jaxepi.sweep.cluster import connect
@@ -94,7 +99,9 @@ def map(
 
     study = open_study(study_file, settings)
     axes = grids(over, "--over", study.spell)
-    measures = chosen_measures([x for item in measure or ["stability"] for x in item.split(",")])
+    asked = measure or ["outbreak" if of else "stability"]
+    measures = chosen_measures([x for item in asked for x in item.split(",")])
+    of = [study.spell(name) if study.tables.has_flows else name for name in of or ()]
     random = not {*RANDOM}.isdisjoint(measures)
     params, notices = study.point(axes, drifting=random)
     points = math.prod(len(values) for values in axes.values())
@@ -110,7 +117,7 @@ def map(
             options |= {"runs": runs, "seed": seed}
             if study.model.units == "fractions" and "population" not in axes:
                 options["population"] = study.population
-        result = sweep_model(study.model, params, measures, days=days, axes=axes, **options)
+        result = sweep_model(study.model, params, measures, days=days, of=of, axes=axes, **options)
     if store is None:
         with atomic_path(saved) as scratch:
             result.to_netcdf(scratch, engine="h5netcdf")
@@ -120,6 +127,18 @@ def map(
         for flag, (code, words) in _DOUBTS.items()
         if counts.get(flag)
     )
+    for name in of:
+        if level := count(result[f"{name}_peak_day"].isnull()) - counts["failed"]:
+            message = (
+                f"At {level:,} points {name} has not fallen from its highest value within --days, "
+                "so it has no day of the peak."
+            )
+            notices += (Notice("no-peak", message),)
     files = [user_path(store) if store else saved, *_draw(result, out, study.name)]
     words = ", ".join(f"{number:,} {name}" for name, number in counts.items())
-    emit({"unstable": None} | counts, as_json, show=[words], warnings=notices, files=files)
+    found: dict[str, object] = {"unstable": None, **counts}
+    show = [words]
+    if "outbreak" in measures:
+        found["peak_of"] = infected = infected_people(study.model)
+        show.append(f"`peak` is that of {' + '.join(infected)}. --of measures any state or flow.")
+    emit(found, as_json, show=show, warnings=notices, files=files)

@@ -27,7 +27,7 @@ _VERDICTS = {
 
 
 def _label(values: "xr.DataArray") -> str:
-    name, unit = str(values.name), values.attrs.get("units")
+    name, unit = values.attrs.get("long_name", str(values.name)), values.attrs.get("units")
     return style.text(f"{name} ({unit})" if unit else name)
 
 

@@ -146,8 +146,8 @@ def run(
             and isinstance(results, ZarrStore)
             and (not results.same_program or _calls_python(job, grid))
         ):
-            # The releases that wrote other programs had no Taylor method.
-            earlier = kernel.by_series and not results.same_program
+            # The first release had no Taylor method.
+            earlier = kernel.by_series and results.before_series
             by = runner(attempts[len(quick) :]) if earlier else exact
             number = results.confirm(stored, functools.partial(evaluate, by=by))
             print(f"{number:,} stored points were computed again, and agree.", file=sys.stderr)

@@ -36,8 +36,8 @@ if TYPE_CHECKING:
 
 MEASURES = (*LINEAR, "cycle", "outbreak", "lyapunov", *extinction.RANDOM)
 _UNITS = extinction.UNITS | dict.fromkeys(["growth_rate", "lyapunov", "lyapunov_error"], "per day")
-_UNITS |= dict.fromkeys(["linear_period", "period", "peak_day"], "days")
-_SIZES = ("amplitude", "cycle_max", "cycle_min", "peak", "final_size")
+_UNITS |= dict.fromkeys(["linear_period", "period"], "days")
+_SIZES = ("amplitude", "cycle_max", "cycle_min", "final_size")
 
 
 @functools.lru_cache(maxsize=64)
@@ -47,6 +47,7 @@ def point_function(
     days: float = 0.0,
     named_start: bool = False,
     plan: extinction.Plan | None = None,
+    of: tuple[str, ...] = (),
     solver: AbstractSolver = EXPLICIT,
 ) -> Function:
     """The measures at one point. Cached, so that other values and grids compile nothing."""
@@ -59,7 +60,7 @@ def point_function(
         if "cycle" in measures:
             parts.append(simulated.cycle(system, params, state, linear["unstable"], solver))
         if "outbreak" in measures:
-            parts.append(simulated.outbreak(system.model, params, days, solver))
+            parts.append(simulated.outbreak(system.model, params, days, solver, of))
         if "lyapunov" in measures:
             parts.append(simulated.largest_exponent(system, params, named_start))
         if plan:
@@ -129,6 +130,7 @@ def sweep_model(
     measures: str | Sequence[str],
     *,
     days: float = 1000.0,
+    of: str | Sequence[str] = (),
     axes: Mapping[str, Axis] | None = None,
     samples: Samples | None = None,
     store: str | Path | None = None,
@@ -146,7 +148,10 @@ def sweep_model(
     - "cycle" gives the `period`, `amplitude`, `cycle_min` and `cycle_max` of prevalence on a run
       from beside the endemic state. Where the waves do not repeat it sets `unsettled`.
     - "outbreak" gives `peak`, `peak_day` and `final_size` over `days` days from the model's start.
-      Where the outbreak is not over by then it sets `ongoing`.
+      That peak is of the sum of the infected states, such as E + I. Where the outbreak is not over
+      by then it sets `ongoing`. `of` names states, outputs or flows to measure too: "H" adds
+      `H_peak`, `H_peak_day` and `H_final`, or for a flow `H_total`. The day is NaN where H has
+      not fallen from its highest value by the end.
     - "lyapunov" gives the largest exponent, `lyapunov`, and `lyapunov_error`.
 
     Three measures make `runs=100` random runs of `days` days at each point, from `seed=0`. The
@@ -162,6 +167,9 @@ def sweep_model(
     measures, plan = chosen_measures(measures), None
     random = not {*extinction.RANDOM}.isdisjoint(measures)
     options = extinction.take_options(named_axes) if random else {}
+    of = tuple(dict.fromkeys(map(str, [of] if isinstance(of, str) else of)))
+    if of and "outbreak" not in measures:
+        raise InputError(f"Only the measure 'outbreak' follows {of[0]}. Add it to the measures.")
     grid = Grid.of(samples, merge_axes(axes, named_axes))
     aside = extinction.own_names(model, params, grid.columns) if random else ()
     system, bound = _prepared(model, params, grid, aside)
@@ -184,10 +192,12 @@ def sweep_model(
             warnings.warn(f"{notice.code}: {notice.message}", stacklevel=2)
     if "outbreak" in measures:
         model.require_start({**params, **dict.fromkeys(grid.columns, 0.0)})
+        attrs |= simulated.outbreak_attrs(system.model, bound, of)
     settings = (
         float(days) if "outbreak" in measures else 0.0,
         "lyapunov" in measures and names_start(model, bound),
         plan,
+        of,
     )
     may_be_stiff = not {"cycle", "outbreak", *extinction.RANDOM[1:]}.isdisjoint(measures)
     one_state = set(measures) <= {"stability", "growth-rate", "spectral-type"}

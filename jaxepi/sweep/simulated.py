@@ -1,21 +1,25 @@
 """What running the model says at one point of a sweep."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import Params
+from jaxepi.custom_types import Params, Scalar
 from jaxepi.dynamics.equilibria.prevailing import Prevailing
 from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum
 from jaxepi.dynamics.equilibria.system import System, infected_people
 from jaxepi.dynamics.long_runs.forcing import beside, long_run_start, with_history
 from jaxepi.dynamics.long_runs.lyapunov import QUICK_STEPS, average, follow, follow_by_series
+from jaxepi.errors import InputError, suggest
+from jaxepi.models.groups.groups import split
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
-from jaxepi.solve.simulate import solve
+from jaxepi.models.parameters import Overlay
+from jaxepi.solve.simulate import AMOUNTS, Trajectory, solve
 
 TOLERANCE = 1e-8
 # A cycle is sought in periods of the linearised oscillation, so that any time scale will do.
@@ -29,24 +33,98 @@ def _prevalence(model: Model, run: Mapping[str, Array]) -> Array:
     return jnp.stack([run[name] for name in infected_people(model)]).sum(axis=0)
 
 
-def outbreak(model: Model, params: Params, days: float, solver: diffrax.AbstractSolver) -> dict:
-    """The highest prevalence from the model's start, and the share infected by day `days`."""
-    samples, counts = int(np.clip(days, 256, 8192)), model.new_infections is not None
+def _flows(model: Model) -> list[str]:
+    wholes = [*["incidence"] * (model.new_infections is not None), *model.flow_names]
+    return [*wholes, *(model.groups.members(wholes) if model.groups else ())]
 
-    def look(span: Array, shares: Array) -> tuple[Array, tuple]:
-        ts = jnp.append(jnp.minimum(span[0] + (span[1] - span[0]) * shares, span[1]), days)
-        run = solve(model, params, ts, tolerance=TOLERANCE, incidence=counts, solver=solver)
+
+def _reading(model: Model, params: Params, lagged: Scalar | None) -> Params:
+    return Overlay(params, {model.delay.name: lagged}) if model.delay else params
+
+
+def outbreak_attrs(model: Model, params: Params, of: Sequence[str]) -> dict[str, dict[str, object]]:
+    """What the variables of `outbreak` mean. A name in `of` that no run reports is refused."""
+    found = jax.eval_shape(
+        lambda p: dict(model.quantities(0.0, model.start(p), _reading(model, p, 0.0))), params
+    )
+    flows, amount = _flows(model), AMOUNTS[model.units]
+    known = [*(name for name, value in found.items() if not value.shape), *flows]
+    infected = " + ".join(infected_people(model))
+    attrs: dict[str, dict[str, object]] = {
+        "peak": {"long_name": f"peak of {infected}", "units": amount},
+        "peak_day": {"long_name": f"time of the peak of {infected}", "units": "days"},
+    }
+    for name in of:
+        if name not in known:
+            raise InputError(f"The model has no state or flow '{name}'. {suggest(name, known)}")
+        people = name in flows or split(name)[0] in model.one_group.hosts
+        unit = {"units": amount} if people else {}
+        attrs[f"{name}_peak"] = {"long_name": f"peak of {name}"} | unit
+        attrs[f"{name}_peak_day"] = {"long_name": f"time of the peak of {name}", "units": "days"}
+        if name in flows:
+            attrs[f"{name}_peak"]["units"] = f"{amount} per day"
+            attrs[f"{name}_total"] = {"long_name": f"total of {name}"} | unit
+        else:
+            attrs[f"{name}_final"] = {"long_name": f"{name} at the end"} | unit
+    return attrs
+
+
+def _level(model: Model, params: Params, run: Trajectory, name: str) -> Array:
+    """A state or an output at each time of the run, or the rate of a flow."""
+    if name not in _flows(model):
+        return run[name]
+    lagged = run[model.delay.name] if model.delay else None
+    return jax.vmap(lambda t, y, lagged: model.flow(name, t, y, _reading(model, params, lagged)))(
+        run.t, model.state_of(run.values), lagged
+    )
+
+
+def outbreak(
+    model: Model,
+    params: Params,
+    days: float,
+    solver: diffrax.AbstractSolver,
+    of: Sequence[str] = (),
+) -> dict:
+    """The highest prevalence from the model's start, and the share infected by day `days`.
+
+    Each state, output or flow in `of` gets its own peak, and its last value or its total.
+    """
+    samples, counts = int(np.clip(days, 256, 8192)), model.new_infections is not None
+    flows = [name for name in of if name in _flows(model)]
+    summed = sorted({split(x)[0] if model.groups else x for x in flows} - {"incidence"})
+
+    def look(spans: Array, turn: tuple[Array, Array]) -> tuple[Array, tuple]:
+        (start, end), shares = spans[jnp.maximum(turn[0], 0)], turn[1]
+        ts = jnp.append(jnp.minimum(start + (end - start) * shares, end), days)
+        run = solve(
+            model, params, ts, tolerance=TOLERANCE, incidence=counts, flows=summed, solver=solver
+        )
         prevalence = _prevalence(model, run.values)
-        top = jnp.argmax(prevalence[:-1])
+        levels = jnp.stack([prevalence, *(_level(model, params, run, name) for name in of)])
+        top = jnp.argmax(levels[:, :-1], axis=1)
         size = prevalence[0] + (run["incidence"].sum() if counts else jnp.nan)
-        around = ts[jnp.clip(top + np.array([-1, 1]), 0, samples - 1)]
-        return around, (prevalence[top], ts[top], size, prevalence[-1], run.ok)
+        around = ts[jnp.clip(top[:, None] + np.array([-1, 1]), 0, samples - 1)]
+        totals = {name: run[name].sum() for name in flows}
+        found = (levels[:, :-1].max(axis=1), ts[top], size, levels[:, -1], totals, run.ok)
+        return jnp.where(turn[0] < 0, around, spans), found
 
     # The first look is closest at the start, since in years an outbreak is over in a unit of time.
-    # The second is at the neighbourhood of the first one's peak.
-    shares = np.linspace(0, 1, samples) ** np.array([[2], [1]])
-    _, (peak, day, size, left, ok) = lax.scan(look, jnp.array([0.0, days]), shares)
-    found = {"peak": peak[1], "peak_day": day[1], "ongoing": left[0] > 1e-4 * peak[1]}
+    # Each of the others is at the neighbourhood of one peak that the first has seen.
+    turns = np.arange(-1, len(of) + 1)
+    shares = np.linspace(0, 1, samples) ** np.where(turns < 0, 2, 1)[:, None]
+    whole = jnp.tile(jnp.array([0.0, days]), (len(of) + 1, 1))
+    _, (peaks, peak_days, size, ends, totals, ok) = lax.scan(look, whole, (turns, shares))
+    peak, day, left = jnp.diagonal(peaks[1:]), jnp.diagonal(peak_days[1:]), ends[0]
+    found = {"peak": peak[0], "peak_day": day[0], "ongoing": left[0] > 1e-4 * peak[0]}
+    for at, name in enumerate(of, 1):
+        # What still rises or has levelled off is highest on a day that means nothing.
+        falls = peak[at] - left[at] > 100 * TOLERANCE * jnp.abs(peak[at])
+        found[f"{name}_peak"] = peak[at]
+        found[f"{name}_peak_day"] = jnp.where(falls, day[at], jnp.nan)
+        found |= (
+            {f"{name}_total": totals[name][0]} if name in flows else {f"{name}_final": left[at]}
+        )
     return found | {"ok": ok.all()} | ({"final_size": size[0]} if counts else {})
 
 

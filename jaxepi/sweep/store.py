@@ -122,6 +122,7 @@ class ZarrStore:
             raise self.refusal(reason)
         described_arrays(self.path, saved)
         self.same_program = saved["function"] == function
+        self.before_series = not self.same_program and "revision" not in saved
         self.folders = {
             name: self.path / saved.get("folders", {}).get(name, name)
             for name in sorted(layout.outputs, key="failed".__eq__)

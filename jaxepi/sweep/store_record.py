@@ -14,7 +14,7 @@ from jaxepi.errors import InputError
 
 FORMAT = 1
 # Raised by a release that writes the same measures as other programs.
-REVISION = 2
+REVISION = 3
 RECORD = "jaxepi_sweep"
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
