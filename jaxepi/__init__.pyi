@@ -11,6 +11,7 @@ from .dynamics.equilibria.threshold import reproduction_number as reproduction_n
 from .dynamics.hopf.boundary import hopf_curve as hopf_curve
 from .dynamics.hopf.draws import track_hopf_curve as track_hopf_curve
 from .dynamics.hopf.gradients import track_hopf as track_hopf
+from .dynamics.hopf.leading import leading_oscillation as leading_oscillation
 from .dynamics.hopf.nearest import nearest_hopf as nearest_hopf
 from .dynamics.hopf.points import hopf_points as hopf_points
 from .dynamics.long_runs.forcing import stroboscopic_section as stroboscopic_section

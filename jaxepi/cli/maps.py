@@ -33,8 +33,8 @@ _DOUBTS = {
 }
 _FLAGS = ("endemic", "stable", "unstable", *_DOUBTS)
 _MEASURE_HELP = (
-    "stability (the default), growth-rate, spectral-type, equilibria, cycle, outbreak, lyapunov, "
-    "extinction, persistence or critical-population. Repeat it for several."
+    "stability (the default), growth-rate, damping, spectral-type, equilibria, cycle, outbreak, "
+    "lyapunov, extinction, persistence or critical-population. Repeat it for several."
 )
 
 

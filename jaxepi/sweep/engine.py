@@ -22,7 +22,7 @@ from jaxepi.models.parameters import as_float
 from jaxepi.progress import progress_bar
 from jaxepi.sweep.cluster import spread
 from jaxepi.sweep.devices import CALLS_AT_ONCE, Hardware
-from jaxepi.sweep.grid import Block, Grid, block_points
+from jaxepi.sweep.grid import Block, Grid, block_points, refuse_traced
 from jaxepi.sweep.job import Attempt, Job, Worker, work_remotely
 from jaxepi.sweep.kernel import Function, Kernel, Table
 from jaxepi.sweep.store import Layout, MemoryStore, ZarrStore
@@ -70,6 +70,7 @@ def sweep_parameters(
     - `device` is "cpu", "gpu" or one device, such as "gpu:1".
     - `progress` draws a bar on a terminal, and writes a line now and then to a redirected stderr.
     """
+    refuse_traced(dict(params))
     job = Job(function, {name: as_float(name, value) for name, value in params.items()})
     grid = Grid.of(samples, merge_axes(axes, named_axes))
     return run(job, grid, store=store, client=client, device=device, progress=progress)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -100,11 +101,19 @@ def block_points(block: Block) -> int:
     return math.prod(cut.stop - cut.start for cut in block)
 
 
+def refuse_traced(values: object) -> None:
+    # A function under jit is traced even if these values are not.
+    if is_traced((values, jnp.zeros(()))):
+        raise InputError(
+            "A sweep cannot run under jit, vmap or grad. Use jax.vmap there instead: of "
+            "leading_oscillation, for the endemic state and the growth of its waves."
+        )
+
+
 def _values(name: str, values: Axis) -> np.ndarray:
     if not isinstance(name, str):
         raise InputError(f"{name!r} is not the name of a parameter. Label the values by name.")
-    if is_traced(values):
-        raise InputError("A sweep cannot run under jit, vmap or grad. Use jax.vmap there instead.")
+    refuse_traced(values)
     array = as_float(name, values)
     if array.ndim != 1 or not array.size:
         raise InputError(

@@ -12,6 +12,7 @@ from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.prevailing import Prevailing, prevailing
 from jaxepi.dynamics.equilibria.spectrum import (
     growth_and_period,
+    leading_pair,
     spectral_counts,
     spectral_label,
     spectrum,
@@ -20,7 +21,9 @@ from jaxepi.dynamics.equilibria.spectrum import (
 from jaxepi.dynamics.equilibria.system import System
 from jaxepi.errors import InputError
 
-LINEAR = ("stability", "growth-rate", "spectral-type", "equilibria")
+_OF_ROOTS = ("growth-rate", "damping", "spectral-type")
+OF_ONE_STATE = ("stability", *_OF_ROOTS)
+LINEAR = (*OF_ONE_STATE, "equilibria")
 _MOST_TYPED_STATES = 40
 
 
@@ -54,13 +57,16 @@ def at_state(
         "stable": endemic & (count == 0),
         "unstable": endemic & (count > 0),
     }
-    if {"growth-rate", "spectral-type"}.isdisjoint(measures):
+    if {*_OF_ROOTS}.isdisjoint(measures):
         return found
-    roots = spectrum(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0), lag)
+    roots = spectrum(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0), lag, most=None)
     found["ok"] &= ~endemic | jnp.isfinite(roots[0])
     if "growth-rate" in measures:
         rate, period = (jnp.where(endemic, value, jnp.nan) for value in growth_and_period(roots))
         found |= {"growth_rate": rate, "linear_period": period}
+    if "damping" in measures:
+        pair = leading_pair(roots) * jnp.where(endemic, 1.0, jnp.nan)
+        found |= {"damping_rate": -pair.real, "damped_period": 2 * jnp.pi / pair.imag}
     if "spectral-type" in measures:
         counts, table = spectral_counts(roots), jnp.asarray(spectral_types(system.size)[1])
         on_axis = counts.sum() + counts[2:].sum() < system.size

@@ -24,10 +24,10 @@ from jaxepi.solve.simulate import AMOUNTS, MAX_DAYS
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
 from jaxepi.sweep import simulated
 from jaxepi.sweep.engine import merge_axes, run
-from jaxepi.sweep.grid import Axis, Grid, Samples
+from jaxepi.sweep.grid import Axis, Grid, Samples, refuse_traced
 from jaxepi.sweep.job import Job
 from jaxepi.sweep.kernel import Function
-from jaxepi.sweep.linear import LINEAR, by_search, spectral_types
+from jaxepi.sweep.linear import LINEAR, OF_ONE_STATE, by_search, spectral_types
 from jaxepi.sweep.shortcut import from_nodes
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 MEASURES = (*LINEAR, "cycle", "outbreak", "lyapunov", *extinction.RANDOM)
 _UNITS = extinction.UNITS | dict.fromkeys(["growth_rate", "lyapunov", "lyapunov_error"], "per day")
 _UNITS |= dict.fromkeys(["linear_period", "period"], "days")
+_UNITS |= {"damping_rate": "per day", "damped_period": "days"}
 _SIZES = ("amplitude", "cycle_max", "cycle_min", "final_size")
 
 
@@ -87,6 +88,7 @@ def _prepared(
     model: Model, params: Params, grid: Grid, aside: Collection[str] = ()
 ) -> tuple[System, dict[str, Numbers]]:
     """`aside` names what is no parameter of the equations."""
+    refuse_traced(dict(params))
     varying = [name for name in grid.columns if name not in aside]
     params = {name: value for name, value in params.items() if name not in aside}
     for name, column in grid.columns.items():
@@ -141,8 +143,10 @@ def sweep_model(
 ) -> "xr.Dataset":
     """Measure a model over a grid. The other keywords are those of `sweep_parameters`.
 
-    - "stability" gives `endemic`, `stable` and `unstable`, as do the next four.
+    - "stability" gives `endemic`, `stable` and `unstable`, as do the next five.
     - "growth-rate" gives `growth_rate` and `linear_period`, of the rightmost eigenvalue.
+    - "damping" gives `damping_rate` and `damped_period`, of the `leading_oscillation`. The rate is
+      minus its growth rate, and so positive where waves fade.
     - "spectral-type" gives `spectral_type`, a position in its own `attrs["labels"]`.
     - "equilibria" gives the counts `endemic_states` and `stable_endemic_states`.
     - "cycle" gives the `period`, `amplitude`, `cycle_min` and `cycle_max` of prevalence on a run
@@ -200,7 +204,7 @@ def sweep_model(
         of,
     )
     may_be_stiff = not {"cycle", "outbreak", *extinction.RANDOM[1:]}.isdisjoint(measures)
-    one_state = set(measures) <= {"stability", "growth-rate", "spectral-type"}
+    one_state = set(measures) <= {*OF_ONE_STATE}
     one_state = one_state and system.faces == (system,)
     job = Job(
         point_function(system, measures, *settings),

@@ -18,6 +18,7 @@ import jaxepi as je
 from jaxepi.cli.main import app
 from jaxepi.dynamics.equilibria.noise_spectrum import NoiseSpectrum
 from jaxepi.dynamics.hopf.draws import TrackedCurves
+from jaxepi.dynamics.hopf.leading import LeadingOscillation
 from jaxepi.inference.pooling.result import PooledFit
 
 PINS = Path(__file__).with_name("interface.json")
@@ -45,6 +46,7 @@ def results():
         "Runs": je.simulate_runs(je.SIR(response="none"), plain, [0, 1, 2, 3, 4], population=40),
         "NoiseSpectrum": NoiseSpectrum(0, 0, 0, 0, [], [], {}, ()),
         "Equilibrium": je.equilibria(model, params)[0],
+        "LeadingOscillation": LeadingOscillation(0, 0, {}, 0, 0, 0),
         "Bifurcation": point,
         "Branch": diagram.equilibria[0],
         "Boundary": boundary,

@@ -23,7 +23,7 @@ from jaxepi.dynamics.equilibria.system import System
 from jaxepi.programs import Program
 
 SLOTS = 6
-_LOWEST, _HIGHEST, _LONGEST_STEP = -80.0, 40.0, 16.0
+_LOWEST, _HIGHEST, _SHORTEST_STEP, _LONGEST_STEP = -80.0, 40.0, 1e-4, 16.0
 
 
 class Endemic(NamedTuple):
@@ -134,7 +134,9 @@ def _march(system: System, params: Params, origin: Array, rising: np.ndarray) ->
         point, solved = _pin(system, params, guess, rising, pivot)
         level, feasible = level_of(point.x), system.feasible(point.x, params)
         # A short step into negative states is the end of the curve; a long one may have strayed.
-        accepted = solved & (feasible | refining | (march.step < 0.1))
+        # While infection still grows it may have cut a corner, as where a population collapses.
+        short = march.step < jnp.where(march.sign > 0, _SHORTEST_STEP, 0.1)
+        accepted = solved & (feasible | refining | short)
         crossed = accepted & ~refining & (point.sign * march.sign < 0)
         below = point.sign == march.sign
         narrowed = jnp.where(jnp.array([below, ~below]), level, march.bracket)
@@ -159,7 +161,7 @@ def _march(system: System, params: Params, origin: Array, rising: np.ndarray) ->
             ahead = predict(system, onward.x, onward.tangent, jnp.array(0.05))
             feasible &= system.feasible(ahead, params) | (sign > 0) | (onward.rate > -0.5)
         ended = accepted & ~bracketed & ((level_of(onward.x) > _HIGHEST) | ~feasible)
-        stuck = (~accepted & (refining | (march.step < 1e-3))) | (march.turns > 600)
+        stuck = (~accepted & (refining | (march.step < _SHORTEST_STEP))) | (march.turns > 600)
         # Overflow far above the last zero is the model's own end, not a failure.
         overflowed = stuck & ~refining & ~jnp.isfinite(point.rate) & (march.sign < 0)
         count = found.number + stored

@@ -46,7 +46,7 @@ class Box:
         if is_traced((dict(params), dict(ranges))):
             raise InputError(
                 f"{analysis} returns a list whose length depends on the values, so it cannot run "
-                "under jit, vmap or grad. Use track_hopf or stability_map there."
+                "under jit, vmap or grad. Use leading_oscillation or track_hopf there."
             )
         self.ranges = {name: _checked_range(name, span) for name, span in ranges.items()}
         self.names = tuple(self.ranges)

@@ -26,6 +26,8 @@ from jaxepi.solve.scalars import with_scalar_form
 # Above this size the characteristic polynomial can lose accuracy, so its rounding is watched.
 _ROUTH_SIZE = 5
 _MOST_MINORS = 400  # Beyond these, eigenvalues cost less than the polynomial.
+# Rounding splits a real root of an Erlang chain into pairs, of up to about this relative frequency.
+_LEAST_FREQUENCY = 1e-3
 ON_DEVICE = 12  # Up to this size an accelerator finds eigenvalues without the host.
 
 
@@ -43,10 +45,10 @@ def _by_platform(jacobian: Array) -> Array:
 _by_platform.defjvp(functools.partial(jax.jvp, jnp.linalg.eigvals))
 
 
-def spectrum(jacobian: Array, lag: Scalar | None = None) -> Array:
-    """Eigenvalues, rightmost first. With a delay, the leading roots and then NaN."""
+def spectrum(jacobian: Array, lag: Scalar | None = None, most: int | None = LEADING) -> Array:
+    """Eigenvalues, rightmost first. With a delay, the `most` leading roots and then NaN."""
     if lag is not None:
-        return found_roots(jacobian, lag)[:LEADING]
+        return found_roots(jacobian, lag)[:most]
     roots = _eigenvalues(jacobian)
     return roots[jnp.argsort(-roots.real)]
 
@@ -93,6 +95,13 @@ def growth_and_period(roots: Array) -> tuple[Array, Array]:
     """The real part of the rightmost root of a `spectrum`, and its period (NaN if it is real)."""
     leading = roots[0]
     return leading.real, jnp.where(oscillates(leading), 2 * jnp.pi / jnp.abs(leading.imag), jnp.nan)
+
+
+def leading_pair(roots: Array) -> Array:
+    """The upper root of the rightmost complex pair of a `spectrum`; NaN if there is none."""
+    waves = roots.imag > _LEAST_FREQUENCY * jnp.abs(roots)
+    first = waves & (np.arange(len(roots)) == jnp.argmax(waves))
+    return jnp.where(waves.any(), jnp.where(first, roots, 0.0).sum(), complex(np.nan, np.nan))
 
 
 def spectral_counts(roots: Array) -> Array:
