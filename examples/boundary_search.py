@@ -1,6 +1,5 @@
 """What least change ends the waves? Gradients of a Hopf point, and the nearest boundary point."""
 
-import jax
 import matplotlib.pyplot as plt
 
 import jaxepi as je
@@ -9,11 +8,7 @@ model, params = je.preset("dm09")
 params["epsilon"] = 1 / 90  # A mean delay of 180 days, well inside the region of waves.
 
 # The Hopf point is a differentiable function of all the other parameters.
-point = je.hopf_points(model, params, epsilon=(1e-5, 1))[-1]
-slopes = jax.jacfwd(lambda p: je.track_hopf(model, p, point).value)(params)
-for name in ("beta", "gamma", "mu", "k"):
-    elasticity = slopes[name] * params[name] / point.parameters["epsilon"]
-    print(f"1% more {name} moves the critical epsilon by {elasticity:+.3f}%.")
+print(je.hopf_elasticities(je.hopf_points(model, params, epsilon=(0.01, 1))))
 
 ranges = {"zeta": (50, 2e4), "epsilon": (1e-4, 0.3)}
 nearest = je.nearest_hopf(model, params, **ranges)

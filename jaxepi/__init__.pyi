@@ -10,6 +10,7 @@ from .dynamics.equilibria.threshold import invasion_threshold as invasion_thresh
 from .dynamics.equilibria.threshold import reproduction_number as reproduction_number
 from .dynamics.hopf.boundary import hopf_curve as hopf_curve
 from .dynamics.hopf.draws import track_hopf_curve as track_hopf_curve
+from .dynamics.hopf.elasticities import hopf_elasticities as hopf_elasticities
 from .dynamics.hopf.gradients import track_hopf as track_hopf
 from .dynamics.hopf.leading import leading_oscillation as leading_oscillation
 from .dynamics.hopf.nearest import nearest_hopf as nearest_hopf

@@ -40,6 +40,7 @@ for command in (
     simulate.simulate,
     stability.analyze,
     stability.hopf,
+    stability.nearest_hopf,
     orbits.cycle,
     orbits.branch,
     lyapunov.lyapunov,

@@ -1,11 +1,22 @@
-"""`jaxepi analyze` and `jaxepi hopf`."""
+"""`jaxepi analyze`, `jaxepi hopf` and `jaxepi nearest-hopf`."""
 
 from typing import Annotated
 from warnings import catch_warnings
 
 import typer
 
-from jaxepi.cli.common import OUT, Json, Out, Set, StudyFile, emit, open_study, out_file, ranges
+from jaxepi.cli.common import (
+    OUT,
+    Json,
+    Out,
+    Set,
+    StudyFile,
+    emit,
+    numbers,
+    open_study,
+    out_file,
+    ranges,
+)
 from jaxepi.errors import InputError, Notice
 from jaxepi.tables import Reported
 
@@ -79,6 +90,9 @@ def hopf(
     settings: Set = None,
     out: Out = OUT,
     as_json: Json = False,
+    elasticities: Annotated[
+        bool, typer.Option("--elasticities", help="Rank the parameters that move each point.")
+    ] = False,
 ) -> None:
     """Hopf points along one parameter, or with --along twice the whole boundary."""
     import jaxepi as je
@@ -88,6 +102,8 @@ def hopf(
     spans = ranges(along, "--along", study.spell)
     if len(spans) not in (1, 2):
         raise InputError("Give --along once or twice, as in --along epsilon=1e-5:1.")
+    if elasticities and len(spans) == 2:
+        raise InputError("--elasticities are those of a point, not of a curve. Give --along once.")
     params, warnings = study.point(spans)
     found: Reported
     if len(spans) == 1:
@@ -108,6 +124,46 @@ def hopf(
         }
         picture = je.plot.hopf_curve(boundary, ax=canvas()[0])
     files = [save(picture, out_file(out, study.name, "hopf", *spans, suffix=".png"))]
-    emit(
-        result, as_json, show=[found.describe()], warnings=[*warnings, *found.warnings], files=files
-    )
+    show, warnings = [found.describe()], warnings + found.warnings
+    if elasticities:
+        ranked = je.hopf_elasticities(points)
+        result["elasticities"] = [row._asdict() for row in ranked]
+        show, warnings = [*show, ranked.describe()], warnings + ranked.warnings
+        picture = je.plot.hopf_elasticities(ranked, ax=canvas()[0])
+        files.append(
+            save(picture, out_file(out, study.name, "elasticities", *spans, suffix=".png"))
+        )
+    emit(result, as_json, show=show, warnings=warnings, files=files)
+
+
+def nearest_hopf(
+    study_file: StudyFile,
+    along: Along = None,
+    cost: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=NUMBER", help="Multiply a parameter's move in the distance."),
+    ] = None,
+    margin: Annotated[
+        str,
+        typer.Option(metavar="RATE", help="Waves must fade at this rate per day, such as 1/500."),
+    ] = "0",
+    settings: Set = None,
+    out: Out = OUT,
+    as_json: Json = False,
+) -> None:
+    """The least change of the parameters named by --along that ends or starts waves."""
+    import jaxepi as je
+    from jaxepi.dynamics.hopf.nearest import search
+    from jaxepi.plot.style import canvas, save
+    from jaxepi.study.values import number
+
+    study = open_study(study_file, settings)
+    spans, costs = ranges(along, "--along", study.spell), numbers(cost, "--cost", study.spell)
+    if not spans:
+        raise InputError("Name each parameter that may change, as in --along epsilon=1e-5:1.")
+    params, warnings = study.point()
+    found = search(study.model, params, spans, costs, number(margin, "--margin"))
+    result = public(found) | {"point": found.point and public(found.point)}
+    picture = je.plot.nearest_hopf(found, ax=canvas()[0])
+    files = [save(picture, out_file(out, study.name, "nearest-hopf", suffix=".png"))]
+    emit(result, as_json, show=[found.describe()], warnings=warnings + found.warnings, files=files)

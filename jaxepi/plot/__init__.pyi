@@ -30,5 +30,7 @@ from .posterior import profile as profile
 from .regions import forest as forest
 from .stability import eigenvalues as eigenvalues
 from .stability import hopf_curve as hopf_curve
+from .stability import hopf_elasticities as hopf_elasticities
 from .stability import hopf_points as hopf_points
+from .stability import nearest_hopf as nearest_hopf
 from .trajectories import trajectory as trajectory

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import cycle, pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,10 +13,15 @@ from jaxepi.dynamics.equilibria.all_equilibria import Equilibrium
 from jaxepi.dynamics.equilibria.system import TOTAL
 from jaxepi.dynamics.hopf.boundary import Boundary
 from jaxepi.dynamics.hopf.draws import TrackedCurves
+from jaxepi.dynamics.hopf.elasticities import Elasticities
 from jaxepi.dynamics.hopf.points import Bifurcation, Branch, HopfPoints
 from jaxepi.models.model import Model
 from jaxepi.plot import style
 
+if TYPE_CHECKING:
+    from jaxepi.dynamics.hopf.nearest import NearestHopf
+
+_MOST_BARS = 20
 _NAMES = {"hopf": "Hopf", "bautin": "Bautin", "bogdanov-takens": "Bogdanov–Takens"}
 
 
@@ -131,6 +136,49 @@ def hopf_points(points: HopfPoints, /, *, ax: Axes | None = None) -> Axes:
     ax.set_ylabel("growth rate of a disturbance (per day)")
     mark(ax, [(p, p.parameters[name], 0.0) for p in points if p.changes_stability])
     return finish(ax, "No endemic state")
+
+
+def hopf_elasticities(found: Elasticities, /, *, ax: Axes | None = None) -> Axes:
+    """A bar for each parameter and each Hopf point, with the parameters that matter most on top."""
+    ax, points, sizes = style.axes(ax), dict[float, dict[str, float]](), dict[str, float]()
+    for row in found:
+        points.setdefault(row.critical, {})[row.parameter] = row.elasticity
+        sizes[row.parameter] = np.fmax(sizes.get(row.parameter, 0.0), round(abs(row.elasticity), 9))
+    names, height = sorted(sizes, key=lambda x: -sizes[x])[:_MOST_BARS], 0.8 / max(len(points), 1)
+    for at, ((critical, own), colour) in enumerate(zip(points.items(), cycle(style.COLOURS))):
+        places, values = np.arange(len(names)) - 0.4 + (at + 0.5) * height, [own[x] for x in names]
+        label = style.text(f"at {found.along} = {critical:.4g}")
+        bars = ax.barh(places, values, height, color=colour, label=label)
+        words = [f"{round(x, 6) + 0.0:.3g}".replace("-", "−") for x in values]
+        ax.bar_label(bars, words, padding=2, fontsize="x-small")
+    ax.set_yticks(range(len(names)), list(map(style.text, names)))
+    ax.use_sticky_edges = False
+    ax.margins(x=0.15)
+    ax.invert_yaxis()
+    ax.grid(False, axis="y")
+    if names:
+        ax.axvline(0, color=style.GREY, linewidth=1)
+    ax.set_xlabel(style.text(f"change in the critical {found.along} (%), for 1% more of each"))
+    if len(names) < len(sizes):
+        ax.set_title(f"the largest {len(names)} of {len(sizes)}", loc="right", fontsize="small")
+    return finish(ax, "No Hopf point")
+
+
+def nearest_hopf(found: "NearestHopf", /, *, ax: Axes | None = None) -> Axes:
+    """Each parameter's move to the target, as it counts in the distance."""
+    ax = style.axes(ax)
+    if not found.target:
+        return finish(ax, "No such point in these ranges")
+    words = [f"{x}: {now:.4g} → {found.target[x]:.4g}" for x, now in found.start.items()]
+    ax.barh(range(len(words)), found._moves, 0.6, color=style.BLUE)
+    ax.set_yticks(range(len(words)), list(map(style.text, words)))
+    ax.invert_yaxis()
+    ax.grid(False, axis="y")
+    ax.axvline(0, color=style.GREY, linewidth=1)
+    ax.set_xlabel("move (in logs, or in shares of a range) × cost")
+    goal = f"waves that fade at {found.margin:.3g} per day" if found.margin else "the Hopf boundary"
+    ax.set_title(f"distance {found.distance:.3g} to {goal}", fontsize="medium")
+    return ax
 
 
 def draw_band(ax: Axes, tracked: TrackedCurves) -> None:

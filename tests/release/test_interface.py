@@ -18,6 +18,7 @@ import jaxepi as je
 from jaxepi.cli.main import app
 from jaxepi.dynamics.equilibria.noise_spectrum import NoiseSpectrum
 from jaxepi.dynamics.hopf.draws import TrackedCurves
+from jaxepi.dynamics.hopf.elasticities import Elasticity
 from jaxepi.dynamics.hopf.leading import LeadingOscillation
 from jaxepi.inference.pooling.result import PooledFit
 
@@ -48,6 +49,7 @@ def results():
         "Equilibrium": je.equilibria(model, params)[0],
         "LeadingOscillation": LeadingOscillation(0, 0, {}, 0, 0, 0),
         "Bifurcation": point,
+        "Elasticity": Elasticity(0, "", 0, 0, 0),
         "Branch": diagram.equilibria[0],
         "Boundary": boundary,
         "Curve": boundary.curves[0],

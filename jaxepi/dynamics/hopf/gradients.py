@@ -101,7 +101,7 @@ def _carry(
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _differentiable(
+def differentiable(
     system: System, along: str, pivot: int, w: Array, converged: Array, c: Array, params: Params
 ) -> TrackedHopf:
     equations = functools.partial(_equations, system, along, pivot, params=params, c=c)
@@ -109,6 +109,15 @@ def _differentiable(
     # A product, so that the gradient of a lost point is NaN too.
     found = jnp.where(converged, 1.0, jnp.nan)
     return TrackedHopf(found * c * jnp.sinh(w[-1]), found * 2 * jnp.pi * jnp.exp(-w[-2]), converged)
+
+
+def unknowns(point: Bifurcation, along: str) -> tuple[np.ndarray, float]:
+    """The w and c of `_equations` at a Hopf point."""
+    box, u, z, pivot = point._solution
+    with jax.core.eval_context():
+        mode, value = mode_of(point), box.params(u)[along]
+    mode, c = mode / mode[pivot], 0.05 * abs(value) or 1e-3
+    return np.r_[z[:-1], mode.real, mode.imag, np.log(z[-1]) / 2, np.arcsinh(value / c)], c
 
 
 def track_hopf(
@@ -122,7 +131,7 @@ def track_hopf(
     """
     if getattr(point, "_solution", None) is None:
         raise InputError("track_hopf needs a Hopf point. Pass one item of hopf_points(...).")
-    box, u, z, pivot = point._solution
+    box, u, _, pivot = point._solution
     if along is None and len(box.names) > 1:
         raise InputError(f"Say which parameter to solve for, as in along='{box.names[-1]}'.")
     along, old = along or box.names[0], box.params(u)
@@ -138,13 +147,10 @@ def track_hopf(
         raise InputError("This Hopf point belongs to another model. Find one with hopf_points.")
     if shaped := [name for name, v in new.items() if np.shape(v) != np.shape(old.get(name, v))]:
         raise InputError(f"{shaped[0]} holds many values. Use jax.vmap to track the point to each.")
-    with jax.core.eval_context():
-        mode = mode_of(point)
-    mode, c = mode / mode[pivot], 0.05 * abs(old[along]) or 1e-3
-    start = np.r_[z[:-1], mode.real, mode.imag, np.log(z[-1]) / 2, np.arcsinh(old[along] / c)]
+    start, c = unknowns(point, along)
     old = {name: old.get(name, value) for name, value in new.items()}
     carried = _carry(system, along, pivot, start, c, *lax.stop_gradient((old, new)))
-    tracked = _differentiable(system, along, pivot, *carried, c, new)
+    tracked = differentiable(system, along, pivot, *carried, c, new)
     if not is_traced(tracked.converged) and not tracked.converged:
         raise ConvergenceError(
             "The Hopf point does not reach these parameters: on the way it meets another, or "

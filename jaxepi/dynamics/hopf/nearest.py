@@ -5,8 +5,9 @@ along it: the implicit function theorem gives its normal, and Newton's method re
 """
 
 import contextlib
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,37 +18,58 @@ from jaxepi.dynamics.continuation.arclength import Lost, Point, Tracer
 from jaxepi.dynamics.continuation.curve_equations import FEASIBLE, UNSTABLE, Hopf
 from jaxepi.dynamics.continuation.endemic_branches import Event
 from jaxepi.dynamics.equilibria.search_ranges import Box, Span
+from jaxepi.dynamics.hopf.distance import Distance, one_number
+from jaxepi.dynamics.hopf.margin import nearest_with_margin
 from jaxepi.dynamics.hopf.points import Bifurcation, hopf_point
 from jaxepi.dynamics.hopf.seed_points import Line, Survey, chord, grid_lines, survey_notices
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import as_float
+from jaxepi.models.parameters import Parameter
 from jaxepi.tables import Tabular, format_table
 
 _STARTS, _MOST_STEPS, _CORNERS = 6, 200, 8
+_MARGIN = Parameter(0.0, meaning="the rate per day at which waves must fade")
 _LBFGS = optax.lbfgs(memory_size=6, linesearch=None)
 _update = jax.jit(_LBFGS.update)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class NearestHopf(Tabular):
-    """The Hopf `point` at the least `distance` from `start`; None if the ranges hold none."""
+    """The `target` at the least `distance` from `start`, by the formula `metric`.
+
+    It is the nearest Hopf `point`, unless there is a `margin`. Either is None if none was found.
+    """
 
     start: dict[str, float]
     point: Bifurcation | None
     distance: float
     warnings: tuple[Notice, ...]
+    target: dict[str, float] | None
+    costs: dict[str, float]
+    margin: float
+    metric: str
+    _moves: np.ndarray  # Each times its cost.
 
     def _rows(self) -> list[dict[str, object]]:
-        there = self.point.parameters if self.point else {}
-        return [{"parameter": k, "now": v, "nearest": there.get(k)} for k, v in self.start.items()]
+        there = self.target or {}
+        return [
+            {"parameter": k, "now": v, "nearest": there.get(k), "cost": self.costs[k]}
+            for k, v in self.start.items()
+        ]
 
     def describe(self) -> str:
-        if not self.point:
-            return "Nearest Hopf point: none found in these ranges."
+        title = "Nearest Hopf point"
+        if self.margin:
+            days = np.log(2) / self.margin
+            title = f"Nearest point where waves fade at {self.margin:g} per day"
+            title += f" (they halve in {days:.4g} days)"
+        elif self.point:
+            title += f" ({self.point.criticality}, period {self.point.period:.6g} days)"
+        if not self.target:
+            return f"{title}: none found in these ranges."
         return (
-            f"Nearest Hopf point ({self.point.criticality}, period {self.point.period:.6g} days), "
-            f"at distance {self.distance:.6g}:\n{format_table(self._rows())}"
+            f"{title}, at distance {self.distance:.6g}:\n{format_table(self._rows())}\n"
+            f"Distance is {self.metric}."
         )
 
 
@@ -61,24 +83,17 @@ class _Foot(NamedTuple):
 
 
 class _Slide:
-    def __init__(self, box: Box, start: np.ndarray) -> None:
-        self.box, self.start, self.relative = box, start, box.low > 0
-        self.width = box.high - box.low
+    def __init__(self, box: Box, distance: Distance) -> None:
+        self.box, self.distance = box, distance
 
     def change(self, u: np.ndarray) -> np.ndarray:
-        values = self.box.values(u)
-        return np.where(
-            self.relative, np.log(values / self.start), (values - self.start) / self.width
-        )
+        return self.distance.change(self.box.values(u))
 
     def _position(self, change: np.ndarray) -> np.ndarray:
-        values = np.where(
-            self.relative, self.start * np.exp(change), self.start + change * self.width
-        )
-        return np.clip(self.box.position(values), 0.0, 1.0)
+        return np.clip(self.box.position(self.distance.values(change)), 0.0, 1.0)
 
     def _stretch(self, u: np.ndarray) -> np.ndarray:
-        return self.box.slopes(u) / np.where(self.relative, self.box.values(u), self.width)
+        return self.box.slopes(u) * self.distance.slopes(self.box.values(u))
 
     def _solve(self, near: Point, pivot: int, u: np.ndarray, *plane: np.ndarray) -> Point:
         tracer = Tracer(Hopf(self.box.chart(u, *plane), pivot))
@@ -133,7 +148,7 @@ class _Slide:
             step -= normal * (step @ normal) / (normal @ normal + 1e-300)
             if not step @ gradient < 0:
                 step, state = -gradient, fresh
-            step /= max(1.0, 2 * np.linalg.norm(step))
+            step /= max(1.0, 2 * np.linalg.norm(step / self.distance.weights))
             for share in 0.5 ** np.arange(25):
                 with contextlib.suppress(Lost):
                     trial = self._step(foot, event.pivot, share * step)
@@ -172,27 +187,15 @@ def _notices(point: Bifurcation, minimum: bool) -> list[Notice]:
     return notices
 
 
-@np.errstate(all="ignore")
-def nearest_hopf(model: Model, params: Params, **ranges: Span) -> NearestHopf:
-    """The least change of the named parameters, within their ranges, that ends or starts waves.
-
-    `nearest_hopf(model, params, epsilon=(1e-4, 1), k=(0.01, 1), zeta=(10, 1e5))`. Distance is
-    Euclidean in the logarithm of each parameter whose range is positive, and in the share of its
-    range for any other. The result is the best of local searches from several starts.
-    """
-    if not ranges:
-        raise InputError("nearest_hopf needs the parameters that may change, as in zeta=(10, 1e5).")
-    box = Box(model, params, ranges, "The search for the nearest Hopf point")
-    for name, low, high in zip(box.names, box.low, box.high, strict=True):
-        if name not in params or not low <= as_float(name, params[name]) <= high:
-            raise InputError(
-                f"The parameters must hold a present value of {name}, inside its range."
-            )
-    start = {name: float(params[name]) for name in box.names}
+def _on_the_boundary(
+    distance: Distance,
+) -> tuple[Bifurcation | None, list[np.ndarray], list[Notice]]:
+    """The nearest Hopf point; and the change to each local minimum, the least first."""
     surveys, reached, events = [], [], False
-    for face in box.faces():
-        slide = _Slide(face, np.array(list(start.values())))
-        surveys.append(Survey(face, _lines(np.clip(box.position(slide.start), 0.0, 1.0))))
+    here = np.clip(distance.box.position(distance.start), 0.0, 1.0)
+    for face in distance.box.faces():
+        slide = _Slide(face, distance)
+        surveys.append(Survey(face, _lines(here)))
         seeds = [e for e in surveys[-1] if e.kind == "hopf" and not e.point.seen[UNSTABLE]]
         distances = [np.linalg.norm(slide.change(event.u)) for event in seeds]
         events |= bool(seeds)
@@ -201,12 +204,66 @@ def nearest_hopf(model: Model, params: Params, **ranges: Span) -> NearestHopf:
                 reached.append((*slide.descend(seeds[at]), seeds[at].pivot, face))
     if not reached:
         lost = [Notice("not-converged", "No point of the boundary could be followed.")] * events
-        return NearestHopf(
-            start, None, np.inf, tuple(dict.fromkeys(survey_notices(surveys) + lost))
-        )
-    foot, minimum, pivot, box = min(
-        reached, key=lambda r: r[0].change @ r[0].change * (1 - 1e-9 * r[1])
-    )
+        return None, [], survey_notices(surveys) + lost
+    reached.sort(key=lambda r: r[0].change @ r[0].change * (1 - 1e-9 * r[1]))
+    foot, minimum, pivot, box = reached[0]
     point = hopf_point(box, "hopf", foot.u, foot.point, pivot)
-    notices = dict.fromkeys(survey_notices(surveys) + _notices(point, minimum))
-    return NearestHopf(start, point, float(np.linalg.norm(foot.change)), tuple(notices))
+    changes = [each[0].change for each in reached]
+    return point, changes, survey_notices(surveys) + _notices(point, minimum)
+
+
+@np.errstate(all="ignore")
+def search(
+    model: Model, params: Params, ranges: Mapping[str, Span], costs: Any, margin: Any
+) -> NearestHopf:
+    """`nearest_hopf`, for ranges of any name."""
+    if not ranges:
+        raise InputError("nearest_hopf needs the parameters that may change, as in zeta=(10, 1e5).")
+    box = Box(model, params, ranges, "The search for the nearest Hopf point")
+    distance = Distance(box, params, {} if costs is None else costs)
+    margin = one_number("margin", margin, _MARGIN)
+    point, changes, notices = _on_the_boundary(distance)
+    change, target = (changes[0], point.parameters) if point else (None, None)
+    if margin:
+        change, doubts = nearest_with_margin(distance, margin, changes)
+        values = None if change is None else np.clip(distance.values(change), box.low, box.high)
+        target, notices = None if values is None else box.named(values.tolist()), notices + doubts
+    moves = distance.unit * (np.full(len(box.names), np.inf) if change is None else change)
+    return NearestHopf(
+        start=box.named(distance.start.tolist()),
+        point=point,
+        distance=float(np.linalg.norm(moves)),
+        warnings=tuple(dict.fromkeys(notices)),
+        target=target,
+        costs=distance.costs,
+        margin=margin,
+        metric=distance.formula(),
+        _moves=moves,
+    )
+
+
+def nearest_hopf(
+    model: Model,
+    params: Params,
+    *,
+    costs: Mapping[str, float] | None = None,
+    margin: float = 0.0,
+    **ranges: Span,
+) -> NearestHopf:
+    """The least change of the named parameters, within their ranges, that ends or starts waves.
+
+    `nearest_hopf(model, params, epsilon=(1e-4, 1), k=(0.01, 1), zeta=(10, 1e5))`. Distance is
+    Euclidean in the logarithm of each parameter whose range is positive, and in the share of its
+    range for any other. `costs={"epsilon": 4}` multiplies that parameter's move.
+
+    A `margin` is a damping rate, per day: the `target` is then where the `leading_oscillation` has
+    the growth rate −margin. With log(2) / 365, waves halve in a year.
+
+    The result is the best of local searches from several starts.
+    """
+    options: dict[str, Any] = {"costs": costs, "margin": margin}
+    # A model's own parameter may have either name, and is then given a range.
+    for name, default in (("costs", None), ("margin", 0.0)):
+        if name in params and np.shape(options[name]) == (2,):
+            ranges[name], options[name] = options[name], default
+    return search(model, params, ranges, **options)
