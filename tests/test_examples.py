@@ -29,6 +29,8 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 def test_an_example_prints_or_draws_its_result(path, capsys):
     names = runpy.run_path(str(path), run_name="__main__")
     assert capsys.readouterr().out or list(Path().glob("*.png"))
+    if path.stem == "lockdown_timing":
+        assert names["peaks"]["best"] < 0.55 * names["peaks"]["early and strict"]
     if path.stem == "neural_response":
         # The true response falls by 0.6 over the range that is compared.
         assert names["error"] < 0.05

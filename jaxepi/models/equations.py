@@ -111,9 +111,12 @@ def _policy_line(policy: Policy) -> str:
         return f"news is a series from outside, of {len(policy.days)} values"
     if isinstance(policy, Intervention):
         ramp = f", reached over {number_or_name(policy.ramp)} days" if policy.ramp != 0 else ""
+        until = "" if policy.end is None else f", until t = {number_or_name(policy.end)}"
+        if policy.duration is not None:
+            until = f", for {number_or_name(policy.duration)} days"
         return (
             f"{policy.on} is multiplied by 1 − {number_or_name(policy.size)} from t = "
-            f"{number_or_name(policy.day)}{ramp}"
+            f"{number_or_name(policy.day)}{ramp}{until}"
         )
     effect = number_or_name(policy.effect)
     power = "covariate(t)" if policy.effect == 1 else f"covariate(t)^{effect}"

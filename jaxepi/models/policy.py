@@ -4,6 +4,7 @@ A field typed `NumberOrName` is a fixed number or the name of a parameter, which
 """
 
 import math
+import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -25,36 +26,81 @@ def resolve(value: NumberOrName, params: Params) -> Scalar:
 _SIZE = Parameter(-math.inf, 1.0, "share removed by an intervention", "", 0.5, 0.5)
 _DAY = Parameter(meaning="start of an intervention", unit="days", typical=30.0, spread=30.0)
 _RAMP = Parameter(0.0, math.inf, "length of a ramp", "days", 14.0, 1.0)
+_END = Parameter(meaning="end of an intervention", unit="days", spread=30.0)
+_DURATION = Parameter(0.0, math.inf, "duration of an intervention", "days", 30.0, 1.0)
 _EFFECT = Parameter(meaning="effect of a covariate", typical=0.0, spread=1.0)
+_HAIR = 1e-13  # Relative, and just more than a solver takes for a tie.
+
+
+def _moment(params: Params, *parts: NumberOrName) -> Scalar:
+    """The sum of the parts. If any is a parameter, it is earlier by a hair that their names set.
+
+    A solver gives all that jumps at one time to one date. So dates that can move apart must not
+    coincide, as they would where one intervention ends on the day that the next begins.
+    """
+    time = sum((resolve(part, params) for part in parts[1:]), resolve(parts[0], params))
+    names = " ".join(part for part in parts if isinstance(part, str))
+    hairs = 1 + zlib.crc32(names.encode()) % 997 + np.arange(np.size(time)).reshape(np.shape(time))
+    return time * (1 - _HAIR * hairs) if names else time
 
 
 @dataclass(frozen=True)
 class Intervention:
-    """From `day`, the parameter `on` loses the share `size`: at once, or over `ramp` days."""
+    """From `day`, the parameter `on` loses the share `size`: at once, or over `ramp` days.
+
+    It lasts for ever, or until the day `end`, or for a `duration` from `day`. It ends at once.
+    """
 
     day: NumberOrName
     size: NumberOrName
     ramp: NumberOrName = 0.0
     on: str = "beta"
+    end: NumberOrName | None = None
+    duration: NumberOrName | None = None
 
     def __post_init__(self) -> None:
-        for name, kind in (("day", _DAY), ("size", _SIZE), ("ramp", _RAMP)):
+        if self.end is not None and self.duration is not None:
+            raise InputError("An intervention has both an end and a duration. Give one of them.")
+        for name, kind in self._roles().items():
             if not isinstance(value := getattr(self, name), str):
                 kind.check(name, value)
+        dates = (self.day, self.end)
+        if not any(isinstance(x, str | None) for x in dates) and np.any(np.greater(*dates)):
+            raise InputError(
+                f"An intervention ends on day {self.end}, before it starts on day {self.day}. "
+                "Give a later end, or give its length as duration."
+            )
+
+    def _roles(self) -> dict[str, Parameter]:
+        roles = {"day": _DAY, "size": _SIZE, "ramp": _RAMP}
+        if self.end is not None:
+            day = _DAY.typical if isinstance(self.day, str) else float(np.max(self.day))
+            roles["end"] = _END._replace(typical=day + _DURATION.typical)
+        return roles if self.duration is None else roles | {"duration": _DURATION}
+
+    def span(self, params: Params) -> tuple[Scalar, Scalar | None]:
+        """The times at which it starts and ends."""
+        start = _moment(params, self.day)
+        if self.duration is not None:
+            return start, _moment(params, self.day, self.duration)
+        return start, None if self.end is None else _moment(params, self.end)
 
     def factor(self, t: Time, params: Params) -> Array:
-        elapsed, ramp = t - resolve(self.day, params), resolve(self.ramp, params)
+        (start, end), ramp = self.span(params), resolve(self.ramp, params)
+        elapsed = t - start
         sloping = elapsed / jnp.where(ramp > 0, ramp, 1.0)
         progress = jnp.where(elapsed < 0, 0.0, jnp.where(elapsed >= ramp, 1.0, sloping))
+        if end is not None:
+            progress = jnp.where(t - end < 0, progress, 0.0)
         return 1 - resolve(self.size, params) * progress
 
     def breakpoints(self, params: Params) -> Array:
-        day = resolve(self.day, params)
-        days = [day] if self.ramp == 0 else [day, day + resolve(self.ramp, params)]
-        return jnp.concatenate([jnp.ravel(each) for each in days])
+        start, end = self.span(params)
+        days = [start, None if self.ramp == 0 else _moment(params, self.day, self.ramp), end]
+        return jnp.concatenate([jnp.ravel(each) for each in days if each is not None])
 
     def parameters(self) -> dict[str, Parameter]:
-        roles = ((self.day, _DAY), (self.size, _SIZE), (self.ramp, _RAMP))
+        roles = ((getattr(self, role), kind) for role, kind in self._roles().items())
         return {name: kind for name, kind in roles if isinstance(name, str)}
 
 

@@ -36,6 +36,8 @@ def _plain(value: Any) -> Json:
         fields = {
             f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value) if f.compare
         }
+        if isinstance(value, Intervention):  # With no end, it is written as every release reads it.
+            fields = {name: each for name, each in fields.items() if each is not None}
         return {"kind": _TAGS[type(value)]} | fields
     if isinstance(value, tuple | list):
         return [_plain(each) for each in value]

@@ -50,6 +50,9 @@ class StudyData:
     def _value(self, value: object, place: str) -> NumberOrName:
         return self.tables.spell(str(value)) if is_name(value) else number(value, place)
 
+    def _date(self, value: object, place: str) -> NumberOrName:
+        return self.tables.spell(str(value)) if is_name(value) else self.day(value, place)
+
     def _optional(self, value: object, place: str) -> NumberOrName | None:
         return None if value is None else self._value(value, place)
 
@@ -216,13 +219,11 @@ class StudyData:
         notices: list[Notice] = []
         for index, table in enumerate(self.tables.intervention, 1):
             with located(f"[[intervention]] #{index}"):
-                day = (
-                    self.tables.spell(table.date)
-                    if is_name(table.date)
-                    else self.day(table.date, "date")
-                )
+                day, on = self._date(table.date, "date"), self.tables.spell(table.on)
+                end = None if table.end is None else self._date(table.end, "end")
+                duration = self._optional(table.duration, "duration")
                 size, ramp = self._value(table.size, "size"), self._value(table.ramp, "ramp")
-                policies.append(Intervention(day, size, ramp, self.tables.spell(table.on)))
+                policies.append(Intervention(day, size, ramp, on, end, duration))
         for index, covariate in enumerate(self.tables.covariate, 1):
             with located(f"[[covariate]] #{index}"):
                 policies.append(self._covariate(covariate, notices))

@@ -138,6 +138,8 @@ class InterventionTable(Table):
     size: Written
     ramp: Written = 0.0
     on: str = "beta"
+    end: Written | None = None
+    duration: Written | None = None
 
 
 class DriftTable(Table):

@@ -310,7 +310,9 @@ class Study:
         if kind := case.level("intervention"):
             ramp = date("ramp", 8) if kind == "ramp" else 0.0
             size = self.value("size", 0.15, by_group=True)
-            policies.append(je.Intervention(date("day", 11), size, ramp))
+            end = date("lifted", 23) if kind == "end date" else None
+            duration = date("lasting", 12) if kind == "duration" else None
+            policies.append(je.Intervention(date("day", 11), size, ramp, "beta", end, duration))
         if "sudden recovery" in case:
             policies.append(je.Intervention((self.lead + 24) / unit, -7, on="gamma"))
         if kind := case.level("covariate"):

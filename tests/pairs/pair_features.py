@@ -25,7 +25,7 @@ FACTORS = {
         f"{x} message" for x in ("prevalence", "saturating", "incidence", "flow", "news")
     ),
     "groups": ("groups", "own memory", "local news"),
-    "intervention": ("step", "ramp"),
+    "intervention": ("step", "ramp", "end date", "duration"),
     "covariate": ("covariate", "interpolated covariate"),
     "damping": ("overexposure", "saturating force"),
     "chance": ("particles", "chain"),

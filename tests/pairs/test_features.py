@@ -39,6 +39,8 @@ ROWS = {
     "series by group": "group by_group",
     "intervention": "intervention policy day date size on",
     "ramp": "ramp",
+    "end date": "end",
+    "duration": "duration",
     "covariate": "covariate days values effect",
     "interpolated covariate": "interpolate link",
     "random walk": "drift sd",

@@ -19,7 +19,7 @@ from jaxepi.models.flows.terms import Node, walk
 from jaxepi.models.groups.groups import split
 from jaxepi.models.news import News
 from jaxepi.models.parameters import is_traced
-from jaxepi.models.policy import Intervention
+from jaxepi.models.policy import Intervention, resolve
 
 
 def targets(model: Subject) -> list[str]:
@@ -131,12 +131,29 @@ def _turning_times(model: Subject, params: Params) -> np.ndarray:
     return np.concatenate([[0.0], days, np.nextafter(days, 0)])
 
 
+def _never_in_force(model: Subject, params: Params, varying: Collection[str]) -> Iterator[Notice]:
+    for each in model.policy:
+        if not isinstance(each, Intervention) or each.end is None:
+            continue
+        names = [x for x in (each.day, each.end) if isinstance(x, str)]
+        dates = {name: params[name] for name in names if name in params and name not in varying}
+        if len(dates) == len(names) and not is_traced(dates):
+            start, end = (np.asarray(resolve(x, dates)) for x in (each.day, each.end))
+            if (end < start).any():
+                message = (
+                    f"An intervention on {each.on} ends on day {end}, before it starts on day "
+                    f"{start}, so it never acts. Give a later end, or give its length as duration."
+                )
+                yield Notice("unused-policy", message)
+
+
 def policy_notices(
     model: Subject, params: Params, varying: Collection[str], spared: Collection[str]
 ) -> Iterator[Notice]:
     """Of policies that do nothing, pass the start by, or take a value out of its range."""
     read = model.usage(params).read if targets(model) else ()
     params = {name: params[name] for name in read}
+    yield from _never_in_force(model, params, varying)
     for name in (name for name in targets(model) if name not in spared):
         found, span = _probed(model, shapes_of(params)), model.parameter(name)
         if _probe(name) not in found.run:
