@@ -57,11 +57,13 @@ from .series.series import Series as Series
 from .solve.chance.simulate import simulate_runs as simulate_runs
 from .solve.simulate import simulate as simulate
 from .study.groups import read_groups as read_groups
+from .study.samples import sample_parameters as sample_parameters
 from .study.study import load_study as load_study
 from .sweep.engine import sweep_parameters as sweep_parameters
 from .sweep.maps import orbit_diagram as orbit_diagram
 from .sweep.maps import stability_map as stability_map
 from .sweep.maps import sweep_model as sweep_model
+from .sweep.sampling.indices import sobol_indices as sobol_indices
 from .sweep.store import load_sweep as load_sweep
 
 __version__: str

@@ -31,7 +31,8 @@ def _dynamics() -> tuple["xr.Dataset", "Listing[Bifurcation]"]:
 
 def _draw_map(stability: "xr.Dataset", points: "Listing[Bifurcation]", path: Path) -> Path:
     from jaxepi.models.presets import preset
-    from jaxepi.plot import maps, style
+    from jaxepi.plot import style
+    from jaxepi.plot.sweeps import maps
 
     ax, zeta = maps.stability_map(stability, ax=style.canvas()[0]), preset("dm09")[1]["zeta"]
     ax.axvline(zeta, color=style.INK, linewidth=0.6, linestyle=":")

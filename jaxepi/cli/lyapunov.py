@@ -33,8 +33,9 @@ def lyapunov(
     from jaxepi.dynamics.long_runs.forcing import stroboscopic_section
     from jaxepi.dynamics.long_runs.global_stability import global_stability
     from jaxepi.dynamics.long_runs.lyapunov import lyapunov_spectrum
-    from jaxepi.plot import long_runs, maps
+    from jaxepi.plot import long_runs
     from jaxepi.plot.style import canvas, save
+    from jaxepi.plot.sweeps import maps
     from jaxepi.sweep.engine import FailedPoints
     from jaxepi.sweep.maps import orbit_diagram
 

@@ -17,9 +17,6 @@ from .groups import contact_matrix as contact_matrix
 from .long_runs import global_stability as global_stability
 from .long_runs import lyapunov as lyapunov
 from .long_runs import section as section
-from .maps import orbit_diagram as orbit_diagram
-from .maps import stability_map as stability_map
-from .maps import sweep as sweep
 from .orbits import branches as branches
 from .orbits import cycles as cycles
 from .posterior import chains as chains
@@ -33,4 +30,8 @@ from .stability import hopf_curve as hopf_curve
 from .stability import hopf_elasticities as hopf_elasticities
 from .stability import hopf_points as hopf_points
 from .stability import nearest_hopf as nearest_hopf
+from .sweeps.maps import orbit_diagram as orbit_diagram
+from .sweeps.maps import stability_map as stability_map
+from .sweeps.maps import sweep as sweep
+from .sweeps.samples import sobol_indices as sobol_indices
 from .trajectories import trajectory as trajectory

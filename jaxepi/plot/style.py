@@ -1,5 +1,6 @@
 """One style for every figure. Nothing here changes matplotlib's global settings."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxepi.files import atomic_path, user_path
 from jaxepi.models.arrays import array_name
+from jaxepi.models.flows.parser import GREEK
 from jaxepi.models.model import Model
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -21,6 +23,8 @@ STABLE: dict[str, Any] = {"linestyle": "-"}
 UNSTABLE: dict[str, Any] = {"linestyle": "--"}
 SIZE = (6.4, 4.2)
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_LETTERS = {name: letter for letter, name in GREEK.items()}
 
 
 def axes(ax: Axes | None = None) -> Axes:
@@ -56,10 +60,18 @@ def text(words: object) -> str:
     return f"\u200b{escaped}" if escaped.startswith("_") else escaped
 
 
+def symbol(name: str) -> str:
+    """β for beta, φ₀ for phi0 and ζ[old] for zeta[old], in plain text. Other names stay."""
+    parts = re.fullmatch(r"([a-z]+)([0-9]*)(\[.*\])?", name)
+    if not parts or parts[1] not in _LETTERS:
+        return name
+    return _LETTERS[parts[1]] + parts[2].translate(_LOWERED) + (parts[3] or "")
+
+
 def parameter_label(name: str, model: Model | None = None) -> str:
     """A parameter's name, with its unit if the model knows it."""
     known = model.parameter(array_name(name)) if model else None
-    return text(f"{name} ({known.unit})" if known and known.unit else name)
+    return text(f"{symbol(name)} ({known.unit})" if known and known.unit else symbol(name))
 
 
 def power_of_ten(value: float, place: int | None = None) -> str:
@@ -83,7 +95,8 @@ def time_axis(ax: Axes, times: ArrayLike) -> None:
 
 def legend(ax: Axes, *, loc: Any = "best", **options: Any) -> None:
     # With no loc, matplotlib times its search for a place, and warns if the process pauses.
-    ax.legend(loc=loc, frameon=False, fontsize="small", **options)
+    backing: dict[str, Any] = {"facecolor": "white", "edgecolor": "none", "framealpha": 0.85}
+    ax.legend(loc=loc, fontsize="small", **backing, **options)
 
 
 def figure_of(ax: Axes) -> Figure:

@@ -226,9 +226,9 @@ class Study:
 
             values |= (medians := prior_medians(self.model, free))
             numbers = by_element(self.model.axes, medians).items()
-            shown = listing((f"{name} = {value:.4g}" for name, value in numbers), 24)
-            message = f"These are prior medians, not estimates: {shown}. Fix them with --set."
-            notices.append(Notice("prior-median", message))
+            if held := [f"{k} = {value:.4g}" for k, value in numbers if k not in varying]:
+                message = f"These are prior medians, not estimates: {listing(held, 24)}."
+                notices.append(Notice("prior-median", f"{message} Fix them with --set."))
         if self.model.drift and not drifting:
             names = ", ".join(each.on for each in self.model.drift)
             message = (
@@ -247,6 +247,12 @@ class Study:
         given = placeholders(parameters) | values | dict.fromkeys(varying, 1.0)
         notices += doubts(self.model, given, {*varying, *free}, self._of_series)
         return values, tuple(notices)
+
+    def priors(self, *, drifting: bool = False) -> dict[str, Setting]:
+        """The prior of each number that the model reads, as `sample_parameters` takes them."""
+        from jaxepi.study.samples import priors_of
+
+        return priors_of(self.model, self.parameters, drifting)
 
     def where(self, column: str, value: str) -> "Study":
         """The study with each series kept to the rows where `column` has this value."""

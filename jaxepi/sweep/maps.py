@@ -24,7 +24,7 @@ from jaxepi.solve.simulate import AMOUNTS, MAX_DAYS
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
 from jaxepi.sweep import simulated
 from jaxepi.sweep.engine import merge_axes, run
-from jaxepi.sweep.grid import Axis, Grid, Samples, refuse_traced
+from jaxepi.sweep.grid import SAMPLE, Axis, Grid, Samples, refuse_traced
 from jaxepi.sweep.job import Job
 from jaxepi.sweep.kernel import Function
 from jaxepi.sweep.linear import LINEAR, OF_ONE_STATE, by_search, spectral_types
@@ -38,6 +38,7 @@ MEASURES = (*LINEAR, "cycle", "outbreak", "lyapunov", *extinction.RANDOM)
 _UNITS = extinction.UNITS | dict.fromkeys(["growth_rate", "lyapunov", "lyapunov_error"], "per day")
 _UNITS |= dict.fromkeys(["linear_period", "period"], "days")
 _UNITS |= {"damping_rate": "per day", "damped_period": "days"}
+_SAMPLES_CHECKED = 256
 _SIZES = ("amplitude", "cycle_max", "cycle_min", "final_size")
 
 
@@ -101,6 +102,12 @@ def _prepared(
     for end in (np.min, np.max):
         ends = {name: end(grid.columns[name].values) for name in varying}
         bound = bind(model, {**params, **ends}, varying)
+    # Samples that are drawn apart may clash between those ends. The first are spread over them all.
+    listed = [name for name in varying if grid.columns[name].dimension == SAMPLE]
+    if (declaration := model.declaration) and len(listed) > 1:
+        for row in range(min(grid.sizes[SAMPLE], _SAMPLES_CHECKED)):
+            own = {name: np.asarray(grid.columns[name].values[row]) for name in listed}
+            declaration.check(declaration, bound | own)
     return structure(model, bound, varying), bound
 
 

@@ -58,7 +58,7 @@ def outbreak_attrs(model: Model, params: Params, of: Sequence[str]) -> dict[str,
         if name not in known:
             raise InputError(f"The model has no state or flow '{name}'. {suggest(name, known)}")
         people = name in flows or split(name)[0] in model.one_group.hosts
-        unit = {"units": amount} if people else {}
+        unit: dict[str, object] = {"units": amount} if people else {}
         attrs[f"{name}_peak"] = {"long_name": f"peak of {name}"} | unit
         attrs[f"{name}_peak_day"] = {"long_name": f"time of the peak of {name}", "units": "days"}
         if name in flows:
@@ -94,7 +94,7 @@ def outbreak(
     flows = [name for name in of if name in _flows(model)]
     summed = sorted({split(x)[0] if model.groups else x for x in flows} - {"incidence"})
 
-    def look(spans: Array, turn: tuple[Array, Array]) -> tuple[Array, tuple]:
+    def look(spans: Array, turn: tuple) -> tuple[Array, tuple]:
         (start, end), shares = spans[jnp.maximum(turn[0], 0)], turn[1]
         ts = jnp.append(jnp.minimum(start + (end - start) * shares, end), days)
         run = solve(

@@ -101,5 +101,5 @@ def test_twenty_years_of_a_limit_cycle_are_recovered_from_vague_priors():
     assert len(ends) == 1000 and 0.035 < np.quantile(ends, 0.1) < np.quantile(ends, 0.9) < 0.038
     assert "incomplete-band" not in dict(waves.warnings)
     ax = je.plot.oscillation(waves)
-    assert "epsilon" in ax.get_ylabel()
+    assert "ε" in ax.get_ylabel()
     assert "Hopf curves of 1,000 draws" in ax.get_legend_handles_labels()[1]

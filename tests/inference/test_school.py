@@ -110,7 +110,7 @@ def test_maximum_likelihood_laplace_and_profile_agree_with_scipy(study):
     laplace = fit.parameters["beta"]
     assert laplace["high"] - laplace["low"] == pytest.approx(profile.high - profile.low, rel=0.15)
     assert profile.warnings == ()
-    assert je.plot.profile(profile).get_xlabel() == "beta (per day)"
+    assert je.plot.profile(profile).get_xlabel() == "β (per day)"
 
 
 def test_a_saved_fit_opens_whole(fit, saved):

@@ -21,6 +21,7 @@ from jaxepi.dynamics.hopf.draws import TrackedCurves
 from jaxepi.dynamics.hopf.elasticities import Elasticity
 from jaxepi.dynamics.hopf.leading import LeadingOscillation
 from jaxepi.inference.pooling.result import PooledFit
+from jaxepi.sweep.sampling.indices import SobolIndices
 
 PINS = Path(__file__).with_name("interface.json")
 INTERNAL = {"count", "index", "data", "tables", "origin", "label", "spell"}
@@ -67,6 +68,7 @@ def results():
         "Oscillation": je.oscillation(fit, {"mu": 1e-4}, over={}),
         "Summarised": je.counterfactual(fit, {"beta": 1.0}),
         "Forecast": je.forecast(fit, 2),
+        "SobolIndices": SobolIndices({}, ()),
         "Study": je.load_study(PINS.with_name("fixtures") / "study-v1.toml"),
     }
 

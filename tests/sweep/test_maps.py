@@ -120,7 +120,7 @@ def test_equilibria_growth_and_spectral_type():
         assert found["linear_period"] == pytest.approx(2 * np.pi / abs(leading.imag), rel=1e-9)
         assert found["stable_endemic_states"] == sum(s.real.max() < 0 for s in spectra)
         assert labels[at] == ("n_1 f_1" if leading.real < 0 else "n_1 f^1")
-    assert je.plot.sweep(result, "spectral_type").get_xlabel() == "beta (per day)"
+    assert je.plot.sweep(result, "spectral_type").get_xlabel() == "β (per day)"
 
 
 def test_cycles_have_the_reference_periods_and_extremes():

@@ -3,7 +3,7 @@
 They place the starts of a search and scale its steps. The density itself is never taken from them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -19,8 +19,11 @@ from jaxepi.inference.likelihood.free_parameters import (
     log_priors,
     resolve_prior,
 )
+from jaxepi.inference.likelihood.prior_terms import is_free
 from jaxepi.inference.likelihood.supports import check_draws
+from jaxepi.models.arrays import Given, shape_of
 from jaxepi.models.model import Model
+from jaxepi.models.parameters import Parameter
 
 # Prior quantiles are tabulated at these probabilities.
 LEVELS = (np.arange(1000) + 0.5) / 1000
@@ -45,7 +48,7 @@ def _priors(space: Space, correlated: bool) -> Iterator[tuple[str, dist.Distribu
                 yield block.name, prior, block.span.start + places
 
 
-def _by_quadrature(space: Space, wanted: np.ndarray) -> np.ndarray:
+def _by_quadrature(space: Space, wanted: np.ndarray, levels: np.ndarray = LEVELS) -> np.ndarray:
     """The quantiles of the `wanted` coordinates, which few priors can give themselves."""
     offsets = 1e-9 * np.sinh(np.linspace(-45, 45, 9001))[:, None]
     centre, columns = np.zeros(len(space.names)), np.arange(len(space.names))
@@ -56,7 +59,7 @@ def _by_quadrature(space: Space, wanted: np.ndarray) -> np.ndarray:
         centre, before = np.where(wanted, grid[density.argmax(axis=0), columns], 0.0), centre
         if np.array_equal(centre, before):
             break
-    table = np.zeros((len(LEVELS), len(wanted)))
+    table = np.zeros((len(levels), len(wanted)))
     for index in np.flatnonzero(wanted):
         points, logs = grid[:, index], density[:, index].copy()
         if not logs.max() - 10 > max(logs[0], logs[-1]):
@@ -66,7 +69,7 @@ def _by_quadrature(space: Space, wanted: np.ndarray) -> np.ndarray:
             )
         height = np.exp(logs - logs.max())
         mass = np.append(0, np.cumsum(np.diff(points) * (height[1:] + height[:-1])))
-        table[:, index] = np.interp(LEVELS, mass / mass[-1], points)
+        table[:, index] = np.interp(levels, mass / mass[-1], points)
     return table
 
 
@@ -109,6 +112,19 @@ def tabulate(space: Space) -> PriorTable:
         quantiles[:, at], draws[:, at] = np.quantile(z, LEVELS, axis=0), z[: len(LEVELS)]
         precision[np.ix_(at, at)] = np.linalg.inv(np.atleast_2d(np.cov(z.T)))
     return PriorTable(quantiles, draws, precision, correlated)
+
+
+def quantile_function(
+    name: str, prior: Given, parameter: Parameter
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Of the prior of one number, cut to its parameter's range."""
+    if not is_free(prior) or shape_of(prior):
+        raise InputError(
+            f"{name} cannot be sampled. Give it a range (low, high), or a prior of one number."
+        )
+    space = build_space({name: resolve_prior(name, prior, parameter)}, {name: parameter})
+    tabulate(space)  # It refuses a prior whose density belies its draws.
+    return lambda levels: space.values(_by_quadrature(space, np.array([True]), levels))[:, 0]
 
 
 def prior_medians(model: Model, priors: Priors) -> dict[str, float | np.ndarray]:

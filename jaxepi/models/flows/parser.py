@@ -33,8 +33,8 @@ _GREEK_NAMES = (
     *("lambda", "mu", "nu", "xi", "omicron", "pi", "rho", "sigma", "tau", "upsilon", "phi"),
     *("chi", "psi", "omega"),
 )
-_GREEK = dict(zip("αβγδεζηθικλμνξοπρστυφχψω", _GREEK_NAMES, strict=True))
-_LETTERS = str.maketrans(_GREEK | {k.upper(): name.title() for k, name in _GREEK.items()})
+GREEK = dict(zip("αβγδεζηθικλμνξοπρστυφχψω", _GREEK_NAMES, strict=True))
+_LETTERS = str.maketrans(GREEK | {k.upper(): name.title() for k, name in GREEK.items()})
 _SIGNS = str.maketrans("−–·⋅×∗÷", "--****/")
 _SUPERSCRIPT = re.compile("[⁻⁰¹²³⁴-⁹]+")
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")
