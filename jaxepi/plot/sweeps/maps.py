@@ -171,18 +171,19 @@ def _by_value(parts: list["xr.Dataset"], name: str) -> tuple[np.ndarray, dict[st
     return np.where(failed, len(present), np.searchsorted(present, values)), colours
 
 
-def _shading(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
+def _shading(name: str, values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
     """One scale of colours for all the values, and the ticks of its bar."""
     known = values[np.isfinite(values)]
     low, high = (known.min(), known.max()) if known.size else (0.0, 1.0)
     if low < 0 < high:
         # Each side has half the bar, however unequal they are, and so needs ticks of its own.
-        sides = [MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, end) for end in (-low, high)]
+        sides = [MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, end) for end in (-low, high)]
         ticks = [
             tick for tick in np.r_[np.negative(sides[0][:0:-1]), sides[1]] if low <= tick <= high
         ]
         bar = {"ticks": ticks, "format": FuncFormatter(tick_text)}
-        return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(0.0, low, high)}, bar
+        colours = "RdBu" if name == "damping_rate" else "RdBu_r"  # Red is where waves grow.
+        return {"cmap": colours, "norm": TwoSlopeNorm(0.0, low, high)}, bar
     scale = LogNorm if 0 < 20 * low < high else Normalize
     return {"cmap": "viridis", "norm": scale(low, high)}, {}
 
@@ -218,7 +219,7 @@ def sweep(result: "xr.Dataset", name: str, *, hopf: Hopf = None, ax: Axes | None
         for position in along[failed[0]]:
             ax.axvline(position, color=style.INK, linewidth=0.5)
         return ax
-    shading, bar = _shading(values)
+    shading, bar = _shading(name, values)
     for panel, plane, own, lost in zip(panels, parts, values, failed, strict=True):
         panel.set_facecolor(_NO_VALUE)
         cells = _paint(panel, plane, planes.names, own, **shading)

@@ -1,6 +1,7 @@
 """A sweep cut into the planes that a picture can show, and the Hopf curves in each."""
 
 import json
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from jaxepi.dynamics.hopf.boundary import Boundary, hopf_curve
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.plot import style
 from jaxepi.plot.stability import runs
@@ -76,7 +77,14 @@ def hopf_curves(result: "xr.Dataset", model: Model) -> list[Boundary]:
     found = []
     for plane in planes.each:
         own = {str(name): float(value) for name, value in plane.coords.items() if not value.ndim}
-        found.append(hopf_curve(model, fixed | own, through=None, **ranges))
+        boundary = hopf_curve(model, fixed | own, through=None, **ranges)
+        place = f" at {planes.across} = {own[planes.across]:.4g}" if planes.across else ""
+        doubts = [
+            Notice(code, f"In the search for Hopf curves{place}: {message}")
+            for code, message in boundary.warnings
+            if code != "no-endemic-state"  # The map shows that.
+        ]
+        found.append(replace(boundary, warnings=tuple(doubts)))
     return found
 
 

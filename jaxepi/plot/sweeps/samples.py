@@ -100,8 +100,8 @@ def scatter(ax: Axes | None, points: "xr.Dataset", names: list[str], variable: s
         shown: list[Artist] = [
             *panel.plot(along[dots], values[dots], ".", ms=4, c=style.SKY, label=words, **looks)
         ]
-        if known.any():
-            x, y = along[known], values[known]
+        x, y = along[known], values[known]
+        if len(x) >= 2 * _LEAST_IN_BIN:
             middles = np.array([(np.median(x[own]), np.median(y[own])) for own in _bins(x)])
             shown += panel.plot(*middles.T, color=style.VERMILION, label="running median")
         for word, (where, colour) in gaps.items():
