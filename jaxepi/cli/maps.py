@@ -93,7 +93,7 @@ def _samples(
             raise InputError(f"--range and --over name {name} twice. Give it once.")
         given[name] = (*ends, *log)
     named = {*given, *axes}
-    priors = study.priors(drifting=drifting).items()
+    priors = study.model_priors(drifting=drifting).items()
     given |= {k: prior for k, prior in priors if named.isdisjoint({k, array_name(k)})}
     return sample_parameters(given, model=study.model, **design)
 

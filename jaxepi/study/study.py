@@ -248,7 +248,7 @@ class Study:
         notices += doubts(self.model, given, {*varying, *free}, self._of_series)
         return values, tuple(notices)
 
-    def priors(self, *, drifting: bool = False) -> dict[str, Setting]:
+    def model_priors(self, *, drifting: bool = False) -> dict[str, Setting]:
         """The prior of each number that the model reads, as `sample_parameters` takes them."""
         from jaxepi.study.samples import priors_of
 
