@@ -44,5 +44,7 @@ if __name__ == "__main__":
         study = command("init", table, *window, "--population", "1e7")["study"]
         files = command("fit", study, "--draws", "100", "--chains", "2")["files"]
         command("report", next(file for file in files if file.endswith(".nc")))
+        small = ("--device", "cpu", "--only", "outbreak", "--scale", "0.002")
+        assert command("check-gpu", *small)["agrees"]
         sweep_on_a_cluster()
     print("The smoke test passed.")
