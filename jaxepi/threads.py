@@ -1,8 +1,9 @@
 """Running compiled functions on all cores. They release the interpreter's lock, so threads do."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -14,6 +15,17 @@ WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 def usable_cores() -> int:
     """The cores this process may use, which under a batch scheduler is not all of them."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def on_cpu() -> Iterator[None]:
+    """Keep a chain of small solves off an accelerator, unless the user chose a default device."""
+    device = jax.config.values["jax_default_device"]
+    if device is None and jax.default_backend() != "cpu":
+        with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
+            device = jax.local_devices(backend="cpu")[0]
+    with jax.default_device(device):
+        yield
 
 
 def _on_this_device[T](function: Callable[..., T]) -> Callable[..., T]:

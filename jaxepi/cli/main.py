@@ -23,7 +23,7 @@ from jaxepi.cli import (
     simulate,
     stability,
 )
-from jaxepi.cli.process import print_in_any_encoding, use_compilation_cache
+from jaxepi.cli.process import choose_platforms, print_in_any_encoding, use_compilation_cache
 from jaxepi.errors import ConvergenceError, InputError, ParameterWarning
 
 app = typer.Typer(
@@ -99,6 +99,7 @@ def main() -> None:
     # Imports and tracing make millions of lasting objects. Searching them for garbage, as Python
     # does by default and again at exit, would take a fifth of a cached fit.
     gc.set_threshold(200_000)
+    choose_platforms(sys.argv[1:])
     use_compilation_cache()
     code = run(sys.argv[1:])
     gc.freeze()

@@ -1,4 +1,4 @@
-"""What the command sets up for its process: output in any encoding, and the compilation cache."""
+"""What the command sets up for its process: its output, its devices and its compilation cache."""
 
 import codecs
 import io
@@ -8,7 +8,9 @@ import sys
 import unicodedata
 import warnings
 import zlib
+from collections.abc import Sequence
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from jaxepi.programs import keep_programs
 
 _SIGNS = {"−": "-", "–": "-", "—": "-", "…": "...", "≈": "~", "≤": "<=", "≥": ">=", "→": "->"}
 _SIGNS |= {"×": "x", "·": "*", "±": "+-", "‘": "'", "’": "'", "“": '"', "”": '"', "²": "^2"}
+_SWEEPS = ("map", "sweep", "check-gpu")
 _UNREADABLE_ENTRY = r"Error reading persistent compilation cache entry for '([\w.<>-]+)'"
 
 
@@ -43,6 +46,22 @@ def print_in_any_encoding() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="jaxepi-spell-out")
+
+
+def choose_platforms(arguments: Sequence[str]) -> None:
+    """Start no accelerator but for a sweep or for `--device`, unless JAX's settings name one.
+
+    Other work is a chain of small solves, and whole programs are kept only for a CPU.
+    """
+    settings = ("jax_platforms", "jax_platform_name", "jax_default_device")
+    words = [part for word in arguments for part in word.split("=", 1)]
+    named = [after for word, after in pairwise(words) if word == "--device"]
+    if named:
+        wanted = not named[-1].strip().lower().startswith("cpu")
+    else:
+        wanted = bool(words) and words[0] in _SWEEPS
+    if not wanted and not any(jax.config.values.get(name) for name in settings):
+        jax.config.update("jax_platforms", "cpu")
 
 
 def use_compilation_cache() -> None:

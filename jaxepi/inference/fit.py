@@ -20,7 +20,7 @@ from jaxepi.inference.results.fit import Fit
 from jaxepi.inference.results.summary import conclude
 from jaxepi.models.model import Model
 from jaxepi.series.rules import When
-from jaxepi.threads import in_background
+from jaxepi.threads import in_background, on_cpu
 
 
 def _prepare_ahead(problem: Problem) -> None:
@@ -33,6 +33,7 @@ def _prepare_ahead(problem: Problem) -> None:
     importlib.import_module("xarray")
 
 
+@on_cpu()
 def fit(
     model: Model,
     series: Observations,

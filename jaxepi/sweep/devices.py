@@ -35,9 +35,12 @@ def select_devices(name: str | None = None) -> list[jax.Device]:
     try:
         devices = jax.local_devices(backend=platform)
     except RuntimeError:
+        only = jax.config.values["jax_platforms"]
+        limited = f"JAX_PLATFORMS limits it to {only}: unset that. " if only else ""
         raise InputError(
-            f"JAX finds no {platform} device on this machine. Use the device 'cpu', or, for an "
-            "NVIDIA GPU, install the extra with: pip install 'jaxepi[cuda]'"
+            f"JAX finds no {platform} device on this machine. {limited}Use the device 'cpu', or, "
+            "for an NVIDIA GPU, install the extra jaxepi[cuda], or jaxepi[cuda12] if the driver "
+            "is for CUDA 12."
         ) from None
     if not colon:
         return devices

@@ -30,7 +30,7 @@ from jaxepi.inference.results.summary import conclude, laplace_rows
 from jaxepi.models.model import Model
 from jaxepi.progress import progress_bar
 from jaxepi.series.rules import When
-from jaxepi.threads import map_threads
+from jaxepi.threads import map_threads, on_cpu
 
 _LEAST_EFFECTIVE = 200
 
@@ -127,6 +127,7 @@ def _method_notices(
     return [Notice("rough-intervals", message)] if effective < _LEAST_EFFECTIVE else []
 
 
+@on_cpu()
 def fit_together(
     regions: Mapping[str, Callable[[], Posed]],
     pool: Pool,
@@ -235,6 +236,7 @@ def fit_together(
     )
 
 
+@on_cpu()
 def fit_pooled(
     model: ByRegion[Model],
     series: Mapping[str, Observations],

@@ -16,6 +16,7 @@ from jaxepi.models.arrays import Shape, locate
 from jaxepi.models.effects.doubts import doubts
 from jaxepi.models.parameters import as_float
 from jaxepi.tables import Summarised
+from jaxepi.threads import on_cpu
 
 type Changes = Mapping[str, Scalar | Sequence[float] | Callable[[Draws], Scalar]]
 
@@ -62,6 +63,7 @@ def changed_draws(fit: Fit, draws: Draws, changes: Changes) -> Draws:
     return draws | new
 
 
+@on_cpu()
 def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> Summarised:
     """What would have happened with other parameters, such as `{"zeta": 0}`.
 

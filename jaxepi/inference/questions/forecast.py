@@ -28,6 +28,7 @@ from jaxepi.models.policy import Covariate
 from jaxepi.progress import progress_bar
 from jaxepi.series.cells.dates import parse_date
 from jaxepi.series.rules import When
+from jaxepi.threads import on_cpu
 
 _MAX_HORIZON = 36_525
 
@@ -60,6 +61,7 @@ def _covariate_notices(fit: Fit, data: Data) -> list[Notice]:
     return [Notice("covariate-held", message)] * short + news
 
 
+@on_cpu()
 def forecast(fit: Fit | Sequence[Fit], days: float = 14, *, seed: int = 0) -> Forecast:
     """Predictive quantiles of each series for `days` after the data, in a tidy table.
 
@@ -133,6 +135,7 @@ def _scored(
         yield tidy(key, dates[seen], band, **labels), marks
 
 
+@on_cpu()
 def backtest(
     fit: Fit | Sequence[Fit],
     days: float = 14,

@@ -27,6 +27,7 @@ from jaxepi.models.arrays import array_name, by_element, locate
 from jaxepi.models.model import Model
 from jaxepi.models.policy import left_out
 from jaxepi.tables import Reported, apart_from
+from jaxepi.threads import on_cpu
 
 _DRAWS, _MAP_DRAWS, _MAP_SIDE, _SPECTRUM_DRAWS = 1000, 100, 32, 200
 _PEAK = ("period", "sharpness", "amplitude")
@@ -209,6 +210,7 @@ def _drift_held(fit: Fit, draws: Draws) -> tuple[Draws, Notice]:
     )
 
 
+@on_cpu()
 def oscillation(
     fit: Fit,
     changes: Changes | None = None,

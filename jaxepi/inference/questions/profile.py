@@ -20,7 +20,7 @@ from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name
 from jaxepi.models.model import Model
 from jaxepi.tables import Reported
-from jaxepi.threads import map_threads
+from jaxepi.threads import map_threads, on_cpu
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -123,6 +123,7 @@ def _by_particles(fit: Fit, name: str) -> Profile:
     return Profile(name, values[3:], found.heights, *fields, found.drop, found.smooth)
 
 
+@on_cpu()
 def profile(fit: Fit, name: str) -> Profile:
     """The profile likelihood of an estimated number or element, and the interval that it gives."""
     name = {own.replace(" ", ""): own for own in fit.parameters}.get(name.replace(" ", ""), name)
