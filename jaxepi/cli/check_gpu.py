@@ -1,34 +1,43 @@
 """`jaxepi check-gpu`: the same sweeps on a GPU and on the CPU, compared and timed."""
 
 import math
+import platform
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from importlib.metadata import version
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 import typer
 
 import jaxepi as je
-from jaxepi.cli.common import Json, emit
+from jaxepi.cli.common import OUT, Json, Out, emit, out_file, write_csv
 from jaxepi.errors import InputError, Notice, suggest
+from jaxepi.threads import usable_cores
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _OUTBREAK = {"beta": 0.3, "gamma": 1 / 7, "zeta": 300.0, "epsilon": 1 / 30, "k": 1.0, "I0": 1e-5}
-_RUNS = 400
+_RUNS, _DAYS, _VMAP_POINTS = 400, 1000, 2**16
 
 
 class Work(NamedTuple):
     """A sweep over a square of about so many `points`, and how far each variable may differ.
 
-    `prepare()` gives the sweep, as a function of the axes and the options.
+    `prepare()` gives the sweep, as a function of the axes and the options. `plain()` gives the same
+    work written with diffrax alone, as a function of the axes and the device.
     """
 
     prepare: Callable[[], Callable[..., "xr.Dataset"]]
     ranges: Mapping[str, tuple[float, float]]
     points: int
     allowed: Callable[["xr.Dataset"], Mapping[str, Any]]
+    plain: Callable[[], Callable[..., Mapping[str, np.ndarray]]] | None = None
+
+    def axes(self, scale: float = 1.0) -> dict[str, np.ndarray]:
+        side = max(round(math.sqrt(self.points * scale)), 2)
+        return {axis: np.linspace(*ends, side) for axis, ends in self.ranges.items()}
 
 
 def _of_dm09(measure: str) -> Callable[[], Callable]:
@@ -50,6 +59,47 @@ def _drift_likelihood() -> Callable:
     return lambda **given: je.sweep_parameters(function, params, **given)
 
 
+def _plain_outbreaks() -> Callable:
+    """`vmap` of `diffeqsolve`, at the sweep's tolerance. Its peak is only the highest whole day."""
+    import diffrax
+    import jax
+
+    from jaxepi.sweep.devices import select_device
+    from jaxepi.sweep.simulated import TOLERANCE
+
+    model, days = je.SIR(), np.arange(_DAYS + 1.0)
+    fixed = model.bind(_OUTBREAK)
+    S, I = map(model.states.index, "SI")
+    daily = diffrax.SubSaveAt(ts=days, fn=lambda t, y, params: y[I])
+
+    def point(free: dict) -> dict:
+        params = fixed | free
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, params: model(t, y, params)),
+            diffrax.Tsit5(),
+            0.0,
+            days[-1],
+            None,
+            model.start(params),
+            params,
+            saveat=diffrax.SaveAt(subs=[daily, diffrax.SubSaveAt(t1=True)]),
+            stepsize_controller=diffrax.PIDController(TOLERANCE, TOLERANCE * _OUTBREAK["I0"]),
+            throw=False,
+        )
+        prevalence, (last,) = solution.ys
+        return {"peak": prevalence.max(), "final_size": 1 - last[S]}
+
+    solve = jax.jit(lambda free: jax.lax.map(point, free, batch_size=_VMAP_POINTS))
+
+    def sweep(axes: Mapping[str, np.ndarray], device: str) -> dict[str, np.ndarray]:
+        grids = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
+        free = jax.device_put({k: v.ravel() for k, v in grids.items()}, select_device(device))
+        shape = tuple(map(len, axes.values()))
+        return {name: np.asarray(values).reshape(shape) for name, values in solve(free).items()}
+
+    return sweep
+
+
 def _relative(share: float, *names: str) -> Callable:
     return lambda found: {name: share * abs(found[name]) for name in names}
 
@@ -60,7 +110,11 @@ WORKS = {
     "stability": Work(_of_dm09("stability"), _PLANE, 10**7, lambda _: {"stable": 0, "unstable": 0}),
     "growth-rate": Work(_of_dm09("growth-rate"), _PLANE, 10**6, lambda _: {"growth_rate": 1e-10}),
     "outbreak": Work(
-        _of_an_outbreak("outbreak"), _SPREAD, 20_000, _relative(1e-6, "peak", "final_size")
+        _of_an_outbreak("outbreak", days=_DAYS),
+        _SPREAD,
+        20_000,
+        _relative(1e-6, "peak", "final_size"),
+        _plain_outbreaks,
     ),
     "cycle": Work(
         _of_dm09("cycle"),
@@ -85,29 +139,46 @@ WORKS = {
 }
 
 
-def _warm(sweep: Callable, **given: Any) -> tuple["xr.Dataset", float]:
-    sweep(**given, progress=False)
+def _warm[T](sweep: Callable[..., T], **given: Any) -> tuple[T, float]:
+    sweep(**given)
     began = time.perf_counter()
-    return sweep(**given, progress=False), time.perf_counter() - began
+    return sweep(**given), time.perf_counter() - began
 
 
 def _compared(name: str, device: str, scale: float) -> dict[str, Any]:
     work = WORKS[name]
-    side, sweep = max(round(math.sqrt(work.points * scale)), 2), work.prepare()
-    axes = {axis: np.linspace(*ends, side) for axis, ends in work.ranges.items()}
-    there, seconds = _warm(sweep, axes=axes, device=device)
-    here, cpu_seconds = _warm(sweep, axes=axes, device="cpu")
+    axes, sweep = work.axes(scale), work.prepare()
+    there, seconds = _warm(sweep, axes=axes, device=device, progress=False)
+    here, cpu_seconds = _warm(sweep, axes=axes, device="cpu", progress=False)
     agreed = ~(here["failed"] | there["failed"])
     for variable, allowed in work.allowed(here).items():
         agreed &= abs(there[variable].astype(float) - here[variable].astype(float)) <= allowed
+    against = {}
+    if work.plain:
+        plain, vmap_seconds = _warm(work.plain(), axes=axes, device=device)
+        # A time counts only if its answer is right.
+        agreed &= abs(here["final_size"] - plain["final_size"]) <= 1e-5 * here["final_size"]
+        against = {"vmap_seconds": vmap_seconds, "speed_up_over_vmap": vmap_seconds / seconds}
     return {
         "work": name,
-        "points": side**2,
+        "points": agreed.size,
         "differing": int((~agreed).sum()),
         "cpu_seconds": cpu_seconds,
         "device_seconds": seconds,
         "speed_up": cpu_seconds / seconds,
-    }
+    } | against
+
+
+def _machine(devices: Sequence[Any]) -> dict[str, Any]:
+    """What a reader of the table needs, and nothing that names the machine or its owner."""
+    return {
+        "device": devices[0].device_kind,
+        "devices": len(devices),
+        "runtime": " ".join(devices[0].client.platform_version.split()),
+        "cores": usable_cores(),
+        "processor": platform.machine(),
+        "jaxepi": je.__version__,
+    } | {name: version(name) for name in ("jax", "diffrax")}
 
 
 def check_gpu(
@@ -116,22 +187,28 @@ def check_gpu(
         list[str] | None, typer.Option(metavar="WORK", help=f"{', '.join(WORKS)}. Repeat it.")
     ] = None,
     scale: Annotated[float, typer.Option(help="Multiplies the number of points.")] = 1.0,
+    out: Out = OUT,
     as_json: Json = False,
 ) -> None:
-    """Check a GPU's sweeps against the CPU's, and print the speed-up."""
+    """Check a GPU's sweeps against the CPU's, time both, and write the table."""
+    import pandas as pd
+
     from jaxepi.sweep.devices import select_devices
     from jaxepi.tables import format_table
-    from jaxepi.threads import usable_cores
 
     for name in only or ():
         if name not in WORKS:
             raise InputError(f"Unknown work '{name}'. {suggest(name, WORKS)}")
     if not 0 < scale <= 100:
         raise InputError(f"--scale {scale:g} is out of range. Give a number above 0, up to 100.")
-    kinds, rows = [each.device_kind for each in select_devices(device)], []
+    devices, rows = select_devices(device), []
+    select_devices("cpu")
+    kinds, path = [each.device_kind for each in devices], out_file(out, "check-gpu", suffix=".csv")
     for name in dict.fromkeys(only or WORKS):
         typer.echo(f"Compiling and running: {name}", err=True)
         rows.append(_compared(name, device, scale))
+        # After each, so that a card that gives out leaves what it did.
+        write_csv(pd.DataFrame(rows).assign(**_machine(devices)), path)
     notices = [
         Notice(
             "devices-disagree",
@@ -147,6 +224,7 @@ def check_gpu(
     heading = f"{', '.join(kinds)} against {usable_cores()} CPU cores, without compilation:"
     verdict = "Some results differ." if notices else "Every result agrees."
     result = {"devices": kinds, "cores": usable_cores(), "agrees": not notices, "works": rows}
-    emit(result, as_json, show=[heading, format_table(shown), verdict], warnings=notices)
+    show = [heading, format_table(shown), verdict]
+    emit(result, as_json, show=show, warnings=notices, files=[path])
     if notices:
         raise typer.Exit(1)

@@ -21,7 +21,7 @@ from jaxepi.programs import keep_programs
 
 _SIGNS = {"−": "-", "–": "-", "—": "-", "…": "...", "≈": "~", "≤": "<=", "≥": ">=", "→": "->"}
 _SIGNS |= {"×": "x", "·": "*", "±": "+-", "‘": "'", "’": "'", "“": '"', "”": '"', "²": "^2"}
-_SWEEPS = ("map", "sweep", "check-gpu")
+_SWEEPS = ("map", "check-gpu")
 _UNREADABLE_ENTRY = r"Error reading persistent compilation cache entry for '([\w.<>-]+)'"
 
 

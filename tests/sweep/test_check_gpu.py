@@ -1,11 +1,14 @@
 """The command for a GPU's owner. Here a CPU stands in for the GPU."""
 
 import json
+from pathlib import Path
 
 import jax
+import pandas as pd
 import pytest
 
 import jaxepi as je
+from jaxepi.cli.check_gpu import WORKS
 
 SMALL = ("check-gpu", "--device", "cpu:0", "--only", "stability", "--scale", "1e-5", "--json")
 
@@ -39,3 +42,17 @@ def test_one_wrong_verdict_fails_the_check(command, monkeypatch):
 def test_bad_input_exits_with_2(command, words, remedy):
     outcome = command("check-gpu", *words)
     assert outcome.code == 2 and remedy in outcome.err
+
+
+def test_plain_vmap_is_timed_and_the_table_is_written(command, monkeypatch):
+    words = ("--device", "cpu", "--only", "outbreak", "--scale", "2e-4", "--out", "sent", "--json")
+    found = command("check-gpu", *words).json
+    (row,), (table,) = found["works"], pd.read_csv(*found["files"]).to_dict("records")
+    assert found["agrees"] and found["files"] == [str(Path("sent/check-gpu.csv"))]
+    assert row["speed_up_over_vmap"] == row["vmap_seconds"] / row["device_seconds"]
+    assert {name: table[name] for name in row} == pytest.approx(row)
+    assert (table["device"], table["jax"]) == ("cpu", jax.__version__)
+
+    wrong = WORKS["outbreak"]._replace(plain=lambda: lambda **_: {"final_size": 0.5})
+    monkeypatch.setitem(WORKS, "outbreak", wrong)
+    assert command("check-gpu", *words).code == 1
