@@ -64,8 +64,9 @@ class Intervention:
         for name, kind in self._roles().items():
             if not isinstance(value := getattr(self, name), str):
                 kind.check(name, value)
-        dates = (self.day, self.end)
-        if not any(isinstance(x, str | None) for x in dates) and np.any(np.greater(*dates)):
+        if isinstance(self.day, str) or isinstance(self.end, str | None):
+            return
+        if np.any(np.less(self.end, self.day)):
             raise InputError(
                 f"An intervention ends on day {self.end}, before it starts on day {self.day}. "
                 "Give a later end, or give its length as duration."

@@ -82,7 +82,8 @@ def hopf_elasticities(points: HopfPoints) -> Elasticities:
         moving = [name for name, value in given.items() if value.any()]
         balancing = _balancing(box, moving)
         free = {name: given[name] for name in moving if name not in balancing}
-        found = _slopes(box.system, along, pivot, *unknowns(point, along), params, free)
+        w, c = unknowns(point, along)
+        found = _slopes(box.system, along, pivot, w, np.asarray(c), params, free)
         slopes = {
             k: np.full((2, *v.shape), np.nan if k in balancing else 0.0) for k, v in given.items()
         }
