@@ -144,21 +144,22 @@ def hopf_elasticities(found: Elasticities, /, *, ax: Axes | None = None) -> Axes
     for row in found:
         points.setdefault(row.critical, {})[row.parameter] = row.elasticity
         sizes[row.parameter] = np.fmax(sizes.get(row.parameter, 0.0), round(abs(row.elasticity), 9))
+    along = style.parameter_label(found.along)
     names, height = sorted(sizes, key=lambda x: -sizes[x])[:_MOST_BARS], 0.8 / max(len(points), 1)
     for at, ((critical, own), colour) in enumerate(zip(points.items(), cycle(style.COLOURS))):
         places, values = np.arange(len(names)) - 0.4 + (at + 0.5) * height, [own[x] for x in names]
-        label = f"at {style.symbol(found.along)} = {critical:.4g}"
+        label = f"at {along} = {critical:.4g}"
         bars = ax.barh(places, values, height, color=colour, label=label)
         words = [f"{round(x, 6) + 0.0:.3g}".replace("-", "−") for x in values]
         ax.bar_label(bars, words, padding=2, fontsize="x-small")
-    ax.set_yticks(range(len(names)), list(map(style.symbol, names)))
+    ax.set_yticks(range(len(names)), list(map(style.parameter_label, names)))
     ax.use_sticky_edges = False
     ax.margins(x=0.15)
     ax.invert_yaxis()
     ax.grid(False, axis="y")
     if names:
         ax.axvline(0, color=style.GREY, linewidth=1)
-    ax.set_xlabel(f"change in the critical {style.symbol(found.along)} (%), for 1% more of each")
+    ax.set_xlabel(f"change in the critical {along} (%), for 1% more of each")
     if len(names) < len(sizes):
         ax.set_title(f"the largest {len(names)} of {len(sizes)}", loc="right", fontsize="small")
     return finish(ax, "No Hopf point")
@@ -170,7 +171,8 @@ def nearest_hopf(found: "NearestHopf", /, *, ax: Axes | None = None) -> Axes:
     if not found.target:
         return finish(ax, "No such point in these ranges")
     words = [
-        f"{style.symbol(x)}: {now:.4g} → {found.target[x]:.4g}" for x, now in found.start.items()
+        f"{style.parameter_label(x)}: {now:.4g} → {found.target[x]:.4g}"
+        for x, now in found.start.items()
     ]
     ax.barh(range(len(words)), found._moves, 0.6, color=style.BLUE)
     ax.set_yticks(range(len(words)), words)
