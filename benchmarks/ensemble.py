@@ -124,7 +124,7 @@ def without_avx512() -> list[dict[str, Any]]:
 
 
 def run() -> list[dict[str, Any]]:
-    from jaxepi.threads import usable_cores
+    from jaxepi.support.threads import usable_cores
 
     if not importlib.util.find_spec("heyoka"):
         return [{"work": WORK, "skipped": "pip install heyoka"}]

@@ -19,7 +19,7 @@ from timing import in_turn, timed
 
 import jaxepi as je
 from jaxepi.models.presets import PRESETS
-from jaxepi.threads import usable_cores
+from jaxepi.support.threads import usable_cores
 
 SIDE, FLOWS = 1000, "SEIRS by flows"
 SEIRS = {"mu": 1 / 27375, "sigma": 0.25, "gamma": 0.2, "omega": 1 / 365, "beta": 0.5}

@@ -25,7 +25,7 @@ import numpy as np
 from timing import in_turn, timed
 
 import jaxepi as je
-from jaxepi.threads import map_threads
+from jaxepi.support.threads import map_threads
 
 PEER, TOLERANCE, DRAWS, LEAST_ALPHA = "AUTO-07p", 1e-9, 1000, 0.0385971197496
 MODEL, PRESET = je.preset("dm09")

@@ -11,7 +11,7 @@ import numpy as np
 from timing import timed
 
 import jaxepi as je
-from jaxepi.threads import map_threads, usable_cores
+from jaxepi.support.threads import map_threads, usable_cores
 
 PEER, R0, GAMMA = "direct method, in C", 1.5, 0.2
 # People, first cases, runs, and the runs of the peer, whose time is scaled up from those.

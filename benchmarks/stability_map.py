@@ -16,7 +16,7 @@ import numpy as np
 from timing import in_turn, timed
 
 import jaxepi as je
-from jaxepi.threads import usable_cores
+from jaxepi.support.threads import usable_cores
 
 SIDE = 1000
 MODEL, PARAMS = je.preset("dm09")

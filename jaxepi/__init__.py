@@ -10,7 +10,7 @@ gc.disable()
 try:
     import jax
 
-    from jaxepi import switches  # noqa: F401
+    from jaxepi.support import trace_settings  # noqa: F401
 finally:
     # This makes them old, or the next collection would search them. Python itself freezes a few
     # hundred objects; more are the program's, and must stay frozen.

@@ -54,8 +54,8 @@ from .models.presets import to_scaled as to_scaled
 from .report.page import write_report as write_report
 from .series.read import read_series as read_series
 from .series.series import Series as Series
-from .solve.chance.simulate import simulate_runs as simulate_runs
 from .solve.simulate import simulate as simulate
+from .solve.stochastic.simulate import simulate_runs as simulate_runs
 from .study.groups import read_groups as read_groups
 from .study.samples import sample_parameters as sample_parameters
 from .study.study import load_study as load_study

@@ -25,7 +25,7 @@ FIRST = (
     "sweep",
     "italy",
 )
-FIRST += ("simulated", "cycle", "hub", "pooling", "school", "arrays", "groups", "chance")
+FIRST += ("simulated", "cycle", "hub", "pooling", "school", "arrays", "groups", "stochastic")
 
 
 def pytest_configure(config):

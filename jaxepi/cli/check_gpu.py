@@ -13,7 +13,7 @@ import typer
 import jaxepi as je
 from jaxepi.cli.common import OUT, Json, Out, emit, out_file, write_csv
 from jaxepi.errors import InputError, Notice, suggest
-from jaxepi.threads import usable_cores
+from jaxepi.support.threads import usable_cores
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -193,8 +193,8 @@ def check_gpu(
     """Check a GPU's sweeps against the CPU's, time both, and write the table."""
     import pandas as pd
 
+    from jaxepi.support.tables import format_table
     from jaxepi.sweep.devices import select_devices
-    from jaxepi.tables import format_table
 
     for name in only or ():
         if name not in WORKS:

@@ -11,7 +11,7 @@ import numpy as np
 import typer
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.files import atomic_path, user_path
+from jaxepi.support.files import atomic_path, user_path
 
 if TYPE_CHECKING:
     import pandas as pd

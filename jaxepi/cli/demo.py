@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from jaxepi.dynamics.hopf.points import Bifurcation
-    from jaxepi.tables import Listing
+    from jaxepi.support.tables import Listing
 
 _RECOVERED = ("k", "epsilon", "zeta", "beta")
 _RATES = (1e-4, 0.3)
@@ -49,7 +49,7 @@ def demo(out: Out = OUT, as_json: Json = False) -> None:
     from jaxepi.cli.fit import write_fit
     from jaxepi.series.files.catalogue import bundled
     from jaxepi.study.study import load_study
-    from jaxepi.threads import in_background
+    from jaxepi.support.threads import in_background
 
     picture = out_file(out, "demo", "stability", suffix=".png")
     study = load_study(bundled("simulated-outbreak.toml"))

@@ -23,7 +23,7 @@ from jaxepi.cli.common import (
     write_csv,
 )
 from jaxepi.errors import ConvergenceError, InputError, Notice, suggest
-from jaxepi.progress import progress_bar
+from jaxepi.support.progress import progress_bar
 
 if TYPE_CHECKING:
     from jaxepi.inference.questions.profile import Profile
@@ -261,8 +261,8 @@ def _fit_pooled(
     out: Path,
     as_json: bool,
 ) -> int:
-    from jaxepi.files import atomic_path
     from jaxepi.plot import regions, style
+    from jaxepi.support.files import atomic_path
 
     scales = dict.fromkeys(study.spell(item) for item in pool if "=" not in item)
     scales |= numbers([item for item in pool if "=" in item], "--pool", study.spell)

@@ -11,8 +11,8 @@ import typer
 from jaxepi.cli.common import Json, emit, out_file
 from jaxepi.cli.read import TableFile, description, read_table, with_reader_options
 from jaxepi.errors import InputError, Notice, suggest
-from jaxepi.files import atomic_path, user_path
 from jaxepi.series.select.checks import check_for_fit
+from jaxepi.support.files import atomic_path, user_path
 
 
 @with_reader_options

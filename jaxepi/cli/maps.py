@@ -177,8 +177,8 @@ def map(
 
     from jaxepi.dynamics.equilibria.system import infected_people
     from jaxepi.dynamics.long_runs.extinction import RANDOM
-    from jaxepi.files import atomic_path, user_path
     from jaxepi.study.values import choice
+    from jaxepi.support.files import atomic_path, user_path
     from jaxepi.sweep.cluster import connect
     from jaxepi.sweep.engine import FailedPoints
     from jaxepi.sweep.maps import chosen_measures, sweep_model

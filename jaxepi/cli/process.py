@@ -16,8 +16,8 @@ from typing import Any
 
 import jax
 
-from jaxepi.files import cache_folder
-from jaxepi.programs import keep_programs
+from jaxepi.support.compilation_cache import keep_programs
+from jaxepi.support.files import cache_folder
 
 _SIGNS = {"−": "-", "–": "-", "—": "-", "…": "...", "≈": "~", "≤": "<=", "≥": ">=", "→": "->"}
 _SIGNS |= {"×": "x", "·": "*", "±": "+-", "‘": "'", "’": "'", "“": '"', "”": '"', "²": "^2"}

@@ -9,10 +9,10 @@ import numpy as np
 from jaxepi.cli.common import emit, out_file, write_csv
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, Notice
-from jaxepi.progress import progress_bar
+from jaxepi.support.progress import progress_bar
 
 if TYPE_CHECKING:
-    from jaxepi.solve.chance.runs import Runs
+    from jaxepi.solve.stochastic.runs import Runs
     from jaxepi.study.study import Study
 
 _MOST_RUNS, _KEPT_VALUES = 10**7, 2**25
@@ -25,7 +25,7 @@ def _population(study: "Study") -> float | None:
 
 def _simulated(study: "Study", params: Params, ts: np.ndarray, count: int, seed: int) -> "Runs":
     """The outcome of every run, with the paths of as many as are cheap to keep."""
-    from jaxepi.solve.chance.simulate import simulate_runs
+    from jaxepi.solve.stochastic.simulate import simulate_runs
 
     size = max(_KEPT_VALUES // (len(ts) * 4 * len(study.model.states)), 128)
     parts = []
@@ -44,14 +44,14 @@ def _simulated(study: "Study", params: Params, ts: np.ndarray, count: int, seed:
 
 
 def _draw(runs: "Runs", infected: list[str], path: Path) -> Path:
-    from jaxepi.plot import chance
+    from jaxepi.plot import stochastic
     from jaxepi.plot.style import canvas, save
 
     axes = canvas(2, 2, size=(11, 7))
-    chance.fan(runs, infected, ax=axes[0])
-    chance.fan(runs, "incidence", ax=axes[1])
-    chance.final_sizes(runs, ax=axes[2])
-    chance.extinction(runs, ax=axes[3])
+    stochastic.fan(runs, infected, ax=axes[0])
+    stochastic.fan(runs, "incidence", ax=axes[1])
+    stochastic.final_sizes(runs, ax=axes[2])
+    stochastic.extinction(runs, ax=axes[3])
     return save(axes[0], path)
 
 
@@ -61,8 +61,8 @@ def random_runs(
     import pandas as pd
 
     from jaxepi.models.groups.groups import split
-    from jaxepi.solve.chance.runs import LEVELS
-    from jaxepi.solve.chance.start import people_in_a_unit
+    from jaxepi.solve.stochastic.runs import LEVELS
+    from jaxepi.solve.stochastic.start import people_in_a_unit
 
     if not 1 <= count <= _MOST_RUNS:
         raise InputError(f"--runs {count} is out of range. Give 1 to {_MOST_RUNS:,}.")

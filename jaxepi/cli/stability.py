@@ -18,7 +18,7 @@ from jaxepi.cli.common import (
     ranges,
 )
 from jaxepi.errors import InputError, Notice
-from jaxepi.tables import Reported
+from jaxepi.support.tables import Reported
 
 Along = Annotated[
     list[str] | None, typer.Option(metavar="NAME=LO:HI", help="A parameter and its range.")

@@ -20,7 +20,7 @@ from jaxepi.inference.results.fit import Fit
 from jaxepi.inference.results.summary import conclude
 from jaxepi.models.model import Model
 from jaxepi.series.rules import When
-from jaxepi.threads import in_background, on_cpu
+from jaxepi.support.threads import in_background, on_cpu
 
 
 def _prepare_ahead(problem: Problem) -> None:

@@ -1,7 +1,3 @@
-from .chance import extinction as extinction
-from .chance import fan as fan
-from .chance import final_sizes as final_sizes
-from .chance import noise_spectrum as noise_spectrum
 from .data import series as series
 from .diagram import compartments as compartments
 from .diagram import equations as equations
@@ -30,6 +26,10 @@ from .stability import hopf_curve as hopf_curve
 from .stability import hopf_elasticities as hopf_elasticities
 from .stability import hopf_points as hopf_points
 from .stability import nearest_hopf as nearest_hopf
+from .stochastic import extinction as extinction
+from .stochastic import fan as fan
+from .stochastic import final_sizes as final_sizes
+from .stochastic import noise_spectrum as noise_spectrum
 from .sweeps.maps import orbit_diagram as orbit_diagram
 from .sweeps.maps import stability_map as stability_map
 from .sweeps.maps import sweep as sweep

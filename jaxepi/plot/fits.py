@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from jaxepi.inference.questions.particle_check import Filtered
     from jaxepi.inference.questions.predictive import BySeries
     from jaxepi.inference.results.fit import Fit
-    from jaxepi.tables import Summarised
+    from jaxepi.support.tables import Summarised
 
 _LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
 _LABELS = {"M": "information M", "contact": "contact rate (per day)", "Rt": "R(t)"}

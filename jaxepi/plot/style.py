@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from jaxepi.files import atomic_path, user_path
 from jaxepi.models.arrays import array_name
 from jaxepi.models.flows.parser import GREEK
 from jaxepi.models.model import Model
+from jaxepi.support.files import atomic_path, user_path
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"

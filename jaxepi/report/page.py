@@ -10,7 +10,6 @@ import jinja2
 import numpy as np
 
 from jaxepi.errors import ConvergenceError, InputError
-from jaxepi.files import atomic_path, user_path
 from jaxepi.inference.likelihood.log_likelihood import likelihood_parameters
 from jaxepi.inference.likelihood.prior_terms import is_free
 from jaxepi.inference.likelihood.priors import Prior
@@ -23,6 +22,7 @@ from jaxepi.report import figures
 from jaxepi.report.equations import equations
 from jaxepi.report.findings import figure, findings, misfits, undetermined
 from jaxepi.series.wording import listing
+from jaxepi.support.files import atomic_path, user_path
 
 _MEANINGS = {
     "R0": "basic reproduction number",

@@ -18,11 +18,11 @@ from jaxepi.solve.arithmetic.thresholds import Locked
 from jaxepi.solve.arithmetic.traced import Traced
 from jaxepi.solve.coordinates import LogTotal, Plain, encode
 from jaxepi.solve.crossings import Thresholds
+from jaxepi.solve.discrete_adjoint import can_reverse, integrate_both_ways
 from jaxepi.solve.equation import Control, Equation, Path
 from jaxepi.solve.gradients import COLUMNS
 from jaxepi.solve.history import Lag
 from jaxepi.solve.implicit import Implicit
-from jaxepi.solve.reverse import can_reverse, integrate_both_ways
 from jaxepi.solve.solvers import EXPLICIT, Unrolled, effort
 from jaxepi.solve.stepping import integrate
 from jaxepi.solve.stiffness import step_budget
@@ -30,7 +30,7 @@ from jaxepi.solve.switches import find_switches
 from jaxepi.solve.taylor.integrate import integrate_by_series
 from jaxepi.solve.taylor.terms import NoSeries
 from jaxepi.solve.taylor.use import marked, without_derivatives
-from jaxepi.switches import series_allowed
+from jaxepi.support.trace_settings import series_allowed
 
 
 def _pace(model: Model, params: Params, y0: State) -> Array:

@@ -15,13 +15,13 @@ from jaxepi.errors import ConvergenceError, InputError, suggest
 from jaxepi.models.groups.grouped import Grouped
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import as_float, is_traced
-from jaxepi.programs import Program
 from jaxepi.solve.arithmetic.thresholds import GRADUAL
 from jaxepi.solve.gradients import differentiable
 from jaxepi.solve.run import reversible_run, run, run_by_series
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT, explicit, usable
-from jaxepi.switches import series_allowed
-from jaxepi.tables import DataFrame, labelled, through_time
+from jaxepi.support.compilation_cache import Program
+from jaxepi.support.tables import DataFrame, labelled, through_time
+from jaxepi.support.trace_settings import series_allowed
 
 if TYPE_CHECKING:
     import xarray as xr

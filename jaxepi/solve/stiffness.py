@@ -8,7 +8,7 @@ from jax import Array
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
-from jaxepi.programs import Program
+from jaxepi.support.compilation_cache import Program
 
 
 def step_budget(days: Scalar) -> Scalar:

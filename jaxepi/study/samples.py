@@ -10,8 +10,8 @@ from jaxepi.models.arrays import Given, element_names, entries, placeholders, sh
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.study.values import choice
+from jaxepi.support.tables import DataFrame
 from jaxepi.sweep.sampling.designs import unit_points
-from jaxepi.tables import DataFrame
 
 type Quantile = Callable[[np.ndarray], np.ndarray]
 

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi.errors import InputError, Notice, suggest
-from jaxepi.files import user_path
 from jaxepi.inference.likelihood.priors import ESTIMATE, Prior, make_prior
 from jaxepi.models.arrays import by_element, check_shape, entries, placeholders, shape_of
 from jaxepi.models.effects.doubts import doubts
@@ -25,6 +24,7 @@ from jaxepi.study import schema
 from jaxepi.study.data import StudyData, located
 from jaxepi.study.model import PART_PARAMETERS, build_model, require_known_names
 from jaxepi.study.values import choice, is_name, listed, number
+from jaxepi.support.files import user_path
 
 if TYPE_CHECKING:
     from jaxepi.inference.pooling.result import PooledFit

@@ -19,14 +19,14 @@ from jaxepi.custom_types import Params
 from jaxepi.errors import InputError
 from jaxepi.models.fingerprint import digest
 from jaxepi.models.parameters import as_float
-from jaxepi.progress import progress_bar
+from jaxepi.support.progress import progress_bar
+from jaxepi.support.threads import usable_cores
 from jaxepi.sweep.cluster import spread
 from jaxepi.sweep.devices import CALLS_AT_ONCE, Hardware
 from jaxepi.sweep.grid import Block, Grid, block_points, refuse_traced
 from jaxepi.sweep.job import Attempt, Job, Worker, work_remotely
 from jaxepi.sweep.kernel import Function, Kernel, Table
 from jaxepi.sweep.store import Layout, MemoryStore, ZarrStore
-from jaxepi.threads import usable_cores
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxepi.errors import InputError
 from jaxepi.models.parameters import as_float, is_traced
-from jaxepi.tables import DataFrame
+from jaxepi.support.tables import DataFrame
 
 SAMPLE = "sample"
 # Enough blocks to share out and to show progress, but few enough that each is worth a file.

@@ -26,10 +26,10 @@ from jaxepi.errors import InputError, suggest
 from jaxepi.solve.taylor import use as taylor
 from jaxepi.solve.taylor.machine_code import LANES
 from jaxepi.solve.taylor.terms import NoSeries
+from jaxepi.support.threads import WIDE_VECTORS
+from jaxepi.support.trace_settings import series_allowed
 from jaxepi.sweep.devices import Hardware, Tiles, out_of_memory
 from jaxepi.sweep.transfer import deal, gathered, packed, packing, unpacked
-from jaxepi.switches import series_allowed
-from jaxepi.threads import WIDE_VECTORS
 
 type Function = Callable[[dict[str, Any]], Any]
 type Table = dict[str, np.ndarray]

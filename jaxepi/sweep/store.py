@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError
-from jaxepi.files import scratch_beside, user_path
+from jaxepi.support.files import scratch_beside, user_path
 from jaxepi.sweep.grid import Block, Grid, block_points
 from jaxepi.sweep.kernel import Table, blank
 from jaxepi.sweep.store_record import (

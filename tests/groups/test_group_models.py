@@ -11,7 +11,7 @@ from jaxepi.dynamics.equilibria.endemic import endemic_states
 from jaxepi.dynamics.equilibria.system import prepare
 from jaxepi.models.equations import model_lines
 from jaxepi.models.recipe import from_recipe, recipe
-from jaxepi.solve.chance.batch import whole_people
+from jaxepi.solve.stochastic.batch import whole_people
 
 SIZES = np.array([200.0, 500.0, 300.0])
 W = SIZES / SIZES.sum()

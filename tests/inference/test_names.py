@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxepi as je
-from jaxepi.tables import apart_from, distinct
+from jaxepi.support.tables import apart_from, distinct
 
 CASES = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29.0])
 QUICK = {"method": "map", "starts": 1, "draws": 50, "progress": False}

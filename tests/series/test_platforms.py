@@ -13,7 +13,7 @@ import pytest
 
 from jaxepi.cli.common import write_csv
 from jaxepi.cli.main import run
-from jaxepi.files import atomic_path
+from jaxepi.support.files import atomic_path
 
 
 def test_output_under_the_home_folder(command, tmp_path, monkeypatch):

@@ -5,12 +5,12 @@ import os
 import subprocess
 import sys
 
-from jaxepi import files
-from jaxepi.files import atomic_path
+from jaxepi.support import files
+from jaxepi.support.files import atomic_path
 
 WRITER = """
 import sys
-from jaxepi.files import atomic_path
+from jaxepi.support.files import atomic_path
 with atomic_path(sys.argv[1]) as scratch:
     scratch.write_text("whole")
     print(flush=True)

@@ -26,7 +26,7 @@ from jaxepi.dynamics.hopf.points import (
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.solve.arithmetic.thresholds import UNSEEN, threshold_notices
-from jaxepi.tables import Tabular, apart_from, format_table
+from jaxepi.support.tables import Tabular, apart_from, format_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)

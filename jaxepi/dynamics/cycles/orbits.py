@@ -26,7 +26,7 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
 from jaxepi.solve.arithmetic.thresholds import UNSEEN, threshold_notices
-from jaxepi.tables import DataFrame, Listing, labelled, through_time
+from jaxepi.support.tables import DataFrame, Listing, labelled, through_time
 
 if TYPE_CHECKING:
     import xarray as xr

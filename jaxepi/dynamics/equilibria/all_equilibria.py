@@ -20,8 +20,8 @@ from jaxepi.dynamics.equilibria.system import System
 from jaxepi.errors import Notice
 from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
-from jaxepi.programs import Program
-from jaxepi.tables import Listing, apart_from, labelled
+from jaxepi.support.compilation_cache import Program
+from jaxepi.support.tables import Listing, apart_from, labelled
 
 if TYPE_CHECKING:
     import xarray as xr

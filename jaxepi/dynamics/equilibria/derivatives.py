@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxepi.custom_types import Numbers, Params
 from jaxepi.dynamics.equilibria.system import System
-from jaxepi.programs import Program
+from jaxepi.support.compilation_cache import Program
 
 _COLUMNS = 384  # In one call. It is fixed, so that each function is compiled once.
 

@@ -10,7 +10,7 @@ from jaxepi.dynamics.equilibria.newton import hold_idle, implicit_root, newton
 from jaxepi.dynamics.equilibria.structure.probing import Law
 from jaxepi.dynamics.equilibria.system import System
 from jaxepi.models.model import Model
-from jaxepi.programs import Program
+from jaxepi.support.compilation_cache import Program
 
 
 def uninfected_start(model: Model, params: Params, laws: tuple[Law, ...] = ()) -> State:

@@ -20,7 +20,7 @@ from jaxepi.dynamics.equilibria.disease_free import uninfected_start
 from jaxepi.dynamics.equilibria.group_levels import held, in_proportion
 from jaxepi.dynamics.equilibria.newton import linearised, newton, solve_pinned
 from jaxepi.dynamics.equilibria.system import System
-from jaxepi.programs import Program
+from jaxepi.support.compilation_cache import Program
 
 SLOTS = 6
 _LOWEST, _HIGHEST, _SHORTEST_STEP, _LONGEST_STEP = -80.0, 40.0, 1e-4, 16.0

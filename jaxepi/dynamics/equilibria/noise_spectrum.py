@@ -23,9 +23,9 @@ from jaxepi.models.effects.policies import idle_drifts
 from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
-from jaxepi.solve.chance.law import drift_rates, drifted, everyone_at
-from jaxepi.solve.chance.start import drift_values, people_in_a_unit
-from jaxepi.tables import Rows, Tabular, apart_from
+from jaxepi.solve.stochastic.law import drift_rates, drifted, everyone_at
+from jaxepi.solve.stochastic.start import drift_values, people_in_a_unit
+from jaxepi.support.tables import Rows, Tabular, apart_from
 
 # Beyond this relative swing, prevalence is far from linear in what shakes it.
 LINEAR_UP_TO = 0.4

@@ -20,8 +20,8 @@ from jaxepi.dynamics.equilibria.matrices.sparse import (
     routh_count,
     sure_routh_count,
 )
-from jaxepi.programs import Program
 from jaxepi.solve.scalars import with_scalar_form
+from jaxepi.support.compilation_cache import Program
 
 # Above this size the characteristic polynomial can lose accuracy, so its rounding is watched.
 _ROUTH_SIZE = 5

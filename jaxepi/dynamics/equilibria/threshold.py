@@ -20,7 +20,7 @@ from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay, is_traced
 from jaxepi.models.policy import left_out
-from jaxepi.programs import Program
+from jaxepi.support.compilation_cache import Program
 
 _USE_FLOWS = "or declare the model with from_flows, which needs no guess"
 

@@ -13,7 +13,7 @@ from jaxepi.dynamics.hopf.points import Bifurcation
 from jaxepi.dynamics.hopf.seed_points import Survey, grid_lines, survey_notices
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
-from jaxepi.tables import Tabular, format_table
+from jaxepi.support.tables import Tabular, format_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -22,7 +22,7 @@ from jaxepi.dynamics.hopf.gradients import blend
 from jaxepi.dynamics.hopf.rays import CLOSED, ENDED, RUNNING, Follower, Ray, Turn, guesses
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.parameters import Parameter, as_float, is_traced
-from jaxepi.tables import Tabular
+from jaxepi.support.tables import Tabular
 
 type Columns = dict[str, np.ndarray]
 

@@ -15,8 +15,8 @@ from jaxepi.dynamics.hopf.gradients import differentiable, unknowns
 from jaxepi.dynamics.hopf.points import HopfPoints
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.arrays import by_element
-from jaxepi.programs import Program
-from jaxepi.tables import Listing
+from jaxepi.support.compilation_cache import Program
+from jaxepi.support.tables import Listing
 
 
 class Elasticity(NamedTuple):

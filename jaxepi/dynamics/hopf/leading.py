@@ -19,7 +19,7 @@ from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.errors import ConvergenceError, InputError
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
-from jaxepi.programs import Program
+from jaxepi.support.compilation_cache import Program
 
 
 class LeadingOscillation(NamedTuple):

@@ -17,7 +17,7 @@ from jaxepi.dynamics.equilibria.system import System
 from jaxepi.dynamics.hopf.distance import Distance
 from jaxepi.dynamics.hopf.leading import oscillation_of
 from jaxepi.errors import Notice
-from jaxepi.programs import Program
+from jaxepi.support.compilation_cache import Program
 
 _RAYS, _STARTS = 24, 6
 _SHARES = np.linspace(0, 1, 11) ** 1.5

@@ -25,7 +25,7 @@ from jaxepi.dynamics.hopf.seed_points import Line, Survey, chord, grid_lines, su
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
-from jaxepi.tables import Tabular, format_table
+from jaxepi.support.tables import Tabular, format_table
 
 _STARTS, _MOST_STEPS, _CORNERS = 6, 200, 8
 _MARGIN = Parameter(0.0, meaning="the rate per day at which waves must fade")

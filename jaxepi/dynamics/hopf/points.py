@@ -21,7 +21,7 @@ from jaxepi.dynamics.continuation.normal_form import critical_mode
 from jaxepi.dynamics.equilibria.search_ranges import Box, Span, require_count
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
-from jaxepi.tables import Listing, apart_from, labelled
+from jaxepi.support.tables import Listing, apart_from, labelled
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -27,7 +27,7 @@ from jaxepi.dynamics.continuation.arclength import (
 from jaxepi.dynamics.continuation.curve_equations import RESIDUAL, Hopf
 from jaxepi.dynamics.equilibria.search_ranges import Box
 from jaxepi.dynamics.hopf.corrector import Equations, Plane
-from jaxepi.threads import map_threads
+from jaxepi.support.threads import map_threads
 
 # One compiled program serves a single curve and many: a call has room for so many turns of tiles.
 _LANES, _TILES, _ROWS = 16, 16, 160

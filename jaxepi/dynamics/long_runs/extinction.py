@@ -18,12 +18,13 @@ from jaxepi.dynamics.long_runs.forcing import long_run_start
 from jaxepi.errors import InputError
 from jaxepi.models.model import Model
 from jaxepi.models.policy import left_out
-from jaxepi.solve.chance.batch import FINE, Batch, begin
-from jaxepi.solve.chance.draws import streams
-from jaxepi.solve.chance.engine import record
-from jaxepi.solve.chance.law import Law, everyone_at, with_chance
-from jaxepi.solve.chance.runs import take_off_threshold
-from jaxepi.solve.chance.start import (
+from jaxepi.solve.simulate import solve
+from jaxepi.solve.stochastic.batch import FINE, Batch, begin
+from jaxepi.solve.stochastic.draws import streams
+from jaxepi.solve.stochastic.engine import record
+from jaxepi.solve.stochastic.law import Law, everyone_at, with_chance
+from jaxepi.solve.stochastic.runs import take_off_threshold
+from jaxepi.solve.stochastic.start import (
     check_start,
     drift_values,
     head_count,
@@ -31,7 +32,6 @@ from jaxepi.solve.chance.start import (
     rounded_away,
     susceptible,
 )
-from jaxepi.solve.simulate import solve
 
 RANDOM = ("extinction", "persistence", "critical-population")
 HIDDEN = ("_seed", "_days")  # Among the parameters, so that other values compile nothing.

@@ -24,7 +24,7 @@ from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
 from jaxepi.solve.arithmetic.thresholds import UNSEEN, threshold_notices
 from jaxepi.solve.simulate import checked_start
-from jaxepi.tables import Tabular, apart_from
+from jaxepi.support.tables import Tabular, apart_from
 
 _ARRIVED = 1e-4
 

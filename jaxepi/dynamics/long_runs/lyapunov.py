@@ -33,8 +33,8 @@ from jaxepi.solve.taylor.series import Graph
 from jaxepi.solve.taylor.step import Stepper
 from jaxepi.solve.taylor.terms import NoSeries
 from jaxepi.solve.taylor.use import marked
-from jaxepi.switches import series_allowed
-from jaxepi.tables import Tabular, format_table
+from jaxepi.support.tables import Tabular, format_table
+from jaxepi.support.trace_settings import series_allowed
 
 BATCHES, _TRANSIENT = 32, 8
 THOROUGH_STEPS, QUICK_STEPS, _MOST_STEPS = 10_000, 1_500, 2_000_000

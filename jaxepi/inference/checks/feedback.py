@@ -27,7 +27,7 @@ from jaxepi.models.arrays import array_name, placeholders
 from jaxepi.models.drift import Drift
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
-from jaxepi.threads import map_threads
+from jaxepi.support.threads import map_threads
 
 # The gain in log-likelihood below which feedback is not claimed: see benchmarks/feedback.py.
 THRESHOLD = 3.0

@@ -10,7 +10,7 @@ from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.particles.assess import assess
 from jaxepi.inference.particles.particle_filter import ParticleFilter
-from jaxepi.progress import progress_bar
+from jaxepi.support.progress import progress_bar
 
 # Noise hides any curvature that would leave a larger sd than this, in units.
 _FLAT_SD = 3.0

@@ -17,7 +17,7 @@ from jaxepi.inference.filtering.limits import starting_parameters
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.particles.assess import keys_from
 from jaxepi.inference.particles.particle_filter import ParticleFilter, Walk, wide_jit
-from jaxepi.threads import map_threads
+from jaxepi.support.threads import map_threads
 
 # How far a parameter wanders in each pass, in its own scale. Half the swarms stop at the cull.
 _WANDER = np.geomspace(0.7, 0.06, 18)

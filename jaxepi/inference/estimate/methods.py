@@ -10,8 +10,8 @@ from jaxepi.inference.estimate.by_particles import particle_mode
 from jaxepi.inference.estimate.modes import STARTS, Mode, search, settle
 from jaxepi.inference.estimate.sampling import Sample, by_laplace, by_nuts
 from jaxepi.inference.likelihood.problem import Problem, Target
-from jaxepi.progress import progress_bar
-from jaxepi.threads import in_background
+from jaxepi.support.progress import progress_bar
+from jaxepi.support.threads import in_background
 
 METHODS = ("nuts", "map", "mle")
 _LIMITS = {

@@ -14,7 +14,7 @@ from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.observe.patterns import count_waves
 from jaxepi.inference.particles.assess import Assessment
 from jaxepi.solve.arithmetic.thresholds import threshold_notices
-from jaxepi.threads import map_threads
+from jaxepi.support.threads import map_threads
 
 STARTS = 16
 SEARCH_TOLERANCE, FINAL_TOLERANCE = 1e-7, 1e-10

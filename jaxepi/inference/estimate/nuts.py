@@ -19,8 +19,8 @@ from jaxepi.inference.estimate.optimiser import evaluate, whitening
 from jaxepi.inference.estimate.slopes import Point
 from jaxepi.inference.estimate.tree import MAX_DEPTH, Leaf, transition
 from jaxepi.inference.likelihood.problem import Problem, Target
-from jaxepi.programs import Program
-from jaxepi.threads import map_threads
+from jaxepi.support.compilation_cache import Program
+from jaxepi.support.threads import map_threads
 
 BLOCK = 25
 # The solver's tolerance is tightened until it moves the log density by less than this.

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxepi.custom_types import Numbers
 from jaxepi.inference.estimate.slopes import Point, informed, slopes_at
 from jaxepi.inference.likelihood.problem import Problem, Target
-from jaxepi.programs import Program, on_host
+from jaxepi.support.compilation_cache import Program, on_host
 
 _STEPS_PER_ROUND = 12
 _LONGEST_MOVE = 2.0

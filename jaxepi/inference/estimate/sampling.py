@@ -19,7 +19,7 @@ from jaxepi.inference.likelihood.free_parameters import Space, log_priors
 from jaxepi.inference.likelihood.predict import Draws, derive, for_each_draw, predict
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.models.arrays import by_element
-from jaxepi.progress import progress_bar
+from jaxepi.support.progress import progress_bar
 
 # A first run this slow, in leapfrog steps a draw, would not be saved by a more careful one.
 _HOPELESS_STEPS = 200

@@ -17,7 +17,7 @@ from jaxepi.custom_types import Numbers
 from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.particles.assess import keys_from
 from jaxepi.inference.particles.particle_filter import ParticleFilter, Reading, wide_jit
-from jaxepi.threads import map_threads
+from jaxepi.support.threads import map_threads
 
 ROUNDS = 14
 _PREDICTED = 64

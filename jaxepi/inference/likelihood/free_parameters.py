@@ -38,7 +38,7 @@ from jaxepi.models.arrays import (
 )
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter, as_float
-from jaxepi.programs import Program
+from jaxepi.support.compilation_cache import Program
 
 _BATCH = 2048
 # By which ends of the range are finite.

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxepi.custom_types import Numbers, Params, PyTree
 from jaxepi.inference.observe.channels import Channel, Likelihood, Prediction
 from jaxepi.models.model import Model
-from jaxepi.programs import Program, on_host
-from jaxepi.threads import map_threads
+from jaxepi.support.compilation_cache import Program, on_host
+from jaxepi.support.threads import map_threads
 
 # A single number is shared by all the draws. Anything else has the draw as its first axis.
 type Draws = dict[str, np.ndarray]

@@ -36,9 +36,9 @@ from jaxepi.models.effects.doubts import doubts
 from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
-from jaxepi.programs import Program
 from jaxepi.series.rules import When
 from jaxepi.solve.arithmetic.thresholds import threshold_notices
+from jaxepi.support.compilation_cache import Program
 
 # Populations that differ by less than this share are the same one, counted with or without a few.
 _SAME_SIZE = 0.05

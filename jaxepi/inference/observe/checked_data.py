@@ -20,7 +20,7 @@ from jaxepi.series.cells.dates import parse_date
 from jaxepi.series.rules import When
 from jaxepi.series.select.checks import check_for_fit
 from jaxepi.series.series import Series
-from jaxepi.tables import distinct
+from jaxepi.support.tables import distinct
 
 if TYPE_CHECKING:
     from jaxepi.series.files.frames import TableSource

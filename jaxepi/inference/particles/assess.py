@@ -12,7 +12,7 @@ from jaxepi.errors import Notice
 from jaxepi.inference.observe.checked_data import Data
 from jaxepi.inference.particles.particle_filter import IMPOSSIBLE, ParticleFilter, Run, wide_jit
 from jaxepi.series.wording import listing
-from jaxepi.threads import map_threads
+from jaxepi.support.threads import map_threads
 
 RUNS = 8
 # The filter has collapsed where fewer particles than this count, and under a tenth of them.

@@ -25,9 +25,9 @@ from jaxepi.inference.observe.policies import weighing_span
 from jaxepi.inference.particles.people import each_particle, move_people, rounded
 from jaxepi.inference.particles.resample import resample, systematic
 from jaxepi.models.model import Model
-from jaxepi.solve.chance.draws import branch, normal, streams, uniform
-from jaxepi.solve.chance.law import with_chance
-from jaxepi.threads import WIDE_VECTORS
+from jaxepi.solve.stochastic.draws import branch, normal, streams, uniform
+from jaxepi.solve.stochastic.law import with_chance
+from jaxepi.support.threads import WIDE_VECTORS
 
 # Particles move in blocks that fit the processor's cache.
 _BLOCK = 1000

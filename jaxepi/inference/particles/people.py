@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.inference.filtering.filter import Cell, Filter
-from jaxepi.solve.chance.batch import FINE, Batch, whole_people
-from jaxepi.solve.chance.engine import advance
+from jaxepi.solve.stochastic.batch import FINE, Batch, whole_people
+from jaxepi.solve.stochastic.engine import advance
 
 
 def each_particle[T](

@@ -10,7 +10,7 @@ from jaxepi.custom_types import Params
 from jaxepi.errors import ConvergenceError
 from jaxepi.inference.particles.assess import keys_from
 from jaxepi.inference.particles.particle_filter import ParticleFilter, wide_jit
-from jaxepi.threads import map_threads
+from jaxepi.support.threads import map_threads
 
 # Paths of one run share their distant past, so the number of runs sets how smooth bands are.
 RUNS, _PATHS = 40, 25

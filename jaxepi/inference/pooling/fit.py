@@ -28,9 +28,9 @@ from jaxepi.inference.pooling.ties import FLAT_SD, Pool, Share, Ties, requested,
 from jaxepi.inference.results.fit import Fit, Table
 from jaxepi.inference.results.summary import conclude, laplace_rows
 from jaxepi.models.model import Model
-from jaxepi.progress import progress_bar
 from jaxepi.series.rules import When
-from jaxepi.threads import map_threads, on_cpu
+from jaxepi.support.progress import progress_bar
+from jaxepi.support.threads import map_threads, on_cpu
 
 _LEAST_EFFECTIVE = 200
 

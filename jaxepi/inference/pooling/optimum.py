@@ -20,7 +20,7 @@ from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.pooling.arrow import Sites, cavities, factor, place, times
 from jaxepi.inference.pooling.spreads import best_spread, spread_prior
 from jaxepi.inference.pooling.ties import FLAT_SD, Ties
-from jaxepi.threads import map_threads
+from jaxepi.support.threads import map_threads
 
 _MOST_PASSES = 30
 # The passes end when no centre and no spread moves by this share of its sd.

@@ -11,7 +11,7 @@ from jaxepi.inference.likelihood.free_parameters import log_priors
 from jaxepi.inference.likelihood.problem import Problem
 from jaxepi.inference.pooling.ties import Ties
 from jaxepi.inference.results.fit import Fit, Table
-from jaxepi.tables import Reported, distinct
+from jaxepi.support.tables import Reported, distinct
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,8 +13,8 @@ from jaxepi.inference.likelihood.problem import Problem, Target
 from jaxepi.inference.pooling.joint import Joint, build_joint
 from jaxepi.inference.pooling.optimum import Optimum, pulled
 from jaxepi.inference.pooling.ties import Ties
-from jaxepi.progress import progress_bar
-from jaxepi.threads import map_threads
+from jaxepi.support.progress import progress_bar
+from jaxepi.support.threads import map_threads
 
 # Blocks of warm-up, between which the metric is renewed.
 _WINDOWS = (1, 2, 2)

@@ -15,7 +15,7 @@ from jaxepi.inference.questions.profile import best_likelihood
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name
 from jaxepi.series.wording import listing
-from jaxepi.tables import Summarised
+from jaxepi.support.tables import Summarised
 
 _DOUBTS = (
     "poor-fit",

@@ -15,8 +15,8 @@ from jaxepi.inference.results.fit import QUANTILES, Fit
 from jaxepi.models.arrays import Shape, locate
 from jaxepi.models.effects.doubts import doubts
 from jaxepi.models.parameters import as_float
-from jaxepi.tables import Summarised
-from jaxepi.threads import on_cpu
+from jaxepi.support.tables import Summarised
+from jaxepi.support.threads import on_cpu
 
 type Changes = Mapping[str, Scalar | Sequence[float] | Callable[[Draws], Scalar]]
 

@@ -25,10 +25,10 @@ from jaxepi.inference.questions.predictive import (
 from jaxepi.inference.questions.scores import last_value_quantiles, scores
 from jaxepi.inference.results.fit import QUANTILES, Fit
 from jaxepi.models.policy import Covariate
-from jaxepi.progress import progress_bar
 from jaxepi.series.cells.dates import parse_date
 from jaxepi.series.rules import When
-from jaxepi.threads import on_cpu
+from jaxepi.support.progress import progress_bar
+from jaxepi.support.threads import on_cpu
 
 _MAX_HORIZON = 36_525
 

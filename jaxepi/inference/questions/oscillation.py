@@ -26,8 +26,8 @@ from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name, by_element, locate
 from jaxepi.models.model import Model
 from jaxepi.models.policy import left_out
-from jaxepi.tables import Reported, apart_from
-from jaxepi.threads import on_cpu
+from jaxepi.support.tables import Reported, apart_from
+from jaxepi.support.threads import on_cpu
 
 _DRAWS, _MAP_DRAWS, _MAP_SIDE, _SPECTRUM_DRAWS = 1000, 100, 32, 200
 _PEAK = ("period", "sharpness", "amplitude")

@@ -26,7 +26,7 @@ from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import as_float
 from jaxepi.series.rules import When
-from jaxepi.tables import Reported
+from jaxepi.support.tables import Reported
 
 # The Gaussian filter is good enough if it is out by less than this, beyond Monte Carlo error.
 _CLOSE = 2.0

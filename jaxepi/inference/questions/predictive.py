@@ -16,7 +16,7 @@ from jaxepi.inference.observe.checked_data import Data
 from jaxepi.inference.questions.scores import LEVELS
 from jaxepi.series.cells.dates import parse_date
 from jaxepi.series.rules import When
-from jaxepi.tables import Summarised
+from jaxepi.support.tables import Summarised
 
 
 class Outlook(NamedTuple):

@@ -19,8 +19,8 @@ from jaxepi.inference.questions.noisy_profile import DROP_95, likelihood_summit,
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name
 from jaxepi.models.model import Model
-from jaxepi.tables import Reported
-from jaxepi.threads import map_threads, on_cpu
+from jaxepi.support.tables import Reported
+from jaxepi.support.threads import map_threads, on_cpu
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -18,7 +18,6 @@ import numpyro.distributions as dist
 import xarray as xr
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.files import atomic_path, user_path
 from jaxepi.inference.likelihood.priors import Prior
 from jaxepi.inference.observe.checked_data import Data
 from jaxepi.inference.observe.observations import Observed, ReportingDelay, Serosurvey
@@ -26,6 +25,7 @@ from jaxepi.models.kernels import Erlang
 from jaxepi.models.policy import Covariate, Intervention
 from jaxepi.models.recipe import from_recipe, recipe
 from jaxepi.series.series import Origin, Series
+from jaxepi.support.files import atomic_path, user_path
 
 FORMAT_VERSION = 3
 

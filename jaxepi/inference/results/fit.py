@@ -20,7 +20,7 @@ from jaxepi.inference.particles.assess import ParticleRecord
 from jaxepi.models.arrays import Axes, Shape, array_name, by_element, coordinates, entries
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
-from jaxepi.tables import Reported, apart_from
+from jaxepi.support.tables import Reported, apart_from
 
 if TYPE_CHECKING:
     import pandas as pd

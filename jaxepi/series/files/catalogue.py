@@ -12,9 +12,9 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from jaxepi.errors import InputError, suggest
-from jaxepi.files import atomic_path, cache_folder, user_path
 from jaxepi.series.cells.text import decode, fold
 from jaxepi.series.files.formats import unpacked
+from jaxepi.support.files import atomic_path, cache_folder, user_path
 
 _PACKAGE = Path(__file__).parents[2]
 _TIMEOUT_SECONDS = 20

@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 
 from jaxepi.errors import InputError
-from jaxepi.files import user_path
 from jaxepi.series.cells.table import Table
 from jaxepi.series.files import typed_tables
 from jaxepi.series.files.delimited import read_delimited
@@ -12,6 +11,7 @@ from jaxepi.series.files.formats import contents, file_format, zipped_table
 from jaxepi.series.files.frames import TableSource, as_frame, table_from_frame
 from jaxepi.series.files.header import with_header
 from jaxepi.series.files.workbook import read_workbook
+from jaxepi.support.files import user_path
 
 
 def load_table(

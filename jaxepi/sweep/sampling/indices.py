@@ -8,9 +8,9 @@ import numpy as np
 from scipy import stats
 
 from jaxepi.errors import ConvergenceError, InputError, Notice, suggest
+from jaxepi.support.tables import Rows, Tabular, format_table
 from jaxepi.sweep.grid import SAMPLE
 from jaxepi.sweep.sampling.designs import saltelli_order
-from jaxepi.tables import Rows, Tabular, format_table
 
 if TYPE_CHECKING:
     import xarray as xr

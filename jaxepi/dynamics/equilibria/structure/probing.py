@@ -12,8 +12,8 @@ from jaxepi.custom_types import Numbers, Params, Scalar
 from jaxepi.dynamics.equilibria.structure.strains import Absences, find_absences
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay, Parameter, is_traced
-from jaxepi.programs import Program
 from jaxepi.solve.switches import find_switches
+from jaxepi.support.compilation_cache import Program
 
 
 class Law(NamedTuple):

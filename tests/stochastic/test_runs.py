@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi.solve.chance.batch import whole_people
+from jaxepi.solve.stochastic.batch import whole_people
 
 PLAIN = je.SIR(response="none")
 GAMMA = 0.2

@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Numbers, Params, Scalar
 from jaxepi.models.model import Model
-from jaxepi.solve.chance.batch import FINE, NOT_FINITE, OUT_OF_STEPS, Batch
-from jaxepi.solve.chance.chain import advance_chain
-from jaxepi.solve.chance.draws import Bits, branch, streams
-from jaxepi.solve.chance.hybrid import Step
-from jaxepi.solve.chance.law import Law, with_chance
 from jaxepi.solve.scalars import any_member
+from jaxepi.solve.stochastic.batch import FINE, NOT_FINITE, OUT_OF_STEPS, Batch
+from jaxepi.solve.stochastic.chain import advance_chain
+from jaxepi.solve.stochastic.draws import Bits, branch, streams
+from jaxepi.solve.stochastic.hybrid import Step
+from jaxepi.solve.stochastic.law import Law, with_chance
 
 
 class _Walk(NamedTuple):

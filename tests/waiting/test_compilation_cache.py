@@ -17,9 +17,9 @@ import pytest
 from jax._src.config import persistent_cache_min_compile_time_secs
 
 import jaxepi as je
-from jaxepi import programs
-from jaxepi.programs import Program, Shelf, keep_programs
 from jaxepi.solve.stiffness import _starting_jacobian
+from jaxepi.support import compilation_cache
+from jaxepi.support.compilation_cache import CompilationCache, Program, keep_programs
 
 ROOT = Path(__file__).parents[2]
 PARAMS = {"beta": 0.4, "gamma": 0.1, "zeta": 50.0, "k": 0.5, "epsilon": 0.2, "I0": 0.01}
@@ -34,8 +34,8 @@ def folder(tmp_path):
 @pytest.fixture
 def anew(folder, monkeypatch):
     """A Jacobian as a new process would find it, and whether it was loaded rather than traced."""
-    load, found = Shelf.load, []
-    monkeypatch.setattr(Shelf, "load", lambda *a: found.append(load(*a)) or found[-1])
+    load, found = CompilationCache.load, []
+    monkeypatch.setattr(CompilationCache, "load", lambda *a: found.append(load(*a)) or found[-1])
 
     def run(model=None, **values):
         keep_programs(folder)
@@ -82,30 +82,30 @@ def test_a_users_function_is_never_kept(anew, folder):
 
 
 def test_the_key_tells_apart_whatever_a_trace_could(folder, monkeypatch):
-    shelf, model = Shelf(folder), je.SIR()
+    cache, model = CompilationCache(folder), je.SIR()
     values = [1, 1.0, True, "1", (1,), [1], None, np.ones(2), np.ones(2, int), np.zeros(2), model]
     values += [je.SIS(), je.SIR(kernel=je.Erlang(2)), je.SIR(kernel=je.Erlang(3))]
     values += [dataclasses.replace(model, period=7.0), jax.tree.structure({"a": 1, "b": model})]
-    keys = [shelf.key(value) for value in values]
+    keys = [cache.key(value) for value in values]
     assert len({*keys, None}) == len(values) + 1
-    assert shelf.key(je.SIR()) == shelf.key(model)
-    assert shelf.key(object()) is None and shelf.key(Path()) is None
-    keys = {shelf.key(model)}
+    assert cache.key(je.SIR()) == cache.key(model)
+    assert cache.key(object()) is None and cache.key(Path()) is None
+    keys = {cache.key(model)}
     with jax.default_matmul_precision("highest"):
-        keys.add(shelf.key(model))
+        keys.add(cache.key(model))
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
-    keys.add(shelf.key(model))
+    keys.add(cache.key(model))
     (folder / "diffrax-99.dist-info").mkdir(parents=True)
     monkeypatch.syspath_prepend(folder)
-    assert len({*keys, Shelf(folder).key(model)}) == 4
+    assert len({*keys, CompilationCache(folder).key(model)}) == 4
 
 
 def test_a_kept_program_gives_back_a_librarys_sentinels_themselves(folder):
-    shelf, x = Shelf(folder), np.ones(2)
+    cache, x = CompilationCache(folder), np.ones(2)
     with persistent_cache_min_compile_time_secs(math.inf):
-        shelf.store("module", jax.jit(lambda x: eqx.nn.Lambda(x)).lower(x).compile())
-        shelf.store("nameless", jax.jit(lambda x: Holder(x, object())).lower(x).compile())
-    assert jax.tree.structure(shelf.load("module")(x)) == jax.tree.structure(eqx.nn.Lambda(x))
+        cache.store("module", jax.jit(lambda x: eqx.nn.Lambda(x)).lower(x).compile())
+        cache.store("nameless", jax.jit(lambda x: Holder(x, object())).lower(x).compile())
+    assert jax.tree.structure(cache.load("module")(x)) == jax.tree.structure(eqx.nn.Lambda(x))
     assert [path.name for path in folder.iterdir()] == ["module"]
 
 
@@ -145,7 +145,7 @@ def test_a_folder_that_cannot_be_written_or_is_full_costs_only_time(anew, folder
     assert (anew()[0] == right).all()
     (old,) = folder.iterdir()
     os.utime(old, (0, 0))
-    monkeypatch.setattr(programs, "_MOST_BYTES", 1.5 * old.stat().st_size)
+    monkeypatch.setattr(compilation_cache, "_MOST_BYTES", 1.5 * old.stat().st_size)
     anew(je.SIR(response="exponential"))
     assert not old.exists() and len([*folder.iterdir()]) == 1
 
@@ -201,7 +201,7 @@ def test_a_fit_imports_nothing_that_only_a_trace_or_another_method_needs():
 
 def test_a_kept_program_can_call_lapack_in_a_process_that_has_lowered_nothing(folder):
     script = (
-        "import sys, pathlib, numpy, jaxepi.programs as p\n"
+        "import sys, pathlib, numpy, jaxepi.support.compilation_cache as p\n"
         "from jaxepi.dynamics.equilibria.spectrum import _eigenvalues\n"
         "p.keep_programs(pathlib.Path(sys.argv[1]))\n"
         "assert set(p.Program(_eigenvalues)(numpy.diag([2.0, 3.0])).tolist()) == {2, 3}\n"

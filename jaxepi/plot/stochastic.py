@@ -12,7 +12,7 @@ from jaxepi.plot import style
 
 if TYPE_CHECKING:
     from jaxepi.dynamics.equilibria.noise_spectrum import NoiseSpectrum
-    from jaxepi.solve.chance.runs import Runs
+    from jaxepi.solve.stochastic.runs import Runs
 
 _PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}")
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi.solve.chance import draws
+from jaxepi.solve.stochastic import draws
 
 SIZE = 200_000
 # By the Dvoretzky–Kiefer–Wolfowitz inequality, a true sampler exceeds this once in 100,000 times.

@@ -8,8 +8,8 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.models.flows.events import Events
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, as_float, is_traced
-from jaxepi.solve.chance.batch import Batch, whole_people
-from jaxepi.solve.chance.law import MOST_PEOPLE, Law
+from jaxepi.solve.stochastic.batch import Batch, whole_people
+from jaxepi.solve.stochastic.law import MOST_PEOPLE, Law
 
 _POPULATION = Parameter(1.0, MOST_PEOPLE / 4, "the number of people")
 

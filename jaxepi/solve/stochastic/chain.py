@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.solve.chance.batch import FINE, Batch
-from jaxepi.solve.chance.draws import Bits, branch, normal
-from jaxepi.solve.chance.law import Law
-from jaxepi.solve.chance.leap import after, leap
+from jaxepi.solve.stochastic.batch import FINE, Batch
+from jaxepi.solve.stochastic.draws import Bits, branch, normal
+from jaxepi.solve.stochastic.law import Law
+from jaxepi.solve.stochastic.leap import after, leap
 
 # The memory's own steps are at most this share of its briefest stage.
 _MEMORY_PACE = 0.25

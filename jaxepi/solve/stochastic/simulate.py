@@ -16,21 +16,21 @@ from jaxepi.models.groups.events import GroupedEvents
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, as_float, is_traced
-from jaxepi.programs import Program
-from jaxepi.solve.chance.batch import FINE, NEGATIVE, NOT_FINITE, begin
-from jaxepi.solve.chance.draws import branch
-from jaxepi.solve.chance.engine import record, step_budget
-from jaxepi.solve.chance.law import Law, drifted, everyone_at, with_chance
-from jaxepi.solve.chance.runs import Runs, take_off_threshold
-from jaxepi.solve.chance.start import (
+from jaxepi.solve.simulate import checked_start, checked_times
+from jaxepi.solve.stochastic.batch import FINE, NEGATIVE, NOT_FINITE, begin
+from jaxepi.solve.stochastic.draws import branch
+from jaxepi.solve.stochastic.engine import record, step_budget
+from jaxepi.solve.stochastic.law import Law, drifted, everyone_at, with_chance
+from jaxepi.solve.stochastic.runs import Runs, take_off_threshold
+from jaxepi.solve.stochastic.start import (
     check_start,
     drift_values,
     people_in_a_unit,
     rounded_away,
     susceptible,
 )
-from jaxepi.solve.simulate import checked_start, checked_times
-from jaxepi.threads import map_threads
+from jaxepi.support.compilation_cache import Program
+from jaxepi.support.threads import map_threads
 
 MOST_RUNS, _MOST_BYTES = 10**8, 4e9
 # Runs go in blocks of one size, so that any number of them compiles once.

@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 import jaxepi as je
-from jaxepi.solve import gradients, reverse
+from jaxepi.solve import discrete_adjoint, gradients
 from jaxepi.solve.simulate import solve
 
 pytestmark = pytest.mark.xdist_group("arrays")
@@ -47,7 +47,7 @@ def along(params, direction):
 
 
 # The short delay takes more steps than the tape holds, and more than the history does.
-@pytest.mark.parametrize("delay", [6.1, 60 / (2 * reverse.TAPE + 100.5)])
+@pytest.mark.parametrize("delay", [6.1, 60 / (2 * discrete_adjoint.TAPE + 100.5)])
 def test_dates_and_delays_agree_with_forward_mode_and_finite_differences(delay):
     point = jax.tree.map(np.float64, POINT | {"delay": delay})
     found = gradient(point, 1e5)

@@ -31,7 +31,7 @@ from jax._src.config import persistent_cache_min_compile_time_secs
 from jax._src.lax.linalg import initialize_lapack
 from jax.extend.core import find_top_trace
 
-from jaxepi.files import atomic_path
+from jaxepi.support.files import atomic_path
 
 # The packages whose classes and functions are pinned by the key, and read nothing else.
 _PINNED = {"jaxepi", "builtins", "jax", "numpy", "diffrax", "equinox", "lineax", "numpyro"}
@@ -98,7 +98,7 @@ def _parts(value: Any, known: dict[int, Any]) -> Any:
 
 def _source() -> bytes:
     digest = hashlib.sha256()
-    for folder, _, names in sorted(os.walk(Path(__file__).parent)):
+    for folder, _, names in sorted(os.walk(Path(__file__).parent.parent)):
         for name in sorted(name for name in names if name.endswith(".py")):
             digest.update(f"\0{name}\0".encode() + Path(folder, name).read_bytes())
     return digest.digest()
@@ -144,7 +144,7 @@ class _Unpickler(pickle.Unpickler):
         return self.find_class(*place)
 
 
-class Shelf:
+class CompilationCache:
     """A folder of entries. Each begins with a digest of its key and its content."""
 
     def __init__(self, folder: Path) -> None:
@@ -204,13 +204,13 @@ def _private(status: os.stat_result) -> bool:
     return os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
-_shelf: Shelf | None = None
+_cache: CompilationCache | None = None
 
 
 def keep_programs(folder: Path | None) -> None:
     """From now on keep programs in this folder, or with None nowhere."""
-    global _shelf
-    _shelf = Shelf(folder) if folder else None
+    global _cache
+    _cache = CompilationCache(folder) if folder else None
 
 
 def _on_first_cpu(data: list[Any]) -> bool:
@@ -288,31 +288,33 @@ class Program[**P, T]:
             name = f"{self._jitted.__name__}_{uuid.uuid4().hex[:8]}"
             return self._jit(name).lower(static, data).compile()
 
-    def _fetch(self, shelf: Shelf, static: _Static, data: list[Any]) -> jax.stages.Compiled:
+    def _fetch(
+        self, cache: CompilationCache, static: _Static, data: list[Any]
+    ) -> jax.stages.Compiled:
         shapes = tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in data)
-        if ready := self._ready.get(call := (shelf, static, shapes)):
+        if ready := self._ready.get(call := (cache, static, shapes)):
             return ready
         with self._locks.setdefault(call, threading.Lock()):
             if call not in self._ready:
-                if not (key := shelf.key(self.parts, static, shapes)):
+                if not (key := cache.key(self.parts, static, shapes)):
                     compiled = self._jitted.lower(static, data).compile()
-                elif not (compiled := shelf.load(key)):
-                    shelf.store(key, compiled := self._compile_afresh(static, data))
+                elif not (compiled := cache.load(key)):
+                    cache.store(key, compiled := self._compile_afresh(static, data))
                 self._ready[call] = compiled
         return self._ready[call]
 
     def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> T:
         now = type(find_top_trace(())).__name__ == "EvalTrace"
         static, data = _split((arguments, keywords), now)
-        if now and _shelf and _on_first_cpu(data):
-            return self._fetch(_shelf, static, data)(data)
+        if now and _cache and _on_first_cpu(data):
+            return self._fetch(_cache, static, data)(data)
         return self._jitted(static, data)
 
     def prepare(self, *arguments: P.args, **keywords: P.kwargs) -> None:
         """Compile or load the program for arguments like these, without running it."""
         static, data = _split((arguments, keywords), True)
-        if _shelf and _on_first_cpu(data):
-            self._fetch(_shelf, static, data)
+        if _cache and _on_first_cpu(data):
+            self._fetch(_cache, static, data)
         else:
             self._jitted.lower(static, data).compile()
 

@@ -10,7 +10,7 @@ from jaxepi.custom_types import Numbers, Scalar
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.models.groups.groups import split
 from jaxepi.models.parameters import Parameter, is_traced
-from jaxepi.tables import DataFrame, by_row, labelled, through_runs
+from jaxepi.support.tables import DataFrame, by_row, labelled, through_runs
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Scalar
 from jaxepi.models.flows.events import Events
-from jaxepi.solve.chance.draws import Bits, branch, count, gamma
+from jaxepi.solve.stochastic.draws import Bits, branch, count, gamma
 
 
 def _members(ends: np.ndarray, states: int) -> np.ndarray:

@@ -18,7 +18,7 @@ from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.models.policy import resolve
-from jaxepi.solve.chance.batch import FINE, NEGATIVE, NOT_FINITE, Batch
+from jaxepi.solve.stochastic.batch import FINE, NEGATIVE, NOT_FINITE, Batch
 from jaxepi.solve.switches import find_switches
 
 MOST_PEOPLE = 2.0**52  # Beyond this a float does not hold every whole number.

@@ -1,0 +1,1 @@
+"""What every room may use: files, tables, threads, progress and compiled programs."""
