@@ -23,12 +23,12 @@ from jaxepi.solve.arithmetic.thresholds import UNSEEN, threshold_notices
 from jaxepi.solve.simulate import AMOUNTS, MAX_DAYS
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
 from jaxepi.sweep import simulated
+from jaxepi.sweep.coarse_grid import from_nodes
 from jaxepi.sweep.engine import merge_axes, run
 from jaxepi.sweep.grid import SAMPLE, Axis, Grid, Samples, refuse_traced
 from jaxepi.sweep.job import Job
 from jaxepi.sweep.kernel import Function
 from jaxepi.sweep.linear import LINEAR, OF_ONE_STATE, by_search, spectral_types
-from jaxepi.sweep.shortcut import from_nodes
 
 if TYPE_CHECKING:
     import xarray as xr

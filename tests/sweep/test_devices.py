@@ -11,9 +11,9 @@ import pytest
 
 import jaxepi as je
 from jaxepi.dynamics.equilibria.system import prepare
-from jaxepi.sweep.from_neighbours import Tables, point_functions
 from jaxepi.sweep.kernel import Kernel
 from jaxepi.sweep.maps import point_function
+from jaxepi.sweep.warm_start import Tables, point_functions
 
 SHARDED = """
 import jax, numpy as np

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.optimize import brentq
 
 import jaxepi as je
-from jaxepi.sweep import kernel, shortcut
+from jaxepi.sweep import coarse_grid, kernel
 from jaxepi.sweep.engine import FailedPoints
 
 MODEL, MEASLES = je.preset("dm09")
@@ -72,7 +72,7 @@ def test_a_map_across_a_fold_agrees_with_the_search_at_few_searches(searched, mo
     axes = {"beta": np.linspace(4, 60, 421), "alpha": np.linspace(0, 160, 260)}
     quick = je.stability_map(model, params, **axes)
     assert sum(searched) < quick.points / 40
-    monkeypatch.setattr(shortcut, "LEAST_POINTS", np.inf)
+    monkeypatch.setattr(coarse_grid, "LEAST_POINTS", np.inf)
     xr.testing.assert_identical(quick, je.stability_map(model, params, **axes))
     assert quick["stable"].any() and quick["unstable"].any() and not quick["endemic"].all()
 

@@ -26,6 +26,7 @@ from jaxepi.dynamics.continuation.curve_equations import (
 )
 from jaxepi.dynamics.continuation.endemic_branches import trim_infeasible, unfinished
 from jaxepi.dynamics.equilibria.search_ranges import Box
+from jaxepi.dynamics.hopf.batched_continuation import CompiledTracer
 from jaxepi.dynamics.hopf.points import (
     Bifurcation,
     criticality,
@@ -33,7 +34,6 @@ from jaxepi.dynamics.hopf.points import (
     named_states,
     plain_point,
 )
-from jaxepi.dynamics.hopf.rays import CompiledTracer
 from jaxepi.errors import Notice
 
 CURVE_NAMES = {"hopf": "Hopf curve", "fold": "fold curve"}

@@ -15,11 +15,19 @@ from numpy.typing import ArrayLike
 from jaxepi.dynamics.continuation.arclength import Point, length, magnitude, stack
 from jaxepi.dynamics.equilibria.search_ranges import Box
 from jaxepi.dynamics.equilibria.system import System, bind, structure
+from jaxepi.dynamics.hopf.batched_continuation import (
+    CLOSED,
+    ENDED,
+    RUNNING,
+    Follower,
+    Ray,
+    Turn,
+    guesses,
+)
 from jaxepi.dynamics.hopf.boundary import Boundary
 from jaxepi.dynamics.hopf.corrector import Plane
 from jaxepi.dynamics.hopf.curves import Curve, longest_step
 from jaxepi.dynamics.hopf.gradients import blend
-from jaxepi.dynamics.hopf.rays import CLOSED, ENDED, RUNNING, Follower, Ray, Turn, guesses
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.parameters import Parameter, as_float, is_traced
 from jaxepi.support.tables import Tabular

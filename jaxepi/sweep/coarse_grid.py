@@ -14,10 +14,10 @@ from scipy.ndimage import distance_transform_edt, maximum_filter, minimum_filter
 
 from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.system import System
-from jaxepi.sweep.from_neighbours import EMPTY, FULL, MIXED, PAIRED, SIMPLE, Tables, point_functions
 from jaxepi.sweep.grid import SAMPLE, Column, Grid
 from jaxepi.sweep.job import Attempt, Offer
 from jaxepi.sweep.kernel import Table
+from jaxepi.sweep.warm_start import EMPTY, FULL, MIXED, PAIRED, SIMPLE, Tables, point_functions
 
 # On a smaller grid, the search of a model of up to 4 states takes less time than compiling this.
 LEAST_POINTS = 100_000
