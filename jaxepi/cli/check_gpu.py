@@ -70,7 +70,7 @@ def _plain_outbreaks() -> Callable:
     model, days = je.SIR(), np.arange(_DAYS + 1.0)
     fixed = model.bind(_OUTBREAK)
     S, I = map(model.states.index, "SI")
-    daily = diffrax.SubSaveAt(ts=days, fn=lambda t, y, params: y[I])
+    daily = diffrax.SubSaveAt(ts=jax.numpy.asarray(days), fn=lambda t, y, params: y[I])
 
     def point(free: dict) -> dict:
         params = fixed | free
