@@ -26,6 +26,7 @@ from jaxepi.solve.crossings import shift_of_root
 from jaxepi.solve.scalars import CALLS
 
 _EPS = float(np.finfo(float).eps)
+_TOGETHER = 1e-12
 _COMPARISONS = {"lt", "le", "gt", "ge", "max", "min"}
 _BELLS = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "atan", "cosh"}
 _ROUNDINGS: dict[str, Callable[[Array], Array]] = {
@@ -170,8 +171,11 @@ class Switches(NamedTuple):
             (start, end, jnp.zeros(len(before), bool)),
         )
 
+        # Rounding can also let an effect change just before its cause, which alone has a root.
+        cause = jnp.argmax(which | (self.guards(t + _TOGETHER * abs(t)).mode != before))
+
         def guard(t: Array) -> Array:
-            return self.guards(t).value[jnp.argmax(which)]
+            return self.guards(t).value[cause]
 
         t += shift_of_root(guard, t, np.inf)
         return jnp.where(which.any(), t, jnp.inf)
