@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.solve.switches import find_switches
+from jaxepi.solve.switches import Switches, _Guard
 from jaxepi.solve.arithmetic.finite_slopes import with_finite_slopes
 from jaxepi.solve.arithmetic.traced import Traced
 from jaxepi.solve.gradients import FEW
@@ -120,12 +120,16 @@ def test_the_likelihood_of_such_values_has_no_slope():
         assert np.isnan(slope)
 
 
-@pytest.mark.parametrize("level", [0, 1, 3])
-def test_a_switch_moves_with_its_cause_however_that_is_rounded(level):
-    """A fused multiply-add can let the tanh's guard change a bit before the comparison's."""
-    rate = "0.01 * S * tanh(between(t / 25, a / 2, 9))"
-    model = je.from_flows(["S", "I"], [je.Flow("infection", "S", "I", rate)])
-    slope = jax.grad(lambda a: find_switches(model, {"a": a}).after(1e-9, 60.0))
-    options = {"xla_backend_optimization_level": level}
-    slopes = jax.jit(lambda all_a: jax.lax.map(slope, all_a), compiler_options=options)
-    np.testing.assert_allclose(slopes(np.linspace(0.5, 1.5, 200)), 12.5)
+def test_a_switch_moves_with_its_cause_though_rounding_shows_an_effect_first():
+    """As when one of two copies of `t / 25 - a` is compiled to a fused multiply-add."""
+
+    def switch(a):
+        def guards(t):
+            effect = 1.0 * (t / 25 >= a * (1 - 2e-15))
+            return _Guard(
+                jnp.stack([t / 25 - a, effect]), jnp.stack([jnp.sign(t / 25 - a), effect])
+            )
+
+        return Switches(guards, False, False).after(1.0, 60.0)
+
+    assert jax.value_and_grad(switch)(0.5) == pytest.approx((12.5, 25.0))
