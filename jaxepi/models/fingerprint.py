@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxepi.compat.jaxprs import Jaxpr, Literal
 from jaxepi.custom_types import Params, PyTree, Scalar
 from jaxepi.models.parameters import Recorder, is_traced
 
@@ -49,10 +49,9 @@ class _Walk:
         self.note(value.shape, value.dtype.name)
         self.program.update(value.tobytes())
 
-    def jaxpr(self, jaxpr: Jaxpr | ClosedJaxpr, inputs: list[str] | None = None) -> None:
-        for constant in getattr(jaxpr, "consts", ()):
+    def jaxpr(self, jaxpr: Jaxpr, inputs: list[str] | None = None) -> None:
+        for constant in jaxpr.consts:
             self.array(constant)
-        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
         # Inputs go by name, so that a parameter that nothing reads changes nothing.
         names: dict[object, object] = {var: -1 - at for at, var in enumerate(jaxpr.constvars)}
         names |= zip(jaxpr.invars, inputs or map(str, range(len(jaxpr.invars))), strict=True)
@@ -70,7 +69,7 @@ class _Walk:
         read(jaxpr.outvars)
 
     def setting(self, key: str, value: object) -> None:
-        if isinstance(value, Jaxpr | ClosedJaxpr):
+        if isinstance(value, Jaxpr):
             self.jaxpr(value)
         elif isinstance(value, tuple | list):
             self.note(key, len(value))

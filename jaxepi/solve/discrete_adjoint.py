@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxepi.compat.primitives import CAN_DEFINE, opened
 from jaxepi.custom_types import PyTree, Time
 from jaxepi.solve.crossings import Crossing
 from jaxepi.solve.equation import Control, Equation, Path
@@ -36,7 +37,7 @@ type Pose = Callable[[list[Array]], Stepper]
 
 
 def can_reverse(solver: diffrax.AbstractSolver) -> bool:
-    return isinstance(solver, Unrolled | Implicit)
+    return CAN_DEFINE and isinstance(solver, Unrolled | Implicit)
 
 
 class _Hoister:
@@ -55,7 +56,7 @@ class _Hoister:
 
     def function(self, function: Callable, *examples: PyTree) -> Callable[[list[Array]], Callable]:
         traced, result = jax.make_jaxpr(function, return_shape=True)(*examples)
-        constants, jaxpr = [self.array(each) for each in traced.consts], traced.with_consts([])
+        constants, jaxpr = [self.array(each) for each in traced.consts], opened(traced)
         structure = jax.tree.structure(result)
 
         def call(arrays: list[Array], *arguments: PyTree) -> PyTree:
@@ -146,7 +147,7 @@ def _undo(
     """What was owed before a step. `rows` are the cotangents of all that the solve saved."""
     stepper = pose(values)
     # Where in the step the field and the signal are worked out, and so read the past.
-    shares, integral = np.unique([*NODES, *stepper.solver.method.tableau.c]), stepper.is_integral
+    shares, integral = np.unique([*NODES, *stepper.solver.tableau.nodes]), stepper.is_integral
 
     def retake(values: list[Array], ends: tuple, y: Array, solver: PyTree, past: PyTree) -> tuple:
         own, again = pose(values), step._replace(t=ends[0], t1=ends[1], y=y, solver=solver)

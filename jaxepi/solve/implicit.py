@@ -6,6 +6,7 @@ derivatives ride along with the iterations, so they exist to any order. Iteratio
 reversed, so on the way back a stage is differentiated as the root that it is.
 """
 
+import typing
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.compat.tableaus import Tableau, tableau
 from jaxepi.custom_types import PyTree
 
 _MOST_ITERATIONS = 10
@@ -40,6 +42,10 @@ class Implicit(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation
 
+    @property
+    def tableau(self) -> Tableau:
+        return typing.cast(Tableau, tableau(type(self.method)))
+
     def order(self, terms: PyTree) -> int | None:
         return self.method.order(terms)
 
@@ -59,10 +65,10 @@ class Implicit(diffrax.AbstractAdaptiveSolver):
         solver_state: PyTree,
         made_jump: PyTree,
     ) -> tuple:
-        tableau: PyTree = self.method.tableau
-        allowed, dt, stages = self.allowed, t1 - t0, len(tableau.b_sol)
+        tableau = self.tableau
+        allowed, dt, stages = self.allowed, t1 - t0, len(tableau.weights)
         assert allowed is not None
-        own, solved = dt * tableau.a_diagonal[-1], np.arange(len(y0)) < len(y0) - self.integrals
+        own, solved = dt * tableau.diagonal, np.arange(len(y0)) < len(y0) - self.integrals
         jacobian, first = jax.jacfwd(lambda y: (terms.vf(t0, y, args),) * 2, has_aux=True)(y0)
         jacobian = jnp.where(solved[:, None] & jnp.isfinite(jacobian), jacobian, 0.0)
         inverse = jnp.linalg.inv(lax.stop_gradient(jnp.eye(len(y0)) - own * jacobian))
@@ -104,11 +110,11 @@ class Implicit(diffrax.AbstractAdaptiveSolver):
 
         # The last stage's slope is free of the noise that a stiff field makes of rounding in y0.
         slopes = jnp.zeros((stages, len(y0))).at[0].set(jnp.where(made_jump, first, solver_state))
-        weights = np.array([np.pad(row, (0, stages - len(row))) for row in tableau.a_lower])
-        slopes, settled = lax.scan(stage, slopes, (np.arange(1, stages), weights, tableau.c))
-        y1 = y0 + dt * (tableau.b_sol[:, None] * slopes).sum(axis=0)
+        weights = np.array([np.pad(row, (0, stages - len(row))) for row in tableau.lower])
+        slopes, settled = lax.scan(stage, slopes, (np.arange(1, stages), weights, tableau.nodes))
+        y1 = y0 + dt * (tableau.weights[:, None] * slopes).sum(axis=0)
         # The inverse damps the estimate in the stiff directions, as the method damps the error.
-        error = (inverse * dt * (tableau.b_error[:, None] * slopes).sum(axis=0)).sum(axis=1)
+        error = (inverse * dt * (tableau.error_weights[:, None] * slopes).sum(axis=0)).sum(axis=1)
         dense = {"y0": y0, "y1": y1, "k0": dt * slopes[0], "k1": dt * slopes[-1]}
         error = jnp.where(settled.all(), error, jnp.inf)
         return y1, error, dense, slopes[-1], diffrax.RESULTS.successful

@@ -10,6 +10,7 @@ zero whatever the inputs.
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from contextvars import ContextVar
 
 import jax
@@ -18,8 +19,9 @@ import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
 from jax.custom_batching import custom_vmap
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
 
+from jaxepi.compat import jaxprs
+from jaxepi.compat.jaxprs import Jaxpr, JaxprEqn, Primitive
 from jaxepi.custom_types import PyTree
 
 # A scalar or an array, traced or constant, or a NumPy array of objects that holds scalars.
@@ -28,7 +30,6 @@ type Sizes = Sequence[int]
 
 _MOST_ENTRIES = ContextVar("most_entries", default=64)
 _SCALAR_FORMS: dict[str, Callable[..., Value]] = {}
-CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _ELEMENTWISE = {
     *("abs", "add", "add_any", "div", "max", "min", "mul", "neg", "sign", "square", "sub"),
     *("cos", "exp", "expm1", "log", "log1p", "logistic", "sin", "tanh"),
@@ -166,14 +167,14 @@ def _while(inputs: list[Value], params: dict[str, PyTree]) -> list[Value]:
 
 
 def _evaluate(equation: JaxprEqn, inputs: list[Value]) -> Value:
-    primitive, params, name = equation.primitive, equation.params, equation.primitive.name
+    primitive, params, name = equation.primitive, equation.params, jaxprs.operation(equation)
     avals: list[PyTree] = [var.aval for var in (*equation.invars, *equation.outvars)]
-    if name == "jit" and (form := _SCALAR_FORMS.get(params["name"])):
+    if form := _SCALAR_FORMS.get(jaxprs.callee(equation) or ""):
         found = form(*map(_entries, inputs))
         if found is not None:
             return [_boxed(found, avals[-1].shape)]
-    if name in CALLS:
-        return _interpret(params[CALLS[name]], inputs)
+    if body := jaxprs.body(equation):
+        return _interpret(body, inputs)
     if name == "while" and not params["cond_jaxpr"].outvars[0].aval.shape:
         return _while(inputs, params)
     if name == "dot_general" and any(_all_zero(x) for x in inputs):
@@ -186,7 +187,8 @@ def _evaluate(equation: JaxprEqn, inputs: list[Value]) -> Value:
         if name == "iota":
             return np.indices(shape)[params["dimension"]].astype(params["dtype"])
         if name in MOVES:
-            return MOVES[name](*map(_entries, inputs), **params)
+            with suppress(TypeError):  # With a parameter that is new to us, it runs whole.
+                return MOVES[name](*map(_entries, inputs), **params)
         if name in _ELEMENTWISE:
             columns = [np.broadcast_to(_entries(x), shape).flat for x in inputs]
             return _boxed(map(functools.partial(_apply, primitive, params), *columns), shape)
@@ -199,21 +201,13 @@ def _evaluate(equation: JaxprEqn, inputs: list[Value]) -> Value:
             groups = rows.reshape(-1, avals[-1].size).T
             return _boxed((functools.reduce(combine, group) for group in groups), shape)
     wholes = [_whole(x, aval) for x, aval in zip(inputs, avals, strict=False)]
-    return primitive.bind(*wholes, **primitive.get_bind_params(params))
+    return jaxprs.bind(primitive, params, *wholes)
 
 
 def _interpret(jaxpr: Jaxpr, inputs: list[Value]) -> list[Value]:
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*jaxpr.consts, *inputs], strict=True))
-
-    def read(var: PyTree) -> Value:
-        dtype = var.aval.dtype
-        return np.asarray(var.val, dtype) if isinstance(var, Literal) else values[var]
-
-    for equation in jaxpr.eqns:
-        found = _evaluate(equation, [read(var) for var in equation.invars])
-        many = equation.primitive.multiple_results
-        values.update(zip(equation.outvars, found if many else [found], strict=True))
-    return [read(var) for var in jaxpr.outvars]
+    return jaxprs.evaluate(
+        jaxpr, inputs, lambda each, xs: jaxprs.as_list(each.primitive, _evaluate(each, xs))
+    )
 
 
 def with_scalar_form(form: Callable[..., Value]) -> Callable[[Callable], Callable]:

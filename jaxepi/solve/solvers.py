@@ -1,6 +1,7 @@
 """The diffrax solvers in use, those that a user may pass, and a wrapper that makes them fast."""
 
 import dataclasses
+import typing
 from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
@@ -9,6 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.compat.tableaus import Tableau, dopri8_interpolant, tableau
 from jaxepi.custom_types import PyTree, Scalar
 from jaxepi.errors import InputError
 from jaxepi.solve.implicit import Implicit
@@ -59,7 +61,7 @@ class _Dopri8Polynomial:
 
     def evaluate(self, t: Array) -> Array:
         share, rise = (t - self.t0) / self.length, 0.0
-        for weights in diffrax.Dopri8.interpolation_cls.eval_coeffs.T:  # type: ignore[attr-defined]
+        for weights in typing.cast(Iterable, dopri8_interpolant()):
             rise = share * (rise + _combine(weights, list(self.k)))
         return self.y0 + rise
 
@@ -77,6 +79,10 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
     @property
     def interpolation_cls(self) -> PyTree:  # type: ignore[override]
         return _Quartic if isinstance(self.method, diffrax.Tsit5) else _Dopri8Polynomial
+
+    @property
+    def tableau(self) -> Tableau:
+        return typing.cast(Tableau, tableau(type(self.method)))
 
     def order(self, terms: PyTree) -> int | None:
         return self.method.order(terms)
@@ -97,22 +103,18 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
         solver_state: PyTree,
         made_jump: PyTree,
     ) -> tuple:
-        tableau: PyTree = self.method.tableau
-        dt = t1 - t0
+        tableau, dt = self.tableau, t1 - t0
         slopes = [solver_state if made_jump is False else terms.vf(t0, y0, args)]
-        for weights, node in zip(tableau.a_lower, tableau.c, strict=True):
+        for weights, node in zip(tableau.lower, tableau.nodes, strict=True):
             y1 = y0 + dt * _combine(weights, slopes)
             slopes.append(terms.vf(t0 + float(node) * dt, y1, args))
-        error = dt * _combine(tableau.b_error, slopes)
+        error = dt * _combine(tableau.error_weights, slopes)
         dense = {"y0": y0, "y1": y1, "k": dt * jnp.stack(slopes)}
         return y1, error, dense, slopes[-1], diffrax.RESULTS.successful
 
 
-EXPLICIT = Unrolled(diffrax.Tsit5())
-_HIGH_ORDER = Unrolled(diffrax.Dopri8())
 # `Implicit` solves its own stages. This only makes equal methods equal, so that they compile once.
 _UNUSED = diffrax.VeryChord(rtol=1.0, atol=1.0)
-IMPLICIT = Implicit(diffrax.Kvaerno5(root_finder=_UNUSED))
 _REMEDY = (
     "Pass solver=diffrax.Tsit5(), or diffrax.Kvaerno5() if the model is stiff, or leave it out."
 )
@@ -132,9 +134,12 @@ def usable(solver: diffrax.AbstractSolver, tolerance: float) -> diffrax.Abstract
         return solver
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(f"solver = {solver!r} is not a diffrax solver. {_REMEDY}")
-    if isinstance(solver, diffrax.Tsit5 | diffrax.Dopri8):
+    if isinstance(solver, diffrax.Tsit5) and tableau(type(solver)):
         return Unrolled(type(solver)())
-    if isinstance(solver, diffrax.Kvaerno3 | diffrax.Kvaerno4 | diffrax.Kvaerno5):
+    if isinstance(solver, diffrax.Dopri8) and dopri8_interpolant() is not None:
+        return Unrolled(diffrax.Dopri8())
+    esdirk = diffrax.Kvaerno3 | diffrax.Kvaerno4 | diffrax.Kvaerno5
+    if isinstance(solver, esdirk) and tableau(type(solver)):
         return Implicit(type(solver)(root_finder=_UNUSED))
     name = type(solver).__name__
     inner: PyTree = solver.solver if isinstance(solver, diffrax.HalfSolver) else solver
@@ -154,6 +159,10 @@ def usable(solver: diffrax.AbstractSolver, tolerance: float) -> diffrax.Abstract
         finder = diffrax.VeryChord(rtol=tolerance, atol=tolerance * 1e-6)
         inner = eqx.tree_at(lambda each: each.root_finder, inner, finder)
     return diffrax.HalfSolver(inner) if isinstance(solver, diffrax.HalfSolver) else inner
+
+
+EXPLICIT: PyTree = usable(diffrax.Tsit5(), 1e-8)
+_HIGH_ORDER, IMPLICIT = (usable(method(), 1e-8) for method in (diffrax.Dopri8, diffrax.Kvaerno5))
 
 
 def effort(solver: diffrax.AbstractSolver, tolerance: Scalar) -> Scalar:

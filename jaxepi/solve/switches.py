@@ -15,15 +15,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from jaxepi.compat import jaxprs
+from jaxepi.compat.jaxprs import Jaxpr, JaxprEqn
 from jaxepi.custom_types import Params, PyTree
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.solve.arithmetic.finite_slopes import with_finite_slopes
 from jaxepi.solve.arithmetic.traced import Traced
 from jaxepi.solve.crossings import shift_of_root
-from jaxepi.solve.scalars import CALLS
 
 _EPS = float(np.finfo(float).eps)
 _TOGETHER = 1e-12
@@ -95,24 +95,17 @@ class _Reading:
         return frozenset(range(len(self.guards) - len(guards), len(self.guards)))
 
     def _follow(self, jaxpr: Jaxpr, inputs: list[_Known | None]) -> list[_Known | None]:
-        given = [*map(_Known, jaxpr.consts), *inputs]
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+        def literal(value: PyTree, aval: PyTree) -> _Known | None:
+            return _Known(np.asarray(value, aval.dtype))
 
-        def read(var: PyTree) -> _Known | None:
-            literal = isinstance(var, Literal)
-            return _Known(np.asarray(var.val, var.aval.dtype)) if literal else known[var]
-
-        for equation in jaxpr.eqns:
-            found = self._apply(equation, [read(var) for var in equation.invars])
-            known.update(zip(equation.outvars, found, strict=True))
-        return [read(var) for var in jaxpr.outvars]
+        return jaxprs.evaluate(jaxpr, inputs, self._apply, lambda x, _: _Known(x), literal)
 
     def _apply(self, equation: JaxprEqn, inputs: list[_Known | None]) -> list[_Known | None]:
-        primitive, params, name = equation.primitive, equation.params, equation.primitive.name
-        if name == "jit" and params["name"] == "searchsorted":
+        primitive, params, name = equation.primitive, equation.params, jaxprs.operation(equation)
+        if jaxprs.callee(equation) == "searchsorted":
             name = "searchsorted"
-        if name in CALLS:
-            return self._follow(params[CALLS[name]], inputs)
+        elif body := jaxprs.body(equation):
+            return self._follow(body, inputs)
         if name == "cond":
             for branch in params["branches"]:
                 self._follow(branch, inputs[1:])
@@ -130,8 +123,8 @@ class _Reading:
             peaked |= name == "integer_pow" and params["y"] != 2
             self.pulses |= peaked
             self.active |= own | turns if own or peaked else set()
-        found = primitive.bind(*xs, **primitive.get_bind_params(params))
-        return [_Known(x, turns) for x in (found if primitive.multiple_results else [found])]
+        found = jaxprs.as_list(primitive, jaxprs.bind(primitive, params, *xs))
+        return [_Known(x, turns) for x in found]
 
     def joined(self) -> _Guard:
         """Every guard in use, in the order of the program, so that a cause precedes its effects."""

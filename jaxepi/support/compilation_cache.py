@@ -27,10 +27,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax._src.config import persistent_cache_min_compile_time_secs
-from jax._src.lax.linalg import initialize_lapack
-from jax.extend.core import find_top_trace
 
+from jaxepi.compat import xla
 from jaxepi.support.files import atomic_path
 
 # The packages whose classes and functions are pinned by the key, and read nothing else.
@@ -91,7 +89,7 @@ def _parts(value: Any, known: dict[int, Any]) -> Any:
         return kind, each(*(value.items() if isinstance(value, dict) else value))
     if dataclasses.is_dataclass(value):
         return kind, each(*(getattr(value, field.name) for field in dataclasses.fields(value)))
-    if kind == "equinox._module._flatten._Missing":  # It marks the end of a module's static fields.
+    if kind == xla.EQUINOX_SENTINEL:
         return kind
     raise _Unkeyable
 
@@ -113,10 +111,9 @@ def _installed() -> Iterator[str]:
 
 
 def _surroundings() -> str:
-    from jaxlib.xla_client import get_topology_for_devices
-
+    if not (processor := xla.processor()):
+        raise _Unkeyable
     settings = sorted((k, str(v)) for k, v in jax.config.values.items() if "cache" not in k)
-    processor = get_topology_for_devices(jax.devices()).fingerprint()
     features = np.show_config(mode="dicts").get("SIMD Extensions")
     return repr((sys.version, settings, os.environ.get("XLA_FLAGS"), processor, features))
 
@@ -158,8 +155,6 @@ class CompilationCache:
         return hashlib.sha256(repr(whole).encode()).hexdigest()
 
     def load(self, key: str) -> jax.stages.Compiled | None:
-        from jax.experimental.serialize_executable import deserialize_and_load
-
         path = self.folder / key
         # Whatever is wrong with an entry, the remedy is to compile again and write over it.
         with suppress(Exception), path.open("rb") as file:
@@ -167,20 +162,15 @@ class CompilationCache:
             if _private(os.fstat(file.fileno())) and seal == _seal(key, content):
                 with suppress(OSError):
                     os.utime(path)
-                if b"lapack_" in content:
-                    initialize_lapack()  # Lowering would have, and a call without it crashes.
-                code, takes, gives = _Unpickler(io.BytesIO(content)).load()
-                return deserialize_and_load(code, takes, gives, execution_devices=jax.devices()[:1])
+                return xla.deserialised(*_Unpickler(io.BytesIO(content)).load())
         return None
 
     def store(self, key: str, compiled: jax.stages.Compiled) -> None:
-        from jax.experimental.serialize_executable import serialize
-
         # A full disk, or a program that calls back into Python, only means that it is not kept.
         with suppress(Exception):
             if (_source(), [*_installed()]) != (self.source, self.installed):
                 return  # The process may hold old code and new.
-            _Pickler(buffer := io.BytesIO()).dump(serialize(compiled))
+            _Pickler(buffer := io.BytesIO()).dump(xla.serialised(compiled))
             content = buffer.getvalue()
             (self.folder / key).unlink(missing_ok=True)
             with atomic_path(self.folder / key) as scratch:
@@ -284,7 +274,7 @@ class Program[**P, T]:
 
     def _compile_afresh(self, static: _Static, data: list[Any]) -> jax.stages.Compiled:
         """Past JAX's cache, by a name that it lacks. What comes from there serialises in part."""
-        with persistent_cache_min_compile_time_secs(math.inf):
+        with xla.unstored():
             name = f"{self._jitted.__name__}_{uuid.uuid4().hex[:8]}"
             return self._jit(name).lower(static, data).compile()
 
@@ -304,7 +294,7 @@ class Program[**P, T]:
         return self._ready[call]
 
     def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> T:
-        now = type(find_top_trace(())).__name__ == "EvalTrace"
+        now = xla.surely_untraced()
         static, data = _split((arguments, keywords), now)
         if now and _cache and _on_first_cpu(data):
             return self._fetch(_cache, static, data)(data)
@@ -312,8 +302,8 @@ class Program[**P, T]:
 
     def prepare(self, *arguments: P.args, **keywords: P.kwargs) -> None:
         """Compile or load the program for arguments like these, without running it."""
-        static, data = _split((arguments, keywords), True)
-        if _cache and _on_first_cpu(data):
+        static, data = _split((arguments, keywords), now := xla.surely_untraced())
+        if now and _cache and _on_first_cpu(data):
             self._fetch(_cache, static, data)
         else:
             self._jitted.lower(static, data).compile()

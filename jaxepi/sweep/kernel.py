@@ -18,9 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal, subjaxprs
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxepi.compat.jaxprs import Literal, inner_jaxprs
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, suggest
 from jaxepi.solve.taylor import use as taylor
@@ -103,7 +103,7 @@ def _memory(program: Any) -> int:
 
 def _nested(jaxpr: Any) -> Iterator[Any]:
     yield jaxpr
-    for inner in subjaxprs(jaxpr):
+    for inner in (each for equation in jaxpr.eqns for each in inner_jaxprs(equation)):
         yield from _nested(inner)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.solve.switches import Switches, _Guard
 from jaxepi.solve.arithmetic.finite_slopes import with_finite_slopes
 from jaxepi.solve.arithmetic.traced import Traced
 from jaxepi.solve.gradients import FEW
+from jaxepi.solve.switches import Switches, _Guard
 from jaxepi.sweep.engine import FailedPoints
 
 pytestmark = pytest.mark.xdist_group("thresholds")

@@ -153,7 +153,8 @@ def follow(
 
     def advance(run: _Run) -> _Run:
         extinct, term = run.rows[0, system.pivot] < _EXTINCT, diffrax.ODETerm(field)
-        rows, error, *_ = EXPLICIT.step(term, run.t, run.t + run.dt, run.rows, extinct, None, True)
+        span = (term, run.t, run.t + run.dt, run.rows, extinct)
+        rows, error, *_ = EXPLICIT.step(*span, EXPLICIT.init(*span), False)
         largest = jnp.maximum(run.largest, jnp.abs(rows[0]))
         scale = _scale(system, rows[0], largest)
         ratio = jnp.sqrt(((error / scale) ** 2).sum()) / _TOLERANCE

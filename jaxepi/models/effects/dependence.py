@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
 
+from jaxepi.compat.jaxprs import Jaxpr, Literal
 from jaxepi.custom_types import Params
 from jaxepi.models.effects.subject import Subject
 from jaxepi.models.parameters import Recorder
@@ -41,7 +41,7 @@ def _traced(model: Subject, shapes: Shapes) -> tuple[Jaxpr, Any]:
 
     values, number = [jax.ShapeDtypeStruct(shape, float) for _, shape in shapes], np.zeros(())
     traced, results = jax.make_jaxpr(exercise, return_shape=True)(values, number, number)
-    return traced.jaxpr, jax.tree.structure(results)
+    return traced, jax.tree.structure(results)
 
 
 @functools.lru_cache(maxsize=512)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxepi.compat.primitives import CAN_DEFINE
 from jaxepi.custom_types import PyTree
 from jaxepi.models.parameters import is_traced
 from jaxepi.solve.arithmetic.linear import linear
@@ -39,6 +40,8 @@ def _infinite_if_moved(steep: Array, tangent: Array) -> Array:
     def pull(_: list[Array], vector: list[Array]) -> list[Array]:
         return [jnp.zeros_like(vector[0])]
 
+    if not CAN_DEFINE:  # Solves then go forwards only, where this needs no transpose.
+        return push([steep], [tangent])[0]
     return linear(push, pull, [steep.astype(float)], [tangent], [tangent])[0]
 
 

@@ -9,16 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from jaxepi.compat.primitives import batch_first, define
 from jaxepi.custom_types import PyTree
 
 # From the point at which it is taken and a vector, to another vector. Each is a list of arrays.
 type Map = Callable[[list[Array], list[Array]], list[Array]]
-
-_linear = Primitive("jaxepi_linear")
-_linear.multiple_results = True
 
 
 def linear(
@@ -26,24 +22,25 @@ def linear(
 ) -> list[Array]:
     """`push(point, vector)`, which has the shapes of `like`, and whose transpose is `pull`.
 
-    Neither may close over a traced value. Only that which is needed is ever traced.
+    Neither may close over a traced value. Only that which is needed is ever traced. It needs
+    `compat.primitives.CAN_DEFINE`.
     """
     shapes = tuple(jnp.shape(each) for each in like)
-    return _linear.bind(*point, *vector, push=push, pull=pull, split=len(point), shapes=shapes)
+    return _linear(*point, *vector, push=push, pull=pull, split=len(point), shapes=shapes)
 
 
 def _apply(*arrays: Array, push: Map, split: int, **_: PyTree) -> list[Array]:
     return push(list(arrays[:split]), list(arrays[split:]))
 
 
-def _transpose(cotangents: list, *arrays: PyTree, pull: Map, split: int, **_: PyTree) -> list:
-    found = pull(list(arrays[:split]), list(map(ad.instantiate_zeros, cotangents)))
+def _transpose(cotangents: list, arrays: list, *, pull: Map, split: int, **_: PyTree) -> list:
+    found = pull(arrays[:split], cotangents)
     pairs = zip(arrays[split:], found, strict=True)
-    return [None] * split + [own if ad.is_undefined_primal(x) else None for x, own in pairs]
+    return [None] * split + [own if x is None else None for x, own in pairs]
 
 
 def _jvp(arrays: Sequence[Array], tangents: Sequence[PyTree], **settings: PyTree) -> tuple:
-    moving = [i for i, each in enumerate(tangents) if not isinstance(each, ad.Zero)]
+    moving = [i for i, each in enumerate(tangents) if each is not None]
 
     def of_moving(*moved: Array) -> list[Array]:
         replaced = dict(zip(moving, moved, strict=True))
@@ -55,18 +52,19 @@ def _jvp(arrays: Sequence[Array], tangents: Sequence[PyTree], **settings: PyTree
 def _batch(
     arrays: Sequence[Array], axes: Sequence, *, push: Map, pull: Map, split: int, shapes: tuple
 ) -> tuple:
-    pairs = list(zip(arrays, axes, strict=True))
-    size = next(array.shape[axis] for array, axis in pairs if axis is not None)
-    vector = [batching.bdim_at_front(array, axis, size) for array, axis in pairs[split:]]
+    size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    vector = [batch_first(*each, size) for each in zip(arrays[split:], axes[split:], strict=True)]
     push, pull = (jax.vmap(each, (list(axes[:split]), 0)) for each in (push, pull))
     shapes = tuple((size, *shape) for shape in shapes)
-    found = _linear.bind(*arrays[:split], *vector, push=push, pull=pull, split=split, shapes=shapes)
+    found = _linear(*arrays[:split], *vector, push=push, pull=pull, split=split, shapes=shapes)
     return found, [0] * len(found)
 
 
-_linear.def_impl(_apply)
-_linear.def_abstract_eval(lambda *_, shapes, **__: [ShapedArray(s, float) for s in shapes])
-mlir.register_lowering(_linear, mlir.lower_fun(_apply, multiple_results=True))
-ad.primitive_transposes[_linear] = _transpose
-ad.primitive_jvps[_linear] = _jvp
-batching.primitive_batchers[_linear] = _batch
+_linear = define(
+    "jaxepi_linear",
+    _apply,
+    lambda *_, shapes, **__: [ShapedArray(shape, float) for shape in shapes],
+    _batch,
+    jvp=_jvp,
+    transpose=_transpose,
+)

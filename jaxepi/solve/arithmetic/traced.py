@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
 
+from jaxepi.compat import jaxprs
+from jaxepi.compat.jaxprs import Jaxpr, JaxprEqn, Primitive
 from jaxepi.custom_types import PyTree
 from jaxepi.solve.scalars import has_scalar_form
 
@@ -32,15 +33,11 @@ class Operation(NamedTuple):
     has_effect: bool = False
 
     def __call__(self, *xs: Array) -> list[Array]:
-        found = self.primitive.bind(*xs, **self.primitive.get_bind_params(self.params))
-        return found if self.primitive.multiple_results else [found]
+        return jaxprs.as_list(self.primitive, jaxprs.bind(self.primitive, self.params, *xs))
 
 
 def _compares(jaxpr: Jaxpr) -> bool:
-    return any(
-        each.primitive.name in COMPARISONS or any(map(_compares, jaxprs_in_params(each.params)))
-        for each in jaxpr.eqns
-    )
+    return not COMPARISONS.isdisjoint(map(jaxprs.operation, jaxprs.nested_equations(jaxpr)))
 
 
 def _can_hash(key: Hashable) -> bool:
@@ -78,27 +75,22 @@ class Traced:
         return self._seen[key][0]
 
     def _inline(self, jaxpr: Jaxpr, arguments: Slots) -> Slots:
-        constants = map(self._constant, jaxpr.consts, (var.aval for var in jaxpr.constvars))
-        slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-
-        def read(var: PyTree) -> int:
-            return self._constant(var.val, var.aval) if isinstance(var, Literal) else slots[var]
-
-        for equation in jaxpr.eqns:
-            inputs = tuple(map(read, equation.invars))
-            key: Hashable = (equation.primitive, inputs, *sorted(equation.params.items()))
+        def once(equation: JaxprEqn, inputs: list[int]) -> Slots:
+            key: Hashable = (equation.primitive, tuple(inputs), *sorted(equation.params.items()))
             if equation.effects or not _can_hash(key):
                 key = object()
             if key not in self._seen:
-                self._seen[key] = self._add(equation, inputs)
-            slots.update(zip(equation.outvars, self._seen[key], strict=True))
-        return tuple(map(read, jaxpr.outvars))
+                self._seen[key] = self._add(equation, tuple(inputs))
+            return self._seen[key]
+
+        return tuple(jaxprs.evaluate(jaxpr, arguments, once, self._constant, self._constant))
 
     def _add(self, equation: JaxprEqn, inputs: Slots) -> Slots:
         primitive, params, has_effect = equation.primitive, equation.params, bool(equation.effects)
-        name = params["name"] if primitive.name == "jit" else primitive.name
-        if primitive.name == "jit" and name != "searchsorted" and not has_scalar_form(name):
-            return self._inline(params["jaxpr"], inputs)
+        callee = jaxprs.callee(equation)
+        if callee not in (None, "searchsorted") and not has_scalar_form(str(callee)):
+            return self._inline(next(jaxprs.inner_jaxprs(equation)), inputs)
+        name = callee or jaxprs.operation(equation)
         outputs = self._new(var.aval for var in equation.outvars)
         if name == "cond" and not has_effect and any(map(_compares, params["branches"])):
             # Every branch is worked out, so that the thresholds inside can be seen.

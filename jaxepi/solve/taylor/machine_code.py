@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.experimental.xla_metadata import xla_metadata_call
-from jax.extend.core import Jaxpr, Literal, Primitive
-from jax.interpreters import batching, mlir
 
+from jaxepi.compat.jaxprs import Jaxpr, Literal
+from jaxepi.compat.primitives import CAN_DEFINE, batch_first, define, opened
+from jaxepi.compat.xla import as_one_cpu_call
 from jaxepi.custom_types import PyTree
 
 # So many runs fill the widest vector of a CPU.
@@ -28,7 +28,7 @@ LANES = 8
 def in_one_kernel(loop: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`loop`, as one function of machine code. It must hold no scatter and no library call."""
     traced = jax.jit(loop)
-    whole = xla_metadata_call(traced, xla_cpu_small_call=True, inlineable=False)
+    whole = as_one_cpu_call(traced)
     return lambda *arguments: lax.platform_dependent(*arguments, cpu=whole, default=traced)
 
 
@@ -64,20 +64,16 @@ def _on_arrays(*arrays: Array, jaxpr: Jaxpr, fenced: bool) -> list[Array]:
 
 def _batched(arrays: Sequence[Array], axes: Sequence[Any], jaxpr: Jaxpr) -> tuple:
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
-    alike = (batching.bdim_at_front(x, axis, size) for x, axis in zip(arrays, axes, strict=True))
-    return _entrywise.bind(*alike, jaxpr=jaxpr), [0] * len(jaxpr.outvars)
+    alike = (batch_first(x, axis, size) for x, axis in zip(arrays, axes, strict=True))
+    return _entrywise(*alike, jaxpr=jaxpr), [0] * len(jaxpr.outvars)
 
 
-_entrywise = Primitive("entrywise")
-_entrywise.multiple_results = True
-_entrywise.def_impl(functools.partial(_on_arrays, fenced=False))
-_entrywise.def_abstract_eval(
-    lambda first, *_, jaxpr: [ShapedArray(first.shape, var.aval.dtype) for var in jaxpr.outvars]
-)
-batching.primitive_batchers[_entrywise] = _batched
-mlir.register_lowering(_entrywise, mlir.lower_fun(functools.partial(_on_arrays, fenced=False)))
-mlir.register_lowering(
-    _entrywise, mlir.lower_fun(functools.partial(_on_arrays, fenced=True)), platform="cpu"
+_entrywise = define(
+    "entrywise",
+    functools.partial(_on_arrays, fenced=False),
+    lambda first, *_, jaxpr: [ShapedArray(first.shape, var.aval.dtype) for var in jaxpr.outvars],
+    _batched,
+    on_cpu=functools.partial(_on_arrays, fenced=True),
 )
 
 
@@ -88,7 +84,7 @@ def entrywise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         with jax.disable_jit():  # This writes out the helpers of jax.numpy.
             traced, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
         inputs = [*traced.consts, *jax.tree.leaves(arguments)]
-        found = _entrywise.bind(*inputs, jaxpr=traced.with_consts([]))
+        found = _entrywise(*inputs, jaxpr=opened(traced))
         return jax.tree.unflatten(jax.tree.structure(like), found)
 
-    return call
+    return call if CAN_DEFINE else function

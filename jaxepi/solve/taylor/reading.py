@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jaxepi.solve.scalars import CALLS, MOVES
+from jaxepi.compat import jaxprs
+from jaxepi.compat.jaxprs import Jaxpr, JaxprEqn
+from jaxepi.solve.scalars import MOVES
 from jaxepi.solve.taylor.terms import ONE, ZERO, Algebra, Node, NoSeries, Term, known, moves
 
 # A whole array that is fixed for the run, or a NumPy array of terms.
@@ -128,13 +129,13 @@ def _whole(value: Value, dtype: np.dtype) -> Value:
 
 def _bind(equation: JaxprEqn, *inputs: Value) -> Any:
     """The equation's result, which is worked out at once if its inputs are known."""
-    primitive, params = equation.primitive, equation.primitive.get_bind_params(equation.params)
+    primitive, params = equation.primitive, equation.params
     if any(isinstance(each, jax.core.Tracer) for each in inputs):
-        return primitive.bind(*inputs, **params)
+        return jaxprs.bind(primitive, params, *inputs)
     if primitive.name == "convert_element_type":
         return np.asarray(inputs[0]).astype(params["new_dtype"])[()]
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda x: np.asarray(x)[()], primitive.bind(*inputs, **params))
+        return jax.tree.map(lambda x: np.asarray(x)[()], jaxprs.bind(primitive, params, *inputs))
 
 
 class _Reader:
@@ -158,24 +159,15 @@ class _Reader:
     def read(self, jaxpr: Jaxpr, inputs: list[Value]) -> list[Value]:
         if jaxpr.effects:
             raise NoSeries("the field has side effects")
-        given = [*jaxpr.consts, *inputs]
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
-
-        def value(var: Any) -> Value:
-            dtype = var.aval.dtype
-            return np.asarray(var.val, dtype) if isinstance(var, Literal) else values[var]
-
-        for equation in jaxpr.eqns:
-            found = self._equation(equation, [value(var) for var in equation.invars])
-            many = equation.primitive.multiple_results
-            values.update(zip(equation.outvars, found if many else [found], strict=True))
-        return [value(var) for var in jaxpr.outvars]
+        return jaxprs.evaluate(
+            jaxpr, inputs, lambda each, xs: jaxprs.as_list(each.primitive, self._equation(each, xs))
+        )
 
     def _equation(self, equation: JaxprEqn, inputs: list[Value]) -> Value:
         name, params = equation.primitive.name, equation.params
         avals: list[Any] = [var.aval for var in (*equation.invars, *equation.outvars)]
-        if name in CALLS:
-            return self.read(params[CALLS[name]], inputs)
+        if body := jaxprs.body(equation):
+            return self.read(body, inputs)
         shape, fixed = avals[-1].shape, not any(map(_has_nodes, inputs))
         entrywise = name in self.rules or name in (
             *("and", "or", "not", "xor", "select_n", "integer_pow", "convert_element_type"),

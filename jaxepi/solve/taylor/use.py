@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from jaxepi.compat import jaxprs
+from jaxepi.compat.jaxprs import Jaxpr, JaxprEqn, Literal
 from jaxepi.custom_types import PyTree
-from jaxepi.solve.scalars import CALLS
 from jaxepi.solve.taylor.terms import NoSeries
 
 _MARK = "jaxepi: reached by series"
@@ -36,13 +36,13 @@ def without_derivatives[T](function: Callable[[PyTree], T]) -> Callable[[PyTree]
 
 
 def _is_mark(equation: JaxprEqn) -> bool:
-    return equation.primitive.name == "name" and equation.params["name"] == _MARK
+    return jaxprs.operation(equation) == "name" and equation.params["name"] == _MARK
 
 
 def _marks(equation: JaxprEqn) -> Iterator[JaxprEqn]:
     if _is_mark(equation):
         yield equation
-    for inner in jaxprs_in_params(equation.params):
+    for inner in jaxprs.inner_jaxprs(equation):
         for each in inner.eqns:
             yield from _marks(each)
 
@@ -68,10 +68,10 @@ def watched(jaxpr: Jaxpr, inputs: list[Array]) -> tuple[list[Array], Array]:
         if _is_mark(equation):
             found, reached = given, given[0]
         elif not any(_marks(equation)):
-            found = primitive.bind(*given, **primitive.get_bind_params(equation.params))
+            found = jaxprs.bind(primitive, equation.params, *given)
             found, reached = found if primitive.multiple_results else [found], None
-        elif primitive.name in CALLS:
-            found, reached = watched(equation.params[CALLS[primitive.name]], given)
+        elif body := jaxprs.body(equation):
+            found, reached = watched(body, given)
         else:
             raise NoSeries("a run is inside a loop or a branch, where its failure could be lost")
         ok = ok if reached is None else ok & reached

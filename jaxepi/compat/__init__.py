@@ -1,0 +1,1 @@
+"""Every interface of JAX, diffrax and equinox that is not public, each behind a fallback."""
