@@ -53,9 +53,9 @@ def peer_runs(seed: int, runs: int) -> tuple[np.ndarray, np.ndarray]:
 
 def our_filter(cases: np.ndarray) -> Callable[[int, int], np.ndarray]:
     import jaxepi as je
-    from jaxepi.inference.likelihood.problem import pose
-    from jaxepi.inference.particles.assess import each_run
-    from jaxepi.inference.particles.particle_filter import build_particle_filter
+    from jaxepi.inference.checks.particles import each_run
+    from jaxepi.inference.filters.bootstrap import build_particle_filter
+    from jaxepi.inference.posterior.posterior import pose
 
     study, known = je.load_study(STUDY), ~np.isnan(cases)
     observed = study.data.observed[0]

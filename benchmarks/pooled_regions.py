@@ -16,7 +16,7 @@ import pandas as pd
 from drifting_series import FIXED, PEOPLE, REPORTED, WITH_FEEDBACK, simulate
 
 import jaxepi as je
-from jaxepi.inference.pooling.result import PooledFit
+from jaxepi.inference.results.pooled_fit import PooledFit
 
 WEEKS, SPREAD, SD, POOLED = 30, 0.2, 0.1, ("zeta", "epsilon")
 MODEL = je.SIR(drift=[je.Drift("beta")])

@@ -22,11 +22,11 @@ from .dynamics.long_runs.lyapunov import lyapunov_spectrum as lyapunov_spectrum
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .inference.fit import fit as fit
-from .inference.likelihood.log_likelihood import log_likelihood as log_likelihood
-from .inference.observe.observations import Observed as Observed
-from .inference.observe.observations import ReportingDelay as ReportingDelay
-from .inference.observe.observations import Serosurvey as Serosurvey
-from .inference.pooling.fit import fit_pooled as fit_pooled
+from .inference.fit_pooled import fit_pooled as fit_pooled
+from .inference.log_likelihood import log_likelihood as log_likelihood
+from .inference.observations.observed import Observed as Observed
+from .inference.observations.observed import ReportingDelay as ReportingDelay
+from .inference.observations.observed import Serosurvey as Serosurvey
 from .inference.questions.compare import compare as compare
 from .inference.questions.counterfactual import counterfactual as counterfactual
 from .inference.questions.forecast import backtest as backtest

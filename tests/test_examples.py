@@ -7,8 +7,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-from jaxepi.inference.likelihood.priors import weak_prior
-from jaxepi.inference.observe.noise import NOISES
+from jaxepi.inference.observations.noise import NOISES
+from jaxepi.inference.priors.named import weak_prior
 from jaxepi.models.parameters import FAMILY_PARAMETERS
 
 ROOT = Path(__file__).parent.parent

@@ -106,7 +106,7 @@ def fit(
     as_json: Json = False,
 ) -> int:
     """Fit a study to its data."""
-    from jaxepi.inference.estimate.methods import check_options
+    from jaxepi.inference.estimators.estimate import check_options
     from jaxepi.sweep.devices import select_device
 
     study, method = open_study(study_file, settings), method.lower()

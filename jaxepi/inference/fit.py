@@ -7,15 +7,15 @@ import numpy as np
 
 from jaxepi.errors import Notice
 from jaxepi.inference.checks.feedback import fit_rival, rival_by_particles
-from jaxepi.inference.estimate.methods import check_options, estimate
-from jaxepi.inference.estimate.modes import STARTS
-from jaxepi.inference.estimate.sampling import as_draws
-from jaxepi.inference.likelihood.free_parameters import Priors
-from jaxepi.inference.likelihood.histories import smooth
-from jaxepi.inference.likelihood.predict import derive, predict
-from jaxepi.inference.likelihood.problem import Problem, pose
-from jaxepi.inference.observe.checked_data import Observations
-from jaxepi.inference.particles.particle_filter import particle_count
+from jaxepi.inference.estimators.estimate import check_options, estimate
+from jaxepi.inference.estimators.map import STARTS
+from jaxepi.inference.estimators.sampling import as_draws
+from jaxepi.inference.filters.bootstrap import particle_count
+from jaxepi.inference.filters.draws import derive, predict
+from jaxepi.inference.filters.state_space import smooth
+from jaxepi.inference.observations.data import Observations
+from jaxepi.inference.posterior.posterior import Problem, pose
+from jaxepi.inference.priors.space import Priors
 from jaxepi.inference.results.fit import Fit
 from jaxepi.inference.results.summary import conclude
 from jaxepi.models.model import Model

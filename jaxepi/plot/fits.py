@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from jaxepi.inference.observe.observations import Observed
+    from jaxepi.inference.observations.observed import Observed
     from jaxepi.inference.questions.particle_check import Filtered
     from jaxepi.inference.questions.predictive import BySeries
     from jaxepi.inference.results.fit import Fit

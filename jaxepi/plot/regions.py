@@ -10,8 +10,8 @@ from jaxepi.errors import InputError, suggest
 from jaxepi.plot import style
 
 if TYPE_CHECKING:
-    from jaxepi.inference.pooling.result import PooledFit
     from jaxepi.inference.results.fit import Fit
+    from jaxepi.inference.results.pooled_fit import PooledFit
 
 _LONGEST_LABEL = 28
 # Beyond so many regions, their names would overlap.

@@ -1,6 +1,6 @@
 """The equations of a fitted model and of its observations, as lines of text."""
 
-from jaxepi.inference.observe.observations import Observed
+from jaxepi.inference.observations.observed import Observed
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.equations import model_lines, number_or_name
 from jaxepi.models.model import Model

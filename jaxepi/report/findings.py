@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxepi.inference.checks.feedback import stated_gain
-from jaxepi.inference.estimate.mixing import FEW_DIVERGENCES
+from jaxepi.inference.estimators.mcmc_diagnostics import FEW_DIVERGENCES
 from jaxepi.inference.questions.oscillation import Oscillation
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name, by_element

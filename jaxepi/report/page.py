@@ -10,9 +10,9 @@ import jinja2
 import numpy as np
 
 from jaxepi.errors import ConvergenceError, InputError
-from jaxepi.inference.likelihood.log_likelihood import likelihood_parameters
-from jaxepi.inference.likelihood.prior_terms import is_free
-from jaxepi.inference.likelihood.priors import Prior
+from jaxepi.inference.log_likelihood import likelihood_parameters
+from jaxepi.inference.priors.named import Prior
+from jaxepi.inference.priors.terms import is_free
 from jaxepi.inference.questions.counterfactual import Changes
 from jaxepi.inference.questions.oscillation import Oscillation, oscillation
 from jaxepi.inference.results.fit import Fit, elements

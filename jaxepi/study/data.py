@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxepi.custom_types import NumberOrName
 from jaxepi.errors import InputError, Notice, suggest
-from jaxepi.inference.observe.observations import Observed, ReportingDelay, Serosurvey, days_since
+from jaxepi.inference.observations.observed import Observed, ReportingDelay, Serosurvey, days_since
 from jaxepi.models.drift import Drift
 from jaxepi.models.groups.groups import Groups, member, split
 from jaxepi.models.news import News, read_news

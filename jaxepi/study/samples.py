@@ -47,7 +47,7 @@ def _quantile(name: str, given: Given, model: Model | None) -> Quantile:
     if type(given) in (tuple, list):
         return _of_range(name, tuple(given), known)
     # Ranges alone need no numpyro.
-    from jaxepi.inference.likelihood.prior_table import quantile_function
+    from jaxepi.inference.priors.table import quantile_function
 
     return quantile_function(name, given, known)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi.errors import InputError, Notice, suggest
-from jaxepi.inference.likelihood.priors import ESTIMATE, Prior, make_prior
+from jaxepi.inference.priors.named import ESTIMATE, Prior, make_prior
 from jaxepi.models.arrays import by_element, check_shape, entries, placeholders, shape_of
 from jaxepi.models.effects.doubts import doubts
 from jaxepi.models.groups.groups import split
@@ -27,10 +27,10 @@ from jaxepi.study.values import choice, is_name, listed, number
 from jaxepi.support.files import user_path
 
 if TYPE_CHECKING:
-    from jaxepi.inference.pooling.result import PooledFit
-    from jaxepi.inference.pooling.ties import Pool, Share
+    from jaxepi.inference.posterior.ties import Pool, Share
     from jaxepi.inference.questions.particle_check import Filtered
     from jaxepi.inference.results.fit import Fit
+    from jaxepi.inference.results.pooled_fit import PooledFit
 
 # What may stand in [parameters] or [model]: a number, text, a date, a list or a prior's table.
 type Override = float | str | datetime.date | list | dict[str, Any]
@@ -222,7 +222,7 @@ class Study:
         }
         notices = list(self._warnings)
         if free := {name: value for name, value in used.items() if name not in values}:
-            from jaxepi.inference.likelihood.prior_table import prior_medians
+            from jaxepi.inference.priors.table import prior_medians
 
             values |= (medians := prior_medians(self.model, free))
             numbers = by_element(self.model.axes, medians).items()
@@ -326,9 +326,9 @@ class Study:
         self, column: str, *, pool: "Pool" = (), share: "Share" = (), **options: Any
     ) -> "PooledFit":
         """Fit every value of a column at once. The arguments are those of `fit_pooled`."""
-        from jaxepi.inference.likelihood.problem import pose
-        from jaxepi.inference.pooling.fit import fit_together
-        from jaxepi.inference.pooling.ties import requested
+        from jaxepi.inference.fit_pooled import fit_together
+        from jaxepi.inference.posterior.posterior import pose
+        from jaxepi.inference.posterior.ties import requested
 
         scales, shared = requested(pool, share)
         pool, share = {self.spell(k): v for k, v in scales.items()}, map(self.spell, shared)

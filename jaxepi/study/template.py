@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.errors import InputError
-from jaxepi.inference.observe.patterns import count_waves, has_weekly_rhythm
+from jaxepi.inference.observations.patterns import count_waves, has_weekly_rhythm
 from jaxepi.series.series import Series
 
 type Setting = str | bool | Sequence[Setting] | Mapping[str, Setting]

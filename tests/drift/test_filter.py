@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import jaxepi as je
-from jaxepi.inference.filtering.delay_chain import chain, stage_count
+from jaxepi.inference.observations.delay import chain, stage_count
 
 P = {"beta": 0.33, "gamma": 1 / 7, "zeta": 1500.0, "epsilon": 1 / 45, "k": 1.0, "I0": 2e-5}
 WEEKS = 7.0 * np.arange(31)
@@ -87,8 +87,8 @@ def test_a_drifting_share_with_lognormal_noise_has_its_exact_likelihood_and_path
         exact, abs=0.01
     )
 
-    from jaxepi.inference.likelihood.histories import smooth
-    from jaxepi.inference.likelihood.problem import pose
+    from jaxepi.inference.filters.state_space import smooth
+    from jaxepi.inference.posterior.posterior import pose
 
     problem, _ = pose(model, series, params | {"share": "estimate"}, 1e6, None)
     draws = smooth(problem.target.likelihood, params | {"share": np.full(2000, 0.2)}, 0)
@@ -183,8 +183,8 @@ def test_what_the_filter_cannot_do_is_refused_by_name(build, change, words):
 
 
 def test_a_model_of_flows_drifts_and_gets_an_rt_that_leaves_out_imported_cases():
-    from jaxepi.inference.likelihood.histories import paths
-    from jaxepi.inference.likelihood.problem import pose
+    from jaxepi.inference.filters.state_space import paths
+    from jaxepi.inference.posterior.posterior import pose
 
     flows = [
         je.Flow("infection", "S", "E", "b * S * I / (1 + zeta * M) + 1e-5 * S"),

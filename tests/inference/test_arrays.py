@@ -14,11 +14,11 @@ from scipy import stats
 import jaxepi as je
 from jaxepi.cli.common import plain
 from jaxepi.cli.fit import fit_keys
-from jaxepi.inference.estimate import slopes
-from jaxepi.inference.estimate.optimiser import evaluate
-from jaxepi.inference.likelihood.free_parameters import build_space, log_priors
-from jaxepi.inference.likelihood.prior_table import prior_medians, tabulate
-from jaxepi.inference.likelihood.priors import make_prior
+from jaxepi.inference.estimators import slopes
+from jaxepi.inference.estimators.lbfgs import evaluate
+from jaxepi.inference.priors.named import make_prior
+from jaxepi.inference.priors.space import build_space, log_priors
+from jaxepi.inference.priors.table import prior_medians, tabulate
 from jaxepi.inference.results import summary
 from jaxepi.models.arrays import array_name
 from jaxepi.models.parameters import Parameter

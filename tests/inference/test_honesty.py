@@ -11,9 +11,9 @@ import pytest
 from numpyro.distributions import transforms
 
 import jaxepi as je
-from jaxepi.inference.estimate.mixing import first_run_notices, mixing, sampler_notices
-from jaxepi.inference.likelihood.prior_table import prior_medians
-from jaxepi.inference.likelihood.supports import support
+from jaxepi.inference.estimators.mcmc_diagnostics import first_run_notices, mixing, sampler_notices
+from jaxepi.inference.priors.supports import support
+from jaxepi.inference.priors.table import prior_medians
 
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
 SCHOOL = {"population": 763, "start": -1, "method": "map", "progress": False}

@@ -12,10 +12,10 @@ import pytest
 from scipy import integrate, stats
 
 import jaxepi as je
-from jaxepi.inference.likelihood.prior_table import prior_medians
-from jaxepi.inference.likelihood.priors import make_prior
-from jaxepi.inference.observe.noise import NOISES
-from jaxepi.inference.observe.reporting import lag_weights
+from jaxepi.inference.observations.noise import NOISES
+from jaxepi.inference.observations.weekdays import lag_weights
+from jaxepi.inference.priors.named import make_prior
+from jaxepi.inference.priors.table import prior_medians
 from jaxepi.inference.questions.scores import (
     LEVELS,
     last_value_quantiles,
@@ -134,7 +134,7 @@ def test_priors_have_the_medians_that_their_arguments_mean():
 def test_priors_compile_to_the_same_code_in_every_process():
     script = (
         "import jax, numpyro.distributions as d;"
-        "from jaxepi.inference.likelihood.prior_terms import Ordered;"
+        "from jaxepi.inference.priors.terms import Ordered;"
         "print(jax.tree.leaves([Ordered.of(p) for p in (d.LogNormal(1., 2.), d.Beta(3., 4.))]))"
     )
     printed = {

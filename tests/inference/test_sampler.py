@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxepi.inference.estimate import nuts
-from jaxepi.inference.estimate.mixing import mixing
-from jaxepi.inference.observe.noise import NOISES
+from jaxepi.inference.estimators import nuts
+from jaxepi.inference.estimators.mcmc_diagnostics import mixing
+from jaxepi.inference.observations.noise import NOISES
 
 IDENTITY = np.eye(3)
 

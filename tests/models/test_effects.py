@@ -8,7 +8,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi.errors import ParameterWarning
-from jaxepi.inference.likelihood.problem import pose
+from jaxepi.inference.posterior.posterior import pose
 from jaxepi.models.parameters import FAMILY_PARAMETERS
 
 PLAIN = {"beta": 0.3, "gamma": 0.1, "zeta": 50.0, "k": 0.5, "epsilon": 0.1, "I0": 1e-4}

@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg, stats
 
 import jaxepi as je
-from jaxepi.inference.observe.noise import NOISES
+from jaxepi.inference.observations.noise import NOISES
 from jaxepi.inference.questions.noisy_profile import adjusted_interval
 
 ROOT = Path(__file__).parents[2]

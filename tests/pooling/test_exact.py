@@ -10,13 +10,13 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import halfnorm, multivariate_normal, norm
 
 import jaxepi as je
-from jaxepi.inference.estimate.optimiser import climb
-from jaxepi.inference.likelihood.problem import pose
-from jaxepi.inference.pooling.arrow import Sites
-from jaxepi.inference.pooling.findings import second_optimum_notices
-from jaxepi.inference.pooling.joint import build_joint
-from jaxepi.inference.pooling.optimum import find_optimum, pulled
-from jaxepi.inference.pooling.ties import tie
+from jaxepi.inference.estimators.hierarchical.block_arrowhead import Sites
+from jaxepi.inference.estimators.hierarchical.joint import build_joint
+from jaxepi.inference.estimators.hierarchical.propagation import find_optimum, pulled
+from jaxepi.inference.estimators.lbfgs import climb
+from jaxepi.inference.posterior.posterior import pose
+from jaxepi.inference.posterior.ties import tie
+from jaxepi.inference.results.pooled_summary import second_optimum_notices
 
 LINE = je.Model(lambda t, y, p: [p["slope"]], ["X"], initial=lambda p: [p["level"]])
 PRIORS = {"level": dist.Normal(20.0, 3.0), "slope": dist.Normal(0.0, 2.0), "noise_sd": 1.0}

@@ -20,7 +20,7 @@ from jaxepi.dynamics.equilibria.noise_spectrum import NoiseSpectrum
 from jaxepi.dynamics.hopf.draws import TrackedCurves
 from jaxepi.dynamics.hopf.elasticities import Elasticity
 from jaxepi.dynamics.hopf.leading import LeadingOscillation
-from jaxepi.inference.pooling.result import PooledFit
+from jaxepi.inference.results.pooled_fit import PooledFit
 from jaxepi.sweep.sampling.indices import SobolIndices
 
 PINS = Path(__file__).with_name("interface.json")

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxepi.errors import Notice
-from jaxepi.inference.observe.checked_data import Data
-from jaxepi.inference.observe.noise import NOISES
-from jaxepi.inference.observe.observations import Observed
+from jaxepi.inference.observations.data import Data
+from jaxepi.inference.observations.noise import NOISES
+from jaxepi.inference.observations.observed import Observed
 from jaxepi.models.model import Model
 
 # A fit is poor if it is steadily out by this factor, or misses this share of the series' variance.

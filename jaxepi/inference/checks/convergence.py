@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxepi.errors import Notice
-from jaxepi.inference.estimate.modes import Mode, growing_windows
-from jaxepi.inference.estimate.slopes import Point
-from jaxepi.inference.likelihood.problem import Problem
+from jaxepi.inference.estimators.map import Mode, growing_windows
+from jaxepi.inference.estimators.slopes import Point
+from jaxepi.inference.posterior.posterior import Problem
 
 
 def contrast(problem: Problem, point: Point, reference: Point) -> str:

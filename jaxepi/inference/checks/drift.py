@@ -3,11 +3,11 @@
 import numpy as np
 
 from jaxepi.errors import Notice
-from jaxepi.inference.filtering.delay_chain import reachable_sd, stage_count
-from jaxepi.inference.likelihood.log_likelihood import likelihood_parameters
-from jaxepi.inference.likelihood.problem import Problem
-from jaxepi.inference.observe.channels import Prediction
-from jaxepi.inference.observe.checked_data import Data
+from jaxepi.inference.log_likelihood import likelihood_parameters
+from jaxepi.inference.observations.channels import Prediction
+from jaxepi.inference.observations.data import Data
+from jaxepi.inference.observations.delay import reachable_sd, stage_count
+from jaxepi.inference.posterior.posterior import Problem
 from jaxepi.models.arrays import array_name
 from jaxepi.series.wording import listing
 

@@ -14,15 +14,15 @@ from jax import Array
 
 from jaxepi.custom_types import Params
 from jaxepi.errors import ConvergenceError, InputError, Notice
-from jaxepi.inference.estimate.by_particles import particle_mode
-from jaxepi.inference.estimate.modes import SEARCH_TOLERANCE, Mode, search
-from jaxepi.inference.estimate.optimiser import climb, shortfall
-from jaxepi.inference.estimate.slopes import Point
-from jaxepi.inference.filtering.limits import acting_parameters, drift_parameters
-from jaxepi.inference.likelihood.free_parameters import resolve_prior
-from jaxepi.inference.likelihood.log_likelihood import likelihood_parameters
-from jaxepi.inference.likelihood.priors import ESTIMATE, Prior
-from jaxepi.inference.likelihood.problem import Problem, Target
+from jaxepi.inference.estimators.lbfgs import climb, shortfall
+from jaxepi.inference.estimators.map import SEARCH_TOLERANCE, Mode, search
+from jaxepi.inference.estimators.noisy_map import particle_mode
+from jaxepi.inference.estimators.slopes import Point
+from jaxepi.inference.log_likelihood import likelihood_parameters
+from jaxepi.inference.posterior.parameters import acting_parameters, drift_parameters
+from jaxepi.inference.posterior.posterior import Problem, Target
+from jaxepi.inference.priors.named import ESTIMATE, Prior
+from jaxepi.inference.priors.space import resolve_prior
 from jaxepi.models.arrays import array_name, placeholders
 from jaxepi.models.drift import Drift
 from jaxepi.models.model import Model

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.errors import Notice
-from jaxepi.inference.estimate.slopes import Point
-from jaxepi.inference.likelihood.problem import Problem
+from jaxepi.inference.estimators.slopes import Point
+from jaxepi.inference.posterior.posterior import Problem
 from jaxepi.models.arrays import array_name
 from jaxepi.series.wording import listing
 

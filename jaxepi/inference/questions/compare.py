@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.inference.estimate.by_particles import mode_at
-from jaxepi.inference.observe.noise import NOISES
+from jaxepi.inference.estimators.noisy_map import mode_at
+from jaxepi.inference.observations.noise import NOISES
 from jaxepi.inference.questions.noisy_profile import likelihood_summit
 from jaxepi.inference.questions.profile import best_likelihood
 from jaxepi.inference.results.fit import Fit

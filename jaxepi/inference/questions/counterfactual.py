@@ -7,10 +7,10 @@ import pandas as pd
 
 from jaxepi.custom_types import Scalar
 from jaxepi.errors import ConvergenceError, InputError, Notice
-from jaxepi.inference.filtering.limits import drift_parameters
-from jaxepi.inference.likelihood.histories import paths
-from jaxepi.inference.likelihood.predict import Draws, count_of, first_draw
-from jaxepi.inference.observe.channels import everyone, infected_people, people_in_one
+from jaxepi.inference.filters.draws import Draws, count_of, first_draw
+from jaxepi.inference.filters.state_space import paths
+from jaxepi.inference.observations.channels import everyone, infected_people, people_in_one
+from jaxepi.inference.posterior.parameters import drift_parameters
 from jaxepi.inference.results.fit import QUANTILES, Fit
 from jaxepi.models.arrays import Shape, locate
 from jaxepi.models.effects.doubts import doubts

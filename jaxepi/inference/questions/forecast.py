@@ -8,11 +8,11 @@ import pandas as pd
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.inference.checks.convergence import optimum_notices
-from jaxepi.inference.estimate.methods import check_options, estimate
-from jaxepi.inference.estimate.sampling import as_draws
-from jaxepi.inference.likelihood.problem import Problem
-from jaxepi.inference.observe.checked_data import Data
-from jaxepi.inference.observe.observations import Observed, days_since
+from jaxepi.inference.estimators.estimate import check_options, estimate
+from jaxepi.inference.estimators.sampling import as_draws
+from jaxepi.inference.observations.data import Data
+from jaxepi.inference.observations.observed import Observed, days_since
+from jaxepi.inference.posterior.posterior import Problem
 from jaxepi.inference.questions.predictive import (
     BySeries,
     Forecast,

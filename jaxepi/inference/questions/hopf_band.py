@@ -9,7 +9,7 @@ from jaxepi.dynamics.equilibria.system import System
 from jaxepi.dynamics.hopf.boundary import hopf_curve
 from jaxepi.dynamics.hopf.draws import TrackedCurves, track_hopf_curve
 from jaxepi.errors import Notice
-from jaxepi.inference.likelihood.predict import Draws, count_of, first_draw
+from jaxepi.inference.filters.draws import Draws, count_of, first_draw
 
 
 def hopf_band(

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.inference.estimate.scoring import Summit, Terrain, heights, metric_of, score
-from jaxepi.inference.likelihood.problem import Problem, Target
-from jaxepi.inference.particles.assess import log_mean_exp
+from jaxepi.inference.checks.particles import log_mean_exp
+from jaxepi.inference.estimators.fisher_scoring import Summit, Terrain, heights, metric_of, score
+from jaxepi.inference.posterior.posterior import Problem, Target
 from jaxepi.inference.results.fit import Fit, elements
 
 DROP_95 = 1.920729410347062  # Half the 95% point of chi-squared with one degree of freedom.

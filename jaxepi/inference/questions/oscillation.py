@@ -18,8 +18,8 @@ from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum, unstable_c
 from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.dynamics.hopf.draws import TrackedCurves
 from jaxepi.errors import ConvergenceError, InputError, Notice
-from jaxepi.inference.likelihood.histories import smooth
-from jaxepi.inference.likelihood.predict import Draws, count_of, first_draw, over_draws
+from jaxepi.inference.filters.draws import Draws, count_of, first_draw, over_draws
+from jaxepi.inference.filters.state_space import smooth
 from jaxepi.inference.questions.counterfactual import Changes, changed_draws
 from jaxepi.inference.questions.hopf_band import hopf_band
 from jaxepi.inference.results.fit import Fit

@@ -6,20 +6,20 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.errors import ConvergenceError, InputError, Notice
-from jaxepi.inference.estimate.methods import check_options
-from jaxepi.inference.filtering.filter import build_filter
-from jaxepi.inference.filtering.gaussian_filter import GaussianFilter
-from jaxepi.inference.likelihood.free_parameters import Priors
-from jaxepi.inference.likelihood.log_likelihood import as_it_stands, check_parameters, total_of
-from jaxepi.inference.likelihood.prior_terms import is_free
-from jaxepi.inference.likelihood.problem import pose
-from jaxepi.inference.observe.checked_data import Data, Observations, prepare
-from jaxepi.inference.particles.assess import RUNS, Assessment, assess, filter_notices
-from jaxepi.inference.particles.particle_filter import (
+from jaxepi.inference.checks.particles import RUNS, Assessment, assess, filter_notices
+from jaxepi.inference.estimators.estimate import check_options
+from jaxepi.inference.filters.bootstrap import (
     build_particle_filter,
     has_chance,
     particle_count,
 )
+from jaxepi.inference.filters.ekf import GaussianFilter
+from jaxepi.inference.filters.filter import build_filter
+from jaxepi.inference.log_likelihood import as_it_stands, check_parameters, total_of
+from jaxepi.inference.observations.data import Data, Observations, prepare
+from jaxepi.inference.posterior.posterior import pose
+from jaxepi.inference.priors.space import Priors
+from jaxepi.inference.priors.terms import is_free
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.declare import with_population
 from jaxepi.models.groups.values import with_elements

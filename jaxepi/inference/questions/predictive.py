@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.errors import ConvergenceError, InputError, Notice
-from jaxepi.inference.likelihood.histories import futures
-from jaxepi.inference.likelihood.predict import Draws
-from jaxepi.inference.observe.channels import Likelihood
-from jaxepi.inference.observe.checked_data import Data
+from jaxepi.inference.filters.draws import Draws
+from jaxepi.inference.filters.state_space import futures
+from jaxepi.inference.observations.channels import Likelihood
+from jaxepi.inference.observations.data import Data
 from jaxepi.inference.questions.scores import LEVELS
 from jaxepi.series.cells.dates import parse_date
 from jaxepi.series.rules import When

@@ -11,10 +11,10 @@ from scipy.optimize import brentq
 
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.checks.convergence import contrast
-from jaxepi.inference.estimate.modes import STARTS, search
-from jaxepi.inference.estimate.optimiser import climb, shortfall
-from jaxepi.inference.estimate.slopes import Point
-from jaxepi.inference.likelihood.problem import Problem, Target
+from jaxepi.inference.estimators.lbfgs import climb, shortfall
+from jaxepi.inference.estimators.map import STARTS, search
+from jaxepi.inference.estimators.slopes import Point
+from jaxepi.inference.posterior.posterior import Problem, Target
 from jaxepi.inference.questions.noisy_profile import DROP_95, likelihood_summit, noisy_profile
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.custom_types import Numbers
-from jaxepi.inference.likelihood.free_parameters import log_priors
-from jaxepi.inference.likelihood.histories import Smoothed
-from jaxepi.inference.likelihood.predict import Draws
-from jaxepi.inference.likelihood.problem import Problem
-from jaxepi.inference.observe.channels import Prediction
+from jaxepi.inference.filters.draws import Draws
+from jaxepi.inference.filters.state_space import Smoothed
+from jaxepi.inference.observations.channels import Prediction
+from jaxepi.inference.posterior.posterior import Problem
+from jaxepi.inference.priors.space import log_priors
 from jaxepi.inference.results.fit import QUANTILES
 from jaxepi.models.arrays import Axes, coordinates
 

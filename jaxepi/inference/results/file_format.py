@@ -18,9 +18,9 @@ import numpyro.distributions as dist
 import xarray as xr
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.inference.likelihood.priors import Prior
-from jaxepi.inference.observe.checked_data import Data
-from jaxepi.inference.observe.observations import Observed, ReportingDelay, Serosurvey
+from jaxepi.inference.observations.data import Data
+from jaxepi.inference.observations.observed import Observed, ReportingDelay, Serosurvey
+from jaxepi.inference.priors.named import Prior
 from jaxepi.models.kernels import Erlang
 from jaxepi.models.policy import Covariate, Intervention
 from jaxepi.models.recipe import from_recipe, recipe

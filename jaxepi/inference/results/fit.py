@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.inference.checks.feedback import FeedbackTest, stated_gain
-from jaxepi.inference.likelihood.histories import paths
-from jaxepi.inference.likelihood.log_likelihood import as_it_stands, build_likelihood
-from jaxepi.inference.likelihood.predict import Draws, for_each_draw
-from jaxepi.inference.likelihood.problem import Problem
-from jaxepi.inference.observe.channels import Likelihood
-from jaxepi.inference.observe.checked_data import Data
-from jaxepi.inference.particles.assess import ParticleRecord
+from jaxepi.inference.checks.particles import ParticleRecord
+from jaxepi.inference.filters.draws import Draws, for_each_draw
+from jaxepi.inference.filters.state_space import paths
+from jaxepi.inference.log_likelihood import as_it_stands, build_likelihood
+from jaxepi.inference.observations.channels import Likelihood
+from jaxepi.inference.observations.data import Data
+from jaxepi.inference.posterior.posterior import Problem
 from jaxepi.models.arrays import Axes, Shape, array_name, by_element, coordinates, entries
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model

@@ -9,18 +9,18 @@ import jaxepi
 from jaxepi.custom_types import Numbers, Params
 from jaxepi.errors import Notice
 from jaxepi.inference.checks import adequacy, convergence, drift, feedback, identifiability
-from jaxepi.inference.estimate.mixing import mixing, sampler_notices
-from jaxepi.inference.estimate.modes import Mode, search
-from jaxepi.inference.estimate.sampling import Sample, as_draws, by_coordinate, rough_notice
-from jaxepi.inference.likelihood.histories import account
-from jaxepi.inference.likelihood.predict import (
+from jaxepi.inference.checks.particles import filter_notices
+from jaxepi.inference.estimators.map import Mode, search
+from jaxepi.inference.estimators.mcmc_diagnostics import mixing, sampler_notices
+from jaxepi.inference.estimators.sampling import Sample, as_draws, by_coordinate, rough_notice
+from jaxepi.inference.filters.draws import (
     Draws,
     derive,
     first_draw,
     predict,
 )
-from jaxepi.inference.likelihood.problem import Problem
-from jaxepi.inference.particles.assess import filter_notices
+from jaxepi.inference.filters.state_space import account
+from jaxepi.inference.posterior.posterior import Problem
 from jaxepi.inference.results.fit import Fit, Table
 from jaxepi.models.arrays import array_name, by_element
 from jaxepi.models.model import Model

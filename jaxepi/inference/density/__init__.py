@@ -1,0 +1,1 @@
+"""The log density: all that an estimator sees of a fit."""

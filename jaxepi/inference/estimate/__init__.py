@@ -1,1 +1,0 @@
-"""Finding modes, and drawing about them by Laplace's approximation or NUTS."""

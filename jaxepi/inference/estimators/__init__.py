@@ -1,0 +1,1 @@
+"""Modes and draws of a log density, of which they know nothing else."""

@@ -1,0 +1,110 @@
+"""The normal approximation of all regions together, at a cost in step with their number.
+
+Each region's density is stood in for by a normal factor, its site. Given the spreads, the whole is
+then normal, and its precision is an arrow: a block for each region, and a border for the centres.
+Eliminating the blocks one by one gives the centres, and then each region given the centres.
+
+A pooled value is centre + spread·deviation, which stays regular as the spread goes to 0. The
+functions take NumPy or JAX as `xp`, and spreads with any leading axes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxepi.inference.estimators.slopes import Portable
+from jaxepi.inference.posterior.ties import Ties
+
+
+class Sites(NamedTuple):
+    """Each factor is exp(shift·x − x·precision·x/2), where x is z less its origin.
+
+    The first three have a row for each region, and a tied coordinate has one origin in them all.
+    The others stand for the prior of the centres.
+    """
+
+    origin: Portable
+    precision: Portable
+    shift: Portable
+    top_precision: Portable
+    top_shift: Portable
+
+
+class Arrow(NamedTuple):
+    """The whole, factored. A root's transpose turns unit normals into draws."""
+
+    stretch: Portable  # The spreads, then 1 for each of a region's own coordinates.
+    roots: Portable
+    borders: Portable
+    pulls: Portable
+    # What each region says of the centres.
+    precisions: Portable
+    shifts: Portable
+    top_root: Portable
+    top_pull: Portable
+    log_volume: Portable  # Of the map from unit normals to centres and deviations.
+
+    @property
+    def log_evidence(self) -> Portable:
+        """The log-likelihood of the spreads, up to a constant."""
+        return self.log_volume + ((self.pulls**2).sum((-2, -1)) + (self.top_pull**2).sum(-1)) / 2
+
+
+def times(matrix: Portable, vector: Portable) -> Portable:
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def _root(precision: Portable, xp: Any) -> tuple[Portable, Portable]:
+    lower = xp.linalg.cholesky(precision)
+    return xp.linalg.inv(lower), -xp.log(xp.diagonal(lower, axis1=-2, axis2=-1)).sum(-1)
+
+
+def factor(sites: Sites, ties: Ties, spread: Portable, xp: Any = np) -> Arrow:
+    tied, local, own = ties.tied, ties.local, len(ties.local) - ties.pooled
+    stretch = xp.concatenate([spread, xp.ones((*spread.shape[:-1], own))], -1)[..., None, :]
+    rows = stretch[..., None] * sites.precision[:, local]
+    deviations = np.diag([1.0] * ties.pooled + [0.0] * own)
+    roots, volumes = _root(rows[..., local] * stretch[..., None, :] + deviations, xp)
+    borders, pulls = roots @ rows[..., tied], times(roots, stretch * sites.shift[:, local])
+    precisions = sites.precision[:, tied][..., tied] - borders.mT @ borders
+    shifts = sites.shift[:, tied] - times(borders.mT, pulls)
+    top_root, volume = _root(sites.top_precision + precisions.sum(-3), xp)
+    top_pull = times(top_root, sites.top_shift + shifts.sum(-2))
+    volume = volume + volumes.sum(-1)
+    return Arrow(stretch, roots, borders, pulls, precisions, shifts, top_root, top_pull, volume)
+
+
+class Placed(NamedTuple):
+    centre: Portable  # A whole z, of which only the tied coordinates mean anything.
+    deviations: Portable
+    z: Portable  # By region.
+
+
+def place(
+    sites: Sites, ties: Ties, arrow: Arrow, top: Portable = 0.0, each: Portable = 0.0, xp: Any = np
+) -> Placed:
+    """The point that these unit normals stand for: `top` for the centres, `each` by region."""
+    centres = times(arrow.top_root.mT, arrow.top_pull + top)
+    local = times(arrow.roots.mT, arrow.pulls - times(arrow.borders, centres[..., None, :]) + each)
+    basis = xp.eye(ties.size)
+    moved = centres @ basis[ties.tied]
+    z = sites.origin + moved[..., None, :] + (arrow.stretch * local) @ basis[ties.local]
+    return Placed(sites.origin[0] + moved, local[..., : ties.pooled], z)
+
+
+def evidence_slopes(sites: Sites, ties: Ties, arrow: Arrow) -> np.ndarray:
+    """Of `log_evidence` in the log of each spread: the deviations' mean squares, less 1 each."""
+    through_centres = arrow.roots.mT @ arrow.borders @ arrow.top_root.T
+    variances = (arrow.roots**2).sum(-2) + (through_centres**2).sum(-1)
+    return (place(sites, ties, arrow).deviations ** 2 + variances[:, : ties.pooled] - 1).sum(0)
+
+
+def cavities(sites: Sites, ties: Ties, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What all the others say of each region's z: a mean, and a precision."""
+    arrow, tied = factor(sites, ties, spread), ties.tied
+    doubt = np.linalg.inv(sites.top_precision + arrow.precisions.sum(0) - arrow.precisions)
+    means, precisions = sites.origin.copy(), np.zeros_like(sites.precision)
+    means[:, tied] += times(doubt, sites.top_shift + arrow.shifts.sum(0) - arrow.shifts)
+    variances = np.pad(spread**2, (0, len(tied) - ties.pooled))
+    precisions[:, tied[:, None], tied] = np.linalg.inv(doubt + np.diag(variances))
+    return means, precisions

@@ -1,0 +1,264 @@
+"""Chains of the No-U-Turn sampler, started at the mode, with its curvature as the mass matrix.
+
+One compiled function runs a block of iterations; chains run it on threads. Between blocks the
+chains pool their draws and gradients to refine the mass matrix, which is why so short a warm-up is
+enough.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.custom_types import Numbers
+from jaxepi.inference.estimators.lbfgs import evaluate, whitening
+from jaxepi.inference.estimators.map import FINAL_TOLERANCE, Mode
+from jaxepi.inference.estimators.nuts_kernel import MAX_DEPTH, Leaf, transition
+from jaxepi.inference.estimators.slopes import Point
+from jaxepi.inference.posterior.posterior import Problem, Target
+from jaxepi.support.compilation_cache import Program
+from jaxepi.support.threads import map_threads
+
+BLOCK = 25
+# The solver's tolerance is tightened until it moves the log density by less than this.
+_DENSITY_ERROR = 0.01
+# With drift, until it moves differences by less than this, as the filter is itself approximate.
+_FILTER_ERROR = 0.1
+# Seven steps of the first make a U-turn in a unit normal; three of the second do.
+_LONGEST_STEP, _STRIDE = 0.75, np.pi / 3
+# Strides are tried once the tuned step is this long, and kept while so many are accepted.
+_NEARLY_NORMAL, _STRIDE_ACCEPTANCE = 0.65, 0.75
+_STATISTICS: dict[str, type] = {
+    **dict.fromkeys(("lp", "energy", "acceptance_rate", "step_size"), float),
+    **dict.fromkeys(("n_steps", "tree_depth"), int),
+    **dict.fromkeys(("diverging", "failed_solve"), bool),
+}
+
+# Draws of `z`, their `gradient` and the statistics, each by chain and iteration.
+type Records = dict[str, np.ndarray]
+type Progress = Callable[[int], None]
+
+
+class Density(Protocol):
+    """A pytree with minus a log density, which is NaN where it cannot be computed."""
+
+    def potential(self, z: Array) -> Array: ...
+
+
+class Effort(NamedTuple):
+    windows: tuple[int, ...]  # Blocks of warm-up; the mass matrix is renewed between windows.
+    acceptance: float
+    thinning: int
+    strides_after: int | None = None  # So many windows, if the posterior is nearly normal.
+
+    def iterations(self, draws: int) -> int:
+        return BLOCK * (sum(self.windows) + -(-draws * self.thinning // BLOCK))
+
+
+QUICK = Effort((1, 2, 4, 3), 0.88, 1, 2)
+# The posterior of a model with drift has wide, bent tails, which need shorter steps.
+DRIFTING = Effort((1, 2, 3, 3), 0.92, 1, 2)
+CAREFUL = Effort((4, 8, 16, 6), 0.97, 2)
+
+
+class Chain(NamedTuple):
+    """A chain at z. It finds the potential and the gradient there itself if they are not given."""
+
+    z: np.ndarray
+    step: float
+    rng: np.random.Generator
+    tuned: int = 0  # Iterations of tuning so far. The more, the less the step moves.
+    potential: float = np.nan
+    gradient: np.ndarray | None = None
+
+
+def _times(root: Any, x: Any) -> Any:
+    return root * x if root.ndim == 1 else (root * x[..., None, :]).sum(axis=-1)
+
+
+@Program
+def _block(
+    target: Density, origin: Numbers, root: Numbers, start: Leaf, tuning: Numbers, chance: tuple
+) -> tuple[Array, Array]:
+    """An iteration for each momentum and seed in `chance`, and the step that they leave."""
+    slope = jax.value_and_grad(lambda x: target.potential(origin + _times(root, x)))
+    first_step, tuned, acceptance = tuning
+
+    def iterate(carry: tuple, chance: tuple) -> tuple[tuple, Array]:
+        (leaf, step, count), (momentum, seed) = carry, chance
+        # A step of no length is how a new chain learns its potential, with no more code to compile.
+        new = jnp.isnan(leaf.potential)
+        leaf = leaf._replace(momentum=momentum, potential=jnp.where(new, 1e300, leaf.potential))
+        tree, depth = transition(slope, leaf, jnp.where(new, 0.0, step), seed)
+        leaf, rate = tree.chosen, tree.acceptance / tree.steps
+        found = (-leaf.potential, leaf.energy, rate, step, tree.steps, depth)
+        row = [leaf.x, leaf.gradient, jnp.array([*found, tree.diverged, tree.failed], float)]
+        # Robbins & Monro's search for the step that is accepted as often as is asked.
+        change = (rate - acceptance) / jnp.sqrt((1 - acceptance) * (count + 4))
+        tuned_step = jnp.minimum(step * jnp.exp(jnp.maximum(change, -1.0)), _LONGEST_STEP)
+        step = jnp.where((acceptance > 0) & ~new, tuned_step, step)
+        return (leaf, step, count + 1), jnp.concatenate(row)
+
+    (_, step, _), rows = lax.scan(iterate, (start, first_step, tuned), chance)
+    return rows, step
+
+
+def _arguments(chain: Chain, root: np.ndarray, acceptance: float) -> tuple:
+    zero = np.zeros_like(chain.z)
+    gradient = zero if chain.gradient is None else _times(root.T, chain.gradient)
+    start = Leaf(zero, zero, np.asarray(chain.potential), gradient)  # type: ignore[arg-type]
+    momenta = chain.rng.standard_normal((BLOCK, len(zero)))
+    seeds = chain.rng.integers(2**64, size=BLOCK, dtype=np.uint64)
+    return chain.z, root, start, np.array([chain.step, chain.tuned, acceptance]), (momenta, seeds)
+
+
+def precompile(target: Target) -> None:
+    size = len(target.space.names)
+    chain = Chain(np.zeros(size), 1.0, np.random.default_rng(0))
+    _block.prepare(target, *_arguments(chain, np.eye(size), 0.0))
+
+
+def run_chains(
+    target: Density,
+    chains: Sequence[Chain],
+    root: np.ndarray,
+    blocks: int,
+    acceptance: float = 0.0,
+    advance: Progress = lambda _: None,
+) -> tuple[list[Chain], Records]:
+    """Run each chain for so many blocks, tuning its step to `acceptance` unless that is 0.
+
+    root·(unit normal) should have the density's covariance. A vector stands for a diagonal.
+    """
+    size, back = len(root), 1 / root if root.ndim == 1 else np.linalg.inv(root).T
+    kept: list[list[np.ndarray]] = [[] for _ in chains]
+
+    def stretch(chain: Chain, own: list[np.ndarray], length: int) -> Chain:
+        for _ in range(length):
+            rows, step = map(np.array, _block(target, *_arguments(chain, root, acceptance)))
+            z, gradient, statistics = np.split(rows, [size, 2 * size], axis=1)
+            z[:], gradient[:] = chain.z + _times(root, z), _times(back, gradient)
+            tuned = chain.tuned + BLOCK * bool(acceptance)
+            chain = Chain(z[-1], float(step), chain.rng, tuned, -statistics[-1, 0], gradient[-1])
+            own.append(rows)
+            advance(BLOCK)
+        return chain
+
+    for done in range(0, blocks, 4):  # Short stretches, so that Ctrl-C is heard.
+        chains = map_threads(stretch, chains, kept, [min(4, blocks - done)] * len(chains))
+    z, gradient, rest = np.split(np.array([*map(np.concatenate, kept)]), [size, 2 * size], axis=2)
+    statistics: dict[str, np.ndarray] = {
+        k: rest[..., at].astype(kind) for at, (k, kind) in enumerate(_STATISTICS.items())
+    }
+    statistics["reached_max_treedepth"] = statistics["tree_depth"] >= MAX_DEPTH
+    return list(chains), {"z": z, "gradient": gradient} | statistics
+
+
+def with_shared_step(chains: Sequence[Chain], records: Records) -> list[Chain]:
+    """The chains with the step on which the later half of their tuning settled."""
+    steps = records["step_size"][:, records["step_size"].shape[1] // 2 :]
+    step = float(np.exp(np.median(np.log(steps).mean(axis=1))))
+    return [chain._replace(step=step, tuned=BLOCK) for chain in chains]
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    sizes, directions = np.linalg.eigh(matrix)
+    return directions * np.maximum(sizes, 1e-12 * sizes[-1]) ** exponent @ directions.T
+
+
+def refined(root: np.ndarray, records: Records) -> np.ndarray:
+    """The root in which draws and gradients have the same covariance, as in a unit normal.
+
+    For a normal density a few draws give this exactly. The idea is that of the sampler nutpie.
+    """
+    size = len(root)
+    z, gradient = (records[name].reshape(-1, size) for name in ("z", "gradient"))
+    # The old root counts for two draws in each dimension.
+    spread, steepness = (
+        rows.T @ rows + 2 * size * np.eye(size)
+        for rows in (np.linalg.solve(root, (z - z.mean(axis=0)).T).T, gradient @ root)
+    )
+    half, inverse = _power(steepness, 0.5), _power(steepness, -0.5)
+    return root @ _power(inverse @ _power(half @ spread @ half, 0.5) @ inverse, 0.5)
+
+
+def scattered(
+    target: Target, mode: Mode, root: np.ndarray, count: int, rng: np.random.Generator
+) -> list[Point]:
+    """Plausible points about the mode, evaluated at the finest tolerance."""
+    fine, points = target.at_tolerance(FINAL_TOLERANCE), []
+    for _ in range(count):
+        move = root @ rng.standard_normal(root.shape[1])
+        for _ in range(30):
+            point, move = evaluate(fine, mode.point.z + move), move / 2
+            if point.value < mode.point.value + 10 + 2 * len(root):
+                break
+        points.append(point)
+    return points
+
+
+def loosest(target: Target, exact: Sequence[Point]) -> Target:
+    """The target at the loosest tolerance that is accurate at these points."""
+    drifting = target.likelihood.model.drift
+    for tolerance in np.geomspace(1e-5, FINAL_TOLERANCE, 6):
+        target = target.at_tolerance(tolerance)
+        errors = np.array([evaluate(target, point.z).value - point.value for point in exact])
+        if np.abs(errors).max() < _DENSITY_ERROR or (drifting and np.ptp(errors) < _FILTER_ERROR):
+            break
+    return target
+
+
+def _in_strides(
+    target: Target, chains: list[Chain], root: np.ndarray, blocks: int, advance: Progress
+) -> Records | None:
+    """All the draws in long steps, for half the gradients; None at the first sign of trouble."""
+    chains, parts, done = [chain._replace(step=_STRIDE) for chain in chains], [], 0
+    while done < blocks:
+        length = min(8 if done else 2, blocks - done)
+        chains, part = run_chains(target, chains, root, length, advance=advance)
+        parts.append(part)
+        done += length
+        records = {name: np.concatenate([each[name] for each in parts], axis=1) for name in part}
+        if part["diverging"].any() or records["acceptance_rate"].mean() < _STRIDE_ACCEPTANCE:
+            advance(-done * BLOCK * len(chains))
+            return None
+    return records
+
+
+def sample(
+    problem: Problem,
+    target: Target,
+    mode: Mode,
+    chains: int,
+    draws: int,
+    effort: Effort,
+    rng: np.random.Generator,
+    advance: Progress = lambda _: None,
+) -> tuple[Records, float]:
+    """Draws of z and the sampler's statistics by chain, and the solver tolerance used."""
+    whole = mode.root.shape[1] == len(mode.root)
+    root = mode.root if whole else whitening(problem, target, mode.point)
+    points = scattered(target, mode, root, chains, rng)
+    target, kept = loosest(target, points), draws * effort.thinning
+    states = [Chain(p.z, 0.5, own) for p, own in zip(points, rng.spawn(chains), strict=True)]
+    blocks, records = -(-kept // BLOCK), None
+    for number, length in enumerate(effort.windows, 1):
+        states, window = run_chains(target, states, root, length, effort.acceptance, advance)
+        states = with_shared_step(states, window)
+        if number < len(effort.windows):
+            root = refined(root, window)
+        promising = number == effort.strides_after and states[0].step > _NEARLY_NORMAL
+        if promising and (records := _in_strides(target, states, root, blocks, advance)):
+            break
+    records = records or run_chains(target, states, root, blocks, advance=advance)[1]
+    del records["gradient"]
+    # A thinned draw answers for the trouble and the work of every iteration that it stands for.
+    merge: dict[str, Any] = {name: np.any for name, own in records.items() if own.dtype == bool}
+    merge |= {"n_steps": np.sum, "tree_depth": np.max}
+    for name, values in records.items():
+        groups = values[:, :kept].reshape(chains, draws, effort.thinning, *values.shape[2:])
+        records[name] = merge[name](groups, axis=2) if name in merge else groups[:, :, -1]
+    return records, float(target.likelihood.tolerance)

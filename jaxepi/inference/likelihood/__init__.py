@@ -1,1 +1,0 @@
-"""The density of the data and of the parameters: likelihoods and priors."""

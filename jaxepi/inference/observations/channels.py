@@ -1,0 +1,246 @@
+"""Series as compiled code sees them, and what every likelihood says of them.
+
+Values, times and fixed numbers are arrays, so that new data of the same shape compile nothing.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.custom_types import Numbers, Params, Scalar
+from jaxepi.errors import InputError, suggest
+from jaxepi.inference.observations.data import Data
+from jaxepi.inference.observations.noise import BINOMIAL, NOISES, Noise, Spread
+from jaxepi.inference.observations.observed import Observed
+from jaxepi.inference.observations.policies import PolicyFactor
+from jaxepi.inference.observations.weekdays import weekday_factors, weekdays_of
+from jaxepi.models.groups.values import ByGroup
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import is_traced
+
+# Keeps logarithms finite where the model expects nothing.
+LEAST_MEAN = 1e-150
+
+
+def infected_people(model: Model, quantities: Mapping[str, Numbers]) -> Array:
+    model = model.one_group  # Its names are those of the totals.
+    infected = [quantities[name] for name in model.infected if name in model.hosts]
+    return jnp.asarray(sum(infected, jnp.zeros_like(quantities[model.states[0]])))
+
+
+def everyone(model: Model, params: Params) -> Scalar:
+    """The whole population, in the model's units."""
+    hosts = np.isin(model.states, model.hosts)
+    return model.start(params)[hosts].sum() if model.units == "people" else 1.0
+
+
+def people_in_one(model: Model, data: Data) -> float:
+    """How many people a state of 1 stands for."""
+    return 1.0 if model.units == "people" else data.population or 1.0
+
+
+class Channel(eqx.Module):
+    """One series, or all the serosurveys."""
+
+    values: Numbers
+    seen: Numbers
+    known_at: Numbers  # When each value is complete.
+    roles: dict[str, Numbers | str]
+    measures: str
+    summed: bool  # A flow over each interval, rather than a level at its start.
+    noise_name: str
+    delay: str | None = None
+    weekdays: tuple[str, ...] = ()
+    weekday: Numbers | None = None
+    group: Numbers | None = None  # Its place among the `groups`, unless all are measured together.
+    groups: int = 0
+    # The policies on the "count" (share reported × scale), and on each role that the noise reads.
+    policies: dict[str, PolicyFactor] = eqx.field(default_factory=dict)
+    spans: Numbers | None = None  # With those, the days over which each value was measured.
+    longest: float = 0.0
+
+    @property
+    def noise(self) -> Noise:
+        return NOISES.get(self.noise_name, BINOMIAL)
+
+    def role(self, name: str, params: Params, index: Numbers | None = None) -> Scalar:
+        """The number that has this role. Each serosurvey has its own, at `index`."""
+        given = self.roles[name]
+        if isinstance(given, str):
+            by_group = self.group is not None and np.shape(params[given])[-1:] == (self.groups,)
+            if by_group and is_traced(self.group):
+                return jnp.asarray(params[given])[..., self.group]
+            return params[given][..., self.group] if by_group else params[given]
+        return jnp.asarray(given)[index] if given.ndim and index is not None else given
+
+    def spread(self, params: Params, index: Numbers | None = None) -> Spread:
+        def in_force(role: str) -> Scalar:
+            value = self.role(role, params, index)
+            return value * self._factor(role, params, index) if role in self.policies else value
+
+        own = in_force("noise_parameter") if self.noise_name != "poisson" else 1.0
+        return (own, in_force("reporting")) if self.noise.thins else own
+
+    def _factor(self, role: str, params: Params, index: Numbers | None) -> Array:
+        """The mean of the policies' factor over the span of each value, or of those at `index`."""
+        spans = jnp.asarray(self.spans)
+        return jnp.vectorize(
+            lambda t0, t1: self.policies[role].mean(t0, t1, self.longest, params, self.group)
+        )(*jnp.unstack(spans if index is None else spans[index], axis=-1))
+
+    def delay_moments(self, params: Params) -> tuple[Scalar, Scalar]:
+        mean = self.role("delay.mean", params)
+        return mean, self.role("delay.sd", params) if "delay.sd" in self.roles else mean / 2
+
+    def own(self, quantities: Mapping[str, Array]) -> Mapping[str, Array]:
+        """The quantities of the group that is measured. One that all share is its own too."""
+        if self.group is None or not isinstance(quantities, ByGroup):
+            return quantities
+        parts = {name: jnp.take(x, self.group, axis=-1) for name, x in quantities.parts.items()}
+        return quantities.wholes | parts
+
+    def level(self, model: Model, quantities: Mapping[str, Array]) -> Array:
+        """What a series of levels measures, among the model's states and outputs."""
+        quantities = self.own(quantities)
+        if self.measures == "prevalence" and "I" not in quantities and model.infected:
+            return infected_people(model, quantities)
+        name = {"prevalence": "I", "information": "M"}.get(self.measures, self.measures)
+        if name not in quantities:
+            choices = ["incidence", "prevalence", "information", *model.flow_names, *quantities]
+            raise InputError(f"A series cannot measure '{name}'. {suggest(name, choices)}")
+        return quantities[name]
+
+    def expected(self, model: Model, quantity: Array, params: Params, index: Array) -> Array:
+        """The expectation of one value, given the quantity that it measures.
+
+        A flow must come with each day weighed by `policies["count"]`, if there is one.
+        """
+        if self.measures == "attack":
+            infected = jnp.minimum(quantity / everyone(model, params), 1.0)
+            true, false = (self.role(name, params, index) for name in ("sensitivity", "false"))
+            mean = self.spread(params, index) * (true * infected + false * (1 - infected))
+        else:
+            mean = self.role("reporting", params) * self.role("scale", params) * quantity
+            if "count" in self.policies and not self.summed:
+                mean *= self._factor("count", params, index)
+        if self.weekday is not None:
+            params = model.params_at(jnp.asarray(self.known_at)[index] - 0.5, params)
+            mean *= weekday_factors(self.weekdays, params)[jnp.asarray(self.weekday)[index]]
+        least = -jnp.inf if self.noise_name == "normal" else LEAST_MEAN
+        return jnp.where(mean < least, least, mean)
+
+
+def _series_channel(model: Model, data: Data, observed: Observed) -> Channel:
+    values = observed.series.values
+    roles = {"scale": people_in_one(model, data) if observed.counts_people else 1.0} | {
+        role: value for role, (value, _) in observed.roles().items()
+    }
+    groups, group = model.groups, observed.group
+    edges, summed = data.edges(observed), observed.is_summed(model)
+    factors = {
+        "count": PolicyFactor.of(model, observed.reporting, observed.scale),
+        "reporting": PolicyFactor.of(model, observed.reporting),
+        "noise_parameter": PolicyFactor.of(model, roles.get("noise_parameter")),
+    }
+    policies = {role: factor for role, factor in factors.items() if factor}
+    spans = [edges[:-1], edges[1:]] if summed else [data.stamps(observed)] * 2
+    return Channel(
+        values=np.where(np.isnan(values), 1.0, values),
+        seen=~np.isnan(values),
+        known_at=edges[1:],
+        roles={k: v if isinstance(v, str) else np.asarray(v, float) for k, v in roles.items()},
+        measures=observed.quantity if groups else observed.measures,
+        summed=summed,
+        noise_name=observed.noise,
+        delay=observed.delay.distribution if observed.delay else None,
+        weekdays=data.weekday_names(observed),
+        weekday=weekdays_of(observed.series) if observed.weekdays else None,
+        group=np.asarray(groups.index(group)) if groups and group is not None else None,
+        groups=len(groups or ()),
+        policies=policies,
+        spans=np.stack(spans, axis=1) if policies else None,
+        longest=float(np.ceil((spans[1] - spans[0]).max())) if policies else 0.0,
+    )
+
+
+def _survey_channel(data: Data) -> Channel:
+    def column(name: str) -> np.ndarray:
+        return np.array([getattr(survey, name) for survey in data.serosurveys], float)
+
+    roles: dict[str, Numbers | str] = {
+        "noise_parameter": column("tested"),
+        "sensitivity": column("sensitivity"),
+        "false": 1 - column("specificity"),
+    }
+    seen = np.ones(len(data.serosurveys), bool)
+    return Channel(column("positive"), seen, data.survey_days, roles, "attack", False, "binomial")
+
+
+def channels_of(model: Model, data: Data) -> tuple[Channel, ...]:
+    surveys = [_survey_channel(data)] if data.serosurveys else []
+    return (*(_series_channel(model, data, each) for each in data.observed), *surveys)
+
+
+def reading_times(model: Model, data: Data) -> np.ndarray:
+    """Time 0, the edges of every interval, and each moment at which a level was measured."""
+    levels = [data.stamps(each) for each in data.observed if not each.is_summed(model)]
+    edges = map(data.edges, data.observed)
+    return np.unique(np.concatenate([np.zeros(1), data.survey_days, *edges, *levels]))
+
+
+class Prediction(NamedTuple):
+    """For each series, what is predicted of each value from those before it.
+
+    Without drift, earlier values add nothing, and the last three fields are None.
+    """
+
+    expected: list[Array]
+    log_likelihood: list[Array]  # Of each value; 0 where it is missing, NaN if the solve failed.
+    attack_rate: Array
+    ok: Array
+    doubt: list[Array] | None = None  # The sd of the log of each expectation.
+    attack_doubt: Array | None = None
+    outlying: list[Array] | None = None  # The probability that each value is an outlier.
+
+    @property
+    def total(self) -> Array:
+        return jnp.concatenate(self.log_likelihood, axis=-1).sum()
+
+
+class Likelihood(eqx.Module):
+    """The density of the channels' values, from following the model through the times `ts`."""
+
+    model: Model
+    channels: tuple[Channel, ...]
+    ts: Numbers
+    tolerance: Numbers
+
+    @abc.abstractmethod
+    def __call__(self, params: Params) -> Prediction: ...
+
+    @abc.abstractmethod
+    def total(self, params: Params) -> Array:
+        """The log-likelihood, differentiable in either mode; NaN where the solve fails."""
+
+    def until(self, day: float, reach: float | None = None) -> Self:
+        """The likelihood of what was known by `day`. Later values are erased, not skipped.
+
+        The model is followed as far as `reach`, by default no further.
+        """
+        channels = []
+        for channel in self.channels:
+            seen = channel.seen & (channel.known_at <= day + 1e-6)
+            values = np.where(seen, channel.values, 1.0)
+            channels.append(dataclasses.replace(channel, seen=seen, values=values))
+        return dataclasses.replace(
+            self, channels=tuple(channels), ts=np.minimum(self.ts, reach or day)
+        )
+
+    def at_tolerance(self, tolerance: float) -> Self:
+        return dataclasses.replace(self, tolerance=np.asarray(tolerance))

@@ -1,0 +1,239 @@
+"""The data of a fit: checked observations on one clock."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxepi.errors import InputError, Notice
+from jaxepi.inference.observations.noise import NOISES
+from jaxepi.inference.observations.observed import Observed, Serosurvey, days_since
+from jaxepi.inference.observations.weekdays import WEEKDAY, weekday_names
+from jaxepi.models.declare import own_population
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Parameter
+from jaxepi.series.cells.dates import parse_date
+from jaxepi.series.rules import When
+from jaxepi.series.select.checks import check_for_fit
+from jaxepi.series.series import Series
+from jaxepi.support.tables import distinct
+
+if TYPE_CHECKING:
+    from jaxepi.series.files.frames import TableSource
+
+MAX_DAYS = 365_250
+_KINDS = (Observed, Serosurvey, Series)
+
+# A series, an `Observed`, a list of those and `Serosurvey`s, or a table for `read_series`.
+type Observations = Series | Observed | Sequence[Series | Observed | Serosurvey] | TableSource
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    observed: tuple[Observed, ...]
+    serosurveys: tuple[Serosurvey, ...]
+    population: float | None
+    start: datetime | float
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Each series' own name. One that an earlier series has gets the suffix _2."""
+        return distinct([each.series.name for each in self.observed])
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """A distinct, file-safe name for each series, then one for all the serosurveys."""
+        keys: list[str] = []
+        names = [each.series.name for each in self.observed] + ["serosurvey"] * bool(
+            self.serosurveys
+        )
+        for name in names:
+            key = re.sub(r"\W+", "_", name).strip("_")[:60] or "values"
+            while key in (*keys, "chain", "draw", "quantile") or key.endswith(
+                ("_time", "_interval")
+            ):
+                key += "_2"
+            keys.append(key)
+        return tuple(keys)
+
+    def edges(self, observed: Observed) -> np.ndarray:
+        return np.round(days_since(observed.series.start, self.start) + observed.series.edges, 9)
+
+    def stamps(self, observed: Observed) -> np.ndarray:
+        """The day by which each value is dated: the first of its interval, or else the last."""
+        edges = self.edges(observed)
+        by_end = observed.series.origin.dated_by == "end"
+        return np.maximum(edges[1:] - 1, edges[:-1]) if by_end else edges[:-1]
+
+    def label(self, observed: Observed, index: int) -> str:
+        """The date of one value, in words."""
+        when = self.dates(self.stamps(observed)[index])
+        return str(when.astype("M8[D]")) if when.dtype.kind == "M" else f"day {when:.10g}"
+
+    @property
+    def survey_days(self) -> np.ndarray:
+        return np.array(
+            [days_since(parse_date(each.date), self.start) for each in self.serosurveys]
+        )
+
+    @property
+    def end(self) -> float:
+        """The day on which the last series ends."""
+        return max(float(self.edges(each)[-1]) for each in self.observed)
+
+    def dates(self, days: ArrayLike) -> np.ndarray:
+        """Days since time 0 as dates, or as the series' own day numbers."""
+        if not isinstance(self.start, datetime):
+            return self.start + np.asarray(days, float)
+        return np.datetime64(self.start, "s") + np.rint(np.asarray(days) * 86400).astype("m8[s]")
+
+    def columns(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """The key, days and values of each series, and of the serosurveys."""
+        for key, each in zip(self.keys, self.observed, strict=False):
+            yield key, self.stamps(each), each.series.values
+        if self.serosurveys:
+            positive = np.array([survey.positive for survey in self.serosurveys], float)
+            yield self.keys[-1], self.survey_days, positive
+
+    def weekday_names(self, observed: Observed) -> tuple[str, ...]:
+        """The first series with weekday effects has the plain names, and the next the suffix _2."""
+        if not observed.weekdays:
+            return ()
+        # The groups' series of one quantity are reported together, and so share their effects.
+        kinds = {x: x.quantity if x.group else x for x in self.observed if x.weekdays}
+        place = list(dict.fromkeys(kinds.values())).index(kinds[observed])
+        return weekday_names(f"_{place + 1}" if place else "")
+
+    def parameters(self) -> dict[str, Parameter]:
+        """The parameters that the observations name."""
+        found: dict[str, Parameter] = {}
+        for each in self.observed:
+            found |= {v: kind for v, kind in each.roles().values() if isinstance(v, str)}
+            found |= dict.fromkeys(self.weekday_names(each), WEEKDAY)
+        return found
+
+    def nuisance_names(self) -> list[str]:
+        """The parameters that are estimated even when they are not listed."""
+        names = [name for each in self.observed for name in self.weekday_names(each)]
+        spreads = [each.roles().get("noise_parameter", (None,))[0] for each in self.observed]
+        return [*names, *(name for name in spreads if isinstance(name, str))]
+
+    def extended(self, days: float) -> "Data":
+        """The data with missing values added, so that every series runs `days` past the end."""
+        observed = []
+        for each in self.observed:
+            series, reach = each.series, self.end + days - self.edges(each)[0]
+            edges = _continued(series, reach)
+            values = np.pad(
+                series.values, (0, len(edges) - len(series.edges)), constant_values=np.nan
+            )
+            observed.append(replace(each, series=replace(series, values=values, edges=edges)))
+        return replace(self, observed=tuple(observed))
+
+
+def _continued(series: Series, reach: float) -> np.ndarray:
+    """The edges of the series, carried on until `reach`. Uneven steps go on in weeks."""
+    edges, end = series.edges, series.edges[-1]
+    step = 7.0 if series.spacing == "uneven" else series.step_days
+    ahead = np.arange(1, int(np.ceil((reach - end) / step)) + 4)
+    later = end + step * ahead
+    if series.spacing == "monthly" and isinstance(series.start, datetime):
+        first = np.datetime64(series.start, "M")
+        months = round(step / 30.44) * (len(series) + ahead)
+        later = ((first + months).astype("M8[D]") - first.astype("M8[D]")).astype(float)
+    edges = np.concatenate([edges, later])
+    return edges[: max(int(np.searchsorted(edges, reach - 1e-6)), len(series)) + 1]
+
+
+def _checked(
+    model: Model, observed: Observed, population: float | None
+) -> tuple[Observed, list[Notice]]:
+    name, counts = observed.series.name, NOISES[observed.noise].counts
+    if model.groups and observed.group is not None:
+        model.groups.index(observed.group)
+    elif observed.is_summed(model) and observed.measures not in ("incidence", *model.flow_names):
+        raise InputError(
+            f"'{name}' measures {observed.measures}, but the model has no groups. Give it some, or "
+            f"measure {observed.quantity}."
+        )
+    if observed.counts_people and population is None and model.units != "people":
+        raise InputError(
+            f"'{name}' counts people, so the population is needed. Give population "
+            "(in a study, under [model]); if the values are already fractions, give scale = 1."
+        )
+    if not observed.is_summed(model):
+        observed.refuse_delay()
+    if observed.noise == "normal" and not observed.counts_people:
+        return observed, list(observed.series.warnings)  # An index may well be negative.
+    series, notices = check_for_fit(
+        observed.series,
+        counts=counts,
+        incidence=observed.is_summed(model),
+        population=population if observed.counts_people else None,
+    )
+    if observed.noise == "lognormal" and (zeros := np.flatnonzero(series.values == 0)).size:
+        raise InputError(
+            f"'{name}' is 0 on {series.label(int(zeros[0]))}, which lognormal noise cannot give. "
+            "Choose normal noise, or a noise for counts."
+        )
+    if observed.counts_people and not counts and np.nanmax(series.values) < 1 < (population or 1):
+        message = f"'{name}' is read as people, but stays below 1. For fractions, give scale = 1."
+        notices = (*notices, Notice("looks-like-fractions", message))
+    own = observed.measures not in ("incidence", "prevalence", "information", "M", *model.infected)
+    if own and not model.declaration and observed.measures not in model.states:
+        message = (
+            f"'{name}' measures {observed.measures}, which is read at one moment of each interval. "
+            "If it is a rate whose events were counted, such as deaths, declare the model with "
+            "from_flows and measure that flow, which is then summed over the interval."
+        )
+        notices = (*notices, *[Notice("level-not-flow", message)] * counts)
+    return replace(observed, series=series), list(notices)
+
+
+def prepare(
+    model: Model, series: Observations, population: float | None, start: When | None
+) -> tuple[Data, list[Notice]]:
+    """Check what a user passed as `series`: one series or observation, or a list of them."""
+    items: list[Any] = [series]
+    if isinstance(series, Sequence) and any(isinstance(item, _KINDS) for item in series):
+        items = list(series)
+    surveys = tuple(item for item in items if isinstance(item, Serosurvey))
+    stated = population
+    if population is None:
+        stated = model.groups.population if model.groups else None
+        population = own_population(model) or stated
+    # A model in people may count others than its own population, such as vectors or visitors.
+    limit = stated if model.units == "people" else population
+    if population is not None:
+        Parameter(0.0, excludes_low=True).check("population", population)
+    checked = [
+        _checked(model, item if isinstance(item, Observed) else Observed(item), limit)
+        for item in items
+        if not isinstance(item, Serosurvey)
+    ]
+    if not checked:
+        raise InputError("A serosurvey cannot be fitted alone. Add a series.")
+    observed = tuple(each for each, _ in checked)
+    notices = [notice for _, found in checked for notice in found]
+    starts = [each.series.start for each in observed]
+    first = min(starts, key=lambda when: days_since(when, starts[0]))
+    data = Data(observed, surveys, population, first if start is None else parse_date(start))
+    for key, days, _ in data.columns():
+        if days.min() < 0:
+            raise InputError(
+                f"'{key}' begins before time 0. Move start earlier, or cut it with from."
+            )
+        if days.max() > MAX_DAYS:
+            raise InputError(
+                f"'{key}' ends over 1,000 years after time 0. Check start and the dates."
+            )
+    for each in observed:
+        if each.delay and (data.edges(each) % 1).any():
+            raise InputError(
+                "A reporting delay needs intervals of whole days. Give step, or drop it."
+            )
+    return data, notices

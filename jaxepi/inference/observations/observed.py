@@ -1,0 +1,165 @@
+"""What was observed, and how it relates to the model."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from datetime import datetime
+from typing import Any
+
+from jaxepi.custom_types import NumberOrName
+from jaxepi.errors import InputError, suggest
+from jaxepi.inference.observations.noise import NOISES
+from jaxepi.models.groups.groups import member, split
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Parameter, fraction
+from jaxepi.series.rules import When
+from jaxepi.series.series import Series
+
+_MEASURES = ("incidence", "prevalence", "information")
+_REPORTING = fraction("share reported", 0.3)._replace(excludes_low=True)
+_SCALE = Parameter(0.0, math.inf, "scale of a series", "", 1e3, 6.0, excludes_low=True)
+_DELAY = Parameter(0.0, 180.0, "reporting delay", "days", 7.0, 1.0, excludes_low=True)
+
+
+def days_since(when: datetime | float, start: datetime | float) -> float:
+    if isinstance(when, datetime) and isinstance(start, datetime):
+        return (when - start).total_seconds() / 86400
+    if isinstance(when, datetime) or isinstance(start, datetime):
+        raise InputError(
+            "Dates and plain day numbers are mixed. Use one kind throughout; with no series, give "
+            "the date of time 0 as start."
+        )
+    return float(when - start)
+
+
+@dataclass(frozen=True)
+class ReportingDelay:
+    """Days from infection to report: gamma or lognormal, by default with sd = mean/2."""
+
+    mean: NumberOrName
+    sd: NumberOrName | None = None
+    distribution: str = "gamma"
+
+    def __post_init__(self) -> None:
+        if self.distribution not in (kinds := ("gamma", "lognormal")):
+            cause = f"Unknown delay distribution '{self.distribution}'"
+            raise InputError(f"{cause}. {suggest(self.distribution, kinds)}")
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """A series and how it arose. Its expectation is reporting × scale × the quantity measured.
+
+    - `series`: a `Series`, or anything that `read_series` reads with no options.
+    - `measures`: "incidence" or the name of a flow, each summed over an interval; or "prevalence",
+      "information", or any state or output of the model, each taken on the interval's date.
+      With groups that is the total, and "incidence[young]" is one group's.
+    - `scale`: by default the population; but 1 for information with a noise that is not of counts.
+    - `noise`: "negative-binomial", "poisson", "rounded-normal", "normal" or "lognormal". Its
+      parameter is named `dispersion`, `psi` or `noise_sd`, unless `noise_parameter` gives another
+      name or a number.
+    - `delay`: a `ReportingDelay`. `weekdays`: estimate an effect for each day of the week.
+    """
+
+    series: Series
+    _: KW_ONLY
+    measures: str = "incidence"
+    reporting: NumberOrName = 1.0
+    scale: NumberOrName | None = None
+    noise: str = "negative-binomial"
+    noise_parameter: NumberOrName | None = None
+    delay: ReportingDelay | None = None
+    weekdays: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.series, Series):
+            from jaxepi.series.read import read_series
+
+            object.__setattr__(self, "series", read_series(self.series))
+        if (folded := self.quantity.strip().casefold()) in _MEASURES:
+            measures = folded if self.group is None else member(folded, self.group)
+            object.__setattr__(self, "measures", measures)
+        if self.group is not None and not self.series.name.endswith(self.group):
+            named = replace(self.series, name=f"{self.series.name} {self.group}")
+            object.__setattr__(self, "series", named)
+        if self.noise not in NOISES:
+            raise InputError(f"Unknown noise '{self.noise}'. {suggest(self.noise, NOISES)}")
+        if self.quantity in _MEASURES[1:]:
+            self.refuse_delay()
+        if self.weekdays and (self.series.step_days != 1 or self.series.spacing != "regular"):
+            raise InputError("Weekday effects need daily values. Drop weekdays.")
+        for role, (value, kind) in self.roles().items():
+            if not isinstance(value, str):
+                kind.check(role, value)
+
+    @property
+    def quantity(self) -> str:
+        """What is measured, whether in one group or in all."""
+        return split(self.measures)[0]
+
+    @property
+    def group(self) -> str | None:
+        return split(self.measures)[1]
+
+    def value_of(self, role: NumberOrName, estimates: Mapping[str, float]) -> float:
+        """Among estimates by element, where the series' group may have its own."""
+        if not isinstance(role, str):
+            return role
+        own = {name.casefold(): value for name, value in estimates.items()}
+        return (
+            estimates[role] if role in estimates else own[member(role, str(self.group)).casefold()]
+        )
+
+    def refuse_delay(self) -> None:
+        if self.delay:
+            raise InputError(
+                f"A reporting delay applies to incidence or a flow, not {self.measures}. Drop it."
+            )
+
+    def is_summed(self, model: Model) -> bool:
+        """Whether each value is a flow added up over its interval, rather than a level."""
+        return not {self.measures, self.quantity}.isdisjoint(("incidence", *model.flow_names))
+
+    def roles(self) -> dict[str, tuple[NumberOrName, Parameter]]:
+        """The numbers or parameter names that describe the observation, each with its range."""
+        noise, proxy = NOISES[self.noise], self.quantity in ("information", "M")
+        spread = noise.parameter_name if self.noise_parameter is None else self.noise_parameter
+        roles: dict[str, Any] = {
+            "reporting": (self.reporting, _SCALE if proxy and not noise.counts else _REPORTING),
+            "scale": (self.scale, _SCALE),
+            "noise_parameter": (spread, noise.parameter),
+            "delay.mean": (self.delay and self.delay.mean, _DELAY),
+            "delay.sd": (self.delay and self.delay.sd, _DELAY),
+        }
+        return {role: (v, kind) for role, (v, kind) in roles.items() if v is not None and kind}
+
+    @property
+    def counts_people(self) -> bool:
+        """Whether the scale is the population."""
+        people = NOISES[self.noise].counts or self.quantity not in (
+            "information",
+            "M",
+            "Rt",
+            "contact",
+        )
+        return self.scale is None and people
+
+
+@dataclass(frozen=True)
+class Serosurvey:
+    """Of `tested` people on `date`, `positive` had been infected since time 0: a binomial point."""
+
+    date: When
+    positive: int
+    tested: int
+    sensitivity: float = 1.0
+    specificity: float = 1.0
+
+    def __post_init__(self) -> None:
+        from jaxepi.series.cells.dates import parse_date
+
+        object.__setattr__(self, "date", parse_date(self.date))
+        if not 0 <= self.positive <= self.tested > 0 or self.positive % 1 or self.tested % 1:
+            raise InputError("positive and tested must be whole numbers, positive at most tested.")
+        if not 1 - self.specificity < self.sensitivity <= 1 or self.specificity > 1:
+            raise InputError("sensitivity and specificity must be at most 1, with a sum above 1.")

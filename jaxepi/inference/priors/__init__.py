@@ -1,0 +1,1 @@
+"""Priors, and the unconstrained coordinates of the parameters that have one."""

@@ -1,0 +1,238 @@
+"""What the filter follows, and how that moves from one time to the next.
+
+The hidden state is each drift's x, the model's states, the stages of any reporting delay, and last
+the running sums that series measure. Its uncertainty is normal in x and in the logs of the rest.
+Between two times the white noise of a drift is a line, whose two coefficients are unit normals:
+that gives x and its integral their exact variances. RK4 carries the state and its derivatives.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxepi.custom_types import Params, Scalar
+from jaxepi.inference.observations.policies import PolicyFactor
+from jaxepi.inference.processes.loop import MOST_STEPS, repeat
+from jaxepi.models.model import Model
+from jaxepi.models.parameters import Overlay
+from jaxepi.models.policy import resolve
+from jaxepi.solve.switches import find_switches
+
+# Gives an empty state a logarithm.
+_TINY = 1e-100
+# For each stage of RK4, its place in the step and its weight.
+_STAGES = np.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]])
+# Steps in days, and in units of the fastest rate, at a tolerance of 1e-5. RK4 is stable to 2.78.
+_LONGEST_STEP, _PACE, _STABLE_PACE = 3.6, 1.5, 2.5
+_PULSE_STEP = 0.5
+_INSIDE = 1e-9
+
+
+class Sum(NamedTuple):
+    """A flow that is added up, after passing through `stages` of delay and being weighed."""
+
+    flow: str
+    stages: int
+    weight: PolicyFactor | None = None
+    group: int | None = None  # Whose weight that is.
+
+
+class Constants(NamedTuple):
+    """What stays the same through a run."""
+
+    params: Params
+    chains: list[tuple[Array, Array] | None]  # For each sum, a rate and the shares that enter.
+    breakpoints: Array | None
+    tolerance: Array
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class HiddenState:
+    model: Model
+    sums: tuple[Sum, ...]
+
+    @property
+    def drifts(self) -> int:
+        return len(self.model.drift)
+
+    @property
+    def states(self) -> slice:
+        return slice(self.drifts, self.drifts + len(self.model.states))
+
+    @cached_property
+    def _chain_starts(self) -> list[int]:
+        return list(accumulate((each.stages for each in self.sums), initial=self.states.stop))
+
+    @property
+    def first_sum(self) -> int:
+        return self._chain_starts[-1]
+
+    @property
+    def size(self) -> int:
+        return self.first_sum + len(self.sums)
+
+    @property
+    def _is_drift(self) -> np.ndarray:
+        return np.arange(self.size) < self.drifts
+
+    def start(self, params: Params) -> Array:
+        return jnp.zeros(self.size).at[self.states].set(self.model.start(params))
+
+    def scale(self, u: Array) -> Array:
+        """The change in each entry for a unit change in its normal coordinate."""
+        return jnp.where(self._is_drift, 1.0, u + _TINY)
+
+    def moved(self, u: Array, change: Array) -> Array:
+        return jnp.where(self._is_drift, u + change, u * jnp.exp(change))
+
+    def difference(self, u: Array, origin: Array) -> Array:
+        """The change that moves `origin` to `u`."""
+        return jnp.where(self._is_drift, u - origin, jnp.log(self.scale(u) / self.scale(origin)))
+
+    def drifted(self, u: Array, params: Params) -> Params:
+        drift = enumerate(self.model.drift)
+        return Overlay(params, {each.on: params[each.on] * jnp.exp(u[i]) for i, each in drift})
+
+    def constants(self, params: Params, chains: list, tolerance: Array) -> Constants:
+        jumps = self.model.jump_times(params)
+        if jumps is not None:
+            jumps = jnp.append(jnp.sort(jumps), 1e300) if jumps.size else None
+        return Constants(params, chains, jumps, tolerance)
+
+    def _rates(self, t: Array, u: Array, white: Array, params: Params, chains: list) -> Array:
+        wander = []
+        for index, drift in enumerate(self.model.drift):
+            pull = 0.0 if drift.timescale is None else u[index] / resolve(drift.timescale, params)
+            wander.append(resolve(drift.sd, params) / math.sqrt(7) * white[index] - pull)
+        y, current, waiting, sums = u[self.states], self.drifted(u, params), [], []
+        flows = self.model.flows([each.flow for each in self.sums], t, y, current)
+        if self.model.groups and not any(each.stages or each.weight for each in self.sums):
+            return jnp.concatenate(
+                [jnp.stack(wander), self.model(t, y, current), jnp.asarray(flows)]
+            )
+        for each, first, chain, flow in zip(
+            self.sums, self._chain_starts, chains, flows, strict=False
+        ):
+            if chain is not None:
+                leaving = chain[0] * u[first : first + each.stages]
+                waiting.append(chain[1] * flow + jnp.pad(leaving[:-1], (1, 0)) - leaving)
+                flow = leaving[-1]
+            if each.weight:
+                flow *= each.weight.at(t, params, each.group)
+            sums.append(flow[None])
+        return jnp.concatenate([jnp.stack(wander), self.model(t, y, current), *waiting, *sums])
+
+    def _step_size(self, t: Array, u: Array, length: Array, constants: Constants) -> Array:
+        """A step that suits the fastest rate at `u`; NaN if too many would be needed."""
+        params = constants.params
+        slopes = jax.jacfwd(lambda y: self.model(t, y, self.drifted(u, params)))(u[self.states])
+        # Products of opposite entries do not depend on the units of the states.
+        fastest = jnp.sqrt(jnp.abs(slopes * slopes.T).sum(axis=1).max())
+        care = (constants.tolerance / 1e-5) ** 0.08
+        switches = find_switches(self.model, params)
+        longest = _PULSE_STEP if switches and switches.pulses else _LONGEST_STEP
+        step = care * jnp.minimum(longest, _PACE / fastest)
+        # The other entries only relax, for which stability is enough.
+        relaxing: list[Scalar] = [chain[0] for chain in constants.chains if chain is not None]
+        relaxing += [1 / resolve(d.timescale, params) for d in self.model.drift if d.timescale]
+        for rate in relaxing:
+            step, fastest = jnp.minimum(step, _PACE / rate), jnp.maximum(fastest, rate)
+        step = jnp.maximum(step, length / (MOST_STEPS - 32))
+        return jnp.where(step * fastest <= _STABLE_PACE, step, jnp.nan)
+
+    def _next_jumps(
+        self, t: Array, end: Array, params: Params, declared: Array | None
+    ) -> Iterator[Array]:
+        """The first declared jump after `t`, and the first that the field's arithmetic shows."""
+        if declared is not None:
+            yield declared[jnp.searchsorted(declared, t, side="right", method="scan_unrolled")]
+        if switches := find_switches(self.model, params):
+            jump = switches.after(t + _INSIDE, end + 2 * _INSIDE)
+            yield jump + lax.stop_gradient(
+                jnp.where(jnp.abs(jump - end) < 4 * _INSIDE, end - jump, 0)
+            )
+
+    def _carry(self, columns: Array, noise: Array, t0: Array, t1: Array, given: Constants) -> Array:
+        """The first column is the state, and any others are its derivatives."""
+        size = lax.stop_gradient(self._step_size(t0 + _INSIDE, columns[:, 0], t1 - t0, given))
+        # One array is far cheaper to differentiate in a loop than many scalars.
+        packed, unpack = ravel_pytree((dict(given.params), given.chains, noise, t0, t1, size))
+        count = columns.shape[1] - 1
+        noise_slopes = (
+            np.eye(count)[-noise.size :].reshape(2, self.drifts, count) if count else None
+        )
+
+        def step(t: Array, columns: Array, constants: tuple) -> tuple[Array, Array, Array]:
+            params, chains, noise, t0, t1, size = unpack(constants[0])
+            stop, length = t + size, jnp.maximum(t1 - t0, _INSIDE)
+            done = ~(stop < t1)
+            for jump in self._next_jumps(t, t1, params, constants[1]):
+                stop = jnp.where(jump < stop, jump, stop)
+                done &= jump > t1
+            stop = jnp.where(done, t1, stop)
+            dt = stop - t + 0 * size
+
+            def rates(time: Array, columns: Array) -> Array:
+                line = jnp.stack([1.0, math.sqrt(3) * (2 * (time - t0) / length - 1)])
+                line /= jnp.sqrt(length)
+                # The field is read strictly between its jumps.
+                inside = jnp.maximum(jnp.minimum(time, stop - _INSIDE), t + _INSIDE)
+                time += lax.stop_gradient(inside - time)
+                point = (columns[:, 0], (line[:, None] * noise).sum(axis=0))
+
+                def field(u: Array, white: Array) -> Array:
+                    return self._rates(time, u, white, params, chains)
+
+                if noise_slopes is None:
+                    return field(*point)[:, None]
+                along = jax.vmap(lambda *move: jax.jvp(field, point, move), 1, (None, 1))
+                value, slopes = along(columns[:, 1:], (line[:, None, None] * noise_slopes).sum(0))
+                return jnp.concatenate([value[:, None], slopes], axis=1)
+
+            def stage(carry: tuple, place: Array) -> tuple[tuple, None]:
+                slope = rates(t + place[0] * dt, columns + place[0] * dt * carry[1])
+                return (carry[0] + place[1] * dt * slope, slope), None
+
+            ahead = lax.scan(
+                jax.checkpoint(stage, prevent_cse=False),
+                (columns, jnp.zeros_like(columns)),
+                _STAGES,
+            )[0][0]
+            return stop, ahead, done
+
+        return repeat(step, t0, columns, (packed, given.breakpoints), (t1 - t0) / size)
+
+    def _floored(self, u: Array, before: Array) -> Array:
+        """Rounding may leave an empty state just below zero. One truly negative is a failure."""
+        slack = 1e-6 * jnp.abs(before).max()
+        return jnp.where(self._is_drift | (u >= 0), u, jnp.where(u > -slack, 0.0, jnp.nan))
+
+    def advance(self, u: Array, noise: Array, t0: Array, t1: Array, given: Constants) -> Array:
+        """The state at `t1`. `noise` holds two unit normals for each drift."""
+        ahead = self._carry(u[:, None], noise.reshape(2, -1), t0, t1, given)
+        return self._floored(ahead[:, 0], u)
+
+    def linearise(
+        self, u: Array, t0: Array, t1: Array, given: Constants
+    ) -> tuple[Array, Array, Array]:
+        """The state at `t1` with no noise, and its derivatives by the state and by the noise."""
+        # Sums feed nothing back, so their own derivatives are known.
+        active, seeds = self.first_sum, np.eye(self.size)
+        columns = jnp.concatenate(
+            [u[:, None], seeds[:, :active], np.zeros((self.size, 2 * self.drifts))], axis=1
+        )
+        columns = self._carry(columns, jnp.zeros((2, self.drifts)), t0, t1, given)
+        ahead = self._floored(columns[:, 0], u)
+        by_state = jnp.concatenate([columns[:, 1 : 1 + active], seeds[:, active:]], axis=1)
+        before, after = jnp.where(self._is_drift, 1.0, u), self.scale(ahead)[:, None]
+        return ahead, by_state * before / after, columns[:, 1 + active :] / after

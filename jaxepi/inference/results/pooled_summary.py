@@ -1,0 +1,165 @@
+"""What is said of the regions as a whole: the centres and spreads, and what to doubt of them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.stats import chi2
+
+from jaxepi.errors import Notice
+from jaxepi.inference.checks import identifiability
+from jaxepi.inference.checks.feedback import THRESHOLD
+from jaxepi.inference.estimators.hierarchical.propagation import Optimum
+from jaxepi.inference.estimators.map import RIVAL_GAP
+from jaxepi.inference.estimators.mcmc_diagnostics import mixing
+from jaxepi.inference.posterior.posterior import Problem
+from jaxepi.inference.posterior.ties import FLAT_SD, Ties
+from jaxepi.inference.results.fit import Fit, Table
+from jaxepi.models.arrays import array_name
+from jaxepi.series.wording import listing
+
+_SCALES = {"real": "linear", "interval": "logit", "above": "log", "below": "log"}
+_FEW_REGIONS = 5
+_ENDS = (0.025, 0.975)
+
+
+def pooled_rows(
+    problem: Problem,
+    ties: Ties,
+    optimum: Optimum,
+    centre: np.ndarray,
+    spread: np.ndarray,
+    method: str,
+) -> dict[str, dict[str, Any]]:
+    """`centre` and `spread` are by chain and draw."""
+    space, rows, sampled = problem.space, {}, method == "nuts"
+    values, peak = space.values(centre), space.values(optimum.centre)
+    for index, at in enumerate(ties.tied[: ties.pooled]):
+        own, spreads = values[..., at], spread[..., index]
+        low, high = np.quantile(own, _ENDS)
+        if method == "mle" and centre[..., at].std() > FLAT_SD / 2 * problem.unit[at]:
+            low, high = space.low[at], space.high[at]
+        best = spreads.mean() if sampled else optimum.spread[index]
+        least, most = np.quantile(spreads, _ENDS)
+        numbers = {"estimate": own.mean() if sampled else peak[at], "low": low, "high": high}
+        numbers |= {"spread": best, "spread_low": min(least, best), "spread_high": most}
+        if sampled:
+            both = mixing(own), mixing(spreads)
+            numbers |= {
+                key: (max if key == "r_hat" else min)(m[key] for m in both) for key in both[0]
+            }
+        row = {key: float(value) for key, value in numbers.items()}
+        rows[space.names[at]] = row | {"scale": _SCALES[space.kinds[at]]}
+    return rows
+
+
+def second_optimum_notices(problem: Problem, ties: Ties, optimum: Optimum) -> list[Notice]:
+    if optimum.second is None or optimum.second[1] > RIVAL_GAP:
+        return []
+    values, names = problem.space.values(optimum.second[0]), problem.space.names
+    message = (
+        "The regions together have distinct optima. Beside the one reported is "
+        f"({listing(f'{names[at]} = {values[at]:.3g}' for at in ties.tied)}), lower by "
+        f"{optimum.second[1]:.2f} in log density. The intervals may describe the best one alone."
+    )
+    return [Notice("multimodal", message)]
+
+
+def spread_notices(
+    problem: Problem, ties: Ties, rows: Mapping[str, Mapping[str, Any]], count: int, method: str
+) -> list[Notice]:
+    notices = []
+    if rows and count < _FEW_REGIONS:
+        message = (
+            f"{count} regions say little of a spread, so its prior matters. Try another, as in "
+            f"--pool {problem.space.owners[ties.tied[0]]}=0.5."
+        )
+        notices.append(Notice("few-regions", message))
+    for (name, row), scale in zip(rows.items(), ties.scale, strict=True):
+        if method != "mle" and row["spread"] > 2 * scale:
+            message = (
+                f"The spread of {name} is {row['spread']:.3g}, far above the {scale:.3g} that its "
+                f"prior expects. Widen that, as in --pool {array_name(name)}={row['spread']:.2g}."
+            )
+            notices.append(Notice("prior-conflict", message))
+    return notices
+
+
+def centre_notices(
+    problem: Problem, ties: Ties, centre: np.ndarray, fits: Mapping[str, Fit], method: str
+) -> list[Notice]:
+    """What all the regions together still cannot tell, and those that the model misses."""
+    tied, notices = [problem.space.names[at] for at in ties.tied], []
+    moments = centre.mean(axis=(0, 1)), centre.std(axis=(0, 1))
+    dominated = identifiability.prior_dominated(problem, *moments) if method != "mle" else []
+    for name in identifiability.by_array(name for name in dominated if name in tied):
+        message = f"The centre of {name} is only its prior: all the regions add almost nothing."
+        notices.append(Notice("prior-dominated", message))
+    silent = [{name for names in fit.not_identifiable for name in names} for fit in fits.values()]
+    if unknown := [name for name in tied if all(name in names for names in silent)]:
+        message = (
+            f"Even together, the regions do not determine {listing(unknown)}. Each region's "
+            "warnings say what they do determine."
+        )
+        notices.append(Notice("not-identifiable", message))
+    troubles = {
+        "poor-fit": "The model misses the data of {}, and through pooling that bears on them all.",
+        "multimodal": "There are distinct optima in {}. The intervals may describe the best alone.",
+        "rough-intervals": "The density is far from normal in {}: intervals are rough. Use nuts.",
+    }
+    for code, message in troubles.items():
+        if regions := [region for region, fit in fits.items() if code in dict(fit.warnings)]:
+            notices.append(Notice(code, message.format(listing(regions))))
+    return notices
+
+
+def conflict_notices(ties: Ties, fits: Mapping[str, Fit], alone: Sequence[float]) -> list[Notice]:
+    """Whether being tied costs more log-likelihood than it would if the regions were the same."""
+    losses = {
+        r: own - fit.log_likelihood for (r, fit), own in zip(fits.items(), alone, strict=True)
+    }
+    total, freedom = sum(losses.values()), (len(fits) - 1) * len(ties.tied)
+    message = (
+        f"The regions are less alike than assumed. Tying them costs {total:.1f} in log-likelihood, "
+        f"most in {max(losses, key=losses.__getitem__)}, where {freedom / 2:.1f} is expected. "
+        "Pool what is shared, or widen the prior of a spread."
+    )
+    return [Notice("regions-differ", message)] if 2 * total > chi2.ppf(0.999, freedom) else []
+
+
+def judge_together(fits: Mapping[str, Fit]) -> tuple[dict[str, Any] | None, list[Notice]]:
+    """The tests for feedback, summed. Chance in a sum grows as the root of their number."""
+    tests = [fit.feedback for fit in fits.values() if fit.feedback]
+    notices = []
+    if missed := [r for r, fit in fits.items() if "feedback-untested" in dict(fit.warnings)]:
+        message = f"Feedback could not be tested in {listing(missed)}. Their warnings say why."
+        notices.append(Notice("feedback-untested", message))
+    if not tests:
+        return None, notices
+    gain, threshold = sum(test["gain"] for test in tests), THRESHOLD * len(tests) ** 0.5
+    if gain < threshold:
+        message = (
+            f"Together these regions do not show feedback. It gains {gain:.1f} in log-likelihood, "
+            f"and {threshold:.1f} is needed. Do not report what describes it as a finding."
+        )
+        notices.append(Notice("no-feedback", message))
+    return {"gain": gain, "threshold": threshold, "found": gain >= threshold}, notices
+
+
+def forests(
+    tied: Table, fits: Mapping[str, Fit], alone: Mapping[str, Table]
+) -> list[dict[str, Any]]:
+    """For each tied parameter its row, and each region's estimate and interval, as plain values."""
+
+    def interval(row: Mapping[str, float]) -> list[float]:
+        return [row["estimate"], row["low"], row["high"]]
+
+    return [
+        row
+        | {
+            "name": name,
+            "alone": [interval(alone[region][name]) for region in fits],
+            "together": [interval(fit.parameters[name]) for fit in fits.values()],
+        }
+        for name, row in tied.items()
+    ]
