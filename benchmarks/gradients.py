@@ -72,6 +72,7 @@ class Case(NamedTuple):
     kernel: str
     message: str
     params: Values
+    longest_step: float = 1.0  # Of the reference, in days.
 
     def rates(self) -> dict[str, str]:
         return {
@@ -145,7 +146,14 @@ def reference(case: Case, params: Values) -> np.ndarray:
         span = (start, min(start + (lag or np.inf), TIMES[-1]))
         with np.errstate(all="ignore"):
             run = solve_ivp(
-                field, span, y, "DOP853", rtol=1e-12, atol=1e-14, max_step=1.0, dense_output=True
+                field,
+                span,
+                y,
+                "DOP853",
+                rtol=1e-12,
+                atol=1e-14,
+                max_step=case.longest_step,
+                dense_output=True,
             )
         if not run.success:
             raise Crawls
@@ -188,7 +196,10 @@ def verdicts(case: Case, rng: np.random.Generator) -> list[tuple[str, str]]:
         return [("value", "both find chatter" if said else "WRONG: failed")]
     if right is None:
         return [("value", "no reference")]
-    found = [("value", "agree" if np.allclose(value, right, 1e-5, 1e-9) else "WRONG")]
+    agrees = np.allclose(value, right, 1e-5, 1e-9)
+    if not agrees and case.longest_step == 1:  # The reference may have stepped over a brief pulse.
+        return verdicts(case._replace(longest_step=0.02), rng)
+    found = [("value", "agree" if agrees else "WRONG")]
     weights = rng.normal(size=len(right))
     forward = jax.jacfwd(answer)(case.params, TIMES)
     # With the times, so many numbers move that the steps are recorded and undone.

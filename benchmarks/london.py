@@ -53,19 +53,18 @@ def peer_runs(seed: int, runs: int) -> tuple[np.ndarray, np.ndarray]:
 
 def our_filter(cases: np.ndarray) -> Callable[[int, int], np.ndarray]:
     import jaxepi as je
-    from jaxepi.inference.checks.particles import each_run
-    from jaxepi.inference.filters.bootstrap import build_particle_filter
-    from jaxepi.inference.posterior.posterior import pose
+    from jaxepi.inference.filters.particle_filter import build_particle_filter
+    from jaxepi.inference.posterior.pose import pose
 
     study, known = je.load_study(STUDY), ~np.isnan(cases)
     observed = study.data.observed[0]
     assert np.array_equal(observed.series.values[known], cases[known])
     observed = replace(observed, series=replace(observed.series, values=cases))
-    problem, _ = pose(study.model, observed, study.parameters, study.population, None)
+    problem = pose(study.model, observed, study.parameters, study.population, None)
     likelihood = build_particle_filter(problem.model, problem.data, PARTICLES)
 
     def our_runs(seed: int, runs: int) -> np.ndarray:
-        found = each_run(likelihood, problem.typical, np.random.default_rng(seed), runs)
+        found = likelihood.each_run(problem.typical, np.random.default_rng(seed), runs)
         return np.array([likelihood.by_value(each.readings.log_density)[0] for each in found])
 
     return our_runs

@@ -23,6 +23,7 @@ from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .inference.fit import fit as fit
 from .inference.fit_pooled import fit_pooled as fit_pooled
+from .inference.log_density import log_density as log_density
 from .inference.log_likelihood import log_likelihood as log_likelihood
 from .inference.observations.observed import Observed as Observed
 from .inference.observations.observed import ReportingDelay as ReportingDelay

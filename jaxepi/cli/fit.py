@@ -106,27 +106,31 @@ def fit(
     as_json: Json = False,
 ) -> int:
     """Fit a study to its data."""
-    from jaxepi.inference.estimators.estimate import check_options
+    from jaxepi.inference.estimators.estimate import Options
+    from jaxepi.sweep.cluster import connect
     from jaxepi.sweep.devices import select_device
 
     study, method = open_study(study_file, settings), method.lower()
     counts = {"seed": seed, "chains": chains, "draws": draws, "starts": starts}
     options: dict[str, Any] = {"method": method, **counts}
-    check_options(**options)
+    Options(**options)
     if particles is not None:
         options["particles"] = particles
     if (each and profiles) or (scheduler and not each):
         raise InputError("--scheduler needs --each, and --profile cannot go with it. Drop one.")
     if (pool or share) and not each:
         raise InputError("--pool and --share need --each COLUMN, which says what the regions are.")
-    if (pool or share) and scheduler:
-        raise InputError("A pooled fit is one computation, on this machine. Drop --scheduler.")
     out_file(out, suffix="")  # A folder that cannot be made should stop the work, not follow it.
-    with jax.default_device(select_device(device) if device else None):
+    with (
+        jax.default_device(select_device(device) if device else None),
+        connect(scheduler) if scheduler else nullcontext() as client,
+    ):
+        if each:
+            options["client"] = client
         if each and (pool or share):
             return _fit_pooled(study, each, pool or [], share or [], options, out, as_json)
         if each:
-            return _fit_each(study, each, options, scheduler, out, as_json)
+            return _fit_each(study, each, options, out, as_json)
         wanted = _profiled_names(study, profiles or [])
         result = study.fit(**options)
         keys, show = fit_keys(result), [result.describe()]
@@ -192,23 +196,18 @@ def _fit_each(
     study: "Study",
     column: str,
     options: dict[str, Any],
-    scheduler: str | None,
     out: Path,
     as_json: bool,
 ) -> int:
     import pandas as pd
 
     from jaxepi.study.each import fit_each
-    from jaxepi.sweep.cluster import connect
 
     values = study._values_of(column)
     fits: dict[str, Fit] = {}
     failures, files = {}, []
-    with (
-        connect(scheduler) if scheduler else nullcontext() as client,
-        progress_bar(f"Fitting each {column}", len(values), True) as advance,
-    ):
-        for value, outcome in fit_each(study, column, values, client, **options):
+    with progress_bar(f"Fitting each {column}", len(values), True) as advance:
+        for value, outcome in fit_each(study, column, values, **options):
             if isinstance(outcome, str):
                 failures[value] = outcome
             else:

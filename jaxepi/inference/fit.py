@@ -1,20 +1,18 @@
-"""Fitting: find the mode, draw about it, and say what the data could and could not tell."""
+"""Fitting: pose the log density, estimate it, and say what the data could and could not tell."""
 
-import dataclasses
 import importlib
+from contextlib import suppress
 
 import numpy as np
 
-from jaxepi.errors import Notice
-from jaxepi.inference.checks.feedback import fit_rival, rival_by_particles
-from jaxepi.inference.estimators.estimate import check_options, estimate
+from jaxepi.errors import ConvergenceError
+from jaxepi.inference.checks.feedback import nulls_of, searched
+from jaxepi.inference.estimators.estimate import Options, estimate
 from jaxepi.inference.estimators.map import STARTS
-from jaxepi.inference.estimators.sampling import as_draws
-from jaxepi.inference.filters.bootstrap import particle_count
-from jaxepi.inference.filters.draws import derive, predict
-from jaxepi.inference.filters.state_space import smooth
+from jaxepi.inference.filters.draws import derive
 from jaxepi.inference.observations.data import Observations
-from jaxepi.inference.posterior.posterior import Problem, pose
+from jaxepi.inference.posterior.pose import pose
+from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.priors.space import Priors
 from jaxepi.inference.results.fit import Fit
 from jaxepi.inference.results.summary import conclude
@@ -23,13 +21,12 @@ from jaxepi.series.rules import When
 from jaxepi.support.threads import in_background, on_cpu
 
 
-def _prepare_ahead(problem: Problem) -> None:
+def _prepare_ahead(density: Posterior) -> None:
     """Compile and import what the conclusion needs, while the search and the sampler run."""
-    typical = as_draws(problem.space, np.median(problem.quantiles, axis=0))
-    predict(problem.target.likelihood, typical)
-    if problem.model.drift:
-        smooth(problem.target.likelihood, typical, 0)
-    derive(problem.model, typical)
+    typical = density.draws(density.prior.median)
+    with suppress(ConvergenceError):
+        density.likelihood.posterior_predictive(typical, 0)
+    derive(density.model, typical)
     importlib.import_module("xarray")
 
 
@@ -61,25 +58,12 @@ def fit(
     - `particles`: fit in whole people, by a particle filter with so many. The default is 1,000 for
       a model with a `step` or with noise on a flow, and otherwise 0, for none.
     """
-    check_options(method, seed=seed, chains=chains, draws=draws, starts=starts)
-    problem, notices = pose(model, series, params, population, start)
-    if count := particle_count(model, particles):
-        problem = dataclasses.replace(problem, particles=count)
-        if method == "nuts":
-            message = "NUTS needs gradients, which particles do not give, so this fit is by map."
-            method, notices = "map", [*notices, Notice("no-nuts", message)]
-    _ = problem.quantiles, problem.target  # Cached before threads share them.
-    options = {"chains": chains, "draws": draws, "starts": starts}
-    rng = np.random.default_rng(seed)
-    if count:
-        mode, sample = estimate(problem, problem.target, method, rng, progress=progress, **options)
-        rival = rival_by_particles(problem, mode.point, method, starts, seed, progress)
-    else:
-        ahead = in_background(lambda: _prepare_ahead(problem))
-        beside = in_background(lambda: fit_rival(problem, method, starts, seed))
-        mode, sample = estimate(problem, problem.target, method, rng, progress=progress, **options)
-        ahead.result()
-        rival = beside.result()
-    return conclude(
-        problem, mode, sample, rival, notices, method=method, seed=int(seed), starts=int(starts)
-    )
+    options = Options(method, seed, chains, draws, starts, progress)
+    density = pose(model, series, params, population, start, particles)
+    options, notices = options.suited_to(density)
+    ahead = in_background(lambda: _prepare_ahead(density))
+    null = in_background(lambda: searched(nulls_of([density])[0], options))
+    mode, sample = estimate(density, options, np.random.default_rng(seed))
+    ahead.result()
+    sample = sample._replace(notices=notices + sample.notices)
+    return conclude(density, mode, sample, null.result(), options)

@@ -1,239 +1,166 @@
-"""Fitting many regions at once: each alone, then their common optimum, then draws about it."""
+"""Fitting many regions at once: each alone, and then the hierarchy of them all."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxepi.errors import ConvergenceError, InputError, Notice
-from jaxepi.inference.checks.feedback import fit_rival
-from jaxepi.inference.estimators.estimate import check_options
-from jaxepi.inference.estimators.hierarchical.block_arrowhead import cavities
-from jaxepi.inference.estimators.hierarchical.estimate import JointSample, sample_jointly
-from jaxepi.inference.estimators.hierarchical.propagation import Optimum, find_optimum, pulled
-from jaxepi.inference.estimators.hierarchical.spreads import PROPOSALS, marginal
-from jaxepi.inference.estimators.lbfgs import evaluate
-from jaxepi.inference.estimators.map import STARTS, Mode, search, settle
-from jaxepi.inference.estimators.mcmc_diagnostics import mixing, sampler_notices
-from jaxepi.inference.estimators.sampling import Sample, by_coordinate, by_laplace
-from jaxepi.inference.estimators.slopes import Point
-from jaxepi.inference.filters.bootstrap import particle_count
+from jaxepi.inference.checks.feedback import Null, nulls_of, searched
+from jaxepi.inference.density.hierarchy import Hierarchy
+from jaxepi.inference.estimators.estimate import Options, find_mode
+from jaxepi.inference.estimators.hierarchical.estimate import estimate_together
+from jaxepi.inference.estimators.map import SEARCH_TOLERANCE, STARTS, Mode
+from jaxepi.inference.estimators.sampling import Sample
 from jaxepi.inference.observations.data import Observations
-from jaxepi.inference.posterior.posterior import Problem, fixed_head_count, pose
-from jaxepi.inference.posterior.ties import FLAT_SD, Pool, Share, Ties, requested, tie
+from jaxepi.inference.posterior.batch import with_one_length, with_one_model
+from jaxepi.inference.posterior.pose import fixed_head_count, pose
+from jaxepi.inference.posterior.posterior import Posterior
+from jaxepi.inference.posterior.ties import Pool, Share, requested, tie
 from jaxepi.inference.priors.space import Priors
-from jaxepi.inference.results import pooled_summary as findings
-from jaxepi.inference.results.fit import Fit, Table
-from jaxepi.inference.results.pooled_fit import PooledFit, centres_tree, region_prior
-from jaxepi.inference.results.summary import conclude, laplace_rows
+from jaxepi.inference.results.fit import Fit
+from jaxepi.inference.results.pooled_fit import PooledFit, region_prior
+from jaxepi.inference.results.pooled_summary import conclude_together
+from jaxepi.inference.results.summary import conclude
 from jaxepi.models.model import Model
 from jaxepi.series.rules import When
 from jaxepi.support.progress import progress_bar
 from jaxepi.support.threads import map_threads, on_cpu
+from jaxepi.sweep.cluster import check_client, spread
 
-_LEAST_EFFECTIVE = 200
+if TYPE_CHECKING:
+    from distributed import Client
 
-type Posed = tuple[Problem, list[Notice]]
 # One value for every region, or one for each by its name.
 type ByRegion[T] = T | Mapping[str, T]
+type Failure = InputError | ConvergenceError
 
 
-class _Alone(NamedTuple):
-    problem: Problem
-    notices: list[Notice]
-    mode: Mode
-    optima: list[Point]
+def _attempt[T](function: Callable[..., T], *arguments: Any) -> T | Failure:
+    try:
+        with on_cpu():
+            return function(*arguments)
+    except (InputError, ConvergenceError) as error:
+        return error
 
 
-def _fit_alone(posed: Posed, method: str, starts: int, seed: int) -> _Alone:
-    problem = pulled(posed[0])
-    target = problem.target.with_prior(method != "mle")
-    points = search(problem, target, starts, np.random.default_rng(seed))
-    mode = settle(problem, target, points[:1])
-    return _Alone(problem, posed[1], mode, [mode.point, *points[1:]])
+def _survivors[T](outcomes: Mapping[str, T | Failure], failed: dict[str, str]) -> dict[str, T]:
+    """A region that cannot be fitted goes to `failed`, and loses no other."""
+    errors = {k: v for k, v in outcomes.items() if isinstance(v, Exception)}
+    failed |= {region: str(error) for region, error in errors.items()}
+    if len(outcomes) - len(errors) < 2:
+        for region, error in errors.items():
+            raise type(error)(f"Too few regions are left to pool. {region}: {error}")
+        raise InputError("Pooling needs two regions or more. Add some.")
+    return {k: v for k, v in outcomes.items() if not isinstance(v, InputError | ConvergenceError)}
 
 
-def _attempts[A, B](
-    function: Callable[[A], B], given: Mapping[str, A], failed: dict[str, str]
-) -> dict[str, B]:
-    """What comes of each region. One that cannot be fitted goes to `failed`, and loses no other."""
-    found, errors = {}, []
-    for region, value in given.items():
-        try:
-            found[region] = function(value)
-        except (InputError, ConvergenceError) as error:
-            failed[region] = str(error)
-            errors.append(type(error)(f"Too few regions are left to pool. {region}: {error}"))
-    if len(found) < 2:
-        raise errors[0] if errors else InputError("Pooling needs two regions or more. Add some.")
-    return found
+def _for_each[T](
+    label: str,
+    task: Callable[..., T],
+    jobs: Sequence[tuple],
+    client: "Client | None",
+    progress: bool,
+) -> list[T]:
+    with progress_bar(label, len(jobs), progress) as advance:
+
+        def counted[U](found: U) -> U:
+            advance(1)
+            return found
+
+        if client:
+            found = dict(map(counted, spread(client, task, enumerate(jobs))))
+            return [found[at] for at in range(len(jobs))]
+        first = counted(task(*jobs[0]))  # It compiles for all.
+        return [first, *map_threads(lambda job: counted(task(*job)), jobs[1:])]
 
 
-def _require_own_sizes(posed: Mapping[str, Posed]) -> None:
+def _alone(block: Posterior, options: Options) -> Mode | Failure:
+    rng = np.random.default_rng(options.seed)
+    return _attempt(lambda: find_mode(block, options, rng, sift=False))
+
+
+@on_cpu()
+def _concluded(
+    block: Posterior,
+    mode: Mode,
+    sample: Sample,
+    null: Null | None,
+    options: Options,
+    prior: np.ndarray,
+) -> Fit:
+    return conclude(block, mode, sample, searched(null, options), options, prior)
+
+
+def _require_own_sizes(posed: Mapping[str, Posterior]) -> None:
     """Refuse regions of different sizes that a model in people would all start alike."""
-    doubts = {name: dict(each[1]).get("population-unused") for name, each in posed.items()}
+    doubts = {name: dict(each.warnings).get("population-unused") for name, each in posed.items()}
     if not (region := next((name for name, doubt in doubts.items() if doubt), None)):
         return
-    problems = [problem for problem, _ in posed.values()]
-    sizes, counts = {each.data.population for each in problems}, {*map(fixed_head_count, problems)}
-    if len(counts) == 1 < len(sizes):
+    sizes = {each.data.population for each in posed.values()}
+    if len({*map(fixed_head_count, posed.values())}) == 1 < len(sizes):
         raise InputError(f"The regions' populations differ. {region}: {doubts[region]}")
-
-
-def _modes(
-    problems: list[Problem], ties: Ties, optimum: Optimum, covariances: np.ndarray, method: str
-) -> list[Mode]:
-    """Each region's share of the whole, as a fit of its own would have it."""
-    modes, outside = [], cavities(optimum.sites, ties, optimum.spread)[1]
-    for index, problem in enumerate(problems):
-        unit, scales = problem.unit, np.outer(problem.unit, problem.unit)
-        target = problem.target.with_prior(method != "mle")
-        point = evaluate(target, optimum.z[index], inform=True)
-        # The other regions' data inform it too, by what they add to the prior.
-        added = outside[index].copy()
-        added[np.ix_(ties.tied, ties.tied)] -= optimum.sites.top_precision
-        sizes, directions = np.linalg.eigh(added * scales)
-        gained = (directions * np.maximum(sizes, 0)) @ directions.T / scales
-        point = point._replace(information=point.information + gained)
-        variances, directions = np.linalg.eigh(covariances[index] / scales)
-        flat = variances > ((FLAT_SD / 2) ** 2 if method == "mle" else np.inf)
-        root = unit[:, None] * directions[:, ~flat] * np.sqrt(np.maximum(variances[~flat], 0))
-        unbounded = np.linalg.norm(directions[:, flat], axis=1) > 0.02
-        rivals = [each._replace(value=point.value + each.value) for each in optimum.rivals[index]]
-        away = unit[:, None] * directions[:, flat]
-        modes.append(Mode(point, rivals, root, away, unbounded, optimum.converged))
-    return modes
-
-
-def _share_of(problem: Problem, joint: JointSample, index: int) -> Sample:
-    z = joint.z[:, :, index]
-    draws = by_coordinate(problem.space, z)
-    mixed = {name: mixing(values.reshape(z.shape[:2])) for name, values in draws.items()}
-    notices = sampler_notices(mixed, joint.statistics)
-    return Sample(z, joint.statistics, mixed, joint.tolerances[index], notices)
-
-
-def _method_notices(
-    optimum: Optimum, effective: float, joint: JointSample | None, rows: Table
-) -> list[Notice]:
-    """`rows` are of every parameter; `effective` is the worth of the weighted draws."""
-    if joint:
-        return sampler_notices(rows, joint.statistics)
-    if not optimum.converged:
-        message = "The regions did not settle on a common optimum. Use nuts, or tighter priors."
-        return [Notice("not-converged", message)]
-    message = "There are too many spreads for these intervals to be more than rough. Use nuts."
-    return [Notice("rough-intervals", message)] if effective < _LEAST_EFFECTIVE else []
 
 
 @on_cpu()
 def fit_together(
-    regions: Mapping[str, Callable[[], Posed]],
+    regions: Mapping[str, Callable[[], Posterior]],
     pool: Pool,
     share: Share,
-    *,
-    method: str = "nuts",
-    seed: int = 0,
-    chains: int = 4,
-    draws: int = 1000,
-    starts: int = STARTS,
-    particles: int | None = None,
-    progress: bool = True,
+    options: Options,
+    client: "Client | None" = None,
 ) -> PooledFit:
-    """`regions` has a function that poses each one's problem."""
-    check_options(method, seed=seed, chains=chains, draws=draws, starts=starts)
-    scales, shared = requested(pool, share)
-    failed: dict[str, str] = {}
-    posed = _attempts(lambda make: make(), regions, failed)
-    if any(particle_count(problem.model, particles) for problem, _ in posed.values()):
-        raise InputError(
-            "A fit by particles cannot be pooled. Fit each region alone, or leave chance out with "
-            "--particles 0 and let a drift stand in for it."
-        )
+    """`regions` has a function that poses each one's density."""
+    check_client(client)
+    (scales, shared), failed = requested(pool, share), dict[str, str]()
+    posed = _survivors({region: _attempt(make) for region, make in regions.items()}, failed)
     _require_own_sizes(posed)
-    ties = tie({region: each[0] for region, each in posed.items()}, scales, shared, method)
-    with progress_bar("Fitting each alone", len(posed), progress) as advance:
-
-        def by_itself(each: Posed) -> _Alone:
-            advance(1)
-            return _fit_alone(each, method, starts, seed)
-
-        alone = _attempts(by_itself, posed, failed)
-    problems, rng = [each.problem for each in alone.values()], np.random.default_rng([seed, 5])
-    first, with_prior, sampled = problems[0], method != "mle", method == "nuts"
-    restarts = min((starts + 4) // 8, len(problems))
-    with progress_bar("Finding their common optimum", 1 + restarts, progress) as advance:
-        optima = [each.optima for each in alone.values()]
-        optimum = find_optimum(problems, ties, optima, with_prior, restarts, advance)
-    rough = marginal(optimum.sites, ties, optimum.z, PROPOSALS, rng)
-    modes = _modes(problems, ties, optimum, rough.covariance, method)
-    centre, spread, joint = rough.centre[None], rough.spread[None], None
-    if sampled:
-        joint = sample_jointly(
-            problems, ties, optimum, modes, rough.spread, chains, draws, rng, progress
-        )
-        centre, spread = joint.centre, joint.spread
-
-    def finish(index: int, each: _Alone) -> Fit:
-        problem, mode = each.problem, modes[index]
-        if joint:
-            sample = _share_of(problem, joint, index)
-        else:
-            own = np.random.default_rng([seed, 6, index])
-            sample = by_laplace(problem, problem.target.with_prior(with_prior), mode, draws, own)
-        rival = fit_rival(problem, method, starts, seed)
-        options: dict[str, Any] = {"method": method, "seed": int(seed), "starts": int(starts)}
-        # Laplace draws go with no draw of the centres, so those are taken at their estimates.
-        given = (centre, spread) if joint else (optimum.centre, optimum.spread)
-        options["prior_of_z"] = region_prior(problem, ties, sample.z, *given)
-        fit = conclude(problem, mode, sample, rival, each.notices, **options)
-        advance(1)
-        return fit
-
-    with progress_bar("Checking each", len(alone), progress) as advance:
-        head, *rest = alone.values()  # The first compiles for all.
-        done = [finish(0, head), *map_threads(finish, range(1, len(alone)), rest)]
-    fits = dict(zip(alone, done, strict=True))
-    pooled = findings.pooled_rows(first, ties, optimum, centre, spread, method)
-    names = [first.space.names[at] for at in ties.tied[ties.pooled :]]
-    common = {name: next(iter(fits.values())).parameters[name] for name in names}
-    by_themselves = {
-        region: laplace_rows(each.problem, each.mode) for region, each in alone.items()
+    ties = tie(posed, scales, shared, options.with_prior)
+    alike = with_one_length(with_one_model([*posed.values()]))
+    if len({not each.noisy for each in alike}) > 1:
+        raise InputError("Only some of these regions' models need particles. Give particles.")
+    options, notices = options.suited_to(alike[0])
+    quiet, show = dataclasses.replace(options, progress=False), options.progress
+    blocks = {
+        k: v.at_tolerance(SEARCH_TOLERANCE).as_block() for k, v in zip(posed, alike, strict=True)
     }
-    feedback, verdict = findings.judge_together(fits)
-    notices = [Notice("fit-failed", f"{region}: {reason}") for region, reason in failed.items()]
-    rows = {f"{k} in {r}": row for r, fit in fits.items() for k, row in fit.parameters.items()}
-    notices += _method_notices(optimum, rough.effective, joint, pooled | rows)
-    notices += findings.centre_notices(first, ties, centre, fits, method) + verdict
-    # These bear on every region's numbers, so they go wherever its fit does.
-    levels = [float(each.mode.point.log_likelihood) for each in alone.values()]
-    doubts = findings.second_optimum_notices(first, ties, optimum)
-    doubts += findings.spread_notices(first, ties, pooled, len(fits), method)
-    doubts += findings.conflict_notices(ties, fits, levels)
-    record = {
-        "regions": list(fits),
-        "pool": list(scales.items()),
-        "share": shared,
-        "forests": findings.forests(pooled | common, fits, by_themselves),
-        "warnings": notices,
-    }
-    for region, fit in fits.items():
-        pooling, warnings = record | {"region": region}, (*fit.warnings, *doubts)
-        fits[region] = dataclasses.replace(fit, pooling=pooling, warnings=warnings)
-    return PooledFit(
-        method=method,
-        fits=fits,
-        failed=failed,
-        pooled=pooled,
-        shared=common,
-        alone=by_themselves,
-        posterior=centres_tree(
-            first, ties, centre, spread, joint.statistics if joint else {}, method
-        ),
-        feedback=feedback,
-        warnings=(*notices, *doubts),
+
+    jobs: list[tuple] = [(block, quiet) for block in blocks.values()]
+    found = _for_each("Fitting each alone", _alone, jobs, client, show)
+    alone = _survivors(dict(zip(blocks, found, strict=True)), failed)
+    kept = [blocks[region] for region in alone]
+    together = estimate_together(
+        Hierarchy(kept, ties, options.with_prior), [*alone.values()], options
     )
+
+    # Laplace draws go with no draw of the centres, so those are taken at their estimates.
+    top = together if options.sampled else together.optimum
+    jobs = [
+        (
+            block,
+            mode,
+            sample,
+            null,
+            quiet,
+            region_prior(block, ties, sample.z, top.centre, top.spread),
+        )
+        for block, mode, sample, null in zip(
+            kept, together.optimum.modes, together.samples, nulls_of(kept), strict=True
+        )
+    ]
+    fits = {
+        region: dataclasses.replace(
+            fit, known_model=posed[region].model, priors=posed[region].parameters
+        )
+        for region, fit in zip(
+            alone, _for_each("Checking each", _concluded, jobs, client, show), strict=True
+        )
+    }
+    notices += [Notice("fit-failed", f"{region}: {reason}") for region, reason in failed.items()]
+    asked = {"regions": list(fits), "pool": list(scales.items()), "share": shared}
+    together = together._replace(notices=notices + together.notices)
+    return conclude_together(posed, ties, alone, together, fits, failed, asked)
 
 
 @on_cpu()
@@ -253,6 +180,7 @@ def fit_pooled(
     starts: int = STARTS,
     particles: int | None = None,
     progress: bool = True,
+    client: "Client | None" = None,
 ) -> PooledFit:
     """Fit many regions at once. `series` maps each region's name to what `fit` takes.
 
@@ -261,7 +189,9 @@ def fit_pooled(
       that one unless a mapping gives its scale: `pool={"zeta": 0.5}`.
     - `share`: parameters that have one value for all. Any other is each region's own.
     - `model`, `population` and `start` are for every region, or map each one's name to its own.
-    - The other arguments are as in `fit`, but a fit by `particles` is refused.
+    - `client`: a Dask client, whose workers then fit each region alone and check it. What ties the
+      regions together is worked out here.
+    - The other arguments are as in `fit`.
     """
     if not isinstance(series, Mapping):
         raise InputError('series must map each region to its data, as in {"north": cases, ...}.')
@@ -273,13 +203,12 @@ def fit_pooled(
             raise InputError(f"{name} has no entry for '{region}'. Add one.")
         return given[region] if isinstance(given, Mapping) else given
 
-    def poser(region: str) -> Callable[[], Posed]:
+    def poser(region: str) -> Callable[[], Posterior]:
         form = own(model, region, "model")
         setting = own(population, region, "population"), own(start, region, "start")
-        return lambda: pose(form, series[region], params, *setting)
+        return lambda: pose(form, series[region], params, *setting, particles)
 
-    counts = {"seed": seed, "chains": chains, "draws": draws, "starts": starts}
-    regions = {str(region): poser(region) for region in series}
+    options = Options(method, seed, chains, draws, starts, progress)
     return fit_together(
-        regions, pool, share, method=method, particles=particles, progress=progress, **counts
+        {str(region): poser(region) for region in series}, pool, share, options, client
     )

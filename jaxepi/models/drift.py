@@ -1,11 +1,17 @@
 """Drift: a parameter that wanders for reasons that the model does not name."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from jaxepi.custom_types import NumberOrName
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.custom_types import NumberOrName, Params, Scalar
 from jaxepi.errors import InputError
-from jaxepi.models.parameters import Parameter
+from jaxepi.models.groups.groups import split
+from jaxepi.models.parameters import Overlay, Parameter
+from jaxepi.models.policy import resolve
 
 _SD = Parameter(0.0, math.inf, "sd of the drift over a week", "", 0.1, 1.0)
 _TIMESCALE = Parameter(1.0, math.inf, "time over which the drift reverts", "days", 90.0, 1.0)
@@ -40,6 +46,20 @@ class Drift:
                 kind.check(role, value)
                 object.__setattr__(self, role, float(value))
 
+    def volatility(self, params: Params) -> Scalar:
+        """dx = volatility·dW − reversion·x·dt, with t in days."""
+        return resolve(self.sd, params) / math.sqrt(7)
+
+    def reversion(self, params: Params) -> Scalar:
+        return 0.0 if self.timescale is None else 1 / resolve(self.timescale, params)
+
     def parameters(self) -> dict[str, Parameter]:
         roles = ((self.sd, _SD), (self.timescale, _TIMESCALE))
         return {name: kind for name, kind in roles if isinstance(name, str)}
+
+
+def drifted(drifts: Sequence[Drift], params: Params, x: Array) -> Params:
+    """The parameters, each that drifts multiplied by the exponential of its entry of `x`."""
+    places = {drift.on: at for at, drift in enumerate(drifts)}
+    pairs = ((name, places[whole]) for name in params if (whole := split(name)[0]) in places)
+    return Overlay(params, {name: params[name] * jnp.exp(x[at]) for name, at in pairs})

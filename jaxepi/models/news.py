@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.custom_types import Params, Time
+from jaxepi.custom_types import Numbers, Params, Time
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.parameters import Parameter
 
@@ -33,7 +33,7 @@ class Dated(Protocol):
     def name(self) -> str: ...
 
 
-def held(days: Sequence[float], values: np.ndarray, t: Time) -> Array:
+def held(days: Sequence[float], values: Numbers, t: Time) -> Array:
     """`values[i]` from `days[i]` to the next; the first and the last go on for ever."""
     index = jnp.searchsorted(np.asarray(days[1:]), t, side="right", method="scan_unrolled")
     return jnp.asarray(values)[index]
@@ -116,8 +116,11 @@ class News:
         return len({*self.values, *[0.0] * (self.days[0] > 0)}) > 1
 
     def factor(self, t: Time, params: Params) -> Array:
+        return self._heard(t, np.array([0.0, *self.values]))
+
+    def _heard(self, t: Time, values: Numbers) -> Array:
         # What is heard at time 0 was heard before, as the history of a delay is constant.
-        return held((-np.inf, *self.days), np.array([0.0, *self.values]), jnp.maximum(t, 0.0))
+        return held((-np.inf, *self.days), values, jnp.maximum(t, 0.0))
 
     def breakpoints(self, params: Params) -> Array:
         return jnp.asarray(np.asarray(self.days))

@@ -7,6 +7,7 @@ import math
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -138,12 +139,14 @@ class Covariate:
         object.__setattr__(self, "values", tuple(values.tolist()))
 
     def factor(self, t: Time, params: Params) -> Array:
+        return self._factor(t, params, np.asarray(self.values), np)
+
+    def _factor(self, t: Time, params: Params, values: Any, xp: Any) -> Array:
         if self.interpolate:
-            value = jnp.interp(t, np.asarray(self.days), np.asarray(self.values))
+            value = jnp.interp(t, np.asarray(self.days), values)
             log = jnp.log(value) if self.link == "power" else value
         else:
-            logs = np.log(self.values) if self.link == "power" else np.asarray(self.values)
-            log = held(self.days, logs, t)
+            log = held(self.days, xp.log(values) if self.link == "power" else values, t)
         return jnp.exp(resolve(self.effect, params) * log)
 
     def breakpoints(self, params: Params) -> Array:

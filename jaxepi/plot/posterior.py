@@ -49,7 +49,7 @@ def _scale(ax: Axes, axis: str, values: np.ndarray) -> bool:
 def _intervals(fit: "Fit", name: str, ax: Axes) -> Axes:
     """The median and 95% interval of each element of an array, over those of its prior."""
     own = _elements(fit, name)
-    layers = [(own, style.BLUE, "posterior" if fit.method == "nuts" else "Laplace", 1.5)]
+    layers = [(own, style.BLUE, "posterior" if fit.sampled else "Laplace", 1.5)]
     if fit.method != "mle" and name in fit.posterior["prior"]:
         layers.insert(0, (_elements(fit, name, "prior"), style.GREY, "prior", 6))
     places, ends = np.arange(len(own)), []
@@ -77,9 +77,7 @@ def prior_posterior(fit: "Fit", name: str, *, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     if name in fit.posterior["posterior"] and fit.posterior["posterior"][name].ndim > 2:
         return _intervals(fit, name, ax)
-    layers = [
-        (_draws(fit, name).ravel(), style.BLUE, "posterior" if fit.method == "nuts" else "Laplace")
-    ]
+    layers = [(_draws(fit, name).ravel(), style.BLUE, "posterior" if fit.sampled else "Laplace")]
     if fit.method != "mle" and name in (priors := _elements(fit, name, "prior")):
         layers.insert(0, (np.ravel(priors[name]), style.GREY, "prior"))
     logarithmic = _scale(

@@ -21,6 +21,10 @@ def _observation_line(model: Model, observed: Observed) -> str:
     mean = " · ".join(factor for factor in factors if factor not in ("", "1"))
     if observed.delay:
         mean += f" after a {observed.delay.distribution} delay of mean {roles['delay.mean']}"
+    if observed.trials is not None:
+        mean = f"trials, {mean}" + " per head" * (
+            observed.scale is None and observed.measures_people
+        )
     spread = f", {roles['noise_parameter']}" if "noise_parameter" in roles else ""
     return f"{observed.series.name} ~ {observed.noise}({mean}{spread})"
 

@@ -136,7 +136,7 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
     sampled = [
         max(own, key=lambda name: fit.parameters[name]["r_hat"])
         for own in arrays.values()
-        if fit.method == "nuts"
+        if fit.sampled
     ]
     found["chains"] = [
         picture(partial(posterior.chains, fit, n), f"Chains of {n}", SMALL) for n in sampled

@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 
 from jaxepi.errors import ConvergenceError, InputError
-from jaxepi.inference.log_likelihood import likelihood_parameters
+from jaxepi.inference.posterior.parameters import likelihood_parameters
 from jaxepi.inference.priors.named import Prior
 from jaxepi.inference.priors.terms import is_free
 from jaxepi.inference.questions.counterfactual import Changes
@@ -31,6 +31,7 @@ _MEANINGS = {
 }
 _METHODS = {
     "nuts": "the No-U-Turn sampler",
+    "mcmc": "a sampler of the user's own",
     "map": "the posterior mode, with Laplace intervals",
     "mle": "maximum likelihood, with Laplace intervals",
 }

@@ -6,10 +6,21 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from jaxepi.errors import Notice
+from jaxepi.errors import InputError, Notice
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def days_since(when: datetime | float, start: datetime | float) -> float:
+    if isinstance(when, datetime) and isinstance(start, datetime):
+        return (when - start).total_seconds() / 86400
+    if isinstance(when, datetime) or isinstance(start, datetime):
+        raise InputError(
+            "Dates and plain day numbers are mixed. Use one kind throughout; with no series, give "
+            "the date of time 0 as start."
+        )
+    return float(when - start)
 
 
 @dataclass(frozen=True)

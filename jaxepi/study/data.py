@@ -12,14 +12,14 @@ import numpy as np
 
 from jaxepi.custom_types import NumberOrName
 from jaxepi.errors import InputError, Notice, suggest
-from jaxepi.inference.observations.observed import Observed, ReportingDelay, Serosurvey, days_since
+from jaxepi.inference.observations.observed import Observed, ReportingDelay, Serosurvey
 from jaxepi.models.drift import Drift
 from jaxepi.models.groups.groups import Groups, member, split
 from jaxepi.models.news import News, read_news
 from jaxepi.models.policy import Covariate, Intervention, Policy
 from jaxepi.series.cells.text import fold
 from jaxepi.series.select.rows import as_texts
-from jaxepi.series.series import Series
+from jaxepi.series.series import Series, days_since
 from jaxepi.study import schema
 from jaxepi.study.groups import read_groups, rows_of_groups
 from jaxepi.study.values import choice, is_by_group, is_name, moment, number
@@ -117,8 +117,16 @@ class StudyData:
             options["contacts"] = self._source(table.contacts, schema.ContactsTable, "contacts")
             return read_groups(**options)
 
-    def _by_group(self, table: schema.SeriesTable) -> Iterator[tuple[str, Series]]:
-        """Each series of an entry, with what it measures."""
+    def _with_trials(self, table: schema.SeriesTable, **changes: Any) -> tuple[Series, Any]:
+        """The trials come from the same rows as the values, and are summed as they are."""
+        series = self._read(table, **changes)
+        if not isinstance(table.trials, str):
+            return series, table.trials
+        with located("trials"):
+            return series, self._read(table, **changes, value=table.trials)
+
+    def _by_group(self, table: schema.SeriesTable) -> Iterator[tuple[str, Series, Any]]:
+        """Each series of an entry, with what it measures and any trials."""
         from jaxepi.series.read import column_values
 
         (whole, group), column = split(table.measures), table.by_group
@@ -126,13 +134,13 @@ class StudyData:
         if given and not self.groups and (table.group or column):
             raise InputError("the study has no [groups]. Add them, or drop group and by_group.")
         if not (given and self.groups):
-            yield self._measured(table.measures), self._read(table)
+            yield self._measured(table.measures), *self._with_trials(table)
             return
         if len(given) > 1:
             raise InputError("group is for one group's rows, and by_group for all. Keep one.")
         if column is None:
             name = self.groups.names[self.groups.index(given[0])]
-            yield member(self._measured(whole), name), self._read(table)
+            yield member(self._measured(whole), name), *self._with_trials(table)
             return
         labels = column_values(self._path(table), column, **_options(table, schema.FileTable))
         merged = self.tables.groups and self.tables.groups.bands
@@ -143,11 +151,13 @@ class StudyData:
         for name, own in rows.items():
             adds = [*as_texts(table.sum_over), *[column] * (len(own) > 1 and not table.count_rows)]
             with located(f"the group '{name}'"):
-                series = self._read(table, where=others | {column: own}, sum_over=adds or None)
+                series, trials = self._with_trials(
+                    table, where=others | {column: own}, sum_over=adds or None
+                )
             # The rows of a wide table are named by what chose them.
             called = series.name if series.origin.value_column or table.count_rows else "values"
             series = replace(series, name=called, warnings=(*series.warnings, *notices))
-            yield member(self._measured(whole), name), series
+            yield member(self._measured(whole), name), series, trials
             notices = []
 
     @cached_property
@@ -166,8 +176,9 @@ class StudyData:
                         noise_parameter=self._optional(table.noise_parameter, "noise_parameter"),
                         delay=self._delay(delay) if delay else None,
                         weekdays=table.weekdays,
+                        trials=trials,
                     )
-                    for measures, series in self._by_group(table)
+                    for measures, series, trials in self._by_group(table)
                 )
         return tuple(found)
 

@@ -112,6 +112,7 @@ class SeriesTable(ReadTable):
     scale: Written = None
     noise: Choice = "negative-binomial"
     noise_parameter: Written = None
+    trials: str | int | None = None
     delay: DelayTable | None = None
     weekdays: bool = False
     group: str | None = None

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi.errors import InputError, Notice, suggest
+from jaxepi.inference.observations.noise import NOISE_PARAMETERS
 from jaxepi.inference.priors.named import ESTIMATE, Prior, make_prior
 from jaxepi.models.arrays import by_element, check_shape, entries, placeholders, shape_of
 from jaxepi.models.effects.doubts import doubts
@@ -27,6 +28,7 @@ from jaxepi.study.values import choice, is_name, listed, number
 from jaxepi.support.files import user_path
 
 if TYPE_CHECKING:
+    from jaxepi.inference.log_density import LogPosterior
     from jaxepi.inference.posterior.ties import Pool, Share
     from jaxepi.inference.questions.particle_check import Filtered
     from jaxepi.inference.results.fit import Fit
@@ -146,7 +148,7 @@ class Study:
     @property
     def _of_series(self) -> list[str]:
         """The parameters that the observations may read."""
-        names = ["dispersion", "psi", "noise_sd", *["outliers"] * bool(self.model.drift)]
+        names = [*NOISE_PARAMETERS, *["outliers"] * bool(self.model.drift)]
         for table in self.tables.series:
             delay = (table.delay.mean, table.delay.sd) if table.delay else ()
             values = (table.reporting, table.scale, table.noise_parameter, *delay)
@@ -322,20 +324,32 @@ class Study:
         options = {"particles": self.tables.model.particles} | options
         return self._signed(self._on_its_data(fit, options))
 
+    def log_density(self, **options: Any) -> "LogPosterior":
+        """The study's log posterior. `options` are those of `log_density`, such as `particles`."""
+        from jaxepi.inference.log_density import log_density
+
+        found = self._on_its_data(log_density, {"particles": self.tables.model.particles} | options)
+        return replace(found, warnings=(*self._warnings, *found.warnings)).but(
+            found.prior, found.target
+        )
+
     def fit_pooled(
         self, column: str, *, pool: "Pool" = (), share: "Share" = (), **options: Any
     ) -> "PooledFit":
         """Fit every value of a column at once. The arguments are those of `fit_pooled`."""
+        from jaxepi.inference.estimators.estimate import Options
         from jaxepi.inference.fit_pooled import fit_together
-        from jaxepi.inference.posterior.posterior import pose
+        from jaxepi.inference.posterior.pose import pose
         from jaxepi.inference.posterior.ties import requested
 
         scales, shared = requested(pool, share)
         pool, share = {self.spell(k): v for k, v in scales.items()}, map(self.spell, shared)
         parts = {value: self.where(column, value) for value in self._values_of(column)}
-        regions = {value: partial(part._on_its_data, pose, {}) for value, part in parts.items()}
-        options = {"particles": self.tables.model.particles} | options
-        result = fit_together(regions, pool, share, **options)
+        own = {"particles": options.pop("particles", self.tables.model.particles)}
+        regions = {value: partial(part._on_its_data, pose, own) for value, part in parts.items()}
+        client = options.pop("client", None)
+        options.setdefault("progress", True)
+        result = fit_together(regions, pool, share, Options(**options), client)
         return replace(result, fits={k: parts[k]._signed(v) for k, v in result.fits.items()})
 
     def _signed(self, result: "Fit") -> "Fit":

@@ -35,6 +35,11 @@ def connect(address: str, *, timeout: float = 10.0) -> Iterator["Client"]:
         yield client
 
 
+def check_client(client: Any) -> None:
+    if client is not None and not hasattr(client, "submit"):
+        raise InputError("client must be a Dask client, such as distributed.Client(address).")
+
+
 def spread[T](
     client: "Client", task: Callable[..., T], jobs: Iterable[tuple[Any, tuple]]
 ) -> Iterator[tuple[Any, T]]:

@@ -21,7 +21,7 @@ from jaxepi.models.fingerprint import digest
 from jaxepi.models.parameters import as_float
 from jaxepi.support.progress import progress_bar
 from jaxepi.support.threads import usable_cores
-from jaxepi.sweep.cluster import spread
+from jaxepi.sweep.cluster import check_client, spread
 from jaxepi.sweep.devices import CALLS_AT_ONCE, Hardware
 from jaxepi.sweep.grid import Block, Grid, block_points, refuse_traced
 from jaxepi.sweep.job import Attempt, Job, Worker, work_remotely
@@ -94,8 +94,7 @@ def run(
     progress: bool,
 ) -> "xr.Dataset":
     """Do the blocks of `grid` that the store lacks."""
-    if client is not None and not hasattr(client, "submit"):
-        raise InputError("client must be a Dask client, such as distributed.Client(address).")
+    check_client(client)
     main = Attempt(job.function, job.params, list(grid.columns), job.lanes)
     quick = job.by_series(main) if job.efforts and grid.points >= LEAST_FOR_SERIES else [main]
     kernel = Kernel(*quick[-1])

@@ -87,11 +87,10 @@ def test_a_drifting_share_with_lognormal_noise_has_its_exact_likelihood_and_path
         exact, abs=0.01
     )
 
-    from jaxepi.inference.filters.state_space import smooth
-    from jaxepi.inference.posterior.posterior import pose
+    from jaxepi.inference.posterior.pose import pose
 
-    problem, _ = pose(model, series, params | {"share": "estimate"}, 1e6, None)
-    draws = smooth(problem.target.likelihood, params | {"share": np.full(2000, 0.2)}, 0)
+    problem = pose(model, series, params | {"share": "estimate"}, 1e6, None)
+    draws = problem.likelihood.smooth(params | {"share": np.full(2000, 0.2)}, 0)
     x, gain = np.log(draws.drift["share"][:, 1:] / 0.2), walk @ np.linalg.inv(both)
     sd = np.sqrt(np.diag(walk - gain @ walk))
     np.testing.assert_allclose((x.mean(axis=0) - gain @ (logs - mean)) / sd, 0, atol=0.1)
@@ -183,8 +182,7 @@ def test_what_the_filter_cannot_do_is_refused_by_name(build, change, words):
 
 
 def test_a_model_of_flows_drifts_and_gets_an_rt_that_leaves_out_imported_cases():
-    from jaxepi.inference.filters.state_space import paths
-    from jaxepi.inference.posterior.posterior import pose
+    from jaxepi.inference.posterior.pose import pose
 
     flows = [
         je.Flow("infection", "S", "E", "b * S * I / (1 + zeta * M) + 1e-5 * S"),
@@ -201,8 +199,8 @@ def test_a_model_of_flows_drifts_and_gets_an_rt_that_leaves_out_imported_cases()
     counts = je.Series(np.round(1e6 * np.asarray(run["death"])), WEEKS)
     deaths = je.Observed(counts, measures="death", noise="poisson")
     exact = float(je.log_likelihood(fixed, deaths, population=1e6)(params))
-    problem, _ = pose(drifting, deaths, params | {"b": "estimate", "outliers": 0}, 1e6, None)
-    found = paths(problem.target.likelihood, params | {"b": np.full(1, 0.5), "outliers": 0}, WEEKS)
+    problem = pose(drifting, deaths, params | {"b": "estimate", "outliers": 0}, 1e6, None)
+    found = problem.likelihood.paths(params | {"b": np.full(1, 0.5), "outliers": 0}, WEEKS)
     np.testing.assert_allclose(found["Rt"][0], 2.5 * run["S"] / (1 + 1e5 * run["M"]), rtol=1e-3)
     function = je.log_likelihood(drifting, deaths, population=1e6)
     assert function(params | {"outliers": 0}) == pytest.approx(exact, abs=0.01)

@@ -14,9 +14,9 @@ pytestmark = pytest.mark.xdist_group("hub")
 
 def test_the_recipe_beats_the_last_value_on_a_simulated_country(monkeypatch):
     monkeypatch.syspath_prepend(BENCHMARKS.parent / "fitting")
-    # A forecast makes no use of the test for feedback, whose rivals are slow to compile.
+    # A forecast makes no use of the test for feedback, whose null models are slow to compile.
     monkeypatch.setattr(
-        importlib.import_module("jaxepi.inference.fit"), "fit_rival", lambda *_: None
+        importlib.import_module("jaxepi.inference.fit"), "nulls_of", lambda _: [None]
     )
     hub, simulated = (runpy.run_path(BENCHMARKS / f"{n}.py") for n in ("hub", "drifting_series"))
     rng = np.random.default_rng(0)

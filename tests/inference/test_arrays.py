@@ -14,10 +14,11 @@ from scipy import stats
 import jaxepi as je
 from jaxepi.cli.common import plain
 from jaxepi.cli.fit import fit_keys
-from jaxepi.inference.estimators import slopes
+from jaxepi.inference.density.log_density import log_priors
 from jaxepi.inference.estimators.lbfgs import evaluate
+from jaxepi.inference.filters import exact
 from jaxepi.inference.priors.named import make_prior
-from jaxepi.inference.priors.space import build_space, log_priors
+from jaxepi.inference.priors.space import build_space
 from jaxepi.inference.priors.table import prior_medians, tabulate
 from jaxepi.inference.results import summary
 from jaxepi.models.arrays import array_name
@@ -182,10 +183,10 @@ def test_the_log_prior_is_that_of_the_values_and_not_of_their_logs(fit):
 
 
 def test_with_many_coordinates_the_search_sees_the_same_slopes(fit, monkeypatch):
-    target, z = fit.problem().target, fit.mode + 0.01
-    together = evaluate(target, z, inform=True)
-    monkeypatch.setattr(slopes, "_MOST_FORWARD", 2)
-    apart = jax.jit(lambda z: slopes.informed(target, slopes.slopes_at(target, z), True))(z)
+    density, z = fit.problem(), fit.mode + 0.01
+    target, together = density.target, evaluate(density, z, inform=True)
+    monkeypatch.setattr(exact, "_MOST_FORWARD", 2)
+    apart = jax.jit(lambda z: target.informed(target.point(z), True))(z)
     for ours, theirs in zip(apart, together, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8)
 

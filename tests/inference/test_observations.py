@@ -12,8 +12,8 @@ import pytest
 from scipy import integrate, stats
 
 import jaxepi as je
+from jaxepi.inference.observations.delay import lag_weights
 from jaxepi.inference.observations.noise import NOISES
-from jaxepi.inference.observations.weekdays import lag_weights
 from jaxepi.inference.priors.named import make_prior
 from jaxepi.inference.priors.table import prior_medians
 from jaxepi.inference.questions.scores import (

@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 from jaxepi.inference.estimators import nuts
+from jaxepi.inference.estimators.dense_metric import refined
 from jaxepi.inference.estimators.mcmc_diagnostics import mixing
 from jaxepi.inference.observations.noise import NOISES
 
@@ -87,8 +88,8 @@ def test_warm_up_finds_the_step_and_the_scale():
     states, records = nuts.run_chains(density, chains(0.5), root, 4, 0.85)
     states, records = nuts.run_chains(density, nuts.with_shared_step(states, records), root, 20)
     assert records["acceptance_rate"].mean() == pytest.approx(0.85, abs=0.05)
-    root = nuts.refined(root, records)
-    root = nuts.refined(root, nuts.run_chains(density, chains(0.2), root, 8)[1])
+    root = refined(root, records)
+    root = refined(root, nuts.run_chains(density, chains(0.2), root, 8)[1])
     whitened = root / np.array([[0.02], [1], [1]])
     assert whitened @ whitened.T == pytest.approx(IDENTITY, abs=0.05)
 

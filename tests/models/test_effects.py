@@ -8,7 +8,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi.errors import ParameterWarning
-from jaxepi.inference.posterior.posterior import pose
+from jaxepi.inference.posterior.pose import pose
 from jaxepi.models.parameters import FAMILY_PARAMETERS
 
 PLAIN = {"beta": 0.3, "gamma": 0.1, "zeta": 50.0, "k": 0.5, "epsilon": 0.1, "I0": 1e-4}
@@ -159,7 +159,7 @@ def test_sweeps_and_fits_name_mu_too():
     series = je.Observed(np.arange(9), noise="poisson")
     for births, count in [({}, 1), ({"mu": 0.0}, 1), ({"mu": "estimate"}, 0)]:
         given = PLAIN | births | {"beta": "estimate", "p0": "estimate"}
-        notices = pose(je.SIR(), series, given, 1e6, None)[1]
+        notices = pose(je.SIR(), series, given, 1e6, None).warnings
         assert sum("p0 can have no effect while mu is 0" in x.message for x in notices) == count
 
 

@@ -350,17 +350,21 @@ class Study:
         if "series by group" in case and case.level("groups"):
             measures += "[a]"
         events *= case.shares[0] if "series by group" in case else 1.0
+        noise = (case.level("noise") or "negative-binomial").removesuffix(" noise")
+        trials = 4000 if noise in ("binomial", "beta-binomial") else None
+        whole = trials / (case.shares[0] if "series by group" in case else 1) if trials else None
         # Few people for a value of 1 make the share reported a large one, as thinning needs.
-        people = 16 / events if "scale" in case else case.population
+        people = 16 / events if "scale" in case else whole or case.population
         first = {"measures": measures, "reporting": self.value("rho", 8 / events / people)}
-        if "scale" in case or case.seen != 1:
-            first["scale"] = self.value("scale", case.seen * people / self.heads, spread=0)
+        if "scale" in case or (case.seen != 1 and not trials):
+            scale = case.seen * people / self.heads / (trials or 1)
+            first["scale"] = self.value("scale", scale, spread=0)
         if kind := case.level("delay"):
             mean = self.value("wait", 4, per_day=-1, kind="a reporting delay")
             first["delay"] = je.ReportingDelay(mean, distribution=kind.split()[0])
-        noise = (case.level("noise") or "negative-binomial").removesuffix(" noise")
         spreads = {"negative-binomial": 20, "rounded-normal": 0.5, "normal": 5, "lognormal": 0.7}
-        own = {"noise": noise, "weekdays": "weekdays" in case}
+        spreads["beta-binomial"] = 5000
+        own = {"noise": noise, "trials": trials, "weekdays": "weekdays" in case}
         if noise in spreads:
             own["noise_parameter"] = self.value("spread", spreads[noise])
         for number, day in enumerate(("mon", "tue", "wed", "thu", "fri", "sat")):

@@ -123,6 +123,8 @@ def same_optimum(case, _):
     ).fits
     assert list(fits) == list(sizes), "a region failed"
     best = fits["first"].parameters["rho"]["estimate"]
+    # Fisher scoring stops once a step would gain under 0.2, and its runs need wider differences.
+    reach, short = (0.1, 0.2) if own.particles else (0.01, 1e-3)
     # The same numbers, in a model that is declared for each region's population.
     plain = np.array(
         [
@@ -132,7 +134,7 @@ def same_optimum(case, _):
                     series[name],
                     **own.setting | {"population": sizes[name]},
                 )(point | {"rho": best * np.exp(move)})
-                for move in (-0.01, 0, 0.01)
+                for move in (-reach, 0, reach)
             ]
             for name in sizes
         ]
@@ -140,7 +142,7 @@ def same_optimum(case, _):
     below, at, above = plain.sum(axis=0)
     gain = (above - below) ** 2 / 8 / abs(above + below - 2 * at)
     gaps = np.abs([fit.log_likelihood for fit in fits.values()] / plain[:, 1] - 1)
-    return max(gaps.max() / max(tolerance(case), 1e-5), gain / 1e-3)
+    return max(gaps.max() / max(tolerance(case), 1e-5), gain / short)
 
 
 class Equivalence(NamedTuple):

@@ -31,7 +31,10 @@ FACTORS = {
     "chance": ("particles", "chain"),
     "noise": tuple(
         f"{x} noise"
-        for x in ("negative-binomial", "poisson", "rounded-normal", "normal", "lognormal")
+        for x in (
+            *("negative-binomial", "poisson", "rounded-normal", "normal", "lognormal"),
+            *("binomial", "beta-binomial"),
+        )
     ),
     "delay": ("gamma delay", "lognormal delay"),
     "steps": ("weekly", "weekdays", "uneven steps"),
@@ -58,7 +61,9 @@ NEEDS = {
     "vaccination": ("births",),
     "flow noise": CHANCE,
     "outliers": DRIFTS,
-    "policy on a series' noise": tuple(x for x in FACTORS["noise"] if x != "poisson noise"),
+    "policy on a series' noise": tuple(
+        x for x in FACTORS["noise"] if x not in ("poisson noise", "binomial noise")
+    ),
 }
 # There is no way to ask for the one with any of the others.
 APART = {
@@ -124,7 +129,6 @@ REFUSED = (
         "an instant message cannot depend on M",
         ("local news", "instant kernel", "incidence message"),
     ),
-    Refusal("Pooling", "Particles", "particles cannot be pooled", ("pooled", CHANCE)),
     Refusal(
         "Pooling",
         "Different populations, in a model that starts with a fixed head count",

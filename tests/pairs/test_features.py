@@ -48,6 +48,7 @@ ROWS = {
     "particles": "particles",
     "chain": "step",
     "noise": "noise noise_parameter",
+    "binomial noise": "trials",
     "delay": "delay mean distribution",
     "weekly": "series reporting",
     "weekdays": "weekdays",
@@ -62,12 +63,12 @@ NO_FEATURES = {
     "they say how a table is read": "file source value where decimal encoding separator sheet "
     "cumulative sum_over weekly negative date_format missing dated_by blank count_rows per "
     "relative key rows columns bands transpose reciprocal noted",
-    "they steer a computation": "method seed chains draws starts progress tolerance runs revision",
+    "they steer a computation": "method seed chains draws starts progress tolerance runs revision client",
     "they are for reports and for R0": "title derived naive",
     "it stands for other keys": "preset",
 }
 CALLS = "from_flows Flow Model Delay Erlang Groups Intervention Covariate News Drift Observed"
-CALLS += " ReportingDelay Serosurvey log_likelihood fit fit_pooled particle_filter"
+CALLS += " ReportingDelay Serosurvey log_likelihood log_density fit fit_pooled particle_filter"
 
 
 def choices(attempt):
@@ -118,17 +119,6 @@ def test_the_long_run_crosses_each_equivalence_with_each_feature_that_is_not_ref
 
 def two_drifts(command):
     je.SIR(drift=[je.Drift("beta"), je.Drift("beta", 0.1)])
-
-
-def counterfactual_by_particles(command):
-    je.counterfactual(je.load_fit(ROOT / "tests/release/fixtures/fit-v3-particles.nc"), {"beta": 1})
-
-
-def pooled_on_a_cluster(command):
-    study = ROOT / "tests/release/fixtures/study-v3.toml"
-    outcome = command("fit", study, "--each", "x", "--pool", "beta", "--scheduler", "local")
-    assert outcome.code
-    raise je.InputError(outcome.err)
 
 
 def one_region(command):
@@ -203,8 +193,6 @@ OTHERS = {
         "is the total of the groups",
     ),
     ("Drift", "Another drift on the same parameter"): (two_drifts, "two drifts"),
-    ("Particles", "A counterfactual"): (counterfactual_by_particles, "fit by particles cannot"),
-    ("Pooling", "`--scheduler`"): (pooled_on_a_cluster, "Drop --scheduler"),
     ("Pooling", "One region"): (one_region, "two regions or more"),
     ("A reporting delay", "A series of levels"): (delayed_level, "incidence or a flow"),
     ("A season", "The noise spectrum"): (spectrum_of_a_season, "season|forc"),

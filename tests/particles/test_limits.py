@@ -65,12 +65,12 @@ def test_rounded_normal_reports_are_a_distribution_with_the_stated_variance(mean
         np.arange(2000.0),
         np.sqrt(mean * (0.6 + 0.04 * mean)),
     )
-    logs = np.asarray(noise.log_density(values, np.asarray(mean), (0.2, 0.4)))
+    logs = np.asarray(noise.log_density(values, np.asarray(mean), 0.2, 0.4))
     assert np.isfinite(logs).all()
     np.testing.assert_allclose(
         np.exp(logs).cumsum(), stats.norm.cdf(values + 0.5, mean, sd), atol=1e-9
     )
-    drawn = noise.sample(np.random.default_rng(0), np.full(20_000, mean), (0.2, 0.4))
+    drawn = noise.sample(np.random.default_rng(0), np.full(20_000, mean), 0.2, 0.4)
     assert drawn.mean() == pytest.approx(np.exp(logs) @ values, abs=4 * sd / 140 + 1e-9)
 
 

@@ -10,11 +10,13 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import halfnorm, multivariate_normal, norm
 
 import jaxepi as je
+from jaxepi.inference.density.hierarchy import Hierarchy
 from jaxepi.inference.estimators.hierarchical.block_arrowhead import Sites
 from jaxepi.inference.estimators.hierarchical.joint import build_joint
-from jaxepi.inference.estimators.hierarchical.propagation import find_optimum, pulled
+from jaxepi.inference.estimators.hierarchical.propagation import find_optimum
 from jaxepi.inference.estimators.lbfgs import climb
-from jaxepi.inference.posterior.posterior import pose
+from jaxepi.inference.estimators.map import settle
+from jaxepi.inference.posterior.pose import pose
 from jaxepi.inference.posterior.ties import tie
 from jaxepi.inference.results.pooled_summary import second_optimum_notices
 
@@ -128,13 +130,13 @@ def test_regions_that_differ_are_not_shared_in_silence():
 
 def test_one_program_serves_any_number_of_regions_and_one_more_each_other_form():
     def joint(lengths):
-        problems = [pose(LINE, observed(np.ones(n)), PRIORS, None, None)[0] for n in lengths]
+        problems = [pose(LINE, observed(np.ones(n)), PRIORS, None, None) for n in lengths]
         ties, ones = (
-            tie(dict(enumerate(problems)), {"level": None}, [], "map"),
+            tie(dict(enumerate(problems)), {"level": None}, [], True),
             np.ones((len(lengths), 2)),
         )
         sites = Sites(ones, ones[..., None] * np.eye(2), ones, np.eye(1), np.ones(1))
-        return build_joint([pulled(p).target for p in problems], sites, ties, np.ones((2, 1)))
+        return build_joint([p.as_block().target for p in problems], sites, ties, np.ones((2, 1)))
 
     def size(joint):
         return str(jax.make_jaxpr(joint.potential)(np.zeros(joint.size))).count(" = ")
@@ -183,15 +185,15 @@ def test_a_second_optimum_of_the_whole_is_found_and_told():
     model = je.Model(lambda t, y, p: [0.0], ["X"], initial=lambda p: [p["root"] ** 2])
     rng, priors = np.random.default_rng(0), {"root": dist.Normal(1.0, 2.0), "noise_sd": 1.0}
     problems = [
-        pulled(pose(model, observed(4 + rng.standard_normal(5)), priors, None, None)[0])
+        pose(model, observed(4 + rng.standard_normal(5)), priors, None, None).as_block()
         for _ in range(3)
     ]
     alone = [
-        [climb(p, p.target, np.array([z]))]
+        settle(p, [climb(p, np.array([z]))])
         for p, z in zip(problems, [-2.0, -2.0, 2.0], strict=True)
     ]
-    ties = tie(dict(enumerate(problems)), {}, ["root"], "map")
-    optimum = find_optimum(problems, ties, alone, True, 3)
+    ties = tie(dict(enumerate(problems)), {}, ["root"], True)
+    optimum = find_optimum(Hierarchy(problems, ties, True), alone, 3, rng)
     root = optimum.centre[0]
     assert root == pytest.approx(2, abs=0.2)
     assert optimum.second[0][0] == pytest.approx(-root, abs=0.01)

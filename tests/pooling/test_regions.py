@@ -70,9 +70,8 @@ def test_pooled_intervals_cover_the_truth_and_are_narrower_than_alone(country, c
     [
         (["--pool", "zeta"], "need --each"),
         (["--each", "region", "--share", "gamma"], "gamma is fixed"),
-        (["--each", "region", "--pool", "zeta", "--particles", 100], "cannot be pooled"),
         (["--each", "region", "--pool", "zeta=wide"], "--pool zeta"),
-        (["--each", "region", "--pool", "zeta", "--scheduler", "x"], "Drop --scheduler"),
+        (["--each", "region", "--pool", "zeta", "--scheduler", "x"], "not the address"),
     ],
 )
 def test_a_bad_request_is_refused_before_any_fit(country, command, words, said):

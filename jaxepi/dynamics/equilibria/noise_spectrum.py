@@ -19,11 +19,12 @@ from jaxepi.dynamics.equilibria.prevailing import prevailing
 from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum, unstable_count
 from jaxepi.dynamics.equilibria.system import System, infected_people, prepare
 from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.models.drift import drifted
 from jaxepi.models.effects.policies import idle_drifts
 from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
-from jaxepi.solve.stochastic.law import drift_rates, drifted, everyone_at
+from jaxepi.solve.stochastic.law import drift_rates, everyone_at
 from jaxepi.solve.stochastic.start import drift_values, people_in_a_unit
 from jaxepi.support.tables import Rows, Tabular, apart_from
 
@@ -55,7 +56,7 @@ def shaken(system: System, params: Params, x: Array, unit: Scalar) -> Shaken:
 
     def rates(shift: Array) -> Array:
         past = {delay.name: x[-1] + shift[size]} if delay else {}
-        now, own = y + shift[:size], drifted(model, Overlay(params, past), shift[size + 1 :])
+        now, own = y + shift[:size], drifted(model.drift, Overlay(params, past), shift[size + 1 :])
         signal = delay.signal(t, now, model.params_at(t, own)) if delay else 0.0
         return jnp.append(model(t, now, own), signal)
 

@@ -5,7 +5,6 @@ from scipy.special import ndtri
 
 from jaxepi.errors import Notice
 from jaxepi.inference.observations.data import Data
-from jaxepi.inference.observations.noise import NOISES
 from jaxepi.inference.observations.observed import Observed
 from jaxepi.models.model import Model
 
@@ -35,9 +34,9 @@ def _miss(observed: Observed, values: np.ndarray, fitted: np.ndarray) -> str | N
     """How the fit misses the series. A wide enough noise would hide this from any band."""
     if len(values) < 8:
         return None
-    if observed.noise != "normal" or values.min() >= 0:
+    if observed.law.support != "real" or values.min() >= 0:
         # Neither a count of a few nor the far tail of a wave should weigh as a large factor.
-        floor = max(5.0 * NOISES[observed.noise].counts, np.mean(values) / 100, 1e-300)
+        floor = max(5.0 * observed.law.counts, np.mean(values) / 100, 1e-300)
         logs = np.log(values + floor), np.log(np.maximum(fitted, 0) + floor)
         if (factor := np.exp(np.sqrt(_unexplained(*logs)))) > _MISS_FACTOR:
             return f"is typically out by a factor of {factor:.2g}"

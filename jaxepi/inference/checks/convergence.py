@@ -3,22 +3,20 @@
 import numpy as np
 
 from jaxepi.errors import Notice
-from jaxepi.inference.estimators.map import Mode, growing_windows
-from jaxepi.inference.estimators.slopes import Point
-from jaxepi.inference.posterior.posterior import Problem
+from jaxepi.inference.density.target import Point
+from jaxepi.inference.estimators.map import Mode
+from jaxepi.inference.posterior.posterior import Posterior
 
 
-def contrast(problem: Problem, point: Point, reference: Point) -> str:
+def contrast(density: Posterior, point: Point, reference: Point) -> str:
     """The parameters in which `point` differs most from `reference`, and its attack rate."""
-    order = np.argsort(-np.abs(point.z - reference.z) / problem.unit)[:3]
-    values = problem.space.values(point.z)
-    words = ", ".join(f"{problem.space.names[i]} = {values[i]:.3g}" for i in order)
-    return words + (
-        f"; attack rate {point.attack_rate:.1%}" if np.isfinite(point.attack_rate) else ""
-    )
+    order = np.argsort(-np.abs(point.z - reference.z) / density.unit)[:3]
+    values = density.space.values(point.z)
+    words = ", ".join(f"{density.space.names[i]} = {values[i]:.3g}" for i in order)
+    return words + (f"; attack rate {point.aux:.1%}" if np.isfinite(point.aux) else "")
 
 
-def optimum_notices(problem: Problem, mode: Mode, method: str) -> list[Notice]:
+def optimum_notices(density: Posterior, mode: Mode, method: str) -> list[Notice]:
     notices = []
     if not mode.converged and method != "nuts":
         message = (
@@ -26,11 +24,11 @@ def optimum_notices(problem: Problem, mode: Mode, method: str) -> list[Notice]:
             "priors."
         )
         notices.append(Notice("not-converged", message))
-    if mode.rivals:
+    if mode.others:
         others = " and ".join(
-            f"({contrast(problem, rival, mode.point)}), lower by "
-            f"{max(rival.value - mode.point.value, 0):.2f}"
-            for rival in mode.rivals
+            f"({contrast(density, other, mode.point)}), lower by "
+            f"{max(other.value - mode.point.value, 0):.2f}"
+            for other in mode.others
         )
         message = (
             f"There are distinct optima. Beside the one reported is {others} in log density. "
@@ -40,12 +38,12 @@ def optimum_notices(problem: Problem, mode: Mode, method: str) -> list[Notice]:
     return notices
 
 
-def search_notice(problem: Problem, misfits: list[Notice], starts: int) -> list[Notice]:
+def search_notice(density: Posterior, misfits: list[Notice], starts: int) -> list[Notice]:
     """Over many waves, only residuals with no pattern show that the best optimum was found."""
     patterned = any(code in ("poor-fit", "correlated-residuals") for code, _ in misfits)
     message = (
         "A series of many waves has many optima, and this one leaves a pattern in the residuals, "
         f"so a better one may exist. Try other seeds, and more than {starts} starts."
     )
-    uncertain = patterned and growing_windows(problem.target)
+    uncertain = patterned and density.likelihood.windows()
     return [Notice("search-uncertain", message)] if uncertain else []

@@ -3,11 +3,11 @@
 import numpy as np
 
 from jaxepi.errors import Notice
-from jaxepi.inference.log_likelihood import likelihood_parameters
-from jaxepi.inference.observations.channels import Prediction
+from jaxepi.inference.filters.state_space import Prediction
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.observations.delay import reachable_sd, stage_count
-from jaxepi.inference.posterior.posterior import Problem
+from jaxepi.inference.posterior.parameters import likelihood_parameters
+from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.models.arrays import array_name
 from jaxepi.series.wording import listing
 
@@ -56,16 +56,18 @@ def _delay_notices(data: Data, estimates: dict[str, float]) -> list[Notice]:
 
 
 def drift_notices(
-    problem: Problem,
+    density: Posterior,
     prediction: Prediction,
     estimates: dict[str, float],
     drift: dict[str, np.ndarray],
 ) -> list[Notice]:
     """`drift` holds draws of each drifting element through time."""
-    notices = _outlier_notices(problem.data, prediction) + _delay_notices(problem.data, estimates)
-    others = likelihood_parameters(problem.model, problem.data)
+    if not density.model.drift:
+        return []
+    notices = _outlier_notices(density.data, prediction) + _delay_notices(density.data, estimates)
+    others = likelihood_parameters(density.model, density.data)
     for name, draws in drift.items():
-        known = others.get(array_name(name)) or problem.model.parameter(array_name(name))
+        known = others.get(array_name(name)) or density.model.parameter(array_name(name))
         highest = float(np.nanmedian(draws, axis=0).max())
         if known and highest > known.high:
             message = (
@@ -75,7 +77,7 @@ def drift_notices(
             notices.append(Notice("drift-out-of-range", message))
         elif (
             array_name(name) == "beta"
-            and "zeta" in problem.parameters
+            and "zeta" in density.parameters
             and (rise := highest / estimates[name]) > _LARGE_RISE
         ):
             message = (

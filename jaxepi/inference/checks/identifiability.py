@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.errors import Notice
-from jaxepi.inference.estimators.slopes import Point
-from jaxepi.inference.posterior.posterior import Problem
+from jaxepi.inference.density.target import Point
+from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.models.arrays import array_name
 from jaxepi.series.wording import listing
 
@@ -75,19 +75,19 @@ def _tidy(power: float) -> float:
     return simple if simple and abs(power - simple) < 0.05 else float(f"{power:.2g}")
 
 
-def find_silences(problem: Problem, point: Point, skip: set[str]) -> list[Silence]:
+def find_silences(density: Posterior, point: Point, skip: set[str]) -> list[Silence]:
     """The groups of parameters that the data do not determine, those in `skip` held fixed."""
-    space = problem.space
+    space = density.space
     keep = np.array([name not in skip for name in space.names])
     names = [name for name in space.names if name not in skip]
     values, positive = space.values(point.z), space.low >= 0
-    stretch = (np.where(positive, values, problem.unit) / space.slopes(point.z))[keep]
+    stretch = (np.where(positive, values, density.unit) / space.slopes(point.z))[keep]
     sizes, directions = np.linalg.eigh(
         point.information[np.ix_(keep, keep)] * np.outer(stretch, stretch)
     )
     silent, pivots = _echelon(directions[:, sizes < _SILENT_SD**-2].T)
     silent[np.abs(silent) < _SHARE] = 0
-    per_unit = np.where(positive, 1.0, 1 / problem.unit)[keep]
+    per_unit = np.where(positive, 1.0, 1 / density.unit)[keep]
     linear = frozenset(name for name, sign in zip(space.names, positive, strict=True) if not sign)
     groups: list[set[int]] = []
     for row in silent:
@@ -111,10 +111,10 @@ def find_silences(problem: Problem, point: Point, skip: set[str]) -> list[Silenc
     return found
 
 
-def amid_noise(problem: Problem, found: list[Silence], hidden: set[str]) -> list[Silence]:
+def amid_noise(density: Posterior, found: list[Silence], hidden: set[str]) -> list[Silence]:
     """For a fit by particles, whose products of powers would be mostly noise: names alone."""
     names = hidden.union(*(each.names for each in found))
-    return [Silence((name,), ()) for name in problem.space.names if name in names]
+    return [Silence((name,), ()) for name in density.space.names if name in names]
 
 
 def by_array(elements: Iterable[str]) -> list[str]:
@@ -159,23 +159,23 @@ def _trade_off(silence: Silence, estimates: dict[str, float]) -> str:
     )
 
 
-def prior_dominated(problem: Problem, centre: np.ndarray, sd: np.ndarray) -> list[str]:
+def prior_dominated(density: Posterior, centre: np.ndarray, sd: np.ndarray) -> list[str]:
     """The parameters whose posterior, with this centre and sd in z, is only their prior."""
-    shift = np.abs(centre - problem.quantiles.mean(axis=0))
-    same = (sd > _KEPT_WIDTH * problem.prior_sd) & (shift < 0.5 * problem.prior_sd)
-    return [name for name, flagged in zip(problem.space.names, same, strict=True) if flagged]
+    shift = np.abs(centre - density.prior.quantiles.mean(axis=0))
+    same = (sd > _KEPT_WIDTH * density.prior.sd) & (shift < 0.5 * density.prior.sd)
+    return [name for name, flagged in zip(density.space.names, same, strict=True) if flagged]
 
 
 def on_bounds(
-    problem: Problem, point: Point, z: np.ndarray, unbounded: np.ndarray
+    density: Posterior, point: Point, z: np.ndarray, unbounded: np.ndarray
 ) -> dict[str, float]:
     """The parameters whose estimate `z` is pressed against an end of their range, with that end.
 
     That is, the end is within a small part of the uncertainty that the data alone would leave.
     """
-    space, found = problem.space, {}
+    space, found = density.space, {}
     values, slopes = space.values(z), np.abs(space.slopes(point.z))
-    typical = space.values(np.median(problem.quantiles, axis=0))
+    typical = space.values(density.prior.median)
     for i, name in enumerate(space.names):
         sd = slopes[i] / np.sqrt(max(point.information[i, i], 1e-300))
         for end in (space.low[i], space.high[i]):

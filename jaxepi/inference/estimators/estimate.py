@@ -1,17 +1,30 @@
-"""The three methods of a fit, from a problem to its mode and draws."""
+"""From a log density to its mode and its draws, by the estimators that suit what it offers."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
 
-from jaxepi.errors import InputError, suggest
+from jaxepi.errors import ConvergenceError, InputError, Notice, suggest
+from jaxepi.inference.density.log_density import LogDensity
+from jaxepi.inference.density.target import Point
 from jaxepi.inference.estimators import nuts
-from jaxepi.inference.estimators.map import STARTS, Mode, search, settle
-from jaxepi.inference.estimators.noisy_map import particle_mode
+from jaxepi.inference.estimators.dense_metric import about_mode
+from jaxepi.inference.estimators.lbfgs import climb, shortfall
+from jaxepi.inference.estimators.map import (
+    SEARCH_TOLERANCE,
+    STARTS,
+    Mode,
+    local_optima,
+    search,
+    settle,
+)
+from jaxepi.inference.estimators.noisy_map import noisy_mode
 from jaxepi.inference.estimators.sampling import Sample, by_laplace, by_nuts
-from jaxepi.inference.posterior.posterior import Problem, Target
 from jaxepi.support.progress import progress_bar
-from jaxepi.support.threads import in_background
+from jaxepi.support.threads import in_background, map_threads
 
 METHODS = ("nuts", "map", "mle")
 _LIMITS = {
@@ -21,11 +34,13 @@ _LIMITS = {
     "starts": (1, 10**4),
     "runs": (2, 10**4),
 }
+_QUICK = nuts.Effort((1, 2, 4, 3), 0.88, 1, 2)
+# A filter's posterior has wide, bent tails, which need shorter steps.
+_FILTERED = nuts.Effort((1, 2, 3, 3), 0.92, 1, 2)
+_CAREFUL = nuts.Effort((4, 8, 16, 6), 0.97, 2)
 
 
-def check_options(method: str, **counts: int) -> None:
-    if method not in METHODS:
-        raise InputError(f"Unknown method '{method}'. {suggest(str(method), METHODS)}")
+def check_counts(**counts: int) -> None:
     for name, value in counts.items():
         least, most = _LIMITS[name]
         if not isinstance(value, Integral) or not least <= int(value) <= most:
@@ -34,27 +49,93 @@ def check_options(method: str, **counts: int) -> None:
             )
 
 
-def estimate(
-    problem: Problem,
-    target: Target,
-    method: str,
+@dataclass(frozen=True)
+class Options:
+    method: str = "nuts"
+    seed: int = 0
+    chains: int = 4
+    draws: int = 1000
+    starts: int = STARTS
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            cause = f"Unknown method '{self.method}'"
+            raise InputError(f"{cause}. {suggest(str(self.method), METHODS)}")
+        check_counts(seed=self.seed, chains=self.chains, draws=self.draws, starts=self.starts)
+
+    @property
+    def with_prior(self) -> bool:
+        return self.method != "mle"
+
+    @property
+    def sampled(self) -> bool:
+        return self.method == "nuts"
+
+    def halved(self) -> "Options":
+        return replace(self, starts=max(self.starts // 2, 1))
+
+    def suited_to(self, density: LogDensity) -> tuple["Options", list[Notice]]:
+        if not (density.noisy and self.sampled):
+            return self, []
+        message = "NUTS needs gradients, which particles do not give, so this fit is by map."
+        return replace(self, method="map"), [Notice("no-nuts", message)]
+
+
+def find_mode(
+    density: LogDensity, options: Options, rng: np.random.Generator, *, sift: bool = True
+) -> Mode:
+    """With `sift`, its `others` are only those optima that are apart from it."""
+    density, starts = density.with_prior(options.with_prior), options.starts
+    if density.noisy:
+        return noisy_mode(density, starts, rng, None, options.progress)
+    with progress_bar("Compiling, and climbing from many starts", starts, options.progress) as step:
+        points = search(density, starts, rng, advance=step)
+        mode = settle(density, points)
+        return mode._replace(others=local_optima(density, points)) if sift else mode
+
+
+def explore(density: LogDensity, options: Options, rng: np.random.Generator) -> list[Point]:
+    """What `best_near` can be given of a search that knows no good point. It may be nothing."""
+    with suppress(ConvergenceError):
+        if not density.noisy:
+            return search(density.with_prior(options.with_prior), options.starts, rng)
+    return []
+
+
+def best_near(
+    density: LogDensity,
+    near: Sequence[Point],
+    explored: Sequence[Point],
+    options: Options,
     rng: np.random.Generator,
-    *,
-    chains: int = 4,
-    draws: int = 1000,
-    starts: int = STARTS,
-    progress: bool = False,
+) -> tuple[Point, float] | None:
+    """The best optimum and the Monte Carlo error of its height; None if none was reached."""
+    density = density.with_prior(options.with_prior).at_tolerance(SEARCH_TOLERANCE)
+    if density.noisy:
+        with suppress(ConvergenceError):
+            mode = noisy_mode(density, options.starts, rng, near[0], options.progress)
+            if mode.converged and mode.assessment:
+                return mode.point, mode.assessment.error
+        return None
+    climbed = map_threads(lambda point: climb(density, point.z), near)
+    best = min([*explored, *climbed], key=lambda point: point.value)
+    return (best, 0.0) if np.isfinite(best.value) and shortfall(density, best) < 1 else None
+
+
+def estimate(
+    density: LogDensity, options: Options, rng: np.random.Generator
 ) -> tuple[Mode, Sample]:
-    """The mode and the draws for `target`, which may hide part of the problem's data."""
-    target = target.with_prior(method != "mle")
-    if problem.particles:
-        mode, notices = particle_mode(problem, target, starts, rng, None, progress)
-        z = mode.point.z + rng.standard_normal((draws, mode.root.shape[1])) @ mode.root.T
-        return mode, Sample(z[None], {}, {}, float(target.likelihood.tolerance), notices)
-    compiled = in_background(lambda: nuts.precompile(target)) if method == "nuts" else None
-    with progress_bar("Compiling, and climbing from many starts", starts, progress) as advance:
-        mode = settle(problem, target, search(problem, target, starts, rng, advance=advance))
-        if compiled is None:
-            return mode, by_laplace(problem, target, mode, draws, rng)
-        compiled.result()
-    return mode, by_nuts(problem, target, mode, chains, draws, rng, progress)
+    density = density.with_prior(options.with_prior)
+    compiled = in_background(lambda: nuts.precompile(density.target)) if options.sampled else None
+    mode = find_mode(density, options, rng)
+    if compiled is None:
+        return mode, by_laplace(density, mode, options.draws, rng)
+    compiled.result()
+    return mode, by_nuts(
+        density,
+        lambda: about_mode(density, mode, options.chains, rng),
+        (_FILTERED if density.approximate else _QUICK, _CAREFUL),
+        options.draws,
+        options.progress,
+    )

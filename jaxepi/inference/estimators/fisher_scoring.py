@@ -14,13 +14,12 @@ import numpy as np
 from jax import Array
 
 from jaxepi.custom_types import Numbers
-from jaxepi.inference.checks.particles import keys_from
-from jaxepi.inference.filters.bootstrap import ParticleFilter, Reading, wide_jit
-from jaxepi.inference.posterior.posterior import Problem, Target
+from jaxepi.inference.density.log_density import LogDensity
+from jaxepi.inference.density.noisy import NoisyLikelihood, Reading, keys_from, wide_jit
+from jaxepi.inference.density.target import Coordinates, Target
 from jaxepi.support.threads import map_threads
 
 ROUNDS = 14
-_PREDICTED = 64
 
 
 class Terrain(NamedTuple):
@@ -54,10 +53,10 @@ class Summit(NamedTuple):
 
 
 @wide_jit
-def _read(target: Target, z: Array, probes: Array, key: Array) -> Reading:
-    assert isinstance(target.likelihood, ParticleFilter)
-    run = target.likelihood.run(target.space.params(z), key, probes=probes, draws=_PREDICTED)
-    return run.readings
+def _read(
+    likelihood: NoisyLikelihood, space: Coordinates, z: Array, probes: Array, key: Array
+) -> Reading:
+    return likelihood.readings(space.params(z), key, probes)
 
 
 @eqx.filter_jit
@@ -66,40 +65,22 @@ def prior_at(target: Target, z: Numbers) -> tuple[Array, Array, Array]:
     return *jax.value_and_grad(target.log_prior)(z), -jax.hessian(target.log_prior)(z)
 
 
-def _blank_probes(target: Target) -> np.ndarray:
-    """A short series needs more values in place of each of its own."""
-    channels = target.likelihood.channels
-    count = int(np.clip(1200 / sum(len(each.values) for each in channels), 2, 16))
-    return np.ones((len(target.likelihood.ts), len(channels), count))
-
-
-def _readings(target: Target, zs: np.ndarray, probes: np.ndarray, keys: list[Array]) -> Reading:
-    found = map_threads(lambda z, key: jax.device_get(_read(target, z, probes, key)), zs, keys)
+def _readings(
+    density: LogDensity, zs: np.ndarray, keys: list[Array], probes: np.ndarray | None = None
+) -> Reading:
+    likelihood, space = density.noisy, density.target.space
+    assert likelihood
+    probes = likelihood.blank_probes() if probes is None else probes
+    found = map_threads(
+        lambda z, key: jax.device_get(_read(likelihood, space, z, probes, key)), zs, keys
+    )
     return jax.tree.map(lambda *each: np.stack(each), *found)
 
 
-def heights(target: Target, zs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def heights(density: LogDensity, zs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The log-likelihood of one run at each point."""
-    found = _readings(target, zs, _blank_probes(target), keys_from(rng, len(zs)))
+    found = _readings(density, zs, keys_from(rng, len(zs)))
     return np.nan_to_num(found.log_density.sum(axis=(1, 2)), nan=-np.inf)
-
-
-def _probes(
-    target: Target, z: np.ndarray, predicted: Numbers, rng: np.random.Generator
-) -> np.ndarray:
-    """For each value, a few others that were as likely, spread over the range of those."""
-    likelihood, probes = target.likelihood, _blank_probes(target)
-    assert isinstance(likelihood, ParticleFilter)
-    params, count = target.space.named(z), probes.shape[-1]
-    for number, (channel, cells) in enumerate(
-        zip(likelihood.channels, likelihood.places, strict=True)
-    ):
-        spread = channel.spread(params, np.arange(len(cells))[:, None])
-        means = np.nan_to_num(predicted[cells, number], nan=1.0)
-        drawn = np.sort(channel.noise.sample(rng, means, jax.tree.map(np.asarray, spread)))
-        ranks = (np.arange(count) + rng.random((len(cells), count))) / count * _PREDICTED
-        probes[cells, number] = np.take_along_axis(drawn, ranks.astype(int), axis=1)
-    return probes
 
 
 def _design(size: int, rng: np.random.Generator) -> np.ndarray:
@@ -108,9 +89,8 @@ def _design(size: int, rng: np.random.Generator) -> np.ndarray:
     return turns.mT.reshape(-1, size) * np.sqrt(size)
 
 
-def metric_of(problem: Problem, target: Target, terrain: Terrain) -> np.ndarray:
-    prior = target.prior_weight * problem.prior.precision
-    return terrain.curvature + prior + np.diag(terrain.damping / problem.unit**2)
+def metric_of(density: LogDensity, terrain: Terrain) -> np.ndarray:
+    return terrain.curvature + density.prior_precision + np.diag(terrain.damping / density.unit**2)
 
 
 def _tamed(logs: Numbers) -> np.ndarray:
@@ -121,8 +101,7 @@ def _tamed(logs: Numbers) -> np.ndarray:
 
 
 def _survey(
-    problem: Problem,
-    target: Target,
+    density: LogDensity,
     z: np.ndarray,
     free: np.ndarray,
     terrain: Terrain,
@@ -132,13 +111,15 @@ def _survey(
     size = len(free)
     # Far enough out for the fall to show above the noise.
     radius = np.clip(np.sqrt(2 * max(1.0, 2 * terrain.noise) / size), 0.4, 1.5)
-    sizes, directions = np.linalg.eigh(metric_of(problem, target, terrain)[np.ix_(free, free)])
+    sizes, directions = np.linalg.eigh(metric_of(density, terrain)[np.ix_(free, free)])
     root, back, design = np.zeros((len(z), size)), np.zeros((size, len(z))), _design(size, rng)
     root[free] = radius * directions / np.sqrt(sizes)
     back[:, free] = np.linalg.inv(root[free])
-    centre = _readings(target, np.array([z] * 3), _blank_probes(target), keys_from(rng, 3))
-    probes, keys = _probes(target, z, centre.predicted[0], rng), keys_from(rng, len(design))
-    around = _readings(target, z + np.vstack([design, -design]) @ root.T, probes, keys * 2)
+    centre = _readings(density, np.array([z] * 3), keys_from(rng, 3))
+    assert density.noisy
+    probes = density.noisy.probes(density.target.space.named(z), centre.predicted[0], rng)
+    keys = keys_from(rng, len(design))
+    around = _readings(density, z + np.vstack([design, -design]) @ root.T, keys * 2, probes)
     if not all(np.isfinite(each.log_density).all() for each in (centre, around)):
         return None
 
@@ -159,33 +140,35 @@ def _survey(
     sharp, axes = np.linalg.eigh(seen)
     shown = (axes * np.where(sharp > 1.3 * blur, sharp - blur, 0.0)) @ axes.T
     return Survey(
-        gradient=back.T @ gradient + np.asarray(prior_at(target, z)[1]),
+        gradient=back.T @ gradient + np.asarray(prior_at(density.target, z)[1]),
         doubt=doubt * back.T @ back,
         curvature=back.T @ seen @ back,
         information=back.T @ shown @ back,
         steeper=float(np.clip((fall - noise) / foreseen, 1.0, 4.0)),
         noise=float(noise),
-        level=float(level.sum(axis=1).mean() + prior_at(target, z)[0]),
+        level=float(level.sum(axis=1).mean() + prior_at(density.target, z)[0]),
         bent=bool(2 * len(design) * doubt > 4 * noise**2 + 0.25),
     )
 
 
 def _best_stride(
-    target: Target, z: np.ndarray, step: np.ndarray, rng: np.random.Generator
+    density: LogDensity, z: np.ndarray, step: np.ndarray, rng: np.random.Generator
 ) -> float:
     strides = np.array([0.1, 0.3, 0.6, 1.0, 2.0])
     points = z + strides[:, None] * step
-    found = heights(target, np.repeat(points, 2, axis=0), rng).reshape(-1, 2).mean(axis=1)
-    return float(strides[np.argmax(found + [prior_at(target, each)[0] for each in points])])
+    found = heights(density, np.repeat(points, 2, axis=0), rng).reshape(-1, 2).mean(axis=1)
+    return float(strides[np.argmax(found + [prior_at(density.target, each)[0] for each in points])])
 
 
 def _safe_stride(
-    target: Target, z: np.ndarray, step: np.ndarray, survey: Survey, rng: np.random.Generator
+    density: LogDensity, z: np.ndarray, step: np.ndarray, survey: Survey, rng: np.random.Generator
 ) -> float:
     """A straight step leaves a bent ridge, so it is halved while the surface plainly falls."""
     for stride in (1.0, 0.5, 0.25):
         there = z + stride * step
-        height = heights(target, np.array([there] * 4), rng).mean() + prior_at(target, there)[0]
+        height = (
+            heights(density, np.array([there] * 4), rng).mean() + prior_at(density.target, there)[0]
+        )
         if height > survey.level - 1.3 * survey.noise - 0.2:
             return stride
     return 0.0
@@ -202,8 +185,7 @@ def _revised(terrain: Terrain, survey: Survey | None) -> Terrain:
 
 
 def score(
-    problem: Problem,
-    target: Target,
+    density: LogDensity,
     z: np.ndarray,
     terrain: Terrain,
     rng: np.random.Generator,
@@ -218,24 +200,24 @@ def score(
     own, information = np.ix_(free, free), np.zeros((len(z), len(z)))
     brake, last = np.zeros(len(free)), np.zeros(len(free))
     for _ in range(ROUNDS):
-        survey = _survey(problem, target, z, free, terrain, rng)
-        used, terrain = metric_of(problem, target, terrain)[own], _revised(terrain, survey)
+        survey = _survey(density, z, free, terrain, rng)
+        used, terrain = metric_of(density, terrain)[own], _revised(terrain, survey)
         advance(1)
         if survey is None:
             continue
-        metric, gradient = metric_of(problem, target, terrain)[own], survey.gradient[free]
+        metric, gradient = metric_of(density, terrain)[own], survey.gradient[free]
         covariance, step = np.linalg.inv(metric), np.zeros(len(z))
         gain = gradient @ covariance @ gradient / 2
         chance = np.trace(covariance @ survey.doubt[own]) / 2
         # Kesten's rule: a coordinate that turns back is slowed, and one that goes on is freed.
         brake = np.where(covariance @ gradient * last < 0, brake + 1, brake / 2)
         step[free] = last = np.linalg.solve(metric + np.diag(brake / np.diag(covariance)), gradient)
-        step /= max(1.0, np.abs(step / problem.unit).max())
+        step /= max(1.0, np.abs(step / density.unit).max())
         if gain - 2 * chance > 3 * survey.noise + 1:
-            z, calm = z + _best_stride(target, z, step, rng) * step, []
+            z, calm = z + _best_stride(density, z, step, rng) * step, []
         else:  # Only the share of the step that is not noise is taken.
             step *= np.clip(1 - chance / gain, 0.0 if survey.bent else 0.2, 0.9) / survey.steeper
-            z = z + _safe_stride(target, z, step, survey, rng) * step
+            z = z + _safe_stride(density, z, step, survey, rng) * step
             change = np.linalg.eigvals(np.linalg.solve(used, metric)).real
             level = gain < 2.5 * chance + 0.2 and not survey.bent
             calm += [survey.information] * bool(level and 0.2 < change.min() <= change.max() < 6)

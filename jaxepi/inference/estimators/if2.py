@@ -12,11 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import ConvergenceError
-from jaxepi.inference.checks.particles import keys_from
+from jaxepi.inference.density.log_density import LogDensity
+from jaxepi.inference.density.noisy import NoisyLikelihood, Perturbation, keys_from, wide_jit
+from jaxepi.inference.density.target import Coordinates
 from jaxepi.inference.estimators.map import draw_starts
-from jaxepi.inference.filters.bootstrap import ParticleFilter, Walk, wide_jit
-from jaxepi.inference.posterior.parameters import starting_parameters
-from jaxepi.inference.posterior.posterior import Problem, Target
 from jaxepi.support.threads import map_threads
 
 # How far a parameter wanders in each pass, in its own scale. Half the swarms stop at the cull.
@@ -40,55 +39,56 @@ class Swarm(NamedTuple):
         return float(np.nan_to_num(np.mean(self.heights[-3:]), nan=-np.inf))
 
 
-def _scale(problem: Problem) -> np.ndarray:
-    return np.minimum(problem.unit, 2 * problem.prior_sd)
-
-
-def _at_start_only(problem: Problem) -> np.ndarray:
-    """Which coordinates set only the state at time 0, so that later wandering would lose them."""
-    names = starting_parameters(problem.model, problem.data, problem.typical)
-    return np.isin(problem.space.owners, list(names))
+def _scale(density: LogDensity) -> np.ndarray:
+    return np.minimum(density.unit, 2 * density.prior.sd)
 
 
 @wide_jit
-def _pass(target: Target, z: Array, sizes: Array, prior: Array, key: Array) -> tuple[Array, ...]:
+def _pass(
+    likelihood: NoisyLikelihood,
+    space: Coordinates,
+    z: Array,
+    sizes: Array,
+    prior: Array,
+    key: Array,
+) -> tuple[Array, ...]:
     """`sizes` are the sds at the start and over the pass; `prior` is a mean and a precision."""
-    likelihood, space = target.likelihood, target.space
-    assert isinstance(likelihood, ParticleFilter)
-    cells, (first, later) = len(likelihood.ts), jax.random.split(key)
-    walk = Walk(
+    first, later = jax.random.split(key)
+    perturbation = Perturbation(
         start=z + sizes[0][:, None] * jax.random.normal(first, z.shape),
-        step=sizes[1] / np.sqrt(cells),
+        sd=sizes[1],
         params=lambda z: {k: v for k, v in space.params(z).items() if k not in space.fixed},
-        log_weight=lambda z: -((z - prior[0]) ** 2 * prior[1]).sum() / (2 * cells),
+        log_prior=lambda z: -((z - prior[0]) ** 2 * prior[1]).sum() / 2,
     )
-    run = likelihood.run(space.params(z[:, 0]), later, walk=walk)
-    return run.swarm, run.total, run.trail
+    return likelihood.perturbed(space.params(z[:, 0]), later, perturbation)
 
 
 def iterate(
-    problem: Problem,
-    target: Target,
+    density: LogDensity,
     count: int,
     rng: np.random.Generator,
     known: np.ndarray | None,
     advance: Callable[[int], None],
 ) -> list[Swarm]:
     """`count` swarms, of which one starts at any `known` point, best first."""
-    assert isinstance(target.likelihood, ParticleFilter)
-    origins = draw_starts(problem, count, rng, False)
+    likelihood = density.noisy
+    assert likelihood
+    origins = draw_starts(density, count, rng, False)
     if known is not None:
         origins[-1] = known
-    early, scale = _at_start_only(problem), _scale(problem)
+    # What sets only the start would be lost by later wandering.
+    early, scale = density.initial, _scale(density)
     sizes = scale * np.array([np.where(early, 0.6, 0.2), ~early])
     # A normal stand-in for the prior. For the likelihood alone, it only keeps the swarm in bounds.
-    width = problem.prior_sd if target.prior_weight else 2 * np.maximum(problem.prior_sd, scale)
-    prior = np.array([np.median(problem.quantiles, axis=0), width**-2])
+    width = density.prior.sd if density.has_prior else 2 * np.maximum(density.prior.sd, scale)
+    prior = np.array([density.prior.median, width**-2])
 
     def through(swarms: list[Swarm], wanders: np.ndarray) -> list[Swarm]:
         def passes(swarm: Swarm, rng: np.random.Generator) -> Swarm:
             for wander, key in zip(wanders, keys_from(rng, len(wanders)), strict=True):
-                z, total, trail = jax.device_get(_pass(target, swarm.z, wander * sizes, prior, key))
+                z, total, trail = jax.device_get(
+                    _pass(likelihood, density.target.space, swarm.z, wander * sizes, prior, key)
+                )
                 if not np.isfinite(total):
                     z, trail = swarm.z, swarm.centre
                 swarm = Swarm(z, (*swarm.heights, float(total)), (*swarm.trails, trail))
@@ -98,8 +98,7 @@ def iterate(
         found = map_threads(passes, swarms, rng.spawn(len(swarms)))
         return sorted(found, key=lambda swarm: -swarm.height)
 
-    size = target.likelihood.size
-    swarms = [Swarm(np.repeat(z[:, None], size, axis=1), (), (z,)) for z in origins]
+    swarms = [Swarm(np.repeat(z[:, None], likelihood.size, axis=1), (), (z,)) for z in origins]
     swarms = through(through(swarms, _WANDER[:_CULL])[: max(2, count // 2)], _WANDER[_CULL:])
     if not np.isfinite(swarms[0].height):
         raise ConvergenceError(
@@ -109,8 +108,8 @@ def iterate(
     return swarms
 
 
-def rough_sd(problem: Problem, swarm: Swarm) -> np.ndarray:
+def rough_sd(density: LogDensity, swarm: Swarm) -> np.ndarray:
     """Of each coordinate with the others held. A swarm's variance is that times its wandering."""
-    scale = _scale(problem)
+    scale = _scale(density)
     sd = np.clip(swarm.z.var(axis=1) / (_WANDER[-1] * scale), 0.03 * scale, 0.3 * scale)
-    return np.where(_at_start_only(problem), 0.1 * scale, sd)
+    return np.where(density.initial, 0.1 * scale, sd)

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Numbers
-from jaxepi.inference.estimators.slopes import Point, informed, slopes_at
-from jaxepi.inference.posterior.posterior import Problem, Target
+from jaxepi.inference.density.log_density import LogDensity
+from jaxepi.inference.density.target import Point, Target
 from jaxepi.support.compilation_cache import Program, on_host
 
 _STEPS_PER_ROUND = 12
@@ -30,7 +30,7 @@ def _descend(
 
     def trial(state: tuple) -> tuple:
         best, x, move, memory, count = state
-        point = slopes_at(target, origin + basis @ (x + move))
+        point = target.point(origin + basis @ (x + move))
         promised = best.gradient @ (basis @ move)
         better = (count == 0) | (point.value <= best.value + 1e-4 * promised)
         gradient = basis.T @ point.gradient
@@ -54,32 +54,28 @@ def _descend(
 
     blank = Point(origin, jnp.inf, zero, jnp.zeros_like(basis), jnp.zeros(()), jnp.zeros(()))
     best = lax.while_loop(running, trial, (blank, zero, zero, optimiser.init(zero), 0))[0]
-    return informed(target, best, inform)
+    return target.informed(best, inform)
 
 
 def _run(
-    target: Target,
-    z: np.ndarray,
-    basis: np.ndarray,
-    unit: np.ndarray,
-    steps: int,
-    inform: bool = True,
+    density: LogDensity, z: np.ndarray, basis: np.ndarray, steps: int, inform: bool = True
 ) -> Point:
-    return on_host(_descend(target, z, basis, unit, np.asarray(steps), np.asarray(inform)))
+    counts = np.asarray(steps), np.asarray(inform)
+    return on_host(_descend(density.target, z, basis, density.unit, *counts))
 
 
-def evaluate(target: Target, z: np.ndarray, *, inform: bool = False) -> Point:
+def evaluate(density: LogDensity, z: np.ndarray, *, inform: bool = False) -> Point:
     """The point at `z`. Its information can be relied on only with `inform`."""
-    return _run(target, z, np.eye(len(z)), np.ones(len(z)), 0, inform)
+    return _run(density, z, np.eye(len(z)), 0, inform)
 
 
 def whitening(
-    problem: Problem, target: Target, point: Point, held: int | None = None, floor: float = 1e-6
+    density: LogDensity, point: Point, held: int | None = None, floor: float = 1e-6
 ) -> np.ndarray:
     """A basis in which the density is about a unit normal, with coordinate `held` left still."""
     free = np.arange(len(point.z)) != held
-    unit = problem.unit[free]
-    curvature = point.information + target.prior_weight * problem.prior.precision
+    unit = density.unit[free]
+    curvature = point.information + density.prior_precision
     sizes, directions = np.linalg.eigh(curvature[np.ix_(free, free)] * np.outer(unit, unit))
     basis = np.zeros_like(curvature)
     basis[np.ix_(free, free)] = unit[:, None] * directions / np.sqrt(np.maximum(sizes, 0) + floor)
@@ -87,24 +83,24 @@ def whitening(
 
 
 def climb(
-    problem: Problem, target: Target, z: np.ndarray, *, rounds: int = 25, held: int | None = None
+    density: LogDensity, z: np.ndarray, *, rounds: int = 25, held: int | None = None
 ) -> Point:
     """The optimum uphill of `z`, or as near as `rounds` reach."""
-    point, stalls = evaluate(target, z, inform=True), 0
+    point, stalls = evaluate(density, z, inform=True), 0
     for _ in range(rounds if np.isfinite(point.value) else 0):
         # Far from the optimum, damping keeps flat directions from taking the whole step.
         steepness = np.abs(
-            np.where(np.arange(len(z)) == held, 0, point.gradient * problem.unit)
+            np.where(np.arange(len(z)) == held, 0, point.gradient * density.unit)
         ).max()
-        basis = whitening(problem, target, point, held, 1e-8 + steepness * 0.1 * 100.0**stalls)
-        point, before = _run(target, point.z, basis, problem.unit, _STEPS_PER_ROUND), point
+        basis = whitening(density, point, held, 1e-8 + steepness * 0.1 * 100.0**stalls)
+        point, before = _run(density, point.z, basis, _STEPS_PER_ROUND), point
         stalls = stalls + 1 if before.value - point.value < 1e-5 else 0
-        if stalls and (stalls > 2 or shortfall(problem, target, point, held) < 1e-4):
+        if stalls and (stalls > 2 or shortfall(density, point, held) < 1e-4):
             break
     return point
 
 
-def shortfall(problem: Problem, target: Target, point: Point, held: int | None = None) -> float:
+def shortfall(density: LogDensity, point: Point, held: int | None = None) -> float:
     """About how much log density a Newton step would still gain."""
-    basis = whitening(problem, target, point, held, floor=1e-2)
+    basis = whitening(density, point, held, floor=1e-2)
     return float(np.sum((basis.T @ point.gradient) ** 2) / 2)

@@ -73,7 +73,8 @@ def mixing(draws: np.ndarray) -> dict[str, float]:
 def sampler_notices(
     mixed: dict[str, dict[str, float]], records: dict[str, np.ndarray]
 ) -> list[Notice]:
-    notices, total = [], records["lp"].size
+    """`records` are those of NUTS, or empty for the draws of another sampler."""
+    notices = []
     if apart := [f"{n} {m['r_hat']:.3f}" for n, m in mixed.items() if not m["r_hat"] < R_HAT_LIMIT]:
         message = (
             f"The chains disagree (R-hat: {listing(apart, 12)}), so the summary is not to be "
@@ -92,6 +93,9 @@ def sampler_notices(
             "draws."
         )
         notices.append(Notice("low-ess", message))
+    if not records:
+        return notices
+    total = records["lp"].size
     if diverged := int((records["diverging"] & ~records["failed_solve"]).sum()):
         message = (
             f"{diverged} of {total} transitions diverged, so part of the posterior may be missed. "
@@ -117,19 +121,12 @@ def first_run_notices(
 ) -> list[Notice]:
     """What a quick run met that a careful one, starting again at the mode, may only have missed."""
     worst = max(mixed, key=lambda name: mixed[name]["r_hat"])
+    r_hat, failed = mixed[worst]["r_hat"], records["failed_solve"]
+    diverged = (records["diverging"] & ~failed).mean()
     troubles = {
-        f"its chains were far apart (R-hat of {worst} {mixed[worst]['r_hat']:.2f})": mixed[worst][
-            "r_hat"
-        ]
-        > 1.1,
-        f"{records['diverging'].mean():.1%} of its transitions diverged": (
-            records["diverging"] & ~records["failed_solve"]
-        ).mean()
-        > 0.02,
-        f"the solver failed in {records['failed_solve'].sum()} of its transitions": records[
-            "failed_solve"
-        ].mean()
-        > 0.002,
+        f"its chains were far apart (R-hat of {worst} {r_hat:.2f})": r_hat > 1.1,
+        f"{records['diverging'].mean():.1%} of its transitions diverged": diverged > 0.02,
+        f"the solver failed in {failed.sum()} of its transitions": failed.mean() > 0.002,
     }
     met = " and ".join(words for words, serious in troubles.items() if serious)
     message = (

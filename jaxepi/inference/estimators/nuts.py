@@ -1,12 +1,12 @@
-"""Chains of the No-U-Turn sampler, started at the mode, with its curvature as the mass matrix.
+"""Chains of the No-U-Turn sampler, in a metric that is adapted as they warm up.
 
 One compiled function runs a block of iterations; chains run it on threads. Between blocks the
-chains pool their draws and gradients to refine the mass matrix, which is why so short a warm-up is
+chains pool their draws and gradients to refine the metric, which is why so short a warm-up is
 enough.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Numbers
-from jaxepi.inference.estimators.lbfgs import evaluate, whitening
-from jaxepi.inference.estimators.map import FINAL_TOLERANCE, Mode
+from jaxepi.inference.density.target import Portable, Target
 from jaxepi.inference.estimators.nuts_kernel import MAX_DEPTH, Leaf, transition
-from jaxepi.inference.estimators.slopes import Point
-from jaxepi.inference.posterior.posterior import Problem, Target
 from jaxepi.support.compilation_cache import Program
 from jaxepi.support.threads import map_threads
 
 BLOCK = 25
-# The solver's tolerance is tightened until it moves the log density by less than this.
-_DENSITY_ERROR = 0.01
-# With drift, until it moves differences by less than this, as the filter is itself approximate.
-_FILTER_ERROR = 0.1
 # Seven steps of the first make a U-turn in a unit normal; three of the second do.
 _LONGEST_STEP, _STRIDE = 0.75, np.pi / 3
 # Strides are tried once the tuned step is this long, and kept while so many are accepted.
@@ -42,26 +35,20 @@ type Records = dict[str, np.ndarray]
 type Progress = Callable[[int], None]
 
 
-class Density(Protocol):
+class Potential(Protocol):
     """A pytree with minus a log density, which is NaN where it cannot be computed."""
 
     def potential(self, z: Array) -> Array: ...
 
 
 class Effort(NamedTuple):
-    windows: tuple[int, ...]  # Blocks of warm-up; the mass matrix is renewed between windows.
+    windows: tuple[int, ...]  # Blocks of warm-up; the metric is renewed between windows.
     acceptance: float
     thinning: int
     strides_after: int | None = None  # So many windows, if the posterior is nearly normal.
 
     def iterations(self, draws: int) -> int:
         return BLOCK * (sum(self.windows) + -(-draws * self.thinning // BLOCK))
-
-
-QUICK = Effort((1, 2, 4, 3), 0.88, 1, 2)
-# The posterior of a model with drift has wide, bent tails, which need shorter steps.
-DRIFTING = Effort((1, 2, 3, 3), 0.92, 1, 2)
-CAREFUL = Effort((4, 8, 16, 6), 0.97, 2)
 
 
 class Chain(NamedTuple):
@@ -75,13 +62,30 @@ class Chain(NamedTuple):
     gradient: np.ndarray | None = None
 
 
+class Metric(Protocol):
+    """The coordinates in which chains move. root·(unit normal) should be like a draw of them."""
+
+    @property
+    def target(self) -> Potential: ...
+    @property
+    def root(self) -> np.ndarray: ...
+    @property
+    def tolerance(self) -> Portable:
+        """Of the solver."""
+
+    def adapted(self, chains: list[Chain], window: Records) -> tuple[Self, list[Chain]]: ...
+
+    def located(self, x: np.ndarray) -> np.ndarray:
+        """Draws by chain, in the density's own coordinates."""
+
+
 def _times(root: Any, x: Any) -> Any:
     return root * x if root.ndim == 1 else (root * x[..., None, :]).sum(axis=-1)
 
 
 @Program
 def _block(
-    target: Density, origin: Numbers, root: Numbers, start: Leaf, tuning: Numbers, chance: tuple
+    target: Potential, origin: Numbers, root: Numbers, start: Leaf, tuning: Numbers, chance: tuple
 ) -> tuple[Array, Array]:
     """An iteration for each momentum and seed in `chance`, and the step that they leave."""
     slope = jax.value_and_grad(lambda x: target.potential(origin + _times(root, x)))
@@ -122,7 +126,7 @@ def precompile(target: Target) -> None:
 
 
 def run_chains(
-    target: Density,
+    target: Potential,
     chains: Sequence[Chain],
     root: np.ndarray,
     blocks: int,
@@ -164,55 +168,8 @@ def with_shared_step(chains: Sequence[Chain], records: Records) -> list[Chain]:
     return [chain._replace(step=step, tuned=BLOCK) for chain in chains]
 
 
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    sizes, directions = np.linalg.eigh(matrix)
-    return directions * np.maximum(sizes, 1e-12 * sizes[-1]) ** exponent @ directions.T
-
-
-def refined(root: np.ndarray, records: Records) -> np.ndarray:
-    """The root in which draws and gradients have the same covariance, as in a unit normal.
-
-    For a normal density a few draws give this exactly. The idea is that of the sampler nutpie.
-    """
-    size = len(root)
-    z, gradient = (records[name].reshape(-1, size) for name in ("z", "gradient"))
-    # The old root counts for two draws in each dimension.
-    spread, steepness = (
-        rows.T @ rows + 2 * size * np.eye(size)
-        for rows in (np.linalg.solve(root, (z - z.mean(axis=0)).T).T, gradient @ root)
-    )
-    half, inverse = _power(steepness, 0.5), _power(steepness, -0.5)
-    return root @ _power(inverse @ _power(half @ spread @ half, 0.5) @ inverse, 0.5)
-
-
-def scattered(
-    target: Target, mode: Mode, root: np.ndarray, count: int, rng: np.random.Generator
-) -> list[Point]:
-    """Plausible points about the mode, evaluated at the finest tolerance."""
-    fine, points = target.at_tolerance(FINAL_TOLERANCE), []
-    for _ in range(count):
-        move = root @ rng.standard_normal(root.shape[1])
-        for _ in range(30):
-            point, move = evaluate(fine, mode.point.z + move), move / 2
-            if point.value < mode.point.value + 10 + 2 * len(root):
-                break
-        points.append(point)
-    return points
-
-
-def loosest(target: Target, exact: Sequence[Point]) -> Target:
-    """The target at the loosest tolerance that is accurate at these points."""
-    drifting = target.likelihood.model.drift
-    for tolerance in np.geomspace(1e-5, FINAL_TOLERANCE, 6):
-        target = target.at_tolerance(tolerance)
-        errors = np.array([evaluate(target, point.z).value - point.value for point in exact])
-        if np.abs(errors).max() < _DENSITY_ERROR or (drifting and np.ptp(errors) < _FILTER_ERROR):
-            break
-    return target
-
-
 def _in_strides(
-    target: Target, chains: list[Chain], root: np.ndarray, blocks: int, advance: Progress
+    target: Potential, chains: list[Chain], root: np.ndarray, blocks: int, advance: Progress
 ) -> Records | None:
     """All the draws in long steps, for half the gradients; None at the first sign of trouble."""
     chains, parts, done = [chain._replace(step=_STRIDE) for chain in chains], [], 0
@@ -229,36 +186,28 @@ def _in_strides(
 
 
 def sample(
-    problem: Problem,
-    target: Target,
-    mode: Mode,
-    chains: int,
-    draws: int,
-    effort: Effort,
-    rng: np.random.Generator,
-    advance: Progress = lambda _: None,
-) -> tuple[Records, float]:
-    """Draws of z and the sampler's statistics by chain, and the solver tolerance used."""
-    whole = mode.root.shape[1] == len(mode.root)
-    root = mode.root if whole else whitening(problem, target, mode.point)
-    points = scattered(target, mode, root, chains, rng)
-    target, kept = loosest(target, points), draws * effort.thinning
-    states = [Chain(p.z, 0.5, own) for p, own in zip(points, rng.spawn(chains), strict=True)]
+    metric: Metric, chains: list[Chain], draws: int, effort: Effort, advance: Progress
+) -> Records:
+    """Draws of z and the sampler's statistics, by chain."""
+    kept = draws * effort.thinning
     blocks, records = -(-kept // BLOCK), None
     for number, length in enumerate(effort.windows, 1):
-        states, window = run_chains(target, states, root, length, effort.acceptance, advance)
-        states = with_shared_step(states, window)
+        chains, window = run_chains(
+            metric.target, chains, metric.root, length, effort.acceptance, advance
+        )
+        chains = with_shared_step(chains, window)
         if number < len(effort.windows):
-            root = refined(root, window)
-        promising = number == effort.strides_after and states[0].step > _NEARLY_NORMAL
-        if promising and (records := _in_strides(target, states, root, blocks, advance)):
+            metric, chains = metric.adapted(chains, window)
+        if (number == effort.strides_after and chains[0].step > _NEARLY_NORMAL) and (
+            records := _in_strides(metric.target, chains, metric.root, blocks, advance)
+        ):
             break
-    records = records or run_chains(target, states, root, blocks, advance=advance)[1]
+    records = records or run_chains(metric.target, chains, metric.root, blocks, advance=advance)[1]
     del records["gradient"]
     # A thinned draw answers for the trouble and the work of every iteration that it stands for.
     merge: dict[str, Any] = {name: np.any for name, own in records.items() if own.dtype == bool}
     merge |= {"n_steps": np.sum, "tree_depth": np.max}
     for name, values in records.items():
-        groups = values[:, :kept].reshape(chains, draws, effort.thinning, *values.shape[2:])
+        groups = values[:, :kept].reshape(len(chains), draws, effort.thinning, *values.shape[2:])
         records[name] = merge[name](groups, axis=2) if name in merge else groups[:, :, -1]
-    return records, float(target.likelihood.tolerance)
+    return records | {"z": metric.located(records["z"])}

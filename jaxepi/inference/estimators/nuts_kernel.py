@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import PyTree
+from jaxepi.support.splitmix import branch, uniform
 
 MAX_DEPTH = 10
 # An error in the energy beyond this is a divergence, as in Stan.
@@ -34,8 +35,8 @@ class Leaf(NamedTuple):
         return self.potential + (self.momentum**2).sum() / 2
 
 
-class Run(NamedTuple):
-    """The momenta of consecutive leaves."""
+class Momenta(NamedTuple):
+    """Of consecutive leaves."""
 
     first: Array
     last: Array
@@ -57,14 +58,11 @@ def _either(condition: Array, new: PyTree, old: PyTree) -> PyTree:
 
 
 def _uniform(seed: Array, count: Array) -> Array:
-    """Number `count` of the stream SplitMix64, which unlike JAX's needs no loop."""
-    bits = seed + count.astype(jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
-    return ((bits ^ (bits >> 31)) >> 11).astype(float) * 2.0**-53
+    """SplitMix64, unlike JAX's generator, needs no loop."""
+    return uniform(branch(seed, count - 1))
 
 
-def _turned(one: Run, other: Run) -> Array:
+def _turned(one: Momenta, other: Momenta) -> Array:
     """Whether two runs make a U-turn: together, or either with the nearest leaf of the other."""
 
     def turns(first: Array, last: Array, total: Array) -> Array:
@@ -77,7 +75,7 @@ def _turned(one: Run, other: Run) -> Array:
     )
 
 
-def _leap(slope: Slope, leaf: Leaf, step: Array) -> Leaf:
+def _leapfrog(slope: Slope, leaf: Leaf, step: Array) -> Leaf:
     """Leapfrog, with weights that make it an exact turn through `step` for a unit normal."""
     drift, kick = jnp.sin(step), jnp.tan(step / 2)
     momentum = leaf.momentum - kick * leaf.gradient
@@ -86,19 +84,19 @@ def _leap(slope: Slope, leaf: Leaf, step: Array) -> Leaf:
     return Leaf(x, momentum - kick * gradient, potential, gradient)
 
 
-def _seedling(leaf: Leaf, log_weight: float) -> Tree:
+def _single_leaf(leaf: Leaf, log_weight: float) -> Tree:
     no = jnp.array(False)
     return Tree(leaf, jnp.array(log_weight), jnp.array(0), jnp.zeros(()), no, no, no)
 
 
-def _branch(
+def _subtree(
     slope: Slope, end: Leaf, step: Array, size: Array, energy: Array, seed: Array
-) -> tuple[Tree, Leaf, Run]:
+) -> tuple[Tree, Leaf, Momenta]:
     """Up to `size` more leaves. It stops if any part that could be a tree of its own turns."""
 
     def grow(carry: tuple) -> tuple:
         tree, end, *latest = carry
-        leaf = _leap(slope, end, step)
+        leaf = _leapfrog(slope, end, step)
         error = leaf.energy - energy
         error = jnp.where(jnp.isfinite(error), error, jnp.inf)
         log_weight = jnp.logaddexp(tree.log_weight, -error)
@@ -108,8 +106,8 @@ def _branch(
         before, first, total = _either(opens, fresh, latest)
         total += leaf.momentum
         halves = (
-            Run(first[1:], before[:-1], total[1:] - total[:-1]),
-            Run(first[:-1], leaf.momentum, total[:-1]),
+            Momenta(first[1:], before[:-1], total[1:] - total[:-1]),
+            Momenta(first[:-1], leaf.momentum, total[:-1]),
         )
         closes = (tree.steps + 1) & (_SIZES[1:, 0] - 1) == 0
         grown = Tree(
@@ -127,9 +125,9 @@ def _branch(
         return (carry[0].steps < size) & ~carry[0].turned & ~carry[0].diverged
 
     blank = [jnp.zeros((MAX_DEPTH, len(end.x)))] * 3
-    carry: tuple = (_seedling(end, -np.inf), end, *blank)
+    carry: tuple = (_single_leaf(end, -np.inf), end, *blank)
     tree, end, _, first, total = lax.while_loop(growing, grow, carry)
-    return tree, end, Run(first[-1], end.momentum, total[-1])
+    return tree, end, Momenta(first[-1], end.momentum, total[-1])
 
 
 def transition(slope: Slope, start: Leaf, step: Array, seed: Array) -> tuple[Tree, Array]:
@@ -140,7 +138,7 @@ def transition(slope: Slope, start: Leaf, step: Array, seed: Array) -> tuple[Tre
         turn, choice = _uniform(seed, 2**MAX_DEPTH + 2 * depth + np.arange(2))
         forward = turn < 0.5
         far, near = _either(forward, ends, ends[::-1])
-        new, end, run = _branch(
+        new, end, run = _subtree(
             slope, near, jnp.where(forward, step, -step), 1 << depth, start.energy, seed
         )
         taken = ~new.turned & ~new.diverged & (choice < jnp.exp(new.log_weight - tree.log_weight))
@@ -149,7 +147,7 @@ def transition(slope: Slope, start: Leaf, step: Array, seed: Array) -> tuple[Tre
             log_weight=jnp.logaddexp(tree.log_weight, new.log_weight),
             steps=tree.steps + new.steps,
             acceptance=tree.acceptance + new.acceptance,
-            turned=new.turned | _turned(Run(far.momentum, near.momentum, total), run),
+            turned=new.turned | _turned(Momenta(far.momentum, near.momentum, total), run),
         )
         return whole, depth + 1, _either(forward, (far, end), (end, far)), total + run.total
 
@@ -157,5 +155,5 @@ def transition(slope: Slope, start: Leaf, step: Array, seed: Array) -> tuple[Tre
         tree, depth = carry[:2]
         return (depth < jnp.where(step == 0, 1, MAX_DEPTH)) & ~tree.turned & ~tree.diverged
 
-    first = (_seedling(start, 0.0), jnp.array(0), (start, start), start.momentum)
+    first = (_single_leaf(start, 0.0), jnp.array(0), (start, start), start.momentum)
     return lax.while_loop(doubling, double, first)[:2]

@@ -1,71 +1,69 @@
-"""The likelihood of a model with no drift: one solve, read out for every series."""
+"""A process with no innovations needs no filter: one solve is read out for every series."""
 
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxepi.custom_types import Numbers, Params
+from jaxepi.inference.density.target import Constrain, Point
+from jaxepi.inference.filters.draws import Draws, over_draws
+from jaxepi.inference.filters.state_space import Prediction, Smoothed, StateSpaceModel, safe_mean
 from jaxepi.inference.observations.alike import for_each_series
 from jaxepi.inference.observations.channels import (
     Channel,
-    Likelihood,
-    Prediction,
     channels_of,
     everyone,
     infected_people,
     reading_times,
 )
 from jaxepi.inference.observations.data import Data
+from jaxepi.inference.observations.delay import delayed
+from jaxepi.inference.observations.patterns import count_waves
 from jaxepi.inference.observations.policies import weighing_span
-from jaxepi.inference.observations.weekdays import delayed
+from jaxepi.inference.processes.deterministic import described, own_parameters, solve_trajectory
 from jaxepi.models.model import Model
-from jaxepi.solve.stiffness import step_budget
+from jaxepi.models.parameters import is_traced
+from jaxepi.solve.stiffness import starts_stiff, step_budget
 
 if TYPE_CHECKING:
     from jaxepi.solve.simulate import Trajectory
 
-
-# Jitted so that the optimiser, the sampler and the predictions share one trace of the solve.
-@eqx.filter_jit
-def solve_trajectory(*arguments: Any, stiff: bool, **options: Any) -> "Trajectory":
-    with jax.ensure_compile_time_eval():  # Only a trace needs diffrax, which is slow to import.
-        from jaxepi.solve.simulate import solve
-        from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
-    return solve(*arguments, solver=IMPLICIT if stiff else EXPLICIT, **options)
+# Up to so many coordinates, the information comes with every gradient.
+_MOST_FORWARD = 32
 
 
 class _Placing(NamedTuple):
-    """A channel on the grid of times.
+    """A channel on the grid of times, whose cells with a reporting delay are days.
 
-    `places` holds an index for each level, or for a flow the interval to which each cell belongs
-    (None if the cells are the intervals). With a reporting delay the cells are days. `edges` are
-    those of the cells, if a policy weighs each.
+    Each value is that of one time or cell, at `places`; or else each cell belongs to one of the
+    `intervals`. `edges` are those of the cells, if a policy weighs each.
     """
 
     places: Numbers | None
+    intervals: Numbers | None = None
     day_of_cell: Numbers | None = None
     edges: Numbers | None = None
 
 
 def _summed(channel: Channel, placing: _Placing, cells: Array, params: Params) -> Array:
-    if channel.delay and placing.places is not None and placing.day_of_cell is not None:
-        daily = jax.ops.segment_sum(cells, placing.day_of_cell, len(placing.places))
+    if channel.delay and placing.intervals is not None and placing.day_of_cell is not None:
+        daily = jax.ops.segment_sum(cells, placing.day_of_cell, len(placing.intervals))
         cells = delayed(daily, channel.delay, *channel.delay_moments(params))
     if placing.edges is not None:
         mean = channel.policies["count"].mean
         weigh = jax.vmap(lambda t0, t1: mean(t0, t1, 1.0, params, channel.group))
         cells *= weigh(placing.edges[:-1], placing.edges[1:])
-    if placing.places is None:
-        return cells
-    return jax.ops.segment_sum(cells, placing.places, len(channel.values))
+    if placing.intervals is None:
+        return cells[placing.places]
+    return jax.ops.segment_sum(cells, placing.intervals, len(channel.values))
 
 
-class TrajectoryLikelihood(Likelihood):
+class ExactLikelihood(StateSpaceModel):
     placings: tuple[_Placing, ...]
     end_index: Numbers
     max_steps: Numbers
@@ -91,14 +89,14 @@ class TrajectoryLikelihood(Likelihood):
         each = jax.vmap(lambda q, i: channel.expected(self.model, q, params, i))
         mean = each(quantity, jnp.arange(len(quantity)))
         safe = jnp.where(channel.seen, mean, channel.values / 2)
-        density = channel.noise.log_density(channel.values, safe, channel.spread(params))
+        density = channel.noise.log_density(channel.values, safe, *channel.spread(params))
         return mean, jnp.where(channel.seen, density, 0.0) * jnp.where(solution.ok, 1, jnp.nan)
 
     def __call__(self, params: Params) -> Prediction:
         model = self.model
         needs_flow = any(each.measures in ("incidence", "attack") for each in self.channels)
         incidence = needs_flow or model.new_infections is not None
-        own = {name: jnp.asarray(params[name], float) for name in model.usage(params).read}
+        own = own_parameters(model, params)
         solution = solve_trajectory(
             model,
             own,
@@ -122,8 +120,69 @@ class TrajectoryLikelihood(Likelihood):
             expected, terms, attack[self.end_index] / everyone(model, own), solution.ok
         )
 
-    def total(self, params: Params) -> Array:
-        return self(params).total
+    def _forward(self, constrain: Constrain, z: Array) -> Point:
+        """One pass gives the gradient, and the slopes that make up the information."""
+
+        def read_out(z: Array) -> tuple[tuple, tuple]:
+            prediction = self(params := constrain(z))
+            spreads = [
+                jnp.mean(each.spread(params)[0]) if _is_named(each) else 0.0
+                for each in self.channels
+            ]
+            return (-prediction.total, prediction.expected, spreads), (prediction, params)
+
+        (gradient, mean_slopes, spread_slopes), (prediction, params) = jax.jacfwd(
+            read_out, has_aux=True
+        )(z)
+        information = jnp.zeros((len(z), len(z)))
+        for channel, mean, slopes, spread_slope in zip(
+            self.channels, prediction.expected, mean_slopes, spread_slopes, strict=True
+        ):
+            noise, spread, mean = channel.noise, channel.spread(params), safe_mean(channel, mean)
+            weights = jnp.where(channel.seen, noise.information(mean, *spread), 0.0)
+            slopes = jnp.where(channel.seen[:, None], slopes / mean[:, None], 0.0)
+            information += slopes.T @ (weights[:, None] * slopes)
+            if _is_named(channel):
+                # The noise's parameter is orthogonal to the mean; its scores give its information.
+                scores = jax.jacfwd(noise.log_density, 2)(channel.values, mean, *spread)
+                weight = jnp.sum(jnp.where(channel.seen, scores, 0.0) ** 2)
+                information += weight * jnp.outer(spread_slope, spread_slope)
+        total = prediction.total
+        return Point(z, -total, gradient, information, total, prediction.attack_rate)
+
+    def point(self, constrain: Constrain, z: Array) -> Point:
+        return (super().point if len(z) > _MOST_FORWARD else self._forward)(constrain, z)
+
+    def information(self, constrain: Constrain, z: Array) -> Callable[[], Array] | None:
+        return (lambda: self._forward(constrain, z).information) if len(z) > _MOST_FORWARD else None
+
+    def windows(self) -> list[float]:
+        """For a series with many waves, since one fixed course can fall out of phase with them."""
+        if not (channels := [each for each in self.channels if each.seen.sum() >= 40]):
+            return []
+        waves, channel = max(
+            ((count_waves(np.asarray(c.values[c.seen])), c) for c in channels), key=lambda x: x[0]
+        )
+        days = channel.known_at[channel.seen]
+        if waves < 3 or days[-1] - days[0] < 180:
+            return []
+        count = 2 + int(np.log(waves) / np.log(1.4))
+        shares = np.geomspace(max(0.7 / waves, 12 / len(days)), 1, count)
+        return [float(days[int(share * len(days))]) for share in shares[:-1]]
+
+    def smooth(self, params: Draws, seed: int, known: Prediction | None = None) -> Smoothed:
+        return Smoothed((known or self.predict(params)).expected, {}, params)
+
+    def forecast(self, params: Draws, rng: np.random.Generator) -> list[np.ndarray]:
+        return self.observe(params, self.predict(params).expected, rng)
+
+    def paths(self, params: Draws, ts: np.ndarray, changed: Draws | None = None) -> Draws:
+        return over_draws(described, (self.model, ts, self.stiff), changed or params)
+
+
+def _is_named(channel: Channel) -> bool:
+    """Whether the noise's parameter could be estimated."""
+    return isinstance(channel.roles.get("noise_parameter"), str)
 
 
 def _placing(channel: Channel, edges: np.ndarray, stamps: np.ndarray, ts: np.ndarray) -> _Placing:
@@ -133,11 +192,12 @@ def _placing(channel: Channel, edges: np.ndarray, stamps: np.ndarray, ts: np.nda
     if channel.delay:
         grid, day_of_cell = np.arange(edges[-1] + 1), np.floor(ts[:-1]).astype(int)
     cells, weighed = grid[:-1], grid if "count" in channel.policies else None
-    if not channel.delay and np.array_equal(ts, edges):
-        return _Placing(None, None, weighed)
+    if not channel.delay and (np.diff(places := np.searchsorted(ts, edges)) == 1).all():
+        return _Placing(places[:-1], edges=weighed)
     # Cells outside the series get an index past its end, which segment_sum drops.
     inside = np.searchsorted(edges, cells, "right") - 1
-    return _Placing(np.where(cells < edges[0], len(channel.values), inside), day_of_cell, weighed)
+    intervals = np.where(cells < edges[0], len(channel.values), inside)
+    return _Placing(None, intervals, day_of_cell, weighed)
 
 
 def _cuts(channel: Channel, edges: np.ndarray) -> np.ndarray:
@@ -151,23 +211,25 @@ def _cuts(channel: Channel, edges: np.ndarray) -> np.ndarray:
     return days[(days > edges[0]) & (days < edges[-1])]
 
 
-def build_trajectory(
-    model: Model, data: Data, tolerance: float, stiff: bool
-) -> TrajectoryLikelihood:
+def stand_ins(model: Model, params: Params) -> dict[str, Numbers | float]:
+    """The model's own parameters, with a small number for each whose value is not known yet."""
+    read = model.usage(params).read
+    own = {k: lax.stop_gradient(v) if is_traced(v) else v for k, v in params.items() if k in read}
+    return {name: np.full(np.shape(v), 1e-3) if is_traced(v) else v for name, v in own.items()}
+
+
+def exact_likelihood(model: Model, data: Data, params: Params, tolerance: float) -> ExactLikelihood:
+    """`params` are typical values, which show whether it needs the stiff solver."""
+    known = stand_ins(model, params)
+    with jax.ensure_compile_time_eval():
+        stiff = starts_stiff(model, known, data.end)
     channels, edges = channels_of(model, data), [data.edges(each) for each in data.observed]
     ts = np.unique(np.concatenate([reading_times(model, data), *map(_cuts, channels, edges)]))
     stamps = map(data.stamps, data.observed)
     placings = [_placing(*each, ts) for each in zip(channels, edges, stamps, strict=False)]
     if data.serosurveys:
         placings.append(_Placing(np.searchsorted(ts, data.survey_days)))
-    end_index, max_steps = np.searchsorted(ts, data.end), step_budget(ts[-1])
-    return TrajectoryLikelihood(
-        model,
-        channels,
-        ts,
-        np.asarray(tolerance),
-        tuple(placings),
-        np.asarray(end_index),
-        np.asarray(max_steps),
-        stiff,
+    ends = np.asarray(np.searchsorted(ts, data.end)), np.asarray(step_budget(ts[-1]))
+    return ExactLikelihood(
+        np.asarray(tolerance), model, channels, ts, tuple(placings), *ends, stiff
     )

@@ -1,7 +1,8 @@
-"""What the Gaussian and the particle filter share: a hidden state, and when it is observed."""
+"""What the Kalman and the particle filter share: a process, and when it is observed."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +10,21 @@ import numpy as np
 from jax import Array
 
 from jaxepi.custom_types import Numbers, Params
+from jaxepi.inference.filters.state_space import StateSpaceModel
 from jaxepi.inference.observations.alike import for_each_series
 from jaxepi.inference.observations.channels import (
     Channel,
-    Likelihood,
     channels_of,
+    everyone,
+    people_in_one,
     reading_times,
 )
 from jaxepi.inference.observations.data import Data
-from jaxepi.inference.observations.delay import chain, stage_count
-from jaxepi.inference.processes.diffusion import Constants, HiddenState, Sum
+from jaxepi.inference.observations.delay import DelayChain, chain, stage_count
+from jaxepi.inference.processes.process import Constants, Process, Sum
 from jaxepi.models.model import Model
 
-# In days. The Gaussian filter is linearised anew at least this often.
+# In days. The Kalman filter is linearised anew at least this often.
 LONGEST_CELL = 7.0
 
 
@@ -34,19 +37,15 @@ class Cell(NamedTuple):
     due: Array  # For each channel, the value that is measured at t1, or else −1.
 
 
-class Filter(Likelihood):
+class Filter[P: Process](StateSpaceModel):
     """A likelihood that predicts each value from those before it, one cell after another."""
 
-    hidden: HiddenState
+    process: P
+    population: Numbers  # The people that a state of 1 stands for.
     sum_of: tuple[int | None, ...]  # The place in the hidden state of what each channel sums.
     kept: Numbers
     due: Numbers
     places: tuple[Numbers, ...]  # For each channel, the cell that ends at each of its values.
-
-    @property
-    def counts_infections(self) -> bool:
-        """Whether the last entry of the hidden state is everyone infected so far."""
-        return self.model.new_infections is not None
 
     @property
     def cells(self) -> Cell:
@@ -54,23 +53,37 @@ class Filter(Likelihood):
         return Cell(jnp.pad(ts[:-1], (1, 0)), ts, jnp.asarray(self.kept), jnp.asarray(self.due))
 
     def constants(self, params: Params) -> Constants:
+        process = self.process
         params = {name: jnp.asarray(value, float) for name, value in params.items()}
-        chains: list[tuple[Array, Array] | None] = [None] * len(self.hidden.sums)
+        chains: list[DelayChain | None] = [None] * len(process.sums)
         for channel, place in zip(self.channels, self.sum_of, strict=True):
             if channel.delay and place is not None:
-                own = place - self.hidden.first_sum
-                chains[own] = chain(self.hidden.sums[own].stages, *channel.delay_moments(params))
-        return self.hidden.constants(params, chains, jnp.asarray(self.tolerance))
+                own = place - process.first_sum
+                chains[own] = chain(process.sums[own].stages, *channel.delay_moments(params))
+        if (jumps := self.model.jump_times(params)) is not None:
+            jumps = jnp.append(jnp.sort(jumps), 1e300) if jumps.size else None
+        return Constants(params, chains, jumps, jnp.asarray(self.tolerance), self.population)
 
-    def start(self, params: Params) -> Array:
-        u = self.hidden.start(params)
-        ill = np.isin(self.model.states, self.model.infected)
-        seeded = u[self.hidden.states][ill & np.isin(self.model.states, self.model.hosts)].sum()
-        return u.at[-1].set(seeded) if self.counts_infections else u
+    def attack_rate(self, infected: Array, params: Params) -> Array:
+        """From the last entry of the hidden state."""
+        return (
+            infected / everyone(self.model, params) * (1 if self.model.new_infections else jnp.nan)
+        )
 
-    def expected(self, number: int, cell: Cell, u: Array, params: Params) -> Array:
-        """The expectation of a channel's value at the end of the cell, if the state there is u."""
-        return self.expected_of(*self.columns(cell.due)[number], cell.t1, u, params)
+    def reaching(self, day: float) -> Self:
+        """With more cells, in which nothing is seen, up to at least this day."""
+        ts = np.asarray(self.ts)
+        length = np.diff(ts).max()  # So that none cuts the steps of a chain.
+        later = np.arange(ts[-1], day - 1e-9, length) + length
+        rows = (0, len(later)), (0, 0)
+        kept, due = (
+            np.pad(self.kept, rows, constant_values=1),
+            np.pad(self.due, rows, constant_values=-1),
+        )
+        return dataclasses.replace(self, ts=np.append(ts, later), kept=kept, due=due)
+
+    def drift_along(self, params: Params, path: Array) -> dict[str, Array]:
+        return jax.vmap(self.process.drifting, (0, None))(path, params)
 
     def columns(self, due: Array) -> list[tuple[Channel, Numbers | None, Array]]:
         """Each channel, with the place of its sum and its entry of `due`."""
@@ -86,9 +99,9 @@ class Filter(Likelihood):
         u: Array,
         params: Params,
     ) -> Array:
-        params = self.hidden.drifted(u, params)
+        params = self.process.drifted(u, params)
         if place is None:
-            named = self.model.quantities(t, u[self.hidden.states], params)
+            named = self.model.quantities(t, u[self.process.states], params)
         quantity = channel.level(self.model, named) if place is None else u[place]
         return channel.expected(self.model, quantity, params, jnp.maximum(due, 0))
 
@@ -113,6 +126,7 @@ def _times(model: Model, data: Data, longest: float) -> np.ndarray:
 
 def build_filter[F: Filter](
     kind: Callable[..., F],
+    process_of: type[Process],
     model: Model,
     data: Data,
     tolerance: float,
@@ -131,9 +145,9 @@ def build_filter[F: Filter](
     ]
     if model.new_infections or data.serosurveys:
         sums.append(Sum("incidence", 0))
-    hidden, ts = HiddenState(model, tuple(sums)), _times(model, data, longest)
-    kept, due = np.ones((len(ts) + 1, hidden.size)), np.full((len(ts), len(channels)), -1)
-    places, sum_of, free = [], [], iter(range(hidden.first_sum, hidden.size))
+    process, ts = process_of(model, tuple(sums)), _times(model, data, longest)
+    kept, due = np.ones((len(ts) + 1, process.size)), np.full((len(ts), len(channels)), -1)
+    places, sum_of, free = [], [], iter(range(process.first_sum, process.size))
     for channel, each in zip(channels, data.observed, strict=False):
         arrivals = np.searchsorted(ts, data.edges(each))
         places.append(arrivals[1:] if channel.summed else np.searchsorted(ts, data.stamps(each)))
@@ -144,17 +158,9 @@ def build_filter[F: Filter](
         days = data.survey_days
         earlier = np.tril(days[:, None] == days, -1).sum(axis=1)
         places.append(np.searchsorted(ts, days) + earlier)
-        sum_of.append(hidden.size - 1)
+        sum_of.append(process.size - 1)
     for number, own in enumerate(places):
         due[own, number] = np.arange(len(own))
-    return kind(
-        model,
-        channels,
-        ts,
-        np.asarray(tolerance),
-        hidden,
-        tuple(sum_of),
-        kept[:-1],
-        due,
-        tuple(places),
-    )
+    common = np.asarray(tolerance), model, channels, ts
+    people = np.asarray(people_in_one(model, data), float)
+    return kind(*common, process, people, tuple(sum_of), kept[:-1], due, tuple(places))

@@ -28,7 +28,7 @@ class Update(NamedTuple):
     outlying: Array
 
 
-def outlier_log_density(noise: Noise, value: Array, log_mean: Array) -> Array:
+def _outlier_log_density(noise: Noise, value: Array, log_mean: Array) -> Array:
     """Log-logistic about the expectation: a day not reported, or a backlog of any size."""
     reach = jnp.exp(log_mean) + jnp.abs(value)
     return log_mean - jnp.log(reach) - jnp.log(reach + noise.counts)
@@ -38,7 +38,7 @@ def update(
     noise: Noise,
     value: Array,
     rest: Array,
-    spread: Scalar,
+    spread: tuple[Scalar, ...],
     log_mean: Array,
     sd: Array,
     outliers: Scalar,
@@ -49,14 +49,14 @@ def update(
         return jnp.exp(jnp.clip(log_mean + sd * z, -345.0, 100.0))
 
     def log_joint(z: Array) -> Array:
-        return noise.with_mean(value, mean_at(z), spread) + rest - z**2 / 2
+        return noise.with_mean(value, mean_at(z), *spread) + rest - z**2 / 2
 
     def precision(z: Array) -> Array:
-        return 1 + sd**2 * noise.information(mean_at(z), spread)
+        return 1 + sd**2 * noise.information(mean_at(z), *spread)
 
     # The value as a normal reading of the log gives a start, and Fisher scoring finds the peak.
     reading = jnp.maximum(value, 0.5 if noise.counts else 1e-100)
-    weight = noise.information(reading, spread)
+    weight = noise.information(reading, *spread)
     centre = sd * weight * (jnp.log(reading) - log_mean) / (1 + sd**2 * weight)
     for _ in range(2):
         move = jax.grad(log_joint)(centre) / precision(centre)
@@ -64,7 +64,7 @@ def update(
     width = jax.lax.rsqrt(precision(centre))
     z = centre + width * _NODES
     logs = log_joint(z) + _LOG_WEIGHTS + jnp.log(width) + jnp.log1p(-outliers)
-    stray = outlier_log_density(noise, value, log_mean) + jnp.log(jnp.maximum(outliers, 1e-300))
+    stray = _outlier_log_density(noise, value, log_mean) + jnp.log(jnp.maximum(outliers, 1e-300))
     top = jax.lax.stop_gradient(jnp.maximum(logs.max(), stray))
     masses, stray_mass = jnp.exp(logs - top), jnp.exp(stray - top)
     total = masses.sum() + stray_mass

@@ -9,20 +9,15 @@ from collections.abc import Callable, Iterator, Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import PyTree
-
-
-def _form(item: PyTree) -> PyTree:
-    leaves, structure = jax.tree.flatten(item)
-    return structure, [np.shape(x) if eqx.is_array(x) else x for x in leaves]
+from jaxepi.inference.density.target import form
 
 
 def alike(items: Sequence[tuple]) -> Iterator[list[tuple]]:
     """Runs of neighbours with one form. Each item begins with a `Channel`."""
-    for _, run in itertools.groupby(items, lambda x: object() if x[0].group is None else _form(x)):
+    for _, run in itertools.groupby(items, lambda x: object() if x[0].group is None else form(x)):
         yield list(run)
 
 

@@ -1,12 +1,11 @@
-"""Series as compiled code sees them, and what every likelihood says of them.
+"""Series as compiled code sees them.
 
 Values, times and fixed numbers are arrays, so that new data of the same shape compile nothing.
 """
 
-import abc
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jax import Array
 from jaxepi.custom_types import Numbers, Params, Scalar
 from jaxepi.errors import InputError, suggest
 from jaxepi.inference.observations.data import Data
-from jaxepi.inference.observations.noise import BINOMIAL, NOISES, Noise, Spread
+from jaxepi.inference.observations.noise import NOISES, Noise
 from jaxepi.inference.observations.observed import Observed
 from jaxepi.inference.observations.policies import PolicyFactor
 from jaxepi.inference.observations.weekdays import weekday_factors, weekdays_of
@@ -26,6 +25,9 @@ from jaxepi.models.parameters import is_traced
 
 # Keeps logarithms finite where the model expects nothing.
 LEAST_MEAN = 1e-150
+# The share of values taken to be outliers, unless the parameter `outliers` gives another.
+OUTLIERS = 0.002
+_OF_TESTS = ("trials", "sensitivity", "false positives")
 
 
 def infected_people(model: Model, quantities: Mapping[str, Numbers]) -> Array:
@@ -55,6 +57,7 @@ class Channel(eqx.Module):
     measures: str
     summed: bool  # A flow over each interval, rather than a level at its start.
     noise_name: str
+    per_head: bool = False  # Whether the quantity is taken as a share of the population.
     delay: str | None = None
     weekdays: tuple[str, ...] = ()
     weekday: Numbers | None = None
@@ -67,10 +70,10 @@ class Channel(eqx.Module):
 
     @property
     def noise(self) -> Noise:
-        return NOISES.get(self.noise_name, BINOMIAL)
+        return NOISES[self.noise_name]
 
     def role(self, name: str, params: Params, index: Numbers | None = None) -> Scalar:
-        """The number that has this role. Each serosurvey has its own, at `index`."""
+        """The number that has this role. If each value has its own, that at `index`."""
         given = self.roles[name]
         if isinstance(given, str):
             by_group = self.group is not None and np.shape(params[given])[-1:] == (self.groups,)
@@ -79,13 +82,18 @@ class Channel(eqx.Module):
             return params[given][..., self.group] if by_group else params[given]
         return jnp.asarray(given)[index] if given.ndim and index is not None else given
 
-    def spread(self, params: Params, index: Numbers | None = None) -> Spread:
+    def spread(self, params: Params, index: Numbers | None = None) -> tuple[Scalar, ...]:
+        """The numbers that the noise reads, for each value or for those at `index`."""
+
         def in_force(role: str) -> Scalar:
             value = self.role(role, params, index)
             return value * self._factor(role, params, index) if role in self.policies else value
 
-        own = in_force("noise_parameter") if self.noise_name != "poisson" else 1.0
-        return (own, in_force("reporting")) if self.noise.thins else own
+        return tuple(map(in_force, self.noise.reads))
+
+    def outliers(self, params: Params) -> Scalar:
+        """The share of its values that a model with drift takes for outliers."""
+        return 0.0 if self.measures == "attack" else params.get("outliers", OUTLIERS)
 
     def _factor(self, role: str, params: Params, index: Numbers | None) -> Array:
         """The mean of the policies' factor over the span of each value, or of those at `index`."""
@@ -93,6 +101,11 @@ class Channel(eqx.Module):
         return jnp.vectorize(
             lambda t0, t1: self.policies[role].mean(t0, t1, self.longest, params, self.group)
         )(*jnp.unstack(spans if index is None else spans[index], axis=-1))
+
+    def until(self, day: float) -> Self:
+        """Later values are erased, not skipped."""
+        seen = self.seen & (self.known_at <= day + 1e-6)
+        return dataclasses.replace(self, seen=seen, values=np.where(seen, self.values, 1.0))
 
     def delay_moments(self, params: Params) -> tuple[Scalar, Scalar]:
         mean = self.role("delay.mean", params)
@@ -121,27 +134,32 @@ class Channel(eqx.Module):
 
         A flow must come with each day weighed by `policies["count"]`, if there is one.
         """
-        if self.measures == "attack":
-            infected = jnp.minimum(quantity / everyone(model, params), 1.0)
-            true, false = (self.role(name, params, index) for name in ("sensitivity", "false"))
-            mean = self.spread(params, index) * (true * infected + false * (1 - infected))
-        else:
-            mean = self.role("reporting", params) * self.role("scale", params) * quantity
-            if "count" in self.policies and not self.summed:
-                mean *= self._factor("count", params, index)
+        mean = self.role("reporting", params) * self.role("scale", params) * quantity
+        if self.per_head:
+            mean /= everyone(model, params)
+        if "count" in self.policies and not self.summed:
+            mean *= self._factor("count", params, index)
         if self.weekday is not None:
             params = model.params_at(jnp.asarray(self.known_at)[index] - 0.5, params)
             mean *= weekday_factors(self.weekdays, params)[jnp.asarray(self.weekday)[index]]
-        least = -jnp.inf if self.noise_name == "normal" else LEAST_MEAN
+        if "trials" in self.roles:
+            trials, true, false = (self.role(name, params, index) for name in _OF_TESTS)
+            mean = trials * (false + (true - false) * jnp.minimum(mean, 1.0))
+        least = -jnp.inf if self.noise.support == "real" else LEAST_MEAN
         return jnp.where(mean < least, least, mean)
 
 
 def _series_channel(model: Model, data: Data, observed: Observed) -> Channel:
     values = observed.series.values
-    roles = {"scale": people_in_one(model, data) if observed.counts_people else 1.0} | {
-        role: value for role, (value, _) in observed.roles().items()
-    }
     groups, group = model.groups, observed.group
+    place = groups.index(group) if groups and group is not None else None
+    roles: dict[str, Any] = {"scale": people_in_one(model, data) if observed.counts_people else 1.0}
+    per_head = observed.trials is not None and observed.scale is None and observed.measures_people
+    if observed.trials is not None:
+        roles |= dict(zip(_OF_TESTS, (observed.trials, 1.0, 0.0), strict=True))
+    if per_head and groups and place is not None:
+        roles["scale"] = 1 / groups.shares[place]
+    roles |= {role: value for role, (value, _) in observed.roles().items()}
     edges, summed = data.edges(observed), observed.is_summed(model)
     factors = {
         "count": PolicyFactor.of(model, observed.reporting, observed.scale),
@@ -158,10 +176,11 @@ def _series_channel(model: Model, data: Data, observed: Observed) -> Channel:
         measures=observed.quantity if groups else observed.measures,
         summed=summed,
         noise_name=observed.noise,
+        per_head=per_head,
         delay=observed.delay.distribution if observed.delay else None,
         weekdays=data.weekday_names(observed),
         weekday=weekdays_of(observed.series) if observed.weekdays else None,
-        group=np.asarray(groups.index(group)) if groups and group is not None else None,
+        group=None if place is None else np.asarray(place),
         groups=len(groups or ()),
         policies=policies,
         spans=np.stack(spans, axis=1) if policies else None,
@@ -173,13 +192,11 @@ def _survey_channel(data: Data) -> Channel:
     def column(name: str) -> np.ndarray:
         return np.array([getattr(survey, name) for survey in data.serosurveys], float)
 
-    roles: dict[str, Numbers | str] = {
-        "noise_parameter": column("tested"),
-        "sensitivity": column("sensitivity"),
-        "false": 1 - column("specificity"),
-    }
-    seen = np.ones(len(data.serosurveys), bool)
-    return Channel(column("positive"), seen, data.survey_days, roles, "attack", False, "binomial")
+    tests = column("tested"), column("sensitivity"), 1 - column("specificity")
+    roles: dict[str, Numbers | str] = dict(zip(_OF_TESTS, tests, strict=True))
+    roles |= dict.fromkeys(("reporting", "scale"), np.ones(()))
+    seen, days = np.ones(len(data.serosurveys), bool), data.survey_days
+    return Channel(column("positive"), seen, days, roles, "attack", False, "binomial", True)
 
 
 def channels_of(model: Model, data: Data) -> tuple[Channel, ...]:
@@ -192,55 +209,3 @@ def reading_times(model: Model, data: Data) -> np.ndarray:
     levels = [data.stamps(each) for each in data.observed if not each.is_summed(model)]
     edges = map(data.edges, data.observed)
     return np.unique(np.concatenate([np.zeros(1), data.survey_days, *edges, *levels]))
-
-
-class Prediction(NamedTuple):
-    """For each series, what is predicted of each value from those before it.
-
-    Without drift, earlier values add nothing, and the last three fields are None.
-    """
-
-    expected: list[Array]
-    log_likelihood: list[Array]  # Of each value; 0 where it is missing, NaN if the solve failed.
-    attack_rate: Array
-    ok: Array
-    doubt: list[Array] | None = None  # The sd of the log of each expectation.
-    attack_doubt: Array | None = None
-    outlying: list[Array] | None = None  # The probability that each value is an outlier.
-
-    @property
-    def total(self) -> Array:
-        return jnp.concatenate(self.log_likelihood, axis=-1).sum()
-
-
-class Likelihood(eqx.Module):
-    """The density of the channels' values, from following the model through the times `ts`."""
-
-    model: Model
-    channels: tuple[Channel, ...]
-    ts: Numbers
-    tolerance: Numbers
-
-    @abc.abstractmethod
-    def __call__(self, params: Params) -> Prediction: ...
-
-    @abc.abstractmethod
-    def total(self, params: Params) -> Array:
-        """The log-likelihood, differentiable in either mode; NaN where the solve fails."""
-
-    def until(self, day: float, reach: float | None = None) -> Self:
-        """The likelihood of what was known by `day`. Later values are erased, not skipped.
-
-        The model is followed as far as `reach`, by default no further.
-        """
-        channels = []
-        for channel in self.channels:
-            seen = channel.seen & (channel.known_at <= day + 1e-6)
-            values = np.where(seen, channel.values, 1.0)
-            channels.append(dataclasses.replace(channel, seen=seen, values=values))
-        return dataclasses.replace(
-            self, channels=tuple(channels), ts=np.minimum(self.ts, reach or day)
-        )
-
-    def at_tolerance(self, tolerance: float) -> Self:
-        return dataclasses.replace(self, tolerance=np.asarray(tolerance))

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.inference.observations.noise import NOISES
-from jaxepi.inference.observations.observed import Observed, Serosurvey, days_since
+from jaxepi.inference.observations import trials
+from jaxepi.inference.observations.observed import Observed, Serosurvey
 from jaxepi.inference.observations.weekdays import WEEKDAY, weekday_names
 from jaxepi.models.declare import own_population
 from jaxepi.models.model import Model
@@ -19,7 +19,7 @@ from jaxepi.models.parameters import Parameter
 from jaxepi.series.cells.dates import parse_date
 from jaxepi.series.rules import When
 from jaxepi.series.select.checks import check_for_fit
-from jaxepi.series.series import Series
+from jaxepi.series.series import Series, days_since
 from jaxepi.support.tables import distinct
 
 if TYPE_CHECKING:
@@ -128,10 +128,11 @@ class Data:
         for each in self.observed:
             series, reach = each.series, self.end + days - self.edges(each)[0]
             edges = _continued(series, reach)
-            values = np.pad(
-                series.values, (0, len(edges) - len(series.edges)), constant_values=np.nan
-            )
-            observed.append(replace(each, series=replace(series, values=values, edges=edges)))
+            more = 0, len(edges) - len(series.edges)
+            values = np.pad(series.values, more, constant_values=np.nan)
+            tests = None if each.trials is None else np.pad(np.asarray(each.trials), more, "edge")
+            series = replace(series, values=values, edges=edges)
+            observed.append(replace(each, series=series, trials=tests))
         return replace(self, observed=tuple(observed))
 
 
@@ -152,7 +153,7 @@ def _continued(series: Series, reach: float) -> np.ndarray:
 def _checked(
     model: Model, observed: Observed, population: float | None
 ) -> tuple[Observed, list[Notice]]:
-    name, counts = observed.series.name, NOISES[observed.noise].counts
+    name, counts = observed.series.name, observed.law.counts
     if model.groups and observed.group is not None:
         model.groups.index(observed.group)
     elif observed.is_summed(model) and observed.measures not in ("incidence", *model.flow_names):
@@ -167,7 +168,7 @@ def _checked(
         )
     if not observed.is_summed(model):
         observed.refuse_delay()
-    if observed.noise == "normal" and not observed.counts_people:
+    if observed.law.support == "real" and not observed.counts_people:
         return observed, list(observed.series.warnings)  # An index may well be negative.
     series, notices = check_for_fit(
         observed.series,
@@ -175,10 +176,10 @@ def _checked(
         incidence=observed.is_summed(model),
         population=population if observed.counts_people else None,
     )
-    if observed.noise == "lognormal" and (zeros := np.flatnonzero(series.values == 0)).size:
+    if observed.law.support == "positive" and (zeros := np.flatnonzero(series.values == 0)).size:
         raise InputError(
-            f"'{name}' is 0 on {series.label(int(zeros[0]))}, which lognormal noise cannot give. "
-            "Choose normal noise, or a noise for counts."
+            f"'{name}' is 0 on {series.label(int(zeros[0]))}, which {observed.noise} noise cannot "
+            "give. Choose normal noise, or a noise for counts."
         )
     if observed.counts_people and not counts and np.nanmax(series.values) < 1 < (population or 1):
         message = f"'{name}' is read as people, but stays below 1. For fractions, give scale = 1."
@@ -191,7 +192,10 @@ def _checked(
             "from_flows and measure that flow, which is then summed over the interval."
         )
         notices = (*notices, *[Notice("level-not-flow", message)] * counts)
-    return replace(observed, series=series), list(notices)
+    if observed.trials is None:
+        return replace(observed, series=series), list(notices)
+    series, tests, doubts = trials.checked(series, np.asarray(observed.trials))
+    return replace(observed, series=series, trials=tests), [*notices, *doubts]
 
 
 def prepare(

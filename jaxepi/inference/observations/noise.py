@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,30 +13,40 @@ from jax.scipy.special import erfc, gammaln
 from jaxepi.custom_types import Numbers, Scalar
 from jaxepi.models.parameters import Parameter
 
-# A noise's one parameter; or, if it `thins`, that and the share reported.
-type Spread = Any
-
 _SHIFT = 6
 
 
 class Noise(NamedTuple):
-    """Each function takes the noise's `Spread` last."""
+    """Each function takes last the numbers that the noise `reads`, which are called its spread.
 
-    # The log density is the terms that hold the expectation, plus the rest. A loop that takes the
-    # rest from outside holds no library call, and so compiles to one kernel.
-    with_mean: Callable[[Array, Array, Spread], Array]
-    without_mean: Callable[[Array, Spread], Array]
-    # The Fisher information about the log of the expectation.
-    information: Callable[[Array, Spread], Array]
-    sample: Callable[[np.random.Generator, np.ndarray, Spread], np.ndarray]
-    counts: bool
+    Those may be "noise_parameter", "reporting" (the share reported) and "trials".
+    """
+
+    # Of (value, mean) and of (value): the terms of the log density that hold the expectation, and
+    # the rest. A loop that takes the rest from outside, with any library call, is one kernel.
+    with_mean: Callable[..., Array]
+    without_mean: Callable[..., Array]
+    # Of (mean): the Fisher information about its log. It shapes steps, so it need not be exact.
+    information: Callable[..., Array]
+    # Of (a NumPy generator, an array of means): draws.
+    sample: Callable[..., np.ndarray]
+    support: Literal["counts", "positive", "real"]
+    # The default name of its noise_parameter, and that one's range and weak prior.
     parameter_name: str | None = None
     parameter: Parameter | None = None
-    thins: bool = False
+    also_reads: tuple[str, ...] = ()
 
-    def log_density(self, y: Numbers, mean: Array, spread: Spread) -> Array:
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return ("noise_parameter",) * bool(self.parameter) + self.also_reads
+
+    @property
+    def counts(self) -> bool:
+        return self.support == "counts"
+
+    def log_density(self, y: Numbers, mean: Array, *spread: Scalar) -> Array:
         y = jnp.asarray(y)
-        return self.with_mean(y, mean, spread) + self.without_mean(y, spread)
+        return self.with_mean(y, mean, *spread) + self.without_mean(y, *spread)
 
 
 def _stirling_rest(x: Scalar) -> Array:
@@ -46,31 +56,62 @@ def _stirling_rest(x: Scalar) -> Array:
     return functools.reduce(lambda total, term: total * inverse**2 + term, series) * inverse
 
 
-def _negative_binomial_ways(y: Array, dispersion: Scalar) -> Array:
-    # log Γ(y + d) − log Γ(d) − y·log d, in a form that does not cancel as d grows.
-    far = dispersion + _SHIFT
-    skipped = math.prod(1 + y * (1 / (dispersion + k)) for k in range(_SHIFT))
-    ways = (y + far - 0.5) * jnp.log1p(y / far) + y * (jnp.log1p(_SHIFT / dispersion) - 1)
-    return ways + _stirling_rest(y + far) - _stirling_rest(far) - jnp.log(skipped) - gammaln(y + 1)
+def _log_rising(y: Any, d: Any) -> Array:
+    """log Γ(y + d) − log Γ(d) − y·log d, in a form that does not cancel as d grows."""
+    far = d + _SHIFT
+    skipped = math.prod(1 + y * (1 / (d + k)) for k in range(_SHIFT))
+    ways = (y + far - 0.5) * jnp.log1p(y / far) + y * (jnp.log1p(_SHIFT / d) - 1)
+    return ways + _stirling_rest(y + far) - _stirling_rest(far) - jnp.log(skipped)
+
+
+def _share(mean: Array, trials: Scalar) -> Array:
+    return jnp.clip(mean / trials, 1e-100, 1 - 1e-15)
 
 
 def _binomial(y: Array, mean: Array, trials: Scalar) -> Array:
-    share = jnp.minimum(mean / trials, 1 - 1e-15)
-    return y * jnp.log(share) + (trials - y) * jnp.log1p(-share)
+    return y * jnp.log(mean / trials) + (trials - y) * jnp.log1p(-_share(mean, trials))
+
+
+def _choices(y: Array, trials: Scalar) -> Array:
+    return gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
+
+
+def _binomial_information(mean: Array, trials: Scalar) -> Array:
+    """Held finite where all are expected to be positive."""
+    return mean / jnp.maximum(1 - mean / trials, 0.5 / trials)
+
+
+def _binomial_sample(rng: np.random.Generator, share: np.ndarray, trials: Scalar) -> np.ndarray:
+    return rng.binomial(np.asarray(trials, int), np.minimum(share, 1)).astype(float)
+
+
+def _beta_binomial(y: Array, mean: Array, concentration: Scalar, trials: Scalar) -> Array:
+    share = _share(mean, trials)
+    excess = _log_rising(y, concentration * share)
+    excess += _log_rising(trials - y, concentration * (1 - share))
+    return _binomial(y, share * trials, trials) + excess
+
+
+def _beta_binomial_sample(
+    rng: np.random.Generator, mean: np.ndarray, concentration: Scalar, trials: Scalar
+) -> np.ndarray:
+    share = np.clip(mean / trials, 1e-100, 1 - 1e-15)
+    return _binomial_sample(
+        rng, rng.beta(concentration * share, concentration * (1 - share)), trials
+    )
 
 
 def _normal_height(sd: Scalar) -> Array:
     return -jnp.log(sd) - 0.5 * math.log(2 * math.pi)
 
 
-def _thinned_variance(mean: Any, spread: Spread) -> Any:
+def _thinned_variance(mean: Any, psi: Scalar, share: Scalar) -> Any:
     """That of binomial reporting, and an excess: He, Ionides & King (2010)."""
-    psi, share = spread
     return mean * ((share < 1) * (1 - share) + psi**2 * mean) + 1e-18
 
 
-def _rounded_normal(y: Array, mean: Array, spread: Spread) -> Array:
-    scale = 1 / jnp.sqrt(2 * _thinned_variance(mean, spread))
+def _rounded_normal(y: Array, mean: Array, *spread: Scalar) -> Array:
+    scale = 1 / jnp.sqrt(2 * _thinned_variance(mean, *spread))
     # By symmetry both ends are taken in one tail, where their difference keeps its digits.
     near = (jnp.where(y > 0, jnp.abs(y - mean), mean) - 0.5) * scale
     # Where the tails would underflow, only their leading factor goes on falling.
@@ -79,68 +120,82 @@ def _rounded_normal(y: Array, mean: Array, spread: Spread) -> Array:
     return jnp.log(mass / 2) - (near - held) * (near + held)
 
 
-def _rounded_sample(rng: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
-    return np.maximum(np.rint(rng.normal(mean, np.sqrt(_thinned_variance(mean, spread)))), 0.0)
+def _rounded_sample(rng: np.random.Generator, mean: np.ndarray, *spread: Scalar) -> np.ndarray:
+    return np.maximum(np.rint(rng.normal(mean, np.sqrt(_thinned_variance(mean, *spread)))), 0.0)
 
 
 def _counts(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
     return rng.poisson(np.minimum(mean, 1e18)).astype(float)
 
 
-def _spread(meaning: str, typical: float, spread: float) -> Parameter:
+def _positive(meaning: str, typical: float, spread: float) -> Parameter:
     return Parameter(0.0, math.inf, meaning, "", typical, spread, excludes_low=True)
 
 
 NOISES = {
     "negative-binomial": Noise(
         lambda y, mean, d: y * jnp.log(mean) - (y + d) * jnp.log1p(mean / d),
-        _negative_binomial_ways,
+        lambda y, dispersion: _log_rising(y, dispersion) - gammaln(y + 1),
         lambda mean, dispersion: mean / (1 + mean / dispersion),
         lambda rng, mean, d: _counts(rng, rng.gamma(d, mean / d)),
-        True,
+        "counts",
         "dispersion",
-        _spread("dispersion of the counts", 10.0, 2.0),
+        _positive("dispersion of the counts", 10.0, 2.0),
     ),
     "poisson": Noise(
-        lambda y, mean, _: y * jnp.log(mean) - mean,
-        lambda y, _: -gammaln(y + 1),
-        lambda mean, _: mean,
-        lambda rng, mean, _: _counts(rng, mean),
-        True,
+        lambda y, mean: y * jnp.log(mean) - mean,
+        lambda y: -gammaln(y + 1),
+        lambda mean: mean,
+        _counts,
+        "counts",
     ),
     "rounded-normal": Noise(
         _rounded_normal,
-        lambda y, _: jnp.zeros_like(y),
-        lambda mean, spread: mean**2 / (_thinned_variance(mean, spread) + 1 / 12),
+        lambda y, *_: jnp.zeros_like(y),
+        lambda mean, *spread: mean**2 / (_thinned_variance(mean, *spread) + 1 / 12),
         _rounded_sample,
-        True,
+        "counts",
         "psi",
-        _spread("coefficient of variation of the reports", 0.15, 1.0),
-        thins=True,
+        _positive("coefficient of variation of the reports", 0.15, 1.0),
+        ("reporting",),
     ),
     "normal": Noise(
         lambda y, mean, sd: -0.5 * ((y - mean) / sd) ** 2,
         lambda y, sd: jnp.full_like(y, _normal_height(sd)),
         lambda mean, sd: (mean / sd) ** 2,
         lambda rng, mean, sd: rng.normal(mean, sd),
-        False,
+        "real",
         "noise_sd",
-        _spread("standard deviation of the noise", 1.0, 6.0),
+        _positive("standard deviation of the noise", 1.0, 6.0),
     ),
     "lognormal": Noise(
         lambda y, median, sd: -0.5 * ((jnp.log(y) - jnp.log(median)) / sd) ** 2,
         lambda y, sd: _normal_height(sd) - jnp.log(y),
         lambda median, sd: jnp.ones_like(median) / sd**2,
         lambda rng, median, sd: median * np.exp(rng.normal(np.zeros_like(median), sd)),
-        False,
+        "positive",
         "noise_sd",
-        _spread("standard deviation of the log of the noise", 0.2, 1.5),
+        _positive("standard deviation of the log of the noise", 0.2, 1.5),
+    ),
+    "binomial": Noise(
+        _binomial,
+        _choices,
+        _binomial_information,
+        lambda rng, mean, trials: _binomial_sample(rng, mean / trials, trials),
+        "counts",
+        also_reads=("trials",),
+    ),
+    "beta-binomial": Noise(
+        _beta_binomial,
+        lambda y, concentration, trials: _choices(y, trials) - _log_rising(trials, concentration),
+        lambda mean, c, trials: _binomial_information(mean, trials) * (c + 1) / (c + trials),
+        _beta_binomial_sample,
+        "counts",
+        "concentration",
+        _positive("concentration of the share positive", 300.0, 2.5),
+        ("trials",),
     ),
 }
-BINOMIAL = Noise(
-    _binomial,
-    lambda y, n: gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1),
-    lambda mean, trials: mean / jnp.maximum(1 - mean / trials, 1e-15),
-    lambda rng, mean, n: rng.binomial(np.asarray(n, int), np.minimum(mean / n, 1)).astype(float),
-    True,
+NOISE_PARAMETERS = tuple(
+    dict.fromkeys(x.parameter_name for x in NOISES.values() if x.parameter_name)
 )

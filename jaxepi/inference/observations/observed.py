@@ -3,12 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from datetime import datetime
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from jaxepi.custom_types import NumberOrName
 from jaxepi.errors import InputError, suggest
-from jaxepi.inference.observations.noise import NOISES
+from jaxepi.inference.observations.noise import NOISES, Noise
+from jaxepi.inference.observations.trials import aligned
 from jaxepi.models.groups.groups import member, split
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, fraction
@@ -18,18 +20,8 @@ from jaxepi.series.series import Series
 _MEASURES = ("incidence", "prevalence", "information")
 _REPORTING = fraction("share reported", 0.3)._replace(excludes_low=True)
 _SCALE = Parameter(0.0, math.inf, "scale of a series", "", 1e3, 6.0, excludes_low=True)
+_POSITIVITY = _SCALE._replace(meaning="factor on the share positive", typical=3.0, spread=2.0)
 _DELAY = Parameter(0.0, 180.0, "reporting delay", "days", 7.0, 1.0, excludes_low=True)
-
-
-def days_since(when: datetime | float, start: datetime | float) -> float:
-    if isinstance(when, datetime) and isinstance(start, datetime):
-        return (when - start).total_seconds() / 86400
-    if isinstance(when, datetime) or isinstance(start, datetime):
-        raise InputError(
-            "Dates and plain day numbers are mixed. Use one kind throughout; with no series, give "
-            "the date of time 0 as start."
-        )
-    return float(when - start)
 
 
 @dataclass(frozen=True)
@@ -55,9 +47,12 @@ class Observed:
       "information", or any state or output of the model, each taken on the interval's date.
       With groups that is the total, and "incidence[young]" is one group's.
     - `scale`: by default the population; but 1 for information with a noise that is not of counts.
-    - `noise`: "negative-binomial", "poisson", "rounded-normal", "normal" or "lognormal". Its
-      parameter is named `dispersion`, `psi` or `noise_sd`, unless `noise_parameter` gives another
-      name or a number.
+    - `noise`: "negative-binomial", "poisson", "rounded-normal", "normal", "lognormal", "binomial"
+      or "beta-binomial". Its parameter is named `dispersion`, `psi`, `noise_sd` or `concentration`,
+      unless `noise_parameter` gives another name or a number.
+    - `trials`: for the last two, the tests of which the series counts the positives: a `Series`, or
+      a number for each value or for all. The product above is then the chance that a test is
+      positive, and the default `scale` makes the quantity a share of the population or the group.
     - `delay`: a `ReportingDelay`. `weekdays`: estimate an effect for each day of the week.
     """
 
@@ -70,6 +65,7 @@ class Observed:
     noise_parameter: NumberOrName | None = None
     delay: ReportingDelay | None = None
     weekdays: bool = False
+    trials: Series | ArrayLike | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.series, Series):
@@ -84,6 +80,12 @@ class Observed:
             object.__setattr__(self, "series", named)
         if self.noise not in NOISES:
             raise InputError(f"Unknown noise '{self.noise}'. {suggest(self.noise, NOISES)}")
+        if (self.trials is None) == ("trials" in self.law.reads):
+            remedy = "Give trials" if self.trials is None else 'Choose noise = "binomial"'
+            cause = "needs the number of tests" if self.trials is None else "takes no trials"
+            raise InputError(f"The noise '{self.noise}' {cause}. {remedy}.")
+        if self.trials is not None:
+            object.__setattr__(self, "trials", aligned(self.trials, self.series))
         if self.quantity in _MEASURES[1:]:
             self.refuse_delay()
         if self.weekdays and (self.series.step_days != 1 or self.series.spacing != "regular"):
@@ -91,6 +93,10 @@ class Observed:
         for role, (value, kind) in self.roles().items():
             if not isinstance(value, str):
                 kind.check(role, value)
+
+    @property
+    def law(self) -> Noise:
+        return NOISES[self.noise]
 
     @property
     def quantity(self) -> str:
@@ -122,10 +128,11 @@ class Observed:
 
     def roles(self) -> dict[str, tuple[NumberOrName, Parameter]]:
         """The numbers or parameter names that describe the observation, each with its range."""
-        noise, proxy = NOISES[self.noise], self.quantity in ("information", "M")
+        noise, proxy = self.law, self.quantity in ("information", "M")
+        reporting = _SCALE if proxy and not noise.counts else _REPORTING
         spread = noise.parameter_name if self.noise_parameter is None else self.noise_parameter
         roles: dict[str, Any] = {
-            "reporting": (self.reporting, _SCALE if proxy and not noise.counts else _REPORTING),
+            "reporting": (self.reporting, reporting if self.trials is None else _POSITIVITY),
             "scale": (self.scale, _SCALE),
             "noise_parameter": (spread, noise.parameter),
             "delay.mean": (self.delay and self.delay.mean, _DELAY),
@@ -134,15 +141,14 @@ class Observed:
         return {role: (v, kind) for role, (v, kind) in roles.items() if v is not None and kind}
 
     @property
+    def measures_people(self) -> bool:
+        return self.quantity not in ("information", "M", "Rt", "contact")
+
+    @property
     def counts_people(self) -> bool:
         """Whether the scale is the population."""
-        people = NOISES[self.noise].counts or self.quantity not in (
-            "information",
-            "M",
-            "Rt",
-            "contact",
-        )
-        return self.scale is None and people
+        people = self.law.counts or self.measures_people
+        return self.scale is None and self.trials is None and people
 
 
 @dataclass(frozen=True)

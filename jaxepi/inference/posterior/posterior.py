@@ -1,144 +1,54 @@
-"""A fitting problem: a model, its data and its priors, checked and ready to be searched."""
+"""The log density of a fit: a state-space model under a prior."""
 
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self, cast
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxepi.custom_types import Numbers
-from jaxepi.errors import InputError, Notice
-from jaxepi.inference.log_likelihood import (
-    as_it_stands,
-    build_likelihood,
-    check_parameters,
+from jaxepi.custom_types import Params
+from jaxepi.errors import Notice
+from jaxepi.inference.density.log_density import LogDensity, PriorTable
+from jaxepi.inference.density.noisy import NoisyLikelihood
+from jaxepi.inference.density.target import Target
+from jaxepi.inference.estimators.mcmc_diagnostics import varies
+from jaxepi.inference.filters.draws import Draws, derive, for_each_draw
+from jaxepi.inference.filters.ekf import kalman_filter
+from jaxepi.inference.filters.exact import exact_likelihood
+from jaxepi.inference.filters.particle_filter import build_particle_filter
+from jaxepi.inference.filters.state_space import StateSpaceModel
+from jaxepi.inference.observations.data import Data
+from jaxepi.inference.posterior.parameters import (
     likelihood_parameters,
+    starting_parameters,
     threshold_limit,
 )
-from jaxepi.inference.observations.channels import Likelihood, everyone
-from jaxepi.inference.observations.data import Data, Observations, prepare
-from jaxepi.inference.priors.named import ESTIMATE
-from jaxepi.inference.priors.space import (
-    Priors,
-    Space,
-    build_space,
-    describe,
-    resolve_prior,
-)
-from jaxepi.inference.priors.table import PriorTable, tabulate
-from jaxepi.models.arrays import placeholders
-from jaxepi.models.declare import own_population, with_population
-from jaxepi.models.effects.doubts import doubts
-from jaxepi.models.groups.values import with_elements
+from jaxepi.inference.priors.space import Priors, Space, build_space, describe
+from jaxepi.inference.priors.table import tabulate
+from jaxepi.models.arrays import by_element
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
-from jaxepi.series.rules import When
 from jaxepi.solve.arithmetic.thresholds import threshold_notices
-from jaxepi.support.compilation_cache import Program
-
-# Populations that differ by less than this share are the same one, counted with or without a few.
-_SAME_SIZE = 0.05
 
 
-class Target(eqx.Module):
-    """What compiled code sees. `prior_weight` is 1 for the posterior and 0 for the likelihood."""
-
-    likelihood: Likelihood
-    space: Space
-    prior_weight: Numbers
-
-    def log_prior(self, z: Array) -> Array:
-        return self.space.log_priors(z).sum() * self.prior_weight
-
-    def potential(self, z: Array) -> Array:
-        """Minus the log density; NaN, with a NaN gradient, where the solve fails."""
-        return -(self.likelihood.total(self.space.params(z)) + self.log_prior(z))
-
-    def until(self, day: float) -> "Target":
-        return dataclasses.replace(self, likelihood=self.likelihood.until(day))
-
-    def at_tolerance(self, tolerance: float) -> "Target":
-        return dataclasses.replace(self, likelihood=self.likelihood.at_tolerance(tolerance))
-
-    def with_prior(self, wanted: bool) -> "Target":
-        return dataclasses.replace(self, prior_weight=np.asarray(float(wanted)))
+def state_space_model(
+    model: Model,
+    data: Data,
+    params: Params,
+    tolerance: float = 1e-8,
+    particles: int = 0,
+    seed: int = 0,
+) -> StateSpaceModel:
+    """The one place that chooses how to integrate the innovations out. `params` are typical."""
+    if particles:
+        return build_particle_filter(model, data, particles, seed)
+    if model.drift:
+        return kalman_filter(model, data, tolerance)
+    return exact_likelihood(model, data, params, tolerance)
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    model: Model
-    data: Data
-    parameters: Priors
-    particles: int = 0
-
-    @cached_property
-    def space(self) -> Space:
-        return build_space(
-            self.parameters, _ranges(self.model, self.data, self.parameters), self.model.axes
-        )
-
-    @cached_property
-    def target(self) -> Target:
-        likelihood = build_likelihood(self.model, self.data, self.typical, particles=self.particles)
-        return Target(likelihood, self.space, np.asarray(1.0))
-
-    @cached_property
-    def prior(self) -> PriorTable:
-        return tabulate(self.space)
-
-    @property
-    def quantiles(self) -> np.ndarray:
-        return self.prior.quantiles
-
-    @cached_property
-    def typical(self) -> dict[str, np.ndarray]:
-        """The fixed parameters, and each free one at its prior's median."""
-        return self.space.named(np.median(self.quantiles, axis=0))
-
-    @cached_property
-    def prior_sd(self) -> np.ndarray:
-        return self.quantiles.std(axis=0)
-
-    @cached_property
-    def unit(self) -> np.ndarray:
-        """A sizeable move in each coordinate: 1 in a log or a logit, or else the prior's sd."""
-        return np.where(np.array(self.space.kinds) == "real", self.prior_sd, 1.0)
-
-
-@Program
-def _head_counts(model: Model, space: Space, points: Numbers) -> Array:
-    return jax.vmap(lambda z: jnp.asarray(everyone(model, space.params(z))))(points)
-
-
-def fixed_head_count(problem: Problem) -> float | None:
-    """The people with whom a model in people starts, unless an estimate could move that much."""
-    if problem.model.units != "people":
-        return None
-    # Each free parameter in turn is moved, to a quartile of its prior.
-    median, upper = np.quantile(problem.quantiles, [0.5, 0.75], axis=0)
-    points = np.where(np.eye(len(median) + 1, len(median), -1, bool), upper, median)
-    counts = np.asarray(_head_counts(problem.model, problem.space, np.asarray(points)))
-    return float(counts[0]) if np.ptp(counts) < _SAME_SIZE * counts[0] else None
-
-
-def _population_notices(problem: Problem) -> list[Notice]:
-    given = problem.data.population
-    if not given or given == 1 or not (count := fixed_head_count(problem)):
-        return []
-    # One that knows its population may well leave out people, such as the immune.
-    excess = count / given - 1 if own_population(problem.model) else abs(count / given - 1)
-    message = (
-        f"The model counts people, and starts with {count:,.0f} whatever the population, which is "
-        f"{given:,.0f}. Give from_flows a population and leave S0 out, or correct one of the two."
-    )
-    return [Notice("population-unused", message)] if excess > _SAME_SIZE else []
-
-
-def _ranges(model: Model, data: Data, names: Priors) -> dict[str, Parameter]:
+def ranges_of(model: Model, data: Data, names: Priors) -> dict[str, Parameter]:
     """A parameter that both the model and an observation use must suit both."""
     ranges = {name: describe(model, name) for name in names}
     for name, kind in likelihood_parameters(model, data).items():
@@ -147,77 +57,72 @@ def _ranges(model: Model, data: Data, names: Priors) -> dict[str, Parameter]:
     return ranges
 
 
-def _checked(model: Model, data: Data, given: Priors) -> tuple[Problem, list[str]]:
-    """The problem, and the known parameters that it leaves out because nothing uses them."""
-    ranges, others = _ranges(model, data, given), likelihood_parameters(model, data)
-    parameters = {name: resolve_prior(name, value, ranges[name]) for name, value in given.items()}
-    used = model.usage(placeholders(parameters)).read
-    idle = [name for name in given if name not in used and name not in others]
-    known = [
-        name for name in idle if model.parameter(name) or name in ("dispersion", "psi", "noise_sd")
-    ]
-    problem = Problem(model, data, {k: v for k, v in parameters.items() if k not in known})
-    space = problem.space
-    # Free parameters are passed as abstract values, which are checked for presence but not range.
-    eqx.filter_eval_shape(
-        lambda z: check_parameters(model, data, space.params(z), quietly=True),
-        np.zeros(len(space.names)),
-    )
-    if stray := [name for name in space.owners if name in idle]:
-        raise InputError(
-            f"Nothing uses {stray[0]}, so it cannot be estimated. Remove or rename it."
+@dataclass(frozen=True, eq=False)
+class Posterior(LogDensity):
+    model: Model
+    data: Data
+    parameters: Priors
+    particles: int = 0
+    warnings: tuple[Notice, ...] = ()  # Of the data and the model, before any fit.
+
+    @cached_property
+    def space(self) -> Space:
+        ranges = ranges_of(self.model, self.data, self.parameters)
+        return build_space(self.parameters, ranges, self.model.axes)
+
+    @cached_property
+    def prior(self) -> PriorTable:
+        return tabulate(self.space)
+
+    @cached_property
+    def target(self) -> Target:
+        likelihood = state_space_model(
+            self.model, self.data, self.typical, particles=self.particles
         )
-    for names, dimensions in (
-        (space.owners, ("chain", "draw")),
-        ([each.on for each in model.drift], ("quantile", "time")),
-    ):
-        if taken := {*names} & {*dimensions, *["group"] * bool(model.groups)}:
-            raise InputError(f"A fit has a dimension called {min(taken)}. Rename that parameter.")
-    return problem, known
+        return Target(likelihood, self.space, np.asarray(1.0))
 
+    @property
+    def likelihood(self) -> StateSpaceModel:
+        return cast(StateSpaceModel, self.target.likelihood)
 
-def _news_notices(problem: Problem) -> list[Notice]:
-    """News that does not span the data, or is in units that the prior of zeta was not meant for."""
-    if not (news := problem.model.news):
-        return []
-    data = problem.data
-    first = min(data.edges(each)[0] for each in data.observed)
-    if news.days[0] >= data.end or news.end <= 0:
-        raise InputError("The news and the series share no day. Check the dates of both.")
-    notices = news.held_notices(data.end, "the series")
-    if (late := news.days[0] - first) > 1e-6:
-        message = f"The news begins {late:g} days after the series. Until then there is none."
-        notices.append(Notice("news-late", message))
-    typical, peak = np.max(problem.typical.get("zeta", 0.0)), max(news.values)
-    if problem.model.hears_only_news and typical and not 3e-3 < typical * peak < 300:
-        message = (
-            f"The news peaks at {peak:.3g}, so a zeta of about {1 / peak:.1g} would matter, but it "
-            f"is near {typical:.3g}. Change it or its prior, or give the news a population."
+    @property
+    def typical(self) -> dict[str, np.ndarray]:
+        """The fixed parameters, and each free one at its prior's median."""
+        return self.space.named(self.prior.median)
+
+    @property
+    def noisy(self) -> NoisyLikelihood | None:
+        return self.likelihood.noisy
+
+    @cached_property
+    def initial(self) -> np.ndarray:
+        return np.isin(
+            self.space.owners, [*starting_parameters(self.model, self.data, self.typical)]
         )
-        notices.append(Notice("news-scale", message))
-    return notices
 
+    def keeping_prior(self, **changes: Any) -> Self:
+        """With changes that leave the free parameters as they are."""
+        vars(other := dataclasses.replace(self, **changes))["prior"] = self.prior
+        return other
 
-def pose(
-    model: Model,
-    series: Observations,
-    params: Priors,
-    population: float | None,
-    start: When | None,
-) -> tuple[Problem, list[Notice]]:
-    """Check a user's arguments, and fill in the weak priors."""
-    data, notices = prepare(model, series, population, start)
-    model = with_population(model, data.population)
-    wandering = [name for each in model.drift for name in each.parameters()]
-    given = with_elements(model.groups, params)
-    given |= {name: ESTIMATE for name in (*wandering, *data.nuisance_names()) if name not in given}
-    problem, idle = _checked(model, data, given)
-    if (now := as_it_stands(model, data, problem.typical)) != model:
-        problem, idle = _checked(now, data, given)
-    if idle:
-        message = f"Nothing in this model or its observations uses {', '.join(idle)}: left out."
-        notices.append(Notice("unused-parameter", message))
-    values, observation = dict.fromkeys(idle, 1.0), likelihood_parameters(model, data)
-    notices += doubts(problem.model, values | problem.typical, problem.space.owners, observation)
-    notices += threshold_notices(problem.model, problem.typical, threshold_limit(model))
-    return problem, notices + _news_notices(problem) + _population_notices(problem)
+    def draws(self, z: np.ndarray) -> Draws:
+        z = z.reshape(-1, len(self.unit))
+        return self.space.named(z) | for_each_draw(self.space.fixed, len(z))
+
+    def by_coordinate(self, z: np.ndarray) -> Draws:
+        """The draws of each free element."""
+        values = self.space.values(z.reshape(-1, len(self.unit)))
+        return dict(zip(self.space.names, values.T, strict=True))
+
+    def pointwise(self, z: np.ndarray) -> np.ndarray:
+        return np.hstack(self.likelihood.predict(self.draws(z)).log_likelihood)
+
+    def watched(self, z: np.ndarray) -> dict[str, np.ndarray]:
+        derived = by_element(self.model.axes, derive(self.model, self.draws(z)), 1)
+        return self.by_coordinate(z) | {k: v for k, v in derived.items() if varies(v)}
+
+    def why_it_fails(self) -> str:
+        sliding = threshold_notices(self.model, self.typical, threshold_limit(self.model))
+        limits = "With drift, no rate may pass about 80 a day, and no state may fall below zero."
+        words = "Check that rates are per day, and that the priors hold sensible values."
+        return " ".join([words, *[limits] * self.approximate, *(x.message for x in sliding)])

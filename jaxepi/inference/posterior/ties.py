@@ -1,46 +1,19 @@
-"""What ties the regions together: the coordinates that are pooled, and those that are shared.
-
-A pooled coordinate is normal across the regions, about a centre that has the parameter's prior. Its
-sd, the spread, has a half-normal prior. A shared coordinate is a pooled one with no spread.
-"""
+"""What ties regions together: the parameters that a user pools or shares, checked."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi.errors import InputError, suggest
-from jaxepi.inference.posterior.posterior import Problem
+from jaxepi.inference.density.hierarchy import FLAT_SD, Ties
+from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.models.parameters import Parameter
 
 # A name or several, or for each the scale of its spread's prior.
 type Pool = str | Iterable[str] | Mapping[str, float | None]
 type Share = str | Iterable[str]
 
-# With no priors, nothing is taken to be less sure than this many units.
-FLAT_SD = 10.0
 _SCALE = Parameter(0.0, meaning="scale of the prior of a spread", excludes_low=True)
-
-
-class Ties(NamedTuple):
-    """Places among a region's coordinates. `tied` and `local` both begin with the pooled ones."""
-
-    tied: np.ndarray  # Pooled, then shared.
-    local: np.ndarray  # Pooled, then each region's own.
-    scale: np.ndarray  # Of each spread's prior.
-
-    @property
-    def pooled(self) -> int:
-        return len(self.scale)
-
-    @property
-    def size(self) -> int:
-        return len(self.tied) + len(self.local) - self.pooled
-
-    @property
-    def own(self) -> np.ndarray:
-        """1 for each coordinate that is neither pooled nor shared, and otherwise 0."""
-        return 1.0 - np.isin(np.arange(self.size), self.tied)
 
 
 def requested(pool: Pool, share: Share) -> tuple[dict[str, float | None], list[str]]:
@@ -58,9 +31,9 @@ def requested(pool: Pool, share: Share) -> tuple[dict[str, float | None], list[s
     return {name: scale and float(scale) for name, scale in scales.items()}, shared
 
 
-def _places(problem: Problem, name: str) -> list[int]:
-    owners = problem.space.owners
-    if name in problem.parameters and name not in owners:
+def _places(posterior: Posterior, name: str) -> list[int]:
+    owners = posterior.space.owners
+    if name in posterior.parameters and name not in owners:
         raise InputError(
             f'{name} is fixed, so it cannot be pooled or shared. Give it a prior, or "estimate".'
         )
@@ -73,23 +46,28 @@ def _places(problem: Problem, name: str) -> list[int]:
 
 
 def tie(
-    problems: Mapping[str, Problem], pool: Mapping[str, float | None], share: list[str], method: str
+    posteriors: Mapping[str, Posterior],
+    pool: Mapping[str, float | None],
+    share: list[str],
+    has_prior: bool,
 ) -> Ties:
-    (label, first), *others = problems.items()
+    (label, first), *others = posteriors.items()
     scales = {
-        place: scale or (FLAT_SD * first.unit if method == "mle" else first.prior_sd)[place]
+        place: scale or (first.prior.sd if has_prior else FLAT_SD * first.unit)[place]
         for name, scale in pool.items()
         for place in _places(first, name)
     }
     tied = [*scales, *(place for name in share for place in _places(first, name))]
-    for region, problem in others:
-        if problem.space.names != first.space.names:
+    for region, posterior in others:
+        if posterior.space.names != first.space.names:
             raise InputError(
                 f"{region} and {label} do not estimate the same parameters. Give every region the "
                 "same kinds of series."
             )
-        same = np.isclose(problem.quantiles, first.quantiles).all(axis=0)
-        same &= (problem.space.low == first.space.low) & (problem.space.high == first.space.high)
+        same = np.isclose(posterior.prior.quantiles, first.prior.quantiles).all(axis=0)
+        same &= (posterior.space.low == first.space.low) & (
+            posterior.space.high == first.space.high
+        )
         if apart := [first.space.names[place] for place in tied if not same[place]]:
             raise InputError(
                 f"The prior of {apart[0]} differs between {region} and {label}, so it has no one "

@@ -9,7 +9,6 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -38,9 +37,7 @@ from jaxepi.models.arrays import (
 )
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter, as_float
-from jaxepi.support.compilation_cache import Program
 
-_BATCH = 2048
 # By which ends of the range are finite.
 _KINDS = ("real", "below", "above", "interval")
 
@@ -88,6 +85,12 @@ class Block(eqx.Module):
             values = xp.concatenate([values, held], axis=-1)[..., self.sources]
         return values.reshape((*leading, *self.shape))
 
+    def free(self, whole: Any) -> Any:
+        """The inverse of `whole`."""
+        flat = whole.reshape((*whole.shape[: whole.ndim - len(self.shape)], -1))
+        count = self.span.stop - self.span.start
+        return flat if self.sources is None else flat[..., np.argsort(self.sources)[:count]]
+
 
 class Space(eqx.Module):
     """`names`, `kinds`, `low` and `high` have an entry for each coordinate."""
@@ -122,22 +125,22 @@ class Space(eqx.Module):
         values = self.values(z)
         return self.fixed | {b.name: b.whole(values[..., b.span], np)[()] for b in self.blocks}
 
-    def log_slopes(self, z: np.ndarray) -> np.ndarray:
+    def log_slopes(self, z: Any, xp: Any = np) -> Any:
         with np.errstate(over="ignore"):
-            return self._values(slice(None), z, np)[1]
+            return self._values(slice(None), z, xp)[1]
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
         """The derivative of each element in its coordinate."""
         return np.exp(self.log_slopes(z)) * np.where(np.array(self.kinds) == "below", -1, 1)
 
-    def coordinates(self, values: np.ndarray, places: np.ndarray | slice) -> np.ndarray:
+    def coordinates(self, values: Any, places: np.ndarray | slice, xp: Any = np) -> Any:
         """The inverse of `values`, for the elements at these places; NaN outside their range."""
         low, high = self.low[places], self.high[places]
         with np.errstate(all="ignore"):
-            above = np.log(np.where(np.isfinite(low), values - low, 1.0))
-            below = np.log(np.where(np.isfinite(high), high - values, 1.0))
-        bounded = np.where(np.isfinite(low), above - below, below)
-        return np.where(np.isfinite(low) | np.isfinite(high), bounded, values)
+            above = xp.log(xp.where(np.isfinite(low), values - low, 1.0))
+            below = xp.log(xp.where(np.isfinite(high), high - values, 1.0))
+        bounded = xp.where(np.isfinite(low), above - below, below)
+        return xp.where(np.isfinite(low) | np.isfinite(high), bounded, values)
 
     def log_priors(self, z: Array) -> Array:
         """The prior log density of each coordinate. Correlated ones share theirs equally."""
@@ -215,14 +218,3 @@ def build_space(
     low, high = np.hstack(bounds)
     kinds = tuple(_KINDS[code] for code in 2 * np.isfinite(low) + np.isfinite(high))
     return Space(tuple(names), kinds, tuple(blocks), low, high, fixed)
-
-
-@Program
-def _log_priors(space: Space, grid: Array) -> Array:
-    return jax.vmap(space.log_priors)(grid)
-
-
-def log_priors(space: Space, grid: np.ndarray) -> np.ndarray:
-    """For each row of `grid`, in batches of one size, so that any number compiles once."""
-    batches = np.resize(grid, (-(-len(grid) // _BATCH), _BATCH, grid.shape[1]))
-    return np.concatenate([_log_priors(space, batch) for batch in batches])[: len(grid)]

@@ -4,19 +4,18 @@ They place the starts of a search and scale its steps. The density itself is nev
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
 
 from jaxepi.errors import InputError
+from jaxepi.inference.density.log_density import PriorTable, log_priors
 from jaxepi.inference.priors.space import (
     Priors,
     Space,
     build_space,
     describe,
-    log_priors,
     resolve_prior,
 )
 from jaxepi.inference.priors.supports import check_draws
@@ -29,15 +28,6 @@ from jaxepi.models.parameters import Parameter
 LEVELS = (np.arange(1000) + 0.5) / 1000
 # A correlated prior must put at least one draw in so many inside its parameter's range.
 _MOST_TRIES = 50
-
-
-class PriorTable(NamedTuple):
-    """`quantiles` and `draws` have a row for each of `LEVELS`, and a column for each coordinate."""
-
-    quantiles: np.ndarray
-    draws: np.ndarray
-    precision: np.ndarray  # The inverse of the covariance.
-    correlated: np.ndarray  # Whether each coordinate's prior depends on others.
 
 
 def _priors(space: Space, correlated: bool) -> Iterator[tuple[str, dist.Distribution, np.ndarray]]:
@@ -111,7 +101,9 @@ def tabulate(space: Space) -> PriorTable:
     for at, z in joint:
         quantiles[:, at], draws[:, at] = np.quantile(z, LEVELS, axis=0), z[: len(LEVELS)]
         precision[np.ix_(at, at)] = np.linalg.inv(np.atleast_2d(np.cov(z.T)))
-    return PriorTable(quantiles, draws, precision, correlated)
+    median, sd = np.median(quantiles, axis=0), quantiles.std(axis=0)
+    unit = np.where(np.array(space.kinds) == "real", sd, 1.0)
+    return PriorTable(quantiles, draws, precision, correlated, median, sd, unit)
 
 
 def quantile_function(
@@ -131,5 +123,5 @@ def prior_medians(model: Model, priors: Priors) -> dict[str, float | np.ndarray]
     ranges = {name: describe(model, name) for name in priors}
     resolved = {name: resolve_prior(name, prior, ranges[name]) for name, prior in priors.items()}
     space = build_space(resolved, ranges, model.axes)
-    medians = space.named(np.median(tabulate(space).quantiles, axis=0))
+    medians = space.named(tabulate(space).median)
     return {name: value if value.ndim else float(value) for name, value in medians.items()}

@@ -1,17 +1,13 @@
-"""What the filter follows, and how that moves from one time to the next.
+"""The model's equations, driven by drift.
 
-The hidden state is each drift's x, the model's states, the stages of any reporting delay, and last
-the running sums that series measure. Its uncertainty is normal in x and in the logs of the rest.
 Between two times the white noise of a drift is a line, whose two coefficients are unit normals:
 that gives x and its integral their exact variances. RK4 carries the state and its derivatives.
+Uncertainty is taken as normal in x, and in the logs of the rest.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import accumulate
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,15 +16,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxepi.custom_types import Params, Scalar
-from jaxepi.inference.observations.policies import PolicyFactor
 from jaxepi.inference.processes.loop import MOST_STEPS, repeat
-from jaxepi.models.model import Model
-from jaxepi.models.parameters import Overlay
-from jaxepi.models.policy import resolve
+from jaxepi.inference.processes.process import Constants, Process, Runs
+from jaxepi.inference.processes.transmission import TRACE
+from jaxepi.solve.stochastic.draws import normal, streams
 from jaxepi.solve.switches import find_switches
+from jaxepi.support.splitmix import branch
 
-# Gives an empty state a logarithm.
-_TINY = 1e-100
 # For each stage of RK4, its place in the step and its weight.
 _STAGES = np.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]])
 # Steps in days, and in units of the fastest rate, at a tolerance of 1e-5. RK4 is stable to 2.78.
@@ -37,60 +31,16 @@ _PULSE_STEP = 0.5
 _INSIDE = 1e-9
 
 
-class Sum(NamedTuple):
-    """A flow that is added up, after passing through `stages` of delay and being weighed."""
-
-    flow: str
-    stages: int
-    weight: PolicyFactor | None = None
-    group: int | None = None  # Whose weight that is.
-
-
-class Constants(NamedTuple):
-    """What stays the same through a run."""
-
-    params: Params
-    chains: list[tuple[Array, Array] | None]  # For each sum, a rate and the shares that enter.
-    breakpoints: Array | None
-    tolerance: Array
-
-
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class HiddenState:
-    model: Model
-    sums: tuple[Sum, ...]
-
-    @property
-    def drifts(self) -> int:
-        return len(self.model.drift)
-
-    @property
-    def states(self) -> slice:
-        return slice(self.drifts, self.drifts + len(self.model.states))
-
-    @cached_property
-    def _chain_starts(self) -> list[int]:
-        return list(accumulate((each.stages for each in self.sums), initial=self.states.stop))
-
-    @property
-    def first_sum(self) -> int:
-        return self._chain_starts[-1]
-
-    @property
-    def size(self) -> int:
-        return self.first_sum + len(self.sums)
-
+class Diffusion(Process):
     @property
     def _is_drift(self) -> np.ndarray:
         return np.arange(self.size) < self.drifts
 
-    def start(self, params: Params) -> Array:
-        return jnp.zeros(self.size).at[self.states].set(self.model.start(params))
-
     def scale(self, u: Array) -> Array:
         """The change in each entry for a unit change in its normal coordinate."""
-        return jnp.where(self._is_drift, 1.0, u + _TINY)
+        return jnp.where(self._is_drift, 1.0, u + TRACE)
 
     def moved(self, u: Array, change: Array) -> Array:
         return jnp.where(self._is_drift, u + change, u * jnp.exp(change))
@@ -99,34 +49,22 @@ class HiddenState:
         """The change that moves `origin` to `u`."""
         return jnp.where(self._is_drift, u - origin, jnp.log(self.scale(u) / self.scale(origin)))
 
-    def drifted(self, u: Array, params: Params) -> Params:
-        drift = enumerate(self.model.drift)
-        return Overlay(params, {each.on: params[each.on] * jnp.exp(u[i]) for i, each in drift})
-
-    def constants(self, params: Params, chains: list, tolerance: Array) -> Constants:
-        jumps = self.model.jump_times(params)
-        if jumps is not None:
-            jumps = jnp.append(jnp.sort(jumps), 1e300) if jumps.size else None
-        return Constants(params, chains, jumps, tolerance)
-
     def _rates(self, t: Array, u: Array, white: Array, params: Params, chains: list) -> Array:
-        wander = []
-        for index, drift in enumerate(self.model.drift):
-            pull = 0.0 if drift.timescale is None else u[index] / resolve(drift.timescale, params)
-            wander.append(resolve(drift.sd, params) / math.sqrt(7) * white[index] - pull)
+        wander = [
+            each.volatility(params) * white[at]
+            - (each.reversion(params) * u[at] if each.timescale else 0)
+            for at, each in enumerate(self.model.drift)
+        ]
         y, current, waiting, sums = u[self.states], self.drifted(u, params), [], []
         flows = self.model.flows([each.flow for each in self.sums], t, y, current)
         if self.model.groups and not any(each.stages or each.weight for each in self.sums):
             return jnp.concatenate(
                 [jnp.stack(wander), self.model(t, y, current), jnp.asarray(flows)]
             )
-        for each, first, chain, flow in zip(
-            self.sums, self._chain_starts, chains, flows, strict=False
-        ):
+        for each, stages, chain, flow in zip(self.sums, self.stages, chains, flows, strict=True):
             if chain is not None:
-                leaving = chain[0] * u[first : first + each.stages]
-                waiting.append(chain[1] * flow + jnp.pad(leaving[:-1], (1, 0)) - leaving)
-                flow = leaving[-1]
+                change, flow = chain.slopes(u[stages], flow)
+                waiting.append(change)
             if each.weight:
                 flow *= each.weight.at(t, params, each.group)
             sums.append(flow[None])
@@ -143,8 +81,8 @@ class HiddenState:
         longest = _PULSE_STEP if switches and switches.pulses else _LONGEST_STEP
         step = care * jnp.minimum(longest, _PACE / fastest)
         # The other entries only relax, for which stability is enough.
-        relaxing: list[Scalar] = [chain[0] for chain in constants.chains if chain is not None]
-        relaxing += [1 / resolve(d.timescale, params) for d in self.model.drift if d.timescale]
+        relaxing: list[Scalar] = [chain.rate for chain in constants.chains if chain is not None]
+        relaxing += [each.reversion(params) for each in self.model.drift if each.timescale]
         for rate in relaxing:
             step, fastest = jnp.minimum(step, _PACE / rate), jnp.maximum(fastest, rate)
         step = jnp.maximum(step, length / (MOST_STEPS - 32))
@@ -221,6 +159,13 @@ class HiddenState:
         """The state at `t1`. `noise` holds two unit normals for each drift."""
         ahead = self._carry(u[:, None], noise.reshape(2, -1), t0, t1, given)
         return self._floored(ahead[:, 0], u)
+
+    def propagate(self, u: Array, t0: Array, t1: Array, runs: Runs) -> Array:
+        def of_one(given: Constants, u: Array, noise: Array) -> Array:
+            return self.advance(u, noise, t0, t1, given)
+
+        bits = branch(streams(runs.key, runs.numbers), np.arange(2 * self.drifts)[:, None])
+        return runs.each(of_one, u, normal(bits))
 
     def linearise(
         self, u: Array, t0: Array, t1: Array, given: Constants

@@ -17,11 +17,11 @@ _KEPT = 8
 KEEP_LOOPS = jax.checkpoint_policies.save_only_these_names("loop")
 
 # From a time, a state and the constants, to the next time and state, and whether that is the last.
-type Step = Callable[[Array, Array, PyTree], tuple[Array, Array, Array]]
+type Body = Callable[[Array, Array, PyTree], tuple[Array, Array, Array]]
 
 
 def _forward(
-    step: Step, t: Array, state: Array, constants: PyTree, expected: Array
+    step: Body, t: Array, state: Array, constants: PyTree, expected: Array
 ) -> tuple[Array, tuple]:
     stride = jnp.ceil(jnp.clip(jnp.nan_to_num(expected), 1, MOST_STEPS) / _KEPT).astype(int)
 
@@ -43,12 +43,12 @@ def _forward(
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def repeat(step: Step, t: Array, state: Array, constants: PyTree, expected: Array) -> Array:
+def repeat(step: Body, t: Array, state: Array, constants: PyTree, expected: Array) -> Array:
     """The state after the last of about `expected` steps; NaN if `MOST_STEPS` are too few."""
     return _forward(step, t, state, constants, expected)[0]
 
 
-def _backward(step: Step, kept: tuple, cotangent: Array) -> tuple:
+def _backward(step: Body, kept: tuple, cotangent: Array) -> tuple:
     stride, count, times, states, constants = kept
 
     def undo(back: Array, carry: tuple) -> tuple:

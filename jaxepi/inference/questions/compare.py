@@ -9,7 +9,6 @@ import xarray as xr
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.inference.estimators.noisy_map import mode_at
-from jaxepi.inference.observations.noise import NOISES
 from jaxepi.inference.questions.noisy_profile import likelihood_summit
 from jaxepi.inference.questions.profile import best_likelihood
 from jaxepi.inference.results.fit import Fit
@@ -41,7 +40,7 @@ class Ranking(Summarised):
 
 def _series(fit: Fit) -> dict[str, tuple]:
     """What identifies each series of a fit, in an order that does not depend on its study."""
-    counts = [NOISES[each.noise].counts for each in fit.data.observed] + [True]
+    counts = [each.law.counts for each in fit.data.observed] + [True]
     observed = fit.posterior["observed_data"]
     found = {
         key: (
@@ -126,7 +125,7 @@ def compare(fits: Mapping[str, Fit]) -> Summarised:
                 "dates and serosurveys, and do not mix a noise for counts with a continuous one."
             )
     rows, pointwise, errors, notices = {}, {}, {}, []
-    sampled = all(fit.method == "nuts" for fit in fits.values())
+    sampled = all(fit.sampled for fit in fits.values())
     for name, fit in fits.items():
         (best, errors[name]), count = _highest(fit), len(fit.parameters)
         rows[name] = {"parameters": count, "max_log_likelihood": best, "aic": 2 * (count - best)}
@@ -152,7 +151,7 @@ def compare(fits: Mapping[str, Fit]) -> Summarised:
         gaps = {name: pointwise[name] - pointwise[table["elpd_loo"].idxmax()] for name in fits}
         table.insert(1, "elpd_diff", [gap.sum() for gap in gaps.values()])
         table.insert(2, "diff_se", [np.sqrt(len(gap) * gap.var()) for gap in gaps.values()])
-    elif any(fit.method == "nuts" for fit in fits.values()):
+    elif any(fit.sampled for fit in fits.values()):
         notices.append(
             Notice("no-loo", "Not every fit is by nuts, so they are ranked by AIC alone.")
         )

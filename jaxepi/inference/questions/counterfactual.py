@@ -8,7 +8,6 @@ import pandas as pd
 from jaxepi.custom_types import Scalar
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.inference.filters.draws import Draws, count_of, first_draw
-from jaxepi.inference.filters.state_space import paths
 from jaxepi.inference.observations.channels import everyone, infected_people, people_in_one
 from jaxepi.inference.posterior.parameters import drift_parameters
 from jaxepi.inference.results.fit import QUANTILES, Fit
@@ -73,20 +72,19 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
     The table holds quantiles of daily infections (all of them, reported or not)
     from time 0 for `days`, by default to the end of the data. `summary()` compares the scenarios,
     draw by draw. Any drift stays as it was fitted; `{"drift_beta": 0}` takes it away.
+    With particles, each fitted path is run again with the random numbers that it had.
     """
-    if fit.particles:
-        raise InputError(
-            "A counterfactual keeps the fitted chance as it was, which a fit by particles cannot. "
-            "Compare simulate_runs at fit.estimates and at the changed values."
-        )
     days = fit.data.end if days is None else days
     if not changes or not 1 <= days <= 36_525:
         raise InputError("A counterfactual needs a change, such as zeta = 0, and 1 to 36,525 days.")
-    ts, count = np.arange(np.ceil(days) + 1), 1000 if days < 2000 and not fit.model.drift else 200
+    model, likelihood = fit.model, fit.likelihood()
+    ts, count = (
+        np.arange(np.ceil(days) + 1),
+        200 if days >= 2000 or likelihood.approximate else 1000,
+    )
     draws = fit.draws(count)
     scenarios = {"fitted": draws, "counterfactual": changed_draws(fit, draws, changes)}
-    model, likelihood = fit.model, fit.likelihood()
-    runs = {name: paths(likelihood, draws, ts, own) for name, own in scenarios.items()}
+    runs = {name: likelihood.paths(draws, ts, own) for name, own in scenarios.items()}
     if "incidence" not in runs["fitted"]:
         raise InputError("A counterfactual counts infections. Pass new_infections to the Model.")
     solved = np.all([np.isfinite(run["incidence"]).all(axis=1) for run in runs.values()], axis=0)

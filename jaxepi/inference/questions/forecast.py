@@ -8,11 +8,10 @@ import pandas as pd
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.inference.checks.convergence import optimum_notices
-from jaxepi.inference.estimators.estimate import check_options, estimate
-from jaxepi.inference.estimators.sampling import as_draws
+from jaxepi.inference.estimators.estimate import Options, estimate
 from jaxepi.inference.observations.data import Data
-from jaxepi.inference.observations.observed import Observed, days_since
-from jaxepi.inference.posterior.posterior import Problem
+from jaxepi.inference.observations.observed import Observed
+from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.questions.predictive import (
     BySeries,
     Forecast,
@@ -27,6 +26,7 @@ from jaxepi.inference.results.fit import QUANTILES, Fit
 from jaxepi.models.policy import Covariate
 from jaxepi.series.cells.dates import parse_date
 from jaxepi.series.rules import When
+from jaxepi.series.series import days_since
 from jaxepi.support.progress import progress_bar
 from jaxepi.support.threads import on_cpu
 
@@ -53,12 +53,17 @@ def _from(fit: Fit, among: list[Fit], notices: Sequence[Notice]) -> list[Notice]
     return [Notice(code, f"{name}: " * (len(among) > 1) + message) for code, message in notices]
 
 
-def _covariate_notices(fit: Fit, data: Data) -> list[Notice]:
+def _held_notices(fit: Fit, data: Data) -> list[Notice]:
     covariates = [each.days for each in fit.model.policy if isinstance(each, Covariate)]
     short = any(len(days) > 1 and 2 * days[-1] - days[-2] < data.end for days in covariates)
     message = "A covariate ends before the forecast, so its last value is held."
     news = fit.model.news.held_notices(data.end, "the forecast") if fit.model.news else []
-    return [Notice("covariate-held", message)] * short + news
+    notices = [Notice("covariate-held", message)] * short + news
+    for each in (each for each in data.observed if each.trials is not None):
+        count = np.asarray(each.trials)[-1]
+        message = f"'{each.series.name}' is forecast out of {count:,.0f} trials, as it last had."
+        notices.append(Notice("trials-held", message))
+    return notices
 
 
 @on_cpu()
@@ -78,7 +83,7 @@ def forecast(fit: Fit | Sequence[Fit], days: float = 14, *, seed: int = 0) -> Fo
         found, failed = outlooks(each.likelihood(data), data, each.draws(), ahead, rng)
         for name, outlook in found.items():
             members.setdefault(name, []).append(outlook)
-        notices += _from(each, fits, [*each.warnings, *failed, *_covariate_notices(each, data)])
+        notices += _from(each, fits, [*each.warnings, *failed, *_held_notices(each, data)])
     labels = labels_of([each.data for each in fits])
     parts = [tidy(labels[name], own[0].dates, combined(name, own)) for name, own in members.items()]
     table = pd.concat(parts, ignore_index=True)
@@ -105,17 +110,22 @@ def _origin_days(data: Data, origins: int | Sequence[When], horizon: float) -> n
 
 
 def _refitted(
-    problem: Problem, day: float, horizon: float, method: str, rng: np.random.Generator
+    density: Posterior, day: float, horizon: float, options: Options, rng: np.random.Generator
 ) -> tuple[dict[str, Outlook], list[Notice]]:
     """The forecast that the values known by `day` would have given."""
-    data, target = problem.data, problem.target.until(day)
-    mode, sample = estimate(problem, target, method, rng, draws=500)
+    data, options = density.data, options.suited_to(density)[0]
+    mode, sample = estimate(density.until(day), options, rng)
     ends = [data.edges(each)[1:] - 1e-6 for each in data.observed]
     ahead = [np.flatnonzero((own > day) & (own <= day + horizon)) for own in ends]
-    likelihood = problem.target.likelihood.at_tolerance(sample.tolerance).until(day, day + horizon)
-    found, failed = outlooks(likelihood, data, as_draws(problem.space, sample.z), ahead, rng)
+    likelihood = density.likelihood.at_tolerance(sample.tolerance).until(day, day + horizon)
+    found, failed = outlooks(likelihood, data, density.draws(sample.z), ahead, rng)
     when = data.dates(day).astype("M8[D]") if isinstance(data.start, datetime) else data.dates(day)
-    notices = [*sample.notices, *optimum_notices(problem, mode, method), *failed]
+    notices = [
+        *mode.notices,
+        *sample.notices,
+        *optimum_notices(density, mode, options.method),
+        *failed,
+    ]
     return found, [Notice(code, f"Origin {when}: {message}") for code, message in notices]
 
 
@@ -128,7 +138,9 @@ def _scored(
     truth = values[len(history) :][: len(dates)]
     if np.isnan(history).all() or not (seen := ~np.isnan(truth)).any():
         return
-    baseline = last_value_quantiles(history, np.flatnonzero(seen) + 1, observed.noise != "normal")
+    baseline = last_value_quantiles(
+        history, np.flatnonzero(seen) + 1, observed.law.support != "real"
+    )
     for name, band in (("model", combined(key, members)[:, seen]), ("last value", baseline)):
         labels = {"origin": data.dates(day), "forecaster": name, "observed": truth[seen]}
         marks = pd.DataFrame({"series": key, "forecaster": name, **scores(band, truth[seen])})
@@ -154,8 +166,8 @@ def backtest(
     """
     check_horizon(days)
     fits, notices, results = _listed(fit), [], []
-    check_options(method or fits[0].method)
-    problems, clock = [each.problem() for each in fits], fits[0].data
+    methods = [Options(method or ("nuts" if x.sampled else x.method), draws=500) for x in fits]
+    densities, clock = [each.problem() for each in fits], fits[0].data
     if any(each.series.origin.spread for own in fits for each in own.data.observed):
         raise InputError(
             'Spread corrections carry later reports into the past. Use negative = "missing".'
@@ -174,9 +186,9 @@ def backtest(
         for origin in origin_days:
             rng = np.random.default_rng([seed, int(origin)])
             series: dict[str, tuple[Data, Observed, float, list[Outlook]]] = {}
-            for each, problem in zip(fits, problems, strict=True):
+            for each, density, options in zip(fits, densities, methods, strict=True):
                 data, day = each.data, origin + days_since(clock.start, each.data.start)
-                found, doubts = _refitted(problem, day, days, method or each.method, rng)
+                found, doubts = _refitted(density, day, days, options, rng)
                 notices += _from(each, fits, doubts)
                 for name, observed in zip(data.names, data.observed, strict=True):
                     if name in found:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.inference.checks.particles import log_mean_exp
-from jaxepi.inference.estimators.fisher_scoring import Summit, Terrain, heights, metric_of, score
-from jaxepi.inference.posterior.posterior import Problem, Target
+from jaxepi.inference.density.noisy import log_mean_exp
+from jaxepi.inference.estimators.fisher_scoring import Summit, heights, metric_of, score
+from jaxepi.inference.estimators.noisy_map import terrain_at
+from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.results.fit import Fit, elements
 
 DROP_95 = 1.920729410347062  # Half the 95% point of chi-squared with one degree of freedom.
@@ -55,36 +56,32 @@ def adjusted_interval(z: np.ndarray, heights: np.ndarray) -> tuple[float, np.nda
     return grid[top], ends, float(drop)
 
 
-def likelihood_summit(fit: Fit, rng: np.random.Generator) -> tuple[Problem, Target, Summit]:
+def likelihood_summit(fit: Fit, rng: np.random.Generator) -> tuple[Posterior, Summit]:
     """The top of the likelihood alone, climbed from the fit."""
-    problem = fit.problem()
-    draws, target = (
-        elements(fit.posterior["posterior"].data_vars, 2),
-        problem.target.with_prior(False),
-    )
-    values = np.stack([draws[name].ravel() for name in problem.space.names], axis=1)
-    z = np.nan_to_num(problem.space.coordinates(values, slice(None)), posinf=0.0, neginf=0.0)
-    curvature = np.linalg.inv(np.atleast_2d(np.cov(z.T)) + np.diag(1e-3 * problem.unit) ** 2)
-    noise = heights(target, np.array([fit.mode] * 4), rng).std(ddof=1)
-    return problem, target, score(problem, target, fit.mode, Terrain(curvature, noise), rng)
+    density = fit.problem().with_prior(False)
+    draws = elements(fit.posterior["posterior"].data_vars, 2)
+    values = np.stack([draws[name].ravel() for name in density.space.names], axis=1)
+    z = np.nan_to_num(density.space.coordinates(values, slice(None)), posinf=0.0, neginf=0.0)
+    curvature = np.linalg.inv(np.atleast_2d(np.cov(z.T)) + np.diag(1e-3 * density.unit) ** 2)
+    return density, score(density, fit.mode, terrain_at(density, fit.mode, curvature, rng), rng)
 
 
 def noisy_profile(
-    problem: Problem, target: Target, best: Summit, index: int, rng: np.random.Generator
+    density: Posterior, best: Summit, index: int, rng: np.random.Generator
 ) -> NoisyProfile:
     def height(z: np.ndarray) -> tuple[float, float]:
-        runs = heights(target, np.array([z] * _RUNS), rng)
+        runs = heights(density, np.array([z] * _RUNS), rng)
         return log_mean_exp(runs) if np.isfinite(runs).all() else (-np.inf, 0.0)
 
-    unit, (top, error) = problem.unit[index], height(best.z)
-    along = np.linalg.inv(metric_of(problem, target, best.terrain))[index]
+    unit, (top, error) = density.unit[index], height(best.z)
+    along = np.linalg.inv(metric_of(density, best.terrain))[index]
     points, stuck = [(best.z[index], top)], 0
     for sign in (-1, 1):
         last, last_height, slope, step = best, top, along / along[index], 0.7 * along[index] ** 0.5
         for _ in range(_MOST_POINTS):
             found = last._replace(z=last.z + sign * step * slope)
             if len(best.z) > 1:
-                found = score(problem, target, *found[:2], rng, held=index, calm_rounds=1)
+                found = score(density, *found[:2], rng, held=index, calm_rounds=1)
             if (level := height(found.z)[0]) < last_height - 3 * _DEPTH - 3 * error:
                 step /= 3  # A cliff would bend the smooth curve far from it.
                 continue

@@ -19,7 +19,6 @@ from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.dynamics.hopf.draws import TrackedCurves
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.inference.filters.draws import Draws, count_of, first_draw, over_draws
-from jaxepi.inference.filters.state_space import smooth
 from jaxepi.inference.questions.counterfactual import Changes, changed_draws
 from jaxepi.inference.questions.hopf_band import hopf_band
 from jaxepi.inference.results.fit import Fit
@@ -199,7 +198,7 @@ def _drift_held(fit: Fit, draws: Draws) -> tuple[Draws, Notice]:
     """In the long run a reverting drift is back at 0, and a random walk is where it last was."""
     walking = [each.on for each in fit.model.drift if each.timescale is None]
     if walking:
-        _, drift, draws = smooth(fit.likelihood(), draws, 0)
+        _, drift, draws = fit.likelihood().smooth(draws, 0)
         draws = draws | {name: drift[name][:, -1] for name in walking}
     held = [
         f"{each.on} is at {'its latest value' if each.on in walking else 'its usual value'}"

@@ -6,25 +6,25 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.errors import ConvergenceError, InputError, Notice
-from jaxepi.inference.checks.particles import RUNS, Assessment, assess, filter_notices
-from jaxepi.inference.estimators.estimate import check_options
-from jaxepi.inference.filters.bootstrap import (
+from jaxepi.inference.checks.particles import collapsed, filter_notices, record
+from jaxepi.inference.density.noisy import Assessment
+from jaxepi.inference.estimators.estimate import check_counts
+from jaxepi.inference.filters.ekf import kalman_filter
+from jaxepi.inference.filters.particle_filter import (
+    RUNS,
     build_particle_filter,
-    has_chance,
+    needs_particles,
     particle_count,
 )
-from jaxepi.inference.filters.ekf import GaussianFilter
-from jaxepi.inference.filters.filter import build_filter
-from jaxepi.inference.log_likelihood import as_it_stands, check_parameters, total_of
+from jaxepi.inference.log_likelihood import total_of
 from jaxepi.inference.observations.data import Data, Observations, prepare
-from jaxepi.inference.posterior.posterior import pose
+from jaxepi.inference.posterior.parameters import at_values
+from jaxepi.inference.posterior.pose import pose
 from jaxepi.inference.priors.space import Priors
 from jaxepi.inference.priors.terms import is_free
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.declare import with_population
-from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import as_float
 from jaxepi.series.rules import When
 from jaxepi.support.tables import Reported
 
@@ -73,7 +73,7 @@ class Filtered(Reported):
 def _table(data: Data, found: Assessment) -> pd.DataFrame:
     parts = [
         pd.DataFrame({"series": key, "date": data.dates(days), "value": values}).assign(
-            log_likelihood=found.terms[at], ess=found.ess[at], collapsed=found.collapsed[at]
+            log_likelihood=found.terms[at], ess=found.ess[at], collapsed=collapsed(found)[at]
         )
         for at, (key, days, values) in enumerate(data.columns())
     ]
@@ -83,7 +83,7 @@ def _table(data: Data, found: Assessment) -> pd.DataFrame:
 def _gaussian_notice(gaussian: float, found: Assessment) -> list[Notice]:
     if abs(gap := gaussian - found.log_likelihood) < _CLOSE + 2 * found.error:
         return []
-    lost = gap > 0 and any(each.any() for each in found.collapsed)
+    lost = gap > 0 and any(each.any() for each in collapsed(found))
     remedy = (
         "But particles that collapse fall short, so raise their number before you doubt it."
         if lost
@@ -97,16 +97,15 @@ def _at_a_point(
     model: Model, series: Observations, params: Priors, population: float | None, start: When | None
 ) -> tuple[Model, Data, dict, list[Notice]]:
     if any(map(is_free, params.values())):
-        problem, notices = pose(model, series, params, population, start)
-        free = dict.fromkeys(problem.space.owners)
-        message = f"{', '.join(free)}: taken at the median of the prior, and not estimated."
-        notices.append(Notice("prior-median", message))
-        return problem.model, problem.data, problem.typical, notices
+        density = pose(model, series, params, population, start)
+        free = ", ".join(dict.fromkeys(density.space.owners))
+        median = Notice(
+            "prior-median", f"{free}: taken at the median of the prior, and not estimated."
+        )
+        return density.model, density.data, density.typical, [*density.warnings, median]
     data, notices = prepare(model, series, population, start)
-    model, given = with_population(model, data.population), with_elements(model.groups, params)
-    values = {name: as_float(name, value) for name, value in given.items()}
-    check_parameters(model, data, values)
-    return as_it_stands(model, data, values), data, values, notices
+    model, values = at_values(with_population(model, data.population), data, dict(params))
+    return model, data, dict(values), notices
 
 
 def particle_filter(
@@ -125,7 +124,7 @@ def particle_filter(
     `series`, `population` and `start` are as in `fit`. Particles are whole people. But where the
     Gaussian filter would be used, they follow the same equations as it does, and so check it.
     """
-    check_options("map", runs=runs, seed=seed)
+    check_counts(runs=runs, seed=seed)
     if isinstance(model, Fit) != (series is None) or (series is None) != (params is None):
         raise InputError("Pass a fit alone, or a model with its series and parameters.")
     notices: list[Notice]
@@ -135,11 +134,11 @@ def particle_filter(
     else:
         assert series is not None and params is not None
         model, data, values, notices = _at_a_point(fit, series, params, population, start)
-        checking = bool(model.drift) and not has_chance(model)
+        checking = bool(model.drift) and not needs_particles(model)
     if not (count := particle_count(model, particles)):
         raise InputError("The particle filter needs particles. Give 50 or more.")
     likelihood = build_particle_filter(model, data, count, whole=False if checking else None)
-    found = assess(likelihood, values, np.random.default_rng(seed), runs)
+    found = likelihood.assess(values, np.random.default_rng(seed), runs=runs)
     if not np.isfinite(found.log_likelihood):
         raise ConvergenceError(
             "Every particle met a negative or infinite rate. Check the parameters, and that no "
@@ -149,18 +148,18 @@ def particle_filter(
     gaussian = None
     if checking:
         arrays = {name: np.asarray(value, float) for name, value in values.items()}
-        gaussian = float(total_of(build_filter(GaussianFilter, model, data, 1e-7), arrays))
+        gaussian = float(total_of(kalman_filter(model, data, 1e-7), arrays))
         notices += _gaussian_notice(gaussian, found)
     table = _table(data, found)
-    collapsed = table[table["collapsed"]].astype({"date": str})
+    lost, sizes = table[table["collapsed"]].astype({"date": str}), record(found, count)
     return Filtered(
         found.log_likelihood,
         found.error,
         found.totals,
         found.particles,
-        found.least_ess,
-        found.median_ess,
-        tuple(zip(collapsed["series"], collapsed["date"], strict=True)),
+        sizes["least_ess"],
+        sizes["median_ess"],
+        tuple(zip(lost["series"], lost["date"], strict=True)),
         gaussian,
         tuple(notices),
         table,

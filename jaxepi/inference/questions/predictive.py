@@ -10,8 +10,7 @@ import pandas as pd
 
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.inference.filters.draws import Draws
-from jaxepi.inference.filters.state_space import futures
-from jaxepi.inference.observations.channels import Likelihood
+from jaxepi.inference.filters.state_space import StateSpaceModel
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.questions.scores import LEVELS
 from jaxepi.series.cells.dates import parse_date
@@ -28,7 +27,7 @@ class Outlook(NamedTuple):
 
 
 def outlooks(
-    likelihood: Likelihood,
+    likelihood: StateSpaceModel,
     data: Data,
     params: Draws,
     ahead: list[np.ndarray],
@@ -36,7 +35,7 @@ def outlooks(
 ) -> tuple[dict[str, Outlook], list[Notice]]:
     """By each series' name, draws of the consecutive intervals whose indices are in `ahead`."""
     drawn = [
-        values[:, own] for values, own in zip(futures(likelihood, params, rng), ahead, strict=False)
+        values[:, own] for values, own in zip(likelihood.forecast(params, rng), ahead, strict=False)
     ]
     solved = np.all([np.isfinite(values).all(axis=1) for values in drawn], axis=0)
     if not solved.any():

@@ -11,10 +11,10 @@ from scipy.optimize import brentq
 
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.checks.convergence import contrast
+from jaxepi.inference.density.target import Point
 from jaxepi.inference.estimators.lbfgs import climb, shortfall
 from jaxepi.inference.estimators.map import STARTS, search
-from jaxepi.inference.estimators.slopes import Point
-from jaxepi.inference.posterior.posterior import Problem, Target
+from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.questions.noisy_profile import DROP_95, likelihood_summit, noisy_profile
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name
@@ -61,34 +61,28 @@ class Profile(Reported):
         return f"Profile of {self.name}: {self.estimate:.5g}, 95% interval {low} to {high}"
 
 
-def best_likelihood(fit: Fit) -> tuple[Problem, list[Point]]:
+def best_likelihood(fit: Fit) -> tuple[Posterior, list[Point]]:
     """The optima of the likelihood alone, best first."""
-    problem, rng = fit.problem(), np.random.default_rng([fit.seed, 3])
-    return problem, search(problem, problem.target.with_prior(False), STARTS, rng, fit.mode)
+    density, rng = fit.problem().with_prior(False), np.random.default_rng([fit.seed, 3])
+    return density, search(density, STARTS, rng, fit.mode)
 
 
-def _held_at(
-    problem: Problem, target: Target, index: int, value: float, guess: np.ndarray
-) -> Point:
-    return climb(
-        problem, target, np.where(np.arange(len(guess)) == index, value, guess), held=index
-    )
+def _held_at(density: Posterior, index: int, value: float, guess: np.ndarray) -> Point:
+    return climb(density, np.where(np.arange(len(guess)) == index, value, guess), held=index)
 
 
-def _walk(
-    problem: Problem, target: Target, index: int, best: Point, sign: int
-) -> tuple[list[Point], bool]:
+def _walk(density: Posterior, index: int, best: Point, sign: int) -> tuple[list[Point], bool]:
     """Points outwards from the optimum, each a good start for the next, and whether it finished."""
-    unit, points = problem.unit[index], [best]
+    unit, points = density.unit[index], [best]
     step = min(0.4 / np.sqrt(best.information[index, index] + 1e-300), 0.3 * unit)
     slope = np.zeros_like(best.z)
     for _ in range(200):
         last = points[-1]
         value = last.z[index] + sign * step
-        point = _held_at(problem, target, index, value, last.z + slope * step)
+        point = _held_at(density, index, value, last.z + slope * step)
         if not np.isfinite(point.value):
             # Another parameter may have run along a flat ridge to where the solver fails.
-            point = _held_at(problem, target, index, value, best.z)
+            point = _held_at(density, index, value, best.z)
         change = abs(point.value - last.value)
         if change > 2 and step > 1e-4 * unit:
             step /= 3
@@ -97,7 +91,7 @@ def _walk(
             break
         points.append(point)
         slope = np.clip(
-            (point.z - last.z) / step, -3 * problem.unit / unit, 3 * problem.unit / unit
+            (point.z - last.z) / step, -3 * density.unit / unit, 3 * density.unit / unit
         )
         step = min(step * (1.6 if change < 0.4 else 1.0), 0.6 * unit)
         if point.value > best.value + _DEPTH or abs(point.z[index] - best.z[index]) > _REACH * unit:
@@ -107,11 +101,11 @@ def _walk(
 
 def _by_particles(fit: Fit, name: str) -> Profile:
     rng = np.random.default_rng([fit.seed, 3])
-    problem, target, best = likelihood_summit(fit, rng)
-    index = problem.space.names.index(name)
-    found = noisy_profile(problem, target, best, index, rng)
+    density, best = likelihood_summit(fit, rng)
+    index = density.space.names.index(name)
+    found = noisy_profile(density, best, index, rng)
     z = np.array([*found.ends, found.peak, *found.z])
-    values = problem.space.values(np.repeat(z[:, None], len(best.z), axis=1))[:, index]
+    values = density.space.values(np.repeat(z[:, None], len(best.z), axis=1))[:, index]
     order = np.argsort(values[:2])
     message = (
         f"{found.stuck} of {len(found.z)} points of {name}'s profile did not converge, so it may "
@@ -133,24 +127,23 @@ def profile(fit: Fit, name: str) -> Profile:
         raise InputError(f"'{name}' was not estimated in this fit. {suggest(name, fit.parameters)}")
     if fit.particles:
         return _by_particles(fit, name)
-    problem, optima = best_likelihood(fit)
-    target, index = problem.target.with_prior(False), problem.space.names.index(name)
-    best = optima[0]
+    density, optima = best_likelihood(fit)
+    best, index = optima[0], density.space.names.index(name)
     # An optimum that has run far along a flat ridge says nothing of where the other end lies.
-    near = _held_at(problem, target, index, fit.mode[index], fit.mode)
-    far = abs(near.z[index] - best.z[index]) > _REACH * problem.unit[index] / 2
+    near = _held_at(density, index, fit.mode[index], fit.mode)
+    far = abs(near.z[index] - best.z[index]) > _REACH * density.unit[index] / 2
     seeds = [
         best,
         *[p for p in [*optima[1:], *[near] * int(far)] if p.value < best.value + DROP_95][:3],
     ]
     walks = [(seed, sign) for seed in seeds for sign in (-1, 1)]
-    sides = map_threads(lambda walk: _walk(problem, target, index, *walk), walks)
+    sides = map_threads(lambda walk: _walk(density, index, *walk), walks)
     points = sorted(
         [*seeds, *(p for side, _ in sides for p in side)], key=lambda point: point.z[index]
     )
     finished_at = {side[-1].z[index] for side, finished in sides if finished}
     if len(seeds) > 1:
-        points = _lower_envelope(problem, target, index, points)
+        points = _lower_envelope(density, index, points)
     best = min(points, key=lambda point: point.value)
     inside = [i for i, point in enumerate(points) if point.value <= best.value + DROP_95]
 
@@ -160,9 +153,7 @@ def profile(fit: Fit, name: str) -> Profile:
         known = {points[i].z[index]: points[i].value for i in (inner, outer)}
 
         def excess(value: float) -> float:
-            height = (
-                known.get(value) or _held_at(problem, target, index, value, points[inner].z).value
-            )
+            height = known.get(value) or _held_at(density, index, value, points[inner].z).value
             return min(height - best.value - DROP_95, 1e6)
 
         ends = [points[inner].z[index], points[outer].z[index]]
@@ -174,10 +165,10 @@ def profile(fit: Fit, name: str) -> Profile:
 
     ends = np.array([end(inside[0], inside[0] - 1, -1), end(inside[-1], inside[-1] + 1, 1)])
     z = np.array([*ends, best.z[index], *(point.z[index] for point in points)])
-    values = problem.space.values(np.repeat(z[:, None], len(best.z), axis=1))[:, index]
+    values = density.space.values(np.repeat(z[:, None], len(best.z), axis=1))[:, index]
     order = np.argsort(values[:2])
     notices = []
-    if stuck := sum(shortfall(problem, target, point, index) > 0.05 for point in points):
+    if stuck := sum(shortfall(density, point, index) > 0.05 for point in points):
         message = (
             f"{stuck} of {len(points)} points of {name}'s profile did not converge, so it may be "
             "too narrow."
@@ -195,7 +186,7 @@ def profile(fit: Fit, name: str) -> Profile:
     if not bounds[0] <= (fitted := fit.parameters[name]["estimate"]) <= bounds[1]:
         message = (
             f"The fit's {name} = {fitted:.3g} is outside its profile's interval. A profile leaves "
-            f"out the priors, and peaks at another fit: {contrast(problem, best, near)}."
+            f"out the priors, and peaks at another fit: {contrast(density, best, near)}."
         )
         notices.append(Notice("profile-conflict", message))
     return Profile(
@@ -212,15 +203,11 @@ def profile(fit: Fit, name: str) -> Profile:
     )
 
 
-def _lower_envelope(
-    problem: Problem, target: Target, index: int, points: list[Point]
-) -> list[Point]:
+def _lower_envelope(density: Posterior, index: int, points: list[Point]) -> list[Point]:
     """Where walks from several optima overlap, let each point try its neighbours' solutions."""
     for order in (range(1, len(points)), range(len(points) - 2, -1, -1)):
         for i in order:
             if points[i - order.step].value < points[i].value - 0.05:
-                retry = _held_at(
-                    problem, target, index, points[i].z[index], points[i - order.step].z
-                )
+                retry = _held_at(density, index, points[i].z[index], points[i - order.step].z)
                 points[i] = min(points[i], retry, key=lambda point: point.value)
     return points

@@ -6,11 +6,10 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.custom_types import Numbers
+from jaxepi.inference.density.log_density import log_priors
 from jaxepi.inference.filters.draws import Draws
-from jaxepi.inference.filters.state_space import Smoothed
-from jaxepi.inference.observations.channels import Prediction
-from jaxepi.inference.posterior.posterior import Problem
-from jaxepi.inference.priors.space import log_priors
+from jaxepi.inference.filters.state_space import PosteriorPredictive
+from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.results.fit import QUANTILES
 from jaxepi.models.arrays import Axes, coordinates
 
@@ -21,63 +20,61 @@ def _bands(draws: Numbers, name: str, times: np.ndarray, axes: Axes) -> xr.DataA
     return xr.DataArray(bands, {"quantile": list(QUANTILES), name: times} | coordinates(axes))
 
 
-def variables(problem: Problem, draws: Draws, shape: tuple[int, ...]) -> dict[str, xr.DataArray]:
+def variables(density: Posterior, draws: Draws, shape: tuple[int, ...]) -> dict[str, xr.DataArray]:
     index = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
     return {
         name: xr.DataArray(
             values.reshape(*shape, *values.shape[1:]),
-            index | coordinates(problem.model.axes(name, values.shape[1:])),
+            index | coordinates(density.model.axes(name, values.shape[1:])),
         )
         for name, values in draws.items()
     }
 
 
-def by_parameter(problem: Problem, numbers: np.ndarray) -> dict[str, xr.DataArray]:
+def by_parameter(density: Posterior, numbers: np.ndarray) -> dict[str, xr.DataArray]:
     """Numbers by chain, draw and coordinate, shaped as the parameters. A fixed element has 0."""
     flat, found = np.concatenate(numbers), {}
-    for block in problem.space.blocks:
+    for block in density.space.blocks:
         unheld = dataclasses.replace(block, held=None if block.held is None else 0 * block.held)
         found[block.name] = unheld.whole(flat[:, block.span], np)
-    return variables(problem, found, numbers.shape[:2])
+    return variables(density, found, numbers.shape[:2])
 
 
 def log_prior(
-    problem: Problem, z: np.ndarray, of_z: np.ndarray | None = None
+    density: Posterior, z: np.ndarray, of_z: np.ndarray | None = None
 ) -> dict[str, xr.DataArray]:
     """The density of each parameter's values, from that of `z`, which by default is its prior."""
     if of_z is None:
-        of_z = log_priors(problem.space, np.concatenate(z)).reshape(z.shape)
-    return by_parameter(problem, of_z - problem.space.log_slopes(z))
+        of_z = log_priors(density.space, np.concatenate(z)).reshape(z.shape)
+    return by_parameter(density, of_z - density.space.log_slopes(z))
 
 
 def build_tree(
-    problem: Problem,
+    density: Posterior,
     shape: tuple[int, ...],
     draws: Draws,
-    prediction: Prediction,
-    smoothed: Smoothed,
-    replicates: list[np.ndarray],
+    predictive: PosteriorPredictive,
     statistics: dict[str, np.ndarray],
 ) -> xr.DataTree:
     """`shape` is (chains, draws). Missing values have a place in `predictions` and `fitted`."""
-    sample = ("chain", "draw")
+    sample, (prediction, replicates, smoothed, *_) = ("chain", "draw"), predictive
     index = {name: np.arange(size) for name, size in zip(sample, shape, strict=True)}
     groups: dict[str, dict[str, xr.DataArray]] = {
-        "posterior": variables(problem, draws, shape),
+        "posterior": variables(density, draws, shape),
         "sample_stats": {k: xr.DataArray(v, index) for k, v in statistics.items()},
     }
-    prior = problem.space.named(problem.prior.draws)
-    free = {block.name: prior[block.name] for block in problem.space.blocks}
-    groups["prior"] = variables(problem, free, (1, len(problem.prior.draws)))
+    prior = density.space.named(density.prior.draws)
+    free = {block.name: prior[block.name] for block in density.space.blocks}
+    groups["prior"] = variables(density, free, (1, len(density.prior.draws)))
     densities: list = prediction.log_likelihood or [None] * len(replicates)
     for (key, days, values), expected, terms, replicated in zip(
-        problem.data.columns(),
+        density.data.columns(),
         smoothed.expected,
         densities,
         replicates,
         strict=True,
     ):
-        seen, dates = ~np.isnan(values), problem.data.dates(days)
+        seen, dates = ~np.isnan(values), density.data.dates(days)
         time = {f"{key}_time": dates[seen]}
         arrays = {
             "observed_data": xr.DataArray(values[seen], time),
@@ -95,13 +92,13 @@ def build_tree(
         for group, array in arrays.items():
             groups.setdefault(group, {})[key] = array
     # A serosurvey has a time of its own, which may repeat another.
-    days, distinct = np.unique(problem.target.likelihood.ts, return_index=True)
+    days, distinct = np.unique(density.likelihood.ts, return_index=True)
     groups["drift"] = {
         name: _bands(
             values[:, distinct],
             "time",
-            problem.data.dates(days),
-            problem.model.axes(name, values.shape[2:]),
+            density.data.dates(days),
+            density.model.axes(name, values.shape[2:]),
         ).assign_coords(t=("time", days))
         for name, values in smoothed.drift.items()
     }

@@ -80,6 +80,8 @@ def _encode_prior(prior: dist.Distribution | dist.transforms.Transform) -> Any:
 def _encode(value: Any) -> Any:
     if type(value) in _TAGS:
         names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
+        # Left out, so that every release opens a fit that has none.
+        names = [name for name in names if name != "trials" or value.trials is not None]
         return {"@": _TAGS[type(value)]} | {name: _encode(getattr(value, name)) for name in names}
     if isinstance(value, dist.Distribution | dist.transforms.Transform):
         return _encode_prior(value)

@@ -12,11 +12,10 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.inference.checks.feedback import FeedbackTest, stated_gain
 from jaxepi.inference.checks.particles import ParticleRecord
 from jaxepi.inference.filters.draws import Draws, for_each_draw
-from jaxepi.inference.filters.state_space import paths
-from jaxepi.inference.log_likelihood import as_it_stands, build_likelihood
-from jaxepi.inference.observations.channels import Likelihood
+from jaxepi.inference.filters.state_space import StateSpaceModel
 from jaxepi.inference.observations.data import Data
-from jaxepi.inference.posterior.posterior import Problem
+from jaxepi.inference.posterior.parameters import as_it_stands
+from jaxepi.inference.posterior.posterior import Posterior, state_space_model
 from jaxepi.models.arrays import Axes, Shape, array_name, by_element, coordinates, entries
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
@@ -58,7 +57,7 @@ class Fit(Reported):
     - `log_likelihood` is taken at the optimum, which for `nuts` is the posterior mode.
     - `warnings` lists what to know before using the numbers. `not_identifiable` holds the groups
       of parameters that the data do not separate, and `prior_dominated` those they do not inform.
-    - `feedback`: with drift or particles, the test against a rival with no feedback: its `gain` in
+    - `feedback`: with drift or particles, the test against a null model with none: its `gain` in
       log-likelihood, the `threshold`, and whether feedback was `found`. Otherwise None.
     - `particles`: for a fit by particles, their `count`, the Monte Carlo `error` of the
       log-likelihood, and the `least_ess` and `median_ess` over the values. Otherwise None.
@@ -119,6 +118,11 @@ class Fit(Reported):
             ]
             values[name] = _plain(np.reshape(own, draws.shape[2:]))
         return values
+
+    @property
+    def sampled(self) -> bool:
+        """Whether its draws are by MCMC: `nuts`, or your own sampler, which is called `mcmc`."""
+        return self.method in ("nuts", "mcmc")
 
     @property
     def estimates(self) -> dict[str, Any]:
@@ -185,7 +189,7 @@ class Fit(Reported):
         import xarray as xr
 
         days = np.linspace(0, self.data.end, min(int(np.ceil(self.data.end)), 2000) + 1)
-        values = paths(self.likelihood(), self.draws(400), days)
+        values = self.likelihood().paths(self.draws(400), days)
         if isinstance(values, ByGroup):
             parts = {f"{k}_by_group": v for k, v in values.parts.items() if k != "incidence"}
             values = values.wholes | parts
@@ -217,13 +221,13 @@ class Fit(Reported):
     def _particles(self) -> int:
         return self.particles["count"] if self.particles else 0
 
-    def likelihood(self, data: Data | None = None) -> Likelihood:
+    def likelihood(self, data: Data | None = None) -> StateSpaceModel:
         """The model on its own data or on others, ready for draws to be sent through."""
-        return build_likelihood(
+        return state_space_model(
             self.model, data or self.data, self.estimates, 1e-7, self._particles
         )
 
-    def problem(self) -> Problem:
+    def problem(self) -> Posterior:
         """The model, data and priors, ready to be searched again."""
         if lost := [
             name
@@ -233,7 +237,7 @@ class Fit(Reported):
             raise InputError(
                 f"The prior of {lost[0]} could not be saved with this fit. Fit it again."
             )
-        return Problem(self.model, self.data, self.priors, self._particles)
+        return Posterior(self.model, self.data, self.priors, self._particles)
 
     def _heading(self) -> str:
         words = f"Fit by {self.method}, log-likelihood {self.log_likelihood:.4f}; 95% intervals"

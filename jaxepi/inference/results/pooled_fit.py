@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi.errors import Notice
-from jaxepi.inference.posterior.posterior import Problem
-from jaxepi.inference.posterior.ties import Ties
-from jaxepi.inference.priors.space import log_priors
+from jaxepi.inference.density.hierarchy import Ties
+from jaxepi.inference.density.log_density import log_priors
+from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.results.fit import Fit, Table
 from jaxepi.support.tables import Reported, distinct
 
@@ -30,7 +30,7 @@ class PooledFit(Reported):
     - `alone`: each region's parameters from its own data only, with Laplace intervals.
     - `posterior`: ArviZ's DataTree of the centres, spreads and shared values. After `nuts`, a draw
       here goes with the same draw of every region.
-    - `feedback`: with drift, the regions' gains over their rivals, summed. Otherwise None.
+    - `feedback`: with drift, the regions' gains over their null models, summed. Otherwise None.
     """
 
     method: str
@@ -93,11 +93,11 @@ def _normal(x: np.ndarray, sd: np.ndarray) -> np.ndarray:
 
 
 def region_prior(
-    problem: Problem, ties: Ties, z: np.ndarray, centre: np.ndarray, spread: np.ndarray
+    density: Posterior, ties: Ties, z: np.ndarray, centre: np.ndarray, spread: np.ndarray
 ) -> np.ndarray:
     """The log prior of each coordinate of a region's draws, given the centres and the spreads."""
     densities, at = (
-        log_priors(problem.space, np.concatenate(z)).reshape(z.shape),
+        log_priors(density.space, np.concatenate(z)).reshape(z.shape),
         ties.tied[: ties.pooled],
     )
     densities[..., at] = _normal(z[..., at] - centre[..., at], spread)
@@ -105,14 +105,14 @@ def region_prior(
 
 
 def centres_tree(
-    problem: Problem, ties: Ties, centre: np.ndarray, spread: np.ndarray, stats: dict, method: str
+    density: Posterior, ties: Ties, centre: np.ndarray, spread: np.ndarray, stats: dict, method: str
 ) -> "xr.DataTree":
     """`centre`, `spread` and the sampler's `stats` are by chain and draw."""
     import xarray as xr
 
     from jaxepi.inference.results.datatree import by_parameter, log_prior, variables
 
-    space, shape = problem.space, centre.shape[:2]
+    space, shape = density.space, centre.shape[:2]
     tied = [block.name for block in space.blocks if block.span.start in ties.tied]
     pooled = [b.name for b in space.blocks if b.name in tied and b.span.start in ties.local]
     labels = distinct([*tied, *(f"{name}_spread" for name in pooled)])[len(tied) :]
@@ -120,7 +120,7 @@ def centres_tree(
     def group(of_centres: dict, of_spreads: np.ndarray) -> dict:
         numbers = np.zeros(centre.shape)
         numbers[..., ties.tied[: ties.pooled]] = of_spreads
-        own = by_parameter(problem, numbers)
+        own = by_parameter(density, numbers)
         return {k: of_centres[k] for k in tied} | dict(
             zip(labels, map(own.get, pooled), strict=True)
         )
@@ -128,8 +128,8 @@ def centres_tree(
     centres = space.named(np.concatenate(centre))
     half_normal = np.log(2) + _normal(spread, ties.scale)
     groups = {
-        "posterior": group(variables(problem, {k: centres[k] for k in tied}, shape), spread),
-        "log_prior": group(log_prior(problem, centre), half_normal) if method != "mle" else {},
-        "sample_stats": variables(problem, {k: v.ravel() for k, v in stats.items()}, shape),
+        "posterior": group(variables(density, {k: centres[k] for k in tied}, shape), spread),
+        "log_prior": group(log_prior(density, centre), half_normal) if method != "mle" else {},
+        "sample_stats": variables(density, {k: v.ravel() for k, v in stats.items()}, shape),
     }
     return xr.DataTree.from_dict({name: xr.Dataset(v) for name, v in groups.items() if v})

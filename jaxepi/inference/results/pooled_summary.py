@@ -1,6 +1,7 @@
 """What is said of the regions as a whole: the centres and spreads, and what to doubt of them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ from scipy.stats import chi2
 from jaxepi.errors import Notice
 from jaxepi.inference.checks import identifiability
 from jaxepi.inference.checks.feedback import THRESHOLD
+from jaxepi.inference.density.hierarchy import FLAT_SD, Ties
+from jaxepi.inference.estimators.hierarchical.estimate import Together
 from jaxepi.inference.estimators.hierarchical.propagation import Optimum
-from jaxepi.inference.estimators.map import RIVAL_GAP
-from jaxepi.inference.estimators.mcmc_diagnostics import mixing
-from jaxepi.inference.posterior.posterior import Problem
-from jaxepi.inference.posterior.ties import FLAT_SD, Ties
+from jaxepi.inference.estimators.map import MINOR_GAP, Mode
+from jaxepi.inference.estimators.mcmc_diagnostics import mixing, sampler_notices
+from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.results.fit import Fit, Table
+from jaxepi.inference.results.pooled_fit import PooledFit, centres_tree
+from jaxepi.inference.results.summary import laplace_rows
 from jaxepi.models.arrays import array_name
 from jaxepi.series.wording import listing
 
@@ -23,8 +27,8 @@ _FEW_REGIONS = 5
 _ENDS = (0.025, 0.975)
 
 
-def pooled_rows(
-    problem: Problem,
+def _pooled_rows(
+    density: Posterior,
     ties: Ties,
     optimum: Optimum,
     centre: np.ndarray,
@@ -32,12 +36,12 @@ def pooled_rows(
     method: str,
 ) -> dict[str, dict[str, Any]]:
     """`centre` and `spread` are by chain and draw."""
-    space, rows, sampled = problem.space, {}, method == "nuts"
+    space, rows, sampled = density.space, {}, method == "nuts"
     values, peak = space.values(centre), space.values(optimum.centre)
     for index, at in enumerate(ties.tied[: ties.pooled]):
         own, spreads = values[..., at], spread[..., index]
         low, high = np.quantile(own, _ENDS)
-        if method == "mle" and centre[..., at].std() > FLAT_SD / 2 * problem.unit[at]:
+        if method == "mle" and centre[..., at].std() > FLAT_SD / 2 * density.unit[at]:
             low, high = space.low[at], space.high[at]
         best = spreads.mean() if sampled else optimum.spread[index]
         least, most = np.quantile(spreads, _ENDS)
@@ -53,10 +57,10 @@ def pooled_rows(
     return rows
 
 
-def second_optimum_notices(problem: Problem, ties: Ties, optimum: Optimum) -> list[Notice]:
-    if optimum.second is None or optimum.second[1] > RIVAL_GAP:
+def second_optimum_notices(density: Posterior, ties: Ties, optimum: Optimum) -> list[Notice]:
+    if optimum.second is None or optimum.second[1] > MINOR_GAP:
         return []
-    values, names = problem.space.values(optimum.second[0]), problem.space.names
+    values, names = density.space.values(optimum.second[0]), density.space.names
     message = (
         "The regions together have distinct optima. Beside the one reported is "
         f"({listing(f'{names[at]} = {values[at]:.3g}' for at in ties.tied)}), lower by "
@@ -65,14 +69,14 @@ def second_optimum_notices(problem: Problem, ties: Ties, optimum: Optimum) -> li
     return [Notice("multimodal", message)]
 
 
-def spread_notices(
-    problem: Problem, ties: Ties, rows: Mapping[str, Mapping[str, Any]], count: int, method: str
+def _spread_notices(
+    density: Posterior, ties: Ties, rows: Mapping[str, Mapping[str, Any]], count: int, method: str
 ) -> list[Notice]:
     notices = []
     if rows and count < _FEW_REGIONS:
         message = (
             f"{count} regions say little of a spread, so its prior matters. Try another, as in "
-            f"--pool {problem.space.owners[ties.tied[0]]}=0.5."
+            f"--pool {density.space.owners[ties.tied[0]]}=0.5."
         )
         notices.append(Notice("few-regions", message))
     for (name, row), scale in zip(rows.items(), ties.scale, strict=True):
@@ -85,13 +89,13 @@ def spread_notices(
     return notices
 
 
-def centre_notices(
-    problem: Problem, ties: Ties, centre: np.ndarray, fits: Mapping[str, Fit], method: str
+def _centre_notices(
+    density: Posterior, ties: Ties, centre: np.ndarray, fits: Mapping[str, Fit], method: str
 ) -> list[Notice]:
     """What all the regions together still cannot tell, and those that the model misses."""
-    tied, notices = [problem.space.names[at] for at in ties.tied], []
+    tied, notices = [density.space.names[at] for at in ties.tied], []
     moments = centre.mean(axis=(0, 1)), centre.std(axis=(0, 1))
-    dominated = identifiability.prior_dominated(problem, *moments) if method != "mle" else []
+    dominated = identifiability.prior_dominated(density, *moments) if method != "mle" else []
     for name in identifiability.by_array(name for name in dominated if name in tied):
         message = f"The centre of {name} is only its prior: all the regions add almost nothing."
         notices.append(Notice("prior-dominated", message))
@@ -113,7 +117,7 @@ def centre_notices(
     return notices
 
 
-def conflict_notices(ties: Ties, fits: Mapping[str, Fit], alone: Sequence[float]) -> list[Notice]:
+def _conflict_notices(ties: Ties, fits: Mapping[str, Fit], alone: Sequence[float]) -> list[Notice]:
     """Whether being tied costs more log-likelihood than it would if the regions were the same."""
     losses = {
         r: own - fit.log_likelihood for (r, fit), own in zip(fits.items(), alone, strict=True)
@@ -127,7 +131,7 @@ def conflict_notices(ties: Ties, fits: Mapping[str, Fit], alone: Sequence[float]
     return [Notice("regions-differ", message)] if 2 * total > chi2.ppf(0.999, freedom) else []
 
 
-def judge_together(fits: Mapping[str, Fit]) -> tuple[dict[str, Any] | None, list[Notice]]:
+def _judge_together(fits: Mapping[str, Fit]) -> tuple[dict[str, Any] | None, list[Notice]]:
     """The tests for feedback, summed. Chance in a sum grows as the root of their number."""
     tests = [fit.feedback for fit in fits.values() if fit.feedback]
     notices = []
@@ -137,6 +141,7 @@ def judge_together(fits: Mapping[str, Fit]) -> tuple[dict[str, Any] | None, list
     if not tests:
         return None, notices
     gain, threshold = sum(test["gain"] for test in tests), THRESHOLD * len(tests) ** 0.5
+    threshold += 2 * float(np.linalg.norm([test.get("error", 0.0) for test in tests]))
     if gain < threshold:
         message = (
             f"Together these regions do not show feedback. It gains {gain:.1f} in log-likelihood, "
@@ -146,7 +151,7 @@ def judge_together(fits: Mapping[str, Fit]) -> tuple[dict[str, Any] | None, list
     return {"gain": gain, "threshold": threshold, "found": gain >= threshold}, notices
 
 
-def forests(
+def _forests(
     tied: Table, fits: Mapping[str, Fit], alone: Mapping[str, Table]
 ) -> list[dict[str, Any]]:
     """For each tied parameter its row, and each region's estimate and interval, as plain values."""
@@ -163,3 +168,42 @@ def forests(
         }
         for name, row in tied.items()
     ]
+
+
+def conclude_together(
+    posed: Mapping[str, Posterior],
+    ties: Ties,
+    alone: Mapping[str, Mode],
+    together: Together,
+    fits: dict[str, Fit],
+    failed: dict[str, str],
+    asked: dict[str, Any],
+) -> PooledFit:
+    optimum, _, spread, centre, statistics, notices = together
+    name, one = next(iter(fits.items()))
+    first, method = posed[name], one.method
+    pooled = _pooled_rows(first, ties, optimum, centre, spread, method)
+    shared = {
+        x: one.parameters[x] for x in (first.space.names[at] for at in ties.tied[ties.pooled :])
+    }
+    by_themselves = {region: laplace_rows(posed[region], mode) for region, mode in alone.items()}
+    feedback, verdict = _judge_together(fits)
+    rows = {f"{k} in {r}": row for r, fit in fits.items() for k, row in fit.parameters.items()}
+    notices += sampler_notices(pooled | rows, statistics) if statistics else []
+    notices += _centre_notices(first, ties, centre, fits, method) + verdict
+    # These bear on every region's numbers, so they go wherever its fit does.
+    doubts = second_optimum_notices(first, ties, optimum)
+    doubts += _spread_notices(first, ties, pooled, len(fits), method)
+    doubts += _conflict_notices(ties, fits, [float(x.point.log_likelihood) for x in alone.values()])
+    record = asked | {
+        "forests": _forests(pooled | shared, fits, by_themselves),
+        "warnings": notices,
+    }
+    fits = {
+        region: replace(fit, pooling=record | {"region": region}, warnings=(*fit.warnings, *doubts))
+        for region, fit in fits.items()
+    }
+    tree = centres_tree(first, ties, centre, spread, statistics, method)
+    return PooledFit(
+        method, fits, failed, pooled, shared, by_themselves, tree, feedback, (*notices, *doubts)
+    )

@@ -8,19 +8,24 @@ import numpy as np
 import jaxepi
 from jaxepi.custom_types import Numbers, Params
 from jaxepi.errors import Notice
-from jaxepi.inference.checks import adequacy, convergence, drift, feedback, identifiability
-from jaxepi.inference.checks.particles import filter_notices
+from jaxepi.inference.checks import (
+    adequacy,
+    convergence,
+    drift,
+    feedback,
+    identifiability,
+    particles,
+)
+from jaxepi.inference.estimators.estimate import Options
 from jaxepi.inference.estimators.map import Mode, search
 from jaxepi.inference.estimators.mcmc_diagnostics import mixing, sampler_notices
-from jaxepi.inference.estimators.sampling import Sample, as_draws, by_coordinate, rough_notice
+from jaxepi.inference.estimators.sampling import Sample, rough_notice
 from jaxepi.inference.filters.draws import (
     Draws,
     derive,
     first_draw,
-    predict,
 )
-from jaxepi.inference.filters.state_space import account
-from jaxepi.inference.posterior.posterior import Problem
+from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.results.fit import Fit, Table
 from jaxepi.models.arrays import array_name, by_element
 from jaxepi.models.model import Model
@@ -52,8 +57,8 @@ def _rows(draws: Draws, centres: Draws | None, shape: tuple[int, ...]) -> Table:
     return table
 
 
-def laplace_rows(problem: Problem, mode: Mode) -> Table:
-    space, z = problem.space, mode.point.z
+def laplace_rows(density: Posterior, mode: Mode) -> Table:
+    space, z = density.space, mode.point.z
     sd = np.where(mode.unbounded, np.inf, np.linalg.norm(mode.root, axis=1))
     with np.errstate(invalid="ignore"):
         low, high = np.sort(space.values(z + _Z95 * sd * np.array([[-1], [1]])), axis=0)
@@ -64,40 +69,40 @@ def laplace_rows(problem: Problem, mode: Mode) -> Table:
     }
 
 
-def _open_ended(problem: Problem, mode: Mode, derived: Table, combinations: set[str]) -> None:
+def _open_ended(density: Posterior, mode: Mode, derived: Table, combinations: set[str]) -> None:
     """Unbound the intervals of whatever moves along a direction that the Laplace draws left out."""
     moves = np.concatenate([mode.flat.T, -mode.flat.T]) * 0.5
-    params = as_draws(problem.space, mode.point.z + moves)
-    moved = by_element(problem.model.axes, derive(problem.model, params), 1)
-    if not problem.particles:  # Whose own noise would pass for a move.
-        moved["attack_rate"] = np.asarray(predict(problem.target.likelihood, params).attack_rate)
+    params = density.draws(mode.point.z + moves)
+    moved = by_element(density.model.axes, derive(density.model, params), 1)
+    if not density.noisy:  # Whose own noise would pass for a move.
+        moved["attack_rate"] = np.asarray(density.likelihood.predict(params).attack_rate)
     for name in derived.keys() & moved.keys() - combinations:
         row = derived[name]
         if np.abs(moved[name] - row["estimate"]).max() > max(0.05 * abs(row["estimate"]), 1e-12):
             row |= {"sd": np.inf, "low": -np.inf, "high": np.inf}
 
 
-def _prior_dominated(problem: Problem, mode: Mode, sample: Sample, method: str) -> list[str]:
+def _prior_dominated(density: Posterior, mode: Mode, sample: Sample, method: str) -> list[str]:
     z = sample.z.reshape(-1, len(mode.root))
     moments = (z.mean(axis=0), z.std(axis=0))
     if method == "map":
         moments = (mode.point.z, np.linalg.norm(mode.root, axis=1))
-    return [] if method == "mle" else identifiability.prior_dominated(problem, *moments)
+    return [] if method == "mle" else identifiability.prior_dominated(density, *moments)
 
 
-def _held_by_priors(problem: Problem, mode: Mode, dominated: list[str]) -> float:
+def _held_by_priors(density: Posterior, mode: Mode, dominated: list[str]) -> float:
     """About how many coordinates would follow noise without the priors, each gaining a half.
 
     Beside those that are all prior, each element of an array counts by its prior's share.
     """
-    names, precision = np.array(problem.space.names), problem.prior.precision
+    names, precision = np.array(density.space.names), density.prior.precision
     shares = np.diag(np.linalg.lstsq(mode.point.information + precision, precision)[0])
-    elements = (names != problem.space.owners) & ~np.isin(names, dominated)
+    elements = (names != density.space.owners) & ~np.isin(names, dominated)
     return len(dominated) + float(shares[elements].sum())
 
 
 def _prior_notices(
-    problem: Problem, mode: Mode, names: list[str], seed: int, starts: int
+    density: Posterior, mode: Mode, names: list[str], options: Options
 ) -> list[Notice]:
     notices = [
         Notice(
@@ -106,16 +111,16 @@ def _prior_notices(
         )
         for name in identifiability.by_array(names)
     ]
-    if names and not problem.particles:
-        rng, target = np.random.default_rng([seed, 1]), problem.target.with_prior(False)
+    if names and not density.noisy:
+        rng = np.random.default_rng([options.seed, 1])
         # Drift can mimic almost anything, so far from the priors there is always some optimum.
-        count = 0 if problem.model.drift else starts // 2
-        best = search(problem, target, count, rng, mode.point.z)[0]
+        count = 0 if density.approximate else options.starts // 2
+        best = search(density.with_prior(False), count, rng, mode.point.z)[0]
         gain = best.log_likelihood - mode.point.log_likelihood
-        if gain > _CONFLICT + _held_by_priors(problem, mode, names) / 2:
+        if gain > _CONFLICT + _held_by_priors(density, mode, names) / 2:
             message = (
                 f"The priors are holding this fit: without them the log-likelihood is {gain:.1f} "
-                f"higher, at {convergence.contrast(problem, best, mode.point)}. Only outside "
+                f"higher, at {convergence.contrast(density, best, mode.point)}. Only outside "
                 "evidence, such as a serosurvey, can rule that out."
             )
             notices.append(Notice("prior-conflict", message))
@@ -142,74 +147,71 @@ def _covariate_notices(model: Model, params: Draws) -> list[Notice]:
 
 
 def conclude(
-    problem: Problem,
+    density: Posterior,
     mode: Mode,
     sample: Sample,
-    rival: feedback.Rival | None,
-    notices: list[Notice],
-    *,
-    method: str,
-    seed: int,
-    starts: int,
+    null: feedback.Null | None,
+    options: Options,
     prior_of_z: np.ndarray | None = None,
 ) -> Fit:
-    """`prior_of_z` is the log prior of each of `sample.z`, where that is not the problem's own."""
+    """`prior_of_z` is the log prior of each of `sample.z`, where that is not the density's own."""
     import xarray as xr
 
     from jaxepi.inference.results.datatree import build_tree, log_prior
 
-    space, shape, sampled = problem.space, sample.z.shape[:2], method == "nuts"
-    likelihood = problem.target.likelihood.at_tolerance(sample.tolerance)
-    draws, axes = as_draws(space, sample.z), problem.model.axes
-    prediction, replicates, smoothed, attack, dropped = account(likelihood, draws, seed)
+    space, shape, sampled, seed = density.space, sample.z.shape[:2], options.sampled, options.seed
+    draws, axes, notices = density.draws(sample.z), density.model.axes, list(density.warnings)
+    predictive = density.likelihood.at_tolerance(sample.tolerance).posterior_predictive(draws, seed)
+    predictive = predictive.cut([len(values) for *_, values in density.data.columns()])
+    prediction, replicates, smoothed, attack, dropped = predictive
 
     centre = np.median(sample.z, axis=(0, 1)) if sampled else mode.point.z
-    bounds = identifiability.on_bounds(problem, mode.point, centre, mode.unbounded)
-    test, verdict = feedback.judge(problem, mode, rival)
+    bounds = identifiability.on_bounds(density, mode.point, centre, mode.unbounded)
+    test, verdict = feedback.judge(density, mode, null, options)
     # These are told of elsewhere, and would only blur what is said of the others.
-    aside = {each.timescale for each in problem.model.drift if isinstance(each.timescale, str)}
+    aside = {each.timescale for each in density.model.drift if isinstance(each.timescale, str)}
     aside.update(test["parameters"] if test and not test["found"] else ())
-    silences = identifiability.find_silences(problem, mode.point, {*bounds, *aside})
-    if problem.particles:
+    silences = identifiability.find_silences(density, mode.point, {*bounds, *aside})
+    if density.noisy:
         hidden = set(itertools.compress(space.names, mode.unbounded)) - {*bounds, *aside}
-        silences = identifiability.amid_noise(problem, silences, hidden)
+        silences = identifiability.amid_noise(density, silences, hidden)
     combinations = {str(each): each for silence in silences for each in silence.combinations}
 
     free = {block.name: draws[block.name] for block in space.blocks}
 
     def derived_from(z: np.ndarray, attack_rate: Numbers) -> tuple[Draws, Draws]:
         """The model's quantities; and each element of those, with the combinations."""
-        found = derive(problem.model, as_draws(space, z))
-        if problem.model.new_infections:
+        found = derive(density.model, density.draws(z))
+        if density.model.new_infections:
             found["attack_rate"] = np.atleast_1d(attack_rate)
-        found, own = {k: v for k, v in found.items() if k not in free}, by_coordinate(space, z)
+        found, own = {k: v for k, v in found.items() if k not in free}, density.by_coordinate(z)
         combined = {name: each.evaluate(own) for name, each in combinations.items()}
         return found, by_element(axes, found, 1) | {
             k: v for k, v in combined.items() if k not in own
         }
 
     quantities, extra = derived_from(sample.z, attack)
-    at_peak = first_draw(derived_from(mode.point.z, mode.point.attack_rate)[1])
+    at_peak = first_draw(derived_from(mode.point.z, mode.point.aux)[1])
     parameters = (
-        _rows(by_coordinate(space, sample.z), None, shape)
+        _rows(density.by_coordinate(sample.z), None, shape)
         if sampled
-        else laplace_rows(problem, mode)
+        else laplace_rows(density, mode)
     )
     derived = _rows(extra, None if sampled else at_peak, shape)
     if mode.unbounded.any() and not sampled:
-        _open_ended(problem, mode, derived, set(combinations))
+        _open_ended(density, mode, derived, set(combinations))
     estimates = {k: float(v) for k, v in by_element(axes, space.named(centre)).items()} | {
         name: row["estimate"] for name, row in (parameters | derived).items()
     }
 
-    notices += sample.notices + _unwatched_notices(sample, derived)
-    notices += convergence.optimum_notices(problem, mode, method)
+    notices += [*mode.notices, *sample.notices, *_unwatched_notices(sample, derived)]
+    notices += convergence.optimum_notices(density, mode, options.method)
     if filtered := mode.assessment:
-        notices += filter_notices(problem.data, filtered, bool(problem.model.drift))
+        notices += particles.filter_notices(density.data, filtered, bool(density.model.drift))
         notices += rough_notice(dropped)
-    notices += identifiability.silence_notices(silences, estimates, bool(problem.particles))
-    dominated = _prior_dominated(problem, mode, sample, method)
-    notices += _prior_notices(problem, mode, [n for n in dominated if n not in aside], seed, starts)
+    notices += identifiability.silence_notices(silences, estimates, bool(density.noisy))
+    dominated = _prior_dominated(density, mode, sample, options.method)
+    notices += _prior_notices(density, mode, [n for n in dominated if n not in aside], options)
     notices += [
         Notice(
             "on-bound",
@@ -218,46 +220,46 @@ def conclude(
         )
         for name, end in bounds.items()
     ]
-    notices += adequacy.attack_notice(problem.data, estimates.get("attack_rate", np.nan))
+    notices += adequacy.attack_notice(density.data, estimates.get("attack_rate", np.nan))
     medians = [np.nanmedian(mean, axis=0) for mean in smoothed.expected]
-    misfits = adequacy.data_notices(problem.model, problem.data, estimates, medians, replicates)
+    misfits = adequacy.data_notices(density.model, density.data, estimates, medians, replicates)
     delays = [row for name, row in derived.items() if array_name(name) == "mean_delay"]
     longest = max(delays, key=lambda row: row["estimate"], default=None)
-    notices += adequacy.delay_notice(problem.data, longest)
+    notices += adequacy.delay_notice(density.data, longest)
     if "R0" in quantities:
-        notices += _covariate_notices(problem.model, as_draws(space, centre))
+        notices += _covariate_notices(density.model, density.draws(centre))
     notices += verdict
-    if problem.model.drift:
-        paths = by_element(axes, smoothed.drift, 2)
-        notices += drift.drift_notices(problem, prediction, estimates, paths)
-    notices += misfits + convergence.search_notice(problem, misfits, starts)
+    notices += drift.drift_notices(
+        density, prediction, estimates, by_element(axes, smoothed.drift, 2)
+    )
+    notices += misfits + convergence.search_notice(density, misfits, options.starts)
     if lost := [name for name, row in derived.items() if np.isnan(row["estimate"])]:
         notices.append(
             Notice("not-computed", f"{listing(lost)} could not be computed for every draw.")
         )
 
     stored = free | quantities
-    tree = build_tree(problem, shape, stored, prediction, smoothed, replicates, sample.statistics)
-    if method != "mle":
-        tree["log_prior"] = xr.Dataset(log_prior(problem, sample.z, prior_of_z))
+    tree = build_tree(density, shape, stored, predictive, sample.statistics)
+    if options.with_prior:
+        tree["log_prior"] = xr.Dataset(log_prior(density, sample.z, prior_of_z))
     libraries = ("jax", "diffrax", "numpyro", "optax", "numpy")
     versions = {"jaxepi": jaxepi.__version__} | {name: metadata.version(name) for name in libraries}
     return Fit(
-        method=method,
-        seed=seed,
-        starts=starts,
+        method=options.method,
+        seed=int(seed),
+        starts=int(options.starts),
         posterior=tree,
         parameters=parameters,
         derived=derived,
         log_likelihood=float(mode.point.log_likelihood),
         warnings=tuple(sorted(notices, key=lambda notice: notice.code != "poor-fit")),
         feedback=test,
-        particles=filtered.record(problem.particles) if filtered else None,
+        particles=particles.record(filtered, density.particles) if filtered else None,
         not_identifiable=tuple(silence.names for silence in silences),
         prior_dominated=tuple(dominated),
         versions=versions,
-        data=problem.data,
-        priors=problem.parameters,
+        data=density.data,
+        priors=density.parameters,
         mode=mode.point.z,
-        known_model=problem.model,
+        known_model=density.model,
     )

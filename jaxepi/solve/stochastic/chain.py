@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.solve.stochastic.batch import FINE, Batch
-from jaxepi.solve.stochastic.draws import Bits, branch, normal
+from jaxepi.solve.stochastic.draws import normal
 from jaxepi.solve.stochastic.law import Law
 from jaxepi.solve.stochastic.leap import after, leap
+from jaxepi.support.splitmix import Bits, branch
 
 # The memory's own steps are at most this share of its briefest stage.
 _MEMORY_PACE = 0.25

@@ -13,9 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Scalar
-
-# 64 random bits for each run. They give one variate, or further bits by `branch`.
-type Bits = Array
+from jaxepi.support.splitmix import Bits, branch, uniform
 
 # Below this mean a count is found by adding up probabilities, and above it by an expansion.
 _SMALL = 10.0
@@ -25,22 +23,9 @@ _TINY, _TINY_TERMS, _SMALL_TERMS, _TAIL = 0.1, 5, 30, 3e-6
 _SHAPE_SHIFT = 5
 
 
-def branch(bits: Bits, counter: int | Array | np.ndarray) -> Bits:
-    """Independent bits for each `counter`: SplitMix64, of Steele, Lea & Flood (2014)."""
-    x = bits + (jnp.asarray(counter).astype(jnp.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
-    x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> 31)
-
-
 def streams(key: Array, runs: Array | np.ndarray) -> Bits:
     """The bits of the runs with these numbers, from a JAX key."""
     return branch(jax.random.bits(key, dtype=jnp.uint64), runs)
-
-
-def uniform(bits: Bits) -> Array:
-    """Strictly between 0 and 1."""
-    return lax.bitcast_convert_type(bits >> 12 | np.uint64(0x3FF << 52), float) - (1 - 2.0**-53)
 
 
 def _single(bits: Bits) -> Array:

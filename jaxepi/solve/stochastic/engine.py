@@ -12,9 +12,10 @@ from jaxepi.models.model import Model
 from jaxepi.solve.scalars import any_member
 from jaxepi.solve.stochastic.batch import FINE, NOT_FINITE, OUT_OF_STEPS, Batch
 from jaxepi.solve.stochastic.chain import advance_chain
-from jaxepi.solve.stochastic.draws import Bits, branch, streams
+from jaxepi.solve.stochastic.draws import streams
 from jaxepi.solve.stochastic.hybrid import Step
 from jaxepi.solve.stochastic.law import Law, with_chance
+from jaxepi.support.splitmix import Bits, branch
 
 
 class _Walk(NamedTuple):

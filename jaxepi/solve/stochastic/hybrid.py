@@ -20,10 +20,11 @@ from jax import Array, lax
 
 from jaxepi.solve.scalars import any_member
 from jaxepi.solve.stochastic.batch import FINE, NOT_FINITE, Batch
-from jaxepi.solve.stochastic.draws import Bits, branch, count, normal, uniform
+from jaxepi.solve.stochastic.draws import count, normal
 from jaxepi.solve.stochastic.law import Law, at_ends
 from jaxepi.solve.stochastic.leap import after, gathered
 from jaxepi.solve.stochastic.noise import Noise
+from jaxepi.support.splitmix import Bits, branch, uniform
 
 # An event is exact if either end holds at most FEW people, or all states together SMALL_POPULATION.
 FEW, SMALL_POPULATION = 20, 200

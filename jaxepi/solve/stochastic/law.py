@@ -10,14 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import NumberOrName, Numbers, Params, PyTree, Scalar
+from jaxepi.custom_types import Numbers, Params, PyTree, Scalar
 from jaxepi.errors import InputError
+from jaxepi.models.drift import drifted
 from jaxepi.models.flows.events import Events
 from jaxepi.models.flows.graph import reads
-from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Overlay
-from jaxepi.models.policy import resolve
 from jaxepi.solve.stochastic.batch import FINE, NEGATIVE, NOT_FINITE, Batch
 from jaxepi.solve.switches import find_switches
 
@@ -56,23 +54,14 @@ def drift_rates(model: Model, params: Params) -> tuple[Array, Array]:
 
     One whose sd or timescale has no value stays at 0.
     """
-
-    def valued(given: NumberOrName | None) -> bool:
-        return not isinstance(given, str) or given in params
-
-    variances, pulls = [], []
-    for drift in model.drift:
-        moves = valued(drift.sd) and valued(drift.timescale)
-        variances.append(resolve(drift.sd, params) ** 2 / 7 if moves else 0.0)
-        pulls.append(1 / resolve(drift.timescale, params) if moves and drift.timescale else 0.0)
-    return jnp.asarray(variances, float), jnp.asarray(pulls, float)
-
-
-def drifted(model: Model, params: Params, logs: Array) -> Params:
-    """The parameters, each that drifts multiplied by the exponential of its entry of `logs`."""
-    places = {drift.on: at for at, drift in enumerate(model.drift)}
-    pairs = ((name, places[whole]) for name in params if (whole := split(name)[0]) in places)
-    return Overlay(params, {name: params[name] * jnp.exp(logs[at]) for name, at in pairs})
+    rates = [
+        (each.volatility(params) ** 2, each.reversion(params))
+        if all(name in params for name in each.parameters())
+        else (0.0, 0.0)
+        for each in model.drift
+    ]
+    variances, pulls = jnp.asarray(rates, float).reshape(-1, 2).T
+    return variances, pulls
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +99,7 @@ class Law:
 
         def of_one(params: Params, t: Array, *parts: Array) -> tuple[PyTree, Array]:
             y = jnp.concatenate(parts[:2])
-            params = drifted(self.model, params, parts[2])
+            params = drifted(self.model.drift, params, parts[2])
             rates = self.events.rates(t, y, self.model.params_at(t, params))
             # Stacked here, they would lie run by run in memory, and no loop would vectorise.
             apart = [rates] if self.model.groups else jnp.unstack(rates)

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Scalar
 from jaxepi.models.flows.events import Events
-from jaxepi.solve.stochastic.draws import Bits, branch, count, gamma
+from jaxepi.solve.stochastic.draws import count, gamma
+from jaxepi.support.splitmix import Bits, branch
 
 
 def _members(ends: np.ndarray, states: int) -> np.ndarray:

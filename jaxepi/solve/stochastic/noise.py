@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxepi.models.flows.events import Events
-from jaxepi.solve.stochastic.draws import Bits, binomial, branch, count, gamma, uniform
+from jaxepi.solve.stochastic.draws import binomial, count, gamma
 from jaxepi.solve.stochastic.law import at_ends
 from jaxepi.solve.stochastic.leap import gathered
+from jaxepi.support.splitmix import Bits, branch, uniform
 
 # A noise whose usual jump moves more than this share of a state is followed burst by burst.
 _MOST_LEAPT = 0.1

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxepi.custom_types import Numbers, Params, PyTree, Scalar, StateLike, Times
 from jaxepi.errors import ConvergenceError, InputError
+from jaxepi.models.drift import drifted
 from jaxepi.models.effects.policies import idle_drifts
 from jaxepi.models.flows.terms import Node
 from jaxepi.models.groups.events import GroupedEvents
@@ -18,9 +19,8 @@ from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, as_float, is_traced
 from jaxepi.solve.simulate import checked_start, checked_times
 from jaxepi.solve.stochastic.batch import FINE, NEGATIVE, NOT_FINITE, begin
-from jaxepi.solve.stochastic.draws import branch
 from jaxepi.solve.stochastic.engine import record, step_budget
-from jaxepi.solve.stochastic.law import Law, drifted, everyone_at, with_chance
+from jaxepi.solve.stochastic.law import Law, everyone_at, with_chance
 from jaxepi.solve.stochastic.runs import Runs, take_off_threshold
 from jaxepi.solve.stochastic.start import (
     check_start,
@@ -30,6 +30,7 @@ from jaxepi.solve.stochastic.start import (
     susceptible,
 )
 from jaxepi.support.compilation_cache import Program
+from jaxepi.support.splitmix import branch
 from jaxepi.support.threads import map_threads
 
 MOST_RUNS, _MOST_BYTES = 10**8, 4e9
@@ -96,7 +97,7 @@ def _block(
     measured = events.measured_by_group if isinstance(events, GroupedEvents) else events.measured
 
     def describe(t: Array, y: Array, logs: Array, moved: Array) -> tuple[dict, dict]:
-        running = drifted(model, params, logs)
+        running = drifted(model.drift, params, logs)
         single = (each.on for each in model.drift if np.shape(params.get(each.on, ())) == ())
         wandering = {name: running[name] for name in single}
         in_force = model.params_at(t, running)

@@ -1,7 +1,7 @@
 """The normal approximation of all regions together, at a cost in step with their number.
 
 Each region's density is stood in for by a normal factor, its site. Given the spreads, the whole is
-then normal, and its precision is an arrow: a block for each region, and a border for the centres.
+then normal, and its precision is an arrowhead: a block for each region, a border for the centres.
 Eliminating the blocks one by one gives the centres, and then each region given the centres.
 
 A pooled value is centre + spread·deviation, which stays regular as the spread goes to 0. The
@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.inference.estimators.slopes import Portable
-from jaxepi.inference.posterior.ties import Ties
+from jaxepi.inference.density.hierarchy import Ties
+from jaxepi.inference.density.target import Portable
 
 
 class Sites(NamedTuple):
@@ -30,7 +30,7 @@ class Sites(NamedTuple):
     top_shift: Portable
 
 
-class Arrow(NamedTuple):
+class Arrowhead(NamedTuple):
     """The whole, factored. A root's transpose turns unit normals into draws."""
 
     stretch: Portable  # The spreads, then 1 for each of a region's own coordinates.
@@ -59,7 +59,7 @@ def _root(precision: Portable, xp: Any) -> tuple[Portable, Portable]:
     return xp.linalg.inv(lower), -xp.log(xp.diagonal(lower, axis1=-2, axis2=-1)).sum(-1)
 
 
-def factor(sites: Sites, ties: Ties, spread: Portable, xp: Any = np) -> Arrow:
+def factor(sites: Sites, ties: Ties, spread: Portable, xp: Any = np) -> Arrowhead:
     tied, local, own = ties.tied, ties.local, len(ties.local) - ties.pooled
     stretch = xp.concatenate([spread, xp.ones((*spread.shape[:-1], own))], -1)[..., None, :]
     rows = stretch[..., None] * sites.precision[:, local]
@@ -71,7 +71,7 @@ def factor(sites: Sites, ties: Ties, spread: Portable, xp: Any = np) -> Arrow:
     top_root, volume = _root(sites.top_precision + precisions.sum(-3), xp)
     top_pull = times(top_root, sites.top_shift + shifts.sum(-2))
     volume = volume + volumes.sum(-1)
-    return Arrow(stretch, roots, borders, pulls, precisions, shifts, top_root, top_pull, volume)
+    return Arrowhead(stretch, roots, borders, pulls, precisions, shifts, top_root, top_pull, volume)
 
 
 class Placed(NamedTuple):
@@ -81,30 +81,37 @@ class Placed(NamedTuple):
 
 
 def place(
-    sites: Sites, ties: Ties, arrow: Arrow, top: Portable = 0.0, each: Portable = 0.0, xp: Any = np
+    sites: Sites,
+    ties: Ties,
+    arrowhead: Arrowhead,
+    top: Portable = 0.0,
+    each: Portable = 0.0,
+    xp: Any = np,
 ) -> Placed:
     """The point that these unit normals stand for: `top` for the centres, `each` by region."""
-    centres = times(arrow.top_root.mT, arrow.top_pull + top)
-    local = times(arrow.roots.mT, arrow.pulls - times(arrow.borders, centres[..., None, :]) + each)
+    centres = times(arrowhead.top_root.mT, arrowhead.top_pull + top)
+    local = times(
+        arrowhead.roots.mT, arrowhead.pulls - times(arrowhead.borders, centres[..., None, :]) + each
+    )
     basis = xp.eye(ties.size)
     moved = centres @ basis[ties.tied]
-    z = sites.origin + moved[..., None, :] + (arrow.stretch * local) @ basis[ties.local]
+    z = sites.origin + moved[..., None, :] + (arrowhead.stretch * local) @ basis[ties.local]
     return Placed(sites.origin[0] + moved, local[..., : ties.pooled], z)
 
 
-def evidence_slopes(sites: Sites, ties: Ties, arrow: Arrow) -> np.ndarray:
+def evidence_slopes(sites: Sites, ties: Ties, arrowhead: Arrowhead) -> np.ndarray:
     """Of `log_evidence` in the log of each spread: the deviations' mean squares, less 1 each."""
-    through_centres = arrow.roots.mT @ arrow.borders @ arrow.top_root.T
-    variances = (arrow.roots**2).sum(-2) + (through_centres**2).sum(-1)
-    return (place(sites, ties, arrow).deviations ** 2 + variances[:, : ties.pooled] - 1).sum(0)
+    through_centres = arrowhead.roots.mT @ arrowhead.borders @ arrowhead.top_root.T
+    variances = (arrowhead.roots**2).sum(-2) + (through_centres**2).sum(-1)
+    return (place(sites, ties, arrowhead).deviations ** 2 + variances[:, : ties.pooled] - 1).sum(0)
 
 
 def cavities(sites: Sites, ties: Ties, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What all the others say of each region's z: a mean, and a precision."""
-    arrow, tied = factor(sites, ties, spread), ties.tied
-    doubt = np.linalg.inv(sites.top_precision + arrow.precisions.sum(0) - arrow.precisions)
+    arrowhead, tied = factor(sites, ties, spread), ties.tied
+    doubt = np.linalg.inv(sites.top_precision + arrowhead.precisions.sum(0) - arrowhead.precisions)
     means, precisions = sites.origin.copy(), np.zeros_like(sites.precision)
-    means[:, tied] += times(doubt, sites.top_shift + arrow.shifts.sum(0) - arrow.shifts)
+    means[:, tied] += times(doubt, sites.top_shift + arrowhead.shifts.sum(0) - arrowhead.shifts)
     variances = np.pad(spread**2, (0, len(tied) - ties.pooled))
     precisions[:, tied[:, None], tied] = np.linalg.inv(doubt + np.diag(variances))
     return means, precisions

@@ -8,7 +8,7 @@ either end. The approximation only chooses the coordinates: the density is exact
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -17,6 +17,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Numbers
+from jaxepi.inference.density.hierarchy import Ties
+from jaxepi.inference.density.log_density import by_form
+from jaxepi.inference.density.target import Coordinates, Portable, Target
 from jaxepi.inference.estimators.hierarchical.block_arrowhead import (
     Placed,
     Sites,
@@ -24,10 +27,7 @@ from jaxepi.inference.estimators.hierarchical.block_arrowhead import (
     place,
     times,
 )
-from jaxepi.inference.estimators.slopes import Portable
-from jaxepi.inference.posterior.posterior import Target
-from jaxepi.inference.posterior.ties import Ties
-from jaxepi.inference.priors.space import Space
+from jaxepi.inference.estimators.nuts import Chain, Records
 
 
 class Cohort(eqx.Module):
@@ -45,21 +45,12 @@ class Cohort(eqx.Module):
 
 
 def cohorts_of(targets: Sequence[Target]) -> tuple[Cohort, ...]:
-    forms: list[tuple] = []
-    members: list[list[int]] = []
-    for index, target in enumerate(targets):
-        leaves, structure = jax.tree.flatten(target)
-        form = (structure, [(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves])
-        if form not in forms:
-            forms.append(form)
-            members.append([])
-        members[forms.index(form)].append(index)
-
     def stack(*leaves: Any) -> Any:
         return np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
     return tuple(
-        Cohort(jax.tree.map(stack, *(targets[i] for i in own)), np.array(own)) for own in members
+        Cohort(jax.tree.map(stack, *(targets[i] for i in own)), np.array(own))
+        for own in by_form(targets)
     )
 
 
@@ -70,7 +61,7 @@ class Joint(eqx.Module):
     """
 
     cohorts: tuple[Cohort, ...]
-    space: Space
+    space: Coordinates
     sites: Sites
     ties: Ties
     knee: Numbers  # The spread below which the data can no longer tell it from 0.
@@ -109,9 +100,9 @@ class Joint(eqx.Module):
         """The signed spreads, the point, and the log of the map's Jacobian."""
         (head, rows), pooled = self.unpack(x), self.ties.pooled
         spread, log_slopes = self.spread(head[..., :pooled], xp)
-        arrow = factor(self.sites, self.ties, spread, xp)
-        placed = place(self.sites, self.ties, arrow, head[..., pooled:], rows, xp)
-        return spread, placed, arrow.log_volume + log_slopes.sum(-1)
+        arrowhead = factor(self.sites, self.ties, spread, xp)
+        placed = place(self.sites, self.ties, arrowhead, head[..., pooled:], rows, xp)
+        return spread, placed, arrowhead.log_volume + log_slopes.sum(-1)
 
     def potential(self, x: Array) -> Array:
         spread, placed, log_volume = self.locate(x, jnp)
@@ -145,6 +136,26 @@ class Joint(eqx.Module):
         return dataclasses.replace(
             self, head_root=root(head, self.head_root), roots=root(rows, self.roots)
         )
+
+
+class ArrowheadMetric(NamedTuple):
+    target: Joint
+    root: np.ndarray
+    tolerance: list[float]  # By region.
+
+    def adapted(self, chains: list[Chain], window: Records) -> tuple[Self, list[Chain]]:
+        old, new = self.target, self.target.refitted(np.concatenate(window["z"][:, 5:]))
+        moved = [Chain(new.pack(*old.folded(c.z)), c.step, c.rng, c.tuned) for c in chains]
+        return self._replace(target=new), moved
+
+    def located(self, x: np.ndarray) -> np.ndarray:
+        """As `Hierarchy.split` takes them. A few draws at a time bound the memory."""
+        flat = np.concatenate(x)
+        parts = (self.target.locate(flat[at : at + 100]) for at in range(0, len(flat), 100))
+        rows = [
+            np.hstack([abs(spread), at.centre, *at.z.swapaxes(0, 1)]) for spread, at, _ in parts
+        ]
+        return np.vstack(rows).reshape(*x.shape[:2], -1)
 
 
 def build_joint(targets: Sequence[Target], sites: Sites, ties: Ties, spread: np.ndarray) -> Joint:

@@ -4,14 +4,16 @@ In turn, each region climbs with what the others say of it as its prior, and its
 where it stops. So the one program that fits a region alone does all the work.
 """
 
-import copy
+import typing
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from jaxepi.custom_types import Numbers
+from jaxepi.inference.density.hierarchy import FLAT_SD, Hierarchy, Ties
+from jaxepi.inference.density.log_density import LogDensity, log_priors
+from jaxepi.inference.density.target import Cavity, Point
+from jaxepi.inference.estimators.fisher_scoring import Summit, prior_at, score
 from jaxepi.inference.estimators.hierarchical.block_arrowhead import (
     Sites,
     cavities,
@@ -21,57 +23,21 @@ from jaxepi.inference.estimators.hierarchical.block_arrowhead import (
 )
 from jaxepi.inference.estimators.hierarchical.spreads import best_spread, spread_prior
 from jaxepi.inference.estimators.lbfgs import climb, evaluate, shortfall
-from jaxepi.inference.estimators.map import SEARCH_TOLERANCE, rivals_among
-from jaxepi.inference.estimators.slopes import Point
-from jaxepi.inference.posterior.posterior import Problem, Target
-from jaxepi.inference.posterior.ties import FLAT_SD, Ties
-from jaxepi.inference.priors.space import log_priors
+from jaxepi.inference.estimators.map import Mode, local_optima
+from jaxepi.inference.estimators.noisy_map import mode_at, terrain_at
 from jaxepi.support.threads import map_threads
 
-_MOST_PASSES = 30
+_MOST_PASSES, _MOST_NOISY_PASSES = 30, 6
 # The passes end when no centre and no spread moves by this share of its sd.
-_SETTLED = 0.02
+_SETTLED, _NOISILY_SETTLED = 0.02, 0.25
 _NUDGE = 1e-3
 # A restart holds the regions within this share of a unit of one another.
 _NEAR = 0.1
 
 
-class Pulled(Target):
-    """A region whose coordinates keep their prior where `own` is 1, and have a normal one too."""
-
-    own: Numbers
-    mean: Numbers
-    precision: Numbers
-
-    def log_prior(self, z: Array) -> Array:
-        pull = (z - self.mean) @ self.precision @ (z - self.mean) / 2
-        return ((self.space.log_priors(z) * self.own).sum() - pull) * self.prior_weight
-
-
-def pulled(
-    problem: Problem,
-    own: np.ndarray | None = None,
-    mean: np.ndarray | None = None,
-    precision: np.ndarray | None = None,
-) -> Problem:
-    """The problem with a `Pulled` target, which by default is as it was. All share one program."""
-    size, prior = len(problem.unit), problem.prior
-    own = np.ones(size) if own is None else own
-    mean = np.zeros(size) if mean is None else mean
-    precision = np.zeros((size, size)) if precision is None else precision
-    likelihood = problem.target.likelihood.at_tolerance(SEARCH_TOLERANCE)
-    other = copy.copy(problem)
-    vars(other).update(
-        target=Pulled(likelihood, problem.space, np.asarray(1.0), own, mean, precision),
-        prior=prior._replace(precision=prior.precision * np.outer(own, own) + precision),
-    )
-    return other
-
-
-def _pull(region: Problem, point: Point) -> tuple[float, np.ndarray]:
+def _pull(region: LogDensity, point: Point) -> tuple[float, np.ndarray]:
     """What the normal prior adds to a point's value, and to its gradient."""
-    target = region.target
-    assert isinstance(target, Pulled)
+    target = typing.cast(Cavity, region.target)
     slope = np.asarray(target.precision @ (point.z - target.mean))
     return float(slope @ (point.z - target.mean) / 2), slope
 
@@ -80,40 +46,50 @@ class Optimum(NamedTuple):
     sites: Sites
     spread: np.ndarray
     centre: np.ndarray
-    z: np.ndarray  # By region.
-    rivals: list[list[Point]]  # Their values are measured from that of the region's optimum.
+    modes: list[Mode]  # By region. Their roots and flat directions are yet to be set.
     second: tuple[np.ndarray, float] | None  # Another optimum of the whole, and how much lower.
     converged: bool
 
 
-def _top_site(problem: Problem, ties: Ties, z: np.ndarray, with_prior: bool) -> tuple:
+def _top_site(block: LogDensity, ties: Ties, z: np.ndarray, with_prior: bool) -> tuple:
     """The precision and the slope at `z` of the prior of the centres."""
     tied = ties.tied
     if not with_prior:
-        return np.diag((FLAT_SD * problem.unit[tied]) ** -2), np.zeros(len(tied))
-    steps = _NUDGE * problem.prior_sd[tied]
+        return np.diag((FLAT_SD * block.unit[tied]) ** -2), np.zeros(len(tied))
+    steps = _NUDGE * block.prior.sd[tied]
     moves = steps[:, None] * np.eye(ties.size)[tied]
-    logs = log_priors(problem.space, z + np.vstack([moves, -moves, 0 * z]))[:, tied].sum(axis=1)
+    logs = log_priors(block.target.space, z + np.vstack([moves, -moves, 0 * z]))[:, tied].sum(
+        axis=1
+    )
     up, down = logs[:-1].reshape(2, -1)
-    table = problem.prior.precision[np.ix_(tied, tied)]
+    table = block.prior.precision[np.ix_(tied, tied)]
     bend = np.maximum((2 * logs[-1] - up - down) / steps**2, 0.2 * np.diag(table))
-    return np.where(problem.prior.correlated[tied], table, np.diag(bend)), (up - down) / (2 * steps)
+    return np.where(block.prior.correlated[tied], table, np.diag(bend)), (up - down) / (2 * steps)
 
 
 class _Propagation:
     """The sites so far, and the point at which each was made."""
 
-    def __init__(
-        self, problems: Sequence[Problem], ties: Ties, z: np.ndarray, with_prior: bool
-    ) -> None:
-        self.problems, self.ties, self.with_prior = problems, ties, with_prior
-        self.own, self.z = ties.own * with_prior, z
+    def __init__(self, hierarchy: Hierarchy, z: np.ndarray) -> None:
+        self.blocks, self.ties, self.with_prior = hierarchy
+        self.own, self.z = self.ties.own * self.with_prior, z
         self.centre = np.median(z, axis=0)
-        self.origin = np.where(ties.own, z, self.centre)
-        self.regions = [pulled(problem, self.own) for problem in problems]
-        self.points = map_threads(lambda p, z: evaluate(p.target, z, inform=True), self.regions, z)
+        self.origin = np.where(self.ties.own, z, self.centre)
+        self.regions = [block.as_block(self.own) for block in self.blocks]
+        self.points = self._first_points()
         self.sites = self._sites_here()
         self._solve()
+
+    def _first_points(self) -> list[Point]:
+        return map_threads(lambda own, z: evaluate(own, z, inform=True), self.regions, self.z)
+
+    def _climbs(self, origins: Sequence[Sequence[np.ndarray]], rounds: int) -> list[list[Point]]:
+        """Each region's optima, best first."""
+
+        def climbs(region: LogDensity, own: Sequence[np.ndarray]) -> list[Point]:
+            return sorted((climb(region, z, rounds=rounds) for z in own), key=lambda p: p.value)
+
+        return map_threads(climbs, self.regions, origins)
 
     def _sites_here(self) -> Sites:
         precisions, slopes = [], []
@@ -124,31 +100,28 @@ class _Propagation:
             slopes.append(_pull(region, point)[1] - point.gradient)
         precision = np.array(precisions)
         shift = np.array(slopes) + times(precision, self.z - self.origin)
-        top, slope = _top_site(self.problems[0], self.ties, self.centre, self.with_prior)
+        top, slope = _top_site(self.blocks[0], self.ties, self.centre, self.with_prior)
         moved = (self.centre - self.origin[0])[self.ties.tied]
         return Sites(self.origin, precision, shift, top, slope + top @ moved)
 
     def _solve(self) -> None:
         self.spread = best_spread(self.sites, self.ties, self.with_prior)
-        self.arrow = factor(self.sites, self.ties, self.spread)
-        self.centre = place(self.sites, self.ties, self.arrow).centre
+        self.arrowhead = factor(self.sites, self.ties, self.spread)
+        self.centre = place(self.sites, self.ties, self.arrowhead).centre
 
     def renew(self, share: float, starts: Sequence[Sequence[np.ndarray]] | None = None) -> float:
         """One pass, which replaces this share of each site. Gives how far a whole one moves."""
         ties, tied = self.ties, self.ties.tied
         means, precisions = cavities(self.sites, ties, self.spread)
         self.regions = [
-            pulled(problem, self.own, mean, precision)
-            for problem, mean, precision in zip(self.problems, means, precisions, strict=True)
+            block.as_block(self.own, mean, precision)
+            for block, mean, precision in zip(self.blocks, means, precisions, strict=True)
         ]
-
-        def climbs(index: int) -> list[Point]:
-            region, z = self.regions[index], self.z[index]
-            origins = [z, np.where(ties.own, z, means[index]), *starts[index]] if starts else [z]
-            found = [climb(region, region.target, z, rounds=10 if starts else 2) for z in origins]
-            return sorted(found, key=lambda point: point.value)
-
-        self.found = map_threads(climbs, range(len(means)))
+        origins = [
+            [z, np.where(ties.own, z, means[index]), *starts[index]] if starts else [z]
+            for index, z in enumerate(self.z)
+        ]
+        self.found = self._climbs(origins, 10 if starts else 2)
         self.points = [found[0] for found in self.found]
         self.z = np.array([point.z for point in self.points])
         centre, spread = self.centre, self.spread
@@ -158,11 +131,11 @@ class _Propagation:
         )
         self.sites = Sites(*mixed)
         self._solve()
-        sd = np.linalg.norm(self.arrow.top_root, axis=0)
+        sd = np.linalg.norm(self.arrowhead.top_root, axis=0)
         moves = np.append(
             (self.centre - centre)[tied] / sd, (self.spread - spread) / sd[: ties.pooled]
         )
-        left = max(map(shortfall, self.regions, (r.target for r in self.regions), self.points))
+        left = max(map(shortfall, self.regions, self.points))
         return max(np.abs(moves).max() / share, left / 5)
 
     def settle(self) -> None:
@@ -187,54 +160,112 @@ class _Propagation:
     @property
     def height(self) -> float:
         """The log density of the spreads, with all else integrated out by Laplace's method."""
-        deviations = place(self.sites, self.ties, self.arrow).deviations
-        total = self.arrow.log_volume - (deviations**2).sum() / 2
+        deviations = place(self.sites, self.ties, self.arrowhead).deviations
+        total = self.arrowhead.log_volume - (deviations**2).sum() / 2
         for region, point in zip(self.regions, self.points, strict=True):
             total += _pull(region, point)[0] - point.value
         if self.with_prior:
-            total += log_priors(self.problems[0].space, self.centre[None])[0, self.ties.tied].sum()
+            total += log_priors(self.blocks[0].target.space, self.centre[None])[
+                0, self.ties.tied
+            ].sum()
             total += spread_prior(self.ties, self.spread)
         return float(total)
 
 
-def _gathered(problems: Sequence[Problem], ties: Ties, z: np.ndarray, leader: int) -> np.ndarray:
-    """Each region's optimum if it is held near the leader's; NaN if it cannot be solved there."""
+class _NoisyPropagation(_Propagation):
+    """Regions climb by Fisher scoring, and each site is the mean of those of a few passes."""
 
-    def follow(problem: Problem, own: np.ndarray) -> np.ndarray:
-        reach = _NEAR * np.minimum(problem.unit, problem.prior_sd)
-        held = pulled(problem, ties.own, z[leader], np.diag((1 - ties.own) / reach**2))
-        point = climb(held, held.target, np.where(ties.own, own, z[leader]), rounds=6)
+    def __init__(
+        self, hierarchy: Hierarchy, alone: Sequence[Mode], rng: np.random.Generator
+    ) -> None:
+        self.rng, self.points = rng, [mode.point for mode in alone]
+        self.summits = [
+            Summit(p.z, terrain_at(block, p.z, p.information, rng), p.information, False)
+            for block, p in zip(hierarchy.blocks, self.points, strict=True)
+        ]
+        super().__init__(hierarchy, np.array([point.z for point in self.points]))
+
+    def _first_points(self) -> list[Point]:
+        """At its own optimum, a region's likelihood has the opposite slope to its prior."""
+        return [
+            point._replace(
+                gradient=np.asarray(
+                    prior_at(block.with_prior(self.with_prior).target, point.z)[1]
+                    - prior_at(region.target, point.z)[1]
+                )
+            )
+            for block, region, point in zip(self.blocks, self.regions, self.points, strict=True)
+        ]
+
+    def _climbs(self, origins: Sequence[Sequence[np.ndarray]], rounds: int) -> list[list[Point]]:
+        self.summits = [
+            score(region, *last[:2], self.rng, calm_rounds=1)
+            for region, last in zip(self.regions, self.summits, strict=True)
+        ]
+        return [
+            [point._replace(z=top.z, gradient=0 * top.z, information=top.information)]
+            for point, top in zip(self.points, self.summits, strict=True)
+        ]
+
+    def settle(self) -> None:
+        for number in range(_MOST_NOISY_PASSES):
+            share = 1 / max(number, 1)  # The first pass is made from afar, and is not kept.
+            if (moved := self.renew(share) * share) < _NOISILY_SETTLED and number > 1:
+                break
+        self.converged = moved < 2 * _NOISILY_SETTLED
+
+
+def _gathered(hierarchy: Hierarchy, z: np.ndarray, leader: int) -> np.ndarray:
+    """Each region's optimum if it is held near the leader's; NaN if it cannot be solved there."""
+    ties = hierarchy.ties
+
+    def follow(block: LogDensity, own: np.ndarray) -> np.ndarray:
+        reach = _NEAR * np.minimum(block.unit, block.prior.sd)
+        held = block.as_block(ties.own, z[leader], np.diag((1 - ties.own) / reach**2))
+        point = climb(held, np.where(ties.own, own, z[leader]), rounds=6)
         return point.z if np.isfinite(point.value) else np.nan * own
 
-    return np.array(map_threads(follow, problems, z))
+    return np.array(map_threads(follow, hierarchy.blocks, z))
+
+
+def _noisy_optimum(
+    hierarchy: Hierarchy, alone: Sequence[Mode], rng: np.random.Generator
+) -> Optimum:
+    (best := _NoisyPropagation(hierarchy, alone, rng)).settle()
+    z, modes = place(best.sites, hierarchy.ties, best.arrowhead).z, []
+    for block, own, top in zip(hierarchy.blocks, z, best.summits, strict=True):
+        modes.append(mode_at(block.with_prior(best.with_prior), top._replace(z=own), rng))
+    return Optimum(best.sites, best.spread, best.centre, modes, None, best.converged)
 
 
 def find_optimum(
-    problems: Sequence[Problem],
-    ties: Ties,
-    alone: Sequence[Sequence[Point]],
-    with_prior: bool,
+    hierarchy: Hierarchy,
+    alone: Sequence[Mode],
     restarts: int,
+    rng: np.random.Generator,
     advance: Callable[[int], None] = lambda _: None,
 ) -> Optimum:
-    """`alone` holds each region's optima by itself, best first.
+    """`alone` holds each region's mode by itself.
 
     The whole may have several optima too. So it starts again with all gathered about a region that
     lost much by joining the others.
     """
-    z = np.array([points[0].z for points in alone])
-    others = [[point.z for point in points[1:3]] for points in alone]
-    states = [_Propagation(problems, ties, z, with_prior).finish(others)]
+    if hierarchy.blocks[0].noisy:
+        return _noisy_optimum(hierarchy, alone, rng)
+    ties, z = hierarchy.ties, np.array([mode.point.z for mode in alone])
+    others = [[point.z for point in mode.others[:2]] for mode in alone]
+    states = [_Propagation(hierarchy, z).finish(others)]
     advance(1)
     losses = [
-        a[0].log_likelihood - b.log_likelihood for a, b in zip(alone, states[0].points, strict=True)
+        a.point.log_likelihood - b.log_likelihood
+        for a, b in zip(alone, states[0].points, strict=True)
     ]
     for leader in np.argsort(losses)[::-1][:restarts]:
-        if np.isfinite(start := _gathered(problems, ties, z, leader)).all():
-            states.append(_Propagation(problems, ties, start, with_prior).finish(others))
+        if np.isfinite(start := _gathered(hierarchy, z, leader)).all():
+            states.append(_Propagation(hierarchy, start).finish(others))
         advance(1)
     best, *rest = sorted(states, key=lambda state: (not state.converged, -state.height))
-    sd = np.linalg.norm(best.arrow.top_root, axis=0)
+    sd = np.linalg.norm(best.arrowhead.top_root, axis=0)
     apart = [
         s
         for s in rest
@@ -242,11 +273,13 @@ def find_optimum(
     ]
     second = (apart[0].centre, best.height - apart[0].height) if apart else None
 
-    def rivals(region: Problem, found: list[Point]) -> list[Point]:
-        others = rivals_among(region, region.target, found)
-        return [other._replace(value=other.value - found[0].value) for other in others]
+    def mode(block: LogDensity, z: np.ndarray, region: LogDensity, found: list[Point]) -> Mode:
+        point = evaluate(block.with_prior(hierarchy.has_prior), z, inform=True)
+        shift = point.value - found[0].value
+        minor = [each._replace(value=each.value + shift) for each in local_optima(region, found)]
+        return alone[0]._replace(point=point, others=minor, converged=True)
 
     # The regions' own stopping places agree on what is shared only nearly.
-    z = place(best.sites, ties, best.arrow).z if len(ties.tied) > ties.pooled else best.z
-    minor = map_threads(rivals, *best.contest)
-    return Optimum(best.sites, best.spread, best.centre, z, minor, second, best.converged)
+    z = place(best.sites, ties, best.arrowhead).z if len(ties.tied) > ties.pooled else best.z
+    modes = map_threads(mode, hierarchy.blocks, z, *best.contest)
+    return Optimum(best.sites, best.spread, best.centre, modes, second, best.converged)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from jaxepi.inference.density.hierarchy import Ties
 from jaxepi.inference.estimators.hierarchical.block_arrowhead import (
     Sites,
     evidence_slopes,
     factor,
     place,
 )
-from jaxepi.inference.posterior.ties import Ties
 
 PROPOSALS = 4000
 _CHUNK = 250
@@ -36,9 +36,11 @@ def best_spread(sites: Sites, ties: Ties, with_prior: bool) -> np.ndarray:
 
     def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
         spread = np.exp(logs)
-        arrow = factor(sites, ties, spread)
-        value = arrow.log_evidence - level + with_prior * spread_prior(ties, spread)
-        slopes = evidence_slopes(sites, ties, arrow) + with_prior * (1 - (spread / ties.scale) ** 2)
+        arrowhead = factor(sites, ties, spread)
+        value = arrowhead.log_evidence - level + with_prior * spread_prior(ties, spread)
+        slopes = evidence_slopes(sites, ties, arrowhead) + with_prior * (
+            1 - (spread / ties.scale) ** 2
+        )
         return -value / len(sites.origin), -slopes / len(sites.origin)
 
     # Near 0 the likelihood is level in the log, best or not, so a scan comes before the climb.
@@ -82,10 +84,10 @@ def marginal(
     spreads, proposed = _proposals(sites, ties, rng)
     logs, centres, points = [], [], []
     for spread in np.split(spreads, PROPOSALS // _CHUNK):
-        arrow = factor(sites, ties, spread)
-        noise = (rng.standard_normal(each.shape) for each in (arrow.top_pull, arrow.pulls))
-        placed = place(sites, ties, arrow, *noise)
-        logs.append(arrow.log_evidence + spread_prior(ties, spread))
+        arrowhead = factor(sites, ties, spread)
+        noise = (rng.standard_normal(each.shape) for each in (arrowhead.top_pull, arrowhead.pulls))
+        placed = place(sites, ties, arrowhead, *noise)
+        logs.append(arrowhead.log_evidence + spread_prior(ties, spread))
         centres.append(placed.centre)
         points.append(placed.z - about)
     ratios = np.concatenate(logs) - proposed
