@@ -232,7 +232,8 @@ def test_a_counterfactual_changes_an_element_or_a_whole_array(fit):
     walk = fit.estimates["walk"]
     assert attack({"walk[2]": 0}) == simulated({"walk": walk * [1, 1, 0, 1]})
     assert attack({"knots": [0, 10, 20, 30]}) == simulated({"knots": [0, 10, 20, 30]})
-    assert attack({"walk": 0}) == simulated({"walk": 0 * walk})
+    with pytest.warns(UserWarning, match="knots can have no effect"):
+        assert attack({"walk": 0}) == simulated({"walk": 0 * walk})
     with pytest.raises(je.InputError, match=r"array of shape \(4,\)"):
         attack({"walk": [1, 2]})
     with pytest.raises(je.InputError, match=r"no element walk\[4\]"):

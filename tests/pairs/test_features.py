@@ -63,7 +63,8 @@ NO_FEATURES = {
     "they say how a table is read": "file source value where decimal encoding separator sheet "
     "cumulative sum_over weekly negative date_format missing dated_by blank count_rows per "
     "relative key rows columns bands transpose reciprocal noted",
-    "they steer a computation": "method seed chains draws starts progress tolerance runs revision client",
+    "they steer a computation": "method seed chains draws starts progress tolerance runs revision "
+    "client",
     "they are for reports and for R0": "title derived naive",
     "it stands for other keys": "preset",
 }
