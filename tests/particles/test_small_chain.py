@@ -188,8 +188,49 @@ def test_a_saved_fit_is_ranked_forecast_and_reported(fitted, counts, command, tm
 
     assert command("report", path).code == 0
     assert "Monte Carlo error" in (tmp_path / "jaxepi-out" / "chain-report.html").read_text()
-    refused = command("counterfactual", path, "--change", "beta=0.1")
-    assert refused.code == 2 and "particles" in refused.err
+
+
+def test_a_counterfactual_runs_each_fitted_path_again_with_its_own_chance(fitted, counts):
+    def infections(changes):
+        table = je.counterfactual(fitted, changes, days=DAYS + 5).to_pandas()
+        medians = table[table["quantile"] == 0.5].pivot(index="date", columns="scenario")
+        return medians["infections"]
+
+    same = infections({"beta": lambda draws: draws["beta"]})
+    assert same["fitted"].equals(same["counterfactual"]) and len(same) == DAYS + 5
+    # Other random numbers would know nothing of the days on which cases were many.
+    seen = np.flatnonzero(np.isfinite(counts[0]))
+    nearly = infections({"beta": lambda draws: 1.02 * draws["beta"]})["counterfactual"]
+    assert np.corrcoef(nearly.to_numpy()[seen], counts[0][seen])[0, 1] > 0.6
+    # With no transmission, only those who import it are infected.
+    summary = je.counterfactual(fitted, {"beta": 0}).summary()
+    imported = N * summary.loc[("attack_rate", "counterfactual"), "median"] - 3
+    assert imported == pytest.approx(0.004 * N * DAYS, abs=2)
+
+
+def test_regions_are_pooled_by_particles_at_the_exact_optimum_of_both(study, counts):
+    study, halves = je.load_study(study), {"early": slice(50), "late": slice(50, None)}
+    series = {
+        name: [
+            dataclasses.replace(x, series=je.Series(v[own], np.arange(len(v[own]) + 1.0)))
+            for x, v in zip(study.data.observed, counts, strict=True)
+        ]
+        for name, own in halves.items()
+    }
+    params = study.parameters | {"gamma": 0.3}
+    options = {"method": "mle", "particles": 300, "starts": 1, "draws": 200, "progress": False}
+    pooled = je.fit_pooled(study.model, series, params, share="beta", **options)
+
+    def both(z):
+        return sum(exact(np.exp(z), 0.3, *(x[own] for x in counts)) for own in halves.values())
+
+    top = optimize.minimize_scalar(lambda z: -both(z), bounds=(-2, 0)).x
+    sd = 0.01 / np.sqrt(2 * both(top) - both(top + 0.01) - both(top - 0.01))
+    row = pooled.shared["beta"]
+    assert np.log(row["estimate"]) == pytest.approx(top, abs=sd / 2)
+    assert row["sd"] / row["estimate"] == pytest.approx(sd, rel=0.3)
+    errors = [fit.particles["error"] for fit in pooled.fits.values()]
+    assert pooled.log_likelihood == pytest.approx(both(top), abs=3 * np.hypot(*errors) + 0.2)
 
 
 def test_feedback_that_is_not_there_is_no_finding(study):

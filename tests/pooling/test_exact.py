@@ -199,3 +199,17 @@ def test_a_second_optimum_of_the_whole_is_found_and_told():
     assert optimum.second[0][0] == pytest.approx(-root, abs=0.01)
     assert optimum.second[1] == pytest.approx(2 * root * 1.0 / 2.0**2, abs=0.02)
     assert "root = -" in second_optimum_notices(problems[0], ties, optimum)[0].message
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+def test_a_cluster_gives_the_same_pooled_fit():
+    from distributed import Client, LocalCluster
+
+    asked = {"pool": "level", "method": "map", "draws": 20}
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+        spread = fitted(lines(2.0)[:3], client=client, **asked)
+    here = fitted(lines(2.0)[:3], **asked)
+    assert (
+        spread.pooled == here.pooled and spread.fits["r1"].parameters == here.fits["r1"].parameters
+    )
