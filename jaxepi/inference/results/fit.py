@@ -250,7 +250,7 @@ class Fit(Reported):
             return f"This fit misses the data, so its numbers mean little: see poor-fit.\n{words}"
         if test := self.feedback:
             words += (
-                f"\nFeedback gains {stated_gain(test)} over a rival with {test['rival']}; "
+                f"\nFeedback gains {stated_gain(test)} over a null model with {test['rival']}; "
                 f"{test['threshold']:g} is needed"
             )
         return words
