@@ -65,5 +65,5 @@ def fit(
     null = in_background(lambda: searched(nulls_of([density])[0], options))
     mode, sample = estimate(density, options, np.random.default_rng(seed))
     ahead.result()
-    sample = sample._replace(notices=notices + sample.notices)
+    sample = sample._replace(notices=[*notices, *sample.notices])
     return conclude(density, mode, sample, null.result(), options)

@@ -1,14 +1,15 @@
 """Fitting many regions at once: each alone, and then the hierarchy of them all."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxepi.errors import ConvergenceError, InputError, Notice
-from jaxepi.inference.checks.feedback import Null, nulls_of, searched
-from jaxepi.inference.density.hierarchy import Hierarchy
+from jaxepi.inference.checks.feedback import nulls_of, searched
+from jaxepi.inference.density.hierarchy import Hierarchy, Ties
 from jaxepi.inference.estimators.estimate import Options, find_mode
 from jaxepi.inference.estimators.hierarchical.estimate import estimate_together
 from jaxepi.inference.estimators.map import SEARCH_TOLERANCE, STARTS, Mode
@@ -37,10 +38,10 @@ type ByRegion[T] = T | Mapping[str, T]
 type Failure = InputError | ConvergenceError
 
 
-def _attempt[T](function: Callable[..., T], *arguments: Any) -> T | Failure:
+def _attempt[T](function: Callable[..., T], *arguments: Any, **keywords: Any) -> T | Failure:
     try:
         with on_cpu():
-            return function(*arguments)
+            return function(*arguments, **keywords)
     except (InputError, ConvergenceError) as error:
         return error
 
@@ -77,19 +78,20 @@ def _for_each[T](
 
 
 def _alone(block: Posterior, options: Options) -> Mode | Failure:
-    rng = np.random.default_rng(options.seed)
-    return _attempt(lambda: find_mode(block, options, rng, sift=False))
+    return _attempt(find_mode, block, options, np.random.default_rng(options.seed), sift=False)
 
 
 @on_cpu()
 def _concluded(
+    ties: Ties,
+    top: tuple,
+    options: Options,
     block: Posterior,
     mode: Mode,
     sample: Sample,
-    null: Null | None,
-    options: Options,
-    prior: np.ndarray,
+    null: Any,
 ) -> Fit:
+    prior = region_prior(block, ties, sample.z, *top)
     return conclude(block, mode, sample, searched(null, options), options, prior)
 
 
@@ -122,41 +124,20 @@ def fit_together(
         raise InputError("Only some of these regions' models need particles. Give particles.")
     options, notices = options.suited_to(alike[0])
     quiet, show = dataclasses.replace(options, progress=False), options.progress
-    blocks = {
-        k: v.at_tolerance(SEARCH_TOLERANCE).as_block() for k, v in zip(posed, alike, strict=True)
-    }
+    blocks = [each.at_tolerance(SEARCH_TOLERANCE).as_block() for each in alike]
 
-    jobs: list[tuple] = [(block, quiet) for block in blocks.values()]
-    found = _for_each("Fitting each alone", _alone, jobs, client, show)
-    alone = _survivors(dict(zip(blocks, found, strict=True)), failed)
-    kept = [blocks[region] for region in alone]
+    found = _for_each("Fitting each alone", _alone, [(x, quiet) for x in blocks], client, show)
+    alone = _survivors(dict(zip(posed, found, strict=True)), failed)
+    blocks = [block for block, region in zip(blocks, posed, strict=True) if region in alone]
     together = estimate_together(
-        Hierarchy(kept, ties, options.with_prior), [*alone.values()], options
+        Hierarchy(blocks, ties, options.with_prior), [*alone.values()], options
     )
 
     # Laplace draws go with no draw of the centres, so those are taken at their estimates.
     top = together if options.sampled else together.optimum
-    jobs = [
-        (
-            block,
-            mode,
-            sample,
-            null,
-            quiet,
-            region_prior(block, ties, sample.z, top.centre, top.spread),
-        )
-        for block, mode, sample, null in zip(
-            kept, together.optimum.modes, together.samples, nulls_of(kept), strict=True
-        )
-    ]
-    fits = {
-        region: dataclasses.replace(
-            fit, known_model=posed[region].model, priors=posed[region].parameters
-        )
-        for region, fit in zip(
-            alone, _for_each("Checking each", _concluded, jobs, client, show), strict=True
-        )
-    }
+    finish = functools.partial(_concluded, ties, (top.centre, top.spread), quiet)
+    jobs = [*zip(blocks, together.optimum.modes, together.samples, nulls_of(blocks), strict=True)]
+    fits = dict(zip(alone, _for_each("Checking each", finish, jobs, client, show), strict=True))
     notices += [Notice("fit-failed", f"{region}: {reason}") for region, reason in failed.items()]
     asked = {"regions": list(fits), "pool": list(scales.items()), "share": shared}
     together = together._replace(notices=notices + together.notices)

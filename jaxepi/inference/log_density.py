@@ -19,7 +19,7 @@ from jaxepi.inference.density.log_density import lowest_if_failed
 from jaxepi.inference.density.target import Target
 from jaxepi.inference.estimators.estimate import Options, find_mode
 from jaxepi.inference.estimators.map import SEARCH_TOLERANCE, STARTS, Mode
-from jaxepi.inference.estimators.sampling import from_chains
+from jaxepi.inference.estimators.sampling import Sample
 from jaxepi.inference.observations.data import Observations
 from jaxepi.inference.posterior.pose import pose
 from jaxepi.inference.posterior.posterior import Posterior
@@ -125,8 +125,7 @@ class LogPosterior(Posterior):
                 "parameters' own values, as from constrain."
             )
         null = searched(nulls_of([self])[0], self.options)
-        sample = from_chains(self, z, {}, SEARCH_TOLERANCE)
-        fit = conclude(self, self._mode, sample, null, self.options)
+        fit = conclude(self, self._mode, Sample(z, {}, SEARCH_TOLERANCE), null, self.options)
         return dataclasses.replace(fit, method="mcmc")
 
 

@@ -27,18 +27,13 @@ _HOPELESS_STEPS = 200
 class Sample(NamedTuple):
     z: np.ndarray  # By chain, draw and coordinate.
     statistics: dict[str, np.ndarray]
-    mixed: dict[str, dict[str, float]]
     tolerance: Portable
-    notices: list[Notice]
+    notices: Sequence[Notice] = ()  # Of what the draws themselves do not show.
 
 
-def from_chains(
-    density: LogDensity | Hierarchy, z: np.ndarray, statistics: nuts.Records, tolerance: Portable
-) -> Sample:
-    """Anyone's draws, with a verdict on how they mixed."""
+def mixed(density: LogDensity | Hierarchy, z: np.ndarray) -> dict[str, dict[str, float]]:
     watched = density.watched(np.concatenate(z))
-    mixed = {name: mixing(values.reshape(z.shape[:2])) for name, values in watched.items()}
-    return Sample(z, statistics, mixed, tolerance, sampler_notices(mixed, statistics))
+    return {name: mixing(values.reshape(z.shape[:2])) for name, values in watched.items()}
 
 
 def by_nuts(
@@ -54,15 +49,17 @@ def by_nuts(
         metric, chains = begin()
         with progress_bar(label, len(chains) * effort.iterations(draws), show) as advance:
             records = nuts.sample(metric, chains, draws, effort, advance)
-        sample = from_chains(density, records.pop("z"), records, metric.tolerance)
+        rows = mixed(density, z := records.pop("z"))
         # With a filter a second run takes minutes, which a stray divergence does not merit.
         diverged = records["diverging"].mean() > FEW_DIVERGENCES * density.approximate
-        unmixed = {"not-converged", "low-ess", "tree-depth"} & {*dict(sample.notices)}
+        unmixed = {"not-converged", "low-ess", "tree-depth"} & {
+            *dict(sampler_notices(rows, records))
+        }
         doubtful = diverged or (unmixed and len(chains) * draws >= 2 * LEAST_ESS)
         if effort is efforts[-1] or not doubtful or records["n_steps"].mean() > _HOPELESS_STEPS:
             break
-        carried = first_run_notices(sample.mixed, records)
-    return sample._replace(notices=sample.notices + carried)
+        carried = first_run_notices(rows, records)
+    return Sample(z, records, metric.tolerance, carried)
 
 
 def rough_notice(dropped: float, remedy: str = "") -> list[Notice]:
@@ -78,7 +75,7 @@ def by_laplace(density: LogDensity, mode: Mode, draws: int, rng: np.random.Gener
     size = mode.root.shape[1]
     z = mode.point.z + rng.standard_normal((draws, size)) @ mode.root.T
     if density.noisy:  # A run for each draw would cost more than the fit.
-        return Sample(z[None], {}, {}, float(density.target.likelihood.tolerance), [])
+        return Sample(z[None], {}, density.target.likelihood.tolerance)
     heights = density.at_tolerance(SEARCH_TOLERANCE).pointwise(z).sum(axis=1)
     if density.has_prior:
         heights += log_priors(density.target.space, z).sum(axis=1)
@@ -86,4 +83,4 @@ def by_laplace(density: LogDensity, mode: Mode, draws: int, rng: np.random.Gener
     plausible = -heights - mode.point.value < size / 2 + 3 * np.sqrt(size) + 5
     notices = rough_notice(1 - plausible.mean(), "nuts, or ")
     pool = z[plausible] if plausible.any() else mode.point.z[None]
-    return Sample(pool[np.arange(draws) % len(pool)][None], {}, {}, SEARCH_TOLERANCE, notices)
+    return Sample(pool[np.arange(draws) % len(pool)][None], {}, SEARCH_TOLERANCE, notices)

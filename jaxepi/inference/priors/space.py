@@ -18,12 +18,7 @@ from jaxepi.custom_types import Numbers
 from jaxepi.errors import InputError
 from jaxepi.inference.priors.named import weak_prior
 from jaxepi.inference.priors.supports import support
-from jaxepi.inference.priors.terms import (
-    Term,
-    as_distribution,
-    is_free,
-    terms_of,
-)
+from jaxepi.inference.priors.terms import Term, as_distribution, is_free, terms_of
 from jaxepi.models.arrays import (
     Given,
     Labeller,

@@ -11,13 +11,7 @@ import numpyro.distributions as dist
 
 from jaxepi.errors import InputError
 from jaxepi.inference.density.log_density import PriorTable, log_priors
-from jaxepi.inference.priors.space import (
-    Priors,
-    Space,
-    build_space,
-    describe,
-    resolve_prior,
-)
+from jaxepi.inference.priors.space import Priors, Space, build_space, describe, resolve_prior
 from jaxepi.inference.priors.supports import check_draws
 from jaxepi.inference.priors.terms import is_free
 from jaxepi.models.arrays import Given, shape_of

@@ -42,16 +42,10 @@ def _series(fit: Fit) -> dict[str, tuple]:
     """What identifies each series of a fit, in an order that does not depend on its study."""
     counts = [each.law.counts for each in fit.data.observed] + [True]
     observed = fit.posterior["observed_data"]
-    found = {
-        key: (
-            discrete,
-            np.asarray(observed[key]).tolist(),
-            np.asarray(observed[f"{key}_time"]).astype(str).tolist(),
-        )
-        for key, discrete in zip(fit.data.keys, counts, strict=False)
-    }
-    for key, (discrete, values, times) in found.items():
-        found[key] = (discrete, values, [time[:19] for time in times])
+    found = {}
+    for key, discrete in zip(fit.data.keys, counts, strict=False):
+        times = np.asarray(observed[f"{key}_time"]).astype(str)
+        found[key] = discrete, np.asarray(observed[key]).tolist(), [time[:19] for time in times]
     return dict(sorted(found.items(), key=lambda item: item[1]))
 
 

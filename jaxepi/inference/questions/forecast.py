@@ -9,6 +9,8 @@ import pandas as pd
 from jaxepi.errors import InputError, Notice
 from jaxepi.inference.checks.convergence import optimum_notices
 from jaxepi.inference.estimators.estimate import Options, estimate
+from jaxepi.inference.estimators.mcmc_diagnostics import sampler_notices
+from jaxepi.inference.estimators.sampling import mixed
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.observations.observed import Observed
 from jaxepi.inference.posterior.posterior import Posterior
@@ -126,6 +128,8 @@ def _refitted(
         *optimum_notices(density, mode, options.method),
         *failed,
     ]
+    if options.sampled:
+        notices += sampler_notices(mixed(density, sample.z), sample.statistics)
     return found, [Notice(code, f"Origin {when}: {message}") for code, message in notices]
 
 

@@ -199,10 +199,11 @@ def conclude_together(
         "forests": _forests(pooled | shared, fits, by_themselves),
         "warnings": notices,
     }
-    fits = {
-        region: replace(fit, pooling=record | {"region": region}, warnings=(*fit.warnings, *doubts))
-        for region, fit in fits.items()
-    }
+    for region, fit in fits.items():
+        # As the user gave them, and not as they were made alike.
+        fit = replace(fit, known_model=posed[region].model, priors=posed[region].parameters)
+        pooling, warnings = record | {"region": region}, (*fit.warnings, *doubts)
+        fits[region] = replace(fit, pooling=pooling, warnings=warnings)
     tree = centres_tree(first, ties, centre, spread, statistics, method)
     return PooledFit(
         method, fits, failed, pooled, shared, by_themselves, tree, feedback, (*notices, *doubts)

@@ -20,11 +20,7 @@ from jaxepi.inference.estimators.estimate import Options
 from jaxepi.inference.estimators.map import Mode, search
 from jaxepi.inference.estimators.mcmc_diagnostics import mixing, sampler_notices
 from jaxepi.inference.estimators.sampling import Sample, rough_notice
-from jaxepi.inference.filters.draws import (
-    Draws,
-    derive,
-    first_draw,
-)
+from jaxepi.inference.filters.draws import Draws, derive, first_draw
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.results.fit import Fit, Table
 from jaxepi.models.arrays import array_name, by_element
@@ -127,17 +123,6 @@ def _prior_notices(
     return notices
 
 
-def _unwatched_notices(sample: Sample, derived: Table) -> list[Notice]:
-    """Poor mixing of what is worked out only after sampling, such as the attack rate."""
-    rows = {
-        name: row
-        for name, row in derived.items()
-        if name not in sample.mixed and np.isfinite(row.get("r_hat", np.nan))
-    }
-    found = sampler_notices(rows, sample.statistics) if rows else []
-    return [notice for notice in found if notice.code not in dict(sample.notices)]
-
-
 def _covariate_notices(model: Model, params: Draws) -> list[Notice]:
     def r0(values: Params) -> np.ndarray:
         draw = {name: np.reshape(value, np.shape(params[name])) for name, value in values.items()}
@@ -204,7 +189,10 @@ def conclude(
         name: row["estimate"] for name, row in (parameters | derived).items()
     }
 
-    notices += [*mode.notices, *sample.notices, *_unwatched_notices(sample, derived)]
+    notices += [*mode.notices, *sample.notices]
+    if sampled:
+        varying = {k: row for k, row in derived.items() if np.isfinite(row.get("r_hat", np.nan))}
+        notices += sampler_notices(parameters | varying, sample.statistics)
     notices += convergence.optimum_notices(density, mode, options.method)
     if filtered := mode.assessment:
         notices += particles.filter_notices(density.data, filtered, bool(density.model.drift))

@@ -17,7 +17,7 @@ from jaxepi.inference.estimators.hierarchical.propagation import Optimum, find_o
 from jaxepi.inference.estimators.hierarchical.spreads import PROPOSALS, marginal
 from jaxepi.inference.estimators.lbfgs import evaluate
 from jaxepi.inference.estimators.map import Mode
-from jaxepi.inference.estimators.sampling import Sample, by_laplace, by_nuts, from_chains
+from jaxepi.inference.estimators.sampling import Sample, by_laplace, by_nuts
 from jaxepi.support.progress import progress_bar
 from jaxepi.support.threads import map_threads
 
@@ -100,12 +100,8 @@ def _by_nuts(
 
     whole = by_nuts(hierarchy, begin, _EFFORTS, options.draws, options.progress)
     spread, centre, z = hierarchy.split(whole.z)
-    samples = [
-        from_chains(block, z[:, :, at], whole.statistics, tolerances[at])
-        for at, block in enumerate(blocks)
-    ]
-    earlier = [notice for notice in whole.notices if notice.code == "first-run"]
-    return Together(optimum, samples, spread, centre, whole.statistics, earlier)
+    samples = [Sample(z[:, :, at], whole.statistics, own) for at, own in enumerate(tolerances)]
+    return Together(optimum, samples, spread, centre, whole.statistics, [*whole.notices])
 
 
 def estimate_together(hierarchy: Hierarchy, alone: Sequence[Mode], options: Options) -> Together:
