@@ -25,6 +25,10 @@ type Tolerances = tuple[Array, Callable[[Array], Array]]
 LOG_FLOOR = -300.0
 
 
+def _log(x: Array) -> Array:
+    return jnp.log(jnp.where(x < 0, 0.0, x))
+
+
 class LogTotal(NamedTuple):
     """u is y with its infected entries replaced by the log total, or by shares followed by it."""
 
@@ -85,6 +89,12 @@ class LogTotal(NamedTuple):
     def above_floor(self, u: Array) -> Array:
         return u[self._slots[1]] >= LOG_FLOOR
 
+    def log_sum(self, u: Array, states: np.ndarray) -> Array:
+        """The logarithm of the sum of the infected states at these places."""
+        infected, level = self._slots
+        share = 0.0 if len(states) == len(infected) else _log(u[states].sum())
+        return jnp.where(self.alive, u[level] + share, -jnp.inf)
+
     def rates(self, u: Array, rates: Array, total: Array) -> list[Array]:
         """The pieces of u', from y' at the floored state."""
         infected, level = self._slots
@@ -133,6 +143,9 @@ class Plain(NamedTuple):
 
     def above_floor(self, u: Array) -> Array:
         return jnp.array(True)
+
+    def log_sum(self, u: Array, states: np.ndarray) -> Array:
+        return _log(u[states].sum())
 
     def rates(self, u: Array, rates: Array, total: Array) -> list[Array]:
         return [rates] if self.model.groups else list(rates)

@@ -12,6 +12,7 @@ from jaxepi.custom_types import Scalar
 from jaxepi.solve.crossings import Thresholds
 from jaxepi.solve.history import Lag, echoes
 from jaxepi.solve.switches import Switches
+from jaxepi.solve.turning_points import Observer, Watch
 
 EPS = float(np.finfo(float).eps)
 # Past this many breakpoints (a covariate), each is followed through one delay only.
@@ -39,6 +40,7 @@ class Equation(NamedTuple):
     lag: Lag | None = None
     switches: Switches | None = None
     thresholds: Thresholds | None = None
+    watch: Watch | None = None
 
     def in_order(self) -> "Equation":
         """With its breakpoints as `Stepper` needs them: sorted, and ending at infinity."""
@@ -90,3 +92,4 @@ class Path(NamedTuple):
     lagged: Array | None
     ok: Array
     chatters: Array | bool = False  # Whether it failed by crossing a threshold without end.
+    observer: Observer | None = None  # If it ended the run early, that is no failure.

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import diffrax
 import jax
@@ -30,7 +31,20 @@ from jaxepi.solve.switches import find_switches
 from jaxepi.solve.taylor.integrate import integrate_by_series
 from jaxepi.solve.taylor.terms import NoSeries
 from jaxepi.solve.taylor.use import marked, without_derivatives
+from jaxepi.solve.turning_points import Observer, Watch
 from jaxepi.support.trace_settings import series_allowed
+
+
+class Levels(NamedTuple):
+    """What an observer is told of: the log of the sum of the `infected` states, then the `others`.
+
+    Those are states, `flows` or `outputs`. Steps are sized for the last two as well.
+    """
+
+    infected: tuple[int, ...]
+    others: tuple[str, ...] = ()
+    flows: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
 
 
 def _pace(model: Model, params: Params, y0: State) -> Array:
@@ -99,15 +113,16 @@ def run(
     solver: diffrax.AbstractSolver,
     incidence: bool,
     flows: tuple[str, ...],
+    levels: Levels | None,
     inputs: tuple,
     *,
     integrate: Callable[..., Path] = integrate,
-) -> tuple[dict[str, Array], Array]:
-    """Everything that the model reports at the times `ts`, and how the run ended.
+) -> tuple[dict[str, Array], Observer | None, Array]:
+    """Everything that the model reports at the times `ts`, any observer, and how the run ended.
 
     That is 1 if they were all reached, -1 if it chattered at a threshold, and otherwise 0.
     """
-    params, ts, y0, tolerance, max_steps = inputs
+    params, ts, y0, observer, tolerance, max_steps = inputs
     delay, t0 = model.delay, jnp.zeros(())
     y0 = model.start(params) if y0 is None else y0
     before = jnp.asarray(params.get(f"{delay.name}0", 0.0), float) if delay else None
@@ -123,12 +138,20 @@ def run(
     if model.groups:  # Each flow is summed for every group.
         flows = tuple(dict.fromkeys([*flows, *["incidence"] * incidence]))
     width = len(model.groups or [None])
-    size, summed = len(u0), width * len(flows)
+    outputs = levels.outputs if levels else ()
+    size, summed = len(u0), width * len(flows) + len(outputs)
     integrals = summed + counted + bool(delay)
+
+    def level(name: str, t: Array, y: State, lagged: Array | None) -> Array:
+        if levels and name in levels.flows:
+            return model.flow(name, t, y, reading(lagged))
+        return model.quantities(t, y, reading(lagged))[name]
 
     def changes(t: Array, y: State, lagged: Array | None) -> tuple[Array, list[Array]]:
         flow, read = model.flow_by_group if model.groups else model.flow, reading(lagged)
         rates = [flow(name, t, y, read) for name in flows]
+        for value in (level(name, t, y, lagged) for name in outputs):
+            rates.append(jnp.where(jnp.isfinite(value), value, 0.0))  # A ratio may start as 0/0.
         if counted:
             rates.append(model.flow("incidence", t, y, read))
         if delay:
@@ -152,7 +175,10 @@ def run(
     def absolute(sizes: Array) -> Array:
         own = atol(sizes[:size])
         least = own[model.infected_index[0]] if imported else 1e-200
-        return jnp.append(own, least + noise * (np.arange(integrals) < summed))
+        place = np.arange(integrals)
+        # An output may be a difference, and is summed only so that no step passes over its shape.
+        slack = np.where(place < summed - len(outputs), 1.0, 1e4) * (place < summed)
+        return jnp.append(own, least + noise * slack)
 
     scale = (atol(jnp.abs(fixed)) + rtol * jnp.abs(fixed)) / tolerance
     limit = _resting_step_limit(
@@ -173,6 +199,12 @@ def run(
     control = Control(solver, every_rtol, every_atol, *limits, directions=(COLUMNS,))
     lag = Lag(params[delay.lag], before) if delay and before is not None else None
     equation = Equation(lean, integrals, model.jump_times(params), lag, switches, thresholds)
+    if levels:
+        watched = [lambda t, u, lagged: coordinates.log_sum(u, np.array(levels.infected))] + [
+            lambda t, u, lagged, name=name: level(name, t, coordinates.decode(u[:size]), lagged)
+            for name in levels.others
+        ]
+        equation = equation._replace(watch=Watch(watched, observer))
     path = integrate(equation, start, t0, ts, control)
 
     quantities = with_finite_slopes(
@@ -201,28 +233,29 @@ def run(
         values["incidence"] = sums(summed, 1, -jnp.inf)[:, 0]
     # What was not reached has no derivative either. A zero there would pass for an optimum.
     values = jax.tree.map(lambda x: x * jnp.where(jnp.isnan(x) & ~path.ok, jnp.nan, 1.0), values)
-    return values, jnp.where(path.chatters, -1.0, path.ok)
+    return values, path.observer, jnp.where(path.chatters, -1.0, path.ok)
 
 
-def run_by_series(settings: tuple, inputs: tuple) -> tuple[dict[str, Array], Array] | None:
+def run_by_series(settings: tuple, inputs: tuple) -> tuple | None:
     """`run` by the Taylor method, if that is allowed here and can take the model."""
     model, solver, *_ = settings
     if not series_allowed.value or model.delay or not isinstance(solver, Unrolled):
         return None
     whole = functools.partial(run, model, EXPLICIT, *settings[2:], integrate=integrate_by_series)
     try:
-        values, ok = without_derivatives(whole)(
+        *found, ok = without_derivatives(whole)(
             jax.tree.map(lambda x: jnp.asarray(x, float), inputs)
         )
     except NoSeries:
         return None
-    return values, marked(ok > 0)
+    return *found, marked(ok > 0)
 
 
 def reversible_run(
-    model: Model, solver: diffrax.AbstractSolver, _: bool, __: tuple[str, ...], inputs: tuple
+    model: Model, solver: diffrax.AbstractSolver, *others: PyTree
 ) -> Callable | None:
     """`run` with a true reverse mode, unless the solver or the model's own functions have none."""
+    *_, inputs = others
     if not can_reverse(solver):
         return None
     try:

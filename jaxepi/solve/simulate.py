@@ -17,8 +17,9 @@ from jaxepi.models.model import Model
 from jaxepi.models.parameters import as_float, is_traced
 from jaxepi.solve.arithmetic.thresholds import GRADUAL
 from jaxepi.solve.gradients import differentiable
-from jaxepi.solve.run import reversible_run, run, run_by_series
+from jaxepi.solve.run import Levels, reversible_run, run, run_by_series
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT, explicit, usable
+from jaxepi.solve.turning_points import Observer
 from jaxepi.support.compilation_cache import Program
 from jaxepi.support.tables import DataFrame, labelled, through_time
 from jaxepi.support.trace_settings import series_allowed
@@ -77,10 +78,12 @@ class Trajectory(eqx.Module):
         return through_time(self.t, self.values)
 
 
-def solve(
+def observe[T: Observer | None](
     model: Model,
     params: Params,
     ts: Numbers,
+    levels: Levels | None,
+    observer: T,
     *,
     tolerance: Scalar,
     max_steps: Scalar | None = None,
@@ -88,16 +91,25 @@ def solve(
     incidence: bool = False,
     flows: Sequence[str] = (),
     solver: diffrax.AbstractSolver = EXPLICIT,
-) -> Trajectory:
+) -> tuple[Trajectory, T]:
+    """A run, and the observer once each step has told it of the `levels`.
+
+    An observed run is from `ts[0] = 0` to `ts[1]`, and has no values there if it is ended early.
+    """
+    settings = jax.tree.map(lambda x: jnp.asarray(x, float), (tolerance, max_steps))
+    inputs = (dict(params), ts, y0, observer, *lax.stop_gradient(settings))
+    how = (model, solver, incidence, tuple(flows), levels)
+    found = run_by_series(how, inputs) or differentiable(run, how, inputs, reversible_run)
+    values, observer, ok = found
+    return Trajectory(ts, values, ok > 0, model.units, ok < 0), observer
+
+
+def solve(model: Model, params: Params, ts: Numbers, **options: Any) -> Trajectory:
     """`simulate` with no checks and no retry, for use inside other compiled code.
 
     Each of the `flows` is summed over each interval, as incidence is, under its own name.
     """
-    settings = jax.tree.map(lambda x: jnp.asarray(x, float), (tolerance, max_steps))
-    inputs = (dict(params), ts, y0, *lax.stop_gradient(settings))
-    how = (model, solver, incidence, tuple(flows))
-    values, ok = run_by_series(how, inputs) or differentiable(run, how, inputs, reversible_run)
-    return Trajectory(ts, values, ok > 0, model.units, ok < 0)
+    return observe(model, params, ts, None, None, **options)[0]
 
 
 _compiled = Program(solve)

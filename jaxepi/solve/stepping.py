@@ -6,6 +6,7 @@ past; and its argument checks are host callbacks, which bar JAX's persistent cac
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax
@@ -23,6 +24,7 @@ from jaxepi.solve.history import NODES, History, entry
 from jaxepi.solve.implicit import Implicit
 from jaxepi.solve.scalars import any_member
 from jaxepi.solve.solvers import Unrolled
+from jaxepi.solve.turning_points import ITERATIONS, Observer, Point, Span, node_times, span
 
 # It is given each error as a share of that allowed.
 _CONTROLLER = diffrax.PIDController(rtol=0.0, atol=1.0, safety=0.8)
@@ -59,10 +61,16 @@ class State(NamedTuple):
     history: History | None
     modes: Array | None
     tally: Tally | None
+    observer: Observer | None = None
 
 
 def _select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def _apart[T](stacked: T) -> list[T]:
+    leaves, structure = jax.tree.flatten(stacked)
+    return [jax.tree.unflatten(structure, each) for each in zip(*leaves, strict=True)]
 
 
 class Stepper:
@@ -141,12 +149,15 @@ class Stepper:
             history=history,
             modes=modes,
             tally=Tally.start() if thresholds else None,
+            observer=self.equation.watch.observer if self.equation.watch else None,
         )
 
     def running(self, state: State) -> Array:
         stalled = ~(state.dt > 4 * EPS * jnp.abs(state.t) + 1e-40)
         if state.tally and state.modes is not None:
             stalled |= state.tally.slides(len(state.modes))
+        if state.observer:
+            stalled |= state.observer.satisfied()
         return (state.saved < self.count) & (state.steps < self.max_steps) & ~stalled
 
     def time(self, index: Array) -> Array:
@@ -281,6 +292,39 @@ class Stepper:
             lambda carry: any_member(due(carry)), save, (state.saved, state.rows, state.pending)
         )
 
+    def _spans(self, step: Step, t1: Array, interpolant: PyTree, past: PyTree) -> list[Span]:
+        """What each watched level does in the step, which ends at `t1`."""
+        assert self.equation.watch
+        levels, segment = self.equation.watch.levels, (*step.segment, past)
+
+        def narrow(wanted: Array, iterate: Callable, bracket: PyTree) -> PyTree:
+            return lax.fori_loop(
+                0, ITERATIONS * any_member(wanted), lambda _, x: iterate(x), bracket
+            )
+
+        def one(index: Array) -> Span:
+            def on(interpolant: PyTree, t: Array) -> Point:
+                def level(t: Array) -> Array:
+                    (inside, lagged), y = self._locate(t, segment), interpolant.evaluate(t)
+                    return jnp.stack([each(inside, y, lagged) for each in levels])[index]
+
+                return Point(t, *jax.jvp(level, (t,), (jnp.ones(()),)))
+
+            def curve(t: Array) -> Point:
+                if self.interpolates:
+                    return on(interpolant, t)
+                shorter = step._replace(t1=t)
+                return on(self.interpolant(shorter, self.take(shorter, past)[2]), t)
+
+            nodes = jax.vmap(lambda t: on(interpolant, t))(jnp.stack(node_times(step.t, t1, 1)))
+            return span(step.t, t1, _apart(nodes), curve, narrow)
+
+        return (
+            [one(np.array(0))]
+            if len(levels) == 1
+            else _apart(jax.vmap(one)(np.arange(len(levels))))
+        )
+
     def advance(self, state: State, active: Array) -> tuple[State, Step, Array]:
         """Try one step. With the new state come the step, and whether it was kept."""
         t, dt, history, switches = state.t, state.dt, state.history, self.equation.switches
@@ -315,6 +359,9 @@ class Stepper:
             short = 1e-3 * jnp.minimum(next_dt, 1.0)
             next_dt = jnp.where(keep & (just_after(t1) >= switch), short, next_dt)
         saved, rows, pending = self._save(state, step, interpolant, jnp.where(keep, t1, -jnp.inf))
+        if observer := state.observer:
+            spans = self._spans(step, jnp.where(keep, t1, t), interpolant, history)
+            observer = _select(keep & (t1 > t), observer.after(spans), observer)
         if history:
             row = self.remembered(step, interpolant, history)
             history = history.append(keep, row, state.tally and state.tally.marks)
@@ -334,6 +381,7 @@ class Stepper:
             history=history,
             modes=modes,
             tally=tally,
+            observer=observer,
         )
         return after, step._replace(last=saved), keep
 
@@ -351,7 +399,8 @@ class Stepper:
         lagged, chatters = rows[:, -1] if self.equation.lag else None, jnp.array(False)
         if last.tally and last.modes is not None:
             chatters = last.tally.slides(len(last.modes)) | (last.tally.number > last.steps / 10)
-        return Path(rows[:, : len(self.y0)], lagged, ok, chatters & ~ok)
+        ok |= last.observer.satisfied() if last.observer else False
+        return Path(rows[:, : len(self.y0)], lagged, ok, chatters & ~ok, last.observer)
 
 
 def integrate(equation: Equation, y0: Array, t0: Time, ts: Array, control: Control) -> Path:

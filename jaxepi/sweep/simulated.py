@@ -19,12 +19,13 @@ from jaxepi.models.groups.groups import split
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
-from jaxepi.solve.simulate import AMOUNTS, Trajectory, solve
+from jaxepi.solve.run import Levels
+from jaxepi.solve.simulate import AMOUNTS, observe, solve
+from jaxepi.sweep.peaks import Highest, Waves
 
 TOLERANCE = 1e-8
 # A cycle is sought in periods of the linearised oscillation, so that any time scale will do.
-_TRANSIENT, _WINDOW, _SAMPLES, _TRIES = 200, 24, 3072, 3
-_MOST_PEAKS, _MOST_PEAKS_A_PERIOD = 128, 4
+_TRANSIENT, _WINDOW, _TRIES = 200, 24, 3
 # A point that has not settled within so many tries fails, to be taken up by the next effort.
 CYCLE_EFFORTS = tuple({"(tries)": np.asarray(tries + 1.0)} for tries in range(_TRIES))
 
@@ -69,14 +70,12 @@ def outbreak_attrs(model: Model, params: Params, of: Sequence[str]) -> dict[str,
     return attrs
 
 
-def _level(model: Model, params: Params, run: Trajectory, name: str) -> Array:
-    """A state or an output at each time of the run, or the rate of a flow."""
-    if name not in _flows(model):
-        return run[name]
-    lagged = run[model.delay.name] if model.delay else None
-    return jax.vmap(lambda t, y, lagged: model.flow(name, t, y, _reading(model, params, lagged)))(
-        run.t, model.state_of(run.values), lagged
-    )
+def _levels(model: Model, of: Sequence[str] = ()) -> Levels:
+    people, whole = infected_people(model), (lambda x: split(x)[0]) if model.groups else str
+    infected = tuple(at for at, name in enumerate(model.states) if whole(name) in people)
+    flows = tuple(name for name in of if name in _flows(model))
+    outputs = (x for x in of if x not in flows and whole(x) not in model.one_group.states)
+    return Levels(infected, tuple(of), flows, tuple(outputs))
 
 
 def outbreak(
@@ -90,74 +89,32 @@ def outbreak(
 
     Each state, output or flow in `of` gets its own peak, and its last value or its total.
     """
-    samples, counts = int(np.clip(days, 256, 8192)), model.new_infections is not None
-    flows = [name for name in of if name in _flows(model)]
-    summed = sorted({split(x)[0] if model.groups else x for x in flows} - {"incidence"})
-
-    def look(spans: Array, turn: tuple) -> tuple[Array, tuple]:
-        (start, end), shares = spans[jnp.maximum(turn[0], 0)], turn[1]
-        ts = jnp.append(jnp.minimum(start + (end - start) * shares, end), days)
-        run = solve(
-            model, params, ts, tolerance=TOLERANCE, incidence=counts, flows=summed, solver=solver
-        )
-        prevalence = _prevalence(model, run.values)
-        levels = jnp.stack([prevalence, *(_level(model, params, run, name) for name in of)])
-        top = jnp.argmax(levels[:, :-1], axis=1)
-        size = prevalence[0] + (run["incidence"].sum() if counts else jnp.nan)
-        around = ts[jnp.clip(top[:, None] + np.array([-1, 1]), 0, samples - 1)]
-        totals = {name: run[name].sum() for name in flows}
-        found = (levels[:, :-1].max(axis=1), ts[top], size, levels[:, -1], totals, run.ok)
-        return jnp.where(turn[0] < 0, around, spans), found
-
-    # The first look is closest at the start, since in years an outbreak is over in a unit of time.
-    # Each of the others is at the neighbourhood of one peak that the first has seen.
-    turns = np.arange(-1, len(of) + 1)
-    shares = np.linspace(0, 1, samples) ** np.where(turns < 0, 2, 1)[:, None]
-    whole = jnp.tile(jnp.array([0.0, days]), (len(of) + 1, 1))
-    _, (peaks, peak_days, size, ends, totals, ok) = lax.scan(look, whole, (turns, shares))
-    peak, day, left = jnp.diagonal(peaks[1:]), jnp.diagonal(peak_days[1:]), ends[0]
-    found = {"peak": peak[0], "peak_day": day[0], "ongoing": left[0] > 1e-4 * peak[0]}
-    for at, name in enumerate(of, 1):
+    levels, counts = _levels(model, of), model.new_infections is not None
+    run, highest = observe(
+        model,
+        params,
+        jnp.array([0.0, days]),
+        levels,
+        Highest.start(len(of) + 1),
+        tolerance=TOLERANCE,
+        incidence=counts,
+        flows=sorted({split(x)[0] if model.groups else x for x in levels.flows} - {"incidence"}),
+        solver=solver,
+    )
+    (first, left), peak = _prevalence(model, run.values), jnp.exp(highest.levels[0])
+    found = {"peak": peak, "peak_day": highest.times[0], "ongoing": left > 1e-4 * peak}
+    lagged = run[model.delay.name][-1] if model.delay else None
+    for name, peak, day in zip(of, highest.levels[1:], highest.times[1:], strict=True):
+        if name in levels.flows:
+            y, read = model.state_of(run.values)[-1], _reading(model, params, lagged)
+            left, found[f"{name}_total"] = model.flow(name, days, y, read), run[name][0]
+        else:
+            left = found[f"{name}_final"] = run[name][-1]
         # What still rises or has levelled off is highest on a day that means nothing.
-        falls = peak[at] - left[at] > 100 * TOLERANCE * jnp.abs(peak[at])
-        found[f"{name}_peak"] = peak[at]
-        found[f"{name}_peak_day"] = jnp.where(falls, day[at], jnp.nan)
-        found |= (
-            {f"{name}_total": totals[name][0]} if name in flows else {f"{name}_final": left[at]}
-        )
-    return found | {"ok": ok.all()} | ({"final_size": size[0]} if counts else {})
-
-
-def _maxima(levels: Array) -> tuple[Array, Array, Array]:
-    """How many maxima there are, and the position and height of each, by a parabola."""
-    before, here, after = levels[:-2], levels[1:-1], levels[2:]
-    is_top = (here > before) & (here >= after)
-    (at,) = jnp.nonzero(is_top, size=_MOST_PEAKS)
-    slope, bend = (after[at] - before[at]) / 2, after[at] - 2 * here[at] + before[at]
-    count = jnp.minimum(is_top.sum(), _MOST_PEAKS)
-    heights = jnp.where(np.arange(_MOST_PEAKS) < count, here[at] - slope**2 / (2 * bend), jnp.nan)
-    return count, at - slope / bend, heights
-
-
-def _repeating(levels: Array, spacing: Array) -> tuple[dict[str, Array], Array]:
-    """The period and extremes of sampled log-prevalence, and its number of maxima."""
-    count, positions, heights = _maxima(levels)
-    high = jnp.fmax(jnp.nanmax(heights), levels.max())
-    low = -jnp.fmax(jnp.nanmax(_maxima(-levels)[2]), -levels.min())
-    lags = np.arange(1, _MOST_PEAKS_A_PERIOD + 1)
-    drift = jnp.nanmax(jnp.abs(heights - heights[np.arange(_MOST_PEAKS) % lags[:, None]]), axis=1)
-    repeats = (drift <= 1e-3 * (high - low)) & (count > 2 * lags)
-    lag = jnp.argmax(repeats) + 1
-    turns = (count - 1) // lag
-    at_rest = (high - low < 1e-6) & (low > -600)
-    period = (positions[turns * lag] - positions[0]) * spacing / turns
-    found = {
-        "period": jnp.where(repeats.any() & ~at_rest, period, jnp.nan),
-        "cycle_max": jnp.exp(high),
-        "cycle_min": jnp.exp(low),
-        "unsettled": ~(repeats.any() | at_rest),
-    }
-    return found, count
+        falls = peak - left > 100 * TOLERANCE * jnp.abs(peak)
+        found[f"{name}_peak"] = jnp.where(peak > -jnp.inf, peak, jnp.nan)
+        found[f"{name}_peak_day"] = jnp.where(falls, day, jnp.nan)
+    return found | {"ok": run.ok} | ({"final_size": first + run["incidence"][0]} if counts else {})
 
 
 def cycle(
@@ -175,14 +132,20 @@ def cycle(
 
     def attempt(search: tuple) -> tuple:
         tries, window, _ = search
-        ts = unit * (_TRANSIENT * 4.0**tries + window * np.linspace(0, 1, _SAMPLES))
-        steps = 2000 * ts[-1] / unit
-        run = solve(
-            system.model, running, ts, tolerance=TOLERANCE, max_steps=steps, y0=y0, solver=solver
+        transient = _TRANSIENT * 4.0**tries
+        run, waves = observe(
+            system.model,
+            running,
+            jnp.array([0.0, unit * (transient + window)]),
+            _levels(system.model),
+            Waves.start(unit * transient),
+            tolerance=TOLERANCE,
+            max_steps=2000 * (transient + window),
+            y0=y0,
+            solver=solver,
         )
-        levels = jnp.log(jnp.maximum(_prevalence(system.model, run.values), 1e-300))
-        found, peaks = _repeating(levels, ts[1] - ts[0])
-        return tries + 1, jnp.where(peaks < 6, 4 * window, window), found | {"ok": run.ok}
+        window = jnp.where(waves.window.count < 6, 4 * window, window)
+        return tries + 1, window, waves.summary() | {"ok": run.ok}
 
     level = _prevalence(system.model, system.quantities(state, params))
     at_rest = {"period": jnp.array(jnp.nan, float), "cycle_max": level, "cycle_min": level}

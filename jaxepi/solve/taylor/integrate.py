@@ -19,6 +19,7 @@ from jaxepi.solve.taylor.machine_code import entrywise, in_one_kernel
 from jaxepi.solve.taylor.series import ORDER, polynomial
 from jaxepi.solve.taylor.step import Step, Stepper
 from jaxepi.solve.taylor.terms import ZERO, NoSeries
+from jaxepi.solve.taylor.watching import watch_by_series
 
 # A step is at least so many times as long as one of the default solver, unless the model is stiff.
 _GAIN = 6
@@ -57,6 +58,8 @@ def integrate_by_series(
     )
     limit = jnp.inf if control.max_step_size is None else _GAIN * control.max_step_size
     limit, zero = jnp.minimum(limit, ts[-1] - t0 + 1.0), jnp.zeros(())
+    if equation.watch:
+        return watch_by_series(stepper, equation.watch, y0, t0, ts[-1], limit, budget)
 
     def take(t: Array, y: list[Array], cap: Array) -> Step:
         step = stepper(t, [*y, *[ZERO] * equation.integrals], jnp.where(cap < limit, cap, limit))

@@ -20,16 +20,34 @@ from jaxepi.compat.jaxprs import Jaxpr, Literal
 from jaxepi.compat.primitives import CAN_DEFINE, batch_first, define, opened
 from jaxepi.compat.xla import as_one_cpu_call
 from jaxepi.custom_types import PyTree
+from jaxepi.solve.scalars import any_member
 
 # So many runs fill the widest vector of a CPU.
 LANES = 8
+# To ask whether to go on, a GPU launches two kernels and waits for the host.
+_STEPS_UNASKED = 16
 
 
-def in_one_kernel(loop: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def in_one_kernel(
+    loop: Callable[..., PyTree], elsewhere: Callable[..., PyTree] | None = None
+) -> Callable[..., PyTree]:
     """`loop`, as one function of machine code. It must hold no scatter and no library call."""
     traced = jax.jit(loop)
     whole = as_one_cpu_call(traced)
-    return lambda *arguments: lax.platform_dependent(*arguments, cpu=whole, default=traced)
+    return lambda *given: lax.platform_dependent(*given, cpu=whole, default=elsewhere or traced)
+
+
+def while_any[T](due: Callable[[T], Array], advance: Callable[[T], T], first: T) -> T:
+    """Advance until no run of the batch is due. `advance` must leave alone those that are not."""
+    once = jax.jit(advance, inline=True)
+
+    def loop(turn: Callable[[T], T], first: T) -> T:
+        return lax.while_loop(lambda state: any_member(due(state)), turn, first)
+
+    def several(state: T) -> T:
+        return lax.fori_loop(0, _STEPS_UNASKED, lambda _, now: once(now), state)
+
+    return in_one_kernel(functools.partial(loop, once), functools.partial(loop, several))(first)
 
 
 def _on_arrays(*arrays: Array, jaxpr: Jaxpr, fenced: bool) -> list[Array]:

@@ -138,6 +138,7 @@ class Graph:
                 before[node] = [each for each in node.inputs if isinstance(each, Node)]
                 waiting += [*before[node], *(x for x in node.needs if isinstance(x, Node))]
         ordered = graphlib.TopologicalSorter(before).static_order()
+        self.reads = [node in before for node in self.inputs]
         self.nodes = [node for node in ordered if node.rule != "input"]
 
     def __call__(self, values: Sequence[Array]) -> list[Array]:
