@@ -2,7 +2,7 @@
 BIN := .venv/bin
 NEW_ENOUGH := import sys, ensurepip; sys.exit(sys.version_info < (3, 12))
 
-.PHONY: demo test pins lint bench floors install
+.PHONY: demo test pins lint bench floors compile-gpu install
 
 demo: install
 	$(BIN)/jaxepi demo
@@ -29,7 +29,19 @@ floors: install
 	  ".[cluster,parquet]" hypothesis pytest xlwt
 	$(FLOORS)/bin/python .ci/smoke.py
 	$(FLOORS)/bin/pytest -q -W ignore -p no:cacheprovider -k "not fits_as_it_stands" \
-	  tests/series tests/sweep/test_store.py tests/release/test_stored_work.py
+	  tests/series tests/sweep/test_store.py tests/release/test_stored_work.py \
+	  tests/solve/test_thresholds.py
+
+# Compiles for an H100, and needs no GPU: only CUDA's compiler, on Linux. ARGS=--loops says more.
+GPU := .cache/gpu
+compile-gpu: $(GPU)/installed
+	$(GPU)/bin/python benchmarks/gpu/compile.py $(ARGS)
+
+$(GPU)/installed: pyproject.toml constraints.txt | install
+	$(BIN)/python -m venv --clear $(GPU)
+	$(GPU)/bin/python -m pip install --quiet --no-compile -c constraints.txt -e . \
+	  "jax[cuda13-local]" nvidia-cuda-nvcc
+	@touch $@
 
 bench: install
 	-$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import PyTree, Time
+from jaxepi.custom_types import Numbers, PyTree, Time
 from jaxepi.solve.arithmetic.thresholds import Sides
 from jaxepi.solve.crossings import Crossing, Tally, first_crossing, shift_of_root
 from jaxepi.solve.equation import EPS, Control, Equation, Path, earlier, just_after
@@ -302,7 +302,7 @@ class Stepper:
                 0, ITERATIONS * any_member(wanted), lambda _, x: iterate(x), bracket
             )
 
-        def one(index: Array) -> Span:
+        def one(index: Numbers) -> Span:
             def on(interpolant: PyTree, t: Array) -> Point:
                 def level(t: Array) -> Array:
                     (inside, lagged), y = self._locate(t, segment), interpolant.evaluate(t)

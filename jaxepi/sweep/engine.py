@@ -150,7 +150,8 @@ def run(
             # The first release had no Taylor method.
             earlier = kernel.by_series and results.before_series
             by = runner(attempts[len(quick) :]) if earlier else exact
-            number = results.confirm(stored, functools.partial(evaluate, by=by))
+            errors = {} if results.same_program else job.errors_before
+            number = results.confirm(stored, functools.partial(evaluate, by=by), errors)
             print(f"{number:,} stored points were computed again, and agree.", file=sys.stderr)
         with _reporting(progress, grid.points, sum(map(block_points, left))) as advance:
             if left and job.shortcut and (offer := job.shortcut(grid, evaluate)):

@@ -38,7 +38,8 @@ class Job(NamedTuple):
     that the names of the axes are known to be right, and that `ok` reports every run that fails.
     `lanes` is that of an `Attempt`. Runs by series go several to a tile, which waits for its
     slowest, so `efforts` may list settings under which slow points fail soon, and are regrouped.
-    With none listed, no run goes by series.
+    With none listed, no run goes by series. `errors_before` holds the relative error that an
+    earlier release may have left in a stored output, where that is more than rounding.
     """
 
     function: Function
@@ -50,6 +51,7 @@ class Job(NamedTuple):
     checked: bool = False
     lanes: int | None = None
     efforts: Sequence[Params] = ({},)
+    errors_before: Mapping[str, float] = {}
 
     def by_series(self, main: Attempt) -> list[Attempt]:
         """The attempts by the Taylor method. The last gives up on no point for being slow."""

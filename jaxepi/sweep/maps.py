@@ -39,6 +39,10 @@ _UNITS = extinction.UNITS | dict.fromkeys(["growth_rate", "lyapunov", "lyapunov_
 _UNITS |= dict.fromkeys(["linear_period", "period"], "days")
 _UNITS |= {"damping_rate": "per day", "damped_period": "days"}
 _SAMPLES_CHECKED = 256
+# Earlier releases read these off a run's samples.
+_ONCE_SAMPLED = dict.fromkeys(
+    ["peak", "peak_day", "period", "amplitude", "cycle_max", "cycle_min"], 1e-3
+)
 _SIZES = ("amplitude", "cycle_max", "cycle_min", "final_size")
 
 
@@ -225,6 +229,7 @@ def sweep_model(
         lanes=1,  # No slower for these searches, and quicker to compile.
         # Random runs are a batch already, and would gain nothing from the Taylor method.
         efforts=() if random else simulated.CYCLE_EFFORTS if "cycle" in measures else ({},),
+        errors_before=_ONCE_SAMPLED,
     )
     if one_state and system.written_out and not system.has_faces:
         # Elimination by the pattern of zeros is quicker. Pivoting is kept for where it fails.

@@ -43,7 +43,7 @@ class _Window(NamedTuple):
 
     high: Array
     low: Array
-    count: Array
+    crests: Array
     began: Array  # The time of the first crest.
     latest: Array
     heights: list[Array]  # Of the first four.
@@ -56,28 +56,32 @@ class _Window(NamedTuple):
         return cls(-far, far, zero, zero, zero, [zero] * 4, [zero] * 2, [zero] * 2)
 
     def with_crest(self, t: Array, height: Array) -> "_Window":
-        heights = [jnp.where(self.count == at, height, x) for at, x in enumerate(self.heights)]
+        heights = [jnp.where(self.crests == at, height, x) for at, x in enumerate(self.heights)]
         drifts, ended = [], []
         for lag, drift, end in zip(_LAGS, self.drifts, self.ended, strict=True):
-            like, place = heights[0], self.count - lag * jnp.floor((self.count + 0.5) * (1 / lag))
+            like, place = heights[0], self.crests - lag * jnp.floor((self.crests + 0.5) * (1 / lag))
             for at in range(1, lag):
                 like = jnp.where(place == at, heights[at], like)
             drifts.append(jnp.maximum(drift, jnp.abs(height - like)))
             ended.append(jnp.where(place == 0, t, end))
-        began, high = jnp.where(self.count == 0, t, self.began), jnp.maximum(self.high, height)
-        return _Window(high, self.low, self.count + 1, began, t, heights, drifts, ended)
+        began, high = jnp.where(self.crests == 0, t, self.began), jnp.maximum(self.high, height)
+        return _Window(high, self.low, self.crests + 1, began, t, heights, drifts, ended)
 
     def by_crests(self) -> tuple[Array, Array]:
         """For cycles of one to four crests: how far from repeating it is, and the mean period."""
-        heights, places, gaps = jnp.stack(self.heights), np.arange(4), self.count - 1
-        one, two = (
-            jnp.where(places < self.count, jnp.abs(heights - heights[places % lag]), 0.0).max()
-            for lag in (1, 2)
-        )
-        drifts = [self.drifts[1] + one, self.drifts[1] + two, *self.drifts]
+        heights, places, gaps = jnp.stack(self.heights), np.arange(4), self.crests - 1
+
+        def unlike(lag: int, among: int) -> Array:
+            seen = places < jnp.minimum(self.crests, among)
+            return jnp.where(seen, jnp.abs(heights - heights[places % lag]), 0.0).max()
+
+        by_three, by_four = self.drifts
+        drifts = jnp.stack([by_four + unlike(1, 4), by_four + unlike(2, 4), by_three, by_four])
+        # Crests that creep one way differ by less over a longer lag, but make no longer cycle.
+        patterns = jnp.stack([jnp.inf, unlike(1, 2), unlike(1, 3), unlike(2, 4)])
         means = [(t - self.began) / (gaps // x) for t, x in zip(self.ended, _LAGS, strict=True)]
         periods = [(self.latest - self.began) / gaps, means[1] / 2, *means]
-        return jnp.stack(drifts), jnp.stack(periods)
+        return jnp.where(drifts < patterns, drifts, jnp.inf), jnp.stack(periods)
 
 
 class Waves(NamedTuple):
@@ -105,13 +109,13 @@ class Waves(NamedTuple):
         return Waves(self.opens, last.slope, window)
 
     def satisfied(self) -> Array:
-        return (self.window.count >= _IN_A_ROW) & (self.window.latest < self.opens)
+        return (self.window.crests >= _IN_A_ROW) & (self.window.latest < self.opens)
 
     def summary(self) -> dict[str, Array]:
         window = self.window
         drifts, periods = window.by_crests()
         high, low = (jnp.maximum(level, _FLOOR) for level in window[:2])
-        repeats = (drifts <= _EQUAL * (high - low)) & (window.count > 2 * np.arange(1, 5))
+        repeats = (drifts <= _EQUAL * (high - low)) & (window.crests > 2 * np.arange(1, 5))
         at_rest = (high - low < _AT_REST) & (low > _EXTINCT)
         return {
             "period": jnp.where(repeats.any() & ~at_rest, periods[jnp.argmax(repeats)], jnp.nan),

@@ -144,7 +144,7 @@ def cycle(
             y0=y0,
             solver=solver,
         )
-        window = jnp.where(waves.window.count < 6, 4 * window, window)
+        window = jnp.where(waves.window.crests < 6, 4 * window, window)
         return tries + 1, window, waves.summary() | {"ok": run.ok}
 
     level = _prevalence(system.model, system.quantities(state, params))

@@ -213,7 +213,9 @@ class ZarrStore:
         for name, array in self.arrays.items():
             array[block] = results[name]
 
-    def confirm(self, stored: list[Block], evaluate: Callable[[Grid], Table]) -> int:
+    def confirm(
+        self, stored: list[Block], evaluate: Callable[[Grid], Table], errors: Mapping[str, float]
+    ) -> int:
         """Compute some stored points again, refuse the store if any differs, and say how many."""
         grid, random, picked = self.layout.grid, np.random.default_rng(0), []
         stored = [stored[i] for i in random.permutation(len(stored))[:_BLOCKS_TO_CONFIRM]]
@@ -231,7 +233,8 @@ class ZarrStore:
             kept = [
                 np.reshape(array[block], (block_points(block), *own))[at] for block, at in pairs
             ]
-            if not np.allclose(found[name], np.concatenate(kept), 1e-8, 0, equal_nan=True):
+            allowed = errors.get(name, 1e-8)
+            if not np.allclose(found[name], np.concatenate(kept), allowed, 0, equal_nan=True):
                 raise self.refusal(f"its values of {name} are not those that are computed now")
         return sum(map(len, picked))
 

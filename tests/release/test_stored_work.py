@@ -1,5 +1,6 @@
 """Files written by a release open whole in every later one. Never regenerate a fixture."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,15 @@ def test_a_sweep_of_format_1():
     assert saved["stable"].values.tolist() == [True, False, True]
     assert saved["epsilon"].attrs["units"] == "per day"
     assert saved.attrs["failed_points"] == 0
+
+
+def test_a_stored_sweep_of_outbreaks_is_taken_up_again_but_not_by_another_model(tmp_path):
+    store = shutil.copytree(FIXTURES / "1bd84db/outbreak.zarr", tmp_path / "outbreak.zarr")
+    params = {"gamma": 0.2, "zeta": 50.0, "k": 0.5, "epsilon": 0.1, "I0": 1e-3}
+    options = {"beta": [0.3, 0.4], "store": store}
+    assert je.sweep_model(je.SIR(), params, "outbreak", **options).equals(je.load_sweep(store))
+    with pytest.raises(je.InputError, match="not those that are computed now"):
+        je.sweep_model(je.SIR(response="exponential"), params, "outbreak", **options)
 
 
 def test_a_fit_of_format_1():

@@ -127,10 +127,10 @@ def test_cycles_have_the_reference_periods_and_extremes():
     samples = {"zeta": ZETA * np.array([1, 0.5, 1, 1]), "epsilon": [1 / 30, 1 / 90, 1 / 90, 1]}
     result = je.sweep_model(MODEL, MEASLES, "cycle", samples=samples)
     periods = [189.04144802, 700.0430170, 744.4654240, np.nan]
-    np.testing.assert_allclose(result["period"], periods, rtol=1e-5)
+    np.testing.assert_allclose(result["period"], periods, rtol=1e-6)
     relative = result.isel(sample=[0, 2, 3]) / 2.300781535315e-4
-    np.testing.assert_allclose(relative["cycle_max"], [2.45399207, 17.637850, 1], rtol=1e-4)
-    np.testing.assert_allclose(relative["cycle_min"], [0.25422198, 1.146765e-9, 1], rtol=1e-4)
+    np.testing.assert_allclose(relative["cycle_max"], [2.45399207, 17.637850, 1], rtol=1e-6)
+    np.testing.assert_allclose(relative["cycle_min"], [0.25422198, 1.146765e-9, 1], rtol=1e-5)
     assert result["amplitude"][3] == 0 and not result["unsettled"].any()
 
 

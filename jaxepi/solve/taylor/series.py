@@ -47,7 +47,7 @@ class Guard(NamedTuple):
     node: Node
     sign: Array
     difference: Series
-    size: Array  # Of the two numbers that are compared.
+    size: Array  # Of the terms that are added up on its two sides, whose rounding it inherits.
 
 
 class Expansion:
@@ -114,12 +114,23 @@ class Expansion:
                 return lax.select(a[0], *(ZERO if case is None else case for case in cases))
 
     def guards(self) -> list[Guard]:
+        sizes: dict[Node, Array] = {}
+
+        def size(term: Term) -> Array:
+            if not (isinstance(term, Node) and term.rule in ("sum", "scale")):
+                return jnp.abs(self.value(term))
+            if term not in sizes:
+                sizes[term] = (jnp.add if term.rule == "sum" else jnp.multiply)(
+                    *map(size, term.inputs)
+                )
+            return sizes[term]
+
         return [
             Guard(
                 node,
                 jnp.where(self.value(node), 1.0, -1.0),
                 self.of(node.needs[0]),
-                jnp.add(*(jnp.abs(self.value(side)) for side in node.inputs)),
+                jnp.add(*map(size, node.inputs)),
             )
             for node in self.graph.nodes
             if node.rule == "side" and moves(node.needs[0])
