@@ -1,4 +1,4 @@
-"""The counting that `make compile-gpu` does, on programs whose loops are known."""
+"""The counting that `make compile-gpu` does, and the paths that only a GPU takes."""
 
 import runpy
 from pathlib import Path
@@ -6,9 +6,12 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
+import jaxepi as je
 from jaxepi.dynamics.equilibria.matrices.eigenvalues import eigenvalues
+from jaxepi.solve.taylor.machine_code import while_any
 
 FOLDER = Path(__file__).parents[2] / "benchmarks/gpu"
 read_loops = runpy.run_path(FOLDER / "loops.py")["read_loops"]
@@ -61,3 +64,38 @@ def test_a_tile_turns_as_often_as_its_slowest_point_on_the_path_of_a_gpu():
 def test_eigenvalues_scatter_nothing():
     """A GPU would scatter complex numbers one point at a time."""
     assert "scatter" not in str(jax.make_jaxpr(jax.vmap(eigenvalues))(np.ones((2, 4, 4))))
+
+
+@pytest.fixture
+def as_a_gpu(monkeypatch):
+    """Call it, and what is traced from then on takes a GPU's branches. It gives their number."""
+    taken = []
+
+    def choose(*given, cpu, default):
+        taken.append(default)
+        return default(*given)
+
+    return lambda: monkeypatch.setattr(lax, "platform_dependent", choose) or taken
+
+
+def test_steps_taken_unasked_leave_each_run_at_its_own_end(as_a_gpu):
+    taken = as_a_gpu()
+
+    def climb(top):
+        return while_any(lambda x: x < top, lambda x: jnp.where(x < top, x + 1, x), 0.0)
+
+    assert jax.vmap(climb)(np.array([0.0, 3.0, 40.0])).tolist() == [0, 3, 40] and taken
+
+
+def test_random_runs_are_the_same_by_the_path_of_a_gpu(as_a_gpu):
+    params = {"beta": 0.5, "gamma": 0.2, "zeta": 20.0, "k": 1.0, "epsilon": 0.1, "I0": 2e-3}
+
+    def runs(late):  # Another late day makes another model, which is traced anew.
+        model = je.SIR(policy=[je.Intervention(30, 0.2, end=late)])
+        return je.simulate_runs(model, params, [20, 60], runs=32, population=2000)
+
+    expected, taken = runs(900), as_a_gpu()
+    found = runs(901)
+    assert taken and expected.final_size.max() > 500
+    # Rounding in single precision may send a run another way.
+    assert (found["I"] == expected["I"]).all(axis=1).mean() > 0.9

@@ -18,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.solve.scalars import any_member
 from jaxepi.solve.stochastic.batch import FINE, NOT_FINITE, Batch
-from jaxepi.solve.stochastic.draws import Bits, branch, count, normal, uniform
+from jaxepi.solve.stochastic.draws import Bits, branch, normal, uniform
 from jaxepi.solve.stochastic.law import Law, at_ends
 from jaxepi.solve.stochastic.leap import after, gathered
 from jaxepi.solve.stochastic.noise import Noise
+from jaxepi.solve.stochastic.platforms import if_any, poisson, short_scan
 
 # An event is exact if either end holds at most FEW people, or all states together SMALL_POPULATION.
 FEW, SMALL_POPULATION = 20, 200
@@ -128,7 +128,7 @@ class Step:
             slope = self._slope(share * h, _combined((share * h,), slope))
             return slope, slope
 
-        slopes = lax.scan(stage, first, jnp.array([0.5, 0.5, 1.0]))[1]
+        slopes = short_scan(stage, first, jnp.array([0.5, 0.5, 1.0]))
         second, third, last = (jax.tree.map(lambda x, at=at: x[at], slopes) for at in range(3))
         path = _Path(h, first, _combined((1, 1), second, third), last)
 
@@ -160,7 +160,7 @@ class Step:
         events, means = self.law.events, jnp.where(self._exact, 0, jnp.maximum(expected.events, 0))
         if self._noise:
             means *= self._noise.weights(means, counts, dt, branch(bits, 0))
-        moved = count(branch(branch(bits, 1), np.arange(len(means))[:, None]), means)
+        moved = poisson(branch(branch(bits, 1), np.arange(len(means))[:, None]), means)
         taken = gathered(moved, events.sources, events.counted)
         room = jnp.where(taken > counts, counts / taken, 1.0)
         kicks = normal(branch(branch(bits, 2), np.arange(len(expected.drift))[:, None]))
@@ -171,7 +171,7 @@ class Step:
         """Two halves. The second's rates answer to what chance did in the first, twice over."""
         first = self._drawn(half, self.batch.counts, dt / 2, branch(bits, 0))
         both = jax.tree.map(lambda *pair: jnp.stack(pair), first, half)
-        slopes = lax.map(lambda change: self._slope(dt / 2, change), both)
+        slopes = short_scan(lambda _, change: (None, self._slope(dt / 2, change)), None, both)
         answer = jax.tree.map(lambda pair: pair[0] - pair[1], slopes)
         rest = _combined((1, -1, dt), whole, half, answer)
         second = self._drawn(rest, self._moved(first)[0], dt / 2, branch(bits, 1))
@@ -181,7 +181,7 @@ class Step:
         """One of the exact events, in proportion to its hazard, and any burst that it leads."""
         possible = self._exact & (at_ends(counts, self.law.events.sources, 1.0) > 0)
         hazards = jnp.where(possible, jnp.maximum(hazards, 0.0), 0.0)
-        sums = lax.scan(lambda total, x: (total + x, total + x), 0 * hazards[0], hazards)[1]
+        sums = short_scan(lambda total, x: (total + x, total + x), 0 * hazards[0], hazards)
         chosen = (sums < uniform(branch(bits, 0)) * sums[-1]).sum(axis=0)
         first = jnp.where((np.arange(len(sums))[:, None] == chosen) & (hazards > 0), 1.0, 0.0)
         return self._noise.burst(first, hazards, counts, branch(bits, 1)) if self._noise else first
@@ -204,12 +204,9 @@ class Step:
         dt, whole = share * tried, path.change(share)
         moving = taken & ((~self._exact).any(axis=0) | bool(len(batch.drift)))
         still = whole._replace(events=jnp.zeros_like(whole.events))
-
-        def leapt() -> Motion:
-            change = self._leap(path.change(share / 2), whole, dt, branch(bits, 1))
-            return jax.tree.map(lambda a, b: jnp.where(moving, a, b), change, still)
-
-        change = lax.cond(any_member(moving), leapt, lambda: still)
+        change = if_any(
+            moving, lambda: self._leap(path.change(share / 2), whole, dt, branch(bits, 1)), still
+        )
         counts, memory, drift = self._moved(change)
         hazards = jnp.where(happens, path.slope(share).events, 0.0)
         event = self._event(hazards, counts, branch(bits, 2))

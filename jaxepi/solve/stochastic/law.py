@@ -8,7 +8,7 @@ from functools import cached_property
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxepi.custom_types import NumberOrName, Numbers, Params, PyTree, Scalar
 from jaxepi.errors import InputError
@@ -19,6 +19,7 @@ from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.models.policy import resolve
 from jaxepi.solve.stochastic.batch import FINE, NEGATIVE, NOT_FINITE, Batch
+from jaxepi.solve.stochastic.platforms import unfused
 from jaxepi.solve.switches import find_switches
 
 MOST_PEOPLE = 2.0**52  # Beyond this a float does not hold every whole number.
@@ -121,7 +122,7 @@ class Law:
             rates, fading = self.each(of_one, t, *state)
         else:  # What depends on the time alone is then worked out once for all runs.
             rates, fading = self.each(lambda params, *parts: of_one(params, t, *parts), *state)
-        rates = jnp.vstack(lax.optimization_barrier(rates)) * self.population
+        rates = jnp.vstack(unfused(rates)) * self.population
         return jnp.where(at_ends(counts, self.events.sources, 1.0) > 0, rates, 0.0), fading
 
     def noises(self) -> Array:
