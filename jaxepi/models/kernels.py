@@ -10,6 +10,7 @@ from numbers import Integral
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Params, Scalar
@@ -74,27 +75,66 @@ def memory_states(kernel: Kernel | None) -> tuple[str, ...]:
     return (*(f"M{index}" for index in range(1, count)), "M") if count else ()
 
 
-def solve_instant(message: Callable[[Array], Array]) -> Array:
-    """The M ≥ 0 with M = message(M), by bracketed Newton; NaN if there is none."""
+def solve_instant(message: Callable[[Array], Array], shape: tuple[int, ...] = ()) -> Array:
+    """The M ≥ 0 with M = message(M), by bracketed Newton; NaN if there is none.
+
+    Each entry of the message may read only its own entry of M.
+    """
 
     def solve(excess: Callable[[Array], Array], start: Array) -> Array:
         def refine(state: tuple) -> tuple:
             guess, low, high, _, count = state
-            value, slope = jax.jvp(excess, (guess,), (jnp.ones(()),))
+            value, slope = jax.jvp(excess, (guess,), (jnp.ones(shape),))
             low, high = jnp.where(value < 0, guess, low), jnp.where(value > 0, guess, high)
             newton = guess - value / slope
-            settled = jnp.abs(newton - guess) <= 1e-12 * jnp.abs(guess)
+            # Where the slope is infinite, as that of a root is at 0, a step of zero says nothing.
+            close = jnp.abs(newton - guess) <= 1e-12 * jnp.abs(guess)
+            settled, newton = (
+                (value == 0) | (close & jnp.isfinite(slope)),
+                jnp.where(value == 0, guess, newton),
+            )
             fallback = jnp.where(jnp.isinf(high), 2 * (guess - value), (low + high) / 2)
             inside = settled | ((newton > low) & (newton < high))
             return jnp.where(inside, newton, fallback), low, high, settled, count + 1
 
         root, _, _, settled, _ = lax.while_loop(
-            lambda state: ~state[3] & (state[4] < 100) & jnp.isfinite(state[0]),
+            lambda state: (~state[3] & jnp.isfinite(state[0])).any() & (state[4] < 100),
             refine,
-            (start, start, jnp.inf, False, 0),
+            (start, start, start + jnp.inf, np.zeros(shape, bool), 0),
         )
         return jnp.where(settled, root, jnp.nan)
 
     return lax.custom_root(
-        lambda M: M - message(M), jnp.zeros(()), solve, lambda linear, y: y / linear(1.0)
+        lambda M: M - message(M),
+        jnp.zeros(shape),
+        solve,
+        lambda linear, y: y / linear(jnp.ones(shape)),
+    )
+
+
+def solve_instant_coupled(message: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+    """`solve_instant` for entries that read each other, by Newton's method with backtracking."""
+
+    def divided(function: Callable[[Array], Array], at: Array, target: Array) -> Array:
+        slopes = jax.jacfwd(function)(at)
+        return jnp.linalg.solve(jnp.where(jnp.isfinite(slopes), slopes, jnp.eye(len(at))), target)
+
+    def solve(excess: Callable[[Array], Array], start: Array) -> Array:
+        def refine(state: tuple) -> tuple:
+            guess, share, _, count = state
+            step = divided(excess, guess, value := excess(guess))
+            trial = jnp.maximum(guess - share * step, guess / 10)
+            settled = jnp.abs(step).max() <= 1e-12 * guess.max()
+            kept = settled | (jnp.abs(excess(trial)).max() < jnp.abs(value).max())
+            return jnp.where(kept, trial, guess), jnp.where(kept, 1, share / 2), settled, count + 1
+
+        first = (jnp.abs(excess(start)), jnp.ones(()), False, 0)
+        root, _, settled, _ = lax.while_loop(lambda x: ~x[2] & (x[3] < 200), refine, first)
+        return jnp.where(settled, root, jnp.nan)
+
+    return lax.custom_root(
+        lambda M: M - message(M),
+        jnp.zeros(shape),
+        solve,
+        lambda linear, y: divided(linear, jnp.zeros(shape), y),
     )

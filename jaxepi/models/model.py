@@ -338,12 +338,12 @@ class Model:
             found.append(self.delay.signal(t, y, self.params_at(t, params)))
         found.append(self(t, y, params))
         if self.outputs:
-            found.append(dict(self.outputs(t, y, self.params_at(t, params))))
+            found.append(dict(self.outputs(t, y, in_force := self.params_at(t, params))))
         if self.new_infections:
             found.append(self.infection_flows(t, y, params))
         if self.declaration:
             found += [self.flow(name, t, y, params) for name in self.declaration.sums]
-            found.append(self.declaration.intensities(params))
+            found.append(self.declaration.intensities(in_force if self.outputs else params))
         return [*found, dict(self.derived(params)) if self.derived else None]
 
     def parameter(self, name: str) -> Parameter | None:

@@ -86,7 +86,6 @@ def bare(policy):
         (drifting, PLAIN | {"drift_beta": 0.1}, "drift_beta", "one sd"),
         *((dated, PLAIN | {"when": 3, "ramp": 2}, x, "time of a change") for x in ("when", "ramp")),
         *((own_model, OWN, name, "time of a change") for name in ("day", "opens", "year")),
-        (own_model, OWN, "shake", "no rate reads it"),
         *((own_model, OWN, x, "no parameter") for x in ("population", "force", "jab", "I")),
         (own_model, OWN, "dosse", "Did you mean 'doses'"),
         (lagged, PLAIN | {"delay": 9.0}, "omega", "Give omega a value"),

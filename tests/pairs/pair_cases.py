@@ -242,14 +242,14 @@ class Study:
         if "initial" in case:
             initial["R"] = "0.5 * I0"
         recovered, stages = "S" if "SIS" in case else "R", {"stages": 2} if "stages" in case else {}
-        flows = [je.Flow("recovery", "I", recovered, "gamma * I", **stages)]
+        noise = "shake" if "flow noise" in case else 0.0
+        flows = [je.Flow("recovery", "I", recovered, "gamma * I", noise=noise, **stages)]
         if "stages by hand" in case:
             define["I"], initial = "I_a + I_b", initial | {"I_a": "I0", "I_b": 0}
             flows = [
-                je.Flow("progress", "I_a", "I_b", "2 * gamma * I_a"),
-                je.Flow("recovery", "I_b", recovered, "2 * gamma * I_b"),
+                je.Flow("progress", "I_a", "I_b", "2 * gamma * I_a", noise=noise),
+                je.Flow("recovery", "I_b", recovered, "2 * gamma * I_b", noise=noise),
             ]
-        noise = "shake" if "flow noise" in case else 0.0
         stages = {"stages": 1} if "one stage" in case else {}
         flows.append(je.Flow("infection", "S", hosts[1], rate, noise=noise, **stages))
         for name, source, target, rate in others:
@@ -287,7 +287,7 @@ class Study:
     def _drift(self):
         case = self.case
         if "flow noise" in case:
-            self.value("shake", 0.002 / self.unit**0.5, kind="the noise of a flow")
+            self.value("shake", 0.002 / self.unit**0.5, by_group=True)
         if not case.drifts:
             return []
         # Particles must be able to follow it, in the few that there are.

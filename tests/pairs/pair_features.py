@@ -118,12 +118,6 @@ REFUSED = (
         "A fixed delay has one M",
         ("fixed kernel", GROUPS[1:]),
     ),
-    Refusal(
-        "Local news",
-        "An instant message that depends on M",
-        "an instant message cannot depend on M",
-        ("local news", "instant kernel", "incidence message"),
-    ),
     Refusal("Pooling", "Particles", "particles cannot be pooled", ("pooled", CHANCE)),
     Refusal(
         "Pooling",
@@ -150,9 +144,6 @@ REFUSED = (
     _policy_on("a drift's own parameter", "one sd and one timescale", "random walk"),
     _policy_on("`outliers`", "one share for all time", "random walk"),
     _policy_on("a date or a ramp", "sets the time of a change", FACTORS["intervention"]),
-    _policy_on(
-        "the noise of a flow", "shake: it is the same for all time", "flow noise", "particles"
-    ),
 )
 _CONDITIONS = [(each.choices, each.unless) for each in REFUSED]
 

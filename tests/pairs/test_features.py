@@ -180,7 +180,6 @@ OTHERS = {
         in_groups(lambda t, state, params: state["S"] * state["I"]),
         "hides whom people meet",
     ),
-    ("Stages", "Noise on the same flow"): (with_stages("I", stages=2, noise=1), "go with stages"),
     ("Stages", "A rate out of that state that is a function"): (
         with_stages(lambda t, state, params: state["I"], stages=2),
         "must be an expression",
@@ -189,10 +188,6 @@ OTHERS = {
     ("A value for each group", "The rates of a shared memory"): (
         by_group("epsilon", "exponential kernel"),
         "share one M",
-    ),
-    ("A value for each group", "Noise on a flow"): (
-        by_group("shake", "flow noise", "particles"),
-        "one number for shake|common to the groups",
     ),
     ("A value for each group", "The parameters of a series of the total"): (
         by_group("rho"),

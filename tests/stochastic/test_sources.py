@@ -1,7 +1,5 @@
 """Runs with every source of change, and their spectrum. One model has them all, to compile once."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -90,8 +88,6 @@ def test_what_makes_no_sense_is_refused():
         run(10, 1e4, 128, I0=0.1, q=0.2)
     with pytest.raises(je.InputError, match="wander = -1"):
         run(10, 1e4, 128, wander=-1)
-    with pytest.raises(je.InputError, match="intensity of a noise"):
-        je.simulate_runs(dataclasses.replace(SHAKEN, drift=[je.Drift("sigma")]), WANING, [1])
 
 
 def test_the_spectrum_of_sirs_has_its_closed_form():

@@ -64,9 +64,8 @@ def shaken(system: System, params: Params, x: Array, unit: Scalar) -> Shaken:
         events, states = model.events(params), np.arange(size)[:, None]
         moves = 1.0 * (states == events.targets) - (states == events.sources)
         flows = moves * jnp.abs(events.rates(t, y, model.params_at(t, reading)))
-        intensities = events.noises(params)
         chance = flows @ moves.T / unit
-        noise = flows @ (events.noise_of[:, None] == np.arange(len(intensities))) * intensities
+        noise = flows @ events.noise_loadings(model.params_at(t, reading))
     infected = np.isin([split(state)[0] for state in model.states], infected_people(model))
     return Shaken(
         jax.jacfwd(rates)(jnp.zeros(size + 1 + len(model.drift))),

@@ -251,7 +251,10 @@ class Declaration:
         return list(map(Scope(self.named, params).value, self.switch_times))
 
     def intensities(self, params: Params) -> dict[str, Scalar]:
-        return {name: Scope(self.named, params).value(term) for name, term in self.noises}
+        found = {name: Scope(self.named, params).value(term) for name, term in self.noises}
+        for name in (name for name, value in found.items() if jnp.ndim(value)):
+            raise InputError(f"The noise of '{name}' is a list, with no groups. Give one number.")
+        return found
 
     def derived(self, params: Params) -> dict[str, Scalar]:
         if self.kernel == "fixed":

@@ -73,7 +73,9 @@ def _edge(flow: Flow, states: Names) -> Edge:
     if flow.stages > 1 and not source:
         raise InputError(f"{place} leaves no state, so nobody waits for it. Drop its stages.")
     name = spelt(flow.name) if is_name(spelt(flow.name)) else flow.name.strip()
-    return Edge(name, source or None, target or None, _term(flow.rate, place))
+    return Edge(
+        name, source or None, target or None, _term(flow.rate, place), name if flow.noise else ""
+    )
 
 
 class Draft:
@@ -116,7 +118,7 @@ class Draft:
         names = [flow.name for flow in self.flows]
         sole = [flow.name for flow in graph.infections(self.flows, self.infected)] == ["incidence"]
         terms = [*(flow.rate for flow in self.flows), *self.definitions.values()]
-        for name, *_, rate in self.flows:
+        for name, rate in ((flow.name, flow.rate) for flow in self.flows):
             if names.count(name) > 1:
                 raise InputError(
                     f"Two flows are named '{name}'. Rename them; to measure both together, define "
@@ -262,8 +264,6 @@ class Draft:
                 raise InputError(f"{place} reads {min(moving)}. Give a number or a parameter.")
             if not names_in(term) and number(term) < 0:
                 raise InputError(f"{place} is negative. Give an intensity of at least 0.")
-            if flow.stages > 1:
-                raise InputError(f"{place} cannot go with stages. Drop one of the two.")
             yield edge.name, term
 
     def finish(self) -> Declaration:

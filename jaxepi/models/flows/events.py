@@ -63,17 +63,31 @@ class Events:
 
     @cached_property
     def _noisy(self) -> Names:
-        return tuple(name for name, _ in self.declaration.noises if name in self.names)
+        felt = {flow.noise for flow in self.flows}
+        return tuple(name for name, _ in self.declaration.noises if name in felt)
 
     @cached_property
     def noise_of(self) -> np.ndarray:
         """Which of the `noises` multiplies each event's rate, or −1."""
-        return np.array([self._noisy.index(x) if x in self._noisy else -1 for x in self.names], int)
+        return np.array([self._noisy.index(x.noise) if x.noise else -1 for x in self.flows], int)
 
     def noises(self, params: Params) -> Array:
-        """The intensity of each gamma white noise, in √days."""
+        """The intensity of each gamma white noise, in √days. Groups may have a column each."""
         intensities = self.declaration.intensities(params)
-        return jnp.asarray([intensities[name] for name in self._noisy], float)
+        rows = jnp.broadcast_arrays(*(jnp.atleast_1d(intensities[name]) for name in self._noisy))
+        return jnp.asarray(rows, float) if rows else jnp.zeros((0, 1))
+
+    def noise_loadings(self, params: Params) -> Array:
+        """For each event, its noise as a sum of independent unit white noises.
+
+        Two groups that feel one noise have the smaller of their variances as their covariance.
+        """
+        variances = self.noises(params) ** 2
+        (count, width), levels = variances.shape, jnp.sort(variances, axis=1)
+        steps = jnp.sqrt(jnp.diff(levels, axis=1, prepend=0.0))
+        own = variances.T[np.arange(len(self.flows)) % width]
+        felt = (self.noise_of[:, None] == np.arange(count))[..., None] & (levels <= own[..., None])
+        return (felt * steps).reshape(len(self.flows), count * width)
 
     def measured(self, flow: str, tallies: Array, t: Time, y: State, params: Params) -> Array:
         """How much went through a flow, or a weighted sum of flows, by each event's tally."""

@@ -36,12 +36,16 @@ class Flow:
 
 
 class Edge(NamedTuple):
-    """A flow as it is computed. The parts of a flow out of an Erlang chain share its name."""
+    """A flow as it is computed. The parts of a flow out of an Erlang chain share its name.
+
+    `noise` names the flow whose white noise multiplies the rate, if any does.
+    """
 
     name: str
     source: str | None
     target: str | None
     rate: Term
+    noise: str = ""
 
 
 def infections(flows: Iterable[Edge], infected: Names) -> list[Edge]:

@@ -6,6 +6,7 @@ from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxepi.custom_types import Params, Scalar, StateLike, Time
 from jaxepi.errors import InputError, suggest
@@ -98,7 +99,10 @@ class Scope(Mapping[str, Scalar]):
         try:
             return message(None)
         except _ReadsItself:
-            return solve_instant(message)
+            return self._fixed_point(message)
+
+    def _fixed_point(self, message: Callable[[Array], Array]) -> Array:
+        return solve_instant(message)
 
     def _call(self, call: Call) -> Scalar:
         absent = {name: value for name, value in call.defaults if name not in self.params}

@@ -1,7 +1,8 @@
 """Erlang durations: a state becomes a chain of stages, and its name stands for their total.
 
 The flows that have `stages` leave from the last stage. Any other flow out of the state, such as
-death from other causes, takes from every stage.
+death from other causes, takes from every stage. The noise on a flow with stages also multiplies
+that flow's part of each move along the chain.
 """
 
 from collections.abc import Mapping, Sequence
@@ -38,7 +39,7 @@ def in_stages(
     flows: Sequence[Edge], state: str, chain: Names, timed: Names, named: Mapping[str, Term]
 ) -> list[Edge]:
     """The flows with `state` written out as `chain`. `timed` names those that end the wait."""
-    found, progress, order = [], [], float(len(chain))
+    found, progress, order = [], dict[str, list[Term]](), float(len(chain))
     for flow in flows:
         if flow.source != state:
             found.append(flow._replace(target=chain[0]) if flow.target == state else flow)
@@ -49,10 +50,12 @@ def in_stages(
                 f'expression with {state} as a factor. Write it like "gamma * {state}".'
             )
         if flow.name in timed:
-            progress.append(rate)
+            progress.setdefault(flow.noise, []).append(rate)
             found.append(flow._replace(source=chain[-1], rate=combine("*", order, rate, chain[-1])))
         else:
             found += [flow._replace(source=s, rate=combine("*", rate, s)) for s in chain]
     for here, there in zip(chain, chain[1:], strict=False):  # noqa: RUF007
-        found.append(Edge("", here, there, combine("*", order, combine("+", *progress), here)))
+        for noise, rates in progress.items():
+            rate = combine("*", order, combine("+", *rates), here)
+            found.append(Edge("", here, there, rate, noise))
     return found

@@ -24,12 +24,13 @@ from jaxepi.models.flows.declaration import Declaration, total
 from jaxepi.models.flows.draft import MAX_STATES
 from jaxepi.models.flows.graph import Edge, Names
 from jaxepi.models.flows.scope import Scope
-from jaxepi.models.flows.terms import Call, Term, optional
+from jaxepi.models.flows.terms import ACROSS, Call, Term, optional, walk
 from jaxepi.models.groups.groups import Groups, member, split
 from jaxepi.models.groups.head_counts import HeadCounts
 from jaxepi.models.groups.mixing import mixed
-from jaxepi.models.groups.reader import Reader
+from jaxepi.models.groups.reader import Reader, is_a
 from jaxepi.models.groups.values import ByGroup, Elements
+from jaxepi.models.kernels import solve_instant, solve_instant_coupled
 from jaxepi.models.parameters import Overlay
 
 # With fewer groups, a product that XLA fuses is quicker than a call to its matrix library.
@@ -83,6 +84,15 @@ class _GroupScope(Scope):
             )
         return value
 
+    def _fixed_point(self, message: Callable[[Array], Array]) -> Array:
+        if self.groups.news == "shared":
+            return super()._fixed_point(message)
+        heard = graph.reads(["message"], self.named)
+        terms = (x for name in heard & self.named.keys() for x in walk(self.named[name]))
+        across = graph.reads([x for x in terms if is_a(x, *ACROSS)], self.named)
+        solve = solve_instant_coupled if "M" in across or "state" in heard else solve_instant
+        return solve(message, self.groups.shares.shape)
+
     def _call(self, call: Call) -> Scalar:
         """A user's function is written for one group, and sees single numbers."""
         absent = {name: value for name, value in call.defaults if name not in self.params}
@@ -122,12 +132,6 @@ class Grouped(Declaration):
             raise InputError(
                 "A fixed delay has one M, so it cannot go with local news or a memory for each "
                 "group. Use an Erlang kernel of high order, which is close to one."
-            )
-        hears_itself = one.kernel == "instant" and "M" in graph.reads(["message"], one.named)
-        if hears_itself and groups.news == "local" and "M" in one.names_read:
-            raise InputError(
-                "With local news, an instant message cannot depend on M, as incidence does. Use "
-                "the exponential kernel with a large epsilon, or share the news."
             )
         if (size := len(one.compartments) * len(groups)) > MAX_STATES:
             raise InputError(
@@ -305,10 +309,7 @@ class Grouped(Declaration):
         return jnp.concatenate([jnp.ravel(each) for each in days])
 
     def intensities(self, params: Params) -> dict[str, Scalar]:
-        found = self.one.intensities(Elements(params, self.groups))
-        for name in (name for name, value in found.items() if np.ndim(value)):
-            raise InputError(f"The noise of '{name}' is common to the groups. Give one number.")
-        return found
+        return {name: self._scope(self.named, params).value(term) for name, term in self.noises}
 
     def derived(self, params: Params) -> dict[str, Scalar]:
         found = self.one.derived(Elements(params, self.groups))

@@ -54,13 +54,14 @@ def advance_chain(law: Law, batch: Batch, t0: Array, t1: Array, bits: Bits) -> B
     """Equal steps of at most the model's own, with the rates read at the start of each."""
     assert law.model.step
     steps = jnp.ceil((t1 - t0 - _ROUNDING) / law.model.step * (1 - 1e-9)).astype(int)
-    dt, noises = (t1 - t0) / jnp.maximum(steps, 1), law.noises()
+    dt = (t1 - t0) / jnp.maximum(steps, 1)
     fastest = _fastest_stage(law, t0, batch) if len(batch.memory) else None
 
     def step(index: Array, carry: tuple[Batch, Array]) -> tuple[Batch, Array]:
         (batch, least), t, own = carry, t0 + index * dt, branch(bits, index)
         rates = law.slopes(t + _ROUNDING, batch.counts, batch.memory, batch.drift)[0]
-        moved = leap(law.events, batch.counts, rates, noises, dt, branch(own, 0))
+        clocks = law.clocks(batch.drift, t + _ROUNDING)
+        moved = leap(law.events, batch.counts, rates, clocks, dt, branch(own, 0))
         now = batch._replace(
             counts=after(law.events, batch.counts, moved),
             memory=_remembered(law, t, batch, dt, fastest),

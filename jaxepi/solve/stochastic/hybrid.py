@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.custom_types import Scalar
 from jaxepi.solve.stochastic.batch import FINE, NOT_FINITE, Batch
 from jaxepi.solve.stochastic.draws import Bits, branch, normal, uniform
 from jaxepi.solve.stochastic.law import Law, at_ends
@@ -33,6 +34,8 @@ _PACE = 0.25
 _TOLERANCE = 3e-3
 # The most variance that a drift gains in a step.
 _DRIFT_VARIANCE = 0.004
+# The mean at these shares of a span is exact for the variance of a noise on a ramp.
+_GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
 class Motion(NamedTuple):
@@ -74,10 +77,9 @@ class Step:
     t: Array
     smooth: tuple[Array, Array]
 
-    @cached_property
-    def _noise(self) -> Noise | None:
-        noisy = (self.law.events.noise_of >= 0).any()
-        return Noise(self.law.events, self.law.noises()) if noisy else None
+    def _noise(self, drift: Array, *elapsed: Scalar) -> Noise | None:
+        clocks = self.law.clocks(drift, *(jnp.clip(self.t + x, *self.smooth) for x in elapsed))
+        return Noise(self.law.events, clocks) if clocks else None
 
     @cached_property
     def _start(self) -> tuple[Array, Array]:
@@ -93,11 +95,14 @@ class Step:
     def _exact(self) -> Array:
         counts = self.batch.counts
         exact = (self._least <= FEW) | (counts.sum(axis=0) <= SMALL_POPULATION)
-        return self._noise.exact(exact, self._start[0], self._least) if self._noise else exact
+        noise = self._noise(self.batch.drift, 0.0)
+        return noise.exact(exact, self._start[0], self._least) if noise else exact
 
-    def _motion(self, rates: Array, fading: Array, counts: Array, drift: Array) -> Motion:
-        rates = jnp.maximum(rates, 0.0)
-        rates = self._noise.effective(rates, counts, self._exact) if self._noise else rates
+    def _motion(
+        self, rates: Array, fading: Array, counts: Array, drift: Array, elapsed: Scalar = 0.0
+    ) -> Motion:
+        rates, noise = jnp.maximum(rates, 0.0), self._noise(drift, elapsed)
+        rates = noise.effective(rates, counts, self._exact) if noise else rates
         return Motion(rates, fading, -self.law.drift_rates()[1] * drift)
 
     def _moved(self, change: Motion) -> tuple[Array, Array, Array]:
@@ -109,7 +114,7 @@ class Step:
     def _slope(self, elapsed: Array, change: Motion) -> Motion:
         counts, memory, drift = self._moved(change)
         found = self.law.slopes(jnp.clip(self.t + elapsed, *self.smooth), counts, memory, drift)
-        return self._motion(*found, counts, drift)
+        return self._motion(*found, counts, drift, elapsed)
 
     def _longest(self, first: Motion) -> Array:
         """The step in which no state turns over by more than `_PACE`, and no drift goes far."""
@@ -155,11 +160,14 @@ class Step:
             share = jnp.clip(share, 0.0, 1.0)
         return whole > wait, jnp.where(whole > wait, share, 1.0)
 
-    def _drawn(self, expected: Motion, counts: Array, dt: Array, bits: Bits) -> Motion:
+    def _drawn(
+        self, expected: Motion, start: tuple, elapsed: Scalar, dt: Array, bits: Bits
+    ) -> Motion:
         """A change over `dt` days with this mean, that takes no more people than there are."""
+        counts, _, drift = start
         events, means = self.law.events, jnp.where(self._exact, 0, jnp.maximum(expected.events, 0))
-        if self._noise:
-            means *= self._noise.weights(means, counts, dt, branch(bits, 0))
+        if noise := self._noise(drift, *(elapsed + share * dt for share in _GAUSS)):
+            means *= noise.weights(means, counts, dt, branch(bits, 0))
         moved = poisson(branch(branch(bits, 1), np.arange(len(means))[:, None]), means)
         taken = gathered(moved, events.sources, events.counted)
         room = jnp.where(taken > counts, counts / taken, 1.0)
@@ -169,22 +177,28 @@ class Step:
 
     def _leap(self, half: Motion, whole: Motion, dt: Array, bits: Bits) -> Motion:
         """Two halves. The second's rates answer to what chance did in the first, twice over."""
-        first = self._drawn(half, self.batch.counts, dt / 2, branch(bits, 0))
+        first = self._drawn(half, self.batch[:3], 0.0, dt / 2, branch(bits, 0))
         both = jax.tree.map(lambda *pair: jnp.stack(pair), first, half)
         slopes = short_scan(lambda _, change: (None, self._slope(dt / 2, change)), None, both)
         answer = jax.tree.map(lambda pair: pair[0] - pair[1], slopes)
         rest = _combined((1, -1, dt), whole, half, answer)
-        second = self._drawn(rest, self._moved(first)[0], dt / 2, branch(bits, 1))
+        second = self._drawn(rest, self._moved(first), dt / 2, dt / 2, branch(bits, 1))
         return _combined((1, 1), first, second)
 
-    def _event(self, hazards: Array, counts: Array, bits: Bits) -> Array:
+    def _event(self, hazards: Array, state: tuple, elapsed: Array, bits: Bits) -> Array:
         """One of the exact events, in proportion to its hazard, and any burst that it leads."""
+        counts, _, drift = state
         possible = self._exact & (at_ends(counts, self.law.events.sources, 1.0) > 0)
         hazards = jnp.where(possible, jnp.maximum(hazards, 0.0), 0.0)
         sums = short_scan(lambda total, x: (total + x, total + x), 0 * hazards[0], hazards)
         chosen = (sums < uniform(branch(bits, 0)) * sums[-1]).sum(axis=0)
         first = jnp.where((np.arange(len(sums))[:, None] == chosen) & (hazards > 0), 1.0, 0.0)
-        return self._noise.burst(first, hazards, counts, branch(bits, 1)) if self._noise else first
+        if not (noise := self._noise(drift, elapsed)):
+            return first
+        t = jnp.clip(self.t + elapsed, *self.smooth)
+        return noise.burst(
+            first, hazards, lambda: self.law.slopes(t, *state)[0], counts, branch(bits, 1)
+        )
 
     def take(self, h: Array, stop: Array, bits: Bits) -> tuple[Batch, Array, Array]:
         """Try a step of at most `h` towards `stop`. Gives the batch, its times and the next `h`."""
@@ -209,7 +223,7 @@ class Step:
         )
         counts, memory, drift = self._moved(change)
         hazards = jnp.where(happens, path.slope(share).events, 0.0)
-        event = self._event(hazards, counts, branch(bits, 2))
+        event = self._event(hazards, (counts, memory, drift), dt, branch(bits, 2))
         # Interpolation may dip below zero where the memory itself does not.
         kept_sign = (batch.memory >= 0) & (batch.memory + path.change(jnp.ones(())).memory >= 0)
         now = batch._replace(

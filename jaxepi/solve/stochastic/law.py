@@ -19,6 +19,7 @@ from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.models.policy import resolve
 from jaxepi.solve.stochastic.batch import FINE, NEGATIVE, NOT_FINITE, Batch
+from jaxepi.solve.stochastic.clocks import Clocks
 from jaxepi.solve.stochastic.platforms import unfused
 from jaxepi.solve.switches import find_switches
 
@@ -33,15 +34,7 @@ def with_chance(model: Model) -> Model:
             "'fixed' reads the past. Use a long Erlang kernel, such as order 20 with epsilon = "
             "20 / delay."
         )
-    whole = model.with_everyone()
-    assert whole.declaration
-    steady = reads([term for _, term in whole.declaration.noises], whole.declaration.named)
-    for name in sorted(steady & {each.on for each in (*model.policy, *model.drift)}):
-        raise InputError(
-            f"{name} is the intensity of a noise, which cannot change with time. Put the policy or "
-            "drift on another parameter."
-        )
-    return whole
+    return model.with_everyone()
 
 
 def everyone_at(model: Model, params: Params, y: Numbers) -> Array:
@@ -125,8 +118,25 @@ class Law:
         rates = jnp.vstack(unfused(rates)) * self.population
         return jnp.where(at_ends(counts, self.events.sources, 1.0) > 0, rates, 0.0), fading
 
-    def noises(self) -> Array:
-        return self.each(self.events.noises)
+    @property
+    def _noises_move(self) -> bool:
+        moved = {split(each.on)[0] for each in (*self.model.policy, *self.model.drift)}
+        noises, named = dict(self.events.declaration.noises), self.events.declaration.named
+        return not moved.isdisjoint(reads(noises.values(), named))
+
+    def clocks(self, drift: Array, *times: Array) -> Clocks | None:
+        """The noises, if there are any, with their mean variances at these times."""
+
+        def of_one(params: Params, drift: Array, t: Array) -> Array:
+            now = self.model.params_at(t, drifted(self.model, params, drift))
+            return self.events.noises(now) ** 2
+
+        if not (self.events.noise_of >= 0).any():
+            return None
+        if not self._noises_move:  # They are then worked out once for all runs.
+            return Clocks(self.events.noise_of, self.each(self.events.noises) ** 2)
+        each = [self.each(of_one, drift, jnp.broadcast_to(t, drift.shape[1:])) for t in times]
+        return Clocks(self.events.noise_of, jnp.stack(each).mean(axis=0))
 
     def drift_rates(self) -> tuple[Array, Array]:
         return self.each(lambda params: drift_rates(self.model, params))

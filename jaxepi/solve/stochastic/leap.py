@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Scalar
 from jaxepi.models.flows.events import Events
-from jaxepi.solve.stochastic.draws import Bits, branch, count, gamma
+from jaxepi.solve.stochastic.clocks import Clocks
+from jaxepi.solve.stochastic.draws import Bits, branch, count
 
 
 def _members(ends: np.ndarray, states: int) -> np.ndarray:
@@ -32,20 +33,14 @@ def after(events: Events, counts: Array, moved: Array) -> Array:
     return counts + gains - losses
 
 
-def _noisy(events: Events, expected: Array, noises: Array, dt: Scalar, bits: Bits) -> Array:
-    if not (noisy := events.noise_of >= 0).any():
-        return expected
-    shape = dt / jnp.maximum(noises.reshape(len(noises), -1) ** 2, 1e-30)
-    factors = gamma(branch(bits, np.arange(len(noises))[:, None]), shape) / shape
-    factors = lax.optimization_barrier(factors)  # Or XLA would draw it again for each reader.
-    return jnp.where(noisy[:, None], expected * factors[np.maximum(events.noise_of, 0)], expected)
-
-
 def leap(
-    events: Events, counts: Array, rates: Array, noises: Array, dt: Scalar, bits: Bits
+    events: Events, counts: Array, rates: Array, clocks: Clocks | None, dt: Scalar, bits: Bits
 ) -> Array:
     """How many go through each event in `dt` days, at `rates` in people a day."""
-    expected = _noisy(events, jnp.maximum(rates, 0.0) * dt, noises, dt, branch(bits, 0))
+    expected = jnp.maximum(rates, 0.0) * dt
+    if clocks:  # Without the barrier XLA would draw the factors again for each reader.
+        factors = lax.optimization_barrier(clocks.factors(dt, branch(bits, 0)))
+        expected *= clocks.of_events(factors, 1.0)
     leaving = gathered(expected, events.sources, events.counted)
     hazard = leaving / jnp.maximum(counts, 1.0)
     # The chance that one person takes an exit, for each person that it expects.

@@ -99,6 +99,11 @@ def _block(
         running = drifted(model, params, logs)
         single = (each.on for each in model.drift if np.shape(params.get(each.on, ())) == ())
         wandering = {name: running[name] for name in single}
+        if groups := model.groups:
+            lists = (x.on for x in model.drift if np.shape(params.get(x.on, 0)) == (len(groups),))
+            parts = {name: running[name] for name in lists}
+            means = {name: (groups.shares * each).sum() for name, each in parts.items()}
+            wandering = ByGroup(groups.names, wandering | means, parts)  # type: ignore[assignment]
         in_force = model.params_at(t, running)
         flows = {name: measured(name, moved, t, y, in_force) for name in _flows(model)}
         return wandering | model.quantities(t, y, running), flows
