@@ -32,7 +32,7 @@ class Digest(NamedTuple):
     lasting: str | None
 
 
-class _Walk:
+class _Hasher:
     def __init__(self) -> None:
         self.program, self.callbacks = hashlib.sha256(), list[str]()
 
@@ -121,9 +121,9 @@ def digest(function: Callable[[Params, Scalar, Scalar], PyTree], params: Params)
     traced, result = jax.make_jaxpr(
         lambda values, t, x: function(Recorder(values), t, x), return_shape=True
     )(shapes, number, number)
-    walk = _Walk()
-    walk.note(str(jax.tree.structure(result)))
-    walk.jaxpr(traced, [*sorted(shapes), "(t)", "(x)"])
-    program = walk.program.hexdigest()[:32]
-    walk.note(*walk.callbacks)
-    return Digest(walk.program.hexdigest()[:32], None if walk.callbacks else program)
+    hasher = _Hasher()
+    hasher.note(str(jax.tree.structure(result)))
+    hasher.jaxpr(traced, [*sorted(shapes), "(t)", "(x)"])
+    program = hasher.program.hexdigest()[:32]
+    hasher.note(*hasher.callbacks)
+    return Digest(hasher.program.hexdigest()[:32], None if hasher.callbacks else program)

@@ -41,13 +41,13 @@ def fan(
 
 def final_sizes(runs: "Runs", /, *, ax: Axes | None = None) -> Axes:
     """How many each run infected, with the threshold above which it counts as taking off."""
-    ax, chance, sizes = style.axes(ax), runs.take_off(), np.asarray(runs.final_size)
+    ax, estimate, sizes = style.axes(ax), runs.take_off(), np.asarray(runs.final_size)
     low, high = sizes.min(), sizes.max()
     width = np.ceil((high - low + 1) / 60)
     edges = np.arange(low - 0.5, high + width, width)
     ax.stairs(np.histogram(sizes, edges)[0] / len(sizes), edges, fill=True, color=style.BLUE)
     if low <= runs.threshold < high:
-        label = f"{chance.probability:.0%} infect over {runs.threshold:,}"
+        label = f"{estimate.probability:.0%} infect over {runs.threshold:,}"
         ax.axvline(runs.threshold + 0.5, color=style.INK, linestyle=":", linewidth=1, label=label)
         style.legend(ax, loc="upper center")
     ax.set(xlabel=f"people infected by day {float(runs.t[-1]):g}", ylabel="share of the runs")
@@ -58,10 +58,10 @@ def final_sizes(runs: "Runs", /, *, ax: Axes | None = None) -> Axes:
 
 def extinction(runs: "Runs", /, *, ax: Axes | None = None) -> Axes:
     """The chance that the infection has died out, against time."""
-    ax, last, chance = style.axes(ax), float(runs.t[-1]), runs.extinction().probability
+    ax, last, estimate = style.axes(ax), float(runs.t[-1]), runs.extinction().probability
     days = np.sort(runs.extinct_at)
     shares = (np.arange(len(days)) + 1)[days <= last] / len(days)
-    ax.step([0, *days[days <= last], last], [0, *shares, chance], where="post", color=style.BLUE)
+    ax.step([0, *days[days <= last], last], [0, *shares, estimate], where="post", color=style.BLUE)
     ax.set(xlabel="time (days)", ylabel="chance that it has died out", ylim=(-0.02, 1.02))
     return ax
 

@@ -21,7 +21,7 @@ from jaxepi.compat.primitives import CAN_DEFINE, opened
 from jaxepi.custom_types import PyTree, Time
 from jaxepi.solve.crossings import Crossing
 from jaxepi.solve.equation import Control, Equation, Path
-from jaxepi.solve.gradients import Moving, with_pull
+from jaxepi.solve.gradients import Moving, with_vjp
 from jaxepi.solve.history import NODES, Excerpt, History
 from jaxepi.solve.implicit import Implicit
 from jaxepi.solve.scalars import any_member
@@ -33,7 +33,7 @@ from jaxepi.solve.stepping import State, Step, Stepper
 TAPE = 2048
 
 # The solve at other values of the inputs that move.
-type Pose = Callable[[list[Array]], Stepper]
+type Build = Callable[[list[Array]], Stepper]
 
 
 def can_reverse(solver: diffrax.AbstractSolver) -> bool:
@@ -95,7 +95,7 @@ def _hoisted(
     )
 
 
-class _Owed(NamedTuple):
+class _Adjoint(NamedTuple):
     """The cotangents of what one step hands to the next, and of the inputs that move."""
 
     t: Array
@@ -137,20 +137,25 @@ def _excerpt(stepper: Stepper, step: Step, history: History | None, times: Array
     return Excerpt(times, history.rows[slots]), slots
 
 
-def _credited(rows: Array | None, slots: Array, excerpt: Excerpt) -> Array | None:
+def _accumulated(rows: Array | None, slots: Array, excerpt: Excerpt) -> Array | None:
     return None if rows is None else rows.at[slots].add(excerpt.rows)
 
 
-def _undo(
-    pose: Pose, values: list[Array], rows: Array, step: Step, history: History | None, owed: _Owed
-) -> _Owed:
-    """What was owed before a step. `rows` are the cotangents of all that the solve saved."""
-    stepper = pose(values)
+def _adjoint_step(
+    build: Build,
+    values: list[Array],
+    rows: Array,
+    step: Step,
+    history: History | None,
+    adjoint: _Adjoint,
+) -> _Adjoint:
+    """The adjoint before a step. `rows` are the cotangents of all that the solve saved."""
+    stepper = build(values)
     # Where in the step the field and the signal are worked out, and so read the past.
     shares, integral = np.unique([*NODES, *stepper.solver.tableau.nodes]), stepper.is_integral
 
     def retake(values: list[Array], ends: tuple, y: Array, solver: PyTree, past: PyTree) -> tuple:
-        own, again = pose(values), step._replace(t=ends[0], t1=ends[1], y=y, solver=solver)
+        own, again = build(values), step._replace(t=ends[0], t1=ends[1], y=y, solver=solver)
         if isinstance(own.solver, Implicit):
             own.solver = dataclasses.replace(own.solver, reversible=True)
         y1, _, dense, solver = own.take(again, past)
@@ -171,32 +176,32 @@ def _undo(
         def save(
             values: list[Array], ends: tuple, dense: PyTree, pending: Array, past: PyTree
         ) -> tuple:
-            own = pose(values)
+            own = build(values)
             time = own.time(index)
             y = own.interpolant(step._replace(t=ends[0], t1=ends[1]), dense).evaluate(time)
             return own.row(y, time, pending, (*step.segment, past)), jnp.where(integral, -y, 0.0)
 
         _, pull = jax.vjp(save, values, ends, dense, pending, past)
         *more, pending, read = pull((rows[index], pending))
-        return _add(sums, more), pending, _credited(remembered, slots, read)
+        return _add(sums, more), pending, _accumulated(remembered, slots, read)
 
-    remembered, written = owed.history, None
+    remembered, written = adjoint.history, None
     if history is not None and remembered is not None:
         slot = history.slot(history.written)
         remembered, written = remembered.at[slot].set(0.0), remembered[slot]
-    sums = [owed.inputs, (jnp.zeros(()), jnp.zeros(())), jax.tree.map(jnp.zeros_like, dense)]
+    sums = [adjoint.inputs, (jnp.zeros(()), jnp.zeros(())), jax.tree.map(jnp.zeros_like, dense)]
     (inputs, times, dense), pending, remembered = lax.fori_loop(
-        0, step.last - step.saved, unsave, (sums, owed.pending, remembered)
+        0, step.last - step.saved, unsave, (sums, adjoint.pending, remembered)
     )
-    y1 = jnp.where(integral, owed.pending, owed.y)
-    more, moved, y, solver, read = pull(((owed.t, y1), owed.solver, dense, written))
+    y1 = jnp.where(integral, adjoint.pending, adjoint.y)
+    more, moved, y, solver, read = pull(((adjoint.t, y1), adjoint.solver, dense, written))
     inputs, (t, t1) = _add(inputs, more), _add(times, moved)
 
-    remembered = _credited(remembered, slots, read)
+    remembered = _accumulated(remembered, slots, read)
     echo, crossed = stepper.next_echo(step.t, history)
 
     def stop(values: list[Array], crossed: Array | None) -> Array:
-        own = pose(values)
+        own = build(values)
         return own.stops(step.t, step.saved, own.next_switch(step.t), crossed)[1]
 
     def arrive() -> tuple:
@@ -209,7 +214,7 @@ def _undo(
     if remembered is not None and echo is not None:
         remembered = remembered.at[echo, 0].add(echoed)
     t += jnp.where(step.arrives, 0.0, t1)
-    return _Owed(t, y, solver, pending, remembered, inputs)
+    return _Adjoint(t, y, solver, pending, remembered, inputs)
 
 
 def _probe(values: list[Array]) -> list[Array]:
@@ -218,9 +223,9 @@ def _probe(values: list[Array]) -> list[Array]:
     return unravel(jnp.maximum(jnp.abs(point), 0.03) * np.sin(np.arange(1.0, len(point) + 1) ** 2))
 
 
-def _pull(pose: Pose, values: list[Array], rows: Array) -> list[Array]:
+def _vjp(build: Build, values: list[Array], rows: Array) -> list[Array]:
     """The cotangents of `values`, from those of the saved rows. NaN if the solve fails."""
-    stepper = pose(values)
+    stepper = build(values)
     length = max(TAPE, 2 * stepper.count)
     empty = stepper.empty_history(length)
     first = stepper.first(empty)
@@ -231,10 +236,10 @@ def _pull(pose: Pose, values: list[Array], rows: Array) -> list[Array]:
     )
 
     def stretch(carry: tuple) -> tuple:
-        limit, ok, owed = carry
+        limit, ok, adjoint = carry
 
         def record(values: list[Array]) -> tuple:
-            own = pose(values)
+            own = build(values)
             # An empty state stays empty, since a root of it may have no slope.
             own.y0 = jnp.where(own.y0 == 0, 0.0, own.y0)
             last, kept, tape = _record(own, own.first(empty), (length + 1, len(row)), limit)
@@ -246,26 +251,28 @@ def _pull(pose: Pose, values: list[Array], rows: Array) -> list[Array]:
         ok &= (last.saved == stepper.count) | (kept == limit)
         count = jnp.where(ok, jnp.minimum(kept, length), 0)
 
-        def undo(back: Array, owed: _Owed) -> _Owed:
+        def undo(back: Array, adjoint: _Adjoint) -> _Adjoint:
             index = kept - 1 - back
             history = last.history and last.history._replace(written=index)
-            return _undo(pose, values, rows, unravel(tape[index % length]), history, owed)
+            return _adjoint_step(
+                build, values, rows, unravel(tape[index % length]), history, adjoint
+            )
 
-        return jnp.where(ok, kept - count, 0), ok, lax.fori_loop(0, count, undo, owed)
+        return jnp.where(ok, kept - count, 0), ok, lax.fori_loop(0, count, undo, adjoint)
 
-    nothing = _Owed(first.t, first.y, first.solver, first.pending, empty and empty.rows, values)
-    _, ok, owed = lax.while_loop(
+    nothing = _Adjoint(first.t, first.y, first.solver, first.pending, empty and empty.rows, values)
+    _, ok, adjoint = lax.while_loop(
         lambda carry: carry[0] > 0,
         stretch,
         (jnp.iinfo(int).max, True, jax.tree.map(jnp.zeros_like, nothing)),
     )
 
     def begin(values: list[Array]) -> tuple:
-        state = pose(values).first(empty)
+        state = build(values).first(empty)
         return state.t, state.y, state.solver
 
-    (more,) = jax.vjp(begin, values)[1](owed[:3])
-    return [jnp.where(ok, each, jnp.nan) for each in _add(owed.inputs, more)]
+    (more,) = jax.vjp(begin, values)[1](adjoint[:3])
+    return [jnp.where(ok, each, jnp.nan) for each in _add(adjoint.inputs, more)]
 
 
 def integrate_both_ways(
@@ -281,7 +288,7 @@ def integrate_both_ways(
         rows = cotangent.ys
         if cotangent.lagged is not None:
             rows = jnp.column_stack([rows, cotangent.lagged])
-        return _pull(lambda values: build(moving.at(values)), moving.values, rows)
+        return _vjp(lambda values: build(moving.at(values)), moving.values, rows)
 
-    path = with_pull(solve, arrays, pull)
+    path = with_vjp(solve, arrays, pull)
     return path._replace(ok=path.ok > 0, chatters=path.chatters > 0)

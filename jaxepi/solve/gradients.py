@@ -46,7 +46,7 @@ class Moving(NamedTuple):
 
 
 # From the inputs and a cotangent of the result, to that of each input that moves.
-type Pull = Callable[[Moving, PyTree], list[Array]]
+type Vjp = Callable[[Moving, PyTree], list[Array]]
 
 
 def _with_rule(function: Callable, rule: Callable, inputs: PyTree) -> PyTree:
@@ -138,23 +138,23 @@ def differentiable(
     return _with_rule(functools.partial(_value, function, settings), rule, floats)
 
 
-def _pull_by_jacobian(function: Callable, moving: Moving, cotangent: PyTree) -> list[Array]:
+def _vjp_by_jacobian(function: Callable, moving: Moving, cotangent: PyTree) -> list[Array]:
     point, unravel = ravel_pytree(moving.values)
     weights, _ = ravel_pytree(cotangent)
     weighed = jax.jacfwd(lambda x: ravel_pytree(function(moving.at(unravel(x))))[0] @ weights)
     return unravel(weighed(point))
 
 
-def with_pull(function: Callable, inputs: PyTree, pull: Pull | None = None) -> PyTree:
+def with_vjp(function: Callable, inputs: PyTree, pull: Vjp | None = None) -> PyTree:
     """`function(inputs)`, for which a tangent costs one pass forwards, and a gradient one `pull`.
 
     Without a `pull` it costs a Jacobian, as does a reverse derivative of any derivative. Neither
     function may close over a traced value, and the result holds only floats.
     """
-    back = pull or functools.partial(_pull_by_jacobian, function)
+    back = pull or functools.partial(_vjp_by_jacobian, function)
 
     def rule(moving: Moving, tangents: list[Array]) -> tuple[PyTree, PyTree]:
-        result, places = with_pull(function, moving.inputs, pull), moving.places
+        result, places = with_vjp(function, moving.inputs, pull), moving.places
         point, structure = jax.tree.flatten(moving.inputs)
         like, shape = jax.tree.flatten(result)
 
@@ -168,8 +168,8 @@ def with_pull(function: Callable, inputs: PyTree, pull: Pull | None = None) -> P
             return back(at, jax.tree.unflatten(shape, pair[1]))
 
         found = linear(
-            lambda *pair: with_pull(pushed, pair),
-            lambda *pair: with_pull(pulled, pair),
+            lambda *pair: with_vjp(pushed, pair),
+            lambda *pair: with_vjp(pulled, pair),
             point,
             tangents,
             like,

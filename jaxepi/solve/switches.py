@@ -81,7 +81,7 @@ def _switching(name: str, xs: list[Array], equation: JaxprEqn) -> list[_Guard]:
     return []
 
 
-class _Reading:
+class _GuardFinder:
     """One pass through a traced field, at one time."""
 
     def __init__(self, jaxpr: Jaxpr, inputs: list[_Known | None]) -> None:
@@ -188,7 +188,7 @@ def find_switches(model: Model, params: Params) -> Switches | None:
         return None
 
     def at(t: Array) -> _Guard:
-        readings.append(_Reading(jaxpr, [_Known(t, frozenset()), None, None]))
+        readings.append(_GuardFinder(jaxpr, [_Known(t, frozenset()), None, None]))
         return readings[-1].joined()
 
     def guards(t: Array) -> _Guard:

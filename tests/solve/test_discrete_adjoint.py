@@ -114,5 +114,5 @@ def test_a_loop_with_a_pull_has_second_derivatives_in_every_order(outer, inner):
         return [3 * cubes(moving.inputs) / moving.inputs * cotangent]
 
     x = np.array([1.0, 2.0])
-    found = jax.jit(outer(inner(lambda x: gradients.with_pull(cubes, x, pull).prod())))(x)
+    found = jax.jit(outer(inner(lambda x: gradients.with_vjp(cubes, x, pull).prod())))(x)
     np.testing.assert_allclose(found, [[48, 36], [36, 12]])

@@ -23,7 +23,7 @@ from jaxepi.models.effects.policies import idle_drifts
 from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
-from jaxepi.solve.stochastic.law import drift_rates, drifted, everyone_at
+from jaxepi.solve.stochastic.process import drift_rates, drifted, everyone_at
 from jaxepi.solve.stochastic.start import drift_values, people_in_a_unit
 from jaxepi.support.tables import Rows, Tabular, apart_from
 

@@ -22,7 +22,7 @@ from jaxepi.solve.simulate import solve
 from jaxepi.solve.stochastic.batch import FINE, Batch, begin
 from jaxepi.solve.stochastic.draws import streams
 from jaxepi.solve.stochastic.engine import record
-from jaxepi.solve.stochastic.law import Law, everyone_at, with_chance
+from jaxepi.solve.stochastic.process import JumpProcess, everyone_at, stochastic_model
 from jaxepi.solve.stochastic.runs import take_off_threshold
 from jaxepi.solve.stochastic.start import (
     check_start,
@@ -73,7 +73,7 @@ def prepare(
     options: Mapping[str, Any],
 ) -> tuple[Plan, dict[str, Numbers]]:
     """The checked plan, and the `bound` parameters with those that it adds."""
-    whole, asked = with_chance(model).current(bound), tuple(x for x in RANDOM if x in measures)
+    whole, asked = stochastic_model(model).current(bound), tuple(x for x in RANDOM if x in measures)
     runs, seed = options.get("runs", 100), options.get("seed", 0)
     for name, value, least, most in (("runs", runs, 8, 10**5), ("seed", seed, 0, 2**53)):
         if not (isinstance(value, Integral) and least <= int(value) <= most):
@@ -113,18 +113,22 @@ def prepare(
 
 
 def _run(plan: Plan, params: Params, y0: Array, unit: Scalar, look: int | Array) -> tuple:
-    """The law, and the runs at their start and their end. All but look 0 stop at extinction."""
-    law = Law(plan.model, params, {}, unit)
-    first = begin(plan.model, law.events, y0, unit, plan.runs)
+    """The process, and its runs at their start and their end. All but look 0 stop at extinction."""
+    process = JumpProcess(plan.model, params, {}, unit)
+    first = begin(plan.model, process.events, y0, unit, plan.runs)
     key = jax.random.key(params["_seed"].astype(int))
     bits = streams(key, np.arange(plan.runs) + look * plan.runs)
     early = not isinstance(look, int) or look > 0
-    return law, first, record(law, first, 0.0, params["_days"][None], bits, to_extinction=early)[0]
+    return (
+        process,
+        first,
+        record(process, first, 0.0, params["_days"][None], bits, to_extinction=early)[0],
+    )
 
 
-def _ends(law: Law, first: Batch, last: Batch) -> Array:
+def _ends(process: JumpProcess, first: Batch, last: Batch) -> Array:
     """The day of each run's first fade-out, which is 0 if it starts with nobody infected."""
-    return jnp.where(law.infected(first.counts) > 0, last.extinct_at, 0.0)
+    return jnp.where(process.infected(first.counts) > 0, last.extinct_at, 0.0)
 
 
 def _median(days: Array) -> Array:
@@ -134,17 +138,20 @@ def _median(days: Array) -> Array:
 
 def _outbreak(plan: Plan, params: Params, unit: Scalar) -> dict[str, Array]:
     y0 = plan.model.start(params)
-    law, first, last = _run(plan, params, y0, unit, 0)
-    size, over = last.tallies[law.events.infects].sum(axis=0), law.infected(last.counts) == 0
+    process, first, last = _run(plan, params, y0, unit, 0)
+    size, over = (
+        last.tallies[process.events.infects].sum(axis=0),
+        process.infected(last.counts) == 0,
+    )
     days = jnp.where(jnp.isinf(last.extinct_at) & over, 0.0, last.extinct_at)
     return {
-        "take_off": (size > take_off_threshold(susceptible(law.events, first.counts))).mean(
+        "take_off": (size > take_off_threshold(susceptible(process.events, first.counts))).mean(
             dtype=float
         ),
         "extinction": jnp.isfinite(days).mean(dtype=float),
         "extinction_day": _median(days),
         "mean_final_size": size.mean(),
-        "ok": ((last.fault == FINE) & ~rounded_away(law, y0, first)).all(),
+        "ok": ((last.fault == FINE) & ~rounded_away(process, y0, first)).all(),
     }
 
 
@@ -166,8 +173,8 @@ def _crest(system: System, params: Params, solver: diffrax.AbstractSolver) -> tu
 
 
 def _persistence(plan: Plan, params: Params, y0: Array, unit: Scalar) -> dict[str, Array]:
-    law, first, last = _run(plan, params, y0, unit, 1)
-    days = _ends(law, first, last)
+    process, first, last = _run(plan, params, y0, unit, 1)
+    days = _ends(process, first, last)
     return {
         "persistence": jnp.isinf(days).mean(dtype=float),
         "fade_out_day": _median(days),
@@ -185,8 +192,8 @@ def _critical_population(plan: Plan, params: Params, y0: Array) -> dict[str, Arr
 
     def look(span: Array, number: Array) -> tuple[Array, tuple]:
         sizes = jnp.exp(span[0] + shares * (span[1] - span[0]))
-        law, first, last = _run(plan, params, y0, sizes / people, number)
-        lasted, spacing = jnp.isinf(_ends(law, first, last)), (span[1] - span[0]) / plan.runs
+        process, first, last = _run(plan, params, y0, sizes / people, number)
+        lasted, spacing = jnp.isinf(_ends(process, first, last)), (span[1] - span[0]) / plan.runs
         middle = span[1] - spacing * lasted.sum()
         # Neighbours differ with the chance 2p(1 − p), which is twice the variance of each.
         error = spacing * jnp.sqrt((lasted[1:] != lasted[:-1]).sum() / 2)

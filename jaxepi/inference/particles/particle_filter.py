@@ -26,7 +26,7 @@ from jaxepi.inference.particles.people import each_particle, move_people, rounde
 from jaxepi.inference.particles.resample import resample, systematic
 from jaxepi.models.model import Model
 from jaxepi.solve.stochastic.draws import branch, normal, streams, uniform
-from jaxepi.solve.stochastic.law import with_chance
+from jaxepi.solve.stochastic.process import stochastic_model
 from jaxepi.support.threads import WIDE_VECTORS
 
 # Particles move in blocks that fit the processor's cache.
@@ -304,7 +304,7 @@ def build_particle_filter(
     whole = bool(model.declaration or model.step or not model.drift) if whole is None else whole
     population, longest = None, LONGEST_CELL
     if whole:
-        model = with_chance(model)
+        model = stochastic_model(model)
         if model.units != "people" and not data.population:
             raise InputError(
                 "Particles are whole people, so the population is needed. Give population (in a "

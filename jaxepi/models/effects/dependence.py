@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxepi.compat.jaxprs import Jaxpr, Literal
 from jaxepi.custom_types import Params
-from jaxepi.models.effects.subject import Subject
+from jaxepi.models.model_like import ModelLike
 from jaxepi.models.parameters import Recorder
 
 type Names = frozenset[str]
@@ -35,7 +35,7 @@ def shapes_of(params: Params) -> Shapes:
 
 
 @functools.lru_cache(maxsize=32)
-def _traced(model: Subject, shapes: Shapes) -> tuple[Jaxpr, Any]:
+def _traced(model: ModelLike, shapes: Shapes) -> tuple[Jaxpr, Any]:
     def exercise(values: list, t: Any, filler: Any) -> list:
         return model.exercise(Recorder(dict(zip(dict(shapes), values, strict=True))), t, filler)
 
@@ -45,7 +45,7 @@ def _traced(model: Subject, shapes: Shapes) -> tuple[Jaxpr, Any]:
 
 
 @functools.lru_cache(maxsize=512)
-def dependence(model: Subject, shapes: Shapes, zeros: Names = frozenset()) -> Dependence:
+def dependence(model: ModelLike, shapes: Shapes, zeros: Names = frozenset()) -> Dependence:
     """While the parameters `zeros` are 0, which silences whatever they multiply."""
     jaxpr, structure = _traced(model, shapes)
     given = dict(zip(jaxpr.invars[-len(shapes) - 2 :], dict(shapes), strict=False))

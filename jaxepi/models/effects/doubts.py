@@ -11,24 +11,26 @@ from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, Notice, ParameterWarning
 from jaxepi.models.effects.idle import idle, idle_notices
 from jaxepi.models.effects.policies import policy_notices
-from jaxepi.models.effects.subject import Subject
+from jaxepi.models.model_like import ModelLike
 
 
 def doubts(
-    model: Subject, params: Params, varying: Collection[str] = (), spared: Collection[str] = ()
+    model: ModelLike, params: Params, varying: Collection[str] = (), spared: Collection[str] = ()
 ) -> list[Notice]:
     """For a result that lists the parameters of absent parts by itself, as fits and studies do."""
     found = {k: why for k, why in idle(model, params, varying).items() if why and k not in spared}
     return [*idle_notices(model, found), *policy_notices(model, params, varying, spared)]
 
 
-def warn(model: Subject, params: Params, varying: Collection[str], spared: Collection[str]) -> None:
+def warn(
+    model: ModelLike, params: Params, varying: Collection[str], spared: Collection[str]
+) -> None:
     found = {k: why for k, why in idle(model, params, varying).items() if k not in spared}
     for notice in (*idle_notices(model, found), *policy_notices(model, params, varying, spared)):
         warnings.warn(f"{notice.code}: {notice.message}", ParameterWarning, stacklevel=4)
 
 
-def refuse_varied_in_vain(model: Subject, params: Params, varying: Collection[str]) -> None:
+def refuse_varied_in_vain(model: ModelLike, params: Params, varying: Collection[str]) -> None:
     """Name the cause, where a parameter is not read at all because another is absent."""
     if varying and (unread := {*varying} - model.usage(params).read):
         found = {k: why for k, why in idle(model, params, varying).items() if why and k in unread}

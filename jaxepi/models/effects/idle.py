@@ -7,7 +7,7 @@ import numpy as np
 from jaxepi.custom_types import Params
 from jaxepi.errors import Notice
 from jaxepi.models.effects.dependence import dependence, shapes_of
-from jaxepi.models.effects.subject import Subject
+from jaxepi.models.model_like import ModelLike
 from jaxepi.models.parameters import is_traced
 
 # Whoever replaces a default part has chosen to leave these behind.
@@ -15,14 +15,14 @@ _OF_DEFAULT_PARTS = {"zeta", "k", "epsilon", "M0"}
 _VACCINATION = {"p0", "p_max", "p_slope", "phi0", "phi_slope"}
 
 
-def _zeros(model: Subject, params: Params, varying: Collection[str]) -> frozenset[str]:
+def _zeros(model: ModelLike, params: Params, varying: Collection[str]) -> frozenset[str]:
     """With a seed or beta of 0 there is no epidemic, which nobody needs to be told."""
     zero = {k for k, v in params.items() if not (is_traced(v) or np.count_nonzero(v))}
     return frozenset(zero - {*varying, *model.seeds, "beta"})
 
 
 def idle(
-    model: Subject, params: Params, varying: Collection[str] = ()
+    model: ModelLike, params: Params, varying: Collection[str] = ()
 ) -> dict[str, tuple[str, ...]]:
     """Those that can have no effect, each with the parameters that silence it by being 0.
 
@@ -52,7 +52,7 @@ def idle(
     return dict(sorted(found.items()))
 
 
-def idle_notices(model: Subject, found: dict[str, tuple[str, ...]]) -> list[Notice]:
+def idle_notices(model: ModelLike, found: dict[str, tuple[str, ...]]) -> list[Notice]:
     """A notice for each cause among those that `idle` found."""
     notices = []
     for causes in dict.fromkeys(found.values()):

@@ -13,16 +13,16 @@ import numpy as np
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.models.effects.dependence import Dependence, Shapes, dependence, shapes_of
-from jaxepi.models.effects.subject import Subject
 from jaxepi.models.flows import graph
 from jaxepi.models.flows.terms import Node, walk
 from jaxepi.models.groups.groups import split
+from jaxepi.models.model_like import ModelLike
 from jaxepi.models.news import News
 from jaxepi.models.parameters import is_traced
 from jaxepi.models.policy import Intervention, resolve
 
 
-def targets(model: Subject) -> list[str]:
+def targets(model: ModelLike) -> list[str]:
     """The parameters that policies multiply."""
     supplied = {each.on for each in model.policy if isinstance(each, News)}
     supplied |= {model.delay.name} if model.delay else set()
@@ -57,7 +57,7 @@ def idle_drifts(model: Any, params: Params) -> list[Notice]:
     ]
 
 
-def _in_calendars(model: Subject) -> set[str]:
+def _in_calendars(model: ModelLike) -> set[str]:
     """The parameters that place a window in time, as in between(mod(t, year), 7, last)."""
     if not (declaration := model.declaration):
         return set()
@@ -67,7 +67,7 @@ def _in_calendars(model: Subject) -> set[str]:
     return set().union(*(names for names in read if "t" in names and names.isdisjoint(moving)))
 
 
-def _refuse_absent(model: Subject, name: str, params: Params) -> None:
+def _refuse_absent(model: ModelLike, name: str, params: Params) -> None:
     """A name that the model knows nothing of may be that of a series, and passes."""
     usage, named = model.usage(params), model.declaration.named if model.declaration else {}
     states = {split(state)[0] for state in model.states}
@@ -89,7 +89,7 @@ def _refuse_absent(model: Subject, name: str, params: Params) -> None:
 
 
 @functools.lru_cache(maxsize=512)
-def _check(model: Subject, shapes: Shapes) -> None:
+def _check(model: ModelLike, shapes: Shapes) -> None:
     params = {name: np.zeros(shape) for name, shape in shapes}
     for name in (name for name in targets(model) if name not in params):
         _refuse_absent(model, name, params)
@@ -112,18 +112,18 @@ def _check(model: Subject, shapes: Shapes) -> None:
         raise InputError(f"A policy cannot act on {name}: {why}.")
 
 
-def check_policies(model: Subject, params: Params) -> None:
+def check_policies(model: ModelLike, params: Params) -> None:
     """Refuse a policy that the model would ignore. `params` are those that it reads."""
     if targets(model):
         _check(model, shapes_of(params))
 
 
-def _in_force(model: Subject, name: str, params: Params, times: np.ndarray) -> np.ndarray:
+def _in_force(model: ModelLike, name: str, params: Params, times: np.ndarray) -> np.ndarray:
     with jax.core.eval_context():
         return np.asarray(jax.vmap(lambda t: model.params_at(t, params)[name])(times))
 
 
-def _turning_times(model: Subject, params: Params) -> np.ndarray:
+def _turning_times(model: ModelLike, params: Params) -> np.ndarray:
     """Time 0, and both sides of each later jump or corner."""
     with jax.core.eval_context():
         days = np.concatenate([each.breakpoints(params) for each in model.policy])
@@ -131,7 +131,7 @@ def _turning_times(model: Subject, params: Params) -> np.ndarray:
     return np.concatenate([[0.0], days, np.nextafter(days, 0)])
 
 
-def _never_in_force(model: Subject, params: Params, varying: Collection[str]) -> Iterator[Notice]:
+def _never_in_force(model: ModelLike, params: Params, varying: Collection[str]) -> Iterator[Notice]:
     for each in model.policy:
         if not isinstance(each, Intervention) or each.end is None:
             continue
@@ -148,7 +148,7 @@ def _never_in_force(model: Subject, params: Params, varying: Collection[str]) ->
 
 
 def policy_notices(
-    model: Subject, params: Params, varying: Collection[str], spared: Collection[str]
+    model: ModelLike, params: Params, varying: Collection[str], spared: Collection[str]
 ) -> Iterator[Notice]:
     """Of policies that do nothing, pass the start by, or take a value out of its range."""
     read = model.usage(params).read if targets(model) else ()

@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from jaxepi.solve.stochastic.batch import FINE, Batch
 from jaxepi.solve.stochastic.draws import Bits, branch, normal
-from jaxepi.solve.stochastic.law import Law
 from jaxepi.solve.stochastic.leap import after, leap
+from jaxepi.solve.stochastic.process import JumpProcess
 
 # The memory's own steps are at most this share of its briefest stage.
 _MEMORY_PACE = 0.25
@@ -16,11 +16,11 @@ _MEMORY_PACE = 0.25
 _ROUNDING = 2e-9
 
 
-def _fastest_stage(law: Law, t: Array, batch: Batch) -> Array:
+def _fastest_stage(process: JumpProcess, t: Array, batch: Batch) -> Array:
     def own_slope(stage: Array) -> Array:
         along = jnp.zeros_like(batch.memory).at[stage].set(1.0)
         return jax.jvp(
-            lambda memory: law.slopes(t, batch.counts, memory, batch.drift)[1],
+            lambda memory: process.slopes(t, batch.counts, memory, batch.drift)[1],
             (batch.memory,),
             (along,),
         )[1][stage]
@@ -29,7 +29,9 @@ def _fastest_stage(law: Law, t: Array, batch: Batch) -> Array:
     return jnp.where(jnp.isfinite(slopes), slopes, 0.0).max(axis=0)
 
 
-def _remembered(law: Law, t: Array, batch: Batch, dt: Array, fastest: Array | None) -> Array:
+def _memory_step(
+    process: JumpProcess, t: Array, batch: Batch, dt: Array, fastest: Array | None
+) -> Array:
     """The memory after a step through which people stay where they were: by the midpoint rule."""
     if fastest is None:
         return batch.memory
@@ -37,41 +39,43 @@ def _remembered(law: Law, t: Array, batch: Batch, dt: Array, fastest: Array | No
 
     def part(index: Array, memory: Array) -> Array:
         h = jnp.where(index < parts, dt / parts, 0.0)
-        middle = memory + h / 2 * law.slopes(t, batch.counts, memory, batch.drift)[1]
-        return memory + h * law.slopes(t, batch.counts, middle, batch.drift)[1]
+        middle = memory + h / 2 * process.slopes(t, batch.counts, memory, batch.drift)[1]
+        return memory + h * process.slopes(t, batch.counts, middle, batch.drift)[1]
 
     return lax.fori_loop(0, parts.max().astype(int), part, batch.memory)
 
 
-def _wandered(law: Law, drift: Array, dt: Array, bits: Bits) -> Array:
-    variances, pulls = law.drift_rates()
+def _drift_step(process: JumpProcess, drift: Array, dt: Array, bits: Bits) -> Array:
+    variances, pulls = process.drift_rates()
     days = jnp.where(pulls > 0, -jnp.expm1(-2 * pulls * dt) / (2 * pulls), dt)
-    kicks = normal(branch(bits, np.arange(len(drift))[:, None]))
-    return drift * jnp.exp(-pulls * dt) + jnp.sqrt(variances * days) * kicks
+    innovations = normal(branch(bits, np.arange(len(drift))[:, None]))
+    return drift * jnp.exp(-pulls * dt) + jnp.sqrt(variances * days) * innovations
 
 
-def advance_chain(law: Law, batch: Batch, t0: Array, t1: Array, bits: Bits) -> Batch:
+def advance_chain(process: JumpProcess, batch: Batch, t0: Array, t1: Array, bits: Bits) -> Batch:
     """Equal steps of at most the model's own, with the rates read at the start of each."""
-    assert law.model.step
-    steps = jnp.ceil((t1 - t0 - _ROUNDING) / law.model.step * (1 - 1e-9)).astype(int)
+    assert process.model.step
+    steps = jnp.ceil((t1 - t0 - _ROUNDING) / process.model.step * (1 - 1e-9)).astype(int)
     dt = (t1 - t0) / jnp.maximum(steps, 1)
-    fastest = _fastest_stage(law, t0, batch) if len(batch.memory) else None
+    fastest = _fastest_stage(process, t0, batch) if len(batch.memory) else None
 
     def step(index: Array, carry: tuple[Batch, Array]) -> tuple[Batch, Array]:
         (batch, least), t, own = carry, t0 + index * dt, branch(bits, index)
-        rates = law.slopes(t + _ROUNDING, batch.counts, batch.memory, batch.drift)[0]
-        clocks = law.clocks(batch.drift, t + _ROUNDING)
-        moved = leap(law.events, batch.counts, rates, clocks, dt, branch(own, 0))
+        rates = process.slopes(t + _ROUNDING, batch.counts, batch.memory, batch.drift)[0]
+        clocks = process.clocks(batch.drift, t + _ROUNDING)
+        moved = leap(process.events, batch.counts, rates, clocks, dt, branch(own, 0))
         now = batch._replace(
-            counts=after(law.events, batch.counts, moved),
-            memory=_remembered(law, t, batch, dt, fastest),
-            drift=_wandered(law, batch.drift, dt, branch(own, 1)),
+            counts=after(process.events, batch.counts, moved),
+            memory=_memory_step(process, t, batch, dt, fastest),
+            drift=_drift_step(process, batch.drift, dt, branch(own, 1)),
             tallies=batch.tallies + moved,
         )
         # Faults are sought once, in each event's least rate, which an infinite one makes NaN.
-        return law.noting_extinction(batch, now, t + dt), jnp.minimum(least, rates - jnp.abs(rates))
+        return process.noting_extinction(batch, now, t + dt), jnp.minimum(
+            least, rates - jnp.abs(rates)
+        )
 
     now, least = lax.fori_loop(0, steps, step, (batch, jnp.zeros_like(batch.tallies)))
-    fault = law.faults(batch, least, now.memory + now.counts.sum(axis=0))
+    fault = process.faults(batch, least, now.memory + now.counts.sum(axis=0))
     kept = jax.tree.map(lambda a, b: jnp.where(fault == FINE, a, b), now, batch)
     return kept._replace(fault=fault)

@@ -70,14 +70,14 @@ def _by_summation(terms: int, u: Array, mean: Array, p: Array) -> Array:
     """How many of the chances of exceeding 0, 1, 2, … are above `u`."""
     p = jnp.maximum(p, 1e-12)
     log_none = mean * (jnp.log1p(-p) / p)
-    chance, beyond = jnp.exp(log_none), -jnp.expm1(log_none)
+    probability, beyond = jnp.exp(log_none), -jnp.expm1(log_none)
     # Rounding blurs the last of the tail, which is therefore not entered.
     left, found = beyond - jnp.maximum(u, _TAIL * beyond), jnp.zeros_like(u)
     growth, shrinking = mean / (1 - p), p / (1 - p)
     for k in range(terms):
         found += left > 0
-        chance *= growth * (1 / (k + 1)) - shrinking * (k / (k + 1))
-        left -= chance
+        probability *= growth * (1 / (k + 1)) - shrinking * (k / (k + 1))
+        left -= probability
     return found
 
 

@@ -13,11 +13,11 @@ from jaxepi.solve.scalars import any_member
 from jaxepi.solve.stochastic.batch import FINE, NOT_FINITE, OUT_OF_STEPS, Batch
 from jaxepi.solve.stochastic.chain import advance_chain
 from jaxepi.solve.stochastic.draws import Bits, branch, streams
-from jaxepi.solve.stochastic.hybrid import Step
-from jaxepi.solve.stochastic.law import Law, with_chance
+from jaxepi.solve.stochastic.hybrid import HybridStep
+from jaxepi.solve.stochastic.process import JumpProcess, stochastic_model
 
 
-class _Walk(NamedTuple):
+class _LoopState(NamedTuple):
     batch: Batch
     t: Array
     h: Array
@@ -36,58 +36,71 @@ def _row(batch: Batch) -> Array:
 
 
 def _in_continuous_time(
-    law: Law, batch: Batch, t0: Array, ts: Array, bits: Bits, max_steps: Scalar, to_extinction: bool
+    process: JumpProcess,
+    batch: Batch,
+    t0: Array,
+    ts: Array,
+    bits: Bits,
+    max_steps: Scalar,
+    to_extinction: bool,
 ) -> tuple[Batch, Array]:
     size, last = len(bits), len(ts) - 1
 
-    def going(walk: _Walk) -> Array:
-        over = to_extinction and law.infected(walk.batch.counts) == 0
-        return (walk.saved <= last) & (walk.batch.fault == FINE) & ~jnp.asarray(over)
+    def going(loop: _LoopState) -> Array:
+        over = to_extinction and process.infected(loop.batch.counts) == 0
+        return (loop.saved <= last) & (loop.batch.fault == FINE) & ~jnp.asarray(over)
 
-    def through_smooth_span(carry: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
-        walk, start = carry
+    def through_smooth_span(carry: tuple[_LoopState, Array]) -> tuple[_LoopState, Array]:
+        loop, start = carry
         margin = 1e-11 * (1 + jnp.abs(start))
-        end = law.next_jump(start + margin, ts[-1] + 2 * margin)
+        end = process.next_jump(start + margin, ts[-1] + 2 * margin)
         smooth = (start + margin, end - 1e-11 * (1 + jnp.abs(end)))
 
-        def within(walk: _Walk) -> Array:
-            return going(walk) & ((walk.t < end) | (ts[jnp.minimum(walk.saved, last)] <= walk.t))
+        def within(loop: _LoopState) -> Array:
+            return going(loop) & ((loop.t < end) | (ts[jnp.minimum(loop.saved, last)] <= loop.t))
 
-        def step(walk: _Walk) -> _Walk:
-            slot, active = jnp.minimum(walk.saved, last), within(walk)
-            stop = jnp.where(active, jnp.minimum(ts[slot], end), walk.t)
-            now = Step(law, walk.batch, walk.t, smooth).take(walk.h, stop, branch(bits, walk.steps))
-            batch, t, h = jax.tree.map(lambda a, b: jnp.where(active, a, b), now, walk[:3])
-            saved = walk.saved + (active & (t >= ts[slot]))
-            spent = (walk.steps + 1 >= max_steps) & (saved <= last) & (batch.fault == FINE)
+        def step(loop: _LoopState) -> _LoopState:
+            slot, active = jnp.minimum(loop.saved, last), within(loop)
+            stop = jnp.where(active, jnp.minimum(ts[slot], end), loop.t)
+            now = HybridStep(process, loop.batch, loop.t, smooth).take(
+                loop.h, stop, branch(bits, loop.steps)
+            )
+            batch, t, h = jax.tree.map(lambda a, b: jnp.where(active, a, b), now, loop[:3])
+            saved = loop.saved + (active & (t >= ts[slot]))
+            spent = (loop.steps + 1 >= max_steps) & (saved <= last) & (batch.fault == FINE)
             batch = batch._replace(fault=jnp.where(active & spent, OUT_OF_STEPS, batch.fault))
-            rows = walk.rows
+            rows = loop.rows
             if last:
                 rows = rows.at[jnp.arange(size), slot].set(_row(batch), mode="promise_in_bounds")
-            return _Walk(batch, t, h, walk.steps + active, saved, rows)
+            return _LoopState(batch, t, h, loop.steps + active, saved, rows)
 
-        return lax.while_loop(lambda walk: any_member(within(walk)), step, walk), end
+        return lax.while_loop(lambda loop: any_member(within(loop)), step, loop), end
 
     ordered = jnp.isfinite(ts[-1] - t0) & (jnp.diff(ts, prepend=t0) >= 0).all()
     batch = batch._replace(fault=jnp.where(ordered, batch.fault, NOT_FINITE))
-    nothing, h = jnp.zeros(size, int), jnp.full(size, law.longest_step / 32, float)
+    nothing, h = jnp.zeros(size, int), jnp.full(size, process.longest_step / 32, float)
     rows = jnp.zeros((size, len(ts), _row(batch).shape[1]))
-    walk, _ = lax.while_loop(
+    loop, _ = lax.while_loop(
         lambda carry: any_member(going(carry[0])),
         through_smooth_span,
-        (_Walk(batch, jnp.full(size, t0), h, nothing, nothing, rows), jnp.full(law.width, t0)),
+        (
+            _LoopState(batch, jnp.full(size, t0), h, nothing, nothing, rows),
+            jnp.full(process.width, t0),
+        ),
     )
-    return walk.batch, walk.rows if last else _row(walk.batch)[:, None]
+    return loop.batch, loop.rows if last else _row(loop.batch)[:, None]
 
 
-def _as_a_chain(law: Law, batch: Batch, t0: Array, ts: Array, bits: Bits) -> tuple[Batch, Array]:
+def _as_a_chain(
+    process: JumpProcess, batch: Batch, t0: Array, ts: Array, bits: Bits
+) -> tuple[Batch, Array]:
     """Steps are counted from `t0`, so they do not depend on the times that are asked for."""
-    step = law.model.step
+    step = process.model.step
     assert step
     edges = t0 + step * jnp.floor((jnp.append(t0, ts) - t0) / step + 1e-9)
 
     def interval(batch: Batch, index: Array) -> tuple[Batch, Array]:
-        batch = advance_chain(law, batch, edges[index], edges[index + 1], branch(bits, index))
+        batch = advance_chain(process, batch, edges[index], edges[index + 1], branch(bits, index))
         return batch, _row(batch)
 
     batch, rows = lax.scan(interval, batch, jnp.arange(len(ts)))
@@ -95,7 +108,7 @@ def _as_a_chain(law: Law, batch: Batch, t0: Array, ts: Array, bits: Bits) -> tup
 
 
 def record(
-    law: Law,
+    process: JumpProcess,
     batch: Batch,
     t0: Scalar,
     ts: Numbers,
@@ -109,11 +122,11 @@ def record(
     With `to_extinction` a run may be left wherever nobody is infected.
     """
     t0, ts = jnp.asarray(t0, float), jnp.asarray(ts, float)
-    if law.model.step:
-        batch, rows = _as_a_chain(law, batch, t0, ts, bits)
+    if process.model.step:
+        batch, rows = _as_a_chain(process, batch, t0, ts, bits)
     else:
         budget = step_budget(ts[-1] - t0) + len(ts) if max_steps is None else max_steps
-        batch, rows = _in_continuous_time(law, batch, t0, ts, bits, budget, to_extinction)
+        batch, rows = _in_continuous_time(process, batch, t0, ts, bits, budget, to_extinction)
     sizes = [len(part) for part in batch[:3]]
     return batch, jnp.split(rows, [sum(sizes[:at]) for at in (1, 2, 3)], axis=-1)
 
@@ -134,7 +147,10 @@ def advance(
 
     `runs` numbers the runs, and `varied` holds any parameters that have a value for each.
     """
-    law, bits = Law(with_chance(model), params, varied, population), streams(key, runs)
+    process, bits = (
+        JumpProcess(stochastic_model(model), params, varied, population),
+        streams(key, runs),
+    )
     if model.step:
-        return advance_chain(law, batch, jnp.asarray(t0, float), jnp.asarray(t1, float), bits)
-    return record(law, batch, t0, jnp.reshape(t1, 1), bits)[0]
+        return advance_chain(process, batch, jnp.asarray(t0, float), jnp.asarray(t1, float), bits)
+    return record(process, batch, t0, jnp.reshape(t1, 1), bits)[0]

@@ -21,10 +21,10 @@ from jax import Array, lax
 from jaxepi.custom_types import Scalar
 from jaxepi.solve.stochastic.batch import FINE, NOT_FINITE, Batch
 from jaxepi.solve.stochastic.draws import Bits, branch, normal, uniform
-from jaxepi.solve.stochastic.law import Law, at_ends
 from jaxepi.solve.stochastic.leap import after, gathered
-from jaxepi.solve.stochastic.noise import Noise
+from jaxepi.solve.stochastic.noise import GammaNoise
 from jaxepi.solve.stochastic.platforms import if_any, poisson, short_scan
+from jaxepi.solve.stochastic.process import JumpProcess, at_ends
 
 # An event is exact if either end holds at most FEW people, or all states together SMALL_POPULATION.
 FEW, SMALL_POPULATION = 20, 200
@@ -50,7 +50,7 @@ def _combined[T](weights: tuple, *motions: T) -> T:
     return jax.tree.map(lambda *xs: sum(w * x for w, x in zip(weights, xs, strict=True)), *motions)
 
 
-class _Path[T](NamedTuple):
+class _MeanPath[T](NamedTuple):
     """The classical Runge–Kutta step of length `h`, by its slopes, with its dense output."""
 
     h: Array
@@ -69,26 +69,26 @@ class _Path[T](NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class HybridStep:
     """From `batch` at the times `t`. Rates are read only within `smooth`, where none jumps."""
 
-    law: Law
+    process: JumpProcess
     batch: Batch
     t: Array
     smooth: tuple[Array, Array]
 
-    def _noise(self, drift: Array, *elapsed: Scalar) -> Noise | None:
-        clocks = self.law.clocks(drift, *(jnp.clip(self.t + x, *self.smooth) for x in elapsed))
-        return Noise(self.law.events, clocks) if clocks else None
+    def _noise(self, drift: Array, *elapsed: Scalar) -> GammaNoise | None:
+        clocks = self.process.clocks(drift, *(jnp.clip(self.t + x, *self.smooth) for x in elapsed))
+        return GammaNoise(self.process.events, clocks) if clocks else None
 
     @cached_property
     def _start(self) -> tuple[Array, Array]:
-        return self.law.slopes(jnp.clip(self.t, *self.smooth), *self.batch[:3])
+        return self.process.slopes(jnp.clip(self.t, *self.smooth), *self.batch[:3])
 
     @cached_property
     def _least(self) -> Array:
         """For each event, the smaller of the counts at its ends."""
-        ends = (self.law.events.sources, self.law.events.targets)
+        ends = (self.process.events.sources, self.process.events.targets)
         return jnp.minimum(*(at_ends(self.batch.counts, each, jnp.inf) for each in ends))
 
     @cached_property
@@ -103,30 +103,30 @@ class Step:
     ) -> Motion:
         rates, noise = jnp.maximum(rates, 0.0), self._noise(drift, elapsed)
         rates = noise.effective(rates, counts, self._exact) if noise else rates
-        return Motion(rates, fading, -self.law.drift_rates()[1] * drift)
+        return Motion(rates, fading, -self.process.drift_rates()[1] * drift)
 
     def _moved(self, change: Motion) -> tuple[Array, Array, Array]:
         """The counts, memory and drift after a change, in which no exact event takes part."""
         batch, leapt = self.batch, jnp.where(self._exact, 0.0, change.events)
-        counts = after(self.law.events, batch.counts, leapt)
+        counts = after(self.process.events, batch.counts, leapt)
         return counts, batch.memory + change.memory, batch.drift + change.drift
 
     def _slope(self, elapsed: Array, change: Motion) -> Motion:
         counts, memory, drift = self._moved(change)
-        found = self.law.slopes(jnp.clip(self.t + elapsed, *self.smooth), counts, memory, drift)
+        found = self.process.slopes(jnp.clip(self.t + elapsed, *self.smooth), counts, memory, drift)
         return self._motion(*found, counts, drift, elapsed)
 
     def _longest(self, first: Motion) -> Array:
         """The step in which no state turns over by more than `_PACE`, and no drift goes far."""
         leapt = jnp.where(self._exact, 0.0, first.events)
-        events, counts = self.law.events, jnp.maximum(self.batch.counts, 1.0)
+        events, counts = self.process.events, jnp.maximum(self.batch.counts, 1.0)
         flows = [gathered(leapt, ends, events.counted) for ends in (events.sources, events.targets)]
-        variances, pulls = self.law.drift_rates()
+        variances, pulls = self.process.drift_rates()
         fastest = [jnp.maximum(*flows) / counts / _PACE, variances / _DRIFT_VARIANCE, pulls / _PACE]
         rate = sum(each.max(axis=0, initial=0.0) for each in fastest)
-        return jnp.minimum(1 / rate, self.law.longest_step)
+        return jnp.minimum(1 / rate, self.process.longest_step)
 
-    def _follow(self, first: Motion, h: Array) -> tuple[_Path[Motion], Array]:
+    def _follow(self, first: Motion, h: Array) -> tuple[_MeanPath[Motion], Array]:
         """The mean path, and its error as a share of what is allowed."""
 
         def stage(slope: Motion, share: Array) -> tuple[Motion, Motion]:
@@ -135,7 +135,7 @@ class Step:
 
         slopes = short_scan(stage, first, jnp.array([0.5, 0.5, 1.0]))
         second, third, last = (jax.tree.map(lambda x, at=at: x[at], slopes) for at in range(3))
-        path = _Path(h, first, _combined((1, 1), second, third), last)
+        path = _MeanPath(h, first, _combined((1, 1), second, third), last)
 
         def excess(part: int, floor: Array) -> Array:
             k1, k2, k3, k4 = (each[part] for each in (first, second, third, last))
@@ -147,10 +147,10 @@ class Step:
         known = (jnp.abs(self.batch.memory) + h * jnp.abs(third.memory)).max(axis=0, initial=0.0)
         return path, excess(0, people) + excess(1, _TOLERANCE / 10 * known + 1e-200)
 
-    def _share_before_event(self, path: _Path[Motion], wait: Array) -> tuple[Array, Array]:
+    def _share_before_event(self, path: _MeanPath[Motion], wait: Array) -> tuple[Array, Array]:
         """Whether the integrated hazard reaches `wait` within the step, and where the step ends."""
         sums = (jnp.where(self._exact, each.events, 0.0).sum(axis=0) for each in path[1:])
-        hazard = _Path(path.h, *sums)
+        hazard = _MeanPath(path.h, *sums)
         whole, start = hazard.change(jnp.ones(())), path.h * hazard.first
         # The root of a parabola with the same ends and first slope, and then Newton's method.
         share = 2 * wait / (start + jnp.sqrt(jnp.abs(start**2 + 4 * (whole - start) * wait)))
@@ -165,14 +165,17 @@ class Step:
     ) -> Motion:
         """A change over `dt` days with this mean, that takes no more people than there are."""
         counts, _, drift = start
-        events, means = self.law.events, jnp.where(self._exact, 0, jnp.maximum(expected.events, 0))
+        events, means = (
+            self.process.events,
+            jnp.where(self._exact, 0, jnp.maximum(expected.events, 0)),
+        )
         if noise := self._noise(drift, *(elapsed + share * dt for share in _GAUSS)):
             means *= noise.weights(means, counts, dt, branch(bits, 0))
         moved = poisson(branch(branch(bits, 1), np.arange(len(means))[:, None]), means)
         taken = gathered(moved, events.sources, events.counted)
         room = jnp.where(taken > counts, counts / taken, 1.0)
-        kicks = normal(branch(branch(bits, 2), np.arange(len(expected.drift))[:, None]))
-        drift = expected.drift + jnp.sqrt(self.law.drift_rates()[0] * dt) * kicks
+        innovations = normal(branch(branch(bits, 2), np.arange(len(expected.drift))[:, None]))
+        drift = expected.drift + jnp.sqrt(self.process.drift_rates()[0] * dt) * innovations
         return Motion(jnp.floor(moved * at_ends(room, events.sources, 1.0)), expected.memory, drift)
 
     def _leap(self, half: Motion, whole: Motion, dt: Array, bits: Bits) -> Motion:
@@ -188,7 +191,7 @@ class Step:
     def _event(self, hazards: Array, state: tuple, elapsed: Array, bits: Bits) -> Array:
         """One of the exact events, in proportion to its hazard, and any burst that it leads."""
         counts, _, drift = state
-        possible = self._exact & (at_ends(counts, self.law.events.sources, 1.0) > 0)
+        possible = self._exact & (at_ends(counts, self.process.events.sources, 1.0) > 0)
         hazards = jnp.where(possible, jnp.maximum(hazards, 0.0), 0.0)
         sums = short_scan(lambda total, x: (total + x, total + x), 0 * hazards[0], hazards)
         chosen = (sums < uniform(branch(bits, 0)) * sums[-1]).sum(axis=0)
@@ -197,13 +200,13 @@ class Step:
             return first
         t = jnp.clip(self.t + elapsed, *self.smooth)
         return noise.burst(
-            first, hazards, lambda: self.law.slopes(t, *state)[0], counts, branch(bits, 1)
+            first, hazards, lambda: self.process.slopes(t, *state)[0], counts, branch(bits, 1)
         )
 
     def take(self, h: Array, stop: Array, bits: Bits) -> tuple[Batch, Array, Array]:
         """Try a step of at most `h` towards `stop`. Gives the batch, its times and the next `h`."""
-        law, batch, t = self.law, self.batch, self.t
-        fault = law.faults(batch, *self._start)
+        process, batch, t = self.process, self.batch, self.t
+        fault = process.faults(batch, *self._start)
         first = self._motion(*self._start, batch.counts, batch.drift)
         tried = jnp.minimum(jnp.minimum(h, self._longest(first)), stop - t)
         path, excess = self._follow(first, tried)
@@ -227,12 +230,12 @@ class Step:
         # Interpolation may dip below zero where the memory itself does not.
         kept_sign = (batch.memory >= 0) & (batch.memory + path.change(jnp.ones(())).memory >= 0)
         now = batch._replace(
-            counts=after(law.events, counts, event),
+            counts=after(process.events, counts, event),
             memory=jnp.where(kept_sign, jnp.maximum(memory, 0.0), memory),
             drift=drift,
             tallies=batch.tallies + change.events + event,
         )
         reached = jnp.where(dt >= stop - t, stop, t + dt)
-        now = law.noting_extinction(batch, now, reached)
+        now = process.noting_extinction(batch, now, reached)
         now, reached = jax.tree.map(lambda a, b: jnp.where(taken, a, b), (now, reached), (batch, t))
-        return now._replace(fault=fault), reached, jnp.minimum(h, law.longest_step)
+        return now._replace(fault=fault), reached, jnp.minimum(h, process.longest_step)

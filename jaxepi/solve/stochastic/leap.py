@@ -44,7 +44,7 @@ def leap(
     leaving = gathered(expected, events.sources, events.counted)
     hazard = leaving / jnp.maximum(counts, 1.0)
     # The chance that one person takes an exit, for each person that it expects.
-    chance = -jnp.expm1(-hazard) / jnp.maximum(leaving, 1e-300)
+    probability = -jnp.expm1(-hazard) / jnp.maximum(leaving, 1e-300)
     order = np.argsort(events.sources, kind="stable")
     firsts = np.diff(events.sources[order], prepend=-2) != 0
 
@@ -52,7 +52,7 @@ def leap(
         index, source, first = event
         trials = jnp.where(first, counts[source], carry[0])
         share_left = jnp.where(first, 1.0, carry[1])
-        share = jnp.where(source < 0, 0.0, expected[index] * chance[source])
+        share = jnp.where(source < 0, 0.0, expected[index] * probability[source])
         p = jnp.clip(share / jnp.maximum(share_left, 1e-300), 0.0, 1.0)
         rarer = jnp.minimum(p, 1 - p)
         mean = jnp.where(source < 0, expected[index], trials * rarer)

@@ -16,8 +16,8 @@ from jax import Array
 from jaxepi.models.flows.events import Events
 from jaxepi.solve.stochastic.clocks import Clocks
 from jaxepi.solve.stochastic.draws import Bits, binomial, branch, count, uniform
-from jaxepi.solve.stochastic.law import at_ends
 from jaxepi.solve.stochastic.leap import gathered
+from jaxepi.solve.stochastic.process import at_ends
 
 # A noise whose usual jump moves more than this share of a state is followed burst by burst.
 _MOST_LEAPT = 0.1
@@ -32,7 +32,7 @@ def _exp_ratio(x: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class GammaNoise:
     """Arrays have a row for each event, or state."""
 
     events: Events
@@ -99,8 +99,8 @@ class Noise:
         rest = (clocks.of_events(clocks.over_layers(left), 0.0) * reach)[rows]
         there = at_ends(counts, self.events.sources[rows], 0.0)
         own = branch(branch(bits, 2), rows[:, None])
-        chance = -jnp.expm1(-rest / jnp.maximum(there, 1.0))
-        others = binomial(own, jnp.maximum(there - first[rows], 0.0), chance)
+        probability = -jnp.expm1(-rest / jnp.maximum(there, 1.0))
+        others = binomial(own, jnp.maximum(there - first[rows], 0.0), probability)
         if (born := self.events.sources[rows] < 0).any():
             others += count(own, jnp.where(born[:, None], rest, 0.0))
         return first.at[rows].add(others)

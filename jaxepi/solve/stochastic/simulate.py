@@ -20,7 +20,7 @@ from jaxepi.solve.simulate import checked_start, checked_times
 from jaxepi.solve.stochastic.batch import FINE, NEGATIVE, NOT_FINITE, begin
 from jaxepi.solve.stochastic.draws import branch
 from jaxepi.solve.stochastic.engine import record, step_budget
-from jaxepi.solve.stochastic.law import Law, drifted, everyone_at, with_chance
+from jaxepi.solve.stochastic.process import JumpProcess, drifted, everyone_at, stochastic_model
 from jaxepi.solve.stochastic.runs import Runs, take_off_threshold
 from jaxepi.solve.stochastic.start import (
     check_start,
@@ -86,11 +86,13 @@ def _block(
     *, numbers: Numbers,
 ) -> dict[str, PyTree]:  # fmt: skip
     """Everything about the runs with these numbers, by run."""
-    law = Law(model, params, {}, unit)
-    events, first = law.events, begin(model, law.events, y0, unit, len(numbers))
-    first = first._replace(fault=jnp.where(rounded_away(law, y0, first), NOT_FINITE, first.fault))
+    process = JumpProcess(model, params, {}, unit)
+    events, first = process.events, begin(model, process.events, y0, unit, len(numbers))
+    first = first._replace(
+        fault=jnp.where(rounded_away(process, y0, first), NOT_FINITE, first.fault)
+    )
     last, (counts, memory, drift, tallies) = record(
-        law, first, 0.0, ts, branch(bits, numbers), max_steps=steps
+        process, first, 0.0, ts, branch(bits, numbers), max_steps=steps
     )
 
     measured = events.measured_by_group if isinstance(events, GroupedEvents) else events.measured
@@ -119,7 +121,7 @@ def _block(
         wholes = {name: parts.sum(axis=-1) for name, parts in people.items()}
         people = ByGroup(model.groups.names, wholes, people)  # type: ignore[assignment]
     values |= people
-    ongoing = law.infected(last.counts) > 0
+    ongoing = process.infected(last.counts) > 0
     found = {
         "values": values,
         "final_size": last.tallies[events.infects].sum(axis=0),
@@ -210,7 +212,7 @@ def simulate_runs(
     - `y0` replaces the initial state, in the model's units. Either is rounded to whole people.
     - `max_steps` limits the work of each run.
     """
-    whole, numbers = with_chance(model), _numbers(runs)
+    whole, numbers = stochastic_model(model), _numbers(runs)
     bits = jax.random.bits(_key(seed), dtype=np.uint64)
     drifting, notices = drift_values(model, params)
     params, ts = model.bind(params), checked_times(ts)

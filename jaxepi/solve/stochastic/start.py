@@ -9,7 +9,7 @@ from jaxepi.models.flows.events import Events
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, as_float, is_traced
 from jaxepi.solve.stochastic.batch import Batch, whole_people
-from jaxepi.solve.stochastic.law import MOST_PEOPLE, Law
+from jaxepi.solve.stochastic.process import MOST_PEOPLE, JumpProcess
 
 _POPULATION = Parameter(1.0, MOST_PEOPLE / 4, "the number of people")
 
@@ -72,9 +72,9 @@ def susceptible(events: Events, counts: Array) -> Array:
     return (counts[sources] if sources.size else counts).sum(axis=0)
 
 
-def rounded_away(law: Law, y0: Array, first: Batch) -> Array:
+def rounded_away(process: JumpProcess, y0: Array, first: Batch) -> Array:
     """Whether each run lost the infection of `y0` in becoming whole people."""
-    return (law.infected(y0) > 0) & (law.infected(first.counts) == 0)
+    return (process.infected(y0) > 0) & (process.infected(first.counts) == 0)
 
 
 def check_start(model: Model, params: Params, y0: Numbers, unit: Scalar) -> list[Notice]:

@@ -17,7 +17,7 @@ from jaxepi.solve.scalars import any_member
 from jaxepi.solve.switches import Switches
 from jaxepi.solve.taylor.machine_code import entrywise, in_one_kernel
 from jaxepi.solve.taylor.series import ORDER, polynomial
-from jaxepi.solve.taylor.step import Step, Stepper
+from jaxepi.solve.taylor.step import Stepper, TaylorStep
 from jaxepi.solve.taylor.terms import ZERO, NoSeries
 from jaxepi.solve.taylor.watching import watch_by_series
 
@@ -31,7 +31,7 @@ class _State(NamedTuple):
     t: Array
     y: list[Array]
     cap: Array
-    step: Step
+    step: TaylorStep
     steps: Array
     pending: list[Array]  # Each integral from the last saved time up to t.
 
@@ -61,7 +61,7 @@ def integrate_by_series(
     if equation.watch:
         return watch_by_series(stepper, equation.watch, y0, t0, ts[-1], limit, budget)
 
-    def take(t: Array, y: list[Array], cap: Array) -> Step:
+    def take(t: Array, y: list[Array], cap: Array) -> TaylorStep:
         step = stepper(t, [*y, *[ZERO] * equation.integrals], jnp.where(cap < limit, cap, limit))
         filled = [[ZERO if x is None else x for x in each] for each in step.series]
         return step._replace(series=filled)
@@ -96,7 +96,7 @@ def integrate_by_series(
         return state._replace(pending=[-each for each in row[own:]]), row[:own] + sums
 
     y, t, cap = list(y0), jnp.asarray(t0, float), jnp.full((), np.inf)
-    rejected = Step([[each] * (ORDER + 1) for each in y], zero, y, cap)
+    rejected = TaylorStep([[each] * (ORDER + 1) for each in y], zero, y, cap)
     first = _State(t, y[:own], cap, rejected, zero, y[own:])
 
     def loop(first: _State, ts: Array) -> list[Array]:

@@ -25,7 +25,7 @@ _SHARE = 0.3
 _MOST_OPERATIONS, _MOST_STATES = 5000, 48
 
 
-class Step(NamedTuple):
+class TaylorStep(NamedTuple):
     """`series` holds for `length`, which is 0 if the step was rejected.
 
     `cap` is the longest step to try next, and 0 if there is no way on.
@@ -90,7 +90,7 @@ class Stepper:
         self.allowed = Graph(lambda x: allowed(x[:size], x[size:]), 2 * size)
         self.tolerance, self.first_integral = tolerance, size - integrals
 
-    def __call__(self, t: Array, y: Sequence[Array], cap: Array) -> Step:
+    def __call__(self, t: Array, y: Sequence[Array], cap: Array) -> TaylorStep:
         start = self.field.solution(t, y)
         series, guards = [start.of(node) for node in self.field.inputs[:-1]], start.guards()
         reaches = [
@@ -126,4 +126,4 @@ class Stepper:
         # The parabola lies closer to a guard over a shorter span.
         nearer = jnp.where(share < 1, 4 * jnp.sqrt(length * free), jnp.inf) if guards else jnp.inf
         cap = jnp.where(kept, nearer, jnp.where(brief, 0.0, length / 3))
-        return Step(series, jnp.where(kept, length, 0.0), end, cap)
+        return TaylorStep(series, jnp.where(kept, length, 0.0), end, cap)

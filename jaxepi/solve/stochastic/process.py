@@ -26,7 +26,7 @@ from jaxepi.solve.switches import find_switches
 MOST_PEOPLE = 2.0**52  # Beyond this a float does not hold every whole number.
 
 
-def with_chance(model: Model) -> Model:
+def stochastic_model(model: Model) -> Model:
     """`model.with_everyone()`, if it can run at random."""
     if model.delay and model.declaration:
         raise InputError(
@@ -70,8 +70,8 @@ def drifted(model: Model, params: Params, logs: Array) -> Params:
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
-    """A model from `with_chance`, its parameters, and the people in one unit of its states.
+class JumpProcess:
+    """A model from `stochastic_model`, its parameters, and the people in one unit of its states.
 
     `varied` holds parameters with a leading axis, along which each run has its own value, as
     `population` may. Methods take and give arrays with the runs along the last axis.
