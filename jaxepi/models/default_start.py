@@ -5,15 +5,13 @@ A bare function does not say which of its states are people, so this is where th
 
 import re
 import warnings
-from collections.abc import Sequence
-from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxepi.custom_types import Params, Scalar, StateLike, Time
+from jaxepi.custom_types import Params, Scalar
 from jaxepi.errors import InputError
+from jaxepi.models.model_like import ModelLike
 from jaxepi.models.parameters import start_name
 
 # A start that adds up to more is in no population's fractions, even with vectors beside hosts.
@@ -21,32 +19,13 @@ _MOST_IN_FRACTIONS = 20.0
 _DECLARE = "Declaring the model with from_flows leaves nothing to infer."
 
 
-class Bare(Protocol):
-    """What is needed of a `Model` here."""
-
-    @property
-    def states(self) -> Sequence[str]: ...
-    @property
-    def infected(self) -> Sequence[str]: ...
-    @property
-    def hosts(self) -> Sequence[str]: ...
-    @property
-    def units(self) -> str: ...
-    @property
-    def delay(self) -> object: ...
-    @property
-    def declaration(self) -> object: ...
-    def __call__(self, t: Time, y: StateLike, params: Params) -> Array: ...
-    def start(self, params: Params) -> Array: ...
-
-
-def _is_memory(model: Bare, state: str) -> bool:
+def _is_memory(model: ModelLike, state: str) -> bool:
     """Whether the state has the name of the information index or of one of its stages."""
     undeclared = len(model.hosts) == len(model.states)
     return undeclared and state not in model.infected and bool(re.fullmatch(r"M\d*", state))
 
 
-def _feeds_susceptibles(model: Bare, state: str, params: Params) -> Scalar:
+def _feeds_susceptibles(model: ModelLike, state: str, params: Params) -> Scalar:
     """Whether S gains from the state with nobody infected, as it does from maternal immunity."""
     place, empty = model.states.index("S"), np.zeros(len(model.states))
     empty[place] = 1e-3
@@ -55,7 +34,7 @@ def _feeds_susceptibles(model: Bare, state: str, params: Params) -> Scalar:
     return (gain[place] > 0) & (gain[place] >= -gain[model.states.index(state)] / 2)
 
 
-def values(model: Bare, params: Params) -> dict[str, Scalar]:
+def values(model: ModelLike, params: Params) -> dict[str, Scalar]:
     """Each state X at X0, or else at 0, and S at what the other people leave of 1."""
     found = {name: params.get(start_name(name), 0.0) for name in model.states}
     if "S" not in found or "S0" in params:
@@ -73,7 +52,7 @@ def values(model: Bare, params: Params) -> dict[str, Scalar]:
     return found
 
 
-def check(model: Bare, params: Params) -> None:
+def check(model: ModelLike, params: Params) -> None:
     """Refuse a default start that leaves less than nobody in S, and own up to a guess."""
     if "S" not in model.states:
         return
@@ -101,7 +80,7 @@ def check(model: Bare, params: Params) -> None:
         )
 
 
-def units(model: Bare, params: Params, population: float) -> str:
+def units(model: ModelLike, params: Params, population: float) -> str:
     """The model's units, or "people" for a bare function that starts with the whole population."""
     if model.declaration or model.units == "people":
         return model.units

@@ -16,11 +16,10 @@ from jax import Array
 
 from jaxepi.custom_types import Field, Params, PyTree, Readout, Scalar, State, StateLike, Time
 from jaxepi.errors import InputError, suggest
-from jaxepi.models import default_start
+from jaxepi.models import binding, default_start
 from jaxepi.models.arrays import Axes, Shape, plain_axes
 from jaxepi.models.drift import Drift
-from jaxepi.models.effects import doubts
-from jaxepi.models.effects.policies import check_policies, targets
+from jaxepi.models.effects.dependence import shapes_of
 from jaxepi.models.fingerprint import digest
 from jaxepi.models.flows.declaration import Declaration, Method
 from jaxepi.models.flows.events import Events
@@ -28,27 +27,19 @@ from jaxepi.models.flows.graph import reads
 from jaxepi.models.groups.events import GroupedEvents
 from jaxepi.models.groups.grouped import Grouped
 from jaxepi.models.groups.groups import Groups, split
-from jaxepi.models.groups.values import ByGroup, Elements, check_elements
+from jaxepi.models.groups.values import ByGroup, Elements
+from jaxepi.models.model_like import Ranges
 from jaxepi.models.news import SILENCE, News
 from jaxepi.models.parameters import (
-    FAMILY_PARAMETERS,
     Overlay,
     Parameter,
     Usage,
-    as_float,
-    known_values,
-    spoilt_unless,
     start_name,
-    start_range,
-    trace_usage,
 )
 from jaxepi.models.policy import Covariate, Intervention, Policy, in_order
 
 UNITS = ("fractions", "people")
 _STEP = Parameter(0.0, meaning="days in a step of the chain", excludes_low=True)
-
-# The (low, high) of each parameter, by name.
-type Ranges = Mapping[str, tuple] | Iterable[tuple[str, tuple]]
 
 
 @dataclass(frozen=True)
@@ -334,7 +325,7 @@ class Model:
         y = jnp.full(len(self.states), filler)
         if self.delay:
             found += [params[self.delay.lag], params.get(f"{self.delay.name}0", 0.0)]
-            params = Overlay(params, {self.delay.name: filler})
+            params = self.with_lagged(params, filler)
             found.append(self.delay.signal(t, y, self.params_at(t, params)))
         found.append(self(t, y, params))
         if self.outputs:
@@ -348,17 +339,7 @@ class Model:
 
     def parameter(self, name: str) -> Parameter | None:
         """What is known of a parameter's range and meaning."""
-        known = {k: v for each in (*self.policy, *self.drift) for k, v in each.parameters().items()}
-        if self.units == "people":
-            for state in (one := self.one_group).states:
-                known[start_name(state)] = start_range(state, "people", state in one.infected)
-        name = split(name)[0] if self.groups else name
-        span = (known | dict(self.ranges)).get(name)
-        if self.groups and name == "beta" and span == FAMILY_PARAMETERS["beta"]:
-            # The same weak prior for R0, however many contacts there are.
-            typical = float(f"{span.typical / self.groups.typical_contacts:.2g}")
-            return span._replace(meaning="transmission", unit="per contact", typical=typical)
-        return None if span is None else Parameter(*span)
+        return binding.parameter(self, name)
 
     def axes(self, name: str, shape: Shape) -> Axes:
         """The labelled dimensions of a parameter, or of a derived quantity, of this shape."""
@@ -379,6 +360,16 @@ class Model:
             elif policy.on in params:
                 params = Overlay(params, {policy.on: params[policy.on] * factor})
         return params
+
+    def with_lagged(self, params: Params, lagged: Scalar | None) -> Params:
+        """The parameters, with the value that any `Delay` brings from the past."""
+        return Overlay(params, {self.delay.name: lagged}) if self.delay else params
+
+    def rates_and_signal(self, params: Params, t: Time, y: State, lagged: Scalar) -> tuple:
+        """All that a solve integrates: the rates of change, and any `Delay`'s signal."""
+        read = self.with_lagged(params, lagged)
+        rates = self(t, y, read)
+        return rates, self.delay.signal(t, y, self.params_at(t, read)) if self.delay else None
 
     def infection_flows(self, t: Time, y: State, params: Params) -> Array:
         """New infections per day into each infected state."""
@@ -432,15 +423,7 @@ class Model:
 
     def require_start(self, params: Params) -> None:
         """Refuse to start with nobody infected merely because no initial value was named."""
-        if self.declaration and self.declaration.always_seeded:
-            return
-        accepted = [name for name in self.seeds if name in self.usage(params).optional]
-        if accepted and not any(name in params for name in self.seeds):
-            amount = "number" if self.units == "people" else "share"
-            raise InputError(
-                f"The model needs a value for {'I0' if 'I0' in accepted else accepted[0]}, the "
-                f"{amount} infected at time 0. Add it to the parameters."
-            )
+        binding.require_start(self, params)
 
     def for_population(self, params: Params, population: float) -> "Model":
         """The model in the units that its start shows, before a fit scales it by `population`."""
@@ -459,7 +442,7 @@ class Model:
 
     def usage(self, params: Params) -> Usage:
         """Which of `params` the model reads, and which others it needs or would accept."""
-        return _usage(self, tuple(sorted((name, np.shape(v)) for name, v in params.items())))
+        return binding.usage(self, shapes_of(params))
 
     def bind(
         self, params: Params, varying: Iterable[str] = (), *, spared: Collection[str] = ()
@@ -470,46 +453,4 @@ class Model:
         It warns of any parameter or policy that has no effect, unless its name is `spared`.
         Under jit or vmap, values that would be refused become NaN.
         """
-        values = {name: as_float(name, value) for name, value in params.items()}
-        if self.groups:
-            check_elements(self.groups, values)
-        usage, varying = self.usage(values), tuple(varying)
-        doubts.refuse_varied_in_vain(self, values, varying)
-        factored = {policy.on for policy in self.policy} | {*targets(self)}
-        # A known name that is not read belongs to a part that is off, as zeta with no response.
-        usage.require(values, varying, lambda name: name in factored or bool(self.parameter(name)))
-        bound = {name: values[name] for name in sorted(usage.read)}
-        check_policies(self, bound)
-        concrete = known_values(bound)
-        for name, value in concrete.items():
-            (self.parameter(name) or Parameter()).check(name, value)
-        if self.declaration:
-            self.declaration.check(self.declaration, concrete)
-        elif not self.initial and "S0" not in bound:
-            default_start.check(self, concrete)
-        doubts.warn(self, values, varying, spared)
-        return bound if len(concrete) == len(bound) else spoilt_unless(_admits(self, bound), bound)
-
-
-@functools.lru_cache(maxsize=512)
-def _usage(model: Model, shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> Usage:
-    def exercise(params: Params) -> None:
-        model.exercise(params, jnp.zeros(()), jnp.ones(()))
-
-    return trace_usage(exercise, dict(shapes))[0]
-
-
-def _admits(model: Model, params: Params) -> Array:
-    """Whether traced values are in range, and start no state or flow below zero."""
-    params = jax.lax.stop_gradient(dict(params))
-    good = [(model.parameter(name) or Parameter()).admits(x) for name, x in params.items()]
-    if declaration := model.one_group.declaration:
-        whole = model.with_everyone()
-        y = whole.start(params)
-        good.append(y >= -1e-12)
-        y += 1e-12 * y.max()
-        read = Overlay(params, {"M": params.get("M0", y.min())}) if model.delay else params
-        for flow in () if declaration.built_in else declaration.flows:
-            if flow.source and flow.name:
-                good.append(~(whole.flow_by_group(flow.name, 0.0, y, read) < 0))
-    return jnp.stack([jnp.all(each) for each in good]).all()
+        return binding.bind(self, params, varying, spared)

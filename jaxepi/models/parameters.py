@@ -153,7 +153,7 @@ class Usage(NamedTuple):
             if close := difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.75):
                 meant = folded[close[0]]
                 raise InputError(f"The model does not use '{name}'. Did you mean '{meant}'?")
-            warnings.warn(f"The model does not use the parameter '{name}'.", stacklevel=4)
+            warnings.warn(f"The model does not use the parameter '{name}'.", stacklevel=5)
         if self.missing:
             raise InputError(
                 f"The model needs a value for {', '.join(sorted(self.missing))}. "
@@ -161,7 +161,25 @@ class Usage(NamedTuple):
             )
 
 
-class Recorder(Mapping[str, Any]):
+class View(Mapping[str, Any]):
+    """`params`, read in another way. A name is looked for before it is read."""
+
+    params: Params
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.params
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.params)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+class Recorder(View):
     """`params`, noting each name that is asked for. One that is missing reads as 1."""
 
     def __init__(self, params: Params) -> None:
@@ -179,17 +197,8 @@ class Recorder(Mapping[str, Any]):
             self.optional.add(str(name))
         return name in self.params
 
-    def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default  # noqa: SIM401
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.params)
-
-    def __len__(self) -> int:
-        return len(self.params)
-
-
-class Overlay(Mapping[str, Any]):
+class Overlay(View):
     """`params` with some values replaced. Unlike a merged dict, it reads nothing unasked."""
 
     def __init__(self, params: Params, replaced: Params) -> None:
@@ -201,15 +210,9 @@ class Overlay(Mapping[str, Any]):
     def __contains__(self, name: object) -> bool:
         return name in self.replaced or name in self.params
 
-    def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default  # noqa: SIM401
-
     def __iter__(self) -> Iterator[str]:
         # A list would ask for the length too, and so double the work with each overlay.
         return iter(dict.fromkeys(self.params) | dict.fromkeys(self.replaced))
-
-    def __len__(self) -> int:
-        return len({*self.params, *self.replaced})
 
 
 def trace_usage(

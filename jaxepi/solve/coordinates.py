@@ -15,7 +15,6 @@ from jax import Array
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.models.groups.grouped import Grouped
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Overlay
 from jaxepi.solve.scalars import always_zero
 
 # For each entry of u: the relative tolerance, and the absolute one given the size of every entry.
@@ -172,8 +171,7 @@ def _stays_clean(model: Model, params: Params) -> bool:
 
     def rates(x: Array) -> Array:
         *y, t, lagged = x
-        read = Overlay(params, {model.delay.name: lagged}) if model.delay else params
-        return model(t, jnp.stack(y), read)
+        return model(t, jnp.stack(y), model.with_lagged(params, lagged))
 
     zeros = np.isin(np.arange(len(model.states) + 2), model.infected_index)
     return bool(always_zero(rates, zeros)[model.infected_index].all())

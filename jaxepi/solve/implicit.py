@@ -6,7 +6,6 @@ derivatives ride along with the iterations, so they exist to any order. Iteratio
 reversed, so on the way back a stage is differentiated as the root that it is.
 """
 
-import typing
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -16,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.compat.tableaus import Tableau, tableau
 from jaxepi.custom_types import PyTree
+from jaxepi.solve.runge_kutta import AbstractRungeKutta
 
 _MOST_ITERATIONS = 10
 _SETTLED = 0.03  # The last correction of a stage, as a share of the error allowed in the step.
@@ -28,7 +27,7 @@ def _solve_linear(function: Callable[[Array], Array], target: Array) -> Array:
     return jnp.linalg.solve(jnp.where(jnp.isfinite(matrix), matrix, jnp.eye(len(target))), target)
 
 
-class Implicit(diffrax.AbstractAdaptiveSolver):
+class Implicit(AbstractRungeKutta):
     """A stiffly accurate ESDIRK method, with one Jacobian for each step.
 
     The stepping loop fills in `allowed(y0, y1)`, the error that each entry may have, and the number
@@ -39,21 +38,7 @@ class Implicit(diffrax.AbstractAdaptiveSolver):
     allowed: Callable[[Array, Array], Array] | None = None
     integrals: int = 0
     reversible: bool = False
-    term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation
-
-    @property
-    def tableau(self) -> Tableau:
-        return typing.cast(Tableau, tableau(type(self.method)))
-
-    def order(self, terms: PyTree) -> int | None:
-        return self.method.order(terms)
-
-    def func(self, terms: PyTree, t0: PyTree, y0: PyTree, args: PyTree) -> Array:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: PyTree, t0: PyTree, t1: PyTree, y0: PyTree, args: PyTree) -> Array:
-        return terms.vf(t0, y0, args)
 
     def step(
         self,

@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxepi.custom_types import Params, PyTree, Scalar, State
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Overlay
 from jaxepi.solve.arithmetic.finite_slopes import with_finite_slopes
 from jaxepi.solve.arithmetic.thresholds import Locked
 from jaxepi.solve.arithmetic.traced import Traced
@@ -127,9 +126,7 @@ def run(
     y0 = model.start(params) if y0 is None else y0
     before = jnp.asarray(params.get(f"{delay.name}0", 0.0), float) if delay else None
 
-    def reading(lagged: Array | None) -> Params:
-        return Overlay(params, {delay.name: lagged}) if delay else params
-
+    reading = functools.partial(model.with_lagged, params)
     coordinates, u0 = encode(model, params, y0)
     if integrate is integrate_by_series:
         coordinates, u0 = coordinates.without_cases(u0)

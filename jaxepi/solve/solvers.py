@@ -3,17 +3,17 @@
 import dataclasses
 import typing
 from collections.abc import Iterable, Sequence
-from typing import ClassVar
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.compat.tableaus import Tableau, dopri8_interpolant, tableau
+from jaxepi.compat.tableaus import dopri8_interpolant, tableau
 from jaxepi.custom_types import PyTree, Scalar
 from jaxepi.errors import InputError
 from jaxepi.solve.implicit import Implicit
+from jaxepi.solve.runge_kutta import AbstractRungeKutta
 
 
 def _combine(weights: Iterable[float], slopes: Sequence[Array]) -> PyTree:
@@ -66,7 +66,7 @@ class _Dopri8Polynomial:
         return self.y0 + rise
 
 
-class Unrolled(diffrax.AbstractAdaptiveSolver):
+class Unrolled(AbstractRungeKutta):
     """An explicit first-same-as-last Runge–Kutta solver of diffrax, with its stages written out.
 
     diffrax loops over the stages through a buffer, which costs twice the arithmetic of a model
@@ -74,24 +74,10 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
     """
 
     method: diffrax.Tsit5 | diffrax.Dopri8
-    term_structure: ClassVar = diffrax.AbstractTerm
 
     @property
     def interpolation_cls(self) -> PyTree:  # type: ignore[override]
         return _Quartic if isinstance(self.method, diffrax.Tsit5) else _Dopri8Polynomial
-
-    @property
-    def tableau(self) -> Tableau:
-        return typing.cast(Tableau, tableau(type(self.method)))
-
-    def order(self, terms: PyTree) -> int | None:
-        return self.method.order(terms)
-
-    def func(self, terms: PyTree, t0: PyTree, y0: PyTree, args: PyTree) -> PyTree:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: PyTree, t0: PyTree, t1: PyTree, y0: PyTree, args: PyTree) -> PyTree:
-        return terms.vf(t0, y0, args)
 
     def step(
         self,

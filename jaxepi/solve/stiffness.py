@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Overlay
 from jaxepi.support.compilation_cache import Program
 
 
@@ -29,5 +28,5 @@ def starts_stiff(model: Model, params: Params, days: float) -> bool:
 @Program
 def _starting_jacobian(model: Model, params: Params) -> Array:
     if model.delay:
-        params = Overlay(params, {model.delay.name: params.get(f"{model.delay.name}0", 0.0)})
+        params = model.with_lagged(params, params.get(f"{model.delay.name}0", 0.0))
     return jax.jacfwd(model, 1)(jnp.zeros(()), model.start(params), params)

@@ -8,6 +8,7 @@ points of squares and sines that lead to a guard are guards too. Between them th
 change and change back, so bisection finds the next switch however far off and brief it is.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,7 +21,6 @@ from jaxepi.compat import jaxprs
 from jaxepi.compat.jaxprs import Jaxpr, JaxprEqn
 from jaxepi.custom_types import Params, PyTree
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Overlay
 from jaxepi.solve.arithmetic.finite_slopes import with_finite_slopes
 from jaxepi.solve.arithmetic.traced import Traced
 from jaxepi.solve.crossings import shift_of_root
@@ -176,12 +176,7 @@ class Switches(NamedTuple):
 
 def find_switches(model: Model, params: Params) -> Switches | None:
     """Those of the model's own function, if it can have any. A policy declares its own."""
-    bare, delay = model.without_policy(), model.delay
-
-    def rates(t: Array, y: Array, lagged: Array) -> PyTree:
-        read = Overlay(params, {delay.name: lagged}) if delay else params
-        return bare(t, y, read), delay.signal(t, y, bare.params_at(t, read)) if delay else None
-
+    rates = functools.partial(model.without_policy().rates_and_signal, params)
     jaxpr = jax.make_jaxpr(rates)(np.zeros(()), np.zeros(len(model.states)), np.zeros(()))
     time, readings = jaxpr.invars[-3], []
     if not any(var is time for equation in jaxpr.eqns for var in equation.invars):
@@ -192,7 +187,7 @@ def find_switches(model: Model, params: Params) -> Switches | None:
         return readings[-1].joined()
 
     def guards(t: Array) -> _Guard:
-        if not delay:
+        if not (delay := model.delay):
             return at(t)
         both = at(t), at(t - params[delay.lag])  # A jump returns one delay later.
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *both)

@@ -27,7 +27,7 @@ def warn(
 ) -> None:
     found = {k: why for k, why in idle(model, params, varying).items() if k not in spared}
     for notice in (*idle_notices(model, found), *policy_notices(model, params, varying, spared)):
-        warnings.warn(f"{notice.code}: {notice.message}", ParameterWarning, stacklevel=4)
+        warnings.warn(f"{notice.code}: {notice.message}", ParameterWarning, stacklevel=5)
 
 
 def refuse_varied_in_vain(model: ModelLike, params: Params, varying: Collection[str]) -> None:

@@ -111,7 +111,7 @@ def check_values(declaration: Declaration, params: Params) -> None:
     """Refuse parameters that start a state below zero, or run a flow backwards."""
     with np.errstate(all="ignore"), jax.core.eval_context():
         try:
-            start = declaration.at_start(params, np)
+            start = Scope(declaration.named_at_start, params, xp=np)
             y = _checked_start(declaration, {s: start[s] for s in declaration.states})
             if y is not None:
                 _check_flows(declaration, y, params)
@@ -125,7 +125,9 @@ def _checked_start(declaration: Declaration, values: Mapping[str, Scalar]) -> np
     hint = 'If states are head counts, say units = "people".' * (declaration.units == "fractions")
     for state, value in values.items():
         if not -1e-12 <= value < np.inf:
-            rule = show(declaration.at_start({}).simplified(dict(declaration.starts)[state]))
+            rule = show(
+                Scope(declaration.named_at_start, {}).simplified(dict(declaration.starts)[state])
+            )
             raise InputError(
                 f"{state} starts at {value:.6g}, from {rule.replace('−', '-')}. Change the initial "
                 f"values so that none is negative. {hint}".strip()

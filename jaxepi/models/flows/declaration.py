@@ -216,10 +216,13 @@ class Declaration:
             changes.append(rate * (scope[sources[index]] - scope[sources[index + 1]]))
         return changes
 
-    def flow(self, name: str, t: Time, y: State, params: Params) -> Scalar:
+    def rate_of(self, name: str) -> Term:
         if name not in (names := ("incidence", *self.flow_names)):
             raise InputError(f"The model has no flow '{name}'. {suggest(name, names)}")
-        return self.scope(t, y, params).value(self.rates.get(name, name))
+        return self.rates.get(name, name)
+
+    def flow(self, name: str, t: Time, y: State, params: Params) -> Scalar:
+        return self.scope(t, y, params).value(self.rate_of(name))
 
     def rates_of(self, flows: Sequence[Edge], t: Time, y: State, params: Params) -> Array:
         scope = self.scope(t, y, params)
@@ -235,12 +238,13 @@ class Declaration:
     def signal(self, t: Time, y: State, params: Params) -> Scalar:
         return self.scope(t, y, params)["message"]
 
-    def at_start(self, params: Params, xp: ModuleType = jnp) -> Scope:
+    @property
+    def named_at_start(self) -> dict[str, Term]:
         information = dict.fromkeys([*self.memory, "M"] if self.kernel else [], optional("M0", 0.0))
-        return Scope(self.named | information | dict(self.starts), params, xp=xp)
+        return self.named | information | dict(self.starts)
 
     def initial(self, params: Params) -> list[Scalar]:
-        return list(map(self.at_start(params).__getitem__, self.states))
+        return list(map(Scope(self.named_at_start, params).__getitem__, self.states))
 
     def outputs(self, t: Time, y: State, params: Params) -> dict[str, Scalar]:
         scope = self.scope(t, y, params)

@@ -290,7 +290,7 @@ class Draft:
             noises=noises,
         )
         checks.require_order({k: v for k, v in declaration.named.items() if k != "M"})
-        checks.require_order(declaration.at_start({}).named)
+        checks.require_order(declaration.named_at_start)
         checks.require_fixed_switches(declaration)
         if not declaration.has_functions:
             checks.probe_expressions(declaration)

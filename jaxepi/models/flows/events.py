@@ -11,6 +11,7 @@ from jaxepi.custom_types import Params, State, Time
 from jaxepi.models.flows import graph
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.graph import Edge, Names
+from jaxepi.models.flows.scope import Scope
 
 
 @dataclass(frozen=True)
@@ -91,13 +92,18 @@ class Events:
 
     def measured(self, flow: str, tallies: Array, t: Time, y: State, params: Params) -> Array:
         """How much went through a flow, or a weighted sum of flows, by each event's tally."""
-        own = {name: np.array(self.names) == name for name in self.declaration.rates}
-        own.setdefault("incidence", self.infects)
-        totals = {name: sum(tallies[at] for at in np.flatnonzero(x)) for name, x in own.items()}
+        return self._summed(flow, tallies, 1, self.declaration.scope(t, y, params))
+
+    def _summed(self, flow: str, rows: Array, stride: int, scope: Scope) -> Array:
+        """`rows` holds a tally for every `stride`-th event."""
+        own = {name: np.array(self.names[::stride]) == name for name in self.declaration.rates}
+        own.setdefault("incidence", self.infects[::stride])
+        nobody = jnp.zeros(rows.shape[1:])
+        totals = {k: sum((rows[at] for at in np.flatnonzero(x)), nobody) for k, x in own.items()}
         if flow in totals:
-            return jnp.asarray(totals[flow], float)
+            return totals[flow]
         read = {name: x for name, x in totals.items() if name in self.declaration.named}
-        return jnp.asarray(self.declaration.scope(t, y, params).fixing(read).value(flow), float)
+        return nobody + scope.fixing(read).value(flow)
 
     def rates(self, t: Time, y: State, params: Params) -> Array:
         """The rate of each event, in the model's units a day."""

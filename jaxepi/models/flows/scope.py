@@ -104,10 +104,13 @@ class Scope(Mapping[str, Scalar]):
     def _fixed_point(self, message: Callable[[Array], Array]) -> Array:
         return solve_instant(message)
 
-    def _call(self, call: Call) -> Scalar:
+    def _arguments(self, call: Call) -> list:
         absent = {name: value for name, value in call.defaults if name not in self.params}
         arguments = [self if name == "state" else self._read(name) for name in call.arguments]
-        return call.function(*arguments, Overlay(self.params, absent) if absent else self.params)
+        return [*arguments, Overlay(self.params, absent) if absent else self.params]
+
+    def _call(self, call: Call) -> Scalar:
+        return call.function(*self._arguments(call))
 
     def __getitem__(self, name: str) -> Scalar:
         if name not in self:

@@ -6,7 +6,7 @@ behave as one, whatever the flows.
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import ModuleType
@@ -18,45 +18,33 @@ import numpy as np
 from jax import Array
 
 from jaxepi.custom_types import Params, Scalar, State, StateLike, Time
-from jaxepi.errors import InputError, suggest
+from jaxepi.errors import InputError
 from jaxepi.models.flows import graph
 from jaxepi.models.flows.declaration import Declaration, total
 from jaxepi.models.flows.draft import MAX_STATES
 from jaxepi.models.flows.graph import Edge, Names
 from jaxepi.models.flows.scope import Scope
-from jaxepi.models.flows.terms import ACROSS, Call, Term, optional, walk
+from jaxepi.models.flows.terms import ACROSS, Call, Term, walk
 from jaxepi.models.groups.groups import Groups, member, split
 from jaxepi.models.groups.head_counts import HeadCounts
 from jaxepi.models.groups.mixing import mixed
 from jaxepi.models.groups.reader import Reader, is_a
 from jaxepi.models.groups.values import ByGroup, Elements
 from jaxepi.models.kernels import solve_instant, solve_instant_coupled
-from jaxepi.models.parameters import Overlay
+from jaxepi.models.parameters import View
 
 # With fewer groups, a product that XLA fuses is quicker than a call to its matrix library.
 _MOST_FUSED = 32
 
 
-class _Mapped(Mapping[str, Any]):
+class _Mapped(View):
     """A mapping whose values pass through `change(name, value)` as they are read."""
 
-    def __init__(self, given: Params, change: Callable[[str, Any], Any]) -> None:
-        self.given, self.change = given, change
+    def __init__(self, params: Params, change: Callable[[str, Any], Any]) -> None:
+        self.params, self.change = params, change
 
     def __getitem__(self, name: str) -> Any:
-        return self.change(name, self.given[name])
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.given
-
-    def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default  # noqa: SIM401
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.given)
-
-    def __len__(self) -> int:
-        return len(self.given)
+        return self.change(name, self.params[name])
 
 
 class _GroupScope(Scope):
@@ -95,9 +83,7 @@ class _GroupScope(Scope):
 
     def _call(self, call: Call) -> Scalar:
         """A user's function is written for one group, and sees single numbers."""
-        absent = {name: value for name, value in call.defaults if name not in self.params}
-        params = Overlay(self.params, absent) if absent else self.params
-        arguments: list = [self if name == "state" else self._read(name) for name in call.arguments]
+        arguments = self._arguments(call)
 
         def in_group(index: Array) -> Array:
             def own(_: str, value: Any) -> Any:
@@ -106,7 +92,7 @@ class _GroupScope(Scope):
                 along = np.shape(value) == (len(self.groups),)
                 return jnp.asarray(value)[index] if along else value
 
-            return jnp.asarray(call.function(*(own("", x) for x in [*arguments, params])), float)
+            return jnp.asarray(call.function(*(own("", x) for x in arguments)), float)
 
         return jax.vmap(in_group)(jnp.arange(len(self.groups)))
 
@@ -257,9 +243,7 @@ class Grouped(Declaration):
         return jnp.concatenate([self.groups.shares * scope.value(term) for term in terms])
 
     def flow_by_group(self, name: str, t: Time, y: State, params: Params) -> Array:
-        if name not in (names := ("incidence", *self.flow_names)):
-            raise InputError(f"The model has no flow '{name}'. {suggest(name, names)}")
-        return self._each(self.scope(t, y, params), [self.rates.get(name, name)])
+        return self._each(self.scope(t, y, params), [self.rate_of(name)])
 
     def located(self, name: str) -> tuple[str, int | None]:
         """The plain name, and the place of the group that it names, if any."""
@@ -280,9 +264,8 @@ class Grouped(Declaration):
         return self._each(self.scope(t, y, params), into)
 
     def initial(self, params: Params) -> Array:  # type: ignore[override]
-        heard = [*self.one.memory, "M"] if self.kernel else []
-        named = self.named | dict.fromkeys(heard, optional("M0", 0.0)) | dict(self.starts)
-        return self._joined(list(map(self._scope(named, params).__getitem__, self.one.states)))
+        scope = self._scope(self.one.named_at_start, params)
+        return self._joined(list(map(scope.__getitem__, self.one.states)))
 
     def quantities(self, t: Time, y: State, params: Params) -> ByGroup:
         shares, scope = self.groups.shares, self.scope(t, y, params)

@@ -1,6 +1,6 @@
 """Values by name, for the whole population and for each group."""
 
-from collections.abc import Iterator, Mapping, MutableMapping, Sequence
+from collections.abc import Iterator, MutableMapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,6 +11,7 @@ from jaxepi.custom_types import Params, PyTree
 from jaxepi.errors import InputError
 from jaxepi.models.arrays import is_list, shape_of
 from jaxepi.models.groups.groups import Groups, member, split
+from jaxepi.models.parameters import View
 
 _NO_WHOLE = "{0} sets one group's {1}. Give {1} too, for the others."
 
@@ -95,7 +96,7 @@ def with_elements(groups: Groups | None, given: Params) -> dict[str, Any]:
     return found
 
 
-class Elements(Mapping[str, Any]):
+class Elements(View):
     """Parameters, in which one named like "zeta[old]" sets that group's value of zeta."""
 
     def __init__(self, params: Params, groups: Groups) -> None:
@@ -110,11 +111,5 @@ class Elements(Mapping[str, Any]):
                 value = jax.numpy.where(jax.numpy.array(chosen), self.params[key], value)
         return value
 
-    def __contains__(self, name: object) -> bool:
-        return name in self.params
-
     def __iter__(self) -> Iterator[str]:
         return (name for name in self.params if split(name)[1] is None)
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)

@@ -5,6 +5,7 @@ held, the field is smooth through a step, and a margin for each says how far its
 changing. This is discontinuity locking (Park and Barton, ACM TOMACS 6:137, 1996).
 """
 
+import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -15,7 +16,6 @@ from jax import Array
 from jaxepi.custom_types import Params, PyTree
 from jaxepi.errors import Notice
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Overlay
 from jaxepi.solve.arithmetic.traced import COMPARISONS, Operation, Traced
 
 # How far below a mode the numbers begin that are rounded to it.
@@ -110,12 +110,7 @@ class Locked:
 
 def threshold_notices(model: Model, params: Params, consequence: str) -> list[Notice]:
     """A warning with its `consequence`, if the model's rates have a threshold on a state."""
-    delay = model.delay
-
-    def rates(t: Array, y: Array, lagged: Array) -> PyTree:
-        read = Overlay(params, {delay.name: lagged}) if delay else params
-        return model(t, y, read), delay.signal(t, y, model.params_at(t, read)) if delay else None
-
+    rates = functools.partial(model.rates_and_signal, params)
     traced = Traced(rates, np.zeros(()), np.zeros(len(model.states)), np.zeros(()))
     message = f"A rate switches at a threshold on a state. {consequence} {GRADUAL}"
     return [Notice("state-threshold", message)] if Locked(traced, (1, 2)).count else []
