@@ -254,9 +254,8 @@ def _vjp(build: Build, values: list[Array], rows: Array) -> list[Array]:
         def undo(back: Array, adjoint: _Adjoint) -> _Adjoint:
             index = kept - 1 - back
             history = last.history and last.history._replace(written=index)
-            return _adjoint_step(
-                build, values, rows, unravel(tape[index % length]), history, adjoint
-            )
+            step = unravel(tape[index % length])
+            return _adjoint_step(build, values, rows, step, history, adjoint)
 
         return jnp.where(ok, kept - count, 0), ok, lax.fori_loop(0, count, undo, adjoint)
 

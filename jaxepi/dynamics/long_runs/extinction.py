@@ -119,11 +119,8 @@ def _run(plan: Plan, params: Params, y0: Array, unit: Scalar, look: int | Array)
     key = jax.random.key(params["_seed"].astype(int))
     bits = streams(key, np.arange(plan.runs) + look * plan.runs)
     early = not isinstance(look, int) or look > 0
-    return (
-        process,
-        first,
-        record(process, first, 0.0, params["_days"][None], bits, to_extinction=early)[0],
-    )
+    last, _ = record(process, first, 0.0, params["_days"][None], bits, to_extinction=early)
+    return process, first, last
 
 
 def _ends(process: JumpProcess, first: Batch, last: Batch) -> Array:
@@ -139,10 +136,8 @@ def _median(days: Array) -> Array:
 def _outbreak(plan: Plan, params: Params, unit: Scalar) -> dict[str, Array]:
     y0 = plan.model.start(params)
     process, first, last = _run(plan, params, y0, unit, 0)
-    size, over = (
-        last.tallies[process.events.infects].sum(axis=0),
-        process.infected(last.counts) == 0,
-    )
+    size = last.tallies[process.events.infects].sum(axis=0)
+    over = process.infected(last.counts) == 0
     days = jnp.where(jnp.isinf(last.extinct_at) & over, 0.0, last.extinct_at)
     return {
         "take_off": (size > take_off_threshold(susceptible(process.events, first.counts))).mean(

@@ -71,9 +71,8 @@ def advance_chain(process: JumpProcess, batch: Batch, t0: Array, t1: Array, bits
             tallies=batch.tallies + moved,
         )
         # Faults are sought once, in each event's least rate, which an infinite one makes NaN.
-        return process.noting_extinction(batch, now, t + dt), jnp.minimum(
-            least, rates - jnp.abs(rates)
-        )
+        least = jnp.minimum(least, rates - jnp.abs(rates))
+        return process.noting_extinction(batch, now, t + dt), least
 
     now, least = lax.fori_loop(0, steps, step, (batch, jnp.zeros_like(batch.tallies)))
     fault = process.faults(batch, least, now.memory + now.counts.sum(axis=0))

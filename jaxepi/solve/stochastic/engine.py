@@ -62,9 +62,8 @@ def _in_continuous_time(
         def step(loop: _LoopState) -> _LoopState:
             slot, active = jnp.minimum(loop.saved, last), within(loop)
             stop = jnp.where(active, jnp.minimum(ts[slot], end), loop.t)
-            now = HybridStep(process, loop.batch, loop.t, smooth).take(
-                loop.h, stop, branch(bits, loop.steps)
-            )
+            hybrid = HybridStep(process, loop.batch, loop.t, smooth)
+            now = hybrid.take(loop.h, stop, branch(bits, loop.steps))
             batch, t, h = jax.tree.map(lambda a, b: jnp.where(active, a, b), now, loop[:3])
             saved = loop.saved + (active & (t >= ts[slot]))
             spent = (loop.steps + 1 >= max_steps) & (saved <= last) & (batch.fault == FINE)
@@ -80,14 +79,9 @@ def _in_continuous_time(
     batch = batch._replace(fault=jnp.where(ordered, batch.fault, NOT_FINITE))
     nothing, h = jnp.zeros(size, int), jnp.full(size, process.longest_step / 32, float)
     rows = jnp.zeros((size, len(ts), _row(batch).shape[1]))
-    loop, _ = lax.while_loop(
-        lambda carry: any_member(going(carry[0])),
-        through_smooth_span,
-        (
-            _LoopState(batch, jnp.full(size, t0), h, nothing, nothing, rows),
-            jnp.full(process.width, t0),
-        ),
-    )
+    first = _LoopState(batch, jnp.full(size, t0), h, nothing, nothing, rows)
+    start = first, jnp.full(process.width, t0)
+    loop, _ = lax.while_loop(lambda carry: any_member(going(carry[0])), through_smooth_span, start)
     return loop.batch, loop.rows if last else _row(loop.batch)[:, None]
 
 
@@ -147,10 +141,8 @@ def advance(
 
     `runs` numbers the runs, and `varied` holds any parameters that have a value for each.
     """
-    process, bits = (
-        JumpProcess(stochastic_model(model), params, varied, population),
-        streams(key, runs),
-    )
+    process = JumpProcess(stochastic_model(model), params, varied, population)
+    bits = streams(key, runs)
     if model.step:
         return advance_chain(process, batch, jnp.asarray(t0, float), jnp.asarray(t1, float), bits)
     return record(process, batch, t0, jnp.reshape(t1, 1), bits)[0]

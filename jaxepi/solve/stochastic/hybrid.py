@@ -164,11 +164,8 @@ class HybridStep:
         self, expected: Motion, start: tuple, elapsed: Scalar, dt: Array, bits: Bits
     ) -> Motion:
         """A change over `dt` days with this mean, that takes no more people than there are."""
-        counts, _, drift = start
-        events, means = (
-            self.process.events,
-            jnp.where(self._exact, 0, jnp.maximum(expected.events, 0)),
-        )
+        (counts, _, drift), events = start, self.process.events
+        means = jnp.where(self._exact, 0, jnp.maximum(expected.events, 0))
         if noise := self._noise(drift, *(elapsed + share * dt for share in _GAUSS)):
             means *= noise.weights(means, counts, dt, branch(bits, 0))
         moved = poisson(branch(branch(bits, 1), np.arange(len(means))[:, None]), means)

@@ -88,9 +88,8 @@ def _block(
     """Everything about the runs with these numbers, by run."""
     process = JumpProcess(model, params, {}, unit)
     events, first = process.events, begin(model, process.events, y0, unit, len(numbers))
-    first = first._replace(
-        fault=jnp.where(rounded_away(process, y0, first), NOT_FINITE, first.fault)
-    )
+    lost = rounded_away(process, y0, first)
+    first = first._replace(fault=jnp.where(lost, NOT_FINITE, first.fault))
     last, (counts, memory, drift, tallies) = record(
         process, first, 0.0, ts, branch(bits, numbers), max_steps=steps
     )
