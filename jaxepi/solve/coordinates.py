@@ -15,7 +15,6 @@ from jax import Array
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.models.groups.grouped import Grouped
 from jaxepi.models.model import Model
-from jaxepi.models.parameters import Overlay
 from jaxepi.solve.scalars import always_zero
 
 # For each entry of u: the relative tolerance, and the absolute one given the size of every entry.
@@ -23,6 +22,10 @@ type Tolerances = tuple[Array, Callable[[Array], Array]]
 
 # Below this log-prevalence the field is linear in the infected states, so it is evaluated here.
 LOG_FLOOR = -300.0
+
+
+def _log(x: Array) -> Array:
+    return jnp.log(jnp.where(x < 0, 0.0, x))
 
 
 class LogTotal(NamedTuple):
@@ -85,6 +88,12 @@ class LogTotal(NamedTuple):
     def above_floor(self, u: Array) -> Array:
         return u[self._slots[1]] >= LOG_FLOOR
 
+    def log_sum(self, u: Array, states: np.ndarray) -> Array:
+        """The logarithm of the sum of the infected states at these places."""
+        infected, level = self._slots
+        share = 0.0 if len(states) == len(infected) else _log(u[states].sum())
+        return jnp.where(self.alive, u[level] + share, -jnp.inf)
+
     def rates(self, u: Array, rates: Array, total: Array) -> list[Array]:
         """The pieces of u', from y' at the floored state."""
         infected, level = self._slots
@@ -134,6 +143,9 @@ class Plain(NamedTuple):
     def above_floor(self, u: Array) -> Array:
         return jnp.array(True)
 
+    def log_sum(self, u: Array, states: np.ndarray) -> Array:
+        return _log(u[states].sum())
+
     def rates(self, u: Array, rates: Array, total: Array) -> list[Array]:
         return [rates] if self.model.groups else list(rates)
 
@@ -159,8 +171,7 @@ def _stays_clean(model: Model, params: Params) -> bool:
 
     def rates(x: Array) -> Array:
         *y, t, lagged = x
-        read = Overlay(params, {model.delay.name: lagged}) if model.delay else params
-        return model(t, jnp.stack(y), read)
+        return model(t, jnp.stack(y), model.with_lagged(params, lagged))
 
     zeros = np.isin(np.arange(len(model.states) + 2), model.infected_index)
     return bool(always_zero(rates, zeros)[model.infected_index].all())

@@ -24,7 +24,7 @@ from jaxepi.models.effects.policies import idle_drifts
 from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
-from jaxepi.solve.stochastic.law import drift_rates, everyone_at
+from jaxepi.solve.stochastic.process import drift_rates, everyone_at
 from jaxepi.solve.stochastic.start import drift_values, people_in_a_unit
 from jaxepi.support.tables import Rows, Tabular, apart_from
 
@@ -65,9 +65,8 @@ def shaken(system: System, params: Params, x: Array, unit: Scalar) -> Shaken:
         events, states = model.events(params), np.arange(size)[:, None]
         moves = 1.0 * (states == events.targets) - (states == events.sources)
         flows = moves * jnp.abs(events.rates(t, y, model.params_at(t, reading)))
-        intensities = events.noises(params)
         chance = flows @ moves.T / unit
-        noise = flows @ (events.noise_of[:, None] == np.arange(len(intensities))) * intensities
+        noise = flows @ events.noise_loadings(model.params_at(t, reading))
     infected = np.isin([split(state)[0] for state in model.states], infected_people(model))
     return Shaken(
         jax.jacfwd(rates)(jnp.zeros(size + 1 + len(model.drift))),

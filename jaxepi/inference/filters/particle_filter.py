@@ -28,10 +28,10 @@ from jaxepi.inference.filters.state_space import PosteriorPredictive, Prediction
 from jaxepi.inference.observations.channels import channels_of
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.observations.policies import weighing_span
+from jaxepi.inference.processes.counting_process import CountingProcess
 from jaxepi.inference.processes.diffusion import Diffusion
-from jaxepi.inference.processes.jump_process import JumpProcess
 from jaxepi.models.model import Model
-from jaxepi.solve.stochastic.law import with_chance
+from jaxepi.solve.stochastic.process import stochastic_model
 from jaxepi.support.threads import map_threads
 
 PARTICLES, RUNS = 1000, 8
@@ -253,7 +253,7 @@ def build_particle_filter(
     kind = functools.partial(ParticleFilter, particles=particles, seed=np.asarray(seed))
     if not (bool(model.declaration or model.step or not model.drift) if whole is None else whole):
         return build_filter(kind, Diffusion, model, data, 1e-5)
-    model = with_chance(model)
+    model = stochastic_model(model)
     if model.units != "people" and not data.population:
         raise InputError(
             "Particles are whole people, so the population is needed. Give population (in a "
@@ -265,4 +265,4 @@ def build_particle_filter(
             # With room for the rounding of the edges.
             span = weighing_span(data.edges(each)) * (1 + 1e-5)
             longest = min(longest, max(model.step or 0.0, span))
-    return build_filter(kind, JumpProcess, model, data, 1e-5, longest)
+    return build_filter(kind, CountingProcess, model, data, 1e-5, longest)

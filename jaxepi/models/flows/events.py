@@ -11,6 +11,7 @@ from jaxepi.custom_types import Params, State, Time
 from jaxepi.models.flows import graph
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.graph import Edge, Names
+from jaxepi.models.flows.scope import Scope
 
 
 @dataclass(frozen=True)
@@ -63,27 +64,46 @@ class Events:
 
     @cached_property
     def _noisy(self) -> Names:
-        return tuple(name for name, _ in self.declaration.noises if name in self.names)
+        felt = {flow.noise for flow in self.flows}
+        return tuple(name for name, _ in self.declaration.noises if name in felt)
 
     @cached_property
     def noise_of(self) -> np.ndarray:
         """Which of the `noises` multiplies each event's rate, or −1."""
-        return np.array([self._noisy.index(x) if x in self._noisy else -1 for x in self.names], int)
+        return np.array([self._noisy.index(x.noise) if x.noise else -1 for x in self.flows], int)
 
     def noises(self, params: Params) -> Array:
-        """The intensity of each gamma white noise, in √days."""
+        """The intensity of each gamma white noise, in √days. Groups may have a column each."""
         intensities = self.declaration.intensities(params)
-        return jnp.asarray([intensities[name] for name in self._noisy], float)
+        rows = jnp.broadcast_arrays(*(jnp.atleast_1d(intensities[name]) for name in self._noisy))
+        return jnp.asarray(rows, float) if rows else jnp.zeros((0, 1))
+
+    def noise_loadings(self, params: Params) -> Array:
+        """For each event, its noise as a sum of independent unit white noises.
+
+        Two groups that feel one noise have the smaller of their variances as their covariance.
+        """
+        variances = self.noises(params) ** 2
+        (count, width), levels = variances.shape, jnp.sort(variances, axis=1)
+        steps = jnp.sqrt(jnp.diff(levels, axis=1, prepend=0.0))
+        own = variances.T[np.arange(len(self.flows)) % width]
+        felt = (self.noise_of[:, None] == np.arange(count))[..., None] & (levels <= own[..., None])
+        return (felt * steps).reshape(len(self.flows), count * width)
 
     def measured(self, flow: str, tallies: Array, t: Time, y: State, params: Params) -> Array:
         """How much went through a flow, or a weighted sum of flows, by each event's tally."""
-        own = {name: np.array(self.names) == name for name in self.declaration.rates}
-        own.setdefault("incidence", self.infects)
-        totals = {name: sum(tallies[at] for at in np.flatnonzero(x)) for name, x in own.items()}
+        return self._summed(flow, tallies, 1, self.declaration.scope(t, y, params))
+
+    def _summed(self, flow: str, rows: Array, stride: int, scope: Scope) -> Array:
+        """`rows` holds a tally for every `stride`-th event."""
+        own = {name: np.array(self.names[::stride]) == name for name in self.declaration.rates}
+        own.setdefault("incidence", self.infects[::stride])
+        nobody = jnp.zeros(rows.shape[1:])
+        totals = {k: sum((rows[at] for at in np.flatnonzero(x)), nobody) for k, x in own.items()}
         if flow in totals:
-            return jnp.asarray(totals[flow], float)
+            return totals[flow]
         read = {name: x for name, x in totals.items() if name in self.declaration.named}
-        return jnp.asarray(self.declaration.scope(t, y, params).fixing(read).value(flow), float)
+        return nobody + scope.fixing(read).value(flow)
 
     def rates(self, t: Time, y: State, params: Params) -> Array:
         """The rate of each event, in the model's units a day."""

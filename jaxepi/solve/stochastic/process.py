@@ -8,7 +8,7 @@ from functools import cached_property
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxepi.custom_types import Numbers, Params, PyTree, Scalar
 from jaxepi.errors import InputError
@@ -17,12 +17,14 @@ from jaxepi.models.flows.events import Events
 from jaxepi.models.flows.graph import reads
 from jaxepi.models.model import Model
 from jaxepi.solve.stochastic.batch import FINE, NEGATIVE, NOT_FINITE, Batch
+from jaxepi.solve.stochastic.clocks import Clocks
+from jaxepi.solve.stochastic.platforms import unfused
 from jaxepi.solve.switches import find_switches
 
 MOST_PEOPLE = 2.0**52  # Beyond this a float does not hold every whole number.
 
 
-def with_chance(model: Model) -> Model:
+def stochastic_model(model: Model) -> Model:
     """`model.with_everyone()`, if it can run at random."""
     if model.delay and model.declaration:
         raise InputError(
@@ -30,15 +32,7 @@ def with_chance(model: Model) -> Model:
             "'fixed' reads the past. Use a long Erlang kernel, such as order 20 with epsilon = "
             "20 / delay."
         )
-    whole = model.with_everyone()
-    assert whole.declaration
-    steady = reads([term for _, term in whole.declaration.noises], whole.declaration.named)
-    for name in sorted(steady & {each.on for each in (*model.policy, *model.drift)}):
-        raise InputError(
-            f"{name} is the intensity of a noise, which cannot change with time. Put the policy or "
-            "drift on another parameter."
-        )
-    return whole
+    return model.with_everyone()
 
 
 def everyone_at(model: Model, params: Params, y: Numbers) -> Array:
@@ -65,8 +59,8 @@ def drift_rates(model: Model, params: Params) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
-    """A model from `with_chance`, its parameters, and the people in one unit of its states.
+class JumpProcess:
+    """A model from `stochastic_model`, its parameters, and the people in one unit of its states.
 
     `varied` holds parameters with a leading axis, along which each run has its own value, as
     `population` may. Methods take and give arrays with the runs along the last axis.
@@ -110,11 +104,28 @@ class Law:
             rates, fading = self.each(of_one, t, *state)
         else:  # What depends on the time alone is then worked out once for all runs.
             rates, fading = self.each(lambda params, *parts: of_one(params, t, *parts), *state)
-        rates = jnp.vstack(lax.optimization_barrier(rates)) * self.population
+        rates = jnp.vstack(unfused(rates)) * self.population
         return jnp.where(at_ends(counts, self.events.sources, 1.0) > 0, rates, 0.0), fading
 
-    def noises(self) -> Array:
-        return self.each(self.events.noises)
+    @property
+    def _noises_move(self) -> bool:
+        moved = {split(each.on)[0] for each in (*self.model.policy, *self.model.drift)}
+        noises, named = dict(self.events.declaration.noises), self.events.declaration.named
+        return not moved.isdisjoint(reads(noises.values(), named))
+
+    def clocks(self, drift: Array, *times: Array) -> Clocks | None:
+        """The noises, if there are any, with their mean variances at these times."""
+
+        def of_one(params: Params, drift: Array, t: Array) -> Array:
+            now = self.model.params_at(t, drifted(self.model.drift, params, drift))
+            return self.events.noises(now) ** 2
+
+        if not (self.events.noise_of >= 0).any():
+            return None
+        if not self._noises_move:  # They are then worked out once for all runs.
+            return Clocks(self.events.noise_of, self.each(self.events.noises) ** 2)
+        each = [self.each(of_one, drift, jnp.broadcast_to(t, drift.shape[1:])) for t in times]
+        return Clocks(self.events.noise_of, jnp.stack(each).mean(axis=0))
 
     def drift_rates(self) -> tuple[Array, Array]:
         return self.each(lambda params: drift_rates(self.model, params))

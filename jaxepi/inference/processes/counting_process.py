@@ -14,7 +14,7 @@ from jaxepi.solve.stochastic.engine import advance
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class JumpProcess(Process):
+class CountingProcess(Process):
     whole_people = True
 
     def start(self, given: Constants) -> Array:
