@@ -45,7 +45,7 @@ class Smoothed(NamedTuple):
     """Given all the data: each value's expectation, and each drifting parameter at `ts`."""
 
     expected: Sequence[Numbers]
-    drift: dict[str, np.ndarray]
+    drift: dict[str, Portable]
     params: Draws  # Those of each path.
 
 

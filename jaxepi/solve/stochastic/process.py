@@ -15,6 +15,7 @@ from jaxepi.errors import InputError
 from jaxepi.models.drift import drifted
 from jaxepi.models.flows.events import Events
 from jaxepi.models.flows.graph import reads
+from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
 from jaxepi.solve.stochastic.batch import FINE, NEGATIVE, NOT_FINITE, Batch
 from jaxepi.solve.stochastic.clocks import Clocks
