@@ -24,7 +24,7 @@ from jaxepi.models.parameters import (
     Usage,
     as_float,
     known_values,
-    spoilt_unless,
+    nan_unless,
     start_name,
     start_range,
     trace_usage,
@@ -78,7 +78,7 @@ def bind(
     elif not model.initial and "S0" not in bound:
         default_start.check(model, concrete)
     doubts.warn(model, values, varying, spared)
-    return bound if len(concrete) == len(bound) else spoilt_unless(_admits(model, bound), bound)
+    return bound if len(concrete) == len(bound) else nan_unless(_admits(model, bound), bound)
 
 
 @functools.lru_cache(maxsize=512)

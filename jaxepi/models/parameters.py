@@ -114,7 +114,7 @@ def known_values(params: Params) -> dict[str, Any]:
     return {name: np.asarray(value) for name, value in plain.items() if not is_traced(value)}
 
 
-def spoilt_unless(good: Numbers, params: Params) -> dict[str, Any]:
+def nan_unless(good: Numbers, params: Params) -> dict[str, Any]:
     """What stands for an error under jit: each traced value is NaN, and so is its derivative."""
     factor = jax.numpy.where(good, 1.0, np.nan)
     return {name: value * factor if is_traced(value) else value for name, value in params.items()}

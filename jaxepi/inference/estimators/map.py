@@ -39,8 +39,11 @@ def draw_starts(
     density: LogDensity, count: int, rng: np.random.Generator, wide: bool
 ) -> np.ndarray:
     """The prior's median, then a Latin hypercube over the prior, its last part stretched."""
-    quantiles = density.prior.quantiles
-    median, size = np.median(quantiles, axis=0), len(quantiles)
+    quantiles, median, size = (
+        density.prior.quantiles,
+        density.prior.median,
+        len(density.prior.draws),
+    )
     ranks = np.stack([rng.permutation(count) for _ in median], axis=1) + rng.random(
         (count, len(median))
     )

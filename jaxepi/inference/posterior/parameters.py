@@ -22,7 +22,7 @@ from jaxepi.models.parameters import (
     as_float,
     is_traced,
     known_values,
-    spoilt_unless,
+    nan_unless,
     trace_usage,
 )
 
@@ -156,7 +156,7 @@ def check_parameters(model: Model, data: Data, params: Params, quietly: bool = F
         if name in known:
             kind.check(name, known[name])
         else:
-            params = spoilt_unless(jnp.all(kind.admits(jnp.asarray(params[name]))), params)
+            params = nan_unless(jnp.all(kind.admits(jnp.asarray(params[name]))), params)
     for policy in model.policy:
         if split(policy.on)[0] not in params and not (model.news and policy.on == model.news.on):
             raise InputError(

@@ -9,7 +9,7 @@ from jaxepi.dynamics.equilibria.system import System
 from jaxepi.dynamics.hopf.boundary import hopf_curve
 from jaxepi.dynamics.hopf.draws import TrackedCurves, track_hopf_curve
 from jaxepi.errors import Notice
-from jaxepi.inference.filters.draws import Draws, count_of, first_draw
+from jaxepi.inference.filters.draws import Draws, count_of, first_draw, rows_of
 
 
 def hopf_band(
@@ -35,7 +35,7 @@ def hopf_band(
         return None
     # A large system or a delay costs a hundred times as much a draw.
     rows = np.arange(0, count_of(draws), 1 if system.written_out else every)
-    some = {name: v[rows] if np.ndim(v) else v for name, v in own.items()}
+    some = rows_of(own, rows)
     tracked = track_hopf_curve(boundary, some | {next(iter(axes)): np.zeros(len(rows))})
     found = np.array([bool(curves) for curves in tracked.curves])
     missed = (mixed > 0) & ~found[rows % every == 0]

@@ -18,7 +18,7 @@ from jaxepi.dynamics.equilibria.spectrum import oscillates, spectrum, unstable_c
 from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.dynamics.hopf.draws import TrackedCurves
 from jaxepi.errors import ConvergenceError, InputError, Notice
-from jaxepi.inference.filters.draws import Draws, count_of, first_draw, over_draws
+from jaxepi.inference.filters.draws import Draws, count_of, first_draw, over_draws, rows_of
 from jaxepi.inference.questions.counterfactual import Changes, changed_draws
 from jaxepi.inference.questions.hopf_band import hopf_band
 from jaxepi.inference.results.fit import Fit
@@ -128,7 +128,7 @@ def _spectrum(
     rows = np.flatnonzero(stable)[:: -(-stable.sum() // _SPECTRUM_DRAWS) or 1]
     unit = 1.0 if model.units == "people" else fit.data.population
     if rows.size:
-        some = {name: v[rows] if np.ndim(v) else v for name, v in draws.items()}
+        some = rows_of(draws, rows)
         # With no population, chance shapes the spectrum only if nothing else does.
         linear = over_draws(_shaken, system, some | {"_unit": np.asarray(unit or 1e30)})
         found = [
@@ -277,7 +277,7 @@ def oscillation(
             Notice("failed-solves", f"{(~solved).sum()} of {count} draws failed, and are left out.")
         )
     shaking = draws | drifting | {"_state": results.pop("state")}
-    shaking = {name: v[solved] if np.ndim(v) else v for name, v in shaking.items()}
+    shaking = rows_of(shaking, solved)
     stable = (results["endemic"] & ~results["unstable"])[solved]
     waves, doubts = _spectrum(fit, system, shaking, results.pop("roots")[solved], stable)
     columns = {

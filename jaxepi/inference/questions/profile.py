@@ -3,7 +3,7 @@
 Raue et al., Bioinformatics 25:1923 (2009). Priors play no part, beyond bounding the range.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -99,22 +99,28 @@ def _walk(density: Posterior, index: int, best: Point, sign: int) -> tuple[list[
     return points[1:], False
 
 
-def _by_particles(fit: Fit, name: str) -> Profile:
-    rng = np.random.default_rng([fit.seed, 3])
-    density, best = likelihood_summit(fit, rng)
-    index = density.space.names.index(name)
-    found = noisy_profile(density, best, index, rng)
-    z = np.array([*found.ends, found.peak, *found.z])
-    values = density.space.values(np.repeat(z[:, None], len(best.z), axis=1))[:, index]
-    order = np.argsort(values[:2])
+def _in_values(
+    density: Posterior, index: int, z: np.ndarray, heights: np.ndarray, marks: list, stuck: int
+) -> Profile:
+    """From one coordinate's points, and the `marks` of its peak and of the interval's ends."""
+    name, space = density.space.names[index], density.space
+    values = space.values(np.outer([*marks, *z], np.ones(len(space.names))))[:, index]
+    order = 1 + np.argsort(values[1:3])
+    (low, high), (below, above) = values[order].tolist(), np.isinf(marks)[order].tolist()
     message = (
-        f"{found.stuck} of {len(found.z)} points of {name}'s profile did not converge, so it may "
-        "be too narrow. Raise particles."
-    )
-    (low, high), (below, above) = values[order].tolist(), np.isinf(found.ends)[order].tolist()
-    notices = (Notice("not-converged", message),) * bool(found.stuck)
-    fields = (float(values[2]), low, high, below, above, notices, fit.model)
-    return Profile(name, values[3:], found.heights, *fields, found.drop, found.smooth)
+        f"{stuck} of {len(z)} points of {name}'s profile did not converge, so it may be too narrow."
+    ) + " Raise particles." * bool(density.noisy)
+    notices = (Notice("not-converged", message),) * bool(stuck)
+    fields = float(values[0]), low, high, below, above, notices, density.model
+    return Profile(name, values[3:], heights, *fields)
+
+
+def _by_particles(fit: Fit, name: str) -> Profile:
+    density, best = likelihood_summit(fit, rng := np.random.default_rng([fit.seed, 3]))
+    index = density.space.names.index(name)
+    z, heights, smooth, peak, ends, drop, stuck = noisy_profile(density, best, index, rng)
+    found = _in_values(density, index, z, heights, [peak, *ends], stuck)
+    return replace(found, drop=drop, smooth=smooth)
 
 
 @on_cpu()
@@ -164,43 +170,24 @@ def profile(fit: Fit, name: str) -> Profile:
         )
 
     ends = np.array([end(inside[0], inside[0] - 1, -1), end(inside[-1], inside[-1] + 1, 1)])
-    z = np.array([*ends, best.z[index], *(point.z[index] for point in points)])
-    values = density.space.values(np.repeat(z[:, None], len(best.z), axis=1))[:, index]
-    order = np.argsort(values[:2])
-    notices = []
-    if stuck := sum(shortfall(density, point, index) > 0.05 for point in points):
-        message = (
-            f"{stuck} of {len(points)} points of {name}'s profile did not converge, so it may be "
-            "too narrow."
-        )
-        notices.append(Notice("not-converged", message))
+    z, heights = np.array([(point.z[index], -point.value) for point in points]).T
+    stuck = sum(shortfall(density, point, index) > 0.05 for point in points)
+    found = _in_values(density, index, z, heights, [best.z[index], *ends], stuck)
+    notices = list(found.warnings)
     for outer, limit in zip((0, -1), ends, strict=True):
-        if np.isinf(limit) and points[outer].z[index] not in finished_at:
+        if np.isinf(limit) and z[outer] not in finished_at:
             message = (
-                f"The profile of {name} could not be followed past {values[3:][outer]:.3g}. Its "
+                f"The profile of {name} could not be followed past {found.values[outer]:.3g}. Its "
                 "interval is left open there, but the data may set a bound further on."
             )
             notices.append(Notice("not-converged", message))
-    heights = -np.array([point.value for point in points])
-    bounds, unbounded = values[:2][order].tolist(), np.isinf(ends)[order].tolist()
-    if not bounds[0] <= (fitted := fit.parameters[name]["estimate"]) <= bounds[1]:
+    if not found.low <= (fitted := fit.parameters[name]["estimate"]) <= found.high:
         message = (
             f"The fit's {name} = {fitted:.3g} is outside its profile's interval. A profile leaves "
             f"out the priors, and peaks at another fit: {contrast(density, best, near)}."
         )
         notices.append(Notice("profile-conflict", message))
-    return Profile(
-        name,
-        values[3:],
-        heights,
-        float(values[2]),
-        bounds[0],
-        bounds[1],
-        unbounded[0],
-        unbounded[1],
-        tuple(notices),
-        fit.model,
-    )
+    return replace(found, warnings=tuple(notices))
 
 
 def _lower_envelope(density: Posterior, index: int, points: list[Point]) -> list[Point]:
