@@ -48,11 +48,8 @@ class LogPosterior(Posterior):
     options: Options = dataclasses.field(default_factory=Options)
 
     def __call__(self, x: ArrayLike, key: Array | None = None) -> Array:
-        """With particles it is one run, whose random numbers come from `key` if that is given."""
-        target = self.target
-        if key is not None and self.noisy:
-            seed = jax.random.bits(key, dtype=jnp.uint32).astype(int)
-            target = eqx.tree_at(lambda own: own.likelihood.seed, target, seed)
+        """With particles it is one run, whose random numbers come from `key`, or else the seed."""
+        target = self.target if key is None else self.target.with_key(key)
         return _height(target, self._vector(x))
 
     def __repr__(self) -> str:
@@ -150,4 +147,5 @@ def log_density(
     options = Options(seed=seed, starts=starts)
     posed = pose(model, series, params, population, start, particles)
     given = (getattr(posed, each.name) for each in dataclasses.fields(posed))
-    return LogPosterior(*given, options).but(posed.prior, posed.target)  # type: ignore[call-arg]
+    target = posed.target.with_key(jax.random.key(seed))
+    return LogPosterior(*given, options).but(posed.prior, target)  # type: ignore[call-arg]

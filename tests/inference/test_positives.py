@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
+from jaxepi.inference.filters.update import update
 from jaxepi.inference.observations.noise import NOISES
 
 MODEL, P = je.SIR(response="none"), {"beta": 0.4, "gamma": 0.2, "I0": 0.002}
@@ -98,3 +99,18 @@ def test_a_study_of_positives_is_fitted_saved_and_forecast(share, positives, com
     (tmp_path / "weekly.toml").write_text(STUDY + "weekly = true")
     (weekly,) = je.load_study(tmp_path / "weekly.toml").data.observed
     assert weekly.trials.tolist() == TESTS.reshape(8, 7).sum(axis=1).tolist()
+
+
+@pytest.mark.parametrize(
+    ("positives", "tests", "share", "error"),
+    [(3, 3, 0.05, 0.01), (2, 4, 0.5, 0.01), (20, 20, 0.8, 1)],
+)
+def test_a_drifting_share_positive_is_held_at_one(positives, tests, share, error):
+    """The larger error is the one of which `nearly-all-positive` warns."""
+    z = np.linspace(-8, 8, 20_001)
+    chances = stats.binom.pmf(positives, tests, np.minimum(share * np.exp(0.3 * z), 1))
+    noise, y = NOISES["binomial"], np.asarray(1.0 * positives)
+    rest = noise.without_mean(y, tests)
+    found = update(noise, y, rest, (1.0 * tests,), np.log(share * tests), np.asarray(0.3), 0.0)
+    right = np.log(np.trapezoid(chances * stats.norm.pdf(z), z))
+    assert float(found.log_density) == pytest.approx(right, abs=error)

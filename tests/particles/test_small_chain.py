@@ -115,6 +115,12 @@ def test_the_filter_has_the_exact_likelihood_within_its_stated_error(study, coun
     assert [each["code"] for each in found["warnings"]] == ["above-population"]
 
 
+def test_the_log_density_is_the_run_of_its_seed_or_of_a_key(study):
+    first, other = (je.load_study(study).log_density(seed=seed) for seed in (0, 1))
+    x = first.unconstrain(TRUTH)
+    assert first(x) != other(x) == first(x, jax.random.key(1))
+
+
 def test_a_surprise_and_an_impossible_value_are_named(counts, tmp_path):
     cases, ill = counts[0].copy(), counts[1].copy()
     cases[20], cases[60] = 25, 29

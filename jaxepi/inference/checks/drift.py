@@ -40,6 +40,21 @@ def _outlier_notices(data: Data, prediction: Prediction) -> list[Notice]:
     return notices
 
 
+def _saturation_notices(data: Data, prediction: Prediction) -> list[Notice]:
+    """The filter's quadrature cannot follow the kink where a share positive is held at 1."""
+    names = [
+        f"'{each.series.name}'"
+        for each, expected in zip(data.observed, prediction.expected, strict=False)
+        if each.trials is not None and np.any(np.nanmedian(expected, 0) / each.trials > 0.75)
+    ]
+    message = (
+        f"Over three quarters of the tests of {listing(names)} are at times expected to be "
+        "positive. With drift, the log-likelihood of such a value can be out by up to 1. Check it "
+        "by particles."
+    )
+    return [Notice("nearly-all-positive", message)] if names else []
+
+
 def _delay_notices(data: Data, estimates: dict[str, float]) -> list[Notice]:
     notices = []
     for each, delay in ((each, each.delay) for each in data.observed if each.delay):
@@ -65,6 +80,7 @@ def drift_notices(
     if not density.model.drift:
         return []
     notices = _outlier_notices(density.data, prediction) + _delay_notices(density.data, estimates)
+    notices += _saturation_notices(density.data, prediction) if density.approximate else []
     others = likelihood_parameters(density.model, density.data)
     for name, draws in drift.items():
         known = others.get(array_name(name)) or density.model.parameter(array_name(name))

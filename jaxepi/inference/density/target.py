@@ -69,6 +69,10 @@ class Likelihood(eqx.Module):
         """The ends of ever longer stretches, if a search should take the data in by degrees."""
         return []
 
+    def with_key(self, key: Array) -> Self:
+        """With other random numbers, if it draws any."""
+        return self
+
     def at_tolerance(self, tolerance: float) -> Self:
         return dataclasses.replace(self, tolerance=np.asarray(tolerance))
 
@@ -86,6 +90,9 @@ class Target(eqx.Module):
     def potential(self, z: Array) -> Array:
         """Minus the log density; NaN, with a NaN gradient, where the solve fails."""
         return -(self.likelihood.total(self.space.params(z)) + self.log_prior(z))
+
+    def with_key(self, key: Array) -> Self:
+        return dataclasses.replace(self, likelihood=self.likelihood.with_key(key))
 
     def point(self, z: Array) -> Point:
         """Its value is infinite if the model fails there."""

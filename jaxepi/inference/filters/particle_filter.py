@@ -57,7 +57,7 @@ class _Paths(NamedTuple):
 
 class ParticleFilter(Filter):
     particles: int
-    seed: Numbers
+    key_data: Numbers
 
     @property
     def size(self) -> int:
@@ -67,6 +67,13 @@ class ParticleFilter(Filter):
     @property
     def noisy(self) -> Self:
         return self
+
+    @property
+    def key(self) -> Array:
+        return jax.random.wrap_key_data(jnp.asarray(self.key_data))
+
+    def with_key(self, key: Array) -> Self:
+        return dataclasses.replace(self, key_data=jax.random.key_data(key))
 
     def at_tolerance(self, tolerance: float) -> Self:
         """Its own noise is far more than any solver's error."""
@@ -80,12 +87,12 @@ class ParticleFilter(Filter):
         return [by_cell[places, number] for number, places in enumerate(self.places)]
 
     def __call__(self, params: Params) -> Prediction:
-        run = self.run(params, jax.random.key(self.seed))
+        run = self.run(params, self.key)
         expected, terms = map(self.by_value, (run.readings.mean, run.readings.log_density))
         return Prediction(expected, terms, run.attack_rate, jnp.isfinite(run.total))
 
-    def total(self, params: Params, key: Array | None = None) -> Array:
-        return _total(params, self, jax.random.key(self.seed) if key is None else key)
+    def total(self, params: Params) -> Array:
+        return _total(params, self)
 
     def readings(self, params: Params, key: Array, probes: Array) -> Reading:
         return self.run(params, key, probes=probes, draws=_PREDICTED).readings
@@ -218,8 +225,8 @@ def _described(context: tuple[ParticleFilter, Numbers], params: Params, path: Ar
 
 
 @eqx.filter_custom_jvp
-def _total(params: Params, likelihood: ParticleFilter, key: Array) -> Array:
-    return likelihood.run(params, key).total
+def _total(params: Params, likelihood: ParticleFilter) -> Array:
+    return likelihood.run(params, likelihood.key).total
 
 
 @_total.def_jvp
@@ -250,7 +257,8 @@ def build_particle_filter(
     model: Model, data: Data, particles: int, seed: int = 0, whole: bool | None = None
 ) -> ParticleFilter:
     """Unless `whole` says, in whole people wherever the model has flows, steps or no drift."""
-    kind = functools.partial(ParticleFilter, particles=particles, seed=np.asarray(seed))
+    bits = jax.random.key_data(jax.random.key(seed))
+    kind = functools.partial(ParticleFilter, particles=particles, key_data=bits)
     if not (bool(model.declaration or model.step or not model.drift) if whole is None else whole):
         return build_filter(kind, Diffusion, model, data, 1e-5)
     model = stochastic_model(model)

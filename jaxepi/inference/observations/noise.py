@@ -19,14 +19,16 @@ _SHIFT = 6
 class Noise(NamedTuple):
     """Each function takes last the numbers that the noise `reads`, which are called its spread.
 
-    Those may be "noise_parameter", "reporting" (the share reported) and "trials".
+    Those may be "noise_parameter", "reporting" (the share reported) and "trials". The density is
+    that of the value itself. Its "mean" may be any centre, such as a median.
     """
 
     # Of (value, mean) and of (value): the terms of the log density that hold the expectation, and
     # the rest. A loop that takes the rest from outside, with any library call, is one kernel.
     with_mean: Callable[..., Array]
     without_mean: Callable[..., Array]
-    # Of (mean): the Fisher information about its log. It shapes steps, so it need not be exact.
+    # Of (mean): the Fisher information about its log. It shapes the steps of a search, and places
+    # the Kalman filter's quadrature, so one that is out by severalfold moves that likelihood.
     information: Callable[..., Array]
     # Of (a NumPy generator, an array of means): draws.
     sample: Callable[..., np.ndarray]
@@ -69,7 +71,8 @@ def _share(mean: Array, trials: Scalar) -> Array:
 
 
 def _binomial(y: Array, mean: Array, trials: Scalar) -> Array:
-    return y * jnp.log(mean / trials) + (trials - y) * jnp.log1p(-_share(mean, trials))
+    share = _share(mean, trials)
+    return y * jnp.log(share) + (trials - y) * jnp.log1p(-share)
 
 
 def _choices(y: Array, trials: Scalar) -> Array:
@@ -78,7 +81,7 @@ def _choices(y: Array, trials: Scalar) -> Array:
 
 def _binomial_information(mean: Array, trials: Scalar) -> Array:
     """Held finite where all are expected to be positive."""
-    return mean / jnp.maximum(1 - mean / trials, 0.5 / trials)
+    return mean / jnp.maximum(1 - mean / trials, trials**-0.5)
 
 
 def _binomial_sample(rng: np.random.Generator, share: np.ndarray, trials: Scalar) -> np.ndarray:

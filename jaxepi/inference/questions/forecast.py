@@ -182,6 +182,12 @@ def backtest(
             "which a real forecast cannot do."
         )
         notices.append(Notice("hindsight", message))
+    if any(each.trials is not None for own in fits for each in own.data.observed):
+        message = (
+            "The numbers of tests after each origin are taken as known, which a real forecast and "
+            "the baseline cannot do."
+        )
+        notices.append(Notice("hindsight", message))
     if any(each.pooling for each in fits):
         message = "This region is refitted alone at each origin, so the scores are not of pooling."
         notices.append(Notice("not-pooled", message))
