@@ -56,6 +56,14 @@ def test_the_beta_binomial_is_scipy_s_and_tends_to_the_binomial(concentration, s
     assert drawn.mean() == pytest.approx(law.mean(), abs=4 * law.std() / 140 + 1e-4)
 
 
+def test_a_million_tests_keep_their_digits_however_wrong_the_share():
+    trials, shares = np.random.default_rng(0).integers(9e5, 1e6, (50, 1)), [1e-90, 0.1, 1 - 1e-15]
+    found = NOISES["beta-binomial"].log_density(1e5, trials * np.array(shares), 30.0, 1.0 * trials)
+    right = stats.betabinom.logpmf(1e5, trials, 30 * np.array(shares), 30 * (1 - np.array(shares)))
+    np.testing.assert_allclose(found, right, rtol=1e-2)
+    np.testing.assert_allclose(found[:, :2], right[:, :2], rtol=1e-7)
+
+
 def test_values_with_no_tests_are_left_out_and_the_rest_are_binomial(share, positives):
     tests, values = TESTS * 1.0, positives.copy()
     tests[[3, 9]], values[3] = [0, np.nan], 0

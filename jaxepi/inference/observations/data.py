@@ -194,6 +194,8 @@ def _checked(
         notices = (*notices, *[Notice("level-not-flow", message)] * counts)
     if observed.trials is None:
         return replace(observed, series=series), list(notices)
+    # Positives are counted over an interval, though their share measures a level.
+    notices = tuple(notice for notice in notices if notice.code != "not-a-level")
     series, tests, doubts = trials.checked(series, np.asarray(observed.trials))
     return replace(observed, series=series, trials=tests), [*notices, *doubts]
 

@@ -89,10 +89,12 @@ def _binomial_sample(rng: np.random.Generator, share: np.ndarray, trials: Scalar
 
 
 def _beta_binomial(y: Array, mean: Array, concentration: Scalar, trials: Scalar) -> Array:
-    share = _share(mean, trials)
-    excess = _log_rising(y, concentration * share)
-    excess += _log_rising(trials - y, concentration * (1 - share))
-    return _binomial(y, share * trials, trials) + excess
+    def part(count: Any, share: Array) -> Array:
+        # These two all but cancel for a small share, so both must see the very same number.
+        return count * jnp.log(share) + _log_rising(count, concentration * share)
+
+    positive = _share(mean, trials)
+    return part(y, positive) + part(trials - y, 1 - positive)
 
 
 def _beta_binomial_sample(
