@@ -207,6 +207,7 @@ def test_a_cluster_gives_the_same_pooled_fit():
 
     asked = {"pool": "level", "method": "map", "draws": 20}
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options |= {"processes": False, "protocol": "tcp"}  # Tasks are still sent as bytes.
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
         spread = fitted(lines(2.0)[:3], client=client, **asked)
     here = fitted(lines(2.0)[:3], **asked)
