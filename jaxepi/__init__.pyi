@@ -1,8 +1,11 @@
 # The public names. lazy-loader reads this file, and loads each when it is first used.
 
 from . import plot as plot
-from .dynamics.cycles.bifurcation_diagram import branches as branches
+from .dynamics.cycles.branch_diagram import branches as branches
+from .dynamics.cycles.gradients import track_bifurcation as track_bifurcation
+from .dynamics.cycles.gradients import track_cycle as track_cycle
 from .dynamics.cycles.orbits import cycles as cycles
+from .dynamics.diagram.bifurcation_diagram import bifurcation_diagram as bifurcation_diagram
 from .dynamics.equilibria.all_equilibria import equilibria as equilibria
 from .dynamics.equilibria.noise_spectrum import noise_spectrum as noise_spectrum
 from .dynamics.equilibria.threshold import critical_coverage as critical_coverage

@@ -43,6 +43,7 @@ for command in (
     stability.nearest_hopf,
     orbits.cycle,
     orbits.branch,
+    orbits.diagram,
     lyapunov.lyapunov,
     maps.map,
     check_gpu.check_gpu,

@@ -30,15 +30,15 @@ def public(result: object) -> dict[str, object]:
     return {name: value for name, value in vars(result).items() if not name.startswith("_")}
 
 
-def _forcing_notices(infected: int) -> list[Notice]:
+def _forcing_notices(delayed: bool) -> list[Notice]:
     message = (
         "This model changes with time (a season or a policy), so it has no endemic equilibrium. "
-        "R0 and Q average the season and leave out policies. Use --set seasonality=0 for the "
-        "unforced model, or jaxepi lyapunov for the forced one."
+        "R0 and Q take in a season, and leave out policies. For a season, see jaxepi cycle, "
+        "branch and lyapunov."
     )
     notices = [Notice("not-applicable", message)]
-    if infected > 1:
-        message = "With several infected states, the average over a season only approximates Q."
+    if delayed:
+        message = "Where infection passes through the delay, R0 and Q are those of the mean season."
         notices.append(Notice("approximate", message))
     return notices
 
@@ -68,7 +68,8 @@ def analyze(
     result = dict[str, object](numbers)
     show = [", ".join(f"{name} = {value:.8g}" for name, value in numbers.items())]
     if not prepare(model, params)[0].autonomous:
-        notices = [*warnings, *_forcing_notices(len(model.infected))]
+        delayed = bool(model.delay) and not (model.declaration and model.declaration.built_in)
+        notices = [*warnings, *_forcing_notices(delayed)]
         if model.news and model.news.varies:
             message = f"R0 and Q leave out the news. No equilibrium is sought: {about_news(model)}"
             notices = [*warnings, Notice("not-applicable", message)]

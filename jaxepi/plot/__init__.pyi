@@ -1,3 +1,4 @@
+from .bifurcations import bifurcation_diagram as bifurcation_diagram
 from .data import series as series
 from .diagram import compartments as compartments
 from .diagram import equations as equations

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxepi.custom_types import Scalar
-from jaxepi.dynamics.cycles.bifurcation_diagram import Diagram
+from jaxepi.dynamics.cycles.branch_diagram import Diagram
 from jaxepi.dynamics.cycles.orbits import Cycle
 from jaxepi.dynamics.equilibria.system import TOTAL, headline, infected_people
 from jaxepi.errors import InputError, suggest

@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patheffects import TickedStroke, withStroke
 
 from jaxepi.dynamics.equilibria.all_equilibria import Equilibrium
+from jaxepi.dynamics.equilibria.search_ranges import is_wide
 from jaxepi.dynamics.equilibria.system import TOTAL
 from jaxepi.dynamics.hopf.boundary import Boundary
 from jaxepi.dynamics.hopf.draws import TrackedCurves
@@ -57,7 +58,7 @@ def branch_lines(
 
 
 def parameter_axis(ax: Axes, which: str, name: str, span: Sequence[float], model: Model) -> None:
-    wide = span[0] > 0 and span[1] > 30 * span[0]
+    wide = is_wide(span)
     settings = {"scale": "log" if wide else "linear", "label": style.parameter_label(name, model)}
     ax.set(**{which + key: value for key, value in settings.items()})
     ax.set(**{f"{which}lim": span})
@@ -69,7 +70,8 @@ def mark(ax: Axes, points: Iterable[tuple[Bifurcation, float, float]]) -> None:
     """Label special points, above and below in turn, and towards the middle of the axes."""
     ordered = sorted(points, key=lambda item: item[1])
     for (point, x, y), height in zip(ordered, cycle((7, -13))):
-        words = _NAMES.get(point.kind, point.kind.replace("-of-", " of "))
+        words = _NAMES.get(point.kind, point.kind.removeprefix("resonance-").replace("-", " "))
+        words += f" (×{point.multiplicity})" * (point.multiplicity > 1)
         rightward = (ax.transScale + ax.transLimits).transform((x, y))[0] < 0.8
         ax.plot(x, y, "o", color=style.INK, markersize=4, zorder=5, clip_on=False)
         ax.annotate(
@@ -216,15 +218,17 @@ def hopf_curve(boundary: Boundary | TrackedCurves, /, *, ax: Axes | None = None)
         {"label": "supercritical Hopf", "color": style.BLUE, **style.STABLE},
         {"label": "subcritical Hopf", "color": style.VERMILION, **style.UNSTABLE},
         {"label": "Hopf of an unstable state", "color": style.GREY, "linestyle": ":"},
+        {"label": "multiple Hopf", "color": style.PURPLE, **style.STABLE},
     ]
     for curve in boundary.curves:
         assert curve.lyapunov_coefficient is not None and curve.changes_stability is not None
-        assert curve.unstable_side is not None
+        assert curve.unstable_side is not None and curve.multiplicity is not None
         x, y = curve.parameters.values()
         # A segment is judged by both its ends, since one may be a special point.
         coefficient = np.nan_to_num(curve.lyapunov_coefficient)
         subcritical = coefficient[:-1] + coefficient[1:] > 0
-        for kind, part in runs(np.where(curve.changes_stability[:-1], subcritical, 2)):
+        kinds = np.where(curve.multiplicity[:-1] > 1, 3, subcritical)
+        for kind, part in runs(np.where(curve.changes_stability[:-1], kinds, 2)):
             ax.plot(x[part], y[part], **looks[kind])
         for side, part in runs(curve.changes_stability * np.nan_to_num(curve.unstable_side)):
             if side:

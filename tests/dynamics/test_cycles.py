@@ -55,5 +55,3 @@ def test_a_stable_equilibrium_coexists_with_a_stable_cycle():
 def test_no_cycle_is_said_plainly():
     found = je.cycles(MODEL, MEASLES | {"epsilon": 0.5})
     assert not found and [code for code, _ in found.warnings] == ["no-cycle"]
-    with pytest.raises(je.InputError, match="Cycles of a delay equation"):
-        je.cycles(je.SIR(kernel="fixed"), MEASLES | {"delay": 30})

@@ -77,7 +77,7 @@ def test_an_orbit_diagram_goes_from_two_points_to_a_cloud():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: je.lyapunov_spectrum(je.SIR(kernel="fixed"), SEASONAL), "Erlang"),
+        (lambda: je.global_stability(je.SIR(kernel="fixed"), SEASONAL), "Erlang"),
         (lambda: je.lyapunov_spectrum(MODEL, SEASONAL, days=0), "days"),
         (lambda: je.lyapunov_spectrum(MODEL, SEASONAL, y0=[1, 0, 0, 0]), "Nobody is infected"),
         (lambda: je.stroboscopic_section(MODEL, SEASONAL, periods=0), "whole numbers"),

@@ -16,6 +16,8 @@ import typer.main
 
 import jaxepi as je
 from jaxepi.cli.main import app
+from jaxepi.dynamics.cycles.gradients import TrackedCycle
+from jaxepi.dynamics.diagram.bifurcation_diagram import BifurcationDiagram, Region
 from jaxepi.dynamics.equilibria.noise_spectrum import NoiseSpectrum
 from jaxepi.dynamics.hopf.draws import TrackedCurves
 from jaxepi.dynamics.hopf.elasticities import Elasticity
@@ -59,6 +61,9 @@ def results():
         "NearestHopf": je.nearest_hopf(model, params, epsilon=rates),
         "Cycle": je.cycles(model, params)[0],
         "Diagram": diagram,
+        "TrackedCycle": TrackedCycle(0, 0, {}, {}, 0),
+        "BifurcationDiagram": BifurcationDiagram(model, {}, (), (), (), None, (), None, {}),
+        "Region": Region("", (), {}, 0, (), True),
         "LyapunovSpectrum": je.lyapunov_spectrum(model, started, days=1000),
         "GlobalStability": je.global_stability(*je.preset("bdl12"), starts=2),
         "Series": series.series,

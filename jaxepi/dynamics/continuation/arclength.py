@@ -16,10 +16,9 @@ from jaxepi.dynamics.equilibria.newton import solve_each
 
 type Floats = float | np.ndarray
 
-_MOST_POINTS = 5000
 _CHEBYSHEV = (1 + chebpts1(10)) / 2
 _INTERPOLATION = np.linalg.inv(chebvander(chebpts1(10), 9))
-_TURN, _MOST_TURN = 0.12, 0.3  # In radians, from one point to the next.
+_TURN = 0.12  # In radians, from one point to the next. A step may take 2.5 times that.
 
 
 class Point(NamedTuple):
@@ -85,7 +84,12 @@ def extrapolated(
 
 
 def judged_step(
-    before: tuple[Any, Any], after: tuple[Any, Any], weights: np.ndarray, free: int, longest: Any
+    before: tuple[Any, Any],
+    after: tuple[Any, Any],
+    weights: np.ndarray,
+    free: int,
+    longest: Any,
+    aim: float = _TURN,
 ) -> tuple[Any, Any]:
     """Whether a step from one (z, tangent) to another stays on its curve, and the next's length."""
     (start, heading), (end, tangent) = before, after
@@ -95,12 +99,15 @@ def judged_step(
     miss = abs(end - start - stride)
     fits = (length(miss, weights) <= 0.3 * taken + 1e-9) & (taken < 1.5 * longest)
     fits &= (miss <= 0.5 * abs(stride) + 0.1 * magnitude(end, weights) + 1e-300).all(axis=-1)
-    fits &= (turn < _MOST_TURN) & (abs(end[..., -free:] - 0.5) <= 0.5 + 1e-9).all(axis=-1)
-    return fits, taken * (_TURN / (turn + 1e-9)).clip(max=2.0)
+    fits &= (turn < 2.5 * aim) & (abs(end[..., -free:] - 0.5) <= 0.5 + 1e-9).all(axis=-1)
+    return fits, taken * (aim / (turn + 1e-9)).clip(max=2.0)
 
 
 class Tracer:
     """Follows the curves of a problem, and finds points on them."""
+
+    slack = 0.01  # How far from a segment a point of it may lie, as a share of its length.
+    most_points, least_step = 5000, 1e-7
 
     def __init__(self, problem: Problem, longest: float = 0.02) -> None:
         self.problem, self.longest, self.weights = problem, longest, problem.weights
@@ -152,15 +159,6 @@ class Tracer:
         self, a: Point, b: Point, test: Callable[[Point], Floats], observed: bool = True
     ) -> Point:
         """Where `test` changes sign between a and b. Unless `observed`, it does not read `seen`."""
-        known = {0.0: a, 1.0: b}
-
-        def value(s: float) -> float:
-            if s not in known:
-                known[s] = self.between(a, b, s)
-            if not np.isfinite(result := float(test(known[s]))):
-                raise Lost
-            return result
-
         # A smooth test is solved by interpolating one batch, and checked by another.
         with contextlib.suppress(Lost, np.linalg.LinAlgError):
             inner = self.between(a, b, _CHEBYSHEV, observed)
@@ -169,7 +167,20 @@ class Tracer:
                 near = self.between(a, b, root + np.array([-1e-9, 0.0, 1e-9]))
                 if test(near.at(0)) * test(near.at(2)) < 0:
                     return near.at(1)
+        return self.bracketed(a, b, test)
+
+    def bracketed(self, a: Point, b: Point, test: Callable[[Point], Floats]) -> Point:
+        """The same, one point at a time."""
         from scipy.optimize import brentq  # Seldom needed, and slow to import.
+
+        known = {0.0: a, 1.0: b}
+
+        def value(s: float) -> float:
+            if s not in known:
+                known[s] = self.between(a, b, s)
+            if not np.isfinite(result := float(test(known[s]))):
+                raise Lost
+            return result
 
         return known[brentq(value, 0.0, 1.0, xtol=1e-10, disp=False)]
 
@@ -196,7 +207,7 @@ class Tracer:
         for index in np.flatnonzero((abs(share - 0.5) < 0.501) & (aside < 0.1 * lengths)):
             near = self._interpolate(points.at(index), points.at(index + 1), share[index])
             spread = np.where(self.weights > 0, lengths[index] / (self.weights + 1e-300), abs(z))
-            allowed = 0.01 * (abs(chords[index]) + spread) + 1e-14 * abs(z).max() * (z == 0)
+            allowed = self.slack * (abs(chords[index]) + spread) + 1e-14 * abs(z).max() * (z == 0)
             if (abs(near - z) <= allowed).all():
                 return int(index)
         return None
@@ -236,7 +247,7 @@ class Tracer:
                 # The edge itself is often degenerate, as a rate of zero is.
                 if room < 1e-4:
                     break
-                if not step > 1e-7 * self.longest:
+                if not step > self.least_step * self.longest:
                     return Path(points, False, [last.z])
                 continue
             points = stack(points, more)
@@ -245,7 +256,7 @@ class Tracer:
                 points = points.at(slice(dropped[0] + 2))
             if (again := self.segment_with(points.at(slice(2, None)), start.z)) is not None:
                 return Path(stack(points.at(slice(again + 3)), start), True, [])
-            if len(dropped) or len(points.z) > _MOST_POINTS:
+            if len(dropped) or len(points.z) > self.most_points:
                 return Path(points, False, [] if len(dropped) else [points.z[-1]])
         return Path(points, False, [])
 

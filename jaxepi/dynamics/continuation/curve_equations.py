@@ -1,14 +1,14 @@
 """The equations whose solutions are branches of equilibria, Hopf curves and fold curves.
 
 A root of the characteristic matrix Δ(λ) is a zero of its Schur complement g(λ) on one pivot
-coordinate. Modulo λ² + κ, g is even + λ·odd, and both vanish when ±i√κ are roots. With κ > 0
-that is a Hopf point and never a neutral saddle (κ < 0), and the equations stay regular at a
-Bogdanov–Takens point (κ = 0). Every method takes a row of z for each point.
+coordinate. The equations of `critical_pair` are reduced in that way to two. Every method takes a
+row of z for each point.
 """
 
 import numpy as np
 
 from jaxepi.dynamics.continuation.arclength import Point
+from jaxepi.dynamics.continuation.critical_pair import applied, pair_matrix
 from jaxepi.dynamics.continuation.normal_form import (
     critical_mode,
     null_vectors,
@@ -20,48 +20,25 @@ from jaxepi.dynamics.equilibria.spectrum import oscillates, spectra
 
 # One e-fold of prevalence counts as this share of the box.
 LEVEL_WEIGHT = 0.03
+_STEP = 1e-60
 # The columns of `Point.seen`. UNSTABLE counts roots, leaving out those held on the axis.
 FEASIBLE, RESIDUAL, UNSTABLE, FREQUENCY, GROWTH = range(5)
 GAPS, STATES = slice(5, 8), slice(8, None)
 TEST = GROWTH  # On a Hopf curve the Lyapunov coefficient, and on a fold curve `odd`.
 UPHILL = slice(5, 7)  # On a Hopf curve, the direction in which the critical roots move right.
+PAIRS = 7  # And how many pairs they are.
 
 
-def _rotation(kappa: np.ndarray, lag: np.ndarray) -> np.ndarray:
-    """The even and odd parts of e^(λ·lag) − 1, then their derivatives by κ, then by the lag."""
-    square = kappa * lag**2
-    angle = np.sqrt(square + 0j)
-    even, sinc = -2 * (np.sin(angle / 2) ** 2).real, np.sinc(angle / np.pi).real
-    bend = np.where(abs(square) < 1e-4, square / 60 - 1 / 6, (1 + even - sinc) / (2 * square))
-    odd = lag * sinc
-    return np.array([[even, odd], [-lag * odd / 2, lag**3 * bend], [-kappa * odd, 1 + even]])
-
-
-def _pair_matrix(linear: Linear, kappa: np.ndarray) -> np.ndarray:
-    """Δ(λ) modulo λ² + κ, acting on the even and then the odd part of a vector."""
-    count, size = linear.value.shape
-    matrix = np.zeros((count, 2 * size, 2 * size))
-    odd, diagonal = np.ones((count, size)), np.arange(size)
-    even = -linear.jacobian[:, :, :size]
-    if linear.lag is not None:
-        shift, odd[:, -1] = _rotation(kappa, linear.lag)[0]
-        even[:, -1, -1] += shift
-    matrix[:, :size, :size] = matrix[:, size:, size:] = even
-    matrix[:, diagonal, size + diagonal] = -kappa[:, None] * odd
-    matrix[:, size + diagonal, diagonal] = odd
-    return matrix
-
-
-def _others_unstable(linear: Linear, frequency: np.ndarray) -> np.ndarray:
-    """How many roots are unstable, besides the pair ±i·frequency."""
+def _counted(linear: Linear, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many pairs of roots are ±i·frequency, and how many other roots are unstable."""
     jacobians = linear.jacobian[:, :, :-2]
     if linear.lag is not None:
-        return np.minimum(
-            *(spectra(jacobians, linear.lag * way)[1] for way in (1 - 1e-7, 1 + 1e-7))
-        )
+        counts = (spectra(jacobians, linear.lag * way)[1] for way in (1 - 1e-7, 1 + 1e-7))
+        return np.ones(len(frequency)), np.minimum(*counts)
     roots = spectra(jacobians, None)[0]
     mismatch = abs(roots.real) + abs(abs(roots.imag) - frequency[:, None])
-    return ((roots.real > 0) & (mismatch > np.sort(mismatch)[:, 1:2])).sum(axis=1)
+    critical = mismatch <= np.maximum(np.sort(mismatch)[:, 1:2], 1e-9 * frequency[:, None])
+    return critical.sum(axis=1) // 2, ((roots.real > 0) & ~critical).sum(axis=1)
 
 
 class _AtEquilibrium:
@@ -81,7 +58,7 @@ class _AtEquilibrium:
 
     def _pair(self, x: np.ndarray, linear: Linear, kappa: np.ndarray) -> tuple[np.ndarray, ...]:
         """(even, odd), with the `null_vectors` that give their derivatives."""
-        matrix, size = _pair_matrix(linear, kappa), x.shape[1]
+        matrix, size = pair_matrix(linear.jacobian[:, :, :-2], kappa, linear.lag), x.shape[1]
         rates = np.diagonal(matrix, axis1=1, axis2=2)[:, : len(self.system.kept)]
         rate = np.sqrt(abs(kappa) + 1e-6 * np.vecdot(rates, rates))
         magnitude = self.system.magnitude(x)
@@ -135,13 +112,16 @@ class Hopf(_AtEquilibrium):
         pair, right, left = self._pair(x, linear, kappa)
         even, odd = right[:, :size], right[:, size:]
         by_z = -np.hstack(self.chart.curved(x, u, even, odd)[0])
-        by_kappa = np.hstack([-odd, 0 * even])
+
+        def slope(kappa: np.ndarray, lag: np.ndarray | None) -> np.ndarray:
+            """By the one that has a complex step."""
+            lag = None if lag is None else lag[:, None]
+            return np.hstack(applied(np.zeros_like, even, odd, kappa[:, None], lag)).imag / _STEP
+
+        by_kappa = slope(kappa + _STEP * 1j, linear.lag)
         if linear.lag is not None and linear.lag_slopes is not None:
-            (_, own), *slopes = _rotation(kappa, linear.lag)
-            a, b, rows = even[:, -1], odd[:, -1], [size - 1, -1]
-            with_kappa, with_lag = (np.c_[e * a - kappa * o * b, o * a + e * b] for e, o in slopes)
-            by_kappa[:, rows] = with_kappa - np.c_[own * b, 0 * b]
-            by_z[:, rows, -2:] += with_lag[:, :, None] * linear.lag_slopes[:, None]
+            by_lag = slope(kappa, linear.lag + _STEP * 1j)
+            by_z[:, :, -2:] += by_lag[:, :, None] * linear.lag_slopes[:, None]
         rows_by_z = np.hstack([linear.jacobian, left @ by_z])
         column = np.hstack([0 * x, np.matvec(left, by_kappa)])[:, :, None]
         jacobian = np.concatenate([rows_by_z[:, :, :size], column, rows_by_z[:, :, size:]], axis=2)
@@ -151,11 +131,13 @@ class Hopf(_AtEquilibrium):
         (x, u, linear), frequency = self._linear(z), np.sqrt(abs(z[:, -3]))
         mode = critical_mode(linear, frequency, self.pivot, self.system.magnitude(x))
         coefficient, uphill = unfolding(self.chart, x, u, linear, frequency, mode)
+        pairs, others = _counted(linear, frequency)
         columns = {
             RESIDUAL: mode.residual,
-            UNSTABLE: _others_unstable(linear, frequency),
+            UNSTABLE: others,
+            PAIRS: pairs,
             FREQUENCY: frequency,
-            TEST: np.where(z[:, -3] > 0, coefficient, np.nan),
+            TEST: np.where((z[:, -3] > 0) & (pairs == 1), coefficient, np.nan),
         }
         seen = self._record(x, linear, columns)
         seen[:, UPHILL] = uphill
@@ -181,3 +163,23 @@ class Fold(_AtEquilibrium):
     def observe(self, z: np.ndarray) -> np.ndarray:
         x, _, linear = self._linear(z)
         return self._record(x, linear, {TEST: self._pair(x, linear, np.zeros(len(z)))[0][:, 1]})
+
+
+class Threshold(_AtEquilibrium):
+    """A curve on which infection just invades: its logarithm `pivot` is held at a low `level`."""
+
+    extra, free = 0, 2
+
+    def __init__(self, chart: Chart, pivot: int, level: float) -> None:
+        super().__init__(chart, pivot)
+        self.level = level
+
+    def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, _, linear = self._linear(z)
+        row = np.tile(np.eye(z.shape[1])[self.pivot], (len(z), 1, 1))
+        value = np.column_stack([linear.value, x[:, self.pivot] - self.level])
+        return value, np.hstack([linear.jacobian, row])
+
+    def observe(self, z: np.ndarray) -> np.ndarray:
+        x, _, linear = self._linear(z)
+        return self._record(x, linear, {})

@@ -17,6 +17,7 @@ from jaxepi.dynamics.continuation.curve_equations import (
     FEASIBLE,
     FREQUENCY,
     GAPS,
+    PAIRS,
     UNSTABLE,
     Hopf,
     Steady,
@@ -232,7 +233,7 @@ class Scan:
             self.notices.append(Notice("too-many-points", f"{message} Narrow the range."))
             return
         pivots = range(self.box.system.size) if depth == 12 else [self.problem.pivot]
-        if change == 2 and any(self._solve_hopf(a, b, pivot) for pivot in pivots):
+        if change % 2 == 0 and any(self._solve_hopf(a, b, pivot) for pivot in pivots):
             return
         with contextlib.suppress(Lost):
             if depth < 30:
@@ -262,6 +263,7 @@ class Scan:
         within = distances[1:].max() <= distances[0] + 1e-13
         # The other roots must be as they are on the more stable side.
         fits = point.seen[UNSTABLE] == min(a.seen[UNSTABLE], b.seen[UNSTABLE])
+        fits &= 2 * point.seen[PAIRS] == abs(a.seen[UNSTABLE] - b.seen[UNSTABLE])
         if found := bool(within and fits and point.z[-3] > 0):
             self._record("hopf", z, point, pivot)
         return found

@@ -1,226 +1,218 @@
-"""Periodic orbits as a boundary-value problem, by collocation on an adaptive mesh.
+"""The collocation equations of a periodic orbit, linearised: with a season, a delay or neither.
 
-An orbit is a polynomial on each interval of its phase, which runs from 0 to 1. It satisfies the
-equations at Radau's nodes, which damp stiff modes as the flow does. Each interval's inner values
-are eliminated first (Doedel, Keller & Kernévez, 1991), and that leaves the monodromy matrix too.
+Each interval's inner values are eliminated first (Doedel, Keller & Kernévez, 1991). What is left
+are its end and, with a delay, the lagged signal at its nodes (Engelborghs, Luzyanina, in 't Hout &
+Roose, 2000). Each of those depends on one interval, its own or one a delay before, which gives the
+monodromy matrix too. The same code runs in NumPy for searches, and in JAX for gradients.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import cache, cached_property
+from typing import Any, Protocol
 
 import numpy as np
-from numpy.polynomial import legendre
+from jax import lax
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from jaxepi.dynamics.continuation.arclength import Lost
+from jaxepi.dynamics.cycles.mesh import DEGREE, SLOPES, Orbit, interpolation, library, phases
+from jaxepi.dynamics.equilibria.system import System
 
-# For rows of x and one free parameter: the rates, and their derivatives by x and by the parameter.
-type Rates = Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray, np.ndarray]]
-
-DEGREE, FEWEST_INTERVALS, MOST_INTERVALS = 6, 16, 1500
-_POINTS = np.append(-1.0, legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)
-_TO_LEGENDRE = np.linalg.inv(legendre.legvander(_POINTS, DEGREE))
-_SLOPES = 2 * legendre.legval(_POINTS[1:], legendre.legder(_TO_LEGENDRE)).T
-_NODES, _QUADRATURE = (_POINTS[1:] + 1) / 2, np.linalg.inv(_SLOPES[:, 1:])[-1]
+_MOST_DENSE = 160  # Unknowns, beyond which a sparse factorisation is quicker.
+_INSIDE = 1e-12  # The last node of an interval is read this much earlier, before any jump there.
 
 
-def phases(mesh: np.ndarray) -> np.ndarray:
-    return mesh[:-1, None] + np.diff(mesh)[:, None] * _NODES
+class Equation(Protocol):
+    """The field of a system over two positions u. `season` is the period of its forcing, if any."""
+
+    system: System
+    season: float | None
+
+    def rates(self, x: Any, t: Any, u: Any, back: bool = False) -> Any:
+        """For each row of x: the field, beside its derivatives by x and u. See `timed_rates`."""
+
+    def lag(self, u: Any) -> Any:
+        """The delay, and its two derivatives."""
 
 
-class Orbit(NamedTuple):
-    """`x` has axes (interval, node, coordinate). A change of an orbit has the same form."""
-
-    mesh: np.ndarray
-    x: np.ndarray
-    log_period: float
-    parameter: float
-
-    @property
-    def weights(self) -> np.ndarray:
-        """Of each node, in an average over the phase."""
-        return np.diff(self.mesh)[:, None, None] * _QUADRATURE[:, None]
-
-    @property
-    def closed(self) -> np.ndarray:
-        """x, with the start of each interval before its nodes."""
-        return np.concatenate([np.roll(self.x[:, -1:], 1, axis=0), self.x], axis=1)
-
-    def at(self, phase: np.ndarray) -> np.ndarray:
-        phase = phase % 1
-        index = np.minimum(np.searchsorted(self.mesh, phase, side="right"), len(self.x)) - 1
-        within = 2 * (phase - self.mesh[index]) / np.diff(self.mesh)[index] - 1
-        return np.vecmat(legendre.legvander(within, DEGREE) @ _TO_LEGENDRE, self.closed[index])
-
-    def on(self, mesh: np.ndarray) -> "Orbit":
-        return self._replace(mesh=mesh, x=self.at(phases(mesh)))
-
-    def plus(self, change: "Orbit", factor: float = 1.0) -> "Orbit":
-        pairs: Any = zip(self[1:], change[1:], strict=True)
-        return Orbit(self.mesh, *(a + factor * b for a, b in pairs))
-
-    def dot(self, other: "Orbit") -> float:
-        pairs: Any = zip(self[1:], other[1:], strict=True)
-        return float(sum(np.sum(a * b) for a, b in pairs))
-
-    def swing(self) -> "Orbit":
-        """The change from its mean."""
-        return Orbit(self.mesh, self.x - (self.weights * self.x).sum(axis=(0, 1)), 0.0, 0.0)
+def _solved(rows: Any, columns: Any, values: Any, known: Any) -> Any:
+    """The solution of the square system with these entries, of which repeats are added."""
+    size, xp = len(known), library(values)
+    rows, columns = (part.ravel() for part in xp.broadcast_arrays(rows, columns))
+    if xp is not np:
+        return xp.linalg.solve(xp.zeros((size, size)).at[rows, columns].add(values.ravel()), known)
+    if size <= _MOST_DENSE:
+        matrix = np.bincount(columns * size + rows, values.ravel(), size**2).reshape(size, size)
+        *_, solution, singular = lapack.dgesv(matrix.T, known, overwrite_a=True)
+        return solution * np.nan if singular else solution
+    try:
+        return splu(sparse.csc_array((values.ravel(), (rows, columns)), (size, size))).solve(known)
+    except RuntimeError:  # It is singular.
+        return known * np.nan
 
 
-class Solution(NamedTuple):
-    """`multipliers` begins with the trivial one, whose distance from 1 shows their error."""
-
-    orbit: Orbit
-    tangent: Orbit
-    multipliers: np.ndarray
-    iterations: int
-
-    @classmethod
-    def at_rest(cls, x: np.ndarray, period: float, parameter: float) -> "Solution":
-        """A Hopf point, as a cycle of no amplitude."""
-        mesh = np.linspace(0, 1, FEWEST_INTERVALS + 1)
-        orbit = Orbit(mesh, np.tile(x, (FEWEST_INTERVALS, DEGREE, 1)), np.log(period), parameter)
-        return cls(orbit, orbit.plus(orbit, -1.0), np.ones(1), 0)
-
-    @property
-    def unstable(self) -> int:
-        return int((abs(self.multipliers[1:]) > 1).sum())
+def _frames(flow: Any) -> Any:
+    """Householder's reflections, whose first column lies along each row of `flow`."""
+    xp, first = library(flow), np.eye(flow.shape[-1])[0]
+    unit = flow / xp.sqrt((flow**2).sum(axis=-1, keepdims=True) + 1e-300)
+    side = xp.where(unit[..., :1] < 0, -1.0, 1.0)
+    mirror = (unit + side * first)[..., None]
+    return np.eye(len(first)) - 2 * mirror * mirror.mT / (mirror**2).sum(axis=-2, keepdims=True)
 
 
-def _multipliers(transfers: np.ndarray, flow: np.ndarray) -> np.ndarray:
-    """The direction of the flow is split off at each mesh point (Fairgrieve & Jepson, 1991)."""
-    frames = np.linalg.qr(flow[:, :, None], mode="complete")[0]
-    blocks = frames.mT @ transfers @ np.roll(frames, 1, axis=0)
-    product, exponent = blocks[:, 1:, 1:], 0.0
-    while len(product) > 1:
-        sizes = abs(product).max(axis=(1, 2), keepdims=True) + 1e-300
-        product, exponent, even = product / sizes, exponent + np.log(sizes).sum(), len(product) & ~1
-        product = np.concatenate([product[1:even:2] @ product[:even:2], product[even:]])
-    others = np.linalg.eigvals(product[0]) * np.exp(min(exponent, 700.0))
-    others[abs(others) < 1e-14 * abs(others).max()] = 0.0  # Rounding has drowned these.
-    return np.append(blocks[:, 0, 0].prod() + 0j, others[np.argsort(-abs(others), kind="stable")])
+def _product(matrices: Any) -> Any:
+    """Of the last times all before it, in pairs and with no overflow."""
+    xp, exponent = library(matrices), 0.0
+    if xp is not np:  # A loop compiles sooner. What is tracked has no huge multiplier.
+        return lax.scan(lambda so_far, one: (one @ so_far, None), matrices[0], matrices[1:])[0]
+    while len(matrices) > 1:
+        sizes = abs(matrices).max(axis=(1, 2), keepdims=True) + 1e-300
+        matrices, exponent = matrices / sizes, exponent + xp.log(sizes).sum()
+        even = len(matrices) & ~1
+        matrices = xp.concatenate([matrices[1:even:2] @ matrices[:even:2], matrices[even:]])
+    return matrices[0] * xp.exp(xp.minimum(exponent, 300.0))
 
 
-class Collocation:
-    """The periodic orbits of `rates`, whose coordinates `logs` are logarithms."""
+@cache
+def _stencil(own: int, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The slopes by an interval's nodes and by its start, and the places of its inputs."""
+    by_start = -SLOPES[:, :1, None] * np.eye(own, size)
+    block = own + DEGREE * (size - own)
+    offsets = np.r_[np.arange(own) - block, [-1] * (size - own), own:block].astype(int)
+    return np.kron(SLOPES[:, 1:], np.eye(own)), by_start, offsets
 
-    def __init__(self, rates: Rates, logs: np.ndarray) -> None:
-        self.rates, self.logs = rates, logs
 
-    def scale(self, orbit: Orbit) -> np.ndarray:
-        """The size of each coordinate, so that nothing depends on units."""
-        sizes = abs(orbit.x).max(axis=(0, 1))
-        spread = np.maximum(1.0, np.ptp(orbit.x, axis=(0, 1)) / 4)
-        return np.where(self.logs, spread, np.where(sizes > 0, sizes, 1.0))
+class Linearised:
+    """The equations about an orbit, in units of its `scale`.
 
-    def dual(self, change: Orbit, orbit: Orbit) -> Orbit:
-        """The coefficients of the inner product with a change of an orbit."""
-        shares = np.where(self.logs, 1 / self.logs.sum(), 1 / len(self.logs))
-        return change._replace(x=change.x * shares * orbit.weights / self.scale(orbit) ** 2)
+    An interval's inputs are its start, the signal at its nodes, p, and 1. `inner` is the change of
+    x at each node for a change of each input. The unknowns left are a block for each interval, and
+    then p. Each equals its row of `coefficients` times the inputs of the interval in `sources`,
+    which is negative if that lies in an earlier period.
+    """
 
-    def unit(self, change: Orbit, orbit: Orbit) -> Orbit:
-        length = np.sqrt(change.dot(self.dual(change, orbit)))
-        return Orbit(change.mesh, *(part / length for part in change[1:]))
+    def __init__(
+        self, equation: Equation, orbit: Orbit, scale: Any, memory: int | None = None
+    ) -> None:
+        """Under JAX, `memory` must give at least as many intervals as the delay reaches back."""
+        self.equation, self.orbit, self.scale, self.memory = equation, orbit, scale, memory
+        xp = self.xp = library(*orbit)
+        (count, _, size), own = orbit.x.shape, len(equation.system.kept)
+        by_nodes, by_start, self.offsets = _stencil(own, size)
+        self.nodes = phases(orbit.mesh).ravel() - _INSIDE
+        self.rates = self._scaled(orbit.x.reshape(-1, size), False).reshape(count, DEGREE, size, -1)
+        changes = (orbit.period * orbit.widths)[..., None] * self.rates[:, :, :own]
+        flow, nodes = changes[..., :1], np.eye(DEGREE)[:, None, :]
+        matrix = by_nodes - (nodes[..., None] * changes[:, :, :, None, 1 : own + 1]).reshape(
+            count, *by_nodes.shape
+        )
+        defect = flow - (SLOPES @ orbit.closed / scale)[..., :own, None]
+        columns = [xp.broadcast_to(by_start, (count, *by_start.shape))]
+        columns += [nodes * changes[..., size, None]] * (size - own)
+        columns = xp.concatenate([*columns, flow, changes[..., -2:], defect], axis=-1)
+        inner = xp.linalg.solve(matrix, columns.reshape(count, DEGREE * own, -1))
+        self.inner = inner.reshape(columns.shape)
+        self.coefficients = self.inner[:, -1]
+        self.sources = np.repeat(np.arange(count)[:, None], own, axis=1)
+        if size > own:
+            self._add_signal()
 
-    def adapted_mesh(self, orbit: Orbit, tolerance: float, depth: float = 1e-3) -> np.ndarray:
-        """A mesh on which the last Legendre coefficient is about `tolerance` everywhere.
+    def _scaled(self, x: Any, back: bool) -> Any:
+        rates = self.equation.rates(x, self.orbit.period * self.nodes, self.orbit.u, back)
+        return rates * (
+            self.xp.concatenate([np.ones(1), self.scale, np.ones(2)]) / self.scale[:, None]
+        )
 
-        Values keep their relative accuracy down to `depth` of their greatest.
+    def _add_signal(self) -> None:
+        """At each node, the last coordinate equals the signal of a delay before."""
+        xp, orbit, (count, _, _, inputs) = self.xp, self.orbit, self.inner.shape
+        size = len(self.scale)
+        own = xp.broadcast_to(np.eye(DEGREE, inputs, size)[:, None], (count, DEGREE, 1, inputs))
+        self.inner = xp.concatenate([self.inner, own], axis=2)
+        start = xp.broadcast_to(np.eye(size, inputs), (count, 1, size, inputs))
+        lag = self.equation.lag(orbit.u) / orbit.period
+        periods, phase = xp.divmod(self.nodes - lag[0], 1.0)
+        index, weights, slopes = interpolation(orbit.mesh, phase)
+        closed = orbit.closed[index]
+        then, speed = ((each[:, None] @ closed)[:, 0] for each in (weights, slopes))
+        rate = self._scaled(then, True)[:, -1]
+        gradient = rate[:, 1:-2] + np.eye(size)[-1]  # The rate is the signal, less that coordinate.
+        reach = (weights[:, :, None] * gradient[:, None]).reshape(len(index), 1, -1)
+        through = xp.concatenate([start, self.inner], axis=1).reshape(count, -1, inputs)[index]
+        drift = (gradient * speed / self.scale).sum(axis=1, keepdims=True)
+        defect = rate[:, :1] + (then[:, -1:] - orbit.x[..., -1].reshape(-1, 1)) / self.scale[-1]
+        direct = [drift * lag[0], rate[:, -2:] - drift * lag[1:], defect]
+        rows = (reach @ through)[:, 0] + xp.hstack([np.zeros((len(index), inputs - 4)), *direct])
+        self.coefficients = xp.hstack([self.coefficients, rows.reshape(count, DEGREE, -1)])
+        sources = index + count * periods.astype(int)
+        self.sources = xp.hstack([self.sources, sources.reshape(count, DEGREE)])
+
+    def _places(self, intervals: Any) -> Any:
+        """Of the inputs of these intervals among the unknowns, with p but without the 1."""
+        total, xp = self.sources.size, library(intervals)
+        places = (intervals.reshape(-1, 1) * self.sources.shape[1] + self.offsets) % total
+        return xp.hstack([places, xp.broadcast_to(total + np.arange(3), (len(places), 3))])
+
+    def changes(self, conditions: list[Orbit], push: Any = None) -> list[Orbit]:
+        """Newton's step, which keeps three conditions; and the changes that move the last two by 1.
+
+        With a `push` on each equation, the first is the response to that instead.
         """
-        local = np.maximum(abs(orbit.closed).max(axis=1), depth * self.scale(orbit))
-        errors = (abs(_TO_LEGENDRE[-1] @ orbit.closed) / np.where(self.logs, 1.0, local)).max(
-            axis=1
+        xp, total, count = self.xp, self.sources.size, len(self.inner)
+        own, inputs = self._places(np.arange(count)), self.inner.shape[-1]
+        weights = xp.stack([each.x * self.scale for each in conditions], axis=1)
+        borders = weights.reshape(count, 3, -1) @ self.inner.reshape(count, -1, inputs)
+        entries = xp.vstack([self.coefficients.reshape(total, -1), borders.reshape(-1, inputs)])
+        rows = np.append(np.arange(total), np.tile(total + np.arange(3), count))
+        places = xp.vstack([self._places(self.sources), np.repeat(own, 3, axis=0)])
+        diagonal, ends = np.arange(total), total + np.arange(3)
+        first = -xp.concatenate([entries[:total, -1], borders[..., -1].sum(axis=0)])
+        solved = _solved(
+            np.r_[np.repeat(rows, inputs - 1), diagonal, np.repeat(ends, 3)],
+            xp.concatenate([places.ravel(), diagonal, np.tile(ends, 3)]),
+            xp.concatenate([entries[:, :-1].ravel(), -np.ones(total), *(c.p for c in conditions)]),
+            xp.column_stack([first if push is None else push, np.eye(total + 3, 2, -total - 1)]),
         )
-        widths = np.diff(orbit.mesh)
-        density = (errors / tolerance) ** (1 / DEGREE) / widths
-        beside = np.minimum(np.roll(density, 1), np.roll(density, -1))
-        needed = np.cumsum(widths * np.maximum(np.maximum(density, beside), FEWEST_INTERVALS))
-        count = min(int(needed[-1]) + 1, MOST_INTERVALS)
-        return np.interp(np.linspace(0, needed[-1], count + 1), np.append(0, needed), orbit.mesh)
+        x = self.inner.reshape(count, -1, inputs)[..., :-1] @ solved[own]
+        x = x.reshape(*self.orbit.x.shape, 3) * self.scale[:, None]
+        step = x[..., 0] + (push is None) * self.inner[..., -1] * self.scale
+        parts = step, x[..., 1], x[..., 2]
+        return [Orbit(self.orbit.mesh, part, solved[-3:, at]) for at, part in enumerate(parts)]
 
-    def _condensed(self, orbit: Orbit, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Scaled changes of x per change of (interval's start, log period, parameter, 1); flow."""
-        count, _, size = shape = orbit.x.shape
-        value, jacobian, slope = self.rates(orbit.x.reshape(-1, size), orbit.parameter)
-        days = np.exp(orbit.log_period) * np.diff(orbit.mesh)[:, None, None]
-        flow, drift = (days * part.reshape(shape) / scale for part in (value, slope))
-        jacobian = days[..., None] * jacobian.reshape(*shape, size) * scale / scale[:, None]
-        matrix = np.tile(np.kron(_SLOPES[:, 1:], np.eye(size)), (count, 1, 1))
-        blocks = matrix.reshape(count, DEGREE, size, DEGREE, size)
-        for node in range(DEGREE):
-            blocks[:, node, :, node] -= jacobian[:, node]
-        columns = np.empty((*shape, size + 3))
-        columns[..., :size] = -_SLOPES[:, :1, None] * np.eye(size)
-        columns[..., size:] = np.stack([flow, drift, flow - _SLOPES @ orbit.closed / scale], -1)
-        inner = np.linalg.solve(matrix, columns.reshape(count, -1, size + 3))
-        return inner.reshape(columns.shape), flow[:, -1]
+    @cached_property
+    def monodromy(self) -> tuple[Any, Any]:
+        """The matrix whose roots are the Floquet multipliers, and the one that was split off.
 
-    def _changes(self, inner: np.ndarray, conditions: np.ndarray, normal: Orbit) -> list[tuple]:
-        """Newton's step and the tangent. `conditions` are the phase's and the normal's, in x."""
-        count, _, size, _ = inner.shape
-        total, ends = count * size, inner[:, -1]
-        starts = np.arange(total).reshape(count, 1, size)
-        places = np.concatenate(
-            [starts, np.broadcast_to([total, total + 1], (count, 1, 2))], axis=2
-        )
-        borders = np.einsum("cijk,ijkl->icl", conditions, inner)
-        rows = np.concatenate(
-            [starts[:, 0], np.broadcast_to([total, total + 1], (count, 2))], axis=1
-        )
-        entries = np.concatenate([ends, borders], axis=1)[..., :-1]
-        where = (part.ravel() for part in np.broadcast_arrays(rows[:, :, None], places))
-        extra_rows = np.append(np.arange(total), [total + 1] * 2)
-        extra_places = np.append((np.arange(total) + size) % total, [total, total + 1])
-        values = np.concatenate([entries.ravel(), -np.ones(total), normal[2:]])
-        indices = np.append(next(where), extra_rows), np.append(next(where), extra_places)
-        known = np.zeros((total + 2, 2))
-        known[:, 0], known[-1, 1] = -np.append(ends[..., -1], borders[..., -1].sum(axis=0)), 1.0
-        solved = splu(sparse.csc_array((values, indices))).solve(known)
-        return [
-            (np.matvec(inner[..., :-1], part[places]) + own * inner[..., -1], *part[-2:])
-            for part, own in zip(solved.T, (1.0, 0.0), strict=True)
-        ]
+        With no season that is 1, for the flow's own direction (Fairgrieve & Jepson, 1991).
+        """
+        if self.equation.system.model.delay:
+            transfers, flow = self._over_history()
+        else:
+            transfers, flow = self.coefficients[..., : len(self.scale)], self.rates[:, -1, :, 0]
+        if self.equation.season:
+            return _product(transfers), 1.0
+        frames = _frames(flow)
+        blocks = frames @ transfers @ frames[np.arange(len(frames)) - 1]
+        return _product(blocks[:, 1:, 1:]), blocks[:, 0, 0].prod()
 
-    def correct(self, guess: Orbit, normal: Orbit | None = None, iterations: int = 8) -> Solution:
-        """The orbit in the plane through `guess` with this normal; by default, at its parameter."""
-        normal = normal or Orbit(guess.mesh, 0 * guess.x, 0.0, 1.0)
-        orbit, scale = guess, self.scale(guess)
-        speed = _SLOPES @ guess.closed / np.diff(guess.mesh)[:, None, None]
-        phase = self.dual(guess._replace(x=speed), guess).x
-        conditions = np.array([phase / abs(phase * scale).sum(), normal.x]) * scale
-        for iteration in range(1, iterations + 1):
-            try:
-                inner, flow = self._condensed(orbit, scale)
-                step, tangent = self._changes(inner, conditions, normal)
-            except (np.linalg.LinAlgError, RuntimeError):  # A singular matrix.
-                break
-            if not (size := max(abs(step[0]).max(), abs(step[1]), abs(step[2]))) < 1e3:
-                break
-            orbit = orbit.plus(Orbit(orbit.mesh, step[0] * scale, *step[1:]), min(1.0, 0.5 / size))
-            if size < 1e-8:
-                heading = self.unit(Orbit(orbit.mesh, tangent[0] * scale, *tangent[1:]), orbit)
-                multipliers = _multipliers(inner[:, -1, :, : len(scale)], flow)
-                return Solution(orbit, heading, multipliers, iteration)
-        raise Lost
+    def _over_history(self) -> tuple[Any, Any]:
+        """The map over a period of the blocks that a delay reaches back to, and the flow there."""
+        xp, total, (count, block) = self.xp, self.sources.size, self.sources.shape
+        memory = self.memory or 1 - int(self.sources.min())
+        past, rows = memory * block, np.arange(total)[:, None]
+        places = self.sources.reshape(-1, 1) * block + self.offsets
+        entries = self.coefficients.reshape(total, -1)[:, :-4]
+        earlier = xp.where(places < 0, entries, 0.0)
+        known = (earlier[..., None] * (places[..., None] == np.arange(-past, 0))).sum(axis=1)
+        values = xp.hstack([earlier - entries, np.ones((total, 1))])
+        later = _solved(rows, xp.hstack([places % total, rows]), values, known)
+        matrix = xp.vstack([np.eye(past), later])[-past:]
+        speed = self.orbit.speed().x / self.scale
+        flow = xp.hstack([speed[:, -1, :-1], speed[..., -1]])[np.arange(-memory, 0) % count]
+        whole = xp.where(places.min() >= -past, 1.0, np.nan)
+        return whole * matrix[None], flow.reshape(1, -1)
 
 
-def extremes(
-    orbit: Orbit, quantities: Callable[[np.ndarray], dict[str, np.ndarray]]
-) -> tuple[dict, dict]:
-    """The greatest and the least value of each of the `quantities` of x."""
-    nodes = phases(orbit.mesh).ravel()
-    named = quantities(orbit.x.reshape(len(nodes), -1))
-    signs, values = np.repeat([1.0, -1.0], len(named)), np.array([*named.values()] * 2)
-    best, own = (signs[:, None] * values).argmax(axis=1), np.arange(len(signs))
-    around = np.concatenate([nodes[-1:] - 1, nodes, nodes[:1] + 1])
-    low, high = around[best], around[best + 2]
-    for _ in range(5):
-        grid = np.linspace(low, high, 17, axis=1)
-        values = np.array([*quantities(orbit.at(grid.ravel())).values()] * 2)
-        values = signs[:, None] * values.reshape(len(own), *grid.shape)[own, own]
-        centre, spacing = grid[own, values.argmax(axis=1)], (high - low) / 16
-        low, high = centre - spacing, centre + spacing
-    greatest, least = (signs * values.max(axis=1)).reshape(2, -1).tolist()
-    return dict(zip(named, greatest, strict=True)), dict(zip(named, least, strict=True))
+def phase_condition(equation: Equation, orbit: Orbit, metric: Orbit) -> Orbit:
+    """A season fixes the period. Otherwise the orbit slides as little as it can along itself."""
+    return orbit.axis(0) if equation.season else orbit.speed().unit(metric).dual(metric)

@@ -1,26 +1,20 @@
-"""The periodic orbits of a model at fixed parameters, stable or not, with no guess.
+"""The periodic orbits of a model at fixed parameters, as a user gets them."""
 
-Adding η·(x − x*) to the field moves every eigenvalue of the equilibrium x* by η, so some η makes
-it a Hopf point. The orbits born there are followed, and those with η = 0 are the model's own. If
-none of them is stable, the model is also left to run, and what repeats is solved for.
-"""
-
-import contextlib
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import chain, islice, pairwise
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi.custom_types import Params, Scalar
+from jaxepi.custom_types import Params
 from jaxepi.dynamics.continuation.arclength import Lost
-from jaxepi.dynamics.cycles.collocation import Collocation, Orbit, Solution, extremes, phases
-from jaxepi.dynamics.cycles.from_hopf import Family, require_cycles
-from jaxepi.dynamics.cycles.guesses import Settling
-from jaxepi.dynamics.equilibria.derivatives import Chart
+from jaxepi.dynamics.cycles.corrector import Solution, refined
+from jaxepi.dynamics.cycles.equations import Field, require_few_states
+from jaxepi.dynamics.cycles.mesh import Orbit, extreme_phases, phases
+from jaxepi.dynamics.cycles.search import KICKS, Search, searched
+from jaxepi.dynamics.equilibria.delay_roots import LEADING
 from jaxepi.dynamics.equilibria.search_ranges import Box
-from jaxepi.dynamics.equilibria.spectrum import oscillates
 from jaxepi.dynamics.equilibria.system import TOTAL
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.groups.groups import split
@@ -31,7 +25,7 @@ from jaxepi.support.tables import DataFrame, Listing, labelled, through_time
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_STEPS, _SAMPLES = 80, 500
+_SAMPLES, _MOST_SEASONS = 500, 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,8 +33,9 @@ class Cycle:
     """A periodic orbit. Index it by the name of a state or output for its values at the times `t`.
 
     `period` is in days, and `max` and `min` hold the extremes by name. `multipliers` are Floquet's,
-    largest first; one is 1, and the cycle is `stable` if the rest are inside the unit circle.
-    `error` is how much the period and that multiplier changed on a coarser mesh, or missed 1.
+    largest first; with a fixed delay, the leading ones. With no season one is 1. The cycle is
+    `stable` if the rest are inside the unit circle. `error` is how much it changed on a coarser
+    mesh, or that multiplier missed 1. Time starts at the trough, or with a season at its time 0.
     """
 
     period: float
@@ -53,6 +48,7 @@ class Cycle:
     values: dict[str, np.ndarray]
     infected: tuple[str, ...]
     units: str = "fractions"
+    _solution: Any = field(default=None)  # The field and the orbit, to go on from.
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.values[name]
@@ -74,6 +70,25 @@ class Cycle:
 
     def to_pandas(self) -> DataFrame:
         return through_time(self.t, self.values)
+
+
+class Cycles(Listing[Cycle]):
+    """With a season, `searched` says which cycles were sought."""
+
+    def __init__(self, items: list[Cycle], searched: str | None, notices: Sequence[Notice]) -> None:
+        self.searched = searched
+        super().__init__(items, "Cycles", notices)
+
+    def describe(self) -> str:
+        return super().describe() + (f"\n{self.searched}" if self.searched else "")
+
+
+def check_longest(longest: int) -> None:
+    if not (isinstance(longest, Integral) and 1 <= longest <= _MOST_SEASONS):
+        raise InputError(
+            f"longest = {longest} is out of range. It counts seasons: give a whole number from 1 "
+            f"to {_MOST_SEASONS}."
+        )
 
 
 def check_population(population: float | None) -> None:
@@ -106,61 +121,54 @@ def trough_notice(level: float, population: float | None, where: str = "") -> li
     return [Notice("trough-under-one-person", message)]
 
 
-def _problem(chart: Chart, centre: Scalar = 0.0, rate: float = 1.0) -> Collocation:
-    """The free parameter is η, in units of `rate`."""
-
-    def rates(x: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        linear, push = chart.linear(x), rate * (x - centre)
-        jacobian = linear.jacobian[:, :, :-2] + shift * rate * np.eye(x.shape[1])
-        return linear.value + shift * push, jacobian, push
-
-    return Collocation(rates, chart.system.logs)
+def along_orbit(field: Field, orbit: Orbit, phase: np.ndarray) -> dict[str, np.ndarray]:
+    """The states and outputs at these phases."""
+    places = np.tile(orbit.u, (len(phase), 1))
+    return field.chart.quantities(orbit.at(phase), places, orbit.period * (phase % 1))
 
 
-def _around(chart: Chart, x: np.ndarray, root: complex, mode: np.ndarray) -> Iterator[Solution]:
-    """The cycles that grow out of one mode of an equilibrium, as far as the first stable one."""
-    start = -root.real / root.imag
-    reach = 2 * abs(start) + 0.2
-    birth = Solution.at_rest(x, 2 * np.pi / root.imag, start)
-    family = Family(_problem(chart, x, root.imag), birth, mode, (-reach, reach))
-    for a, b in pairwise(chain([birth], islice(family.solutions(), _MOST_STEPS))):
-        if a.orbit.parameter * b.orbit.parameter < 0:
-            with contextlib.suppress(Lost):
-                yield (found := family.at_parameter(a, b, 0.0))
-                if not found.unstable:
-                    return
-        if not chart.system.allows(chart.linear(b.orbit.x[:, -1]).states.mean(axis=0)):
-            return
+def extremes(field: Field, orbit: Orbit) -> tuple[dict[str, float], dict[str, float]]:
+    """The greatest and the least value of each state and output."""
+
+    def signed(phase: np.ndarray) -> np.ndarray:
+        values = np.array([*along_orbit(field, orbit, phase).values()])
+        return np.vstack([values, -values])
+
+    named = along_orbit(field, orbit, extreme_phases(orbit, signed))
+    greatest, least = (
+        {name: float(values[at + side]) for at, (name, values) in enumerate(named.items())}
+        for side in (0, len(named))
+    )
+    for name, bounded in zip(field.system.model.states, field.system.nonnegative, strict=True):
+        if bounded and -1e-6 * abs(greatest[name]) <= least[name] < 0:
+            least[name] = 0.0
+    return greatest, least
 
 
-def _describe(chart: Chart, rough: Solution) -> tuple[Cycle, float] | None:
-    """The cycle on a fine mesh, with its `trough`; None if it is a point or has negative states."""
-    problem, system, solution = _problem(chart), chart.system, rough
-    for tolerance in (1e-7, 1e-8, 1e-9):
-        mesh, before = problem.adapted_mesh(solution.orbit, tolerance, depth=1e-12), solution
-        solution = problem.correct(solution.orbit.on(mesh))
-    orbit, multipliers = solution.orbit, solution.multipliers
-    greatest, least = extremes(orbit, chart.quantities)
-    for name, bounded in zip(system.names, system.nonnegative, strict=True):
-        if bounded and least[name] < -1e-9 * abs(greatest[name]):
-            return None
-        least[name] = max(least[name], 0.0) if bounded else least[name]
-    if (np.ptp(orbit.x, axis=(0, 1)) < 1e-6 * problem.scale(orbit)).all():
+def _describe(field: Field, rough: Solution) -> Cycle | None:
+    """The cycle on a fine mesh; None if it is an equilibrium or has negative states."""
+    system, (solution, change) = field.system, refined(field, rough, depth=1e-12)
+    orbit, (greatest, least) = solution.orbit, extremes(field, solution.orbit)
+    if any(least[name] < 0 for name in np.array(system.model.states)[[*system.nonnegative]]):
         return None
-    # Time starts at the trough, and is sampled more finely where the mesh is.
-    nodes = phases(orbit.mesh).ravel()
-    lowest = nodes[orbit.x[..., system.pivot].argmin()]
-    phase = np.union1d((orbit.mesh - lowest) % 1, np.linspace(0, 1, _SAMPLES))
-    period = float(np.exp(orbit.log_period))
-    cycle = Cycle(
+    flat = (np.ptp(orbit.x, axis=(0, 1)) < 1e-6 * orbit.scale(field.logs)).all()
+    if flat and not field.season:
+        return None
+    multipliers = np.append(solution.multipliers, [] if field.season else solution.trivial)
+    multipliers = multipliers[np.argsort(-abs(multipliers), kind="stable")]
+    # Time is sampled more finely where the mesh is.
+    first = 0.0 if field.season else phases(orbit.mesh).flat[orbit.x[..., system.pivot].argmin()]
+    phase = np.union1d((orbit.mesh - first) % 1, np.linspace(0, 1, _SAMPLES))
+    period = field.period(orbit)
+    return Cycle(
         period=period,
         stable=not solution.unstable,
         max=greatest,
         min=least,
-        multipliers=multipliers[np.argsort(-abs(multipliers), kind="stable")],
-        error=float(max(abs(orbit.log_period - before.orbit.log_period), abs(multipliers[0] - 1))),
+        multipliers=multipliers[: LEADING if system.model.delay else None],
+        error=max(change, abs(solution.trivial - 1)),
         t=period * phase,
-        values=chart.quantities(orbit.at(lowest + phase)),
+        values=along_orbit(field, orbit, first + phase),
         infected=tuple(
             {
                 split(n)[0] if system.model.groups else n: None
@@ -169,111 +177,85 @@ def _describe(chart: Chart, rough: Solution) -> tuple[Cycle, float] | None:
             }
         ),
         units=system.model.units,
+        _solution=(field, orbit),
     )
-    return cycle, trough(orbit, system.logs)
 
 
-class _Search:
-    """The cycles about the endemic states of one face, each with its trough."""
-
-    def __init__(self, box: Box) -> None:
-        system, chart, (states, converged) = (
-            box.system,
-            box.chart(),
-            box.endemic_states(np.zeros(0)),
-        )
-        self.chart, self.troughs, self.notices = chart, dict[Cycle, float](), list[Notice]()
-        self.endemic, self.converged = len(states) > 0, converged or system.divisible
-        self.restless = self.unstable = False
-        for x in states[::-1]:
-            jacobian = chart.linear(x[None]).jacobian[0, :, :-2]
-            roots, modes = np.linalg.eig(jacobian)
-            waves = np.flatnonzero(oscillates(roots) & (roots.imag > 0))
-            waves = waves[np.argsort(-roots[waves].real / abs(roots[waves]))]
-            for at in waves[: max(1, min(3, (roots[waves].real > 0).sum()))]:
-                for solution in _around(chart, x, roots[at], modes[:, at]):
-                    self.add(solution)
-            growing = int((roots.real > 0).sum())
-            absent = system.infected & ~system.logs
-            invaded = (np.linalg.eigvals(jacobian[absent][:, absent]).real > 0).any()
-            self.unstable |= (
-                not invaded and growing > 0 and growing % 2 == 0
-            )  # An odd number is a saddle's.
-            slowest = abs(roots[waves[0]]) if len(waves) else abs(roots).min()
-            for kick in (0.1, -4.0) if growing else (-4.0,):
-                if not (self.has_stable or invaded) and slowest > 0:
-                    self.restless |= self.settle(x + kick * system.logs, 30 / slowest)
-
-    @property
-    def has_stable(self) -> bool:
-        return any(cycle.stable for cycle in self.troughs)
-
-    def add(self, solution: Solution) -> None:
-        try:
-            found = _describe(self.chart, solution)
-        except Lost:
-            self.notices.append(Notice("not-converged", "A cycle was lost on a finer mesh."))
-            return
-        if found is None:
-            return
-        # The same orbit may be met again, or gone round several times.
-        cycle, name = found[0], found[0].infected[0]
-        for other in self.troughs:
-            turns = cycle.period / other.period
-            if abs(turns - round(turns)) + abs(cycle.max[name] / other.max[name] - 1) < 1e-6:
-                return
-        self.troughs[cycle] = found[1]
-
-    def settle(self, x: np.ndarray, days: float) -> bool:
-        """Run from x until a stable cycle is found. True if it neither rests nor repeats."""
-        run = Settling(self.chart, x, days)
-        for guess in run.guesses():
-            with contextlib.suppress(Lost):
-                self.add(_problem(self.chart).correct(guess, iterations=15))
-            if self.has_stable:
-                return False
-        return run.restless
+def _growing(search: Search) -> list[tuple[np.ndarray, np.ndarray, int]]:
+    """Each endemic state that no absent strain invades, its roots, and how many are unstable."""
+    field, found = search.field, []
+    absent = field.system.infected & ~field.logs
+    for x, roots in search.rests:
+        jacobian = field.chart.linear(x[None]).jacobian[0, :, :-2]
+        if not (np.linalg.eigvals(jacobian[absent][:, absent]).real > 0).any():
+            found.append((x, roots, int((roots.real > 0).sum())))
+    return found
 
 
 @np.errstate(all="ignore")
-def cycles(model: Model, params: Params, *, population: float | None = None) -> Listing[Cycle]:
+def cycles(
+    model: Model, params: Params, *, population: float | None = None, longest: int = 4
+) -> Cycles:
     """The periodic orbits about the endemic states, stable ones first, with no guess.
 
-    Each solves a boundary-value problem, so unstable ones are found too. The search ends with the
-    first stable cycle about each state: `branches` shows any beyond it. Given a `population`, or
-    a model that counts people, a trough under one person brings a warning.
+    Each solves a boundary-value problem, so unstable ones are found too. With no season the search
+    ends with the first stable cycle about each state: `branches` shows any beyond it. With one, it
+    seeks isolated cycles of up to `longest` seasons, and doubles periods up to twice that. Given a
+    `population`, or a model that counts people, a trough under one person brings a warning.
     """
     check_population(population)
-    box = Box(model, params, {}, "The search for cycles")
-    require_cycles(box.system, "Use simulate, or a long Erlang chain in place of the delay.")
-    searches = [_Search(face) for face in box.faces()]
-    troughs = {cycle: level for search in searches for cycle, level in search.troughs.items()}
-    found = sorted(troughs, key=lambda cycle: (not cycle.stable, -cycle.max[cycle.infected[0]]))
-    notices = [notice for search in searches for notice in search.notices]
+    check_longest(longest)
+    box = Box(model, params, {}, "The search for cycles", seasonal=True)
+    require_few_states(box, "Use simulate, or fewer groups or stages.")
+    searches = [Search(Field(face), np.zeros(2), longest, 2 * longest) for face in box.faces()]
+    season, found, notices = searches[0].field.season, list[Cycle](), list[Notice]()
+    for search in searches:
+        for x, roots, growing in _growing(search):
+            for kick in KICKS if season else KICKS[:2] if growing else KICKS[1:2]:
+                if season or not search.has_stable:
+                    search.run(x, roots, kick)
+        notices += search.notices
+        for rough in search.cycles:
+            try:
+                found += filter(None, [_describe(search.field, rough)])
+            except Lost:
+                notices.append(Notice("not-converged", "A cycle was lost on a finer mesh."))
+    found.sort(key=lambda c: (not c.stable, c.period * bool(season), -c.max[c.infected[0]]))
     notices += _notices(found, searches) + threshold_notices(model, box.fixed, UNSEEN)
-    notices += trough_notice(troughs[found[0]], people_in_unit(box, population)) if found else []
-    return Listing(found, "Cycles", notices)
+    if shown := [cycle for cycle in found if cycle.stable and season] or found[:1]:
+        level = min(trough(cycle._solution[1], cycle._solution[0].logs) for cycle in shown)
+        where = "At the deepest trough of a stable cycle" * (len(shown) > 1)
+        notices += trough_notice(level, people_in_unit(box, population), where)
+    words = f"{searched(season, longest, 2 * longest)}; and long runs." if season else None
+    return Cycles(found, words, notices)
 
 
-def _notices(found: list[Cycle], searches: list[_Search]) -> list[Notice]:
-    converged = all(search.converged for search in searches)
+def _notices(found: list[Cycle], searches: list[Search]) -> list[Notice]:
+    converged = all(search.converged or search.field.system.divisible for search in searches)
     notices = [] if converged else [Notice("not-converged", "Endemic states may have been missed.")]
     if any(cycle.error > 1e-4 for cycle in found):
         message = "A cycle is not well resolved: see its error. It may pass close to a saddle."
         notices.append(Notice("not-converged", message))
-    if any(search.unstable for search in searches) and not any(cycle.stable for cycle in found):
-        message = "An endemic state is unstable, but no stable cycle was found. " + (
-            "A long run neither rested nor repeated: it may be chaotic or quasi-periodic, which "
-            "its Lyapunov exponents would show."
-            if any(search.restless for search in searches)
-            else "A long run came to rest elsewhere, or the infection died out."
-        )
+    restless, season = any(search.restless for search in searches), searches[0].field.season
+    irregular = (
+        "A long run neither rested nor repeated: it may be chaotic or quasi-periodic, which its "
+        "Lyapunov exponents would show."
+    )
+    # An odd number of growing modes is a saddle's.
+    counts = [count for search in searches for *_, count in _growing(search)]
+    unstable = bool(found) if season else any(count and count % 2 == 0 for count in counts)
+    if unstable and not any(cycle.stable for cycle in found):
+        message = "No" if season else "An endemic state is unstable, but no"
+        ended = "A long run came to rest elsewhere, or the infection died out."
+        message += f" stable cycle was found. {irregular if restless else ended}"
         notices.append(Notice("no-stable-cycle", message))
     elif not found:
         message = (
             "No cycle was found about the endemic state."
-            if any(search.endemic for search in searches)
+            if any(search.rests for search in searches)
             else "There is no endemic state, and so no cycle about one."
         )
         notices.append(Notice("no-cycle", message))
+    elif restless and season:
+        notices.append(Notice("irregular", f"Not every start ends on these cycles. {irregular}"))
     return notices

@@ -15,10 +15,12 @@ import numpy as np
 from jax import Array
 
 from jaxepi.custom_types import Numbers, Params
+from jaxepi.dynamics.equilibria.newton import linearised
 from jaxepi.dynamics.equilibria.system import System
 from jaxepi.support.compilation_cache import Program
 
 _COLUMNS = 384  # In one call. It is fixed, so that each function is compiled once.
+_NODES = 384  # And so for the nodes of an orbit.
 
 
 class Linear(NamedTuple):
@@ -52,10 +54,32 @@ def _columns(kind: str, system: System, names: tuple[str, ...], rows: Numbers, a
         return jnp.concatenate(along(lambda w: second(w)[1], rows[2])(rows[0]))
 
     def quantities(rows: Array) -> dict[str, Array]:
-        return system.quantities(*split(rows[0]))
+        return system.quantities(*split(rows[0, :-1]), rows[0, -1])
 
     kinds: dict[str, Callable] = {"linear": linear, "curved": curved, "quantities": quantities}
     return jax.vmap(kinds[kind])(rows)
+
+
+def timed_rates(system: System, params_at: Callable[[Array], Params], row: Array) -> Array:
+    """The field, beside its derivatives by x and by the two shifts that `params_at` takes.
+
+    The `row` holds x, a time, and 1 if the lag is to be taken from that time.
+    """
+
+    def field(w: Array) -> Array:
+        lag = system.lag(params := params_at(w[-2:]))
+        return system.field(w[:-2], params, row[-2] - (0 if lag is None else row[-1] * lag))
+
+    return jnp.column_stack(linearised(field)(jnp.append(row[:-2], np.zeros(2))))
+
+
+@Program
+def _timed(system: System, names: tuple, rows: Numbers, values: Numbers, arrays: dict) -> Array:
+    def params_at(shift: Array) -> Params:
+        moved = values[0] + shift[0] * values[1] + shift[1] * values[2]
+        return dict(zip(names, moved, strict=True)) | arrays
+
+    return jax.vmap(lambda row: timed_rates(system, params_at, row), 1, -1)(rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +137,26 @@ class Chart:
         packed = self._call("curved", rows.reshape(-1, *rows.shape[3:]))
         return packed.reshape(*rows.shape[:3], 2, size).transpose(3, 0, 1, 4, 2)
 
-    def quantities(self, x: np.ndarray, u: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    def values(self, u: np.ndarray) -> np.ndarray:
+        """The parameters at one position, and then their slopes by each of its two entries."""
+        (fixed, c, a), slopes = self.table.T[:3], self.table.T[3:]
+        angle = a + u @ slopes
+        return np.vstack([fixed + c * np.sinh(angle), c * np.cosh(angle) * slopes])
+
+    def timed(self, x: np.ndarray, t: np.ndarray, u: np.ndarray, back: bool) -> np.ndarray:
+        """`timed_rates` at one position."""
+        rows, values = np.zeros((x.shape[1] + 2, -(-len(x) // _NODES) * _NODES)), self.values(u)
+        rows[:-2, : len(x)], rows[-2, : len(x)], rows[-1] = x.T, t, back
+        parts = [
+            _timed(self.system, self.names, rows[:, at : at + _NODES].copy(), values, self.arrays)
+            for at in range(0, len(x), _NODES)
+        ]
+        return np.concatenate([np.asarray(part).transpose(2, 0, 1) for part in parts])[: len(x)]
+
+    def quantities(
+        self, x: np.ndarray, u: np.ndarray | None = None, t: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
         """The states and the model's outputs, by name."""
-        return self._call("quantities", self._inputs(x, u, 1)[:, 0])
+        times = np.zeros(len(x)) if t is None else t
+        rows = np.column_stack([self._inputs(x, u, 1)[:, 0, 0], times])
+        return self._call("quantities", rows[:, None])

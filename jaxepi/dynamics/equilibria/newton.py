@@ -162,6 +162,19 @@ def implicit_root(function: Callable[[Array], Array], root: Array, magnitude: Ar
     return lax.custom_root(function, lax.stop_gradient(root), lambda _, x: x, tangent_solve)
 
 
+def spectral_radius(matrix: Array) -> Array:
+    """The Perron root, with derivatives of any order, which `eigvals` has not."""
+    values, vectors = jnp.linalg.eig(lax.stop_gradient(jnp.nan_to_num(matrix)))
+    top = jnp.argmax(values.real)
+    vector = vectors[:, top].real
+
+    def equations(z: Array) -> Array:
+        return jnp.append(matrix @ z[:-1] - z[-1] * z[:-1], vector @ z[:-1] - 1)
+
+    root = jnp.append(vector, values[top].real)
+    return implicit_root(equations, root, jnp.ones(len(root)))[-1] + 0 * matrix.sum()
+
+
 def relative_residual(value: np.ndarray, jacobian: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
     """The largest error of an equation, as the relative change in the unknowns that it equals."""
     return (abs(value) / ((abs(jacobian) @ magnitude[..., None])[..., 0] + 1e-300)).max(axis=-1)

@@ -3,9 +3,12 @@
 F holds the new infections and V all other movement of the infected. Flows say which is which. A
 bare function may give only the sum of its new infections, or send them through a delay. F is then
 worked out as what vanishes when there is nobody to infect, and checked against that sum. A lagged
-signal is one more infected state, left after the delay.
+signal is one more infected state, left after the delay. With a season, `seasons.periodic_radius`
+takes the place of the spectral radius.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,14 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import Params, State
-from jaxepi.dynamics.equilibria.newton import implicit_root, solve
+from jaxepi.custom_types import Numbers, Params, State
+from jaxepi.dynamics.equilibria.newton import solve, spectral_radius
+from jaxepi.dynamics.equilibria.seasons import periodic_radius, season_grid
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
-
-# A prime number of them, so that they also sample a forcing whose period divides the model's.
-_PHASES = (np.arange(733) + 0.5) / 733
-_TIMES = np.concatenate([[0.0], _PHASES, 7 + _PHASES[::61]])
 
 
 class Generations(NamedTuple):
@@ -34,26 +34,18 @@ class Generations(NamedTuple):
     irregular: Array  # The rates swing, but not with the model's period.
 
 
-def spectral_radius(matrix: Array) -> Array:
-    """The Perron root, with derivatives of any order, which `eigvals` has not."""
-    values, vectors = jnp.linalg.eig(lax.stop_gradient(jnp.nan_to_num(matrix)))
-    top = jnp.argmax(values.real)
-    vector = vectors[:, top].real
+def _averaged(matrices: Array, shares: Numbers) -> tuple[Array, Array, Array]:
+    """They are at time 0, over a period, and at every 61st of those some periods later.
 
-    def equations(z: Array) -> Array:
-        return jnp.append(matrix @ z[:-1] - z[-1] * z[:-1], vector @ z[:-1] - 1)
-
-    root = jnp.append(vector, values[top].real)
-    return implicit_root(equations, root, jnp.ones(len(root)))[-1] + 0 * matrix.sum()
-
-
-def _averaged(matrices: Array) -> tuple[Array, Array]:
-    """The mean over `_TIMES` if they are periodic, and else the first; and whether they swing."""
-    first, cycle, later = matrices[0], matrices[1 : len(_PHASES) + 1], matrices[len(_PHASES) + 1 :]
+    The mean if they are periodic, and else the first; what they are over the period, about that;
+    and whether they swing without being periodic.
+    """
+    first, cycle, later = matrices[0], matrices[1 : len(shares) + 1], matrices[len(shares) + 1 :]
     noise, steps = 1e-9 * jnp.abs(later).max(), jnp.diff(later, axis=0)
     periodic = jnp.all(jnp.abs(later - cycle[::61]) <= noise)
     swings = ((steps > noise).any(axis=0) & (steps < -noise).any(axis=0)).any()
-    return first + periodic * (cycle - first).mean(axis=0), swings & ~periodic
+    mean = first + periodic * jnp.tensordot(shares, cycle - first, 1)
+    return mean, periodic * (cycle - mean), swings & ~periodic
 
 
 def _close(a: Array, b: Array) -> Array:
@@ -64,8 +56,15 @@ def _parallel(a: Array, b: Array) -> Array:
     return _close(a * b.sum(), b * a.sum())
 
 
-def next_generation(model: Model, y: State, params: Params) -> Generations:
-    """At the uninfected state y, with F and V averaged over any periodic forcing."""
+def next_generation(
+    model: Model, y: State, params: Params, averaged: bool = False, path: Array | None = None
+) -> Generations:
+    """At the uninfected state y, or on its `path` over the `season_grid`.
+
+    The matrix has F and V averaged over any season, and so has the radius if that is asked for.
+    """
+    phases, shares = season_grid(model, params)
+    times = model.period * jnp.concatenate([np.zeros(1), phases, 7 + phases[::61]])
     infected, delay, bare = model.infected_index, model.delay, not model.declaration
     count, size = len(infected), len(infected) + bool(delay)
     point = jnp.zeros(size)
@@ -87,11 +86,12 @@ def next_generation(model: Model, y: State, params: Params) -> Generations:
             new, rates = jnp.append(new, 0.0), jnp.append(rates, signal(t, state, read))
         return jnp.stack([new, new - rates])
 
-    def linearised(values: Array, y: State) -> tuple[Array, Array]:
-        slopes = jax.vmap(jax.jacfwd(flows), (None, 0, None))
-        return _averaged(slopes(values, model.period * _TIMES, y))
+    def linearised(values: Array, y: State) -> tuple[Array, Array, Array]:
+        slopes = jax.vmap(jax.jacfwd(flows), (None, 0, 0 if y.ndim > 1 else None))
+        return _averaged(slopes(values, times, y), shares)
 
-    (new, moves), irregular = linearised(point, y)
+    states = y if path is None else jnp.vstack([y, path, path[::61]])
+    (new, moves), swings, irregular = linearised(point, states)
     is_lagged = np.arange(size) >= count
     people = jnp.zeros(size, bool).at[:count].set(np.isin(model.infected, model.hosts))
     people |= is_lagged & (people & (moves[:, -1] < 0)).any()
@@ -104,7 +104,7 @@ def next_generation(model: Model, y: State, params: Params) -> Generations:
     built_in = model.declaration and model.declaration.built_in
     unsure, shift = (bare and summed and count > 1) or (delay and not built_in), jnp.zeros(())
     if unsure:
-        (left, other_moves), _ = linearised(jnp.full(size, 1e-60), jnp.zeros_like(y))
+        (left, other_moves), others, _ = linearised(jnp.full(size, 1e-60), jnp.zeros_like(y))
         plain_moves = other_moves - left
         worked = new - moves + plain_moves
         worked = jnp.where(jnp.abs(worked) <= 1e-13 * jnp.abs(moves), 0.0, worked)
@@ -118,6 +118,8 @@ def next_generation(model: Model, y: State, params: Params) -> Generations:
             # The limit of a Laplace transform, since the delay alone may end the infectious period.
             shift = jnp.where(delayed, 1e-6 / params[delay.lag], 0.0)
         new, moves = jnp.where(taken, worked, new), jnp.where(taken, plain_moves, moves)
+        plain, net = others[:, 1] - others[:, 0], swings[:, 0] - swings[:, 1]
+        swings = jnp.where(taken, jnp.stack([net + plain, plain], axis=1), swings)
         inconsistent &= ~taken
 
     def discounted(rate: Array) -> Array:
@@ -131,9 +133,21 @@ def next_generation(model: Model, y: State, params: Params) -> Generations:
     matrix, similar = 2 * discounted(shift) - discounted(2 * shift) if delay else discounted(shift)
     rank_one = size == 1 or (summed and not unsure)  # As one flow makes it.
     radius = jnp.trace(matrix) if rank_one else spectral_radius(similar)
+    if count > 1 and not averaged and _reads_time(flows, point, y):
+        series = (jnp.stack([new, moves]) + swings)[..., :count, :count]
+        # Infection that passes through a delay keeps the average.
+        matters = (jnp.abs(swings) > 1e-12 * jnp.abs(moves).max()).any() & (radius > 0)
+        matters &= ~(new - moves)[:count, count:].any()
+        periodic = functools.partial(periodic_radius, series, model.period * shares)
+        radius = lax.cond(matters, periodic, lambda mean: mean, radius)
     unlisted = jnp.zeros(len(y), bool) if built_in else _unlisted(model, y, reading(point))
     radius *= jnp.where(inconsistent | unlisted.any(), jnp.nan, 1.0)
     return Generations(matrix, radius, people, unlisted, inconsistent, irregular)
+
+
+def _reads_time(flows: Callable, point: Array, y: State) -> bool:
+    jaxpr = jax.make_jaxpr(flows)(point, np.zeros(()), y).jaxpr
+    return any(var is jaxpr.invars[1] for equation in jaxpr.eqns for var in equation.invars)
 
 
 def _unlisted(model: Model, y: State, params: Params) -> Array:

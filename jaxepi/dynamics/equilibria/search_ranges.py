@@ -12,6 +12,7 @@ import numpy as np
 from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.derivatives import Chart
 from jaxepi.dynamics.equilibria.endemic import endemic_states
+from jaxepi.dynamics.equilibria.seasons import unforced
 from jaxepi.dynamics.equilibria.system import bind, structure
 from jaxepi.errors import InputError
 from jaxepi.models.model import Model
@@ -37,16 +38,29 @@ def _checked_range(name: str, span: Span) -> tuple[float, float]:
     return low, high
 
 
+def is_wide(span: Sequence[float]) -> bool:
+    """Whether a range is drawn in logarithms."""
+    return span[0] > 0 and span[1] > 30 * span[0]
+
+
 class Box:
     """A model with its fixed parameters, and ranges of the others."""
 
     def __init__(
-        self, model: Model, params: Params, ranges: Mapping[str, Span], analysis: str
+        self,
+        model: Model,
+        params: Params,
+        ranges: Mapping[str, Span],
+        analysis: str,
+        *,
+        seasonal: bool = False,
     ) -> None:
+        """The model may change with time only if the analysis is `seasonal`."""
         if is_traced((dict(params), dict(ranges))):
             raise InputError(
                 f"{analysis} returns a list whose length depends on the values, so it cannot run "
-                "under jit, vmap or grad. Use leading_oscillation or track_hopf there."
+                "under jit, vmap or grad. Use leading_oscillation, track_hopf, track_bifurcation "
+                "or track_cycle there."
             )
         self.ranges = {name: _checked_range(name, span) for name, span in ranges.items()}
         self.names = tuple(self.ranges)
@@ -61,16 +75,28 @@ class Box:
         for ends in (self.low, self.high):
             self.fixed = bind(model, {**params, **self.named(ends)}, self.names)
         self.system = structure(model, self.fixed, self.names)
-        self.system.require_autonomous(analysis)
+        if not seasonal or (model.news and model.news.varies):
+            self.system.require_autonomous(analysis)
+        self._scale(1e-6)
+        self._scalars = tuple(name for name, value in self.fixed.items() if not value.ndim)
+        self._rows = [self._scalars.index(name) for name in self.names]
+
+    def _scale(self, linear: float) -> None:
+        """A range that holds zero is linear within this share of it."""
         sizes = np.abs([self.low, self.high])
-        holds_zero = (self.low <= 0) & (self.high >= 0)
-        self._c = np.where(holds_zero, 1e-6 * sizes.max(axis=0), 1e-3 * sizes.min(axis=0))
+        holds_zero = np.array([a <= 0 <= b for a, b in self.ranges.values()], bool)
+        holds_zero &= (self.low <= 0) | (linear > 1e-6)  # An open end is in logs at first.
+        self._c = np.where(holds_zero, linear * sizes.max(axis=0), 1e-3 * sizes.min(axis=0))
         self._a = np.arcsinh(self.low / self._c)
         self._b = np.arcsinh(self.high / self._c) - self._a
         self.scales = np.array([self._c, self._a, self._b])
-        self._scalars = tuple(name for name, value in self.fixed.items() if not value.ndim)
-        self._rows = [self._scalars.index(name) for name in self.names]
         self._endemic: dict[bytes, tuple[np.ndarray, bool]] = {}
+
+    def evened(self) -> "Box":
+        """The same box with few steps close to zero, for searches whose steps are costly."""
+        box = copy.copy(self)
+        box._scale(0.1)
+        return box
 
     def faces(self) -> list["Box"]:
         """The same box for each set of strains that may persist, the smallest sets first."""
@@ -116,9 +142,12 @@ class Box:
         return self.fixed | self.named(map(np.asarray, self.values(u)))
 
     def endemic_states(self, u: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The coordinates of each endemic state at u, and whether they are surely all."""
+        """The coordinates of each endemic state at u, and whether they are surely all.
+
+        With a season they are those of the mean model.
+        """
         if (key := u.tobytes()) not in self._endemic:
-            found = endemic_states(self.system, self.params(u))
+            found = endemic_states(unforced(self.system), self.params(u))
             states, count, converged = map(np.asarray, found[:3])
             self._endemic[key] = states[:count], bool(converged)
         return self._endemic[key]

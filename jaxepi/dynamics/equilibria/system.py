@@ -246,8 +246,8 @@ class System:
         if not self.autonomous:
             raise InputError(
                 f"{analysis} does not apply: this model changes with time (a season, a policy or "
-                "a pulse), so it has no endemic equilibrium. Set seasonality to 0 and remove any "
-                "policy, or study the forced model by its Lyapunov exponents."
+                "a pulse), so it has no endemic equilibrium. Switch off what changes, or study "
+                "the forced model by its cycles, branches or Lyapunov exponents."
             )
 
 

@@ -9,12 +9,9 @@ from jax import Array
 
 from jaxepi.custom_types import Params, State
 from jaxepi.dynamics.equilibria.disease_free import disease_free
-from jaxepi.dynamics.equilibria.newton import solve
-from jaxepi.dynamics.equilibria.next_generation import (
-    Generations,
-    next_generation,
-    spectral_radius,
-)
+from jaxepi.dynamics.equilibria.newton import solve, spectral_radius
+from jaxepi.dynamics.equilibria.next_generation import Generations, next_generation
+from jaxepi.dynamics.equilibria.seasons import moves_uninfected, uninfected_path
 from jaxepi.dynamics.equilibria.system import System, bind, structure
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
@@ -30,9 +27,9 @@ class RatesAssumed(UserWarning):
 
 
 @Program
-def _at_naive(model: Model, params: Params) -> tuple[Generations, State]:
+def _at_naive(model: Model, params: Params, averaged: bool) -> tuple[Generations, State]:
     y = jnp.asarray(model.naive)
-    return next_generation(model, y, params), y
+    return next_generation(model, y, params, averaged), y
 
 
 def _wholly_susceptible(system: System, y: State, params: Params) -> State:
@@ -56,22 +53,34 @@ def _wholly_susceptible(system: System, y: State, params: Params) -> State:
 
 
 @Program
-def _at_disease_free(system: System, params: Params, naive: bool) -> tuple[Generations, State]:
-    model, y = system.model, system.plain().expand(disease_free(system, params), params)
-    if model.declaration and model.naive is None:
-        y = jnp.where(naive, _wholly_susceptible(system, y, params), y)
-    found = next_generation(model, y, params)
+def _at_disease_free(
+    system: System, params: Params, naive: bool, averaged: bool, moves: bool
+) -> tuple[Generations, State]:
+    model, plain, x = system.model, system.plain(), disease_free(system, params)
+
+    def state(x: Array) -> State:
+        y = plain.expand(x, params)
+        if model.declaration and model.naive is None:
+            return jnp.where(naive, _wholly_susceptible(system, y, params), y)
+        return y
+
+    y, path = state(x), jax.vmap(state)(uninfected_path(plain, x, params)) if moves else None
+    found = next_generation(model, y, params, averaged, path)
     return found._replace(radius=found.radius + 0 * y.sum()), y
 
 
-def _generations(model: Model, params: Params, naive: bool) -> tuple[Generations, State]:
+def _generations(
+    model: Model, params: Params, naive: bool, averaged: bool = False
+) -> tuple[Generations, State]:
     """In a wholly susceptible population, or at the disease-free state; checked unless traced."""
     policy, model, params = model.policy, model.without_policy(), bind(model, params)
 
     def at(params: Params) -> tuple[Generations, State]:
         if naive and model.naive is not None:
-            return _at_naive(model.current(params), params)
-        return _at_disease_free(structure(model, params), params, naive)
+            return _at_naive(model.current(params), params, averaged)
+        system = structure(model, params)
+        moves = not averaged and moves_uninfected(system, params)
+        return _at_disease_free(system, params, naive, averaged, moves)
 
     found, y = at(params)
     if is_traced(found.inconsistent):
@@ -109,21 +118,22 @@ def _generations(model: Model, params: Params, naive: bool) -> tuple[Generations
     return found, y
 
 
-def reproduction_number(model: Model, params: Params) -> Array:
+def reproduction_number(model: Model, params: Params, *, averaged: bool = False) -> Array:
     """R0: the spectral radius of the next-generation matrix in a wholly susceptible population.
 
     For a bare function that is `model.naive`, or else the disease-free state. No policy is in
-    force. Periodic rates are averaged over `model.period`; others are taken at time 0. A passage
-    through a vector is two generations. It works under jit, vmap and grad.
+    force. Rates that repeat every `model.period` give the R0 of a periodic model, or that of their
+    mean if `averaged`; others are taken at time 0. A passage through a vector is two generations.
+    It works under jit, vmap and grad.
     """
-    return _generations(model, params, naive=True)[0].radius
+    return _generations(model, params, naive=True, averaged=averaged)[0].radius
 
 
 def invasion_threshold(model: Model, params: Params) -> Array:
     """Q: the reproduction number at the disease-free state, where some may be vaccinated.
 
-    Infection can invade when Q > 1. Forcing is averaged as for R0, which is exact with one
-    infected state and an approximation with more. It works under jit, vmap and grad.
+    Infection can invade when Q > 1. With a season, that state may itself be periodic. It works
+    under jit, vmap and grad.
     """
     return _generations(model, params, naive=False)[0].radius
 

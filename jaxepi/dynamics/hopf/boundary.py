@@ -7,6 +7,7 @@ import numpy as np
 from jaxepi.custom_types import Params
 from jaxepi.dynamics.continuation.arclength import Point
 from jaxepi.dynamics.continuation.curve_equations import UPHILL, Hopf
+from jaxepi.dynamics.continuation.endemic_branches import Event
 from jaxepi.dynamics.equilibria.search_ranges import Box, Span, require_count
 from jaxepi.dynamics.hopf.curves import CURVE_NAMES, Atlas, Curve
 from jaxepi.dynamics.hopf.points import Bifurcation
@@ -50,21 +51,26 @@ class Boundary(Tabular):
         return "\n".join(lines)
 
 
-def _traced(box: Box) -> tuple[Atlas, Survey]:
+def add_event(atlas: Atlas, event: Event) -> None:
+    """Trace the curve through a Hopf point or a fold on a line, unless it is known."""
+    across = np.array([-event.direction[1], event.direction[0]])
+    if event.kind == "hopf":
+        z = np.r_[event.point.z[:-2], event.u]
+        atlas.add_hopf(z, np.r_[0 * z[:-2], across], event.pivot)
+    elif event.kind == "fold":
+        atlas.add_fold(np.r_[event.point.z[:-1], event.u], across, event.pivot)
+
+
+def surveyed(box: Box) -> tuple[Atlas, Survey]:
     atlas = Atlas(box)
     for event in (survey := Survey(box, grid_lines(), atlas.crosses)):
-        across = np.array([-event.direction[1], event.direction[0]])
-        if event.kind == "hopf":
-            z = np.r_[event.point.z[:-2], event.u]
-            atlas.add_hopf(z, np.r_[0 * z[:-2], across], event.pivot)
-        elif event.kind == "fold":
-            atlas.add_fold(np.r_[event.point.z[:-1], event.u], across, event.pivot)
+        add_event(atlas, event)
     atlas.add_from_double_zeros(box.system.pivot)
     return atlas, survey
 
 
 def _through(box: Box, point: Bifurcation) -> Atlas:
-    if getattr(point, "_solution", None) is None:
+    if getattr(point, "_solution", None) is None or point.kind == "fold":
         raise InputError("through must be a Hopf point. Pass one item of hopf_points(...).")
     found_in, place, z, pivot = point._solution
     if (box.system.model, box.system.kept) != (found_in.system.model, found_in.system.kept):
@@ -109,13 +115,14 @@ def hopf_curve(
     require_count(ranges, 2, "hopf_curve", "For one, use hopf_points.")
     box = Box(model, params, ranges, "The search for Hopf points")
     if through is None:
-        atlases, surveys = zip(*map(_traced, box.faces()), strict=True)
+        atlases, surveys = zip(*map(surveyed, box.faces()), strict=True)
         notices = survey_notices([*surveys])
     else:
         atlases, notices = (_through(box, through),), []
     notices += [each for atlas in atlases for each in atlas.notices]
     curves, folds = (
-        tuple(curve for atlas in atlases for curve in atlas.curves[kind]) for kind in CURVE_NAMES
+        tuple(curve for atlas in atlases for curve in atlas.curves[kind])
+        for kind in ("hopf", "fold")
     )
     special = tuple(point for atlas in atlases for point in atlas.special)
     runs = tuple((atlas.box.system.absent, *run) for atlas in atlases for run in atlas.solved)

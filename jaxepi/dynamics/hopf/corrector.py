@@ -1,4 +1,4 @@
-"""Newton's method on a Hopf curve in compiled code, for the equations of `curve_equations.Hopf`.
+"""Newton's method on a Hopf curve in compiled code, for the equations of `critical_pair`.
 
 z is x, κ and the two positions in the box. All of x but the level of infection is eliminated first,
 so four unknowns are left whatever the model's size, and five second derivatives are enough.
@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Params
 from jaxepi.dynamics.continuation.arclength import length, magnitude
+from jaxepi.dynamics.continuation.critical_pair import applied, pair_matrix
 from jaxepi.dynamics.continuation.curve_equations import LEVEL_WEIGHT
 from jaxepi.dynamics.equilibria.newton import linearised, solve, solve_pinned
 from jaxepi.dynamics.equilibria.spectrum import unstable_count
@@ -61,30 +62,15 @@ class Equations(NamedTuple):
     def _field(self, z: Array) -> Array:
         return self.plane.system.field(*self._at(z))
 
-    def _diagonal(self, z: Array) -> tuple[Array | np.ndarray, Array | np.ndarray]:
-        """The even and odd parts of λ, which for a lagged signal is e^(λ·lag) − 1."""
-        size = self.plane.system.size
-        if (lag := self.plane.system.lag(self._at(z)[1])) is None:
-            return np.zeros(size), np.ones(size)
-        lagged, frequency = np.arange(size) == size - 1, jnp.sqrt(jnp.abs(z[-3]))
-        waving, angle = z[-3] > 0, frequency * lag
-        even = 2 * jnp.where(waving, -(jnp.sin(angle / 2) ** 2), jnp.sinh(angle / 2) ** 2)
-        odd = jnp.where(waving, jnp.sin(angle), jnp.sinh(angle)) / frequency
-        return lagged * even, jnp.where(lagged, odd, 1.0)
-
     def _applied(self, z: Array, mode: Array) -> Array:
-        """The characteristic matrix, modulo λ² + κ, times the even and odd parts of a vector."""
-        (x, params), (shift, turn), (even, odd) = self._at(z), self._diagonal(z), jnp.split(mode, 2)
-        _, along = jax.linearize(lambda x: self.plane.system.field(x, params), x)
-        first = shift * even - along(even) - z[-3] * turn * odd
-        return jnp.concatenate([first, shift * odd - along(odd) + turn * even])
+        system, (x, params) = self.plane.system, self._at(z)
+        (_, along), (v, w) = jax.linearize(lambda x: system.field(x, params), x), jnp.split(mode, 2)
+        return jnp.concatenate(applied(along, v, w, z[-3], system.lag(params), jnp))
 
     def _mode(self, z: Array, jacobian: Array) -> tuple[Array, Array, Array]:
-        """That matrix; the vector that it cancels in all rows but the pivot's; and its units."""
-        (system, pivot, _), (shift, turn) = self.plane, self._diagonal(z)
-        identity, sizes = np.eye(system.size), system.magnitude(z[:-3])
-        own, turn = identity * shift - jacobian, jnp.asarray(identity * turn)
-        matrix = jnp.block([[own, -z[-3] * turn], [turn, own]])
+        """The pair's matrix; the vector that it cancels in all rows but the pivot's; its units."""
+        (system, pivot, _), sizes = self.plane, self.plane.system.magnitude(z[:-3])
+        matrix = pair_matrix(jacobian, z[-3], system.lag(self._at(z)[1]), jnp)
         sizes = jnp.concatenate([sizes, sizes * lax.rsqrt(jnp.abs(z[-3]))])
         others = solve_pinned(matrix, -matrix[:, pivot, None], sizes, [pivot, system.size + pivot])
         return matrix, others[:, 0] + (np.arange(len(matrix)) == pivot), sizes

@@ -17,6 +17,7 @@ from jaxepi.dynamics.continuation.arclength import (
 )
 from jaxepi.dynamics.continuation.curve_equations import (
     FREQUENCY,
+    PAIRS,
     RESIDUAL,
     TEST,
     UNSTABLE,
@@ -36,15 +37,25 @@ from jaxepi.dynamics.hopf.points import (
 )
 from jaxepi.errors import Notice
 
-CURVE_NAMES = {"hopf": "Hopf curve", "fold": "fold curve"}
+CURVE_NAMES = {
+    "threshold": "threshold curve",
+    "fold": "fold curve",
+    "hopf": "Hopf curve",
+    "fold-of-cycles": "fold of cycles",
+    "period-doubling": "period-doubling curve",
+    "torus": "torus curve",
+    "homoclinic": "homoclinic curve",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A "hopf" or "fold" curve: arrays with an entry for each point, named as in `Bifurcation`.
+    """A curve of one `kind`: arrays with an entry for each point, named as in `Bifurcation`.
 
     `unstable_side` is 1 where the critical roots are unstable to the left of the curve, as it is
     followed with the first parameter across, and −1 where they are unstable to the right.
+    A curve of cycles has no `state`. They last `turns` seasons, or so many times the cycle that
+    they doubled from, and their `residual` is the last coefficient that their mesh resolves.
     """
 
     kind: str
@@ -56,6 +67,8 @@ class Curve:
     lyapunov_coefficient: np.ndarray | None = None
     changes_stability: np.ndarray | None = None
     unstable_side: np.ndarray | None = None
+    multiplicity: np.ndarray | None = None
+    turns: int | None = None
 
     def points(self) -> list[Bifurcation]:
         """The curve, point by point."""
@@ -217,6 +230,7 @@ class Atlas:
             lyapunov_coefficient=points.seen[:, TEST],
             changes_stability=points.seen[:, UNSTABLE] == 0,
             unstable_side=np.sign(np.vecdot(left, points.seen[:, UPHILL])),
+            multiplicity=points.seen[:, PAIRS].astype(int),
         )
         self.curves["hopf"].append(curve)
         self.solved.append((pivot, points))
@@ -230,7 +244,7 @@ class Atlas:
                 seen, z = point.seen.copy(), point.z.copy()
                 seen[[FREQUENCY, TEST]], z[-3] = (0.0, np.nan), 0.0
                 inner = points.seen[index + (points.z[index, -3] <= 0)]
-                seen[UNSTABLE], seen[UPHILL] = inner[UNSTABLE], inner[UPHILL]
+                seen[[UNSTABLE, PAIRS]], seen[UPHILL] = inner[[UNSTABLE, PAIRS]], inner[UPHILL]
                 ends.append((index, point._replace(z=z, seen=seen)))
         points = _inserted(points, ends)
         return points.at(points.z[:, -3] >= 0)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxepi.custom_types import Numbers, Params
 from jaxepi.dynamics.equilibria.search_ranges import Box
 from jaxepi.dynamics.equilibria.system import System, structure
-from jaxepi.dynamics.hopf.gradients import differentiable, unknowns
+from jaxepi.dynamics.hopf.gradients import SPLITS, differentiable, unknowns
 from jaxepi.dynamics.hopf.points import HopfPoints
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.arrays import by_element
@@ -73,6 +73,10 @@ def hopf_elasticities(points: HopfPoints) -> Elasticities:
         raise InputError("hopf_elasticities needs the result of hopf_points. Pass it whole.")
     (along,), rows, notices = points.ranges, [], []
     for point in points:
+        if point.multiplicity > 1:
+            message = f"There is none at {along} = {point.parameters[along]:.6g}: {SPLITS}"
+            notices.append(Notice("no-elasticity", message))
+            continue
         box, u, _, pivot = point._solution
         params, model = box.params(u), box.system.model
         # A seed that was not given is filled in as 0.

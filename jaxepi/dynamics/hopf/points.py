@@ -11,6 +11,7 @@ from jaxepi.dynamics.continuation.arclength import Point
 from jaxepi.dynamics.continuation.curve_equations import (
     FREQUENCY,
     GROWTH,
+    PAIRS,
     RESIDUAL,
     STATES,
     TEST,
@@ -32,11 +33,14 @@ class Bifurcation:
     """A point at which the dynamics change, at the varied `parameters` and the given `state`.
 
     `kind` is "hopf", "fold" or "transcritical"; on a Hopf or fold curve "turning", "bautin",
-    "bogdanov-takens" or "cusp"; on a branch of cycles "fold-of-cycles", "period-doubling" or
-    "torus", where `state` holds maxima. `period` is that of the cycle, or nascent cycle, in days.
+    "bogdanov-takens" or "cusp"; on a branch of cycles "fold-of-cycles", "period-doubling", "torus",
+    "homoclinic" or "transcritical", and on a curve of those "resonance", where `state` holds
+    maxima. `period` is that of the cycle, or nascent cycle, in days.
     `criticality` is "supercritical" if the first `lyapunov_coefficient` is negative and
     "subcritical" if it is positive. `changes_stability` is false if other roots are unstable
-    already. `residual` is the relative error of the defining equations.
+    already. `residual` is the relative error of the defining equations, or for a cycle the share
+    of the range by which it moved on a finer mesh. `multiplicity` pairs of roots cross at a Hopf
+    point; if they are several it is "degenerate", with no coefficient.
     """
 
     kind: str
@@ -47,8 +51,10 @@ class Bifurcation:
     criticality: str | None = None
     changes_stability: bool | None = None
     residual: float | None = None
-    # The box, the position, the unknowns (x, κ) and the pivot, to go on from a Hopf point.
+    multiplicity: int = 1
+    # Of a Hopf point or a fold: the box, the position, the unknowns (x, κ) and the pivot.
     _solution: Any = field(default=None, repr=False, compare=False)
+    _cycle: Any = field(default=None, repr=False, compare=False)  # Its field and its solution.
 
     def by_group(self) -> "xr.Dataset":
         """The `state` along the dimension `group`."""
@@ -58,6 +64,7 @@ class Bifurcation:
         """As a point of a curve, which the `leading` columns name, it has its state too."""
         names = ("period", "criticality", "lyapunov_coefficient", "changes_stability", "residual")
         known = {name: value for name in names if (value := getattr(self, name)) is not None}
+        known |= {"multiplicity": self.multiplicity} if self.multiplicity > 1 else {}
         fixed = ("kind", *leading, *names)
         state = apart_from(fixed, self.state) if leading else {}
         return leading | {"kind": self.kind, **apart_from(fixed, self.parameters), **known, **state}
@@ -97,7 +104,12 @@ def named_states(box: Box, points: Point) -> dict[str, Any]:
 
 def plain_point(box: Box, kind: str, u: np.ndarray, point: Point) -> Bifurcation:
     values = box.named(box.values(u).tolist())
-    return Bifurcation(kind, values, named_states(box, point), residual=float(point.seen[RESIDUAL]))
+    # A fold is as a Hopf point with no frequency.
+    known = box, u, np.append(point.z[: box.system.size], 0.0), box.system.pivot
+    state, residual = named_states(box, point), float(point.seen[RESIDUAL])
+    return Bifurcation(
+        kind, values, state, residual=residual, _solution=known if kind == "fold" else None
+    )
 
 
 def criticality(coefficient: float) -> str:
@@ -117,6 +129,7 @@ def hopf_point(box: Box, kind: str, u: np.ndarray, point: Point, pivot: int) -> 
         criticality="degenerate" if kind == "bautin" else criticality(coefficient),
         changes_stability=bool(point.seen[UNSTABLE] == 0),
         residual=float(point.seen[RESIDUAL]),
+        multiplicity=int(point.seen[PAIRS]),
         _solution=(box, u, point.z[:-2], pivot),
     )
 

@@ -1,43 +1,22 @@
 """Long runs, with or without a season: where they start, and stroboscopic sections of them."""
 
-import dataclasses
-from dataclasses import dataclass
 from numbers import Integral
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.custom_types import Params, StateLike, Time
+from jaxepi.custom_types import Params, StateLike
 from jaxepi.dynamics.equilibria.disease_free import uninfected_start
 from jaxepi.dynamics.equilibria.prevailing import prevailing
+from jaxepi.dynamics.equilibria.seasons import unforced
 from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.errors import InputError
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
 from jaxepi.solve.simulate import Trajectory, simulate
 
-_PHASES = (np.arange(16) + 0.5) / 16
 _DISPLACEMENT = np.log(2.0)
-
-
-@dataclass(frozen=True)
-class _MeanField:
-    model: Model
-
-    def __call__(self, t: Time, y: Array, params: Params) -> Array:
-        times = self.model.period * _PHASES
-        return jax.vmap(lambda time: self.model(time, y, params))(times).mean(axis=0)
-
-
-def _unforced(system: System) -> System:
-    """The system with no policy, and with its rates averaged over a period."""
-    if system.autonomous:
-        return system
-    model = system.model.without_policy()
-    mean = dataclasses.replace(model, field=_MeanField(model))
-    return dataclasses.replace(system, model=mean, autonomous=True)
 
 
 def beside(system: System, state: Array) -> Array:
@@ -60,7 +39,7 @@ def long_run_start(system: System, params: Params, named: bool) -> tuple[Array, 
     model = system.model
     if named:
         return model.start(params), params
-    found = prevailing(_unforced(system), params)
+    found = prevailing(unforced(system), params)
     seeded = uninfected_start(model, params)
     seeded = seeded.at[model.infected_index].set(1e-6 * jnp.maximum(jnp.abs(seeded).sum(), 1.0))
     x = jnp.where(found.number > 0, beside(system, found.x), system.compress(seeded))

@@ -18,6 +18,8 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Params, PyTree, Scalar, StateLike
 from jaxepi.dynamics.equilibria.system import System, prepare
+from jaxepi.dynamics.long_runs.batches import BATCHES, EXTINCT, TRANSIENT, Batches, orthonormal
+from jaxepi.dynamics.long_runs.delayed import follow_delayed
 from jaxepi.dynamics.long_runs.forcing import long_run_start, names_start
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
@@ -36,22 +38,8 @@ from jaxepi.solve.taylor.use import marked
 from jaxepi.support.tables import Tabular, format_table
 from jaxepi.support.trace_settings import series_allowed
 
-BATCHES, _TRANSIENT = 32, 8
 THOROUGH_STEPS, QUICK_STEPS, _MOST_STEPS = 10_000, 1_500, 2_000_000
 _TOLERANCE = 1e-7
-# Below this log-prevalence infection is measured as it is, so that dying out is a contraction.
-_EXTINCT = -100.0
-
-
-class Batches(NamedTuple):
-    """For each batch: its length, the log growth of each vector, and an observed integral."""
-
-    days: Array
-    growth: Array
-    observed: Array
-    steps: Array
-    ends: Array  # The coordinates at the end of each.
-    ok: Array
 
 
 class _Run(NamedTuple):
@@ -63,20 +51,6 @@ class _Run(NamedTuple):
     growth: Array
     observed: Array
     steps: Array
-
-
-def _orthonormal(vectors: Array, scale: Array) -> tuple[Array, Array]:
-    """Modified Gram–Schmidt in units of `scale`: the new rows, and the log of each length."""
-
-    def reduce(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, logs = state
-        length = jnp.sqrt((rows[index] ** 2).sum())
-        unit, later = rows[index] / length, (np.arange(len(rows)) > index)[:, None]
-        rows -= later * (rows * unit).sum(axis=1, keepdims=True) * unit
-        return rows.at[index].set(unit), logs.at[index].set(jnp.log(length))
-
-    rows, logs = lax.fori_loop(0, len(vectors), reduce, (vectors / scale, jnp.zeros(len(vectors))))
-    return rows * scale, logs
 
 
 def _first_run(system: System, y0: Array, vectors: int) -> _Run:
@@ -118,7 +92,7 @@ def _in_batches(
 
         # A fresh frame midway through the transient has a share of every direction again.
         fresh = jnp.vstack([run.rows[0], first.rows[1:] * _scale(system, run.rows[0], run.largest)])
-        rows = jnp.where((index == 0) | (index == _TRANSIENT // 2), fresh, run.rows)
+        rows = jnp.where((index == 0) | (index == TRANSIENT // 2), fresh, run.rows)
         end = run._replace(
             rows=rows, growth=first.growth, observed=first.observed, steps=first.steps
         )
@@ -128,8 +102,8 @@ def _in_batches(
         )
         return end._replace(dt=jnp.where(found.ok, end.dt, 0.0)), found
 
-    _, found = lax.scan(batch, first, jnp.arange(_TRANSIENT + BATCHES))
-    return jax.tree.map(lambda values: values[_TRANSIENT:], found)
+    _, found = lax.scan(batch, first, jnp.arange(TRANSIENT + BATCHES))
+    return jax.tree.map(lambda values: values[TRANSIENT:], found)
 
 
 def follow(
@@ -152,14 +126,14 @@ def follow(
         return jnp.vstack([rate, turned + jnp.where(extinct & system.logs, rate, 0.0) * rows[1:]])
 
     def advance(run: _Run) -> _Run:
-        extinct, term = run.rows[0, system.pivot] < _EXTINCT, diffrax.ODETerm(field)
+        extinct, term = run.rows[0, system.pivot] < EXTINCT, diffrax.ODETerm(field)
         span = (term, run.t, run.t + run.dt, run.rows, extinct)
         rows, error, *_ = EXPLICIT.step(*span, EXPLICIT.init(*span), False)
         largest = jnp.maximum(run.largest, jnp.abs(rows[0]))
         scale = _scale(system, rows[0], largest)
         ratio = jnp.sqrt(((error / scale) ** 2).sum()) / _TOLERANCE
         ratio = jnp.where(jnp.isfinite(ratio + rows.sum()), ratio, jnp.inf)
-        frame, growth = _orthonormal(rows[1:], scale)
+        frame, growth = orthonormal(rows[1:], scale)
         seen = observe(system, params, rows[0]) if observe else run.seen
         moved = run._replace(
             t=run.t + run.dt,
@@ -192,7 +166,7 @@ def follow_by_series(system: System, params: Params, y0: Array, steps: int) -> B
     def field(t: Array, y: Array) -> Array:
         x, vector, _ = y.reshape(3, size)
         rate, turned = jax.jvp(lambda x: jnp.stack(tidied([*x, t])), (x,), (vector,))
-        fading = jnp.where(system.logs, jnp.where(x[system.pivot] < _EXTINCT, rate, 0.0), 0.0)
+        fading = jnp.where(system.logs, jnp.where(x[system.pivot] < EXTINCT, rate, 0.0), 0.0)
         return jnp.concatenate([rate, turned + fading * vector, np.zeros(size)])
 
     def allowed(_: Array, y: Array) -> Array:
@@ -251,7 +225,7 @@ def average(system: System, batches: Batches, totals: Array) -> tuple[Array, Arr
     levels = batches.ends[
         :, np.flatnonzero(system.logs) if system.divisible else np.array([system.pivot])
     ]
-    levels = levels if system.divisible else jnp.maximum(levels, _EXTINCT)
+    levels = levels if system.divisible else jnp.maximum(levels, EXTINCT)
     bias = jnp.abs(levels[-1] - levels[0]).max() + _TOLERANCE * batches.steps.sum()
     return rate, (jnp.sqrt(scatter) + bias) / days
 
@@ -320,22 +294,30 @@ def lyapunov_spectrum(
 
     The average runs over `days`, after a transient a quarter as long. By default it runs for
     320,000 steps of the solver, whatever their length. The start is chosen as for
-    `stroboscopic_section`. The zero exponent of each conserved total is left out.
+    `stroboscopic_section`. The zero exponent of each conserved total is left out. With a fixed
+    delay there are infinitely many, and the leading ones are given.
     """
     if is_traced((params, y0)):
         raise InputError("lyapunov_spectrum cannot run under jit or vmap. Use sweep_model.")
     if days is not None and not 0 < days <= MAX_DAYS:
         raise InputError(f"days = {days:g} is out of range. Give a positive number up to 1e8.")
-    require_ordinary(model, "The Lyapunov spectrum")
     system, bound = prepare(model, params)
     if y0 is None:
-        y0, _ = long_run_start(system, bound, names_start(model, bound))
+        y0, started = long_run_start(system, bound, names_start(model, bound))
+        bound = dict(started)
     elif not (y0 := checked_start(model, y0))[model.infected_index].any():
         raise InputError("Nobody is infected in y0. Give it some infection.")
     length = (np.asarray(0 if days else THOROUGH_STEPS), np.asarray((days or 0.0) / BATCHES))
-    batches, rates, errors = jax.device_get(_spectrum(system, bound, jnp.asarray(y0), *length))
+
+    def run(face: System) -> tuple:
+        if not model.delay:
+            return jax.device_get(_spectrum(face, bound, jnp.asarray(y0), *length))
+        batches = follow_delayed(face, bound, _first_run(face, jnp.asarray(y0), 1).rows[0], *length)
+        return jax.device_get((batches, *average(face, batches, batches.growth)))
+
+    batches, rates, errors = run(system)
     if face := _survivors(system, batches):
-        batches, rates, errors = jax.device_get(_spectrum(face, bound, jnp.asarray(y0), *length))
+        batches, rates, errors = run(face)
     if not batches.ok.all():
         raise ConvergenceError(
             "The orbit could not be followed to its end. Check that the model stays finite, or "

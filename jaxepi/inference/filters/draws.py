@@ -70,7 +70,7 @@ def _derive(model: Model, params: Params) -> PyTree:
     derived = dict(model.derived(params)) if model.derived else {}
     if model.new_infections and model.infected:
         own = {name: params[name] for name in model.usage(params).read}
-        derived["R0"] = reproduction_number(model, own)
+        derived["R0"] = reproduction_number(model, own, averaged=True)
     return {name: jnp.asarray(value, float) for name, value in derived.items()}
 
 

@@ -29,7 +29,9 @@ PROGRAMS = {}
 
 
 def since(release, broken_in=None, slow=False):
-    releases = tuple(x for x in RELEASES[RELEASES.index(release) :] if x != broken_in)
+    """With no release, it is for the next to record."""
+    first = RELEASES.index(release) if release else len(RELEASES)
+    releases = tuple(x for x in RELEASES[first:] if x != broken_in)
 
     def register(function):
         PROGRAMS[function.__name__] = Usage(function, releases, slow)

@@ -74,3 +74,12 @@ def hidden_state_commands(run):
         particles=f"fit 1bd84db/particles.toml --method mle {QUICK}",
         gpu="check-gpu --device cpu --only drift --scale 0.001",
     )
+
+
+@since(None, slow=True)
+def boundary_commands(run):
+    return results(
+        run,
+        nearest=f"nearest-hopf {MEASLES} --along epsilon=1e-4:1",
+        diagram=f"diagram {MEASLES} --along zeta=2000:5000 --along epsilon=0.02:0.05",
+    )

@@ -138,7 +138,7 @@ def _laws(model: Model, rates: np.ndarray, passive: list[int]) -> tuple[Law, ...
     )
 
 
-def _probed_values(model: Model, name: str, value: Numbers, varies: bool) -> np.ndarray:
+def probed_values(model: Model, name: str, value: Numbers, varies: bool) -> np.ndarray:
     count = len(_design(len(model.states))[1])
     shape = (count, *np.shape(value))
     if not varies and not is_traced(value):
@@ -153,7 +153,7 @@ def _probed_values(model: Model, name: str, value: Numbers, varies: bool) -> np.
 
 def probe(model: Model, params: Params, varying: frozenset[str]) -> Structure:
     """The structure that holds whatever the values of the traced and `varying` parameters."""
-    values = {name: _probed_values(model, name, v, name in varying) for name, v in params.items()}
+    values = {name: probed_values(model, name, v, name in varying) for name, v in params.items()}
     count = len(model.states)
     size = count + bool(model.delay)
 

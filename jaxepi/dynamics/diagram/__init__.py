@@ -1,0 +1,1 @@
+"""The bifurcation diagram in two parameters: its curves, and what attracts between them."""
