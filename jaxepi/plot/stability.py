@@ -150,7 +150,7 @@ def hopf_elasticities(found: Elasticities, /, *, ax: Axes | None = None) -> Axes
     names, height = sorted(sizes, key=lambda x: -sizes[x])[:_MOST_BARS], 0.8 / max(len(points), 1)
     for at, ((critical, own), colour) in enumerate(zip(points.items(), cycle(style.COLOURS))):
         places, values = np.arange(len(names)) - 0.4 + (at + 0.5) * height, [own[x] for x in names]
-        label = f"at {along} = {critical:.4g}"
+        label = f"at {along} = {style.rounded(critical)}"
         bars = ax.barh(places, values, height, color=colour, label=label)
         words = [f"{round(x, 6) + 0.0:.3g}".replace("-", "−") for x in values]
         ax.bar_label(bars, words, padding=2, fontsize="x-small")
@@ -173,7 +173,7 @@ def nearest_hopf(found: "NearestHopf", /, *, ax: Axes | None = None) -> Axes:
     if not found.target:
         return finish(ax, "No such point in these ranges")
     words = [
-        f"{style.parameter_label(x)}: {now:.4g} → {found.target[x]:.4g}"
+        f"{style.parameter_label(x)}: {style.rounded(now)} → {style.rounded(found.target[x])}"
         for x, now in found.start.items()
     ]
     ax.barh(range(len(words)), found._moves, 0.6, color=style.BLUE)

@@ -74,6 +74,11 @@ def parameter_label(name: str, model: Model | None = None) -> str:
     return text(f"{symbol(name)} ({known.unit})" if known and known.unit else symbol(name))
 
 
+def rounded(value: float, digits: int = 4) -> str:
+    """Such as 62,620, where the format "g" would give 6.262e+04."""
+    return f"{float(f'{value:.{digits}g}'):,.{max(digits, 9)}g}"
+
+
 def power_of_ten(value: float, place: int | None = None) -> str:
     """A tick's label in plain text, since matplotlib takes a tenth of a second to start on TeX."""
     if not value:

@@ -1,6 +1,8 @@
 """The command for a GPU's owner. Here a CPU stands in for the GPU."""
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -56,3 +58,14 @@ def test_plain_vmap_is_timed_and_the_table_is_written(command, monkeypatch):
     wrong = WORKS["outbreak"]._replace(plain=lambda: lambda **_: {"final_size": 0.5})
     monkeypatch.setitem(WORKS, "outbreak", wrong)
     assert command("check-gpu", *words).code == 1
+
+
+def test_a_card_is_checked_without_the_libraries_for_fits_files_and_pictures(tmp_path):
+    """A GPU's machine may have the usual scientific stack and little else."""
+    heavy = ["arviz_base", "arviz_stats", "numpyro", "optax", "h5py", "zarr", "numcodecs", "pooch"]
+    heavy += ["matplotlib", "jinja2", "openpyxl", "python_calamine", "rdata", "distributed"]
+    script = f"import sys; sys.modules.update(dict.fromkeys({heavy}))\n"
+    script += "from jaxepi.cli.main import app; app()"
+    words = ["check-gpu", "--device", "cpu", "--only", "outbreak", "--scale", "2e-4", "--json"]
+    ran = subprocess.run([sys.executable, "-c", script, *words], cwd=tmp_path, capture_output=True)
+    assert ran.returncode == 0 and json.loads(ran.stdout)["agrees"], ran.stderr

@@ -37,6 +37,14 @@ def test_panels_share_one_scale_with_ticks_on_both_sides():
     assert ticks.min() < 0 < ticks.max() and 0 in ticks
 
 
+def test_a_few_far_values_do_not_bleach_their_side_of_the_scale():
+    axes = {"a": np.linspace(-1, 1, 21), "b": np.arange(20)}
+    result = je.sweep_parameters(lambda p: p["a"] + 0 * p["b"], {}, axes=axes)
+    result["value"][-1, -1] = 50.0
+    cells = je.plot.sweep(result, "value").collections[0]
+    assert cells.get_clim() == (-1, 1) and cells.colorbar.extend == "max"
+
+
 @pytest.mark.parametrize("name", ["value", "large"])
 def test_samples_show_every_parameter_under_its_own_name(name):
     given = dict.fromkeys(["beta", "phi0", "$a_b$", "beta_h", "mu"], (0, 1))

@@ -171,17 +171,26 @@ def _by_value(parts: list["xr.Dataset"], name: str) -> tuple[np.ndarray, dict[st
     return np.where(failed, len(present), np.searchsorted(present, values)), colours
 
 
+def _end(side: np.ndarray) -> tuple[float, bool]:
+    """Where a side's colours end, and whether that leaves out a few that would bleach the rest."""
+    most, largest = np.quantile(np.abs(side), [0.99, 1])
+    clipped = bool(largest > 3 * most)
+    return np.sign(side[0]) * (most if clipped else largest), clipped
+
+
 def _shading(name: str, values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
     """One scale of colours for all the values, and the ticks of its bar."""
     known = values[np.isfinite(values)]
     low, high = (known.min(), known.max()) if known.size else (0.0, 1.0)
     if low < 0 < high:
+        (low, under), (high, over) = _end(known[known < 0]), _end(known[known > 0])
         # Each side has half the bar, however unequal they are, and so needs ticks of its own.
         sides = [MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, end) for end in (-low, high)]
         ticks = [
             tick for tick in np.r_[np.negative(sides[0][:0:-1]), sides[1]] if low <= tick <= high
         ]
         bar = {"ticks": ticks, "format": FuncFormatter(tick_text)}
+        bar["extend"] = ("neither", "min", "max", "both")[under + 2 * over]
         colours = "RdBu" if name == "damping_rate" else "RdBu_r"  # Red is where waves grow.
         return {"cmap": colours, "norm": TwoSlopeNorm(0.0, low, high)}, bar
     scale = LogNorm if 0 < 20 * low < high else Normalize

@@ -27,8 +27,7 @@ def label(values: "xr.DataArray") -> str:
 def setting(value: "xr.DataArray", digits: int = 4) -> str:
     """Such as "β = 0.5 per day"."""
     name, unit = style.symbol(str(value.name)), value.attrs.get("units", "")
-    rounded = float(f"{float(value):.{digits}g}")
-    return style.text(f"{name} = {rounded:,.{max(digits, 9)}g} {unit}".strip())
+    return style.text(f"{name} = {style.rounded(float(value), digits)} {unit}".strip())
 
 
 def tick_text(tick: float, place: int | None = None) -> str:
