@@ -43,13 +43,17 @@ def _reading(model: Model, params: Params, lagged: Scalar | None) -> Params:
     return Overlay(params, {model.delay.name: lagged}) if model.delay else params
 
 
-def outbreak_attrs(model: Model, params: Params, of: Sequence[str]) -> dict[str, dict[str, object]]:
-    """What the variables of `outbreak` mean. A name in `of` that no run reports is refused."""
+def _reported(model: Model, params: Params) -> list[str]:
     found = jax.eval_shape(
         lambda p: dict(model.quantities(0.0, model.start(p), _reading(model, p, 0.0))), params
     )
+    return [name for name, value in found.items() if not value.shape]
+
+
+def outbreak_attrs(model: Model, params: Params, of: Sequence[str]) -> dict[str, dict[str, object]]:
+    """What the variables of `outbreak` mean. A name in `of` that no run reports is refused."""
     flows, amount = _flows(model), AMOUNTS[model.units]
-    known = [*(name for name, value in found.items() if not value.shape), *flows]
+    known = [*_reported(model, params), *flows] if of else []
     infected = " + ".join(infected_people(model))
     attrs: dict[str, dict[str, object]] = {
         "peak": {"long_name": f"peak of {infected}", "units": amount},
