@@ -22,6 +22,7 @@ NAMES = (
     "ensemble",
     "measures",
     "hopf_curve",
+    "bifurcations",
     "many_parameters",
     "random_runs",
     "london",
