@@ -95,7 +95,10 @@ def branch(
     diagram = je.branches(
         study.model, params, cycles=cycles, population=people, longest=longest, **spans
     )
-    panels = canvas(2, size=(6.4, 7)) if diagram.cycles else canvas()
+    if diagram.searched:  # With a season the periods are whole numbers, and need no panel.
+        panels = canvas(size=(8.4, 4.6))
+    else:
+        panels = canvas(2, size=(6.4, 7)) if diagram.cycles else canvas()
     for ax, name in zip(panels, (None, "period"), strict=False):
         je.plot.branches(diagram, name, ax=ax)
     files = [

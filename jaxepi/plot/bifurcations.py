@@ -61,7 +61,9 @@ def _fill(ax: Axes, diagram: BifurcationDiagram) -> list[Patch]:
         own = [number for number, region in enumerate(diagram.regions) if region.label == label]
         colour, letter = _pale(at), chr(ord("A") + at % 26) + "′" * (at // 26)
         ax.contourf(*grid, np.isin(filled, own).T, [0.5, 1.5], colors=[colour], zorder=0)
-        patches.append(Patch(fc=colour, ec=style.GREY, lw=0.4, label=f"{letter}: {label}"))
+        patches.append(
+            Patch(fc=colour, ec=style.GREY, lw=0.4, label=style.text(f"{letter}: {label}"))
+        )
         for number in own:
             roomy = diagram._raster.deepest[number] >= _ROOM
             if roomy or number == max(own, key=diagram._raster.deepest.__getitem__):

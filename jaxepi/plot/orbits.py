@@ -13,8 +13,12 @@ from jaxepi.dynamics.equilibria.system import TOTAL, headline, infected_people
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.groups.groups import total_of
 from jaxepi.plot import style
-from jaxepi.plot.stability import branch_lines, finish, mark, parameter_axis, stability_lines
+from jaxepi.plot.stability import branch_lines, finish, mark, parameter_axis, runs, stability_lines
 from jaxepi.solve.simulate import AMOUNTS
+
+_MARKERS = {"period-doubling": "D", "fold-of-cycles": "s", "torus": "^"}
+_BY_TURNS = [style.BLUE, style.VERMILION, style.ORANGE, style.PURPLE, style.INK, style.SKY]
+_BY_TURNS += [style.GREEN, style.GREY]
 
 
 def _label(name: str, known: Collection[str], units: str) -> str:
@@ -47,7 +51,10 @@ def cycles(
 
 
 def branches(diagram: Diagram, /, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Prevalence, the state `name`, or "period", along the parameter. Cycles show both extremes."""
+    """Prevalence, the state `name`, or "period", along the parameter.
+
+    Cycles show both extremes, or with a season their peaks. What is unstable is dashed.
+    """
     ax, ((along, span),) = style.axes(ax), diagram.ranges.items()
     name = name or headline(diagram.model)
     ax.set_ylabel(
@@ -66,10 +73,30 @@ def branches(diagram: Diagram, /, name: str | None = None, *, ax: Axes | None = 
     for branch in diagram.equilibria if name != "period" else ():
         kind, colour = ("endemic", style.BLUE) if branch.endemic else ("disease-free", style.GREEN)
         branch_lines(ax, branch, along, np.asarray(height(branch.state)), f"{kind} state", colour)
-    for family in diagram.cycles:
+    for family in sorted(diagram.cycles, key=lambda family: family.period[0]):
+        x = family.parameters[along]
+        if diagram.searched:  # A season has many branches, which only their peaks tell apart.
+            turns = round(family.period[0] / diagram.model.period)
+            y = family.period if name == "period" else family.max[name]
+            colour = _BY_TURNS[(turns - 1) % len(_BY_TURNS)]
+            for stable, part in runs(family.stable):
+                ax.plot(
+                    x[part], y[part], color=colour, **style.STABLE if stable else style.UNSTABLE
+                )
+            ax.plot([], [], color=colour, label=f"period {turns}")
+            continue
         for y in [family.period] if name == "period" else [family.max[name], family.min[name]]:
-            x = family.parameters[along]
             stability_lines(ax, x, y, family.stable, "cycles", style.VERMILION)
+    if diagram.searched and name != "period":
+        ax.set_ylabel(f"greatest {ax.get_ylabel()}")
     heights = ((p, p.period if name == "period" else height(p.state)) for p in diagram.special)
-    mark(ax, [(point, point.parameters[along], float(y)) for point, y in heights if y is not None])
-    return finish(ax, "No cycle" if name == "period" else "No equilibrium")
+    points = [(point, point.parameters[along], float(y)) for point, y in heights if y is not None]
+    for kind, marker in _MARKERS.items():
+        # Points that come in cascades have no room for a name each.
+        if len(own := [each[1:] for each in points if each[0].kind == kind]) > 1:
+            looks: dict = {"color": style.INK, "markersize": 4, "label": kind.replace("-", " ")}
+            ax.plot(*np.transpose(own), marker, zorder=5, **looks)
+            points = [each for each in points if each[0].kind != kind]
+    mark(ax, points)
+    beside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if diagram.searched else {}
+    return finish(ax, "No cycle" if name == "period" else "No equilibrium", **beside)

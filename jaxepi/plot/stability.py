@@ -85,11 +85,11 @@ def mark(ax: Axes, points: Iterable[tuple[Bifurcation, float, float]]) -> None:
         )
 
 
-def finish(ax: Axes, nothing: str) -> Axes:
+def finish(ax: Axes, nothing: str, **where: Any) -> Axes:
     """Add a legend with each label once, or say that there is nothing to draw."""
     handles, labels = ax.get_legend_handles_labels()
     if entries := dict(zip(labels, handles, strict=True)):
-        style.legend(ax, handles=list(entries.values()), labels=list(entries))
+        style.legend(ax, handles=list(entries.values()), labels=list(entries), **where)
     else:
         ax.text(0.5, 0.5, nothing, ha="center", transform=ax.transAxes)
     return ax

@@ -33,7 +33,12 @@ def test_a_season_doubles_the_yearly_cycle_and_makes_one_of_three_years():
     diagram = je.branches(SEIR, MEASLES, a=(0, 0.1), longest=3)
     assert places(diagram, "period-doubling", 1) == pytest.approx([0.047672741], rel=2e-8)
     assert places(diagram, "fold-of-cycles", 3) == pytest.approx([0.073456752], rel=2e-8)
-    assert len(diagram.special) == 2 and not diagram.warnings and "3 seasons" in diagram.searched
+    assert (
+        len(diagram.special) == 2 and not diagram.warnings and "up to period 3" in diagram.searched
+    )
+    section = diagram.special[1].section
+    S, I = max(zip(section["S"], section["I"], strict=True), key=lambda state: state[1])
+    assert pytest.approx((0.0557459, 0.00218963), rel=3e-6) == (S, I)
     stable = {b.period[0]: b.parameters["a"][b.stable] for b in diagram.cycles}
     assert sorted(stable) == [1, 2, 3] and stable[1].max() < 0.0477 and stable[2].min() > 0.0476
     (free,) = diagram.equilibria
@@ -195,3 +200,12 @@ def test_gradients_of_a_cycle():
     assert slopes == pytest.approx((high - low) / 2, rel=1e-5)
     with pytest.raises(je.ConvergenceError, match="does not reach"):
         measures(0.5 * zeta)  # Past the Hopf point.
+
+
+@slow
+def test_alike_groups_under_a_season_cycle_as_one():
+    model, params = je.preset("dm09")
+    params |= {"zeta": 50.0, "epsilon": 0.1, "seasonality": 0.03}
+    groups = je.Groups(["a", "b"], [1, 1], np.full((2, 2), 0.5))
+    one, both = (je.cycles(m, params, longest=1)[0] for m in (model, model.with_groups(groups)))
+    assert (both.period, both.max["I"]) == pytest.approx((one.period, one.max["I"]), rel=1e-8)

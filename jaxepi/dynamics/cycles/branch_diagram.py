@@ -13,6 +13,7 @@ from jaxepi.dynamics.cycles.branches import CycleBranches, Run, Special
 from jaxepi.dynamics.cycles.corrector import refined
 from jaxepi.dynamics.cycles.equations import Field, Uninfected, require_few_states
 from jaxepi.dynamics.cycles.orbits import (
+    along_orbit,
     check_longest,
     check_population,
     extremes,
@@ -162,6 +163,7 @@ def cycle_point(field: Field, special: Special, held: int = 1) -> tuple[Bifurcat
         solution, change = special.solution, np.nan
     orbit, u = solution.orbit, field.place(solution.orbit.u)
     state = {k: v for k, v in extremes(field, orbit)[0].items() if k in (*box.system.names, TOTAL)}
+    starts = along_orbit(field, orbit, np.arange(turns := field.turns(orbit)) / turns)
     point = Bifurcation(
         kind,
         box.named(box.values(u).tolist()),
@@ -169,6 +171,7 @@ def cycle_point(field: Field, special: Special, held: int = 1) -> tuple[Bifurcat
         period=None if kind == "homoclinic" else field.period(orbit),
         changes_stability=special.changes_stability,
         residual=change,
+        section={name: starts[name].tolist() for name in state} if field.season else None,
         _cycle=(field, solution),
     )
     message = f"The {kind} point at {box.describe(u)} is not well resolved: see its residual."

@@ -137,7 +137,9 @@ def _carry(problem: _Problem, frame: _Frame, start: tuple, old: Params, new: Par
             return (moved, branch[1:] if problem.kind else across), size(*step[1:]), turns + 1
 
         found, last, _ = lax.while_loop(
-            lambda state: (state[1] > 1e-8) & (state[2] < 8), iterate, (guess, 1.0, 0)
+            lambda state: (state[1] > 1e-8) & (state[1] < 2) & (state[2] < 7),
+            iterate,
+            (guess, 1.0, 0),
         )
         orbit, before = Orbit(frame.mesh, *found[0]), Orbit(frame.mesh, *guess[0])
         # A cycle that has shrunk to what it came from, or through that, is no longer this one.
@@ -147,7 +149,7 @@ def _carry(problem: _Problem, frame: _Frame, start: tuple, old: Params, new: Par
         near = size(orbit.x - before.x, orbit.p - before.p) < 0.5
         return Solved(found, (last <= 1e-8) & near & kept, 1.0)
 
-    (w, across), arrived = carried(correct, start, old, new)
+    (w, across), arrived = carried(correct, start, old, new, least=3e-3)
     orbit = Orbit(frame.mesh, *w)
     return w, across, arrived & (orbit.roughness(logs).max() < _ROUGHEST)
 

@@ -32,8 +32,8 @@ KICKS = (0.1, -4.0, 2.5, -9.0)
 
 def searched(season: float, longest: int, doubled: int) -> str:
     return (
-        f"Searched: the cycle of one season ({season:g}), its doublings up to {doubled} seasons, "
-        f"and resonances of up to {longest} seasons with 1 or {_MOST_WAVES} waves in them"
+        f"Searched, in seasons of {season:g}: the cycle of period 1, its doublings up to period "
+        f"{doubled}, and isolated cycles up to period {longest} with 1 or {_MOST_WAVES} waves"
     )
 
 
@@ -158,10 +158,10 @@ class Search:
         """The cycles that a season makes of an orbit of the mean model."""
         eased, whole = mean.seasonal(eased=True), mean.seasonal(eased=False)
 
-        def held(field: Field, orbit: Orbit) -> Solution:
+        def held(field: Field, orbit: Orbit, impatient: bool = False) -> Solution:
             orbit = field.remeshed(orbit, COARSE)
             return correct(
-                field, orbit, orbit.speed().dual(orbit.metric(field.logs)), impatient=True
+                field, orbit, orbit.speed().dual(orbit.metric(field.logs)), impatient=impatient
             )
 
         def shifted(share: float) -> Orbit:
@@ -183,7 +183,7 @@ class Search:
                 orbit = shifted(share)
                 for strength in strengths:
                     orbit = held(eased, orbit.moved(2, strength)).orbit
-                start, met = held(whole, orbit.moved(2, 1.0)), True
+                start, met = held(whole, orbit.moved(2, 1.0), impatient=share % 0.5 > 0), True
                 if 0 < start.orbit.u[0] < 1:
                     tracer = CycleTracer(whole, longest=0.1, turn=0.35)
                     tracer.most_points = _MOST_STEPS

@@ -104,7 +104,7 @@ class BifurcationDiagram(Tabular):
         lines = [f"Bifurcations in {' and '.join(self.ranges)}:{'' if self.curves else ' none.'}"]
         for curve in self.curves:
             spans = (f"{k} {v.min():.6g} to {v.max():.6g}" for k, v in curve.parameters.items())
-            named = curve.turns and (self.searched or curve.turns > 1)
+            named = curve.turns and (self.searched or curve.turns > 1) and curve.kind != "threshold"
             name = CURVE_NAMES[curve.kind] + f" of period {curve.turns}" * bool(named)
             lines.append(f"  a {'closed ' * curve.closed}{name}, {', '.join(spans)}")
         points = [{"kind": p.kind} | apart_from(["kind"], p.parameters) for p in self.special]
@@ -127,6 +127,9 @@ class BifurcationDiagram(Tabular):
 
 
 def _label(attractors: list[Attractor], seasonal: bool) -> str:
+    if len(faces := sorted({each.infected for each in attractors})) > 1:
+        parts = ([each for each in attractors if each.infected == face] for face in faces)
+        return " + ".join(_label(part, seasonal) for part in parts)
     counts = Counter(each.kind for each in attractors)
     turns = [each.turns for each in attractors if each.kind == "cycle"]
     cycles = f"period{'s' * (len(turns) > 1)} {', '.join(map(str, turns))}"
@@ -139,7 +142,8 @@ def _label(attractors: list[Attractor], seasonal: bool) -> str:
         "cycle": cycles,
         "other": "longer or irregular",
     }
-    return " + ".join(word for kind, word in words.items() if counts[kind]) or "unknown"
+    label = " + ".join(word for kind, word in words.items() if counts[kind]) or "unknown"
+    return f"{label} ({', '.join(faces[0])})" if any(faces) else label
 
 
 @np.errstate(all="ignore")

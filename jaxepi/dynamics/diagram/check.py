@@ -111,16 +111,18 @@ class _Point:
         if field and x is not None:
             size = 1e-6 * field.system.magnitude(x) + 1e-300
             known = any(f is field and (abs(y - x) <= size).all() for f, y, _ in self.rests)
-            return Attractor("equilibrium"), None if known else "a run came to rest on no branch"
+            return Attractor.on(
+                field, "equilibrium"
+            ), None if known else "a run came to rest on no branch"
         if field and cycle:
             for own, other, turns in self.cycles:
                 if own is field and same_cycle(field, other, cycle):
-                    return Attractor("cycle", turns), None
+                    return Attractor.on(field, "cycle", turns), None
             if (longer := self._is_longer(field, cycle)) and self.further:
                 return Attractor("other"), None
             why = "is longer than those followed. Raise longest" if longer else "is on no branch"
             doubt = f"a run ended on a cycle of period {cycle.orbit.period:.6g}, which {why}"
-            return Attractor("cycle", field.turns(cycle.orbit)), doubt
+            return Attractor.on(field, "cycle", field.turns(cycle.orbit)), doubt
         if outcome.kind == "irregular":
             foreseen = self.further and not stays
             return Attractor("other"), None if foreseen else "a run neither rested nor repeated"

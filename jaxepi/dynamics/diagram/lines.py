@@ -25,11 +25,19 @@ class Attractor(NamedTuple):
     """`kind` is "disease-free", "equilibrium", "cycle" or "other".
 
     A cycle lasts `turns` seasons, or so many times the cycle that it doubled from. "other" is what
-    lies beyond the cycles that were followed: a longer one, a torus or chaos.
+    lies beyond the cycles that were followed: a longer one, a torus or chaos. Where there are
+    several strains, `infected` names the states that are present.
     """
 
     kind: str
     turns: int = 1
+    infected: tuple[str, ...] = ()
+
+    @classmethod
+    def on(cls, field: Field, kind: str, turns: int = 1) -> "Attractor":
+        system, model = field.system, field.system.model
+        present = (x for x in model.infected if model.states.index(x) not in system.absent)
+        return cls(kind, turns, tuple(present) if len(system.faces) > 1 else ())
 
 
 class Line:
@@ -96,9 +104,11 @@ class Line:
 
     def attractors(self, along: float) -> list[Attractor]:
         """The stable endemic states and cycles at a position."""
-        found = [Attractor("equilibrium") for _ in self.equilibria(along)]
-        for run in (run for cycles in self.cycles for run in cycles.runs):
+        found = [
+            Attractor.on(self.cycles[at].field, "equilibrium") for at, _ in self.equilibria(along)
+        ]
+        for field, run in ((each.field, run) for each in self.cycles for run in each.runs):
             for (a, stable), (b, _) in pairwise(run.orbits):
                 if stable and (a.u[self.axis] < along) != (b.u[self.axis] < along):
-                    found.append(Attractor("cycle", run.turns))
+                    found.append(Attractor.on(field, "cycle", run.turns))
         return sorted(found)

@@ -1,14 +1,13 @@
 """A model with a season: the dates on which its rates jump, its mean, and its threshold."""
 
 import dataclasses
-from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import Numbers, Params, Time
+from jaxepi.custom_types import Numbers, Params
 from jaxepi.dynamics.equilibria.newton import (
     implicit_root,
     linearised,
@@ -20,19 +19,9 @@ from jaxepi.models.model import Model
 from jaxepi.solve.switches import find_switches
 from jaxepi.support.compilation_cache import Program
 
-_PHASES = (np.arange(16) + 0.5) / 16
 MOST_JUMPS = 64
 # A prime number of steps, so that they also sample a forcing whose period divides the model's.
 _STEPS, _HALVINGS = 733, 12
-
-
-@dataclass(frozen=True)
-class _MeanField:
-    model: Model
-
-    def __call__(self, t: Time, y: Array, params: Params) -> Array:
-        times = self.model.period * _PHASES
-        return jax.vmap(lambda time: self.model(time, y, params))(times).mean(axis=0)
 
 
 def unforced(system: System) -> System:
@@ -40,8 +29,7 @@ def unforced(system: System) -> System:
     if system.autonomous:
         return system
     model = system.model.without_policy()
-    mean = dataclasses.replace(model, field=_MeanField(model))
-    return dataclasses.replace(system, model=mean, autonomous=True)
+    return dataclasses.replace(system, model=model, autonomous=True, averaged=True)
 
 
 @Program

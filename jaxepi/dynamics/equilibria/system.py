@@ -28,6 +28,7 @@ from jaxepi.solve.scalars import as_scalars
 
 TOTAL = "infected"
 _MOST_WRITTEN_OUT = 10
+_PHASES = (np.arange(16) + 0.5) / 16
 
 
 def infected_people(model: Model) -> list[str]:
@@ -64,6 +65,7 @@ class System:
     absences: Absences | None
     absent: tuple[int, ...] = ()  # The infected states that are zero on this face.
     in_logs: bool = True
+    averaged: bool = False  # Whether the field is the mean over a period.
 
     @cached_property
     def faces(self) -> tuple["System", ...]:
@@ -193,6 +195,11 @@ class System:
     def field(self, x: Array, params: Params, t: Time = 0.0) -> Array:
         """The rates of change of x."""
         model, logs = self.model, self.logs
+        if self.averaged:
+            seasonal = dataclasses.replace(self, averaged=False).field
+            return jax.vmap(seasonal, (None, None, 0))(x, params, model.period * _PHASES).mean(
+                axis=0
+            )
         if logs.any():
             # So far down the field is linear in the infected states, and exp would underflow.
             level = x[self.pivot]

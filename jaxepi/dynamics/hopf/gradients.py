@@ -76,9 +76,16 @@ def _magnitude(system: System, pivot: int, w: Array) -> Array:
 
 
 def carried(
-    correct: Callable[[PyTree, Params], Solved], start: PyTree, old: Params, new: Params
+    correct: Callable[[PyTree, Params], Solved],
+    start: PyTree,
+    old: Params,
+    new: Params,
+    least: float = 1e-9,
 ) -> tuple[PyTree, Array]:
-    """A solution at the `old` parameters, carried to the `new`; and whether it got there."""
+    """A solution at the `old` parameters, carried to the `new`; and whether it got there.
+
+    It is given up when a step has to be under the `least` share of the way.
+    """
 
     def advance(state: tuple) -> tuple:
         w, slope, share, step, side, turns = state
@@ -98,7 +105,7 @@ def carried(
 
     def running(state: tuple) -> Array:
         _, _, share, step, _, turns = state
-        return (share < 1) & ((step > 1e-9) | (turns == 0)) & (turns < 500)
+        return (share < 1) & ((step > least) | (turns == 0)) & (turns < 500)
 
     first = start, jax.tree.map(jnp.zeros_like, start), 0.0, 0.0, 0.0, 0
     w, _, share, *_ = lax.while_loop(running, advance, first)

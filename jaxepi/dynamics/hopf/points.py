@@ -40,7 +40,8 @@ class Bifurcation:
     "subcritical" if it is positive. `changes_stability` is false if other roots are unstable
     already. `residual` is the relative error of the defining equations, or for a cycle the share
     of the range by which it moved on a finer mesh. `multiplicity` pairs of roots cross at a Hopf
-    point; if they are several it is "degenerate", with no coefficient.
+    point; if they are several it is "degenerate", with no coefficient. With a season, `section`
+    has the states at the start of each season of the cycle.
     """
 
     kind: str
@@ -52,6 +53,7 @@ class Bifurcation:
     changes_stability: bool | None = None
     residual: float | None = None
     multiplicity: int = 1
+    section: dict[str, list[float]] | None = None
     # Of a Hopf point or a fold: the box, the position, the unknowns (x, κ) and the pivot.
     _solution: Any = field(default=None, repr=False, compare=False)
     _cycle: Any = field(default=None, repr=False, compare=False)  # Its field and its solution.
