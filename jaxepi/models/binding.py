@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxepi.custom_types import Params
@@ -45,11 +46,20 @@ def parameter(model: ModelLike, name: str) -> Parameter | None:
     return None if span is None else Parameter(*span)
 
 
+def _seeded(model: ModelLike, params: Params) -> bool:
+    """Whether a user's own `initial` infects somebody, by parameters of other names."""
+    if model.declaration or not model.initial:
+        return False
+    values = {name: np.full(np.shape(v), 1e-3) for name, v in params.items()} | known_values(params)
+    with jax.ensure_compile_time_eval():
+        return bool(np.asarray(model.start(values))[np.isin(model.states, model.infected)].any())
+
+
 def require_start(model: ModelLike, params: Params) -> None:
     if model.declaration and model.declaration.always_seeded:
         return
     accepted = [name for name in model.seeds if name in model.usage(params).optional]
-    if accepted and not any(name in params for name in model.seeds):
+    if accepted and not any(name in params for name in model.seeds) and not _seeded(model, params):
         amount = "number" if model.units == "people" else "share"
         raise InputError(
             f"The model needs a value for {'I0' if 'I0' in accepted else accepted[0]}, the "

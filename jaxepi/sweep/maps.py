@@ -206,7 +206,7 @@ def sweep_model(
         for notice in threshold_notices(model, bound, UNSEEN):
             warnings.warn(f"{notice.code}: {notice.message}", stacklevel=2)
     if "outbreak" in measures:
-        model.require_start({**params, **dict.fromkeys(grid.columns, 0.0)})
+        model.require_start({**params, **dict.fromkeys(grid.columns, 1e-3)})
         attrs |= simulated.outbreak_attrs(system.model, bound, of)
     settings = (
         float(days) if "outbreak" in measures else 0.0,

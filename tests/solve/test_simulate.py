@@ -204,3 +204,14 @@ def test_each_flow_is_summed_over_each_interval():
         np.testing.assert_allclose(run[flow], sign * np.diff(run[state]), rtol=1e-5)
     np.testing.assert_allclose(run["admission"], run["recovery"] / 19, rtol=1e-9)
     np.testing.assert_allclose(run["incidence"], run["infection"], rtol=1e-9)
+
+
+def test_a_start_of_one_s_own_may_seed_the_infection_under_any_name():
+    def initial(p):
+        return [1 - p["seed"], p.get("E0", 0.0), p["seed"]]
+
+    model = je.Model(lambda t, y, p: -y, ["S", "E", "I"], initial=initial)
+    last = jax.jit(lambda seed: je.simulate(model, {"seed": seed}, [0, 1])["I"][-1])
+    assert last(0.1) == pytest.approx(0.1 / np.e)
+    with pytest.raises(je.InputError, match="needs a value for E0"):
+        je.simulate(model, {"seed": 0.0}, [0, 1])
