@@ -239,7 +239,8 @@ class Study:
             define["force"], rate = f"{force[0]} * contacts({force[1]})", infection
         elif "definitions" in case:
             define["force"], rate = " * ".join(force), "force * S"
-        if "initial" in case:
+        # While R is all but empty, a noise on its inflow is followed through every tiny burst.
+        if "initial" in case or "flow noise" in case:
             initial["R"] = "0.5 * I0"
         recovered, stages = "S" if "SIS" in case else "R", {"stages": 2} if "stages" in case else {}
         noise = "shake" if "flow noise" in case else 0.0

@@ -96,6 +96,7 @@ def stages_by_hand(case):
 
 
 def many_particles(case):
+    case = case.changed(["initial"] * ("flow noise" in case))
     random = case.changed(
         [case.level("chance") or "particles", *["short steps"] * ("chain" in case)]
     )
