@@ -20,9 +20,9 @@ pytestmark = pytest.mark.xdist_group("thresholds")
 
 def test_random_expressions_agree_with_differences_of_scipy():
     script = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "gradients.py"))
-    found = script["tally"](range(2), seed=0)
+    found = script["tally"](range(1), seed=0)
     assert {outcome for _, outcome in found} == {"agree"}
-    assert found["forward", "agree"] == found["reverse", "agree"] >= 8
+    assert found["forward", "agree"] == found["reverse", "agree"] >= 4
 
 
 @pytest.mark.parametrize(

@@ -92,7 +92,7 @@ def hopf(run):
     }
 
 
-@since("8208b3d")
+@since("8208b3d", slow=True)
 def orbits(run):
     model, params = je.preset("dm09")
     cycles = je.cycles(model, params)

@@ -83,7 +83,7 @@ def hubs(run):
     return {"forecast": ahead, "hub": ahead.to_hubverse("XX", "2021-03-27"), "plot": plot}
 
 
-@since("1bd84db")
+@since("1bd84db", slow=True)
 def pooled(run):
     series = {region: cases(region) for region in ("north", "south", "west")}
     options = {"pool": "beta", "share": "zeta", "population": PEOPLE, "method": "map", **QUICK}
@@ -91,7 +91,7 @@ def pooled(run):
     return {"": found, "plot": drawn(je.plot.forest, found)}
 
 
-@since("1bd84db")
+@since("1bd84db", slow=True)
 def particles(run):
     params = FIXED | {"beta": 0.4, "zeta": 50.0}
     options = {"population": PEOPLE, "particles": 500, "runs": 4}
@@ -99,7 +99,7 @@ def particles(run):
     return {"": found, "plot": drawn(je.plot.effective_sample, found)}
 
 
-@since("1bd84db")
+@since("1bd84db", slow=True)
 def drift(run):
     function = je.log_likelihood(je.SIR(drift=[je.Drift("beta", 0.1)]), cases(), population=PEOPLE)
     return function(FIXED | {"beta": 0.4, "zeta": 50.0})
