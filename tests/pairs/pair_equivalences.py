@@ -170,7 +170,9 @@ EQUIVALENCES = {
 def gap(name, case):
     """How far the two sides are apart, as a multiple of the tolerance. Neither may warn."""
     with warnings.catch_warnings(action="error"):
-        warnings.filterwarnings("ignore", "looks-cumulative|state-threshold|Error reading persistent")
+        warnings.filterwarnings(
+            "ignore", "looks-cumulative|state-threshold|Error reading persistent"
+        )
         equivalence = EQUIVALENCES[name]
         return float(equivalence.gap(*equivalence.sides(case)))
 
