@@ -24,24 +24,30 @@ class Drift:
     - `on`: any positive parameter of the model, or one that is a series' share reported.
     - `sd`: the standard deviation of x's random change over a week.
     - `timescale`: the days over which x reverts to 0. With none, x is a random walk.
+    - `common`: in a pooled fit, x is one path for all regions, beside any drift of their own.
+      Anywhere else there is one region, and it is a drift like any other.
 
     Each of `sd` and `timescale` is a number, the name of a parameter, or "estimate", which names
-    it drift_NAME or timescale_NAME. A fit estimates such a parameter unless it is given a value.
-    Random runs and the noise spectrum use the value given. Everything else takes x = 0.
+    it drift_NAME or timescale_NAME, after common_ for a common drift. A fit estimates such a
+    parameter unless it is given a value. Random runs and the noise spectrum use the value given.
+    Everything else takes x = 0.
     """
 
     on: str = "beta"
     sd: NumberOrName = "estimate"
     timescale: NumberOrName | None = None
+    common: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.on, str):
             raise InputError(f"Drift acts on a parameter, not on {self.on!r}. Give its name.")
+        if not isinstance(self.common, bool):
+            raise InputError(f"common = {self.common!r} is unclear. Give True or False.")
         for role, prefix, kind in (("sd", "drift", _SD), ("timescale", "timescale", _TIMESCALE)):
             value = getattr(self, role)
             if isinstance(value, str):
                 if value.casefold() == "estimate":
-                    object.__setattr__(self, role, f"{prefix}_{self.on}")
+                    object.__setattr__(self, role, "common_" * self.common + f"{prefix}_{self.on}")
             elif value is not None or role == "sd":
                 kind.check(role, value)
                 object.__setattr__(self, role, float(value))
@@ -59,7 +65,9 @@ class Drift:
 
 
 def drifted(drifts: Sequence[Drift], params: Params, x: Array) -> Params:
-    """The parameters, each that drifts multiplied by the exponential of its entry of `x`."""
-    places = {drift.on: at for at, drift in enumerate(drifts)}
-    pairs = ((name, places[whole]) for name in params if (whole := split(name)[0]) in places)
-    return Overlay(params, {name: params[name] * jnp.exp(x[at]) for name, at in pairs})
+    """The parameters, each that drifts multiplied by the exponential of its entries of `x`."""
+    logs: dict[str, Array] = {}
+    for at, drift in enumerate(drifts):
+        logs[drift.on] = logs[drift.on] + x[at] if drift.on in logs else x[at]
+    pairs = ((name, logs[whole]) for name in params if (whole := split(name)[0]) in logs)
+    return Overlay(params, {name: params[name] * jnp.exp(log) for name, log in pairs})

@@ -132,8 +132,8 @@ class Model:
             raise InputError("A Drift is not a policy. Pass it as drift=[Drift(...)].")
         if not all(isinstance(each, Drift) for each in drift):
             raise InputError('drift must be a list of Drifts, such as [Drift("beta")].')
-        if len({each.on for each in drift}) < len(drift):
-            raise InputError("A parameter is given two drifts. Keep one.")
+        if len({(each.on, each.common) for each in drift}) < len(drift):
+            raise InputError("A parameter is given two drifts. Keep one, or make one common.")
         if sum(isinstance(each, News) for each in self.policy) > 1:
             raise InputError("A model has one series of news. Add yours together, or keep one.")
         # Tuples make a model hashable, and so a key of JAX's cache.

@@ -38,6 +38,8 @@ def _plain(value: Any) -> Json:
         }
         if isinstance(value, Intervention):  # With no end, it is written as every release reads it.
             fields = {name: each for name, each in fields.items() if each is not None}
+        if isinstance(value, Drift) and not value.common:
+            del fields["common"]
         return {"kind": _TAGS[type(value)]} | fields
     if isinstance(value, tuple | list):
         return [_plain(each) for each in value]

@@ -256,10 +256,9 @@ class StudyData:
         found = []
         for index, table in enumerate(self.tables.drift, 1):
             with located(f"[[drift]] #{index}"):
-                sd, timescale = self._value(table.sd, "sd"), table.timescale
-                found.append(
-                    Drift(self.tables.spell(table.on), sd, self._optional(timescale, "timescale"))
-                )
+                sd, on = self._value(table.sd, "sd"), self.tables.spell(table.on)
+                timescale = self._optional(table.timescale, "timescale")
+                found.append(Drift(on, sd, timescale, table.common))
         return tuple(found)
 
     def _covariate(self, table: schema.CovariateTable, notices: list[Notice]) -> Covariate:

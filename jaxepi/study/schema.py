@@ -147,6 +147,7 @@ class DriftTable(Table):
     on: str = "beta"
     sd: Written = "estimate"
     timescale: Written = None
+    common: bool = False
 
 
 class SerosurveyTable(Table):
