@@ -55,6 +55,7 @@ from .models.policy import Intervention as Intervention
 from .models.presets import from_scaled as from_scaled
 from .models.presets import preset as preset
 from .models.presets import to_scaled as to_scaled
+from .models.reports import Reports as Reports
 from .report.page import write_report as write_report
 from .series.read import read_series as read_series
 from .series.series import Series as Series

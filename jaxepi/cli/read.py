@@ -31,6 +31,8 @@ _OPTIONS: dict[str, tuple[Any, str | None, str]] = {
     "cumulative": (bool, None, "The values are running totals."),
     "sum_over": (list[str] | None, "COLUMN", "Add up a date's rows that differ in this column."),
     "weekly": (bool, None, "Sum daily counts to weeks."),
+    "aggregate": (str | None, "HOW", "A value is its interval's sum (the default) or mean."),
+    "percent_change": (bool, None, "The values are changes in per cent: make them ratios."),
     "negative": (str | None, "HOW", "keep (the default), missing or spread."),
     "step": (str | None, "DAYS", "The length of an interval, or month, or uneven."),
     "dated_by": (str | None, "DAY", "A date is its interval's first day (start) or last (end)."),
@@ -159,6 +161,7 @@ def description(series: Series) -> list[str]:
         step = f"uneven, {lengths.min():g} to {lengths.max():g} days"
         values = values / lengths
     changes = ["differenced"] * origin.differenced + ["summed to weeks"] * origin.summed_to_weeks
+    changes += ["means"] * origin.averaged + ["ratios to a baseline"] * origin.percent_change
     changes += ["counted from the rows"] * origin.counted
     gaps = listing(
         series.label(first) + (f" to {series.label(last)}" if last > first else "")

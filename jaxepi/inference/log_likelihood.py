@@ -14,7 +14,6 @@ from jaxepi.inference.filters.state_space import StateSpaceModel
 from jaxepi.inference.observations.data import Observations, prepare
 from jaxepi.inference.posterior.parameters import at_values, is_scaled, threshold_limit
 from jaxepi.inference.posterior.posterior import state_space_model
-from jaxepi.models.declare import with_population
 from jaxepi.models.model import Model
 from jaxepi.series.rules import When
 from jaxepi.solve.arithmetic.thresholds import threshold_notices
@@ -46,7 +45,7 @@ def log_likelihood(
     """
     count = particle_count(model, particles)
     data, notices = prepare(model, series, population, start)
-    model = with_population(model, data.population)
+    model = data.suited(model)
     for notice in notices:
         warnings.warn(f"{notice.code}: {notice.message}", stacklevel=2)
     looked_at: set[Model] = set()

@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.drift import Drift
+from jaxepi.models.flows.behaviour import as_reports
 from jaxepi.models.flows.draft import Draft
 from jaxepi.models.flows.graph import Flow, Rate
 from jaxepi.models.flows.parts import Message, Part
@@ -17,6 +18,7 @@ from jaxepi.models.model import Model, Ranges
 from jaxepi.models.news import News, with_news
 from jaxepi.models.parameters import Parameter
 from jaxepi.models.policy import Policy
+from jaxepi.models.reports import Reports
 
 
 def declare(
@@ -25,6 +27,7 @@ def declare(
     """`from_flows`, with its doubts returned in place of warnings."""
     written: dict[str, Any] = {"states": states, "flows": flows}
     written |= (from_flows.__kwdefaults__ or {}) | options
+    written["hears"] = as_reports(written["hears"], written["message"])
     written["message"], written["policy"] = with_news(written["message"], written["policy"])
     settings = {name: written.pop(name) for name in ("policy", "drift", "period", "step")}
     groups = written.pop("groups")
@@ -69,6 +72,8 @@ def from_flows(
     period: float = 365.0,
     step: float | None = None,
     groups: Groups | None = None,
+    hears: str | Reports | None = None,
+    fatigue: str | None = None,
 ) -> Model:
     """A model of your own, from its states and the `Flow`s between them.
 
@@ -81,6 +86,7 @@ def from_flows(
       `kernel` makes M of it.
     - `response`: a choice of `SIR`, or an expression in M. It multiplies each infection of people,
       unless rates name it themselves.
+    - `hears` and `fatigue` are those of `SIR`.
     - `units`: "fractions", or "people", where S starts at S0 or at the rest of `population`.
     - `hosts`: the states that are people, if others are vectors or animals.
     - `groups`: the `Groups`, such as ages, for each of which the flows are copied.
@@ -96,15 +102,3 @@ def own_population(model: Model) -> float | None:
     """The `population` that the model was declared with."""
     written: dict[str, Any] = dict(model.declaration.written) if model.declaration else {}
     return written.get("population")
-
-
-def with_population(model: Model, population: float | None) -> Model:
-    """The model declared for another `population`. One that was given none stays as it is."""
-    own, size = own_population(model), population or 1
-    # A population of 1 says only that the values are not to be scaled.
-    if not model.declaration or own is None or size in (1, own):
-        return model
-    written: dict[str, Any] = dict(model.declaration.written) | {"population": size}
-    groups, feedback = written.pop("groups", None), written.pop("feedback", True)
-    resized = replace(model, naive=None)._redeclared(Draft(written).finish()).copied_over(groups)
-    return resized if feedback else resized.without_feedback() or resized

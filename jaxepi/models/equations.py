@@ -1,5 +1,7 @@
 """The equations of a model, as lines of text."""
 
+from dataclasses import replace
+
 from jaxepi.custom_types import Params
 from jaxepi.models.drift import Drift
 from jaxepi.models.flows import graph
@@ -11,11 +13,12 @@ from jaxepi.models.groups.reader import is_a
 from jaxepi.models.kernels import Erlang
 from jaxepi.models.model import Model
 from jaxepi.models.news import News
-from jaxepi.models.policy import Intervention, Policy
+from jaxepi.models.policy import Covariate, Intervention
+from jaxepi.models.reports import Published
 
 
 def _memory(declaration: Declaration) -> list[str]:
-    kernel, stages = declaration.kernel, declaration.memory
+    kernel, stages = declaration.kernel, declaration.stages
     if not stages:
         return ["M(t) = message(t − delay)" if kernel == "fixed" else "M = message"]
     rates = [f"rate{index + 1}" for index in range(len(stages))]
@@ -35,7 +38,8 @@ def _declared_lines(declaration: Declaration, params: Params) -> list[str]:
     labels: dict[str, Term] = {name: name if is_name(name) else f"[{name}]" for name in rates}
     if built_in := declaration.built_in:
         # As the papers write them: only the infections have a name.
-        rates, labels = {"new": rates["infection"]}, {"infection": "new", "incidence": "new"}
+        rates = {"new": rates["infection"]} if rates else {}
+        labels = {"infection": "new", "incidence": "new"}
     whole = {f.name for f in declaration.flows if declaration.rates.get(f.name) is f.rate}
 
     def term(flow: graph.Edge) -> Term:
@@ -47,9 +51,13 @@ def _declared_lines(declaration: Declaration, params: Params) -> list[str]:
         gains = [term(flow) for flow in declaration.flows if flow.target == state]
         losses = [combine("-", term(flow)) for flow in declaration.flows if flow.source == state]
         terms[f"{state}′"] = combine("+", *gains, *losses)
+    terms |= {f"{state}′": scope.simplified(change) for state, change in declaration.auxiliary}
     defined = {name: scope.definition(name) for name in declaration.named if name not in labels}
+    if declaration.reports and not declaration.compartments:
+        defined.pop("message")
+        terms["activity"] = "response"
     used = graph.reads(terms.values(), defined)
-    informed = bool(declaration.memory or (declaration.kernel and "M" in used))
+    informed = bool(declaration.stages or (declaration.kernel and "M" in used))
     used |= graph.reads(["message"] * informed, defined)
     if not built_in:
         used |= {name for name, _ in declaration.reported}
@@ -72,9 +80,16 @@ def model_lines(model: Model, params: Params) -> list[str]:
         lines = [f"({', '.join(model.states)})′ = {show(Call(model.field, ()))}"]  # type: ignore[arg-type]
     noises = model.declaration.noises if model.declaration else ()
     lines += [f"{name} carries gamma white noise of intensity {show(x)}" for name, x in noises]
+    if model.reports:
+        lines.append(
+            f"in a fit, the message is '{model.reports.series}' as published, per person per day"
+        )
     if model.step:
         lines.append(f"chance moves people in steps of {model.step:g} day{'s' * (model.step != 1)}")
-    return [*lines, *map(_policy_line, model.policy), *map(_drift_line, model.drift)]
+    dated = [each for each in model.policy if not isinstance(each, Published)]
+    if not model.has_epidemic:
+        dated = [replace(x, on="activity") if x.on in model.supplied else x for x in dated]  # type: ignore[call-arg]
+    return [*lines, *map(_policy_line, dated), *map(_drift_line, model.drift)]
 
 
 def _group_lines(groups: Groups | None, declaration: Declaration) -> list[str]:
@@ -106,7 +121,7 @@ def number_or_name(value: float | str | None) -> str:
     return value if isinstance(value, str) else f"{value:,.10g}"
 
 
-def _policy_line(policy: Policy) -> str:
+def _policy_line(policy: Intervention | Covariate | News) -> str:
     if isinstance(policy, News):
         return f"news is a series from outside, of {len(policy.days)} values"
     if isinstance(policy, Intervention):

@@ -17,6 +17,7 @@ from typing import Any, TypedDict, Unpack
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.drift import Drift
+from jaxepi.models.flows.behaviour import as_reports, fatigue_ranges, with_behaviour
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.graph import Edge
 from jaxepi.models.flows.parser import parse
@@ -36,6 +37,7 @@ from jaxepi.models.model import Model
 from jaxepi.models.news import News, with_news
 from jaxepi.models.parameters import FAMILY_PARAMETERS
 from jaxepi.models.policy import Policy
+from jaxepi.models.reports import Reports
 
 COMPARTMENTS = {"sir": ("S", "I"), "sis": ("S", "I"), "seir": ("S", "E", "I")}
 
@@ -46,6 +48,8 @@ class Parts(TypedDict, total=False):
     kernel: Kernel
     response: str | Part
     message: str | Message | News
+    hears: str | Reports | None
+    fatigue: str | None
     overexposure: Part
     birth_vaccination: Part
     later_vaccination: Part
@@ -104,7 +108,7 @@ def _declare(compartments: str, **parts: Any) -> Model:
     }
     definitions |= {
         "response": response_term(parts["response"]),
-        "message": _message(parts["message"], plain=parts["response"] == "none"),
+        "message": _message(parts.get("message", "prevalence"), parts["response"] == "none"),
         "R": parse(f"1 - S - {infected}"),
         "new": "infection",
         "pi": math.pi,
@@ -131,8 +135,10 @@ def _declare(compartments: str, **parts: Any) -> Model:
         written=(("compartments", compartments), *sorted(parts.items())),
         check=_check,
     )
+    declaration = with_behaviour(declaration, parts.get("hears"), parts.get("fatigue"))
     naive = [1.0] + [0.0] * (len(declaration.states) - 1)
-    return Model.of(declaration, ranges=FAMILY_PARAMETERS, naive=naive)
+    ranges = FAMILY_PARAMETERS | fatigue_ranges(parts.get("fatigue"))
+    return Model.of(declaration, ranges=ranges, naive=naive)
 
 
 # Only for choices by name: a user's function may give something else the next time.
@@ -155,9 +161,13 @@ def assemble(compartments: str, **parts: Any) -> Model:
     settings = {name: parts.pop(name) for name in ("policy", "drift", "step") if name in parts}
     groups = parts.pop("groups", None)
     kernel = "instant" if parts.get("response") == "none" else "exponential"
-    parts = {"kernel": kernel, "response": "hyperbolic", "message": "prevalence"} | parts
-    parts["message"], settings["policy"] = with_news(parts["message"], settings.get("policy", ()))
-    by_name = all(isinstance(part, str | Erlang) for part in parts.values())
+    parts["hears"] = as_reports(parts.get("hears"), parts.get("message"))
+    parts = {k: v for k, v in parts.items() if v is not None or k not in ("hears", "fatigue")}
+    parts = {"kernel": kernel, "response": "hyperbolic"} | parts
+    if "hears" not in parts:
+        message, policy = parts.get("message", "prevalence"), settings.get("policy", ())
+        parts["message"], settings["policy"] = with_news(message, policy)
+    by_name = all(isinstance(part, str | Erlang | Reports) for part in parts.values())
     model = (_declare_once if by_name else _declare)(compartments, **parts)
     return replace(model, **settings).copied_over(groups)
 
@@ -176,6 +186,9 @@ def SIR(**parts: Unpack[Parts]) -> Model:
       With "none" the default kernel is "instant", which gives plain SIR.
     - `message`: "prevalence" (default), "saturating", "incidence", `News` from outside, or
       `f(state, params)`, where `state` maps S, I, R and "new" to their values.
+    - `hears`: the name of a series whose reports, per person per day, are the message; or `Reports`.
+    - `fatigue`: "time" multiplies zeta by exp(−fatigue_rate·t). "state" multiplies it by
+      1 − fatigue, a state that builds up with the response and recovers at `fatigue_recovery`.
     - `overexposure(I, params)`, `birth_vaccination(M, params)`, `later_vaccination(M, params)` and
       `season(t, params)` replace the built-in forms, which are on when their parameters are named.
     - `policy`: a list of `Intervention`s and `Covariate`s. `drift`: a list of `Drift`s.

@@ -21,7 +21,7 @@ from jaxepi.models.arrays import Axes, Shape, plain_axes
 from jaxepi.models.drift import Drift
 from jaxepi.models.effects.dependence import shapes_of
 from jaxepi.models.fingerprint import digest
-from jaxepi.models.flows.declaration import Declaration, Method
+from jaxepi.models.flows.declaration import Declaration, Method, integrand
 from jaxepi.models.flows.events import Events
 from jaxepi.models.flows.graph import reads
 from jaxepi.models.groups.events import GroupedEvents
@@ -34,9 +34,11 @@ from jaxepi.models.parameters import (
     Overlay,
     Parameter,
     Usage,
+    policies_name,
     start_name,
 )
 from jaxepi.models.policy import Covariate, Intervention, Policy, in_order
+from jaxepi.models.reports import Published, Reports
 
 UNITS = ("fractions", "people")
 _STEP = Parameter(0.0, meaning="days in a step of the chain", excludes_low=True)
@@ -184,13 +186,40 @@ class Model:
         )
 
     @property
+    def reports(self) -> Reports | None:
+        """The reported series that people hear, and how the model expects it."""
+        return self.declaration.reports if self.declaration else None
+
+    @property
+    def has_epidemic(self) -> bool:
+        return not self.declaration or bool(self.declaration.compartments)
+
+    def without_epidemic(self) -> "Model":
+        """Only how people answer the reports that they hear."""
+        assert self.declaration
+        return dataclasses.replace(self.redeclared(self.declaration.without_epidemic()), naive=None)
+
+    def hearing_published(self, throughout: bool) -> "Model":
+        """The model that reads what people hear from tables, and if `throughout`, nothing else."""
+        assert self.declaration
+        told = self.redeclared(self.declaration.only_told()) if throughout else self
+        return dataclasses.replace(told, policy=(*self.policy, Published()))
+
+    @property
+    def supplied(self) -> set[str]:
+        """What a policy may be on, though it is no parameter."""
+        names = {each.on for each in self.policy if isinstance(each, News | Published)}
+        alone = self.declaration.transmission if self.declaration and not self.has_epidemic else ()
+        return names | {*alone} | ({self.delay.name} if self.delay else set())
+
+    @property
     def declaration(self) -> Declaration | None:
         """The states and flows, unless the model is a bare function."""
         return self.field if isinstance(self.field, Declaration) else None
 
     @property
     def memory(self) -> tuple[str, ...]:
-        """The states that a kernel makes."""
+        """The states that hold no people, such as those that a kernel makes."""
         return self.declaration.memory if self.declaration else ()
 
     @property
@@ -220,7 +249,7 @@ class Model:
             for state, value in known
             for name, share in zip(groups.members([state]), groups.shares, strict=True)
         }
-        return self._redeclared(grouped, naive)
+        return self.redeclared(grouped, naive)
 
     @functools.cached_property
     def one_group(self) -> "Model":
@@ -230,7 +259,7 @@ class Model:
         naive = collections.Counter[str]()
         for state, value in zip(self.states, self.naive or (), strict=False):
             naive[split(state)[0]] += value  # type: ignore[assignment]
-        return self._redeclared(self.field.one, naive)
+        return self.redeclared(self.field.one, naive)
 
     @property
     def flow_names(self) -> tuple[str, ...]:
@@ -240,6 +269,12 @@ class Model:
         """The rate of a flow, with any policy applied. "incidence" is new infections in people."""
         if self.declaration:
             return jnp.asarray(self.declaration.flow(name, t, y, self.params_at(t, params)), float)
+        if level := integrand(name):
+            named = self.quantities(t, y, params)
+            level = {"prevalence": "I", "information": "M"}.get(level, level)
+            if level not in named:
+                raise InputError(f"A series cannot measure '{level}'. {suggest(level, named)}")
+            return named[level]
         if name != "incidence":
             raise InputError(
                 f"A bare function has no flow '{name}'. Declare the model with from_flows."
@@ -271,7 +306,7 @@ class Model:
         """The same flows with M held at 0, or None if no flow is known to read M."""
         if not (self.declaration and self.declaration.has_feedback):
             return None
-        return self._redeclared(self.declaration.without_feedback())
+        return self.redeclared(self.declaration.without_feedback())
 
     def with_everyone(self) -> "Model":
         """The model as chance needs it: the R of `SIR` is a state, not what the others leave."""
@@ -281,14 +316,14 @@ class Model:
                 "the model with from_flows."
             )
         whole = self.declaration.with_everyone()
-        return self if whole is self.declaration else self._redeclared(whole)
+        return self if whole is self.declaration else self.redeclared(whole)
 
     def events(self, params: Params) -> Events:
         """The flows as random events, over the states of `with_everyone()`."""
         kind = GroupedEvents if self.groups else Events
         return kind.of(typing.cast(Declaration, self.with_everyone().declaration), params)
 
-    def _redeclared(
+    def redeclared(
         self, declaration: Declaration, known: Mapping[str, float] | None = None
     ) -> "Model":
         kept = ("ranges", "policy", "drift", "period", "step", "revision")
@@ -300,7 +335,7 @@ class Model:
     def _has_functions(self) -> bool:
         parts = (self.new_infections, self.initial, self.outputs, self.derived, self.breakpoints)
         attached = (self.delay and self.delay.signal, *self.policy)
-        plain = {type(None), Method, Intervention, Covariate, News}
+        plain = {type(None), Method, Intervention, Covariate, News, Published}
         declared = {*map(type, parts + attached)} <= plain
         return not declared or not self.declaration or self.declaration.has_functions
 
@@ -351,7 +386,12 @@ class Model:
         """The parameters in force at time `t`."""
         params = Elements(params, self.groups) if self.groups else params
         for policy in in_order(self.policy):
+            if isinstance(policy, Published):
+                params = Overlay(params, policy.now(t, params))
+                continue
             factor, (name, group) = policy.factor(t, params), split(policy.on)
+            if isinstance(policy, Intervention | Covariate):
+                params = self._noting(name, factor, group, params)
             if isinstance(policy, News):
                 params = Overlay(params, {policy.on: factor})
             elif isinstance(self.field, Grouped) and name in params:
@@ -360,6 +400,15 @@ class Model:
             elif policy.on in params:
                 params = Overlay(params, {policy.on: params[policy.on] * factor})
         return params
+
+    def _noting(self, name: str, factor: Scalar, group: str | None, params: Params) -> Params:
+        """Activity needs the product of the policies on transmission, apart from its value."""
+        if not (self.declaration and name in self.declaration.transmission):
+            return params
+        before = params.get(key := policies_name(name), 1.0)
+        if isinstance(self.field, Grouped):
+            return Overlay(params, {key: self.field.multiplied(key, before, factor, group)})
+        return Overlay(params, {key: before * factor})
 
     def with_lagged(self, params: Params, lagged: Scalar | None) -> Params:
         """The parameters, with the value that any `Delay` brings from the past."""

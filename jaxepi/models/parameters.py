@@ -76,6 +76,9 @@ FAMILY_PARAMETERS = {
     "epsilon": _positive(_rate("rate of fading of memory", 0.05, 1.5)),
     "acquisition": _positive(_rate("rate of acquiring information", 0.1, 1.5)),
     "delay": _positive(_amount("delay of information", 14.0, 1.0, "days")),
+    "fatigue_rate": Parameter(meaning="rate of fatigue", unit="per day", typical=0.0, spread=0.01),
+    "fatigue_recovery": _positive(_rate("rate of recovery from fatigue", 0.005, 1.5)),
+    "activity_power": _amount("power of activity in transmission", 1.5, 0.7),
     "alpha": _amount("overexposure", 10.0, 3.0),
     "p0": fraction("baseline vaccination at birth"),
     "p_max": fraction("greatest vaccination at birth", 0.9),
@@ -89,6 +92,16 @@ FAMILY_PARAMETERS = {
     "I0": fraction("initial infectious fraction", 1e-5, 3.0),
     "M0": _amount("initial information", 1e-5, 3.0),
 }
+
+
+def unlisted(name: str) -> str:
+    """The name of a value that jaxepi puts among the parameters. No user can write or see it."""
+    return f" {name}"
+
+
+def policies_name(name: str) -> str:
+    """Of the product of the policies on a parameter."""
+    return unlisted(f"policies on {name}")
 
 
 def start_name(state: str) -> str:
@@ -193,7 +206,7 @@ class Recorder(View):
         return self.params.get(name, 1.0)
 
     def __contains__(self, name: object) -> bool:
-        if name not in self.params:
+        if name not in self.params and not str(name).startswith(unlisted("")):
             self.optional.add(str(name))
         return name in self.params
 

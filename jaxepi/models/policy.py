@@ -18,6 +18,7 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.models.groups.groups import split
 from jaxepi.models.news import News, held
 from jaxepi.models.parameters import Parameter
+from jaxepi.models.reports import Published
 
 
 def resolve(value: NumberOrName, params: Params) -> Scalar:
@@ -156,7 +157,7 @@ class Covariate:
         return {self.effect: _EFFECT} if isinstance(self.effect, str) else {}
 
 
-type Policy = Intervention | Covariate | News
+type Policy = Intervention | Covariate | News | Published
 
 
 def in_order(policy: Iterable[Policy]) -> list[Policy]:

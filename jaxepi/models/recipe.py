@@ -14,6 +14,7 @@ from jaxepi.models.kernels import Erlang
 from jaxepi.models.model import Model
 from jaxepi.models.news import News
 from jaxepi.models.policy import Covariate, Intervention
+from jaxepi.models.reports import Reports
 
 # What `json` writes and reads.
 type Json = Any
@@ -24,6 +25,7 @@ _KINDS: dict[str, type] = {
     "intervention": Intervention,
     "covariate": Covariate,
     "news": News,
+    "reports": Reports,
     "drift": Drift,
     "flow": Flow,
     "groups": Groups,
@@ -75,10 +77,11 @@ def from_recipe(recipe: Mapping[str, Json]) -> Model:
     """The model of a `recipe`. Its kernel and policies may also be given as themselves."""
     try:
         arguments = {name: _restored(value) for name, value in recipe.items()}
-        feedback = arguments.pop("feedback", True)
+        feedback, epidemic = arguments.pop("feedback", True), arguments.pop("epidemic", True)
         model = declare(**arguments)[0] if "flows" in arguments else assemble(**arguments)
     except (KeyError, TypeError) as error:
         raise InputError(
             f"The saved model cannot be read ({error}). It is damaged, or from a newer jaxepi."
         ) from None
+    model = model if epidemic else model.without_epidemic()
     return model if feedback else model.without_feedback() or model

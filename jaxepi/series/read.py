@@ -12,6 +12,7 @@ from jaxepi.errors import InputError
 from jaxepi.series.cells.date_column import DATE_FORMATS, read_timeline
 from jaxepi.series.cells.numbers import DECIMAL_MARKS, read_numbers
 from jaxepi.series.cells.table import Table
+from jaxepi.series.changes import as_ratio, names_percent_change
 from jaxepi.series.files.frames import TableSource, spaced
 from jaxepi.series.files.open_table import load_table
 from jaxepi.series.rules import Rules, When, Where, checked_choice, checked_step
@@ -47,6 +48,8 @@ def read_series(
     encoding: str | None = None,
     separator: str | None = None,
     sheet: str | None = None,
+    aggregate: str = "sum",
+    percent_change: bool = False,
 ) -> Series:
     """Read one series from a table. What the table leaves in doubt raises `InputError`.
 
@@ -61,6 +64,8 @@ def read_series(
         end: keep intervals that start on or before this date (`to` in a study file).
         sum_over: add up the rows of a date that differ in these columns.
         weekly: sum daily counts to weeks, counted from the first day.
+        aggregate: `mean` makes each value the mean over its interval; `weekly` then averages.
+        percent_change: the values are changes from a baseline, in per cent: −25 becomes 0.75.
         negative: `keep` negative values, make them `missing`, or `spread` them over earlier ones.
         step: the length of an interval in days, or `month`, if the dates do not show it; or
             `uneven`, if each value covers the days since the one before.
@@ -82,6 +87,10 @@ def read_series(
     dated_by = checked_choice("dated_by", dated_by, ("start", "end"))
     zero = checked_choice("blank", blank, ("missing", "zero")) == "zero"
     rules = Rules(start, end, checked_step(step), dated_by, cumulative, weekly, zero, count_rows)
+    mean = checked_choice("aggregate", aggregate, ("sum", "mean")) == "mean"
+    counting = {"cumulative": cumulative, "count_rows": count_rows, "sum_over": sum_over}
+    if percent_change and (name := next((k for k, given in counting.items() if given), None)):
+        raise InputError(f"Changes in per cent do not add up. Leave out {name} or percent_change.")
     for name, given in {"value": value, "cumulative": cumulative, "sum_over": sum_over}.items():
         if count_rows and given:
             raise InputError(
@@ -107,13 +116,20 @@ def read_series(
         value_column=None if chosen.wide or count_rows else chosen.name,
         date_form=timeline.reading,
         differenced=cumulative,
-        summed_to_weeks=weekly,
+        summed_to_weeks=weekly and not mean,
+        averaged=mean,
         dated_by="end" if rules.by_end else "start",
         counted=count_rows,
     )
+    if mean and (weekly or cumulative or count_rows):
+        values = values / np.diff(edges)
     warnings = (*table.warnings, *timeline.notices, *notices)
     series = Series(values, edges - edges[0], opening, chosen.name, warnings, origin)
-    return treat_negatives(series, negative)
+    if percent_change:
+        return as_ratio(series)
+    # A fall from a baseline is no correction of a count.
+    changes = negative == "keep" and names_percent_change(chosen.name)
+    return series if changes else treat_negatives(series, negative)
 
 
 def column_values(source: TableSource, column: str, **options: Any) -> list[str]:

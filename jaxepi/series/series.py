@@ -38,6 +38,10 @@ class Origin:
     dated_by: str = "start"
     """Whether the table dated an interval by its first day, or by its last (`end`)."""
     counted: bool = False
+    averaged: bool = False
+    """Whether each value is a mean over the days of its interval."""
+    percent_change: bool = False
+    """Whether changes in per cent were made into ratios."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

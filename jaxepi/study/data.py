@@ -12,11 +12,13 @@ import numpy as np
 
 from jaxepi.custom_types import NumberOrName
 from jaxepi.errors import InputError, Notice, suggest
+from jaxepi.inference.observations import heard
 from jaxepi.inference.observations.observed import Observed, ReportingDelay, Serosurvey
 from jaxepi.models.drift import Drift
 from jaxepi.models.groups.groups import Groups, member, split
 from jaxepi.models.news import News, read_news
 from jaxepi.models.policy import Covariate, Intervention, Policy
+from jaxepi.models.reports import Reports
 from jaxepi.series.cells.text import fold
 from jaxepi.series.select.rows import as_texts
 from jaxepi.series.series import Series, days_since
@@ -177,10 +179,27 @@ class StudyData:
                         delay=self._delay(delay) if delay else None,
                         weekdays=table.weekdays,
                         trials=trials,
+                        fitted=table.fit,
                     )
                     for measures, series, trials in self._by_group(table)
                 )
         return tuple(found)
+
+    def reports(self, name: str) -> Reports:
+        """How the series of this name is expected. Its file is read only to learn its name."""
+        tables = [x for x in self.tables.series if fold(x.name or x.value or "") == fold(name)]
+        if len(tables) != 1 or tables[0].trials or tables[0].by_group or tables[0].group:
+            return heard.reports_of(name, heard.find(name, self.observed))
+        (table,) = tables
+        delay = self._delay(table.delay) if table.delay else None
+        return Reports(
+            name,
+            choice(table.measures)
+            if choice(table.measures) == "incidence"
+            else self._measured(table.measures),
+            self._value(table.reporting, "reporting"),
+            *((delay.mean, delay.sd) if delay else ()),
+        )
 
     @cached_property
     def serosurveys(self) -> tuple[Serosurvey, ...]:

@@ -19,6 +19,7 @@ from jaxepi.study.values import choice
 
 # The parameters of the kernels, messages and responses that attach to any model.
 PART_PARAMETERS = ["zeta", "k", "q", "epsilon", "acquisition", "delay", "M0"]
+PART_PARAMETERS += ["fatigue_rate", "fatigue_recovery", "activity_power"]
 
 
 def _kernel(table: schema.ModelTable, kernel: Kernel | None, changed: bool) -> Kernel | None:
@@ -117,12 +118,28 @@ def _hears_news(
     return named
 
 
+def _behaviour(data: StudyData, choices: dict[str, Any], overrides: Collection[str]) -> None:
+    """Of `hears` and a message, the one that is set for this run wins."""
+    table = data.tables.model
+    if table.fatigue not in (None, "none"):
+        choices["fatigue"] = table.fatigue
+    if not table.hears or ("model.message" in overrides and "model.hears" not in overrides):
+        return
+    if data.tables.news:
+        raise InputError("hears and [news] each give the message. Keep one.")
+    if "model.hears" in overrides or not table.message:
+        choices.pop("message", None)
+    # A study of dynamics alone has no series.
+    choices["hears"] = data.reports(table.hears) if data.tables.series else table.hears
+
+
 def build_model(data: StudyData, overrides: Collection[str]) -> tuple[Model, list[Notice]]:
     attached: dict[str, Any] = {"policy": data.policy[0], "drift": data.drift}
     attached["step"] = data.tables.model.step
     changed, own = "model.kernel" in overrides, data.tables.has_flows
     with located("[model]"):
         choices = _own_choices(data, changed) if own else _family_choices(data.tables, changed)
+        _behaviour(data, choices, overrides)
         heard = _hears_news(data.tables, choices, overrides)
     news, notices = data.news if heard else (None, [])
     attached["policy"] += (news,) * heard

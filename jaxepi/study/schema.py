@@ -97,6 +97,8 @@ class ReadTable(FileTable):
     dated_by: Choice | None = None
     blank: Choice = "missing"
     count_rows: bool = False
+    aggregate: Choice = "sum"
+    percent_change: bool = False
 
 
 class DelayTable(Table):
@@ -117,6 +119,7 @@ class SeriesTable(ReadTable):
     weekdays: bool = False
     group: str | None = None
     by_group: str | None = None
+    fit: bool = True
 
 
 class CovariateTable(ReadTable):
@@ -174,6 +177,8 @@ class ModelTable(Table):
     order: int | None = None
     response: str | None = None
     message: str | None = None
+    hears: str | None = None
+    fatigue: Choice | None = None
     states: list[str] | None = None
     infected: str | list[str] | None = None
     hosts: str | list[str] | None = None

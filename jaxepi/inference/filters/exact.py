@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import Numbers, Params
+from jaxepi.custom_types import Numbers, Params, PyTree
 from jaxepi.inference.density.target import Constrain, Point
 from jaxepi.inference.filters.draws import Draws, over_draws
 from jaxepi.inference.filters.state_space import Prediction, Smoothed, StateSpaceModel, safe_mean
@@ -96,7 +96,8 @@ class ExactLikelihood(StateSpaceModel):
         model = self.model
         needs_flow = any(each.measures in ("incidence", "attack") for each in self.channels)
         incidence = needs_flow or model.new_infections is not None
-        own = own_parameters(model, params)
+        own = own_parameters(model, self.with_news(params))
+        summed = {each.measures: 0 for each in self.channels if each.summed}
         solution = solve_trajectory(
             model,
             own,
@@ -104,9 +105,7 @@ class ExactLikelihood(StateSpaceModel):
             tolerance=self.tolerance,
             max_steps=self.max_steps,
             incidence=incidence,
-            flows=tuple(
-                {each.measures: 0 for each in self.channels if each.measures in model.flow_names}
-            ),
+            flows=tuple(x for x in summed if x != "incidence" or x in model.flow_names),
             stiff=self.stiff,
         )
         attack = jnp.full(len(self.ts), jnp.nan)
@@ -177,7 +176,12 @@ class ExactLikelihood(StateSpaceModel):
         return self.observe(params, self.predict(params).expected, rng)
 
     def paths(self, params: Draws, ts: np.ndarray, changed: Draws | None = None) -> Draws:
-        return over_draws(described, (self.model, ts, self.stiff), changed or params)
+        return over_draws(_described, (self, ts), changed or params)
+
+
+def _described(context: tuple[ExactLikelihood, Numbers], params: Params) -> PyTree:
+    likelihood, ts = context
+    return described((likelihood.model, ts, likelihood.stiff), likelihood.with_news(params))
 
 
 def _is_named(channel: Channel) -> bool:
@@ -220,6 +224,7 @@ def stand_ins(model: Model, params: Params) -> dict[str, Numbers | float]:
 
 def exact_likelihood(model: Model, data: Data, params: Params, tolerance: float) -> ExactLikelihood:
     """`params` are typical values, which show whether it needs the stiff solver."""
+    model, news = data.as_heard(model)
     known = stand_ins(model, params)
     with jax.ensure_compile_time_eval():
         stiff = starts_stiff(model, known, data.end)
@@ -231,5 +236,5 @@ def exact_likelihood(model: Model, data: Data, params: Params, tolerance: float)
         placings.append(_Placing(np.searchsorted(ts, data.survey_days)))
     ends = np.asarray(np.searchsorted(ts, data.end)), np.asarray(step_budget(ts[-1]))
     return ExactLikelihood(
-        np.asarray(tolerance), model, channels, ts, tuple(placings), *ends, stiff
+        np.asarray(tolerance), model, channels, ts, tuple(placings), *ends, stiff, news=news
     )

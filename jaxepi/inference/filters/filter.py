@@ -54,7 +54,7 @@ class Filter[P: Process](StateSpaceModel):
 
     def constants(self, params: Params) -> Constants:
         process = self.process
-        params = {name: jnp.asarray(value, float) for name, value in params.items()}
+        params = {name: jnp.asarray(value, float) for name, value in self.with_news(params).items()}
         chains: list[DelayChain | None] = [None] * len(process.sums)
         for channel, place in zip(self.channels, self.sum_of, strict=True):
             if channel.delay and place is not None:
@@ -99,7 +99,7 @@ class Filter[P: Process](StateSpaceModel):
         u: Array,
         params: Params,
     ) -> Array:
-        params = self.process.drifted(u, params)
+        params = self.process.drifted(u, self.with_news(params))
         if place is None:
             named = self.model.quantities(t, u[self.process.states], params)
         quantity = channel.level(self.model, named) if place is None else u[place]
@@ -132,10 +132,11 @@ def build_filter[F: Filter](
     tolerance: float,
     longest: float = LONGEST_CELL,
 ) -> F:
+    model, news = data.as_heard(model)
     channels = channels_of(model, data)
     sums = [
         Sum(
-            each.measures,
+            each.added_up(model) or each.measures,
             stage_count(each.delay),
             channel.policies.get("count"),
             None if channel.group is None else int(channel.group),
@@ -163,4 +164,4 @@ def build_filter[F: Filter](
         due[own, number] = np.arange(len(own))
     common = np.asarray(tolerance), model, channels, ts
     people = np.asarray(people_in_one(model, data), float)
-    return kind(*common, process, people, tuple(sum_of), kept[:-1], due, tuple(places))
+    return kind(*common, process, people, tuple(sum_of), kept[:-1], due, tuple(places), news=news)

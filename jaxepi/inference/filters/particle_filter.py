@@ -80,7 +80,7 @@ class ParticleFilter(Filter):
         return self
 
     def run(self, params: Params, key: Array, **wanted: Any) -> Run:
-        return bootstrap(self, self.particles, params, key, **wanted)
+        return bootstrap(self, self.particles, self.with_news(params), key, **wanted)
 
     def by_value[A: (Array, np.ndarray)](self, by_cell: A) -> list[A]:
         """For each channel, the entries of its values, from an array by cell and channel."""
@@ -210,7 +210,7 @@ def _smoothed(plan: ParticleFilter, params: Params, key: Array, changed: Params 
     expected = jax.vmap(lambda states: plan.expected_along(states, params))(run.paths)
     predicted = [each.T for each in plan.by_value(run.readings.predicted)]
     outlying = [each[None] for each in plan.by_value(run.readings.outlying)]
-    states = replayed(plan, changed, key, run.lineages) if changed else run.paths
+    states = replayed(plan, plan.with_news(changed), key, run.lineages) if changed else run.paths
     attack_rate = plan.attack_rate(states[:, -1, -1], params)
     return run.total, (states, attack_rate, expected, predicted, outlying)
 
@@ -257,6 +257,11 @@ def build_particle_filter(
     model: Model, data: Data, particles: int, seed: int = 0, whole: bool | None = None
 ) -> ParticleFilter:
     """Unless `whole` says, in whole people wherever the model has flows, steps or no drift."""
+    if not model.has_epidemic:
+        raise InputError(
+            "Particles are whole people, and behaviour alone is fitted with none. Drop particles, "
+            "or fit the series that people hear."
+        )
     bits = jax.random.key_data(jax.random.key(seed))
     kind = functools.partial(ParticleFilter, particles=particles, key_data=bits)
     if not (bool(model.declaration or model.step or not model.drift) if whole is None else whole):
@@ -269,7 +274,8 @@ def build_particle_filter(
         )
     longest = np.inf if model.step else LONGEST_CELL  # Cells must not cut a chain's steps.
     for channel, each in zip(channels_of(model, data), data.observed, strict=False):
-        if channel.delay or (channel.summed and "count" in channel.policies):
+        averaged = channel.summed and not each.is_summed(model)
+        if channel.delay or averaged or (channel.summed and "count" in channel.policies):
             # With room for the rounding of the edges.
             span = weighing_span(data.edges(each)) * (1 + 1e-5)
             longest = min(longest, max(model.step or 0.0, span))

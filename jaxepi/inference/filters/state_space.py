@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,6 +93,11 @@ class StateSpaceModel(Likelihood):
     model: Model
     channels: tuple[Channel, ...]
     ts: Numbers
+    # The published reports, as the tables from which the model reads them.
+    news: dict[str, Numbers] = eqx.field(default_factory=dict, kw_only=True)
+
+    def with_news(self, params: Params) -> Params:
+        return {**self.news, **params} if self.news else params
 
     @abc.abstractmethod
     def __call__(self, params: Params) -> Prediction: ...

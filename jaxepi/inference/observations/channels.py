@@ -19,6 +19,8 @@ from jaxepi.inference.observations.noise import NOISES, Noise
 from jaxepi.inference.observations.observed import Observed
 from jaxepi.inference.observations.policies import PolicyFactor
 from jaxepi.inference.observations.weekdays import weekday_factors, weekdays_of
+from jaxepi.models.groups.grouped import Grouped
+from jaxepi.models.groups.groups import split
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
@@ -55,7 +57,7 @@ class Channel(eqx.Module):
     known_at: Numbers  # When each value is complete.
     roles: dict[str, Numbers | str]
     measures: str
-    summed: bool  # A flow over each interval, rather than a level at its start.
+    summed: bool  # Added up over each interval, rather than a level at its start.
     noise_name: str
     per_head: bool = False  # Whether the quantity is taken as a share of the population.
     delay: str | None = None
@@ -67,6 +69,7 @@ class Channel(eqx.Module):
     policies: dict[str, PolicyFactor] = eqx.field(default_factory=dict)
     spans: Numbers | None = None  # With those, the days over which each value was measured.
     longest: float = 0.0
+    lengths: Numbers | None = None  # By which each sum is divided, if the values are means.
 
     @property
     def noise(self) -> Noise:
@@ -135,6 +138,8 @@ class Channel(eqx.Module):
         A flow must come with each day weighed by `policies["count"]`, if there is one.
         """
         mean = self.role("reporting", params) * self.role("scale", params) * quantity
+        if self.lengths is not None:
+            mean /= jnp.asarray(self.lengths)[index]
         if self.per_head:
             mean /= everyone(model, params)
         if "count" in self.policies and not self.summed:
@@ -160,7 +165,13 @@ def _series_channel(model: Model, data: Data, observed: Observed) -> Channel:
     if per_head and groups and place is not None:
         roles["scale"] = 1 / groups.shares[place]
     roles |= {role: value for role, (value, _) in observed.roles().items()}
-    edges, summed = data.edges(observed), observed.is_summed(model)
+    edges, added = data.edges(observed), observed.added_up(model)
+    summed, lengths = added is not None, np.diff(edges) if observed.is_averaged(model) else None
+    measures = added or observed.measures
+    if isinstance(model.field, Grouped) and groups and place is not None and lengths is not None:
+        # A group's sum is weighed by its size, as a number of people is.
+        amount = observed.quantity in (*model.field.amounts, "prevalence")
+        lengths = lengths if amount else lengths * groups.shares[place]
     factors = {
         "count": PolicyFactor.of(model, observed.reporting, observed.scale),
         "reporting": PolicyFactor.of(model, observed.reporting),
@@ -173,7 +184,7 @@ def _series_channel(model: Model, data: Data, observed: Observed) -> Channel:
         seen=~np.isnan(values),
         known_at=edges[1:],
         roles={k: v if isinstance(v, str) else np.asarray(v, float) for k, v in roles.items()},
-        measures=observed.quantity if groups else observed.measures,
+        measures=split(measures)[0] if groups else measures,
         summed=summed,
         noise_name=observed.noise,
         per_head=per_head,
@@ -185,6 +196,7 @@ def _series_channel(model: Model, data: Data, observed: Observed) -> Channel:
         policies=policies,
         spans=np.stack(spans, axis=1) if policies else None,
         longest=float(np.ceil((spans[1] - spans[0]).max())) if policies else 0.0,
+        lengths=lengths,
     )
 
 
@@ -206,6 +218,6 @@ def channels_of(model: Model, data: Data) -> tuple[Channel, ...]:
 
 def reading_times(model: Model, data: Data) -> np.ndarray:
     """Time 0, the edges of every interval, and each moment at which a level was measured."""
-    levels = [data.stamps(each) for each in data.observed if not each.is_summed(model)]
+    levels = [data.stamps(each) for each in data.observed if not each.added_up(model)]
     edges = map(data.edges, data.observed)
     return np.unique(np.concatenate([np.zeros(1), data.survey_days, *edges, *levels]))

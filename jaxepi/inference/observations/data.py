@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.inference.observations import trials
+from jaxepi.inference.observations import heard, indices, trials
 from jaxepi.inference.observations.observed import Observed, Serosurvey
 from jaxepi.inference.observations.weekdays import WEEKDAY, weekday_names
 from jaxepi.models.declare import own_population
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
+from jaxepi.models.rewrite import with_population, with_reports
 from jaxepi.series.cells.dates import parse_date
 from jaxepi.series.rules import When
 from jaxepi.series.select.checks import check_for_fit
@@ -34,10 +35,14 @@ type Observations = Series | Observed | Sequence[Series | Observed | Serosurvey]
 
 @dataclass(frozen=True, eq=False)
 class Data:
+    """`heard` holds reports per person per day, which are published as far as day `heard_until`."""
+
     observed: tuple[Observed, ...]
     serosurveys: tuple[Serosurvey, ...]
     population: float | None
     start: datetime | float
+    heard: Observed | None = None
+    heard_until: float | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -133,7 +138,30 @@ class Data:
             tests = None if each.trials is None else np.pad(np.asarray(each.trials), more, "edge")
             series = replace(series, values=values, edges=edges)
             observed.append(replace(each, series=series, trials=tests))
-        return replace(self, observed=tuple(observed))
+        return replace(self.published_until(self.end), observed=tuple(observed))
+
+    def published_until(self, day: float) -> "Data":
+        return replace(self, heard_until=day) if self.heard else self
+
+    def as_heard(self, model: Model) -> tuple[Model, dict[str, np.ndarray]]:
+        """The model that hears what was published, and the tables from which it reads that."""
+        if not (model.reports and self.heard):
+            return model, {}
+        news = heard.tables(self.heard, self.edges(self.heard), self.heard_until)
+        return model.hearing_published(self.heard_until is None), news
+
+    def suited(self, model: Model) -> Model:
+        """The model for this population and these reports. With only behaviour to fit, just that."""
+        model = with_population(model, self.population)
+        if not (model.reports and self.heard):
+            return model
+        model = with_reports(model, heard.reports_of(model.reports.series, self.heard))
+        assert model.declaration
+        if model.groups or self.serosurveys or not model.has_epidemic:
+            return model
+        measured = {"M" if x.quantity == "information" else x.quantity for x in self.observed}
+        alone = model.declaration.without_epidemic()
+        return model.without_epidemic() if measured <= alone.apart_from_epidemic else model
 
 
 def _continued(series: Series, reach: float) -> np.ndarray:
@@ -153,6 +181,7 @@ def _continued(series: Series, reach: float) -> np.ndarray:
 def _checked(
     model: Model, observed: Observed, population: float | None
 ) -> tuple[Observed, list[Notice]]:
+    observed, told = indices.settled(model, observed)
     name, counts = observed.series.name, observed.law.counts
     if model.groups and observed.group is not None:
         model.groups.index(observed.group)
@@ -169,7 +198,10 @@ def _checked(
     if not observed.is_summed(model):
         observed.refuse_delay()
     if observed.law.support == "real" and not observed.counts_people:
-        return observed, list(observed.series.warnings)  # An index may well be negative.
+        # An index may well be negative.
+        kept = observed.series.values[np.isfinite(observed.series.values)].min(initial=0) < 0
+        doubts = [x for x in observed.series.warnings if not (kept and x.code == "negative-count")]
+        return observed, [*told, *doubts]
     series, notices = check_for_fit(
         observed.series,
         counts=counts,
@@ -181,8 +213,12 @@ def _checked(
             f"'{name}' is 0 on {series.label(int(zeros[0]))}, which {observed.noise} noise cannot "
             "give. Choose normal noise, or a noise for counts."
         )
-    if observed.counts_people and not counts and np.nanmax(series.values) < 1 < (population or 1):
-        message = f"'{name}' is read as people, but stays below 1. For fractions, give scale = 1."
+    notices = (*told, *notices)
+    if observed.counts_people and not counts and np.nanmax(series.values) < 2 < (population or 1):
+        message = (
+            f"'{name}' is read as people, so the model's {observed.quantity} is multiplied by the "
+            "population, but it stays below 2. For fractions or ratios, give scale = 1."
+        )
         notices = (*notices, Notice("looks-like-fractions", message))
     own = observed.measures not in ("incidence", "prevalence", "information", "M", *model.infected)
     if own and not model.declaration and observed.measures not in model.states:
@@ -216,18 +252,30 @@ def prepare(
     limit = stated if model.units == "people" else population
     if population is not None:
         Parameter(0.0, excludes_low=True).check("population", population)
-    checked = [
-        _checked(model, item if isinstance(item, Observed) else Observed(item), limit)
+    given = [
+        item if isinstance(item, Observed) else Observed(item)
         for item in items
         if not isinstance(item, Serosurvey)
     ]
+    checked = [_checked(model, each, limit) for each in given if each.fitted]
+    if given and not checked:
+        raise InputError("No series is fitted. Add one, or drop fit = false (fitted=False).")
     if not checked:
         raise InputError("A serosurvey cannot be fitted alone. Add a series.")
     observed = tuple(each for each, _ in checked)
     notices = [notice for _, found in checked for notice in found]
-    starts = [each.series.start for each in observed]
+    news = None
+    if model.reports:
+        news = heard.find(model.reports.series, given)
+        heard.reports_of(model.reports.series, news)
+        news, doubts = heard.as_rates(model, news, population)
+        notices += doubts
+    starts = [each.series.start for each in given]
     first = min(starts, key=lambda when: days_since(when, starts[0]))
-    data = Data(observed, surveys, population, first if start is None else parse_date(start))
+    data = Data(observed, surveys, population, first if start is None else parse_date(start), news)
+    if news:
+        opening = min(data.edges(each)[0] for each in observed)
+        notices += heard.span_notices(news.series.name, data.edges(news), opening, data.end)
     for key, days, _ in data.columns():
         if days.min() < 0:
             raise InputError(

@@ -15,9 +15,9 @@ from jax.scipy.special import gammaincc, gammaln, ndtr
 
 from jaxepi.custom_types import Scalar
 from jaxepi.inference.observations.observed import ReportingDelay
+from jaxepi.models import reports
 
 MAX_LAG = 366
-_MOST_STAGES, _STAGES_IF_ESTIMATED = 16, 9
 
 
 def lag_weights(distribution: str, mean: Scalar, sd: Scalar, count: int) -> Array:
@@ -52,13 +52,7 @@ def delayed(daily: Array, distribution: str, mean: Scalar, sd: Scalar) -> Array:
 
 
 def stage_count(delay: ReportingDelay | None) -> int:
-    if delay is None:
-        return 0
-    if delay.sd is None:
-        return 4
-    if isinstance(delay.mean, str) or isinstance(delay.sd, str):
-        return _STAGES_IF_ESTIMATED
-    return min(math.ceil((delay.mean / delay.sd) ** 2 - 1e-9), _MOST_STAGES)
+    return reports.stage_count(delay.mean, delay.sd) if delay else 0
 
 
 def reachable_sd(stages: int, mean: Scalar, sd: Scalar) -> Array:

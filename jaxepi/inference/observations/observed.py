@@ -11,6 +11,8 @@ from jaxepi.custom_types import NumberOrName
 from jaxepi.errors import InputError, suggest
 from jaxepi.inference.observations.noise import NOISES, Noise
 from jaxepi.inference.observations.trials import aligned
+from jaxepi.models.flows.behaviour import ACTIVITY
+from jaxepi.models.flows.declaration import integral
 from jaxepi.models.groups.groups import member, split
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, fraction
@@ -18,9 +20,12 @@ from jaxepi.series.rules import When
 from jaxepi.series.series import Series
 
 _MEASURES = ("incidence", "prevalence", "information")
+# Measures of behaviour, which are ratios or shares.
+INDICES = (ACTIVITY, "coverage", "fatigue")
 _REPORTING = fraction("share reported", 0.3)._replace(excludes_low=True)
 _SCALE = Parameter(0.0, math.inf, "scale of a series", "", 1e3, 6.0, excludes_low=True)
 _POSITIVITY = _SCALE._replace(meaning="factor on the share positive", typical=3.0, spread=2.0)
+_BASELINE = _SCALE._replace(meaning="usual level of activity", typical=1.0, spread=2.0)
 _DELAY = Parameter(0.0, 180.0, "reporting delay", "days", 7.0, 1.0, excludes_low=True)
 
 
@@ -45,15 +50,20 @@ class Observed:
     - `series`: a `Series`, or anything that `read_series` reads with no options.
     - `measures`: "incidence" or the name of a flow, each summed over an interval; or "prevalence",
       "information", or any state or output of the model, each taken on the interval's date.
-      With groups that is the total, and "incidence[young]" is one group's.
-    - `scale`: by default the population; but 1 for information with a noise that is not of counts.
+      With groups that is the total, and "incidence[young]" is one group's. "activity" is the
+      response times the policies. It is averaged over each interval, as is any quantity whose
+      series was read with `aggregate="mean"`.
+    - `scale`: by default the population; but 1 for activity, and for information or coverage with
+      a noise that is not of counts. For activity it is the baseline, which may drift.
     - `noise`: "negative-binomial", "poisson", "rounded-normal", "normal", "lognormal", "binomial"
       or "beta-binomial". Its parameter is named `dispersion`, `psi`, `noise_sd` or `concentration`,
-      unless `noise_parameter` gives another name or a number.
+      unless `noise_parameter` gives another name or a number. For values that are not whole, the
+      default is lognormal for activity, and normal for coverage.
     - `trials`: for the last two, the tests of which the series counts the positives: a `Series`, or
       a number for each value or for all. The product above is then the chance that a test is
       positive, and the default `scale` makes the quantity a share of the population or the group.
     - `delay`: a `ReportingDelay`. `weekdays`: estimate an effect for each day of the week.
+    - `fitted`: False for a series that people may hear, but that the model need not explain.
     """
 
     series: Series
@@ -66,6 +76,7 @@ class Observed:
     delay: ReportingDelay | None = None
     weekdays: bool = False
     trials: Series | ArrayLike | None = None
+    fitted: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.series, Series):
@@ -126,14 +137,28 @@ class Observed:
         """Whether each value is a flow added up over its interval, rather than a level."""
         return not {self.measures, self.quantity}.isdisjoint(("incidence", *model.flow_names))
 
+    def is_averaged(self, model: Model) -> bool:
+        """Whether each value is a mean over its interval. A survey at uneven dates is none."""
+        usual = self.quantity == ACTIVITY and self.series.spacing != "uneven"
+        return self.series.origin.averaged or (usual and not self.is_summed(model))
+
+    def added_up(self, model: Model) -> str | None:
+        """The flow that is added up over each interval, for a sum or for a mean."""
+        if self.is_summed(model):
+            return self.measures
+        return integral(self.measures) if self.is_averaged(model) else None
+
     def roles(self) -> dict[str, tuple[NumberOrName, Parameter]]:
         """The numbers or parameter names that describe the observation, each with its range."""
         noise, proxy = self.law, self.quantity in ("information", "M")
         reporting = _SCALE if proxy and not noise.counts else _REPORTING
+        scale = _SCALE
+        if self.quantity == ACTIVITY:
+            reporting = scale = _BASELINE
         spread = noise.parameter_name if self.noise_parameter is None else self.noise_parameter
         roles: dict[str, Any] = {
             "reporting": (self.reporting, reporting if self.trials is None else _POSITIVITY),
-            "scale": (self.scale, _SCALE),
+            "scale": (self.scale, scale),
             "noise_parameter": (spread, noise.parameter),
             "delay.mean": (self.delay and self.delay.mean, _DELAY),
             "delay.sd": (self.delay and self.delay.sd, _DELAY),
@@ -142,12 +167,12 @@ class Observed:
 
     @property
     def measures_people(self) -> bool:
-        return self.quantity not in ("information", "M", "Rt", "contact")
+        return self.quantity not in ("information", "M", "Rt", "contact", *INDICES)
 
     @property
     def counts_people(self) -> bool:
         """Whether the scale is the population."""
-        people = self.law.counts or self.measures_people
+        people = (self.law.counts and self.quantity != ACTIVITY) or self.measures_people
         return self.scale is None and self.trials is None and people
 
 

@@ -13,7 +13,6 @@ from jaxepi.inference.filters.exact import stand_ins
 from jaxepi.inference.observations.channels import OUTLIERS
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.observations.policies import policies_on
-from jaxepi.models.declare import with_population
 from jaxepi.models.groups.groups import split
 from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
@@ -88,7 +87,7 @@ def as_it_stands(model: Model, data: Data, params: Params) -> Model:
         news = model.news.on_clock(data.start)
         policy = [news if each is model.news else each for each in model.policy]
         model = dataclasses.replace(model, policy=policy)
-    model = with_population(model, data.population)
+    model = data.suited(model)
     known = stand_ins(model, params)
     model = model.current(known)
     if not (is_scaled(data) and data.population):
@@ -158,7 +157,7 @@ def check_parameters(model: Model, data: Data, params: Params, quietly: bool = F
         else:
             params = nan_unless(jnp.all(kind.admits(jnp.asarray(params[name]))), params)
     for policy in model.policy:
-        if split(policy.on)[0] not in params and not (model.news and policy.on == model.news.on):
+        if split(policy.on)[0] not in params and policy.on not in model.supplied:
             raise InputError(
                 f"A policy acts on '{policy.on}', which has no value. {suggest(policy.on, params)}"
             )

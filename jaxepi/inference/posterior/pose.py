@@ -22,7 +22,7 @@ from jaxepi.inference.posterior.posterior import Posterior, ranges_of
 from jaxepi.inference.priors.named import ESTIMATE
 from jaxepi.inference.priors.space import Priors, Space, resolve_prior
 from jaxepi.models.arrays import placeholders
-from jaxepi.models.declare import own_population, with_population
+from jaxepi.models.declare import own_population
 from jaxepi.models.effects.doubts import doubts
 from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
@@ -122,7 +122,7 @@ def pose(
 ) -> Posterior:
     """Check a user's arguments, and fill in the weak priors."""
     data, notices = prepare(model, series, population, start)
-    model = with_population(model, data.population)
+    model = data.suited(model)
     wandering = [name for each in model.drift for name in each.parameters()]
     given = with_elements(model.groups, params)
     given |= {name: ESTIMATE for name in (*wandering, *data.nuisance_names()) if name not in given}

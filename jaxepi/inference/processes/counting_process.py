@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.inference.processes.process import Constants, Process, Runs
+from jaxepi.models.flows.declaration import integrand
 from jaxepi.solve.stochastic.batch import FINE, Batch, whole_people
 from jaxepi.solve.stochastic.engine import advance
 
@@ -36,11 +37,18 @@ class CountingProcess(Process):
         )
         batch = advance(model, params, batch, t0, t1, key, numbers, population=size, varied=varied)
 
-        def summed(given: Constants, u: Array, tallies: Array) -> Array:
-            now = model.params_at((t0 + t1) / 2, self.drifted(u, given.params))
+        moved = jnp.concatenate([batch.drift, batch.counts / size, batch.memory])
+
+        def summed(given: Constants, u: Array, moved: Array, tallies: Array) -> Array:
+            middle, halfway = (t0 + t1) / 2, (u[: len(moved)] + moved) / 2
+            now = model.params_at(middle, self.drifted(u, given.params))
             waiting, sums = [], []
             for each, stages, chain in zip(self.sums, self.stages, given.chains, strict=True):
-                amount = events.measured(each.flow, tallies, t1, u[self.states], now)
+                if integrand(each.flow):
+                    then = self.drifted(halfway, given.params)
+                    amount = (t1 - t0) * model.flow(each.flow, middle, halfway[self.states], then)
+                else:
+                    amount = events.measured(each.flow, tallies, t1, u[self.states], now)
                 if chain is not None:
                     own, amount = chain.after(u[stages], amount, t1 - t0)
                     waiting.append(own)
@@ -50,6 +58,5 @@ class CountingProcess(Process):
                 sums.append(amount)
             return jnp.concatenate([*waiting, u[self.first_sum :] + jnp.asarray(sums, float)])
 
-        rest = runs.each(summed, u, batch.tallies / size)
-        ahead = jnp.concatenate([batch.drift, batch.counts / size, batch.memory, rest])
+        ahead = jnp.concatenate([moved, runs.each(summed, u, moved, batch.tallies / size)])
         return jnp.where(batch.fault == FINE, ahead, jnp.nan)

@@ -1,5 +1,7 @@
 """What a state says of transmission: Rt, and how much each cause has changed it."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,6 +9,7 @@ from jax import Array
 from jaxepi.custom_types import Params, Scalar, State
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
+from jaxepi.models.reports import Published
 
 # Gives an empty state a logarithm, and an infection that is absent a reproduction number.
 TRACE = 1e-100
@@ -45,8 +48,11 @@ def transmission(
     without = {}
     if silent := model.without_feedback():
         without["by_feedback"] = silent.flow("incidence", t, y[: len(silent.states)], now)
-    if model.policy:
-        without["by_policy"] = model.without_policy().flow("incidence", t, y, now)
+    published = [each for each in model.policy if isinstance(each, Published)]
+    if len(model.policy) > len(published):
+        free = model.without_policy()
+        free = replace(free, policy=(*free.policy, *published))
+        without["by_policy"] = free.flow("incidence", t, y, now)
     if "seasonality" in params:
         without["by_season"] = model.flow("incidence", t, y, Overlay(now, {"seasonality": 0.0}))
     if model.drift:

@@ -23,7 +23,6 @@ from jaxepi.inference.posterior.pose import pose
 from jaxepi.inference.priors.space import Priors
 from jaxepi.inference.priors.terms import is_free
 from jaxepi.inference.results.fit import Fit
-from jaxepi.models.declare import with_population
 from jaxepi.models.model import Model
 from jaxepi.series.rules import When
 from jaxepi.support.tables import Reported
@@ -104,7 +103,7 @@ def _at_a_point(
         )
         return density.model, density.data, density.typical, [*density.warnings, median]
     data, notices = prepare(model, series, population, start)
-    model, values = at_values(with_population(model, data.population), data, dict(params))
+    model, values = at_values(data.suited(model), data, dict(params))
     return model, data, dict(values), notices
 
 

@@ -44,6 +44,9 @@ _RECORDS: dict[str, Any] = {
     "prior": Prior,
 }
 _TAGS = {kind: tag for tag, kind in _RECORDS.items()}
+# The fields that came after the format, with the value that stands for their absence.
+_ADDED: dict[str, Any] = dict.fromkeys(("trials", "heard", "heard_until"))
+_ADDED |= {"fitted": True, "averaged": False, "percent_change": False}
 _PLAIN = (
     *("Beta", "Cauchy", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma"),
     *("Laplace", "LogNormal", "LogUniform", "Logistic", "Normal", "StudentT", "Uniform", "Weibull"),
@@ -81,7 +84,7 @@ def _encode(value: Any) -> Any:
     if type(value) in _TAGS:
         names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
         # Left out, so that every release opens a fit that has none.
-        names = [name for name in names if name != "trials" or value.trials is not None]
+        names = [x for x in names if x not in _ADDED or getattr(value, x) is not _ADDED[x]]
         return {"@": _TAGS[type(value)]} | {name: _encode(getattr(value, name)) for name in names}
     if isinstance(value, dist.Distribution | dist.transforms.Transform):
         return _encode_prior(value)

@@ -17,17 +17,14 @@ from jaxepi.models.flows import graph
 from jaxepi.models.flows.terms import Node, walk
 from jaxepi.models.groups.groups import split
 from jaxepi.models.model_like import ModelLike
-from jaxepi.models.news import News
 from jaxepi.models.parameters import is_traced
 from jaxepi.models.policy import Intervention, resolve
 
 
 def targets(model: ModelLike) -> list[str]:
     """The parameters that policies multiply."""
-    supplied = {each.on for each in model.policy if isinstance(each, News)}
-    supplied |= {model.delay.name} if model.delay else set()
     names = (split(each.on)[0] if model.groups else each.on for each in model.policy)
-    return [name for name in dict.fromkeys(names) if name not in supplied]
+    return [name for name in dict.fromkeys(names) if name not in model.supplied]
 
 
 def _probe(name: str) -> str:

@@ -51,7 +51,7 @@ def require_fixed_switches(declaration: Declaration) -> None:
 def _scope(declaration: Declaration, t: Scalar, y: np.ndarray, params: Params, M: Scalar) -> Scope:
     """In NumPy, with a value for any M that is no state."""
     scope = declaration.scope(t, y, params, np)
-    return scope.fixing({"M": M}) if declaration.kernel and not declaration.memory else scope
+    return scope.fixing({"M": M}) if declaration.kernel and not declaration.stages else scope
 
 
 def _emptied(declaration: Declaration, y: np.ndarray, states: Iterable[str]) -> np.ndarray:

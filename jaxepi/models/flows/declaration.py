@@ -17,8 +17,21 @@ from jaxepi.models.flows.scope import Scope
 from jaxepi.models.flows.terms import Call, Given, Node, Term, combine, optional, walk
 from jaxepi.models.kernels import Erlang, Kernel, stage_rates
 from jaxepi.models.parameters import Overlay
+from jaxepi.models.reports import EXPECTED_REPORTS, TOLD_NOW, Reports, stage_names
 
 type Pairs[T] = tuple[tuple[str, T], ...]
+
+
+_INTEGRAL = "integral of "
+
+
+def integral(level: str) -> str:
+    """The name of the flow whose rate is this state or output, from which its mean follows."""
+    return _INTEGRAL + level
+
+
+def integrand(flow: str) -> str | None:
+    return flow.removeprefix(_INTEGRAL) if flow.startswith(_INTEGRAL) else None
 
 
 def total(flows: Iterable[Edge]) -> Term:
@@ -31,7 +44,10 @@ class Declaration:
 
     - `compartments` are the states that hold people. A flow may also end in a definition, such as
       the R of `SIR`, which is what the others leave.
-    - `kernel` makes M from the definition "message", by way of the states in `memory`.
+    - `memory` lists the states that hold no people. First come the `auxiliary` ones, each with its
+      rate of change. By way of the rest, `kernel` makes M from the definition "message".
+    - `transmission` names the parameters whose policies are a part of activity.
+    - `reports` says how the message comes about, if people hear a reported series.
     - `starts` gives each compartment at time 0, and `reported` the outputs.
     - `written` holds the arguments that it was made from, and `check` refuses parameters.
     - `noises` gives the intensity of the white noise on each flow that has any.
@@ -50,6 +66,9 @@ class Declaration:
     written: Pairs[object]
     check: Callable[["Declaration", Params], None]
     noises: Pairs[Term] = ()
+    auxiliary: Pairs[Term] = ()
+    reports: Reports | None = None
+    transmission: Names = ()
 
     def __hash__(self) -> int:
         return hash((self.compartments, self.memory, len(self.flows)))
@@ -58,7 +77,8 @@ class Declaration:
         written = dict(self.written)
         if not self.built_in:
             return f"flows {', '.join(self.flow_names)}"
-        parts = (f"{role}={written[role]!r}" for role in ("kernel", "response", "message"))
+        roles = ("kernel", "response", "message", "hears", "fatigue")
+        parts = (f"{role}={written[role]!r}" for role in roles if role in written)
         return f"{self.built_in.upper()}({', '.join(parts)})"
 
     @property
@@ -69,6 +89,11 @@ class Declaration:
     @property
     def states(self) -> Names:
         return self.compartments + self.memory
+
+    @property
+    def stages(self) -> Names:
+        """Of the kernel."""
+        return self.memory[len(self.auxiliary) :]
 
     @cached_property
     def _places(self) -> dict[str, int]:
@@ -154,7 +179,8 @@ class Declaration:
     @cached_property
     def _terms(self) -> list[Term]:
         rates = [flow.rate for flow in self.flows]
-        return rates + [term for _, term in self.definitions + self.starts + self.noises]
+        others = self.definitions + self.starts + self.noises + self.auxiliary
+        return rates + [term for _, term in others]
 
     @cached_property
     def names_read(self) -> set[str]:
@@ -175,6 +201,14 @@ class Declaration:
         return self.kernel is not None and not self._read_by_rates.isdisjoint({"M", "state"})
 
     @cached_property
+    def apart_from_epidemic(self) -> set[str]:
+        """The outputs and the states of memory that read no compartment, but through the message."""
+        named = self.named | dict(self.auxiliary) | {"message": 0.0}
+        epidemic = {*self.compartments, *self.rates, "incidence", "state"}
+        terms: dict[str, Term] = {name: name for name in self.memory} | dict(self.reported)
+        return {k for k, term in terms.items() if graph.reads([term], named).isdisjoint(epidemic)}
+
+    @cached_property
     def populations(self) -> tuple[Names, ...]:
         """The groups of compartments between which people move."""
         return graph.connected(self.compartments, self.flows)
@@ -188,7 +222,8 @@ class Declaration:
     @cached_property
     def counters(self) -> Names:
         """The compartments that only count: flows enter them, and nothing leaves or reads them."""
-        read = self._read_by_rates | graph.reads(["message"], self.named)
+        heard = ["message", *dict(self.auxiliary).values()]
+        read = self._read_by_rates | graph.reads(heard, self.named)
         entered = {flow.target for flow in self.flows} - {flow.source for flow in self.flows}
         return () if "state" in read else tuple(s for s in self.compartments if s in entered - read)
 
@@ -202,7 +237,7 @@ class Declaration:
 
     def _stage_rates(self, params: Params) -> list[Scalar]:
         """A kernel's rate may be defined, as in epsilon = "2 / mean_delay"."""
-        names = [x for x in ("acquisition", "epsilon") if self.memory and x in self.named]
+        names = [x for x in ("acquisition", "epsilon") if self.stages and x in self.named]
         defined: Params = {name: Scope(self.named, params)[name] for name in names}
         return stage_rates(self.kernel, Overlay(params, defined) if defined else params)
 
@@ -210,13 +245,24 @@ class Declaration:
         return self.changes_in(self.scope(t, y, params))
 
     def changes_in(self, scope: Scope) -> list[Scalar]:
-        changes = [scope.value(term) for term in self.changes.values()]
-        sources = ("message", *self.memory)
+        changes = list(map(scope.value, [*self.changes.values(), *dict(self.auxiliary).values()]))
+        sources = ("message", *self.stages)
         for index, rate in enumerate(self._stage_rates(scope.params)):
             changes.append(rate * (scope[sources[index]] - scope[sources[index + 1]]))
         return changes
 
+    def _level(self, name: str) -> Term:
+        ill = combine("+", *(state for state in self.infected if state in self.hosts))
+        levels: dict[str, Term] = {x: x for x in self.states} | dict(self.reported)
+        levels = {"prevalence": levels.get("I", ill)} | levels
+        levels |= {"information": "M"} if "M" in levels else {}
+        if name not in levels:
+            raise InputError(f"A series cannot measure '{name}'. {suggest(name, levels)}")
+        return levels[name]
+
     def rate_of(self, name: str) -> Term:
+        if level := integrand(name):
+            return self._level(level)
         if name not in (names := ("incidence", *self.flow_names)):
             raise InputError(f"The model has no flow '{name}'. {suggest(name, names)}")
         return self.rates.get(name, name)
@@ -240,8 +286,9 @@ class Declaration:
 
     @property
     def named_at_start(self) -> dict[str, Term]:
-        information = dict.fromkeys([*self.memory, "M"] if self.kernel else [], optional("M0", 0.0))
-        return self.named | information | dict(self.starts)
+        information = dict.fromkeys([*self.stages, "M"] if self.kernel else [], optional("M0", 0.0))
+        empty: dict[str, Term] = dict.fromkeys(dict(self.auxiliary), 0.0)
+        return self.named | information | empty | dict(self.starts)
 
     def initial(self, params: Params) -> list[Scalar]:
         return list(map(Scope(self.named_at_start, params).__getitem__, self.states))
@@ -297,13 +344,60 @@ class Declaration:
 
     def without_feedback(self) -> "Declaration":
         """The same flows with M at 0, and no memory."""
-        silent: Mapping[str, Term] = dict(self.definitions) | {"message": 0.0, "M": 0.0}
         return dataclasses.replace(
-            self,
-            definitions=tuple(silent.items()),
+            self.defining(**dict.fromkeys(["message", "M", *dict(self.auxiliary)], 0.0)),
             kernel=None,
             memory=(),
+            auxiliary=(),
+            reports=None,
             written=(*self.written, ("feedback", False)),
+        )
+
+    def defining(self, **terms: Term) -> "Declaration":
+        return dataclasses.replace(
+            self, definitions=tuple((dict(self.definitions) | terms).items())
+        )
+
+    def require_free(self, name: str) -> None:
+        if name in (*self.states, *self.named, *self.rates):
+            raise InputError(f"'{name}' is the name of something that jaxepi adds. Rename yours.")
+
+    def with_states(self, changes: Mapping[str, Term]) -> "Declaration":
+        """With more states that hold no people, which change at these rates and start at 0."""
+        for name in changes:
+            self.require_free(name)
+        auxiliary = (*self.auxiliary, *changes.items())
+        return dataclasses.replace(
+            self, auxiliary=auxiliary, memory=(*dict(auxiliary), *self.stages)
+        )
+
+    def only_told(self) -> "Declaration":
+        """For a time in which all that people hear is published: no reports of its own."""
+        assert self.reports
+        auxiliary = tuple(x for x in self.auxiliary if x[0] not in stage_names(self.reports))
+        return dataclasses.replace(
+            self.defining(message=optional(TOLD_NOW, 0.0)),
+            auxiliary=auxiliary,
+            memory=(*dict(auxiliary), *self.stages),
+            reported=tuple(pair for pair in self.reported if pair[0] != EXPECTED_REPORTS),
+        )
+
+    def without_epidemic(self) -> "Declaration":
+        """Only how people answer what they are told. Nobody is infected."""
+        told = self.only_told()
+        kept = told.apart_from_epidemic
+        kept -= {k for k, x in told.reported if {*self.transmission} & graph.reads([x], told.named)}
+        auxiliary = tuple(pair for pair in told.auxiliary if pair[0] in kept)
+        if not (auxiliary or self.stages):  # A model needs a state.
+            auxiliary = (("heard_so_far", "message"),)
+        return dataclasses.replace(
+            told,
+            **dict.fromkeys(("compartments", "flows", "infected", "hosts", "starts", "noises"), ()),  # type: ignore[arg-type]
+            units="fractions",
+            auxiliary=auxiliary,
+            memory=(*dict(auxiliary), *self.stages),
+            reported=tuple(pair for pair in told.reported if pair[0] in kept),
+            written=(*self.written, ("epidemic", False)),
         )
 
 

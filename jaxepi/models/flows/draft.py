@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.models.flows import checks, graph
+from jaxepi.models.flows.behaviour import with_behaviour
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.graph import Edge, Flow, Names, Rate
 from jaxepi.models.flows.parser import is_name, parse, spelt
@@ -165,6 +166,8 @@ class Draft:
         return hosts
 
     def message(self) -> Term:
+        if self.written["hears"]:
+            return 0.0  # The reports take its place, once the flows are complete.
         message = self.written["message"] or "prevalence"
         if callable(message) or message not in MESSAGES:
             return _term(message, "The message", ("state",))
@@ -175,7 +178,7 @@ class Draft:
 
     def attach_information(self) -> None:
         response = self.written["response"]
-        if not (response or self.kernel or self.written["message"]):
+        if not (response or self.kernel or self.written["message"] or self.written["hears"]):
             return
         self.kernel = self.kernel or "exponential"
         for name in {"M", *memory_states(self.kernel)} & {*self.states, *self.definitions}:
@@ -289,6 +292,7 @@ class Draft:
             check=checks.check_values,
             noises=noises,
         )
+        declaration = with_behaviour(declaration, self.written["hears"], self.written["fatigue"])
         checks.require_order({k: v for k, v in declaration.named.items() if k != "M"})
         checks.require_order(declaration.named_at_start)
         checks.require_fixed_switches(declaration)

@@ -2,6 +2,7 @@
 
 import math
 
+from jaxepi.models.flows.behaviour import POWER, fatigue_ranges
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.draft import Draft
 from jaxepi.models.flows.parser import parse
@@ -38,7 +39,7 @@ def _shares(draft: Draft) -> dict[str, Parameter]:
 
 
 def _of_information(draft: Draft) -> dict[str, Parameter]:
-    message, names = draft.written["message"] or "prevalence", ["zeta", "M0"]
+    message, names = draft.written["message"] or "prevalence", ["zeta", "M0", POWER]
     if isinstance(message, str) and message in MESSAGES:
         names += names_in(parse(MESSAGES[message]))
     by_kernel = {
@@ -50,7 +51,8 @@ def _of_information(draft: Draft) -> dict[str, Parameter]:
         by_kernel.get(draft.kernel, ["epsilon"]) if isinstance(draft.kernel, str) else ["epsilon"]
     )
     known = {name: FAMILY_PARAMETERS[name] for name in names if name in FAMILY_PARAMETERS}
-    if draft.written["units"] == "people":
+    known |= fatigue_ranges(draft.written["fatigue"])
+    if draft.written["units"] == "people" and not draft.written["hears"]:
         typical = known["zeta"].typical / (draft.written["population"] or 1e6)
         known["zeta"] = known["zeta"]._replace(typical=typical, spread=4.0)
     return known

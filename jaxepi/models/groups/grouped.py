@@ -20,11 +20,11 @@ from jax import Array
 from jaxepi.custom_types import Params, Scalar, State, StateLike, Time
 from jaxepi.errors import InputError
 from jaxepi.models.flows import graph
-from jaxepi.models.flows.declaration import Declaration, total
+from jaxepi.models.flows.declaration import Declaration, integrand, total
 from jaxepi.models.flows.draft import MAX_STATES
 from jaxepi.models.flows.graph import Edge, Names
 from jaxepi.models.flows.scope import Scope
-from jaxepi.models.flows.terms import ACROSS, Call, Term, walk
+from jaxepi.models.flows.terms import ACROSS, Call, Node, Term, walk
 from jaxepi.models.groups.groups import Groups, member, split
 from jaxepi.models.groups.head_counts import HeadCounts
 from jaxepi.models.groups.mixing import mixed
@@ -119,11 +119,19 @@ class Grouped(Declaration):
                 "A fixed delay has one M, so it cannot go with local news or a memory for each "
                 "group. Use an Erlang kernel of high order, which is close to one."
             )
+        if one.reports and groups.news != "shared":
+            raise InputError(
+                "Everyone hears the same reported series, so hears cannot go with local news. "
+                "Keep one."
+            )
         if (size := len(one.compartments) * len(groups)) > MAX_STATES:
             raise InputError(
                 f"{len(groups)} groups give this model {size:,} states, and it may have "
                 f"{MAX_STATES}. Merge the groups into fewer."
             )
+        if not own:
+            pooled = tuple((k, Node("everyone", (term,))) for k, term in one.auxiliary)
+            one = dataclasses.replace(one, auxiliary=pooled)
         return cls._copied(one, groups)
 
     @classmethod
@@ -243,7 +251,9 @@ class Grouped(Declaration):
         return jnp.concatenate([self.groups.shares * scope.value(term) for term in terms])
 
     def flow_by_group(self, name: str, t: Time, y: State, params: Params) -> Array:
-        return self._each(self.scope(t, y, params), [self.rate_of(name)])
+        if integrand(name) == "Rt":
+            raise InputError("With groups, a series cannot measure Rt. Measure another quantity.")
+        return self._each(self.scope(t, y, params), [self.one.rate_of(name)])
 
     def located(self, name: str) -> tuple[str, int | None]:
         """The plain name, and the place of the group that it names, if any."""
@@ -314,6 +324,9 @@ class Grouped(Declaration):
 
     def without_feedback(self) -> "Grouped":
         return self._copied(self.one.without_feedback(), self.groups)
+
+    def only_told(self) -> "Grouped":
+        return self._copied(self.one.only_told(), self.groups)
 
     def of_group(self, params: Params, index: int) -> Params:
         """The parameters with which `one` stands for this group alone."""

@@ -122,6 +122,7 @@ def check_for_fit(
     elif origin.differenced or origin.summed_to_weeks or origin.counted:
         key = "cumulative" if origin.differenced else "count_rows" if origin.counted else "weekly"
         message = f"{key} makes '{series.name}' a count of new events, but it is fitted as a level."
+        message += f" To average the days, give {option('aggregate', 'mean')}." * (key == "weekly")
         notices.append(Notice("not-a-level", message))
     warnings = tuple(dict.fromkeys((*series.warnings, *notices)))
     return replace(series, values=values, warnings=warnings), warnings

@@ -191,7 +191,11 @@ def new_events(
             notices.append(Notice("partial-week", message))
         edges = edges[::7]
     if not rules.cumulative:
-        return values[: stride * (len(edges) - 1)].reshape(-1, stride).sum(axis=1), edges, notices
+        days = values[: stride * (len(edges) - 1)].reshape(-1, stride)
+        if broken := int((np.isnan(days).any(axis=1) & ~np.isnan(days).all(axis=1)).sum()):
+            message = f"Weeks that lack a day are missing, and there are {broken:,} of them."
+            notices.append(Notice("incomplete-week", message))
+        return days.sum(axis=1), edges, notices
     if np.isnan(values[0]) and values[1] == 0:
         values = np.append(0.0, values[1:])  # a running total of zero had nothing before it
     totals = values[::stride]
