@@ -186,7 +186,7 @@ def SIR(**parts: Unpack[Parts]) -> Model:
       With "none" the default kernel is "instant", which gives plain SIR.
     - `message`: "prevalence" (default), "saturating", "incidence", `News` from outside, or
       `f(state, params)`, where `state` maps S, I, R and "new" to their values.
-    - `hears`: the name of a series whose reports, per person per day, are the message; or `Reports`.
+    - `hears`: the name of a series whose reports per person per day are the message, or `Reports`.
     - `fatigue`: "time" multiplies zeta by exp(−fatigue_rate·t). "state" multiplies it by
       1 − fatigue, a state that builds up with the response and recovers at `fatigue_recovery`.
     - `overexposure(I, params)`, `birth_vaccination(M, params)`, `later_vaccination(M, params)` and

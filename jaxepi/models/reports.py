@@ -27,7 +27,7 @@ _MOST_STAGES, _STAGES_IF_ESTIMATED = 16, 9
 
 @dataclass(frozen=True)
 class Reports:
-    """How the model expects the `series` that people hear: `reporting` × the flow that it `measures`.
+    """The reports of the `series` that people hear: `reporting` × the flow that it `measures`.
 
     They come after a delay with the mean `delay` and the sd `delay_sd`, by default half of that.
     `hears="cases"` is short for `Reports("cases")`. A fit takes all but the name from the series.

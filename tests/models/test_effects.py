@@ -13,7 +13,8 @@ from jaxepi.models.parameters import FAMILY_PARAMETERS
 
 PLAIN = {"beta": 0.3, "gamma": 0.1, "zeta": 50.0, "k": 0.5, "epsilon": 0.1, "I0": 1e-4}
 FULL = {name: 0.5 * min(kind.typical or 20, kind.high) for name, kind in FAMILY_PARAMETERS.items()}
-del FULL["delay"]
+del FULL["delay"], FULL["activity_power"]  # That is a power of the policies on beta, too.
+FULL["fatigue_rate"] = 0.02
 STARTS = ("S0", "E0", "I0", "M0")
 SIZES = np.array([2e5, 8e5])
 GROUPS = je.Groups(["young", "old"], SIZES, [[6, 4], [1, 5]])
@@ -24,7 +25,9 @@ def halved(on):
 
 
 def full_model(policy=()):
-    return je.SEIR(kernel="acquisition-fading", message="saturating", policy=policy)
+    return je.SEIR(
+        kernel="acquisition-fading", message="saturating", fatigue="state", policy=policy
+    )
 
 
 def own_model(policy=(), **options):

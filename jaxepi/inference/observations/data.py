@@ -151,7 +151,7 @@ class Data:
         return model.hearing_published(self.heard_until is None), news
 
     def suited(self, model: Model) -> Model:
-        """The model for this population and these reports. With only behaviour to fit, just that."""
+        """The model for this population and these reports, less an epidemic that none sees."""
         model = with_population(model, self.population)
         if not (model.reports and self.heard):
             return model

@@ -104,7 +104,7 @@ def span_notices(name: str, edges: np.ndarray, first: float, end: float) -> list
 def tables(heard: Observed, edges: np.ndarray, until: float | None) -> dict[str, np.ndarray]:
     """What is heard, as compiled code reads it. After `until` nothing more is published.
 
-    From then on people hear the model's own reports, if it was fitted to them, or else the last rate.
+    People then hear the model's own reports, if it was fitted to them, or else the last rate.
     """
     rates = heard.series.values
     if until is None:

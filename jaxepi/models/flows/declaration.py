@@ -202,7 +202,7 @@ class Declaration:
 
     @cached_property
     def apart_from_epidemic(self) -> set[str]:
-        """The outputs and the states of memory that read no compartment, but through the message."""
+        """The outputs and states of memory that read no compartment, but through the message."""
         named = self.named | dict(self.auxiliary) | {"message": 0.0}
         epidemic = {*self.compartments, *self.rates, "incidence", "state"}
         terms: dict[str, Term] = {name: name for name in self.memory} | dict(self.reported)

@@ -1,0 +1,94 @@
+"""Activity, heard reports and fatigue, against equations that are solved apart from jaxepi."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.stats import lognorm, multivariate_normal, nbinom
+
+import jaxepi as je
+from jaxepi.inference.density.target import form
+from jaxepi.inference.posterior.pose import pose
+from jaxepi.models.recipe import from_recipe, recipe
+
+PEOPLE, WEEKS = 1e6, 12
+CASES = np.array([40, 150, 520, 1500, 2900, 3600, 3100, 2500, 2100, 1900, 1800, 1750.0])
+ACTIVITY = np.array([1.02, 0.99, 0.95, 0.8, 0.62, 0.52, 0.5, 0.55, 0.61, 0.66, 0.69, 0.71])
+ORDERS = np.array([0, 0, 0.1, 0.5, 0.8, 0.8, 0.8, 0.6, 0.6, 0.4, 0.4, 0.4])
+POLICY = je.Covariate(7.0 * np.arange(WEEKS), ORDERS, "policy", "exponential")
+BEHAVIOUR = {"zeta": 1500.0, "epsilon": 0.1, "fatigue_rate": 0.004, "policy": -0.3}
+BEHAVIOUR |= {"baseline": 1.03, "noise_sd": 0.04}
+EPIDEMIC = {"beta": 0.36, "gamma": 1 / 7, "I0": 4e-5, "k": 0.3, "activity_power": 1.2}
+EPIDEMIC |= {"dispersion": 30.0}
+
+
+def weekly(values, name):
+    return replace(je.read_series(values, step=7), name=name)
+
+
+def observed(cases=CASES, fitted=True):
+    return [
+        je.Observed(weekly(cases, "cases"), reporting="k", fitted=fitted),
+        je.Observed(weekly(ACTIVITY, "activity"), measures="activity", scale="baseline"),
+    ]
+
+
+def by_hand(p, heard, weeks=WEEKS):
+    """Each week's infections and mean activity. After the `heard` counts, the loop closes."""
+
+    def rates(t, y, week):
+        S, I, M = y[:3]
+        activity = np.exp(p["policy"] * ORDERS[min(week, WEEKS - 1)])
+        activity /= 1 + p["zeta"] * np.exp(-p["fatigue_rate"] * t) * M
+        new = p["beta"] * activity ** p["activity_power"] * S * I
+        message = heard[week] / PEOPLE / 7 if week < len(heard) else p["k"] * new
+        return [-new, new - p["gamma"] * I, p["epsilon"] * (message - M), new, activity / 7]
+
+    y, sums = [1 - p["I0"], p["I0"], 0], []
+    for week in range(weeks):
+        span = 7 * week, 7 * week + 7
+        end = solve_ivp(rates, span, [*y, 0, 0], args=(week,), rtol=1e-11, atol=1e-16).y[:, -1]
+        y, sums = end[:3], [*sums, end[3:]]
+    return np.array(sums).T
+
+
+def model(**parts):
+    return je.SIR(hears="cases", fatigue="time", policy=[POLICY], **parts)
+
+
+def test_the_joint_likelihood_hears_what_was_published():
+    p = BEHAVIOUR | EPIDEMIC
+    infections, activity = by_hand(p, CASES)
+    mean, size = p["k"] * PEOPLE * infections, p["dispersion"]
+    expected = nbinom.logpmf(CASES, size, size / (size + mean)).sum()
+    expected += lognorm.logpdf(ACTIVITY, p["noise_sd"], scale=p["baseline"] * activity).sum()
+    found = je.log_likelihood(model(), observed(), population=PEOPLE)(p)
+    assert found == pytest.approx(expected, abs=1e-4)
+
+
+def test_activity_alone_with_a_drifting_baseline_is_a_regression_with_a_random_walk():
+    flawed = CASES.copy()
+    flawed[[4, 8]] = -30, np.nan
+    cleaned = CASES.copy()
+    cleaned[[4, 8]] = 0, CASES[7]
+    with pytest.warns(UserWarning) as told:
+        function = je.log_likelihood(
+            model(drift=[je.Drift("baseline", 0.03)]), observed(flawed, False), population=PEOPLE
+        )
+    assert [str(x.message).split(":")[0] for x in told] == ["heard-negative", "heard-gaps"]
+    mean = np.log(BEHAVIOUR["baseline"] * by_hand(BEHAVIOUR | EPIDEMIC, cleaned)[1])
+    steps = np.arange(1, WEEKS + 1)
+    covariance = 0.03**2 * np.minimum.outer(steps, steps) + 0.04**2 * np.eye(WEEKS)
+    expected = multivariate_normal.logpdf(np.log(ACTIVITY), mean, covariance)
+    found = function(BEHAVIOUR | {"outliers": 0.0})
+    assert found == pytest.approx(expected - np.log(ACTIVITY).sum(), abs=2e-2)
+
+
+def test_other_news_needs_no_other_program():
+    given = BEHAVIOUR | {"zeta": "estimate"}
+    one, other = (
+        pose(model(), observed(cases, False), given, PEOPLE, None) for cases in (CASES, CASES[::-1])
+    )
+    assert one.model.states == ("M",) and form(one.target) == form(other.target)
+    assert from_recipe(recipe(one.model)) == one.model
