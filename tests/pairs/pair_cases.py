@@ -143,7 +143,7 @@ class Study:
             self.value("epsilon", 0.3, per_day=1, by_group="groups" not in case)
         if kernel == "acquisition-fading":
             self.value("acquisition", 0.5, per_day=1)
-        rate = message in ("incidence", "flow")  # M is then a rate too.
+        rate = message in ("incidence", "flow", "reports")  # M is then a rate too.
         self.typical_M = (0.001 * self.unit) if rate else 0.005
         power = 2 if response == "quadratic" else 1
         self.value("zeta", 0.12 / self.typical_M**power, by_group=True)
@@ -151,7 +151,7 @@ class Study:
             # Not on a day of the information series, where rounding decides which value holds.
             days = np.array([0, 4, 8, 14, 18, 22, 28, 32]) / self.unit
             message = je.News(days, case.rng("news").uniform(0.002, 0.008, len(days)))
-        else:
+        elif message != "reports":
             self.value("k", 0.5)
             if message == "saturating":
                 self.value("q", 20)
@@ -161,9 +161,16 @@ class Study:
         if "one stage" in case:
             kernels |= {"exponential": je.Erlang(1)}
         responses = {"function": fatigue, "expression": "1 - 0.8 * tanh(zeta * M)"}
+        if tiring := (case.level("fatigue") or "").removesuffix(" fatigue"):
+            self.value("fatigue_rate", 0.02 if tiring == "time" else 0.3, per_day=1)
+        if tiring == "state":
+            self.value("fatigue_recovery", 0.05, per_day=1)
+        if "activity power" in case:
+            self.value("activity_power", 1.3)
         return {
             "kernel": kernels.get(kernel, kernel),
-            "message": message,
+            **({"hears": "heard"} if message == "reports" else {"message": message}),
+            "fatigue": tiring or None,
             "response": responses.get(response, response),
         }
 
@@ -300,6 +307,7 @@ class Study:
         drifts = {
             "random walk": je.Drift("beta", "wander"),
             "reverting drift": je.Drift("gamma", "wander", "reversion"),
+            "common drift": je.Drift("beta", "wander", common=True),
             "drifting share": je.Drift("rho", "wander"),
         }
         return [drifts[name] for name in case.drifts]
@@ -379,6 +387,9 @@ class Study:
         if "information series" in case:
             proxy = {"measures": "information", "noise": "normal", "noise_parameter": 4.0}
             found.append((np.arange(5, DAYS, 7), proxy | {"scale": 6 / self.typical_M}))
+        if "activity series" in case:
+            index = {"measures": "activity", "noise": "normal", "noise_parameter": 2.0}
+            found.append((np.arange(1, DAYS, 7), index | {"scale": self.value("usual", 4)}))
         for step, name in ((1, "zeros by day"), (7, "zeros by week")):
             if name in case:
                 few = {"noise": "poisson", "scale": 2 * people / self.heads / (len(edges) - 1)}
@@ -400,6 +411,12 @@ class Study:
             start = float(self.lead + edges[0]) / self.unit
             series = je.Series(values, (edges - edges[0]) / self.unit, start, f"series {number}")
             found.append(je.Observed(series, **options))
+        if "reports message" in case:
+            # No edge is a day of the information series, where rounding decides which rate holds.
+            edges = np.array([0, 4, 8, 14, 18, 22, DAYS + self.lead])
+            counts = case.rng("reports").uniform(5e-4, 2e-3, 6) * np.diff(edges) * case.population
+            heard = je.Series(counts.round(), edges / self.unit, 0.0, "heard")
+            found.append(je.Observed(heard, fitted=False))
         if "serosurvey" in case:
             found.append(je.Serosurvey(19.5 / self.unit, 8 + draw, 100, 0.9, 0.98))
         return found

@@ -160,7 +160,9 @@ EQUIVALENCES = {
     "people": Equivalence(other_units),
     "years": Equivalence(lambda case: (case, case.changed(["years"]))),
     "summed days": Equivalence(summed_days, apart=("outliers",)),
-    "constant policies": Equivalence(constant_policies, each_parameter_acts),
+    "constant policies": Equivalence(
+        constant_policies, each_parameter_acts, ("activity series", "activity power")
+    ),
     "one stage": Equivalence(one_stage),
     "stages by hand": Equivalence(stages_by_hand),
     "many particles": Equivalence(many_particles),

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-DRIFTS = ("random walk", "reverting drift", "drifting share")
+DRIFTS = ("random walk", "reverting drift", "drifting share", "common drift")
 # A study has at most one level of each factor.
 FACTORS = {
     "form": ("built-in", "flows", "definitions", "rate function", "bare function"),
@@ -22,8 +22,9 @@ FACTORS = {
         for x in ("hyperbolic", "quadratic", "exponential", "expression", "function")
     ),
     "message": tuple(
-        f"{x} message" for x in ("prevalence", "saturating", "incidence", "flow", "news")
+        f"{x} message" for x in ("prevalence", "saturating", "incidence", "flow", "news", "reports")
     ),
+    "fatigue": ("time fatigue", "state fatigue"),
     "groups": ("groups", "own memory", "local news"),
     "intervention": ("step", "ramp", "end date", "duration"),
     "covariate": ("covariate", "interpolated covariate"),
@@ -46,7 +47,14 @@ FACTORS |= {
         *("initial", "season", "weekly rhythm", "steps in time", "sudden recovery", "threshold"),
         *("values by group", "series by group", "flow noise", "outliers", *DRIFTS),
         *("counts of a flow", "prevalence series", "information series", "serosurvey"),
-        *("scale", "lead-in", "gaps", "policy on a series' noise"),
+        *(
+            "activity series",
+            "activity power",
+            "scale",
+            "lead-in",
+            "gaps",
+            "policy on a series' noise",
+        ),
         *("covariate on the share reported", "intervention on the share reported"),
     )
 }
@@ -57,6 +65,7 @@ KERNELS, GROUPS, CHANCE = (FACTORS[x] for x in ("kernel", "groups", "chance"))
 NEEDS = {
     **dict.fromkeys((*FACTORS["response"], *FACTORS["message"], "information series"), KERNELS),
     **dict.fromkeys(("own memory", "local news"), KERNELS),
+    **dict.fromkeys((*FACTORS["fatigue"], "activity series", "activity power"), KERNELS),
     **dict.fromkeys(("values by group", "series by group"), GROUPS),
     "vaccination": ("births",),
     "flow noise": CHANCE,
@@ -72,7 +81,7 @@ APART = {
         *("expression response", "flow message", "people", "importation", "vectors", "stages"),
         *("initial", "weekly rhythm", "steps in time", "threshold", "flow noise"),
     ),
-    "bare function": ("flow noise",),
+    "bare function": ("flow noise", "reports message", "activity series", "activity power"),
     "SIS": ("waning", "threshold"),
 }
 
@@ -122,6 +131,18 @@ REFUSED = (
         "Local news, or a memory for each group",
         "A fixed delay has one M",
         ("fixed kernel", GROUPS[1:]),
+    ),
+    Refusal(
+        "`hears`",
+        "Local news",
+        "hears cannot go with local news",
+        ("reports message", "local news", "exponential kernel"),
+    ),
+    Refusal(
+        "Fatigue",
+        "A response that is a function",
+        "write fatigue into your own",
+        (FACTORS["fatigue"], "function response", KERNELS),
     ),
     Refusal(
         "Pooling",

@@ -27,6 +27,9 @@ ROWS = {
     "response": "response",
     "message": "message",
     "news message": "news level",
+    "reports message": "hears fitted fit delay_sd",
+    "fatigue": "fatigue",
+    "activity series": "aggregate",
     "overexposure": "overexposure",
     "vaccination": "birth_vaccination later_vaccination",
     "season": "season period",
@@ -45,6 +48,7 @@ ROWS = {
     "interpolated covariate": "interpolate link",
     "random walk": "drift sd",
     "reverting drift": "timescale",
+    "common drift": "common",
     "particles": "particles",
     "chain": "step",
     "noise": "noise noise_parameter",
@@ -62,14 +66,15 @@ ROWS = {
 NO_FEATURES = {
     "they say how a table is read": "file source value where decimal encoding separator sheet "
     "cumulative sum_over weekly negative date_format missing dated_by blank count_rows per "
-    "relative key rows columns bands transpose reciprocal noted",
+    "relative key rows columns bands transpose reciprocal noted percent_change",
     "they steer a computation": "method seed chains draws starts progress tolerance runs revision "
     "client",
     "they are for reports and for R0": "title derived naive",
     "it stands for other keys": "preset",
 }
-CALLS = "from_flows Flow Model Delay Erlang Groups Intervention Covariate News Drift Observed"
-CALLS += " ReportingDelay Serosurvey log_likelihood log_density fit fit_pooled particle_filter"
+CALLS = "from_flows Flow Model Delay Erlang Groups Intervention Covariate News Reports Drift"
+CALLS += " Observed ReportingDelay Serosurvey"
+CALLS += " log_likelihood log_density fit fit_pooled particle_filter"
 
 
 def choices(attempt):
@@ -101,6 +106,7 @@ def test_every_built_in_choice_is_a_feature():
         "kernel": lambda name: je.SIR(kernel=name),
         "response": lambda name: je.SIR(response=name),
         "message": lambda name: je.SIR(message=name),
+        "fatigue": lambda name: je.SIR(fatigue=name),
         "noise": lambda name: je.Observed(series, noise=name),
         "delay": lambda name: je.ReportingDelay(1, distribution=name),
     }
@@ -120,6 +126,16 @@ def test_the_long_run_crosses_each_equivalence_with_each_feature_that_is_not_ref
 
 def two_drifts(command):
     je.SIR(drift=[je.Drift("beta"), je.Drift("beta", 0.1)])
+
+
+def hearing(**options):
+    def attempt(command):
+        groups = je.Groups(["a", "b"], [50, 50], np.ones((2, 2)))
+        series = je.Observed(je.Series(np.ones(3), np.arange(4.0), name="cases"), **options)
+        model = je.SIR(hears=series.series.name, groups=groups)
+        je.log_likelihood(model, series, population=100)
+
+    return attempt
 
 
 def one_region(command):
@@ -189,6 +205,9 @@ OTHERS = {
         "is the total of the groups",
     ),
     ("Drift", "Another drift on the same parameter"): (two_drifts, "two drifts"),
+    ("`hears`", "A series of levels"): (hearing(measures="prevalence"), "is no flow|is a level"),
+    ("`hears`", "A series of one group"): (hearing(measures="incidence[a]"), "is of one group"),
+    ("`hears`", "Positives out of trials"): (hearing(noise="binomial", trials=9), "out of trials"),
     ("Pooling", "One region"): (one_region, "two regions or more"),
     ("A reporting delay", "A series of levels"): (delayed_level, "incidence or a flow"),
     ("A season", "The noise spectrum"): (spectrum_of_a_season, "season|forc"),
