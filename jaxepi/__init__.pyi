@@ -31,6 +31,7 @@ from .inference.log_likelihood import log_likelihood as log_likelihood
 from .inference.observations.observed import Observed as Observed
 from .inference.observations.observed import ReportingDelay as ReportingDelay
 from .inference.observations.observed import Serosurvey as Serosurvey
+from .inference.observations.serosurveys import read_serosurveys as read_serosurveys
 from .inference.questions.compare import compare as compare
 from .inference.questions.counterfactual import counterfactual as counterfactual
 from .inference.questions.forecast import backtest as backtest

@@ -1,6 +1,6 @@
 """The equations of a fitted model and of its observations, as lines of text."""
 
-from jaxepi.inference.observations.observed import Observed
+from jaxepi.inference.observations.observed import Observed, Serosurvey
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.equations import model_lines, number_or_name
 from jaxepi.models.model import Model
@@ -29,9 +29,16 @@ def _observation_line(model: Model, observed: Observed) -> str:
     return f"{observed.series.name} ~ {observed.noise}({mean}{spread})"
 
 
+def _survey_line(survey: Serosurvey) -> str:
+    roles = {role: number_or_name(value) for role, (value, _) in survey.roles().items()}
+    share = "share infected by then"
+    if "fading" in roles:
+        share = f"share with antibodies, which fade at {roles['fading']} a day"
+    spread = f", {roles['noise_parameter']}" if "noise_parameter" in roles else ""
+    return f"positive ~ {survey.noise}(tested, {share}{spread})"
+
+
 def equations(fit: Fit) -> list[str]:
     lines = model_lines(fit.model, fit.estimates)
     lines += [_observation_line(fit.model, each) for each in fit.data.observed]
-    return lines + ["positive ~ binomial(tested, share infected by then)"] * bool(
-        fit.data.serosurveys
-    )
+    return lines + [_survey_line(each) for each in fit.data.serosurveys[:1]]

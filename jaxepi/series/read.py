@@ -146,6 +146,12 @@ def column_values(source: TableSource, column: str, **options: Any) -> list[str]
         return [label for label in table.labels(table.column(column, "a column"))[0] if label]
 
 
+def column_names(source: TableSource, **options: Any) -> tuple[str, ...]:
+    """`options` are those of `read_series` about the file."""
+    with naming(source):
+        return load_chosen(source, [], options.get("where") or {}, **options).names
+
+
 def read_totals(
     source: TableSource, key: str, value: str | None, where: Where | None = None, **options: Any
 ) -> dict[str, float]:

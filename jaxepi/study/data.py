@@ -1,6 +1,6 @@
 """The tables of a study that name data, turned into observations, policies and a population."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -14,16 +14,19 @@ from jaxepi.custom_types import NumberOrName
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.observations import heard
 from jaxepi.inference.observations.observed import Observed, ReportingDelay, Serosurvey
+from jaxepi.inference.observations.serosurveys import surveys_in
 from jaxepi.models.drift import Drift
 from jaxepi.models.groups.groups import Groups, member, split
 from jaxepi.models.news import News, read_news
 from jaxepi.models.policy import Covariate, Intervention, Policy
 from jaxepi.models.reports import Reports
+from jaxepi.series.cells.numbers import is_number
 from jaxepi.series.cells.text import fold
 from jaxepi.series.select.rows import as_texts
 from jaxepi.series.series import Series, days_since
 from jaxepi.study import schema
 from jaxepi.study.groups import read_groups, rows_of_groups
+from jaxepi.study.surveys import absent_region, single_survey, unmatched, within
 from jaxepi.study.values import choice, is_by_group, is_name, moment, number
 
 
@@ -201,10 +204,77 @@ class StudyData:
             *((delay.mean, delay.sd) if delay else ()),
         )
 
+    def _inherited(self, table: schema.FileTable) -> dict[str, schema.Written]:
+        """The first series' choice of rows, in the columns that this table has and leaves open."""
+        from jaxepi.series.read import column_names
+
+        taken = {*map(fold, [*table.where, *as_texts(getattr(table, "sum_over", None))])}
+        chosen = self.tables.series[0].where if self.tables.series else {}
+        if not (chosen := {k: v for k, v in chosen.items() if fold(k) not in taken}):
+            return {}
+        names = column_names(self._path(table), **_options(table, schema.FileTable))
+        return {k: v for k, v in chosen.items() if fold(k) in map(fold, names)}
+
+    def _labels(self, table: schema.FileTable, column: str) -> list[str]:
+        from jaxepi.series.read import column_values
+
+        return column_values(self._path(table), column, **_options(table, schema.FileTable))
+
+    def _following[T: schema.FileTable](self, table: T) -> T:
+        """A table of many regions is kept to that of the series. A table of one serves all."""
+        chosen = self._inherited(table)
+        chosen = {k: v for k, v in chosen.items() if len(self._labels(table, k)) > 1}
+        return table.model_copy(update={"where": table.where | chosen})
+
+    def _surveys(self, table: schema.SerosurveyTable) -> tuple[list[Serosurvey], list[Notice]]:
+        options = dict(table) | {
+            role: self._optional(getattr(table, role), role)
+            for role in ("fading", "noise_parameter")
+        }
+        if table.file is None and table.source is None:
+            return [single_survey(table, options)], []
+        inherited, path = self._inherited(table), self._path(table)
+        for column, wanted in inherited.items():
+            if notice := absent_region(path, column, wanted, self._labels(table, column)):
+                return [], [notice]
+        for role in ("sensitivity", "specificity"):
+            if not isinstance(options[role], str) or is_number(options[role]):
+                options[role] = number(options[role], role)
+        if options.pop("value") is not None:
+            raise InputError("a serosurvey has no value. Name its columns as positive and tested.")
+        del options["file"], options["source"]
+        # The series of several regions that are added up have the rounds of them all.
+        several = [k for k, wanted in inherited.items() if len(as_texts(wanted)) > 1]
+        options["sum_over"] = [*as_texts(table.sum_over), *several]
+        found, notices = surveys_in(path, **options | {"where": table.where | inherited})
+        ends = [days_since(x.series.start, self.start) + x.series.edges[-1] for x in self.observed]
+        kept, outside = within(found.get("", []), self.start, max(ends))
+        return kept, notices + outside
+
     @cached_property
+    def surveyed(self) -> tuple[tuple[Serosurvey, ...], tuple[Notice, ...]]:
+        found = []
+        for index, table in enumerate(self.tables.serosurvey, 1):
+            with located(f"[[serosurvey]] #{index}"):
+                found.append(self._surveys(table))
+        return tuple(x for own, _ in found for x in own), tuple(x for _, own in found for x in own)
+
+    @property
     def serosurveys(self) -> tuple[Serosurvey, ...]:
-        with located("[[serosurvey]]"):
-            return tuple(Serosurvey(**dict(table)) for table in self.tables.serosurvey)
+        return self.surveyed[0]
+
+    def unmatched_surveys(self, column: str, regions: Sequence[str]) -> list[Notice]:
+        """Of the rounds whose region is none of these."""
+        from jaxepi.series.read import column_names
+
+        files = [x for x in self.tables.serosurvey if x.file or x.source]
+        return [
+            notice
+            for table in files
+            for name in column_names(self._path(table), **_options(table, schema.FileTable))
+            if fold(name) == fold(column)
+            for notice in unmatched(self._path(table), self._labels(table, name), regions)
+        ]
 
     @cached_property
     def start(self) -> datetime | float:
@@ -256,7 +326,7 @@ class StudyData:
                 policies.append(Intervention(day, size, ramp, on, end, duration))
         for index, covariate in enumerate(self.tables.covariate, 1):
             with located(f"[[covariate]] #{index}"):
-                policies.append(self._covariate(covariate, notices))
+                policies.append(self._covariate(self._following(covariate), notices))
         return tuple(policies), tuple(notices)
 
     @cached_property
@@ -264,7 +334,7 @@ class StudyData:
         table = self.tables.news
         assert table
         with located("[news]"):
-            series = self._read(table)
+            series = self._read(self._following(table))
             news, notices = read_news(series, number(table.population, "population"), table.level)
             notices += [notice for notice in series.warnings if notice.code != "negative-count"]
             dated = self.tables.series or self.tables.model.start is not None

@@ -153,12 +153,22 @@ class DriftTable(Table):
     common: bool = False
 
 
-class SerosurveyTable(Table):
-    date: Written
-    positive: int
-    tested: int
-    sensitivity: float = 1.0
-    specificity: float = 1.0
+class SerosurveyTable(FileTable):
+    """One survey; or with a file, the columns of many."""
+
+    date: Written = None
+    positive: Written = "positive"
+    tested: Written = "tested"
+    sensitivity: Written = 1.0
+    specificity: Written = 1.0
+    fading: Written = None
+    noise: Choice = "binomial"
+    noise_parameter: Written = None
+    start: Written = Field(None, alias="from")
+    end: Written = Field(None, alias="to")
+    sum_over: str | list[str] | None = None
+    date_format: str | None = None
+    missing: str | list[str] | None = None
 
 
 class FlowTable(Table):

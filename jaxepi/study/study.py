@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.observations.noise import NOISE_PARAMETERS
+from jaxepi.inference.observations.observed import SURVEY_SPREAD
 from jaxepi.inference.priors.named import ESTIMATE, Prior, make_prior
 from jaxepi.models.arrays import by_element, check_shape, entries, placeholders, shape_of
 from jaxepi.models.effects.doubts import doubts
@@ -153,7 +154,15 @@ class Study:
             delay = (table.delay.mean, table.delay.sd) if table.delay else ()
             values = (table.reporting, table.scale, table.noise_parameter, *delay)
             names += [self.spell(value) for value in values if is_name(value)]
-        return names
+        return names + self._of_surveys
+
+    @property
+    def _of_surveys(self) -> list[str]:
+        surveys = self.tables.serosurvey
+        values = [
+            x for each in surveys for x in (each.fading, each.noise_parameter or SURVEY_SPREAD)
+        ]
+        return [self.spell(value) for value in values if is_name(value)]
 
     def _parameter(self, value: schema.Written, place: str) -> Setting:
         def quantity(item: schema.Written, place: str) -> float:
@@ -222,7 +231,7 @@ class Study:
             for name, value in used.items()
             if all(isinstance(each, float) for each in entries(value))
         }
-        notices = list(self._warnings)
+        notices = list(self._of_model)
         if free := {name: value for name, value in used.items() if name not in values}:
             from jaxepi.inference.priors.table import prior_medians
 
@@ -261,7 +270,7 @@ class Study:
         return replace(self._filtered(column, {column: value}), selection=(column, value))
 
     def _filtered(self, column: str, instead: dict[str, str]) -> "Study":
-        """A covariate or the news follows if it was kept to the same rows as the first series."""
+        """Another table follows if it was kept to the same rows as the first series."""
 
         def chosen(table: schema.FileTable) -> list[schema.Written]:
             return [value for name, value in table.where.items() if fold(name) == fold(column)]
@@ -277,6 +286,7 @@ class Study:
         tables = {
             "series": list(map(moved, self.tables.series)),
             "covariate": list(map(followed, self.tables.covariate)),
+            "serosurvey": list(map(followed, self.tables.serosurvey)),
             "news": followed(self.tables.news),
         }
         return replace(self, tables=self.tables.model_copy(update=tables))
@@ -297,10 +307,11 @@ class Study:
                 raise InputError("there is no [[series]] to fit. Add one that names your data.")
             require_known_names(self.model, self.parameters)
             data = self.data
+            idle = () if data.serosurveys else self._of_surveys
             return function(
                 self.model,
                 [*data.observed, *data.serosurveys],
-                self.parameters,
+                {k: v for k, v in self.parameters.items() if k not in idle},
                 population=data.population,
                 start=data.start,
                 **options,
@@ -314,8 +325,12 @@ class Study:
         return replace(result, warnings=(*self._warnings, *result.warnings))
 
     @property
-    def _warnings(self) -> tuple[Notice, ...]:
+    def _of_model(self) -> tuple[Notice, ...]:
         return (*self._notices, *self._built[1], *self.data.policy[1])
+
+    @property
+    def _warnings(self) -> tuple[Notice, ...]:
+        return (*self._of_model, *self.data.surveyed[1])
 
     def fit(self, **options: Any) -> "Fit":
         """Fit the study. `options` are those of `fit`, such as `method` and `seed`."""
@@ -350,7 +365,19 @@ class Study:
         client = options.pop("client", None)
         options.setdefault("progress", True)
         result = fit_together(regions, pool, share, Options(**options), client)
-        return replace(result, fits={k: parts[k]._signed(v) for k, v in result.fits.items()})
+        fits = {value: parts[value]._signed(fit) for value, fit in result.fits.items()}
+        return replace(
+            result, fits=fits, warnings=(*result.warnings, *self._left_out(column, fits))
+        )
+
+    def _left_out(self, column: str, fits: "Mapping[str, Fit]") -> list[Notice]:
+        """Of the regions that have no serosurvey, and the serosurveys that have no region."""
+        with located(self.path):
+            known = self._filtered(column, {}).data.column_values(column)
+            notices = self.data.unmatched_surveys(column, known)
+        bare = [name for name, fit in fits.items() if not fit.data.serosurveys]
+        message = f"These are fitted with no serosurvey: {listing(bare, 24)}."
+        return notices + [Notice("no-serosurvey", message)] * bool(self.tables.serosurvey and bare)
 
     def _signed(self, result: "Fit") -> "Fit":
         """The fit, with this study as its source."""

@@ -387,6 +387,8 @@ class Study:
         if "information series" in case:
             proxy = {"measures": "information", "noise": "normal", "noise_parameter": 4.0}
             found.append((np.arange(5, DAYS, 7), proxy | {"scale": 6 / self.typical_M}))
+        if "fading antibodies" in case:
+            self.value("fading", 0.02, per_day=1)
         if "activity series" in case:
             index = {"measures": "activity", "noise": "normal", "noise_parameter": 2.0}
             found.append((np.arange(1, DAYS, 7), index | {"scale": self.value("usual", 4)}))
@@ -418,7 +420,8 @@ class Study:
             heard = je.Series(counts.round(), edges / self.unit, 0.0, "heard")
             found.append(je.Observed(heard, fitted=False))
         if "serosurvey" in case:
-            found.append(je.Serosurvey(19.5 / self.unit, 8 + draw, 100, 0.9, 0.98))
+            fading = "fading" if "fading antibodies" in case else None
+            found.append(je.Serosurvey(19.5 / self.unit, 8 + draw, 100, 0.9, 0.98, fading=fading))
         return found
 
     @property

@@ -47,6 +47,7 @@ FACTORS |= {
         *("initial", "season", "weekly rhythm", "steps in time", "sudden recovery", "threshold"),
         *("values by group", "series by group", "flow noise", "outliers", *DRIFTS),
         *("counts of a flow", "prevalence series", "information series", "serosurvey"),
+        "fading antibodies",
         *(
             "activity series",
             "activity power",
@@ -68,6 +69,7 @@ NEEDS = {
     **dict.fromkeys((*FACTORS["fatigue"], "activity series", "activity power"), KERNELS),
     **dict.fromkeys(("values by group", "series by group"), GROUPS),
     "vaccination": ("births",),
+    "fading antibodies": ("serosurvey",),
     "flow noise": CHANCE,
     "outliers": DRIFTS,
     "policy on a series' noise": tuple(
@@ -121,6 +123,12 @@ REFUSED = (
     ),
     Refusal(
         "A bare function", "A chain in steps", "does not list them", ("bare function", "chain")
+    ),
+    Refusal(
+        "A bare function",
+        "Fading antibodies",
+        "followed along the flows",
+        ("bare function", "fading antibodies", "serosurvey"),
     ),
     Refusal("A fixed delay", "Drift", "Drift cannot .* fixed delay", ("fixed kernel", DRIFTS)),
     Refusal(

@@ -60,6 +60,7 @@ ROWS = {
     "scale": "scale",
     "lead-in": "start",
     "serosurvey": "serosurvey positive tested sensitivity specificity",
+    "fading antibodies": "fading",
     "pooled": "pool share",
 }
 # These leave a study's model and likelihood as they are.

@@ -159,7 +159,7 @@ def build_filter[F: Filter](
         days = data.survey_days
         earlier = np.tril(days[:, None] == days, -1).sum(axis=1)
         places.append(np.searchsorted(ts, days) + earlier)
-        sum_of.append(process.size - 1)
+        sum_of.append(process.size - 1 if channels[-1].measures == "attack" else None)
     for number, own in enumerate(places):
         due[own, number] = np.arange(len(own))
     common = np.asarray(tolerance), model, channels, ts

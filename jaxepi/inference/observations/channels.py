@@ -19,6 +19,7 @@ from jaxepi.inference.observations.noise import NOISES, Noise
 from jaxepi.inference.observations.observed import Observed
 from jaxepi.inference.observations.policies import PolicyFactor
 from jaxepi.inference.observations.weekdays import weekday_factors, weekdays_of
+from jaxepi.models.antibodies import SEROPOSITIVE, tracks_antibodies
 from jaxepi.models.groups.grouped import Grouped
 from jaxepi.models.groups.groups import split
 from jaxepi.models.groups.values import ByGroup
@@ -96,7 +97,9 @@ class Channel(eqx.Module):
 
     def outliers(self, params: Params) -> Scalar:
         """The share of its values that a model with drift takes for outliers."""
-        return 0.0 if self.measures == "attack" else params.get("outliers", OUTLIERS)
+        return (
+            0.0 if self.measures in ("attack", SEROPOSITIVE) else params.get("outliers", OUTLIERS)
+        )
 
     def _factor(self, role: str, params: Params, index: Numbers | None) -> Array:
         """The mean of the policies' factor over the span of each value, or of those at `index`."""
@@ -200,19 +203,24 @@ def _series_channel(model: Model, data: Data, observed: Observed) -> Channel:
     )
 
 
-def _survey_channel(data: Data) -> Channel:
+def _survey_channel(model: Model, data: Data) -> Channel:
     def column(name: str) -> np.ndarray:
         return np.array([getattr(survey, name) for survey in data.serosurveys], float)
 
+    first, tracked = data.serosurveys[0], tracks_antibodies(model)
+    assert tracked or not first.fading, "the model must be Data.as_surveyed"
     tests = column("tested"), column("sensitivity"), 1 - column("specificity")
     roles: dict[str, Numbers | str] = dict(zip(_OF_TESTS, tests, strict=True))
     roles |= dict.fromkeys(("reporting", "scale"), np.ones(()))
+    if spread := first.roles().get("noise_parameter", (None,))[0]:
+        roles["noise_parameter"] = spread if isinstance(spread, str) else np.asarray(spread, float)
     seen, days = np.ones(len(data.serosurveys), bool), data.survey_days
-    return Channel(column("positive"), seen, days, roles, "attack", False, "binomial", True)
+    measures = SEROPOSITIVE if tracked else "attack"
+    return Channel(column("positive"), seen, days, roles, measures, False, first.noise, True)
 
 
 def channels_of(model: Model, data: Data) -> tuple[Channel, ...]:
-    surveys = [_survey_channel(data)] if data.serosurveys else []
+    surveys = [_survey_channel(model, data)] if data.serosurveys else []
     return (*(_series_channel(model, data, each) for each in data.observed), *surveys)
 
 

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, Notice
 from jaxepi.inference.observations import heard, indices, trials
 from jaxepi.inference.observations.observed import Observed, Serosurvey
 from jaxepi.inference.observations.weekdays import WEEKDAY, weekday_names
+from jaxepi.models.antibodies import with_antibodies
 from jaxepi.models.declare import own_population
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
@@ -119,12 +121,15 @@ class Data:
         for each in self.observed:
             found |= {v: kind for v, kind in each.roles().values() if isinstance(v, str)}
             found |= dict.fromkeys(self.weekday_names(each), WEEKDAY)
+        for survey in self.serosurveys[:1]:
+            found |= {v: kind for v, kind in survey.roles().values() if isinstance(v, str)}
         return found
 
     def nuisance_names(self) -> list[str]:
         """The parameters that are estimated even when they are not listed."""
         names = [name for each in self.observed for name in self.weekday_names(each)]
-        spreads = [each.roles().get("noise_parameter", (None,))[0] for each in self.observed]
+        measured: list[Observed | Serosurvey] = [*self.observed, *self.serosurveys[:1]]
+        spreads = [each.roles().get("noise_parameter", (None,))[0] for each in measured]
         return [*names, *(name for name in spreads if isinstance(name, str))]
 
     def extended(self, days: float) -> "Data":
@@ -149,6 +154,15 @@ class Data:
             return model, {}
         news = heard.tables(self.heard, self.edges(self.heard), self.heard_until)
         return model.hearing_published(self.heard_until is None), news
+
+    def as_surveyed(self, model: Model, params: Params) -> Model:
+        """The model that follows antibodies, if the serosurveys need that."""
+        if not self.serosurveys:
+            return model
+        fading = self.serosurveys[0].fading
+        return with_antibodies(
+            model, fading if isinstance(fading, str) else float(fading or 0), params
+        )
 
     def suited(self, model: Model) -> Model:
         """The model for this population and these reports, less an epidemic that none sees."""
@@ -236,14 +250,20 @@ def _checked(
     return replace(observed, series=series, trials=tests), [*notices, *doubts]
 
 
+def _are_surveys(item: Any) -> bool:
+    return isinstance(item, list) and all(isinstance(each, Serosurvey) for each in item)
+
+
 def prepare(
     model: Model, series: Observations, population: float | None, start: When | None
 ) -> tuple[Data, list[Notice]]:
     """Check what a user passed as `series`: one series or observation, or a list of them."""
     items: list[Any] = [series]
     if isinstance(series, Sequence) and any(isinstance(item, _KINDS) for item in series):
-        items = list(series)
+        items = [each for item in series for each in (item if _are_surveys(item) else [item])]
     surveys = tuple(item for item in items if isinstance(item, Serosurvey))
+    if len({(x.fading or None, x.noise, x.noise_parameter) for x in surveys}) > 1:
+        raise InputError("The serosurveys differ in fading or noise. Give them all the same.")
     stated = population
     if population is None:
         stated = model.groups.population if model.groups else None

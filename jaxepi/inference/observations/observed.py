@@ -27,6 +27,8 @@ _SCALE = Parameter(0.0, math.inf, "scale of a series", "", 1e3, 6.0, excludes_lo
 _POSITIVITY = _SCALE._replace(meaning="factor on the share positive", typical=3.0, spread=2.0)
 _BASELINE = _SCALE._replace(meaning="usual level of activity", typical=1.0, spread=2.0)
 _DELAY = Parameter(0.0, 180.0, "reporting delay", "days", 7.0, 1.0, excludes_low=True)
+_FADING = Parameter(0.0, math.inf, "rate at which antibodies fade", "per day", 0.002, 1.0)
+SURVEY_SPREAD = "survey_concentration"
 
 
 @dataclass(frozen=True)
@@ -178,13 +180,24 @@ class Observed:
 
 @dataclass(frozen=True)
 class Serosurvey:
-    """Of `tested` people on `date`, `positive` had been infected since time 0: a binomial point."""
+    """Of `tested` people on `date`, `positive` had antibodies from an infection since time 0.
+
+    - `fading`: the rate a day at which those who have recovered lose them.
+    - `noise`: "binomial", or "beta-binomial" for samples that differ by more than chance. Its
+      parameter is named `survey_concentration`, unless `noise_parameter` gives another.
+
+    The surveys of one fit have these in common.
+    """
 
     date: When
     positive: int
     tested: int
     sensitivity: float = 1.0
     specificity: float = 1.0
+    _: KW_ONLY
+    fading: NumberOrName | None = None
+    noise: str = "binomial"
+    noise_parameter: NumberOrName | None = None
 
     def __post_init__(self) -> None:
         from jaxepi.series.cells.dates import parse_date
@@ -192,5 +205,24 @@ class Serosurvey:
         object.__setattr__(self, "date", parse_date(self.date))
         if not 0 <= self.positive <= self.tested > 0 or self.positive % 1 or self.tested % 1:
             raise InputError("positive and tested must be whole numbers, positive at most tested.")
+        for count in ("positive", "tested"):
+            object.__setattr__(self, count, int(getattr(self, count)))
         if not 1 - self.specificity < self.sensitivity <= 1 or self.specificity > 1:
             raise InputError("sensitivity and specificity must be at most 1, with a sum above 1.")
+        if self.noise not in (laws := [k for k, law in NOISES.items() if "trials" in law.reads]):
+            cause = f"A serosurvey cannot have the noise '{self.noise}'"
+            raise InputError(f"{cause}. {suggest(self.noise, laws)}")
+        if self.noise_parameter is not None and not NOISES[self.noise].parameter:
+            raise InputError('Binomial noise has no parameter. Give noise = "beta-binomial".')
+        for role, (value, kind) in self.roles().items():
+            if not isinstance(value, str):
+                kind.check(role, value)
+
+    def roles(self) -> dict[str, tuple[NumberOrName, Parameter]]:
+        """As those of `Observed`."""
+        spread = SURVEY_SPREAD if self.noise_parameter is None else self.noise_parameter
+        roles: dict[str, Any] = {
+            "fading": (self.fading or None, _FADING),
+            "noise_parameter": (spread, NOISES[self.noise].parameter),
+        }
+        return {role: (v, kind) for role, (v, kind) in roles.items() if v is not None and kind}

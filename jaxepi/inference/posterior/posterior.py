@@ -41,6 +41,7 @@ def state_space_model(
     seed: int = 0,
 ) -> StateSpaceModel:
     """The one place that chooses how to integrate the innovations out. `params` are typical."""
+    model = data.as_surveyed(model, params)
     if particles:
         return build_particle_filter(model, data, particles, seed)
     if model.drift:

@@ -47,6 +47,7 @@ _TAGS = {kind: tag for tag, kind in _RECORDS.items()}
 # The fields that came after the format, with the value that stands for their absence.
 _ADDED: dict[str, Any] = dict.fromkeys(("trials", "heard", "heard_until"))
 _ADDED |= {"fitted": True, "averaged": False, "percent_change": False}
+_PLAIN_SURVEY = (("fading", None), ("noise", "binomial"), ("noise_parameter", None))
 _PLAIN = (
     *("Beta", "Cauchy", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma"),
     *("Laplace", "LogNormal", "LogUniform", "Logistic", "Normal", "StudentT", "Uniform", "Weibull"),
@@ -85,6 +86,8 @@ def _encode(value: Any) -> Any:
         names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
         # Left out, so that every release opens a fit that has none.
         names = [x for x in names if x not in _ADDED or getattr(value, x) is not _ADDED[x]]
+        if isinstance(value, Serosurvey):
+            names = [x for x in names if (x, getattr(value, x)) not in _PLAIN_SURVEY]
         return {"@": _TAGS[type(value)]} | {name: _encode(getattr(value, name)) for name in names}
     if isinstance(value, dist.Distribution | dist.transforms.Transform):
         return _encode_prior(value)
