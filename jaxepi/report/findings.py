@@ -126,7 +126,7 @@ def _share_counted(fit: Fit, unknown: list[str]) -> str:
     for each in fit.data.observed:
         if str(each.reporting) in map(array_name, unknown):
             return f", which rests on the prior of {each.reporting}"
-    for each in () if fit.data.serosurveys else fit.data.observed:
+    for each in () if fit.data.surveyed else fit.data.observed:
         if str(each.reporting) in map(array_name, fit.parameters):
             return f", which rests on the estimate of {each.reporting}"
         if each.quantity == "incidence":

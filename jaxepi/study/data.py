@@ -14,7 +14,7 @@ from jaxepi.custom_types import NumberOrName
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.observations import heard
 from jaxepi.inference.observations.observed import Observed, ReportingDelay, Serosurvey
-from jaxepi.inference.observations.serosurveys import surveys_in
+from jaxepi.inference.observations.serosurveys import OF_ALL, surveys_in
 from jaxepi.models.drift import Drift
 from jaxepi.models.groups.groups import Groups, member, split
 from jaxepi.models.news import News, read_news
@@ -234,9 +234,10 @@ class StudyData:
         if table.file is None and table.source is None:
             return [single_survey(table, options)], []
         inherited, path = self._inherited(table), self._path(table)
+        none = [Serosurvey(self.start, np.nan, 1, **{k: options[k] for k in OF_ALL})]
         for column, wanted in inherited.items():
             if notice := absent_region(path, column, wanted, self._labels(table, column)):
-                return [], [notice]
+                return none, [notice]
         for role in ("sensitivity", "specificity"):
             if not isinstance(options[role], str) or is_number(options[role]):
                 options[role] = number(options[role], role)
@@ -249,7 +250,7 @@ class StudyData:
         found, notices = surveys_in(path, **options | {"where": table.where | inherited})
         ends = [days_since(x.series.start, self.start) + x.series.edges[-1] for x in self.observed]
         kept, outside = within(found.get("", []), self.start, max(ends))
-        return kept, notices + outside
+        return kept or none, notices + outside
 
     @cached_property
     def surveyed(self) -> tuple[tuple[Serosurvey, ...], tuple[Notice, ...]]:

@@ -154,15 +154,11 @@ class Study:
             delay = (table.delay.mean, table.delay.sd) if table.delay else ()
             values = (table.reporting, table.scale, table.noise_parameter, *delay)
             names += [self.spell(value) for value in values if is_name(value)]
-        return names + self._of_surveys
-
-    @property
-    def _of_surveys(self) -> list[str]:
         surveys = self.tables.serosurvey
         values = [
             x for each in surveys for x in (each.fading, each.noise_parameter or SURVEY_SPREAD)
         ]
-        return [self.spell(value) for value in values if is_name(value)]
+        return names + [self.spell(value) for value in values if is_name(value)]
 
     def _parameter(self, value: schema.Written, place: str) -> Setting:
         def quantity(item: schema.Written, place: str) -> float:
@@ -307,11 +303,10 @@ class Study:
                 raise InputError("there is no [[series]] to fit. Add one that names your data.")
             require_known_names(self.model, self.parameters)
             data = self.data
-            idle = () if data.serosurveys else self._of_surveys
             return function(
                 self.model,
                 [*data.observed, *data.serosurveys],
-                {k: v for k, v in self.parameters.items() if k not in idle},
+                self.parameters,
                 population=data.population,
                 start=data.start,
                 **options,
@@ -375,7 +370,7 @@ class Study:
         with located(self.path):
             known = self._filtered(column, {}).data.column_values(column)
             notices = self.data.unmatched_surveys(column, known)
-        bare = [name for name, fit in fits.items() if not fit.data.serosurveys]
+        bare = [name for name, fit in fits.items() if not fit.data.surveyed]
         message = f"These are fitted with no serosurvey: {listing(bare, 24)}."
         return notices + [Notice("no-serosurvey", message)] * bool(self.tables.serosurvey and bare)
 

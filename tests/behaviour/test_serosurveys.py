@@ -110,6 +110,7 @@ def test_a_study_follows_its_region_and_names_what_it_leaves_out(rounds):
     assert [(x.positive, x.sensitivity) for x in north.data.serosurveys] == [(12, 0.85), (41, 0.9)]
     assert "2021-01-01" in dict(north.data.surveyed[1])["serosurvey-outside"]
     assert "'East'" in dict(east.data.surveyed[1])["no-serosurvey"]
+    assert [x.missing for x in east.data.serosurveys] == [True]
     assert east.model.policy[0].values[-1] == 0.73
     (notice,) = study.data.unmatched_surveys("region", ["North", "South", "East"])
     assert "'Suoth'" in notice.message

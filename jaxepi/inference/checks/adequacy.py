@@ -113,7 +113,7 @@ def delay_notice(data: Data, delay: dict[str, float] | None) -> list[Notice]:
 def attack_notice(data: Data, rate: float) -> list[Notice]:
     """Counts barely constrain depletion, so a fit that leans on it should be checked."""
     reported = [e.reporting for e in data.observed if e.quantity == "incidence"]
-    if data.serosurveys or not rate > 0.3 or not any(isinstance(share, str) for share in reported):
+    if data.surveyed or not rate > 0.3 or not any(isinstance(share, str) for share in reported):
         return []
     message = (
         f"This fit implies that {rate:.0%} of the population was infected, which rests on the "

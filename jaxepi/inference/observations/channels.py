@@ -214,9 +214,10 @@ def _survey_channel(model: Model, data: Data) -> Channel:
     roles |= dict.fromkeys(("reporting", "scale"), np.ones(()))
     if spread := first.roles().get("noise_parameter", (None,))[0]:
         roles["noise_parameter"] = spread if isinstance(spread, str) else np.asarray(spread, float)
-    seen, days = np.ones(len(data.serosurveys), bool), data.survey_days
+    seen, days = ~np.isnan(column("positive")), data.survey_days
+    values = np.where(seen, column("positive"), 1.0)
     measures = SEROPOSITIVE if tracked else "attack"
-    return Channel(column("positive"), seen, days, roles, measures, False, first.noise, True)
+    return Channel(values, seen, days, roles, measures, False, first.noise, True)
 
 
 def channels_of(model: Model, data: Data) -> tuple[Channel, ...]:

@@ -82,6 +82,10 @@ class Data:
         return str(when.astype("M8[D]")) if when.dtype.kind == "M" else f"day {when:.10g}"
 
     @property
+    def surveyed(self) -> bool:
+        return not all(each.missing for each in self.serosurveys)
+
+    @property
     def survey_days(self) -> np.ndarray:
         return np.array(
             [days_since(parse_date(each.date), self.start) for each in self.serosurveys]

@@ -186,11 +186,12 @@ class Serosurvey:
     - `noise`: "binomial", or "beta-binomial" for samples that differ by more than chance. Its
       parameter is named `survey_concentration`, unless `noise_parameter` gives another.
 
-    The surveys of one fit have these in common.
+    The surveys of one fit have these in common. A `positive` of NaN is a missing value, which
+    lets a region with no survey be pooled with those that have some.
     """
 
     date: When
-    positive: int
+    positive: float
     tested: int
     sensitivity: float = 1.0
     specificity: float = 1.0
@@ -203,9 +204,10 @@ class Serosurvey:
         from jaxepi.series.cells.dates import parse_date
 
         object.__setattr__(self, "date", parse_date(self.date))
-        if not 0 <= self.positive <= self.tested > 0 or self.positive % 1 or self.tested % 1:
+        positive = 0 if self.missing else self.positive
+        if not 0 <= positive <= self.tested > 0 or positive % 1 or self.tested % 1:
             raise InputError("positive and tested must be whole numbers, positive at most tested.")
-        for count in ("positive", "tested"):
+        for count in ("tested", *["positive"] * (not self.missing)):
             object.__setattr__(self, count, int(getattr(self, count)))
         if not 1 - self.specificity < self.sensitivity <= 1 or self.specificity > 1:
             raise InputError("sensitivity and specificity must be at most 1, with a sum above 1.")
@@ -217,6 +219,10 @@ class Serosurvey:
         for role, (value, kind) in self.roles().items():
             if not isinstance(value, str):
                 kind.check(role, value)
+
+    @property
+    def missing(self) -> bool:
+        return math.isnan(self.positive)
 
     def roles(self) -> dict[str, tuple[NumberOrName, Parameter]]:
         """As those of `Observed`."""

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from jaxepi.series.files.frames import TableSource
 
 _OF_ROUND = ("tested", "positive", "sensitivity", "specificity")
-_OF_ALL = ("fading", "noise", "noise_parameter")
+OF_ALL = ("fading", "noise", "noise_parameter")
 
 
 def surveys_in(
@@ -24,7 +24,7 @@ def surveys_in(
     from jaxepi.series.read import naming
     from jaxepi.series.rounds import read_rounds
 
-    given = {name: options.pop(name) for name in (*_OF_ROUND, *_OF_ALL)}
+    given = {name: options.pop(name) for name in (*_OF_ROUND, *OF_ALL)}
     for role in _OF_ROUND[:2]:
         if not isinstance(given[role], str):
             raise InputError(f"With a file, {role} is the name of a column. Give that name.")
