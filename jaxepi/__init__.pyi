@@ -46,6 +46,7 @@ from .models.family import SEIR as SEIR
 from .models.family import SIR as SIR
 from .models.family import SIS as SIS
 from .models.flows.graph import Flow as Flow
+from .models.flows.reports import Reports as Reports
 from .models.groups.groups import Groups as Groups
 from .models.kernels import Erlang as Erlang
 from .models.model import Delay as Delay
@@ -56,7 +57,6 @@ from .models.policy import Intervention as Intervention
 from .models.presets import from_scaled as from_scaled
 from .models.presets import preset as preset
 from .models.presets import to_scaled as to_scaled
-from .models.reports import Reports as Reports
 from .report.page import write_report as write_report
 from .series.read import read_series as read_series
 from .series.series import Series as Series

@@ -12,13 +12,13 @@ from jaxepi.models.flows.draft import Draft
 from jaxepi.models.flows.graph import Flow, Rate
 from jaxepi.models.flows.parts import Message, Part
 from jaxepi.models.flows.ranges import inferred_ranges
+from jaxepi.models.flows.reports import Reports
 from jaxepi.models.groups.groups import Groups
 from jaxepi.models.kernels import Kernel
 from jaxepi.models.model import Model, Ranges
 from jaxepi.models.news import News, with_news
 from jaxepi.models.parameters import Parameter
 from jaxepi.models.policy import Policy
-from jaxepi.models.reports import Reports
 
 
 def declare(

@@ -7,6 +7,7 @@ from jaxepi.models.drift import Drift
 from jaxepi.models.flows import graph
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.parser import is_name
+from jaxepi.models.flows.reports import Published
 from jaxepi.models.flows.terms import Call, Term, combine, show, substitute, walk
 from jaxepi.models.groups.groups import Groups
 from jaxepi.models.groups.reader import is_a
@@ -14,7 +15,6 @@ from jaxepi.models.kernels import Erlang
 from jaxepi.models.model import Model
 from jaxepi.models.news import News
 from jaxepi.models.policy import Covariate, Intervention
-from jaxepi.models.reports import Published
 
 
 def _memory(declaration: Declaration) -> list[str]:
@@ -88,7 +88,7 @@ def model_lines(model: Model, params: Params) -> list[str]:
         lines.append(f"chance moves people in steps of {model.step:g} day{'s' * (model.step != 1)}")
     dated = [each for each in model.policy if not isinstance(each, Published)]
     if not model.has_epidemic:
-        dated = [replace(x, on="activity") if x.on in model.supplied else x for x in dated]  # type: ignore[call-arg]
+        dated = [replace(x, on="activity") if x.on in model.supplied else x for x in dated]  # type: ignore[arg-type]
     return [*lines, *map(_policy_line, dated), *map(_drift_line, model.drift)]
 
 

@@ -30,6 +30,7 @@ from jaxepi.models.flows.parts import (
     formula,
     response_term,
 )
+from jaxepi.models.flows.reports import Reports
 from jaxepi.models.flows.terms import Call, Term, optional
 from jaxepi.models.groups.groups import Groups
 from jaxepi.models.kernels import Erlang, Kernel, memory_states
@@ -37,7 +38,6 @@ from jaxepi.models.model import Model
 from jaxepi.models.news import News, with_news
 from jaxepi.models.parameters import FAMILY_PARAMETERS
 from jaxepi.models.policy import Policy
-from jaxepi.models.reports import Reports
 
 COMPARTMENTS = {"sir": ("S", "I"), "sis": ("S", "I"), "seir": ("S", "E", "I")}
 

@@ -24,6 +24,7 @@ from jaxepi.models.fingerprint import digest
 from jaxepi.models.flows.declaration import Declaration, Method, integrand
 from jaxepi.models.flows.events import Events
 from jaxepi.models.flows.graph import reads
+from jaxepi.models.flows.reports import Published, Reports
 from jaxepi.models.groups.events import GroupedEvents
 from jaxepi.models.groups.grouped import Grouped
 from jaxepi.models.groups.groups import Groups, split
@@ -38,7 +39,6 @@ from jaxepi.models.parameters import (
     start_name,
 )
 from jaxepi.models.policy import Covariate, Intervention, Policy, in_order
-from jaxepi.models.reports import Published, Reports
 
 UNITS = ("fractions", "people")
 _STEP = Parameter(0.0, meaning="days in a step of the chain", excludes_low=True)

@@ -15,10 +15,10 @@ from jax import Array
 
 from jaxepi.custom_types import NumberOrName, Numbers, Params, Scalar, Time
 from jaxepi.errors import InputError, Notice
+from jaxepi.models.flows.reports import Published
 from jaxepi.models.groups.groups import split
 from jaxepi.models.news import News, held
 from jaxepi.models.parameters import Parameter
-from jaxepi.models.reports import Published
 
 
 def resolve(value: NumberOrName, params: Params) -> Scalar:

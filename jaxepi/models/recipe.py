@@ -9,12 +9,12 @@ from jaxepi.models.declare import declare
 from jaxepi.models.drift import Drift
 from jaxepi.models.family import assemble
 from jaxepi.models.flows.graph import Flow
+from jaxepi.models.flows.reports import Reports
 from jaxepi.models.groups.groups import Groups
 from jaxepi.models.kernels import Erlang
 from jaxepi.models.model import Model
 from jaxepi.models.news import News
 from jaxepi.models.policy import Covariate, Intervention
-from jaxepi.models.reports import Reports
 
 # What `json` writes and reads.
 type Json = Any

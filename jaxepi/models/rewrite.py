@@ -6,8 +6,8 @@ from typing import Any
 from jaxepi.models.declare import own_population
 from jaxepi.models.family import assemble
 from jaxepi.models.flows.draft import Draft
+from jaxepi.models.flows.reports import Reports
 from jaxepi.models.model import Model
-from jaxepi.models.reports import Reports
 
 
 def _rewritten(model: Model, **changes: Any) -> Model:

@@ -16,10 +16,10 @@ from jaxepi.inference.observations import heard
 from jaxepi.inference.observations.observed import Observed, ReportingDelay, Serosurvey
 from jaxepi.inference.observations.serosurveys import OF_ALL, surveys_in
 from jaxepi.models.drift import Drift
+from jaxepi.models.flows.reports import Reports
 from jaxepi.models.groups.groups import Groups, member, split
 from jaxepi.models.news import News, read_news
 from jaxepi.models.policy import Covariate, Intervention, Policy
-from jaxepi.models.reports import Reports
 from jaxepi.series.cells.numbers import is_number
 from jaxepi.series.cells.text import fold
 from jaxepi.series.select.rows import as_texts
@@ -227,7 +227,7 @@ class StudyData:
         return table.model_copy(update={"where": table.where | chosen})
 
     def _surveys(self, table: schema.SerosurveyTable) -> tuple[list[Serosurvey], list[Notice]]:
-        options = dict(table) | {
+        options: dict[str, Any] = dict(table) | {
             role: self._optional(getattr(table, role), role)
             for role in ("fading", "noise_parameter")
         }

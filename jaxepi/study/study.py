@@ -155,10 +155,10 @@ class Study:
             values = (table.reporting, table.scale, table.noise_parameter, *delay)
             names += [self.spell(value) for value in values if is_name(value)]
         surveys = self.tables.serosurvey
-        values = [
+        given = [
             x for each in surveys for x in (each.fading, each.noise_parameter or SURVEY_SPREAD)
         ]
-        return names + [self.spell(value) for value in values if is_name(value)]
+        return names + [self.spell(value) for value in given if is_name(value)]
 
     def _parameter(self, value: schema.Written, place: str) -> Setting:
         def quantity(item: schema.Written, place: str) -> float:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxepi.custom_types import Params
+from jaxepi.custom_types import Numbers, Params
 from jaxepi.errors import InputError, Notice
 from jaxepi.inference.observations import heard, indices, trials
 from jaxepi.inference.observations.observed import Observed, Serosurvey
@@ -152,7 +152,7 @@ class Data:
     def published_until(self, day: float) -> "Data":
         return replace(self, heard_until=day) if self.heard else self
 
-    def as_heard(self, model: Model) -> tuple[Model, dict[str, np.ndarray]]:
+    def as_heard(self, model: Model) -> tuple[Model, dict[str, Numbers]]:
         """The model that hears what was published, and the tables from which it reads that."""
         if not (model.reports and self.heard):
             return model, {}
@@ -254,8 +254,10 @@ def _checked(
     return replace(observed, series=series, trials=tests), [*notices, *doubts]
 
 
-def _are_surveys(item: Any) -> bool:
-    return isinstance(item, list) and all(isinstance(each, Serosurvey) for each in item)
+def _unpacked(item: Any) -> list[Any]:
+    """A list of serosurveys may stand among the series as it was read."""
+    surveys = isinstance(item, list) and all(isinstance(each, Serosurvey) for each in item)
+    return item if surveys else [item]
 
 
 def prepare(
@@ -264,7 +266,7 @@ def prepare(
     """Check what a user passed as `series`: one series or observation, or a list of them."""
     items: list[Any] = [series]
     if isinstance(series, Sequence) and any(isinstance(item, _KINDS) for item in series):
-        items = [each for item in series for each in (item if _are_surveys(item) else [item])]
+        items = [each for item in series for each in _unpacked(item)]
     surveys = tuple(item for item in items if isinstance(item, Serosurvey))
     if len({(x.fading or None, x.noise, x.noise_parameter) for x in surveys}) > 1:
         raise InputError("The serosurveys differ in fading or noise. Give them all the same.")

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxepi.custom_types import Numbers
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.observations.observed import Observed
+from jaxepi.models.flows.reports import CARRIED, DAYS, TOLD, Reports
 from jaxepi.models.model import Model
-from jaxepi.models.reports import CARRIED, DAYS, TOLD, Reports
 from jaxepi.series.cells.text import fold
 from jaxepi.series.select.checks import looks_cumulative
 from jaxepi.series.wording import listing
@@ -101,7 +102,7 @@ def span_notices(name: str, edges: np.ndarray, first: float, end: float) -> list
     ]
 
 
-def tables(heard: Observed, edges: np.ndarray, until: float | None) -> dict[str, np.ndarray]:
+def tables(heard: Observed, edges: np.ndarray, until: float | None) -> dict[str, Numbers]:
     """What is heard, as compiled code reads it. After `until` nothing more is published.
 
     People then hear the model's own reports, if it was fitted to them, or else the last rate.

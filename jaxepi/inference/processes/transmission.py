@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.custom_types import Params, Scalar, State
+from jaxepi.models.flows.reports import Published
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay
-from jaxepi.models.reports import Published
 
 # Gives an empty state a logarithm, and an infection that is absent a reproduction number.
 TRACE = 1e-100

@@ -6,9 +6,9 @@ from jaxepi.errors import InputError, suggest
 from jaxepi.models.flows import graph
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.parser import parse
+from jaxepi.models.flows.reports import EXPECTED_REPORTS, Reports, expected_reports, heard
 from jaxepi.models.flows.terms import Given, Node, Term, combine, names_in, optional, substitute
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter, policies_name
-from jaxepi.models.reports import EXPECTED_REPORTS, Reports, expected_reports, heard
 
 ACTIVITY, POWER = "activity", "activity_power"
 # What stands for zeta in the response, and the rate of change of any state `fatigue`.

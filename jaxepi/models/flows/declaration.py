@@ -13,11 +13,11 @@ from jaxepi.custom_types import Params, PyTree, Scalar, State, StateLike, Time
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.flows import graph
 from jaxepi.models.flows.graph import Edge, Names
+from jaxepi.models.flows.reports import EXPECTED_REPORTS, TOLD_NOW, Reports, stage_names
 from jaxepi.models.flows.scope import Scope
 from jaxepi.models.flows.terms import Call, Given, Node, Term, combine, optional, walk
 from jaxepi.models.kernels import Erlang, Kernel, stage_rates
 from jaxepi.models.parameters import Overlay
-from jaxepi.models.reports import EXPECTED_REPORTS, TOLD_NOW, Reports, stage_names
 
 type Pairs[T] = tuple[tuple[str, T], ...]
 
