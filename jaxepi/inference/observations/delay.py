@@ -15,7 +15,7 @@ from jax.scipy.special import gammaincc, gammaln, ndtr
 
 from jaxepi.custom_types import Scalar
 from jaxepi.inference.observations.observed import ReportingDelay
-from jaxepi.models import reports
+from jaxepi.models.flows import reports
 
 MAX_LAG = 366
 
