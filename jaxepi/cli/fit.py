@@ -1,6 +1,6 @@
 """`jaxepi fit`, and what the commands that start from a fit share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -93,6 +93,12 @@ def fit(
         list[str] | None,
         typer.Option(metavar="NAME", help="With --each, fit all at once with one value of NAME."),
     ] = None,
+    placebo: Annotated[
+        int,
+        typer.Option(
+            metavar="N", help="Refit N times with false news, and set the gain beside those."
+        ),
+    ] = 0,
     seed: Seed = 0,
     chains: Annotated[int, typer.Option(help="Chains of NUTS.")] = 4,
     draws: Draws = 1000,
@@ -111,7 +117,7 @@ def fit(
     from jaxepi.sweep.devices import select_device
 
     study, method = open_study(study_file, settings), method.lower()
-    counts = {"seed": seed, "chains": chains, "draws": draws, "starts": starts}
+    counts = {"seed": seed, "chains": chains, "draws": draws, "starts": starts, "placebo": placebo}
     options: dict[str, Any] = {"method": method, **counts}
     Options(**options)
     if particles is not None:
@@ -235,14 +241,14 @@ def _fit_each(
     return 0
 
 
-def _each_keys(fits: dict[str, "Fit"], failures: dict[str, str]) -> dict[str, Any]:
+def _each_keys(fits: Mapping[str, "Fit"], failures: dict[str, str]) -> dict[str, Any]:
     keys = {
         v: fit_keys(r) | {"warnings": [w._asdict() for w in r.warnings]} for v, r in fits.items()
     }
     return {"fits": keys, "failed": failures}
 
 
-def _each_table(fits: dict[str, "Fit"]) -> str:
+def _each_table(fits: Mapping[str, "Fit"]) -> str:
     import pandas as pd
 
     wide = pd.DataFrame({value: fit.summary()["estimate"] for value, fit in fits.items()}).T
@@ -272,25 +278,33 @@ def _fit_pooled(
     files.append(out_file(out, study.name, "pooled-draws", suffix=".nc"))
     with atomic_path(files[-1]) as scratch:
         scratch.write_bytes(result.posterior.to_netcdf(engine="h5netcdf"))
-    names = [*result.pooled, *result.shared]
-    panels = style.grid_of(len(names), size=(4.8, regions.height_for(len(result.fits))))
-    for name, ax in zip(names, panels, strict=True):
-        regions.forest(result, name, ax=ax)
-    files.append(style.save(panels[0], out_file(out, study.name, "forest", suffix=".png")))
+    if names := regions.in_forests(result.pooling):
+        panels = style.grid_of(len(names), size=(4.8, regions.height_for(len(result.fits))))
+        for name, ax in zip(names, panels, strict=True):
+            regions.forest(result, name, ax=ax)
+        files.append(style.save(panels[0], out_file(out, study.name, "forest", suffix=".png")))
     table = result.to_pandas().reset_index()
     files.append(write_csv(table, out_file(out, study.name, "pooled", suffix=".csv")))
     whole = ["method", "log_likelihood", "pooled", "shared", "alone"]
-    whole += ["feedback"] * bool(result.feedback)
+    whole += [key for key in ("feedback", "common") if getattr(result, key)]
+    keys, shown = {key: getattr(result, key) for key in whole}, [result.describe()]
+    if result.pooling["split"]:
+        split, picture = result.split(), out_file(out, study.name, "split", suffix=".png")
+        files.append(style.save(regions.split(result), picture))
+        files.append(write_csv(split.to_pandas(), picture.with_suffix(".csv")))
+        keys["split"] = split.summary().reset_index().to_dict("records")
+        table = split.summary().to_string(float_format="{:.2f}".format)
+        shown += ["", "The change in activity, as 100 times its log; 95% intervals", table]
     emit(
-        _each_keys(result.fits, result.failed) | {key: getattr(result, key) for key in whole},
+        _each_keys(result.fits, result.failed) | keys,
         as_json,
         show=[
             _each_table(result.fits),
             "",
-            result.describe(),
+            *shown,
             f"Wrote {len(files)} files to {out}",
         ],
         warnings=result.warnings,
-        files=files if as_json else files[-2:],
+        files=files if as_json else files[2 * len(result.fits) + 1 :],
     )
     return 0

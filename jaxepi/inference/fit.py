@@ -2,11 +2,13 @@
 
 import importlib
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from jaxepi.errors import ConvergenceError
 from jaxepi.inference.checks.feedback import nulls_of, searched
+from jaxepi.inference.checks.placebo import alone_beside_placebos, require_placebo
 from jaxepi.inference.estimators.estimate import Options, estimate
 from jaxepi.inference.estimators.map import STARTS
 from jaxepi.inference.filters.draws import derive
@@ -45,6 +47,7 @@ def fit(
     starts: int = STARTS,
     progress: bool = True,
     particles: int | None = None,
+    placebo: int = 0,
 ) -> Fit:
     """Fit the model to one or more series.
 
@@ -57,13 +60,17 @@ def fit(
       of points from which the optimum is sought. The same `seed` gives the same result.
     - `particles`: fit in whole people, by a particle filter with so many. The default is 1,000 for
       a model with a `step` or with noise on a flow, and otherwise 0, for none.
+    - `placebo`: refit so many times with the news shifted in time, and set the gain beside those.
     """
-    options = Options(method, seed, chains, draws, starts, progress)
+    options = Options(method, seed, chains, draws, starts, progress, placebo)
     density = pose(model, series, params, population, start, particles)
+    require_placebo([density], placebo)
     options, notices = options.suited_to(density)
     ahead = in_background(lambda: _prepare_ahead(density))
     null = in_background(lambda: searched(nulls_of([density])[0], options))
     mode, sample = estimate(density, options, np.random.default_rng(seed))
     ahead.result()
     sample = sample._replace(notices=[*notices, *sample.notices])
-    return conclude(density, mode, sample, null.result(), options)
+    found = conclude(density, mode, sample, null.result(), options)
+    test, doubts = alone_beside_placebos(found.feedback, density, mode, options)
+    return replace(found, feedback=test, warnings=(*found.warnings, *doubts))

@@ -8,18 +8,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi.errors import ConvergenceError, InputError, Notice
+from jaxepi.inference.checks.common_feedback import judge_common
 from jaxepi.inference.checks.feedback import nulls_of, searched
+from jaxepi.inference.checks.placebo import beside_placebos, require_placebo
 from jaxepi.inference.density.hierarchy import Hierarchy, Ties
 from jaxepi.inference.estimators.estimate import Options, find_mode
 from jaxepi.inference.estimators.hierarchical.estimate import estimate_together
+from jaxepi.inference.estimators.hierarchical.path_draws import draw_about
+from jaxepi.inference.estimators.hierarchical.path_starts import Unsolved, find_path_optima
+from jaxepi.inference.estimators.hierarchical.propagation import Optimum, find_optimum
 from jaxepi.inference.estimators.map import SEARCH_TOLERANCE, STARTS, Mode
 from jaxepi.inference.estimators.sampling import Sample
 from jaxepi.inference.observations.data import Observations
 from jaxepi.inference.posterior.batch import with_one_length, with_one_model
+from jaxepi.inference.posterior.common_drift import PathOf, common_drifts, require_one_path
 from jaxepi.inference.posterior.pose import fixed_head_count, pose
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.posterior.ties import Pool, Share, requested, tie
 from jaxepi.inference.priors.space import Priors
+from jaxepi.inference.results.common_summary import conclude_common
+from jaxepi.inference.results.contact_split import split_contacts
 from jaxepi.inference.results.fit import Fit
 from jaxepi.inference.results.pooled_fit import PooledFit, region_prior
 from jaxepi.inference.results.pooled_summary import conclude_together
@@ -105,6 +113,52 @@ def _require_own_sizes(posed: Mapping[str, Posterior]) -> None:
         raise InputError(f"The regions' populations differ. {region}: {doubts[region]}")
 
 
+def _advantage(optimum: Optimum, ties: Ties, options: Options, false: list[Posterior]) -> float:
+    """The log-likelihood of regions that hear false news, less that at the true `optimum`."""
+    blocks = [each.at_tolerance(SEARCH_TOLERANCE).as_block() for each in with_one_length(false)]
+    hierarchy, rng = (
+        Hierarchy(blocks, ties, options.with_prior),
+        np.random.default_rng(options.seed),
+    )
+    found = _attempt(find_optimum, hierarchy, optimum.modes, 0, rng)
+    if isinstance(found, Exception) or not found.converged:
+        return np.nan
+    ours, theirs = (sum(x.point.log_likelihood for x in each.modes) for each in (found, optimum))
+    return float(ours - theirs)
+
+
+def _with_common_path(
+    posed: dict[str, Posterior],
+    ties: Ties,
+    options: Options,
+    failed: dict[str, str],
+    asked: dict[str, Any],
+) -> PooledFit:
+    """Measured behaviour is fitted first, where that is exact. It gives the start and the test."""
+    regions, rng = [*posed.values()], np.random.default_rng([options.seed, 5])
+    alike, restarts = with_one_model(regions), (options.starts + 4) // 8
+    hierarchy, path = Hierarchy(alike, ties, options.with_prior), PathOf.regions(alike)
+    part, start = path.of_behaviour(alike), None
+    try:
+        with progress_bar("Finding their common optimum", 2, options.progress) as advance:
+            if part:
+                first = find_path_optima(hierarchy, part.given(alike), restarts, rng)[0]
+                start = first, path.places_of(part)
+            advance(1)
+            optima = find_path_optima(hierarchy, path.given(alike), restarts, rng, start)
+            advance(1)
+    except Unsolved as error:
+        outcomes = {
+            name: ConvergenceError(f"{error} {each.why_it_fails()}") if at in error.blocks else each
+            for at, (name, each) in enumerate(posed.items())
+        }
+        return _with_common_path(_survivors(outcomes, failed), ties, options, failed, asked)
+    verdict = judge_common(regions, part or path, first if part else optima[0], options)
+    with progress_bar("Checking the intervals", len(ties.tied), options.progress) as advance:
+        draws = draw_about(optima[0], rng, advance)
+    return conclude_common(posed, path, optima, draws, verdict, options, failed, asked)
+
+
 @on_cpu()
 def fit_together(
     regions: Mapping[str, Callable[[], Posterior]],
@@ -118,7 +172,12 @@ def fit_together(
     (scales, shared), failed = requested(pool, share), dict[str, str]()
     posed = _survivors({region: _attempt(make) for region, make in regions.items()}, failed)
     _require_own_sizes(posed)
+    require_one_path(posed)
+    require_placebo([*posed.values()], options.placebo)
     ties = tie(posed, scales, shared, options.with_prior)
+    asked: dict[str, Any] = {"pool": list(scales.items()), "share": shared}
+    if common_drifts(next(iter(posed.values())).model):
+        return _with_common_path(posed, ties, options, failed, asked)
     alike = with_one_length(with_one_model([*posed.values()]))
     if len({not each.noisy for each in alike}) > 1:
         raise InputError("Only some of these regions' models need particles. Give particles.")
@@ -139,9 +198,13 @@ def fit_together(
     jobs = [*zip(blocks, together.optimum.modes, together.samples, nulls_of(blocks), strict=True)]
     fits = dict(zip(alone, _for_each("Checking each", finish, jobs, client, show), strict=True))
     notices += [Notice("fit-failed", f"{region}: {reason}") for region, reason in failed.items()]
-    asked = {"regions": list(fits), "pool": list(scales.items()), "share": shared}
+    kept = [posed[region] for region in fits]
+    z = np.stack([np.concatenate(each.z) for each in together.samples], axis=1)
+    asked |= {"regions": list(fits), "split": split_contacts(with_one_model(kept), z)}
     together = together._replace(notices=notices + together.notices)
-    return conclude_together(posed, ties, alone, together, fits, failed, asked)
+    advantage = functools.partial(_advantage, together.optimum, ties, options)
+    judge = functools.partial(beside_placebos, regions=kept, advantage=advantage, options=options)
+    return conclude_together(posed, ties, alone, together, fits, failed, asked, judge)
 
 
 @on_cpu()
@@ -162,6 +225,7 @@ def fit_pooled(
     particles: int | None = None,
     progress: bool = True,
     client: "Client | None" = None,
+    placebo: int = 0,
 ) -> PooledFit:
     """Fit many regions at once. `series` maps each region's name to what `fit` takes.
 
@@ -172,7 +236,11 @@ def fit_pooled(
     - `model`, `population` and `start` are for every region, or map each one's name to its own.
     - `client`: a Dask client, whose workers then fit each region alone and check it. What ties the
       regions together is worked out here.
+    - `placebo`: refit so many times with the regions' news shuffled, and set the gain beside those.
     - The other arguments are as in `fit`.
+
+    A `Drift` with `common=True` is one path for all regions, which is integrated out. Its sd is
+    shared, and the fit is by `map` or `mle`.
     """
     if not isinstance(series, Mapping):
         raise InputError('series must map each region to its data, as in {"north": cases, ...}.')
@@ -189,7 +257,7 @@ def fit_pooled(
         setting = own(population, region, "population"), own(start, region, "start")
         return lambda: pose(form, series[region], params, *setting, particles)
 
-    options = Options(method, seed, chains, draws, starts, progress)
+    options = Options(method, seed, chains, draws, starts, progress, placebo)
     return fit_together(
         {str(region): poser(region) for region in series}, pool, share, options, client
     )

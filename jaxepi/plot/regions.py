@@ -1,6 +1,7 @@
-"""The forest plot: each region alone, against the same region among the others."""
+"""Regions fitted at once: the forest plot, and the change in their activity by its causes."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,6 +22,11 @@ _MOST_NAMED = 80
 def height_for(regions: int) -> float:
     """In inches."""
     return 1.3 + 0.26 * min(regions, _MOST_NAMED)
+
+
+def in_forests(pooling: Mapping[str, Any]) -> list[str]:
+    """The parameters whose forest shows something. One value for all, with none alone, does not."""
+    return [row["name"] for row in pooling["forests"] if "alone" in row or "spread" in row]
 
 
 def _limits(alone: np.ndarray, together: np.ndarray, log: bool) -> np.ndarray:
@@ -50,7 +56,8 @@ def forest(fit: "PooledFit | Fit", name: str | None = None, *, ax: Axes | None =
     ax, places = style.axes(ax), np.arange(len(regions))
     if made:
         style.figure_of(ax).set_figheight(height_for(len(regions)))
-    alone, together = np.array(row["alone"], float), np.array(row["together"], float)
+    together = np.array(row["together"], float)
+    alone = np.array(row.get("alone", together), float)
     log = bool(together.min() > 0 and alone[:, 0].min() > 0 and alone.max() > 5 * alone.min())
     limits, word = _limits(alone, together, log), "pooled" if "spread" in row else "shared"
     if word == "pooled":
@@ -59,8 +66,8 @@ def forest(fit: "PooledFit | Fit", name: str | None = None, *, ax: Axes | None =
         ax.axvline(row["estimate"], color=style.SKY, linewidth=1)
     for values, shift, colour, label in (
         (alone, -0.17, style.GREY, "alone (Laplace)" if one.method == "nuts" else "alone"),
-        (together, 0.17, style.BLUE, word),
-    ):
+        (together, 0.17 * ("alone" in row), style.BLUE, word),
+    )["alone" not in row :]:
         low, high = np.clip(values[:, 1:], *limits).T
         ax.hlines(places + shift, low, high, colour, linewidth=1.4)
         ax.plot(values[:, 0], places + shift, "o", color=colour, markersize=4, label=label)
@@ -96,5 +103,27 @@ def forest(fit: "PooledFit | Fit", name: str | None = None, *, ax: Axes | None =
         loc="lower left",
         bbox_to_anchor=(0, 1),
         borderaxespad=0,
+    )
+    return ax
+
+
+def split(fit: "PooledFit | Fit", *, ax: Axes | None = None) -> Axes:
+    """The change in measured activity by its causes, over all regions, with 95% bands."""
+    from jaxepi.inference.results.contact_split import CAUSES, dates_of, split_of
+
+    record, ax = split_of(fit.pooling), style.axes(ax)
+    times = dates_of(record)
+    for cause, colour in zip(CAUSES, (*style.COLOURS[:3], style.GREY), strict=True):
+        if cause in record["course"]:
+            middle, low, high = 100 * record["course"][cause]
+            ax.fill_between(times, low, high, color=colour, alpha=0.18, linewidth=0)
+            ax.plot(times, middle, color=colour, linewidth=1.3, label=cause)
+    measured = 100 * record["course"]["measured"][0]
+    ax.plot(times, measured, color=style.INK, linewidth=1.6, label="measured")
+    ax.axhline(0, color=style.INK, linewidth=0.8, linestyle=":")
+    ax.set_ylabel("change in activity (100 × log)")
+    style.time_axis(ax, times)
+    style.legend(
+        ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, borderaxespad=0, columnspacing=1.0
     )
     return ax

@@ -106,7 +106,7 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
     found["contacts"] = (
         [picture(partial(fits.contacts, paths), caption, WIDE)] if "by_all" in paths else []
     )
-    if model.declaration:
+    if model.declaration and model.has_epidemic:
         draw = partial(compartments, model, fit.estimates)
         found["model"] = [picture(draw, "The compartments, and the flows between them.", (8, 3.6))]
     if groups:
@@ -129,8 +129,11 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
         size = (4.6, regions.height_for(len(fit.pooling["regions"])))
         found["forests"] = [
             picture(partial(regions.forest, fit, name), f"{name}: alone, and together.", size)
-            for name in (row["name"] for row in fit.pooling["forests"])
+            for name in regions.in_forests(fit.pooling)
         ]
+        if fit.pooling.get("split"):
+            caption = "The change in activity by its causes, over all regions, with 95% bands."
+            found["split"] = [picture(partial(regions.split, fit), caption, WIDE)]
     found["pairs"] = _pairs(fit, names)
     # Of an array, the element whose chains agree least.
     sampled = [

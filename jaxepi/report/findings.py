@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxepi.inference.checks.feedback import stated_gain
+from jaxepi.inference.checks.placebo import stated_placebo
 from jaxepi.inference.estimators.mcmc_diagnostics import FEW_DIVERGENCES
 from jaxepi.inference.questions.oscillation import Oscillation
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name, by_element
+from jaxepi.models.flows.behaviour import ACTIVITY
 from jaxepi.series.wording import listing
 
 if TYPE_CHECKING:
@@ -63,14 +65,16 @@ def _behaviour(fit: Fit, unknown: list[str]) -> list[str]:
     if test:
         gain = (
             f"Feedback gains {stated_gain(test)} in log-likelihood, where {test['threshold']:g} is "
-            f"needed, over a model that has {test['rival']} instead."
+            f"needed, over a model that has {test['rival']} instead"
+            f"{stated_placebo(test)}."
         )
         if not test["found"]:
             remedy = 'For R0 and the rest, fit again with no feedback (response = "none").'
             return [f"These data do not show a reaction to the outbreak. {gain} {remedy}"]
         strength = "weak" if test["gain"] < 3 * test["threshold"] else "good"
+        who = "people" if any(x.quantity == ACTIVITY for x in fit.data.observed) else "transmission"
         sentences.append(
-            f"There is {strength} evidence that transmission reacted to the outbreak. {gain} "
+            f"There is {strength} evidence that {who} reacted to the outbreak. {gain} "
             "Measures taken in response count as feedback, unless the model names them."
         )
     elif (
@@ -90,9 +94,52 @@ def _behaviour(fit: Fit, unknown: list[str]) -> list[str]:
     return sentences
 
 
+def _among_regions(fit: Fit, unknown: list[str]) -> list[str]:
+    """What all the regions show together, and then what they cannot."""
+    if not (record := fit.pooling):
+        return []
+    count, sentences = len(record["regions"]), []
+    if (test := record.get("feedback")) and "common" in record:
+        sentences.append(f"That is the test of all {count} regions, beside a path common to them.")
+    elif test:
+        sentences.append(
+            f"Together the {count} regions {'show' if test['found'] else 'do not show'} feedback: "
+            f"it gains {test['gain']:.1f}, where {test['threshold']:.1f} is needed"
+            f"{stated_placebo(test)}."
+        )
+    if not (test and test["found"] and (split := record.get("split"))):
+        return sentences
+    rate = fit.parameters.get("fatigue_rate")
+    if rate and "fatigue_rate" not in unknown and "fatigue" not in fit.model.states:
+        sentences.append(
+            f"The response faded at {_stated(rate, scale=365.25, digits=2)} a year. More testing, "
+            "or milder illness, would look the same."
+            if rate["low"] > 0
+            else "These data do not show that the response faded."
+        )
+    keys, parts = ("estimate", "low", "high"), split["on average"]
+    causes = [
+        f"{cause} {_stated(dict(zip(keys, own, strict=True)), scale=100, digits=2)}"
+        for cause, own in parts.items()
+        if cause != "measured"
+    ]
+    sentences.append(
+        f"On average, activity differed from the usual by {100 * parts['measured'][0]:.0f} log "
+        f"points: {listing(causes)}."
+    )
+    if "common" in record:
+        sentences.append(
+            "Not shown: how much of the common path is itself a response, to national news or "
+            "orders. Only the differences between regions tell the causes apart."
+        )
+    return sentences
+
+
 def _drift(fit: Fit) -> list[str]:
     sentences = []
     for each in fit.model.drift:
+        if each.common and any(x.on == each.on and not x.common for x in fit.model.drift):
+            continue  # The path is that of both.
         name = next(name for name in fit.drift if array_name(name) == each.on)
         path, alike = fit.drift[name]["estimate"], f" The rest of {each.on} moved in proportion."
         pace = (
@@ -149,7 +196,8 @@ def findings(fit: Fit, paths: "xr.Dataset", long_run: Oscillation | None) -> lis
         codes.remove("divergences")
     if doubts := sorted(_UNSOUND & codes):
         sentences.append(f"Do not rely on this fit as it stands: see {' and '.join(doubts)} below.")
-    sentences += _behaviour(fit, unknown)
+    tested, *more = _behaviour(fit, unknown) or [""]
+    sentences += filter(None, [tested, *_among_regions(fit, unknown), *more])
     if fit.drift:
         first = fit.data.dates(min(fit.data.edges(each)[0] for each in fit.data.observed))
         sentences += _reproduction(paths.isel(time=paths["time"].values >= first))

@@ -15,6 +15,7 @@ from jaxepi.inference.priors.named import Prior
 from jaxepi.inference.priors.terms import is_free
 from jaxepi.inference.questions.counterfactual import Changes
 from jaxepi.inference.questions.oscillation import Oscillation, oscillation
+from jaxepi.inference.results.contact_split import as_tables
 from jaxepi.inference.results.fit import Fit, elements
 from jaxepi.models.arrays import array_name, by_element, entries, shape_of
 from jaxepi.plot import posterior
@@ -150,13 +151,15 @@ def _command(fit: Fit) -> str:
         for name, scale in fit.pooling["pool"]:
             words += ["--pool", f"{name}={scale}" if scale else name]
         words += [word for name in fit.pooling["share"] for word in ("--share", name)]
+    test = (fit.pooling or {}).get("feedback") or fit.feedback or {}
+    words += ["--placebo", len(test["placebo"])] if "placebo" in test else []
     return shlex.join(map(str, words))
 
 
 def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) -> Path:
     """Write a fit as one self-contained HTML page. `changes` are those of `oscillation`."""
     long_run, no_long_run = _long_run(fit, changes)
-    paths = fit.trajectories()
+    paths, split = fit.trajectories(), (fit.pooling or {}).get("split")
     pictures = figures.pictures(fit, paths)
     if long_run and long_run.map is not None:
         draw = partial(posterior.oscillation, long_run)
@@ -182,6 +185,7 @@ def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) 
         equations=equations(fit),
         rows=_rows(fit),
         fixed=_fixed(fit),
+        split=split and as_tables(split).summary().reset_index().to_dict("records"),
         data=fit.data,
         time_zero=str(fit.data.start).removesuffix(" 00:00:00"),
         series=_series(fit),

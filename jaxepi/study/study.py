@@ -351,6 +351,7 @@ class Study:
         from jaxepi.inference.fit_pooled import fit_together
         from jaxepi.inference.posterior.pose import pose
         from jaxepi.inference.posterior.ties import requested
+        from jaxepi.inference.results.pooled_fit import LazyFits
 
         scales, shared = requested(pool, share)
         pool, share = {self.spell(k): v for k, v in scales.items()}, map(self.spell, shared)
@@ -360,17 +361,19 @@ class Study:
         client = options.pop("client", None)
         options.setdefault("progress", True)
         result = fit_together(regions, pool, share, Options(**options), client)
-        fits = {value: parts[value]._signed(fit) for value, fit in result.fits.items()}
+        fits = LazyFits(result.fits, lambda value: parts[value]._signed(result.fits[value]))
         return replace(
-            result, fits=fits, warnings=(*result.warnings, *self._left_out(column, fits))
+            result,
+            fits=dict(fits) if isinstance(result.fits, dict) else fits,
+            warnings=(*result.warnings, *self._left_out(column, {k: parts[k] for k in fits})),
         )
 
-    def _left_out(self, column: str, fits: "Mapping[str, Fit]") -> list[Notice]:
+    def _left_out(self, column: str, parts: "Mapping[str, Study]") -> list[Notice]:
         """Of the regions that have no serosurvey, and the serosurveys that have no region."""
         with located(self.path):
             known = self._filtered(column, {}).data.column_values(column)
             notices = self.data.unmatched_surveys(column, known)
-        bare = [name for name, fit in fits.items() if not fit.data.surveyed]
+        bare = [k for k, part in parts.items() if all(x.missing for x in part.data.serosurveys)]
         message = f"These are fitted with no serosurvey: {listing(bare, 24)}."
         return notices + [Notice("no-serosurvey", message)] * bool(self.tables.serosurvey and bare)
 

@@ -156,7 +156,7 @@ class Equivalence(NamedTuple):
 EQUIVALENCES = {
     "alike groups": Equivalence(alike_groups),
     "faint drift": Equivalence(faint_drift, apart=("outliers",)),
-    "pooled": Equivalence(pooled_regions, same_optimum),
+    "pooled": Equivalence(pooled_regions, same_optimum, apart=("common drift",)),
     "people": Equivalence(other_units),
     "years": Equivalence(lambda case: (case, case.changed(["years"]))),
     "summed days": Equivalence(summed_days, apart=("outliers",)),

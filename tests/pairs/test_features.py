@@ -69,7 +69,7 @@ NO_FEATURES = {
     "cumulative sum_over weekly negative date_format missing dated_by blank count_rows per "
     "relative key rows columns bands transpose reciprocal noted percent_change",
     "they steer a computation": "method seed chains draws starts progress tolerance runs revision "
-    "client",
+    "client placebo",
     "they are for reports and for R0": "title derived naive",
     "it stands for other keys": "preset",
 }

@@ -198,7 +198,7 @@ def test_a_second_optimum_of_the_whole_is_found_and_told():
     assert root == pytest.approx(2, abs=0.2)
     assert optimum.second[0][0] == pytest.approx(-root, abs=0.01)
     assert optimum.second[1] == pytest.approx(2 * root * 1.0 / 2.0**2, abs=0.02)
-    assert "root = -" in second_optimum_notices(problems[0], ties, optimum)[0].message
+    assert "root = -" in second_optimum_notices(problems[0], ties, optimum.second)[0].message
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")

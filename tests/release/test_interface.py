@@ -68,7 +68,7 @@ def results():
         "GlobalStability": je.global_stability(*je.preset("bdl12"), starts=2),
         "Series": series.series,
         "Fit": fit,
-        "PooledFit": PooledFit("map", {}, {}, {}, {}, {}, None, None, ()),
+        "PooledFit": PooledFit("map", {}, {}, {}, {}, {}, None, None, (), 0.0, {}),
         "Profile": je.profile(fit, "beta"),
         "Oscillation": je.oscillation(fit, {"mu": 1e-4}, over={}),
         "Summarised": je.counterfactual(fit, {"beta": 1.0}),

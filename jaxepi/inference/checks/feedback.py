@@ -27,6 +27,7 @@ class FeedbackTest(TypedDict):
     rival: str
     parameters: tuple[str, ...]  # The estimated ones that only the feedback needs.
     error: NotRequired[float]  # With particles, the gain's Monte Carlo error.
+    placebo: NotRequired[Sequence[float]]  # The gain with each false news; NaN if that failed.
 
 
 def stated_gain(test: FeedbackTest) -> str:

@@ -27,6 +27,10 @@ class Ties(NamedTuple):
         return len(self.scale)
 
     @property
+    def shared(self) -> np.ndarray:
+        return self.tied[self.pooled :]
+
+    @property
     def size(self) -> int:
         return len(self.tied) + len(self.local) - self.pooled
 

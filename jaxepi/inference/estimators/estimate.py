@@ -33,6 +33,7 @@ _LIMITS = {
     "draws": (20, 10**5),
     "starts": (1, 10**4),
     "runs": (2, 10**4),
+    "placebo": (0, 1000),
 }
 _QUICK = nuts.Effort((1, 2, 4, 3), 0.88, 1, 2)
 # A filter's posterior has wide, bent tails, which need shorter steps.
@@ -57,12 +58,14 @@ class Options:
     draws: int = 1000
     starts: int = STARTS
     progress: bool = False
+    placebo: int = 0
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             cause = f"Unknown method '{self.method}'"
             raise InputError(f"{cause}. {suggest(str(self.method), METHODS)}")
         check_counts(seed=self.seed, chains=self.chains, draws=self.draws, starts=self.starts)
+        check_counts(placebo=self.placebo)
 
     @property
     def with_prior(self) -> bool:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.custom_types import Params, PyTree, Time
+from jaxepi.custom_types import Params, Time
 from jaxepi.inference.density.log_density import by_form
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.models.news import News
@@ -90,11 +90,13 @@ def with_one_model(regions: Sequence[Posterior]) -> list[Posterior]:
     ]
 
 
-def _padded(likelihood: PyTree, others: Sequence[PyTree]) -> PyTree:
-    def pad(path: tuple, leaf: Any, *leaves: Any) -> Any:
-        if not np.ndim(leaf):
+def padded_alike[T](trees: Sequence[T]) -> list[T]:
+    """Those that differ only in the lengths of their arrays, all padded to the longest."""
+
+    def pad(path: tuple, leaf: Any, shape: np.ndarray) -> Any:
+        if not np.ndim(leaf) or leaf.shape == tuple(shape):
             return leaf
-        more = [(0, size) for size in np.max([*map(np.shape, leaves)], axis=0) - leaf.shape]
+        more = [(0, size) for size in shape - leaf.shape]
         filler = _PADDING.get(getattr(path[-1], "name", ""))
         return (
             np.pad(leaf, more, "edge")
@@ -102,13 +104,15 @@ def _padded(likelihood: PyTree, others: Sequence[PyTree]) -> PyTree:
             else np.pad(leaf, more, constant_values=filler)
         )
 
-    return jax.tree.map_with_path(pad, likelihood, *others)
+    found = list(trees)
+    for places in by_form(trees, shapes=False):
+        others = (trees[at] for at in places)
+        shapes = jax.tree.map(lambda *leaves: np.max([*map(np.shape, leaves)], axis=0), *others)
+        for at in places:
+            found[at] = jax.tree.map_with_path(pad, trees[at], shapes)
+    return found
 
 
 def with_one_length(regions: Sequence[Posterior]) -> list[Posterior]:
-    found, likelihoods = list(regions), [each.likelihood for each in regions]
-    for places in by_form(likelihoods, shapes=False):
-        others = [likelihoods[at] for at in places]
-        for at in places:
-            found[at] = regions[at].but(likelihood=_padded(likelihoods[at], others))
-    return found
+    likelihoods = padded_alike([each.likelihood for each in regions])
+    return [each.but(likelihood=own) for each, own in zip(regions, likelihoods, strict=True)]

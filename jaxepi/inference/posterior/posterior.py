@@ -16,6 +16,7 @@ from jaxepi.inference.estimators.mcmc_diagnostics import varies
 from jaxepi.inference.filters.draws import Draws, derive, for_each_draw
 from jaxepi.inference.filters.ekf import kalman_filter
 from jaxepi.inference.filters.exact import exact_likelihood
+from jaxepi.inference.filters.linear import made_linear
 from jaxepi.inference.filters.particle_filter import build_particle_filter
 from jaxepi.inference.filters.state_space import StateSpaceModel
 from jaxepi.inference.observations.data import Data
@@ -45,7 +46,7 @@ def state_space_model(
     if particles:
         return build_particle_filter(model, data, particles, seed)
     if model.drift:
-        return kalman_filter(model, data, tolerance)
+        return made_linear(kalman_filter(model, data, tolerance), params)
     return exact_likelihood(model, data, params, tolerance)
 
 

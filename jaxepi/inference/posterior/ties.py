@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxepi.errors import InputError, suggest
 from jaxepi.inference.density.hierarchy import FLAT_SD, Ties
+from jaxepi.inference.posterior.common_drift import common_drifts
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.models.parameters import Parameter
 
@@ -21,8 +22,6 @@ def requested(pool: Pool, share: Share) -> tuple[dict[str, float | None], list[s
     names = [pool] if isinstance(pool, str) else pool
     scales = dict(pool) if isinstance(pool, Mapping) else dict.fromkeys(names)
     shared = list(dict.fromkeys([share] if isinstance(share, str) else share))
-    if not (scales or shared):
-        raise InputError("Nothing ties the regions together. Name a parameter to pool or to share.")
     for name, scale in scales.items():
         if name in shared:
             raise InputError(f"{name} is both pooled and shared. Choose one.")
@@ -52,6 +51,13 @@ def tie(
     has_prior: bool,
 ) -> Ties:
     (label, first), *others = posteriors.items()
+    for name in (name for each in common_drifts(first.model) for name in each.parameters()):
+        if name in pool:
+            raise InputError(f"{name} describes a common drift, so it is shared. Do not pool it.")
+        if name in first.space.owners and name not in share:
+            share = [*share, name]
+    if not (pool or share):
+        raise InputError("Nothing ties the regions together. Name a parameter to pool or to share.")
     scales = {
         place: scale or (first.prior.sd if has_prior else FLAT_SD * first.unit)[place]
         for name, scale in pool.items()

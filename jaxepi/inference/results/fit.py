@@ -11,6 +11,7 @@ import numpy as np
 from jaxepi.errors import InputError, Notice
 from jaxepi.inference.checks.feedback import FeedbackTest, stated_gain
 from jaxepi.inference.checks.particles import ParticleRecord
+from jaxepi.inference.checks.placebo import stated_placebo
 from jaxepi.inference.filters.draws import Draws, for_each_draw
 from jaxepi.inference.filters.state_space import StateSpaceModel
 from jaxepi.inference.observations.data import Data
@@ -251,7 +252,7 @@ class Fit(Reported):
         if test := self.feedback:
             words += (
                 f"\nFeedback gains {stated_gain(test)} over a null model with {test['rival']}; "
-                f"{test['threshold']:g} is needed"
+                f"{test['threshold']:g} is needed{stated_placebo(test)}"
             )
         return words
 

@@ -1,17 +1,19 @@
 """The result of fitting many regions at once."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxepi.errors import Notice
+from jaxepi.inference.checks.placebo import stated_placebo
 from jaxepi.inference.density.hierarchy import Ties
 from jaxepi.inference.density.log_density import log_priors
 from jaxepi.inference.posterior.posterior import Posterior
+from jaxepi.inference.results.contact_split import as_tables, split_of
 from jaxepi.inference.results.fit import Fit, Table
-from jaxepi.support.tables import Reported, distinct
+from jaxepi.support.tables import Reported, Summarised, distinct
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,11 +32,16 @@ class PooledFit(Reported):
     - `alone`: each region's parameters from its own data only, with Laplace intervals.
     - `posterior`: ArviZ's DataTree of the centres, spreads and shared values. After `nuts`, a draw
       here goes with the same draw of every region.
-    - `feedback`: with drift, the regions' gains over their null models, summed. Otherwise None.
+    - `feedback`: with drift, the regions' gains over their null models, summed; with a common
+      drift, the gain of the whole. `placebo` in it lists the gains with false news.
+    - `log_likelihood`: of all regions, at their pooled optimum.
+    - `pooling`: what each of `fits` keeps of the whole.
+
+    With a common drift, `alone` is empty, and each of `fits` is made when it is first asked for.
     """
 
     method: str
-    fits: dict[str, Fit]
+    fits: Mapping[str, Fit]
     failed: dict[str, str]
     pooled: dict[str, dict[str, Any]]
     shared: Table
@@ -42,16 +49,20 @@ class PooledFit(Reported):
     posterior: "xr.DataTree"
     feedback: Mapping[str, Any] | None
     warnings: tuple[Notice, ...]
+    log_likelihood: float
+    pooling: Mapping[str, Any]
 
     @property
-    def log_likelihood(self) -> float:
-        """Of all regions, each at its pooled optimum."""
-        return sum(fit.log_likelihood for fit in self.fits.values())
+    def common(self) -> dict[str, dict[str, np.ndarray]]:
+        """For each common drift, the `estimate`, `low` and `high` of its factor on the days `t`."""
+        return dict(self.pooling.get("common", {}))
 
-    @property
-    def pooling(self) -> Mapping[str, Any] | None:
-        """What each of `fits` keeps of the whole."""
-        return next(iter(self.fits.values())).pooling
+    def split(self) -> Summarised:
+        """The change in measured activity, by its causes: in 100 times its log, over the regions.
+
+        The table has each cause on each date, and `summary()` at the lowest point and on average.
+        """
+        return as_tables(split_of(self.pooling), self.warnings)
 
     def summary(self) -> "pd.DataFrame":
         """A row for each pooled or shared parameter."""
@@ -67,8 +78,9 @@ class PooledFit(Reported):
         import pandas as pd
 
         def beside(region: str) -> "pd.DataFrame":
-            alone = pd.DataFrame.from_dict(self.alone[region], orient="index")
-            return self.fits[region].summary().join(alone.drop(columns="sd").add_prefix("alone_"))
+            alone = pd.DataFrame.from_dict(self.alone.get(region, {}), orient="index")
+            alone = alone.drop(columns="sd", errors="ignore").add_prefix("alone_")
+            return self.fits[region].summary().join(alone)
 
         return pd.concat({name: beside(name) for name in self.fits}, names=["group", "parameter"])
 
@@ -80,12 +92,35 @@ class PooledFit(Reported):
         if test := self.feedback:
             words += (
                 f"\nFeedback gains {test['gain']:.1f} in all, and {test['threshold']:.1f} is needed"
-            )
+            ) + stated_placebo(test)
         formats = {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format}
         table = self.summary().to_string(
             float_format="{:.4g}".format, formatters=formats, na_rep=""
         )
         return f"{words}\n{table}"
+
+
+class LazyFits(Mapping[str, Fit]):
+    """Each region's fit, made when it is first asked for."""
+
+    def __init__(self, regions: Iterable[str], make: Callable[[str], Fit]) -> None:
+        self._made, self._make = dict[str, Fit | None].fromkeys(regions), make
+
+    def __getitem__(self, region: str) -> Fit:
+        self._made[region] = fit = self._made[region] or self._make(region)
+        return fit
+
+    def __contains__(self, region: object) -> bool:
+        return region in self._made
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._made)
+
+    def __len__(self) -> int:
+        return len(self._made)
+
+    def __reduce__(self) -> tuple:
+        return dict, (dict(self),)
 
 
 def _normal(x: np.ndarray, sd: np.ndarray) -> np.ndarray:

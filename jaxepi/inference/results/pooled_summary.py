@@ -1,6 +1,6 @@
 """What is said of the regions as a whole: the centres and spreads, and what to doubt of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +9,11 @@ from scipy.stats import chi2
 
 from jaxepi.errors import Notice
 from jaxepi.inference.checks import identifiability
+from jaxepi.inference.checks.common_feedback import verdict_on_regions
 from jaxepi.inference.checks.feedback import THRESHOLD
 from jaxepi.inference.density.hierarchy import FLAT_SD, Ties
 from jaxepi.inference.estimators.hierarchical.estimate import Together
+from jaxepi.inference.estimators.hierarchical.path_search import Position
 from jaxepi.inference.estimators.hierarchical.propagation import Optimum
 from jaxepi.inference.estimators.map import MINOR_GAP, Mode
 from jaxepi.inference.estimators.mcmc_diagnostics import mixing, sampler_notices
@@ -27,10 +29,10 @@ _FEW_REGIONS = 5
 _ENDS = (0.025, 0.975)
 
 
-def _pooled_rows(
+def pooled_rows(
     density: Posterior,
     ties: Ties,
-    optimum: Optimum,
+    optimum: Optimum | Position,
     centre: np.ndarray,
     spread: np.ndarray,
     method: str,
@@ -57,19 +59,21 @@ def _pooled_rows(
     return rows
 
 
-def second_optimum_notices(density: Posterior, ties: Ties, optimum: Optimum) -> list[Notice]:
-    if optimum.second is None or optimum.second[1] > MINOR_GAP:
+def second_optimum_notices(
+    density: Posterior, ties: Ties, second: tuple[np.ndarray, float] | None
+) -> list[Notice]:
+    if second is None or second[1] > MINOR_GAP:
         return []
-    values, names = density.space.values(optimum.second[0]), density.space.names
+    values, names = density.space.values(second[0]), density.space.names
     message = (
         "The regions together have distinct optima. Beside the one reported is "
         f"({listing(f'{names[at]} = {values[at]:.3g}' for at in ties.tied)}), lower by "
-        f"{optimum.second[1]:.2f} in log density. The intervals may describe the best one alone."
+        f"{second[1]:.2f} in log density. The intervals may describe the best one alone."
     )
     return [Notice("multimodal", message)]
 
 
-def _spread_notices(
+def spread_notices(
     density: Posterior, ties: Ties, rows: Mapping[str, Mapping[str, Any]], count: int, method: str
 ) -> list[Notice]:
     notices = []
@@ -89,7 +93,7 @@ def _spread_notices(
     return notices
 
 
-def _centre_notices(
+def centre_notices(
     density: Posterior, ties: Ties, centre: np.ndarray, fits: Mapping[str, Fit], method: str
 ) -> list[Notice]:
     """What all the regions together still cannot tell, and those that the model misses."""
@@ -100,7 +104,7 @@ def _centre_notices(
         message = f"The centre of {name} is only its prior: all the regions add almost nothing."
         notices.append(Notice("prior-dominated", message))
     silent = [{name for names in fit.not_identifiable for name in names} for fit in fits.values()]
-    if unknown := [name for name in tied if all(name in names for names in silent)]:
+    if unknown := [name for name in tied if silent and all(name in names for names in silent)]:
         message = (
             f"Even together, the regions do not determine {listing(unknown)}. Each region's "
             "warnings say what they do determine."
@@ -142,13 +146,8 @@ def _judge_together(fits: Mapping[str, Fit]) -> tuple[dict[str, Any] | None, lis
         return None, notices
     gain, threshold = sum(test["gain"] for test in tests), THRESHOLD * len(tests) ** 0.5
     threshold += 2 * float(np.linalg.norm([test.get("error", 0.0) for test in tests]))
-    if gain < threshold:
-        message = (
-            f"Together these regions do not show feedback. It gains {gain:.1f} in log-likelihood, "
-            f"and {threshold:.1f} is needed. Do not report what describes it as a finding."
-        )
-        notices.append(Notice("no-feedback", message))
-    return {"gain": gain, "threshold": threshold, "found": gain >= threshold}, notices
+    test, verdict = verdict_on_regions(gain, threshold)
+    return test, notices + verdict
 
 
 def _forests(
@@ -178,26 +177,29 @@ def conclude_together(
     fits: dict[str, Fit],
     failed: dict[str, str],
     asked: dict[str, Any],
+    beside_placebos: Callable[[Any], tuple[Any, list[Notice]]],
 ) -> PooledFit:
     optimum, _, spread, centre, statistics, notices = together
     name, one = next(iter(fits.items()))
     first, method = posed[name], one.method
-    pooled = _pooled_rows(first, ties, optimum, centre, spread, method)
+    pooled = pooled_rows(first, ties, optimum, centre, spread, method)
     shared = {
         x: one.parameters[x] for x in (first.space.names[at] for at in ties.tied[ties.pooled :])
     }
     by_themselves = {region: laplace_rows(posed[region], mode) for region, mode in alone.items()}
     feedback, verdict = _judge_together(fits)
+    feedback, matched = beside_placebos(feedback)
     rows = {f"{k} in {r}": row for r, fit in fits.items() for k, row in fit.parameters.items()}
     notices += sampler_notices(pooled | rows, statistics) if statistics else []
-    notices += _centre_notices(first, ties, centre, fits, method) + verdict
+    notices += centre_notices(first, ties, centre, fits, method) + verdict
     # These bear on every region's numbers, so they go wherever its fit does.
-    doubts = second_optimum_notices(first, ties, optimum)
-    doubts += _spread_notices(first, ties, pooled, len(fits), method)
+    doubts = matched + second_optimum_notices(first, ties, optimum.second)
+    doubts += spread_notices(first, ties, pooled, len(fits), method)
     doubts += _conflict_notices(ties, fits, [float(x.point.log_likelihood) for x in alone.values()])
     record = asked | {
         "forests": _forests(pooled | shared, fits, by_themselves),
         "warnings": notices,
+        "feedback": feedback,
     }
     for region, fit in fits.items():
         # As the user gave them, and not as they were made alike.
@@ -205,6 +207,8 @@ def conclude_together(
         pooling, warnings = record | {"region": region}, (*fit.warnings, *doubts)
         fits[region] = replace(fit, pooling=pooling, warnings=warnings)
     tree = centres_tree(first, ties, centre, spread, statistics, method)
+    total = sum(fit.log_likelihood for fit in fits.values())
+    tables = pooled, shared, by_themselves
     return PooledFit(
-        method, fits, failed, pooled, shared, by_themselves, tree, feedback, (*notices, *doubts)
+        method, fits, failed, *tables, tree, feedback, (*notices, *doubts), total, record
     )

@@ -1,5 +1,6 @@
 """Whatever holds a table, be it a file or an object in memory, as a `Table`."""
 
+import functools
 import os
 from collections.abc import Sequence
 
@@ -12,6 +13,17 @@ from jaxepi.series.files.frames import TableSource, as_frame, table_from_frame
 from jaxepi.series.files.header import with_header
 from jaxepi.series.files.workbook import read_workbook
 from jaxepi.support.files import user_path
+
+# A study of many regions reads one file hundreds of times, so small ones are parsed once.
+_REMEMBERED_BYTES = 8_000_000
+
+
+@functools.lru_cache(maxsize=8)
+def _text_table(
+    data: bytes, encoding: str | None, separator: str | None, words: tuple, named: tuple | None
+) -> Table:
+    table = read_delimited(data, encoding, separator, words)
+    return table if named is None else with_header(table, named)
 
 
 def load_table(
@@ -46,5 +58,6 @@ def load_table(
         return typed_tables.read_parquet(data)
     if form == "Stata":
         return typed_tables.read_stata(data)
-    table = read_delimited(data, encoding, separator, [*named, *wanted])
-    return with_header(table, named) if header else table
+    words = tuple(word for word in (*named, *wanted) if not word.isascii())
+    read = _text_table if len(data) <= _REMEMBERED_BYTES else _text_table.__wrapped__
+    return read(data, encoding, separator, words, tuple(named) if header else None)

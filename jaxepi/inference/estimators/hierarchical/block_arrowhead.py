@@ -4,6 +4,8 @@ Each region's density is stood in for by a normal factor, its site. Given the sp
 then normal, and its precision is an arrowhead: a block for each region, a border for the centres.
 Eliminating the blocks one by one gives the centres, and then each region given the centres.
 
+A path that all regions have in common is one more part of the border, after the centres.
+
 A pooled value is centre + spread·deviation, which stays regular as the spread goes to 0. The
 functions take NumPy or JAX as `xp`, and spreads with any leading axes.
 """
@@ -15,12 +17,17 @@ import numpy as np
 from jaxepi.inference.density.hierarchy import Ties
 from jaxepi.inference.density.target import Portable
 
+# Beyond so many columns, a library's product is faster than plain arithmetic.
+_WIDE = 32
+
 
 class Sites(NamedTuple):
     """Each factor is exp(shift·x − x·precision·x/2), where x is z less its origin.
 
     The first three have a row for each region, and a tied coordinate has one origin in them all.
-    The others stand for the prior of the centres.
+    The next two stand for the prior of the centres. With a common path, which has an origin of its
+    own, they go on over it and hold all that the regions say of it alone, and `coupling` is each
+    region's precision between its z and the path.
     """
 
     origin: Portable
@@ -28,6 +35,7 @@ class Sites(NamedTuple):
     shift: Portable
     top_precision: Portable
     top_shift: Portable
+    coupling: Portable = None
 
 
 class Arrowhead(NamedTuple):
@@ -51,6 +59,8 @@ class Arrowhead(NamedTuple):
 
 
 def times(matrix: Portable, vector: Portable) -> Portable:
+    if matrix.shape[-1] > _WIDE:
+        return vector @ matrix.T if matrix.ndim == 2 else (matrix @ vector[..., None])[..., 0]
     return (matrix * vector[..., None, :]).sum(-1)
 
 
@@ -68,8 +78,17 @@ def factor(sites: Sites, ties: Ties, spread: Portable, xp: Any = np) -> Arrowhea
     borders, pulls = roots @ rows[..., tied], times(roots, stretch * sites.shift[:, local])
     precisions = sites.precision[:, tied][..., tied] - borders.mT @ borders
     shifts = sites.shift[:, tied] - times(borders.mT, pulls)
-    top_root, volume = _root(sites.top_precision + precisions.sum(-3), xp)
-    top_pull = times(top_root, sites.top_shift + shifts.sum(-2))
+    top, shift = precisions.sum(-3), shifts.sum(-2)
+    if sites.coupling is not None:
+        # The path is long, so what the regions add to its block is summed as it is made.
+        along = roots @ (stretch[..., None] * sites.coupling[:, local])
+        stacked, size = along.reshape(-1, along.shape[-1]), len(tied)
+        across = sites.coupling[:, tied].sum(0) - borders.reshape(-1, size).T @ stacked
+        top = xp.block([[top, across], [across.T, -stacked.T @ stacked]])
+        shift = xp.concatenate([shift, -pulls.ravel() @ stacked])
+        borders = xp.concatenate([borders, along], -1)
+    top_root, volume = _root(sites.top_precision + top, xp)
+    top_pull = times(top_root, sites.top_shift + shift)
     volume = volume + volumes.sum(-1)
     return Arrowhead(stretch, roots, borders, pulls, precisions, shifts, top_root, top_pull, volume)
 
@@ -78,6 +97,7 @@ class Placed(NamedTuple):
     centre: Portable  # A whole z, of which only the tied coordinates mean anything.
     deviations: Portable
     z: Portable  # By region.
+    path: Portable  # Less its origin.
 
 
 def place(
@@ -94,9 +114,9 @@ def place(
         arrowhead.roots.mT, arrowhead.pulls - times(arrowhead.borders, centres[..., None, :]) + each
     )
     basis = xp.eye(ties.size)
-    moved = centres @ basis[ties.tied]
+    moved, path = centres[..., : len(ties.tied)] @ basis[ties.tied], centres[..., len(ties.tied) :]
     z = sites.origin + moved[..., None, :] + (arrowhead.stretch * local) @ basis[ties.local]
-    return Placed(sites.origin[0] + moved, local[..., : ties.pooled], z)
+    return Placed(sites.origin[0] + moved, local[..., : ties.pooled], z, path)
 
 
 def evidence_slopes(sites: Sites, ties: Ties, arrowhead: Arrowhead) -> np.ndarray:

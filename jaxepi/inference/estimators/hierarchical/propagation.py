@@ -127,7 +127,7 @@ class _Propagation:
         centre, spread = self.centre, self.spread
         mixed = (
             old + share * (new - old)
-            for old, new in zip(self.sites, self._sites_here(), strict=True)
+            for old, new in zip(self.sites[:-1], self._sites_here()[:-1], strict=True)
         )
         self.sites = Sites(*mixed)
         self._solve()

@@ -1,0 +1,85 @@
+"""All the blocks of a hierarchy with a common path, sent through compiled code."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.custom_types import Numbers, PyTree
+from jaxepi.inference.density.common_path import CommonPath, Curvature, GivenPath
+from jaxepi.inference.density.hierarchy import Hierarchy
+from jaxepi.inference.density.log_density import by_form
+from jaxepi.inference.density.target import Coordinates, Portable
+from jaxepi.support.compilation_cache import Program, on_host
+from jaxepi.support.threads import map_threads
+
+
+class Slopes(NamedTuple):
+    """A row for each block."""
+
+    log_likelihood: Portable
+    gradient: Portable  # In z, and then the path.
+    log_prior: Portable  # Of the block's own coordinates.
+    prior_gradient: Portable
+
+
+def _prior(space: Coordinates, z: Numbers, weights: Numbers) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda z: (space.log_priors(z) * weights).sum())(z)
+
+
+weighed_prior = Program(_prior)
+
+
+def _slopes(given: GivenPath, space: Coordinates, z: Array, path: Array, own: Array) -> Slopes:
+    total = jax.value_and_grad(lambda z, path: given.total(space.params(z), path), (0, 1))
+    value, gradients = total(z, path)
+    return Slopes(value, jnp.concatenate(gradients), *_prior(space, z, own))
+
+
+def _curvature(
+    given: GivenPath, space: Coordinates, z: Array, path: Array, doubt: Array
+) -> Curvature:
+    return jax.tree.map(jnp.nan_to_num, given.curvature(space.params, z, path, doubt))
+
+
+@Program
+def _in_turn(function: Callable, stack: PyTree, z: Numbers, *shared: Numbers) -> PyTree:
+    arrays, rest = eqx.partition(stack, eqx.is_array)
+    return lax.map(lambda own: function(*eqx.combine(own[0], rest), own[1], *shared), (arrays, z))
+
+
+class Blocks:
+    """Quick blocks of one form go through together, and others one by one on all cores."""
+
+    def __init__(self, hierarchy: Hierarchy, common: CommonPath) -> None:
+        def stack(*leaves: PyTree) -> PyTree:
+            return np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
+
+        parts = list(zip(common.likelihoods, common.spaces, strict=True))
+        self.exact = all(given.exact for given in common.likelihoods)
+        self._members = by_form(parts) if self.exact else [[at] for at in range(len(parts))]
+        self._stacks = [jax.tree.map(stack, *(parts[at] for at in own)) for own in self._members]
+        self._own = hierarchy.ties.own * hierarchy.has_prior
+
+    def _each[T](self, function: Callable[..., T], z: np.ndarray, *shared: np.ndarray) -> T:
+        def run(stack: PyTree, members: list[int]) -> T:
+            return on_host(_in_turn(function, stack, z[members], *shared))
+
+        found = [run(self._stacks[0], self._members[0])]  # It compiles for all.
+        if len(self._stacks) > 1:
+            found += map_threads(run, self._stacks[1:], self._members[1:])
+        order = np.argsort(np.concatenate(self._members))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
+
+    def slopes(self, z: np.ndarray, path: np.ndarray) -> Slopes:
+        """The log-likelihood is −inf for a block that fails."""
+        found = self._each(_slopes, z, path, self._own)
+        sound = np.isfinite(found.log_likelihood + found.gradient.sum(axis=1) + found.log_prior)
+        return found._replace(log_likelihood=np.where(sound, found.log_likelihood, -np.inf))
+
+    def curvatures(self, z: np.ndarray, path: np.ndarray, doubt: np.ndarray) -> Curvature:
+        return self._each(_curvature, z, path, doubt)
