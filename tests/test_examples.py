@@ -5,7 +5,9 @@ import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 from jaxepi.inference.observations.noise import NOISES
 from jaxepi.inference.priors.named import weak_prior
@@ -25,12 +27,39 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def relaxation_solves_its_equations(names):
+    p, runs = names["params"] | names["cases"]["caution relaxes"], names["runs"]
+
+    def rates(t, y, uptake):
+        S, I, V, M, W = y
+        new = p["beta"] * S * I / (1 + p["zeta"] * M * np.exp(-p["relief"] * V))
+        shots = uptake * S / (1 + p["fear"] * W)
+        heard = p["epsilon"] * (p["k"] * I - M), p["epsilon_W"] * (p["harm"] * shots - W)
+        return [-new - shots, new - p["gamma"] * I, shots, *heard]
+
+    y = [1 - p["I0"], p["I0"], 0, 0, 0]
+    for span, uptake in (((0, p["opening"]), 0), ((p["opening"], 200), p["uptake"])):
+        y = solve_ivp(rates, span, y, args=(uptake,), rtol=1e-11, atol=1e-18).y[:, -1]
+    found = [float(runs["caution relaxes"][name][200]) for name in ("S", "I", "coverage", "M", "W")]
+    assert found == pytest.approx(y, rel=1e-5)
+    assert runs["caution relaxes"]["R"][-1] > 1.3 * runs["caution stays"]["R"][-1]
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_prints_or_draws_its_result(path, capsys):
     names = runpy.run_path(str(path), run_name="__main__")
     assert capsys.readouterr().out or list(Path().glob("*.png"))
     if path.stem == "lockdown_timing":
         assert names["peaks"]["best"] < 0.55 * names["peaks"]["early and strict"]
+    if path.stem == "dm20_swings":
+        # Coverage and contacts are the paper's functions of one M, whose waves do not fade.
+        swings = names["swings"]
+        M = (1 / swings["activity"] - 1) / names["params"]["zeta"]
+        assert swings["coverage"] == pytest.approx(0.75 + 0.25 * 2e4 * M / (1 + 2e4 * M))
+        first, last = np.array_split(swings["I"], 2)
+        assert last.max() == pytest.approx(first.max(), rel=1e-3) and last.max() > 2 * last.min()
+    if path.stem == "vaccine_relaxation":
+        relaxation_solves_its_equations(names)
     if path.stem == "neural_response":
         # The true response falls by 0.6 over the range that is compared.
         assert names["error"] < 0.05

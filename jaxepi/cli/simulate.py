@@ -51,10 +51,15 @@ def simulate(
     flows = [name for name in model.flow_names if name in solution.values and name != "incidence"]
     sums = [name for name in ["incidence", *flows] if name in solution.values]
     hidden = declared.memory if declared else ()
+    indices = [name for name in ("M", *(declared.indices if declared else ())) if name in states]
+    behaviour = [name for name in ("coverage", "fatigue") if name in solution.values]
+    behaviour += ["activity"] * bool(behaviour and "activity" in solution.values)
+    states = list(dict.fromkeys([*states, *behaviour]))
     panels = [
-        [*model.infected, *(["M"] if "M" in states else [])],
-        [name for name in states if name not in (*model.infected, *hidden, "M")],
+        [*model.infected, *indices],
+        [name for name in states if name not in (*model.infected, *hidden, "M", *behaviour)],
         flows,
+        behaviour,
     ]
     panels = [names for names in panels if names]
     rows = len(panels) + bool(groups)

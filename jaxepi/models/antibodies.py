@@ -13,7 +13,6 @@ from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.graph import Edge
 from jaxepi.models.flows.scope import Scope
 from jaxepi.models.flows.terms import Node, Term, combine
-from jaxepi.models.groups.grouped import Grouped
 from jaxepi.models.model import Model
 
 SEROPOSITIVE = "seropositive"
@@ -36,7 +35,7 @@ def _of_tally(rate: Term, state: str, tally: str) -> Term:
     return _in_place_of(rate, state, tally) or combine("*", rate, *share)
 
 
-def _tracked(one: Declaration, fading: NumberOrName | None, params: Params) -> Declaration | None:
+def _tracked(one: Declaration, fading: NumberOrName | None, params: Params) -> Declaration:
     scope, people = Scope(one.named, params), one.with_everyone().hosts
     flows = [f for f in one.flows if f.source in people and scope.simplified(f.rate) != 0.0]
     ill = [state for state in one.infected if state in people]
@@ -46,7 +45,7 @@ def _tracked(one: Declaration, fading: NumberOrName | None, params: Params) -> D
         reached += [x for x in dict.fromkeys(targets) if x and x not in reached]
     tallies = {state: f"{SEROPOSITIVE}_{state}" for state in reached[len(ill) :]}
     if not fading and not any(f.source in tallies for f in graph.infections(flows, one.infected)):
-        return None
+        return one
     for name in (SEROPOSITIVE, *tallies.values()):
         one.require_free(name)
     moves = [Edge("", x, None, combine("*", fading, x)) for x in tallies.values() if fading]
@@ -79,9 +78,7 @@ def with_antibodies(model: Model, fading: NumberOrName | None, params: Params) -
                 "list them. Declare the model with from_flows."
             )
         return model
-    grouped = declaration if isinstance(declaration, Grouped) else None
     if tracks_antibodies(model):
         return model
-    if not (one := _tracked(grouped.one if grouped else declaration, fading, params)):
-        return model
-    return model.redeclared(Grouped._copied(one, grouped.groups) if grouped else one)
+    tracked = declaration.rewritten(lambda one: _tracked(one, fading, params))
+    return model if tracked == declaration else model.redeclared(tracked)

@@ -35,6 +35,8 @@ def declare(
         written["population"] = written["population"] or groups.population
     for name in ("define", "initial", "ranges"):
         written[name] = tuple(dict(written[name]).items())
+    if messages := tuple(dict(written.pop("messages")).items()):
+        written["messages"] = messages
     written["ranges"] = tuple((name, tuple(span)) for name, span in written["ranges"])
     for name in ("states", "flows", "infected", "hosts"):
         if not isinstance(written[name], str | None):
@@ -74,6 +76,7 @@ def from_flows(
     groups: Groups | None = None,
     hears: str | Reports | None = None,
     fatigue: str | None = None,
+    messages: Mapping[str, str | Message | tuple[str | Message, Kernel]] = {},
 ) -> Model:
     """A model of your own, from its states and the `Flow`s between them.
 
@@ -87,6 +90,8 @@ def from_flows(
     - `response`: a choice of `SIR`, or an expression in M. It multiplies each infection of people,
       unless rates name it themselves.
     - `hears` and `fatigue` are those of `SIR`.
+    - `messages`: further indices of information, each with its own memory. `{"W": "harm * V"}`
+      makes W, which fades at `epsilon_W`; `{"W": ("harm * V", Erlang(2))}` gives it two stages.
     - `units`: "fractions", or "people", where S starts at S0 or at the rest of `population`.
     - `hosts`: the states that are people, if others are vectors or animals.
     - `groups`: the `Groups`, such as ages, for each of which the flows are copied.

@@ -18,7 +18,7 @@ from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.drift import Drift
 from jaxepi.models.flows.behaviour import as_reports, fatigue_ranges, with_behaviour
-from jaxepi.models.flows.declaration import Declaration
+from jaxepi.models.flows.declaration import COVERAGE, Declaration
 from jaxepi.models.flows.graph import Edge
 from jaxepi.models.flows.parser import parse
 from jaxepi.models.flows.parts import (
@@ -118,6 +118,7 @@ def _declare(compartments: str, **parts: Any) -> Model:
     reported = {
         "R": "max(R, 0)",
         "M": "M",
+        COVERAGE: "p*mu/max(mu, 1e-100)",  # With no births, nobody is vaccinated.
         "contact": "season*beta*response",
         "Rt": f"season*beta*response*S*overexposure{reaches_onset}/(mu + gamma)",
     }

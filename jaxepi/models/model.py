@@ -21,10 +21,12 @@ from jaxepi.models.arrays import Axes, Shape, plain_axes
 from jaxepi.models.drift import Drift
 from jaxepi.models.effects.dependence import shapes_of
 from jaxepi.models.fingerprint import digest
+from jaxepi.models.flows.behaviour import TIRING
 from jaxepi.models.flows.declaration import Declaration, Method, integrand
 from jaxepi.models.flows.events import Events
 from jaxepi.models.flows.graph import reads
 from jaxepi.models.flows.reports import Published, Reports
+from jaxepi.models.flows.terms import replaced, substitute, walk
 from jaxepi.models.groups.events import GroupedEvents
 from jaxepi.models.groups.grouped import Grouped
 from jaxepi.models.groups.groups import Groups, split
@@ -193,6 +195,26 @@ class Model:
     @property
     def has_epidemic(self) -> bool:
         return not self.declaration or bool(self.declaration.compartments)
+
+    def require_epidemic(self, question: str) -> None:
+        if not self.has_epidemic:
+            assert self.reports
+            raise InputError(
+                f"{question} needs an epidemic, and this fit is of behaviour alone. Fit "
+                f"'{self.reports.series}' too: drop fit = false (fitted=False)."
+            )
+
+    @property
+    def tires_with_time(self) -> bool:
+        response = self.declaration.named.get("response", 1.0) if self.declaration else 1.0
+        return TIRING in walk(response)
+
+    def as_tired_as(self, day: float) -> "Model":
+        """The model whose response stays as weak as time had made it by this day."""
+        assert self.declaration
+        held = substitute(TIRING, {"t": float(day)})
+        response = replaced(self.declaration.named["response"], TIRING, held)
+        return self.redeclared(self.declaration.rewritten(lambda x: x.defining(response=response)))
 
     def without_epidemic(self) -> "Model":
         """Only how people answer the reports that they hear."""

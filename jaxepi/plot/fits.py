@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
 _LABELS = {"M": "information M", "contact": "contact rate (per day)", "Rt": "R(t)"}
+_LABELS |= {"coverage": "vaccination coverage", "activity": "activity (1 is usual)"}
 _CAUSES = {
     "by_feedback": ("feedback", style.VERMILION),
     "by_policy": ("policy", style.GREEN),

@@ -20,7 +20,7 @@ def trajectory(
         values = np.asarray(solution[name])
         ax.plot(solution.t[: len(values)], values, line, color=colour, label=style.text(name))
     style.time_axis(ax, solution.t)
-    shares = not {"Rt", "contact"} & set(names)
+    shares = not {"Rt", "contact", "coverage", "activity", "fatigue"} & set(names)
     unit = AMOUNTS[solution.units]
     if all(len(solution[name]) < len(solution.t) for name in names):
         unit += ", in each interval"

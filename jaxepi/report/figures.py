@@ -90,9 +90,13 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
     captions = {
         "I": f"The {amount} who are infectious.",
         "M": "The information on which people act.",
+        "coverage": "Vaccination coverage.",
+        "fatigue": "The share of the response that fatigue has taken away.",
         "contact": "The transmission rate after behaviour, season, policy and drift.",
         "Rt": "The reproduction number: the outbreak grows above 1.",
     }
+    indices = model.declaration.indices if model.declaration else ()
+    captions |= {name: f"{name}, the memory of another message." for name in indices}
     captions |= {name: f"{name} as it drifts." for name in map(array_name, fit.drift)}
     states = [name for name in model.states if "I" not in paths and name in model.infected]
     shown = [name for name in (*states[:3], *captions) if name in paths] or list(model.states[:4])

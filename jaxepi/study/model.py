@@ -22,7 +22,9 @@ PART_PARAMETERS = ["zeta", "k", "q", "epsilon", "acquisition", "delay", "M0"]
 PART_PARAMETERS += ["fatigue_rate", "fatigue_recovery", "activity_power"]
 
 
-def _kernel(table: schema.ModelTable, kernel: Kernel | None, changed: bool) -> Kernel | None:
+def _kernel(
+    table: schema.ModelTable | schema.MessageTable, kernel: Kernel | None, changed: bool
+) -> Kernel | None:
     if table.kernel and table.kernel not in (kernels := [*KERNELS, "erlang"]):
         raise InputError(f"Unknown kernel '{table.kernel}'. {suggest(table.kernel, kernels)}")
     kernel = table.kernel or kernel
@@ -38,6 +40,7 @@ def _kernel(table: schema.ModelTable, kernel: Kernel | None, changed: bool) -> K
 def _family_choices(tables: schema.StudyTable, changed: bool) -> dict[str, Any]:
     table = tables.model
     own = [key for key in ("infected", "hosts", "units", "period") if getattr(table, key)]
+    own += ["[[information]]"] * bool(tables.information)
     if own := own + [f"[{key}]" for key in ("define", "initial") if getattr(tables, key)]:
         raise InputError(
             f"{own[0]} belongs to a model of your own. Add states and [[flow]] tables, or drop it."
@@ -79,6 +82,10 @@ def _own_choices(data: StudyData, changed: bool) -> dict[str, Any]:
         raise InputError(f"a model of your own has states and flows. Add {lacking}, for example.")
     expressions = [*(flow.rate for flow in tables.flow), table.message or ""]
     expressions += [*tables.define.values(), *tables.initial.values()]
+    expressions += [each.message for each in tables.information]
+    messages = {x.name: (x.message, _kernel(x, None, False)) for x in tables.information}
+    if len(messages) < len(tables.information):
+        raise InputError("two [[information]] tables have one name. Rename one.")
     # Otherwise the population stays out of the model, and regions share its compiled code.
     sized = table.units == "people" or any("population" in text for text in expressions)
     return {
@@ -88,6 +95,7 @@ def _own_choices(data: StudyData, changed: bool) -> dict[str, Any]:
         "define": tables.define,
         "initial": tables.initial,
         "message": _choice_or_expression(table.message, MESSAGES),
+        "messages": messages,
         "kernel": _kernel(table, None, changed),
         "response": _choice_or_expression(table.response, RESPONSES),
         "units": table.units or "fractions",
@@ -103,6 +111,7 @@ def _hears_news(
     """Whether the model reads [news], which is the message unless `choices` is told another."""
     written = [tables.model.message or "", tables.model.response or ""]
     written += [*(flow.rate for flow in tables.flow), *tables.define.values()]
+    written += [each.message for each in tables.information]
     named = any(re.search(r"\bnews\b", text, re.IGNORECASE) for text in written)
     if not tables.news:
         if choices.get("message") == "news" and not tables.has_flows:

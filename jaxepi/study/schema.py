@@ -180,6 +180,13 @@ class FlowTable(Table):
     noise: float | str = 0.0
 
 
+class MessageTable(Table):
+    name: str
+    message: str
+    kernel: Choice = "exponential"
+    order: int | None = None
+
+
 class ModelTable(Table):
     preset: Choice | None = None
     compartments: Choice | None = None
@@ -206,6 +213,7 @@ class StudyTable(Table):
     groups: GroupsTable | None = None
     define: dict[str, str] = {}
     flow: Tables[FlowTable] = []
+    information: Tables[MessageTable] = []
     initial: dict[str, str] = {}
     parameters: dict[str, Written] = {}
     series: Tables[SeriesTable] = []

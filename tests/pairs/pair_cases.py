@@ -199,6 +199,9 @@ class Study:
             self.value("closure", 0.2)
             factors.append(f"(1 - closure * (after({first}) - after({last})))")
             factors.append(f"(1 + closure * between(mod(t, {term}), 0, {half}))")
+        if "second message" in case:
+            self.value("epsilon_Z", 0.4, per_day=1), self.value("alarm", 5)
+            factors.append("exp(-alarm * Z)")
         if "threshold" in case:
             self.value("limit", 0.015), self.value("caution", 0.2)
             factors.append(self.text("(1 - caution * between({R}, limit, 2))"))
@@ -271,6 +274,7 @@ class Study:
             infected=hosts[1:-1] + ["W"] * vectors,
             hosts=hosts if vectors else None,
             define=define,
+            messages={"Z": (self.text("{I}"), je.Erlang(2))} if "second message" in case else {},
             initial=initial,
             units="people" if "people" in case else "fractions",
             population=case.population if "people" in case else None,

@@ -47,7 +47,7 @@ FACTORS |= {
         *("initial", "season", "weekly rhythm", "steps in time", "sudden recovery", "threshold"),
         *("values by group", "series by group", "flow noise", "outliers", *DRIFTS),
         *("counts of a flow", "prevalence series", "information series", "serosurvey"),
-        "fading antibodies",
+        *("fading antibodies", "second message"),
         *(
             "activity series",
             "activity power",
@@ -82,6 +82,7 @@ APART = {
         *(*FACTORS["force"][1:], "saturating force"),
         *("expression response", "flow message", "people", "importation", "vectors", "stages"),
         *("initial", "weekly rhythm", "steps in time", "threshold", "flow noise"),
+        "second message",
     ),
     "bare function": ("flow noise", "reports message", "activity series", "activity power"),
     "SIS": ("waning", "threshold"),

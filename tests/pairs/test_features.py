@@ -29,6 +29,7 @@ ROWS = {
     "news message": "news level",
     "reports message": "hears fitted fit delay_sd",
     "fatigue": "fatigue",
+    "second message": "messages information",
     "activity series": "aggregate",
     "overexposure": "overexposure",
     "vaccination": "birth_vaccination later_vaccination",

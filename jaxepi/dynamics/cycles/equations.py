@@ -58,6 +58,7 @@ class Field:
         self.box, count = box, len(box.names)
         self.chart = box.chart(np.zeros(count), *np.eye(count), plain=plain)
         self.system, self.logs = self.chart.system, self.chart.system.logs
+        self.system.refuse_tiring("The search for cycles")
         self.season = None if self.system.autonomous else float(self.system.model.period)
         self.dates = _dates(box) if self.season else np.zeros(0)
         if self.season:

@@ -247,7 +247,16 @@ class System:
     def lag(self, params: Params) -> Array | None:
         return params[self.model.delay.lag] if self.model.delay else None
 
+    def refuse_tiring(self, analysis: str) -> None:
+        if not self.autonomous and self.model.tires_with_time:
+            raise InputError(
+                f'{analysis} does not apply: with fatigue = "time" the response never stops '
+                'changing. Choose fatigue = "state", which recovers; or drop fatigue, and give '
+                "zeta its value on one day."
+            )
+
     def require_autonomous(self, analysis: str) -> None:
+        self.refuse_tiring(analysis)
         if not self.autonomous and self.model.news and self.model.news.varies:
             raise InputError(f"{analysis} does not apply: {about_news(self.model)}")
         if not self.autonomous:

@@ -110,10 +110,11 @@ def tables(heard: Observed, edges: np.ndarray, until: float | None) -> dict[str,
     rates = heard.series.values
     if until is None:
         return {DAYS: edges[:-1], TOLD: np.append(0.0, rates)}
-    count = int((edges[1:] <= until + 1e-6).sum())
-    told = np.append(0.0, rates[:count])
+    # Later intervals shrink to nothing, so that every `until` gives tables of one shape.
+    complete = edges[1:] <= until + 1e-6
+    told = np.append(0.0, rates)
     return {
-        DAYS: np.append(edges[:count], until),
-        TOLD: np.append(told, 0.0 if heard.fitted else told[-1]),
+        DAYS: np.append(np.where(complete, edges[:-1], until), until),
+        TOLD: np.append(told, 0.0 if heard.fitted else told[complete.sum()]),
         CARRIED: np.append(0 * told, float(heard.fitted)),
     }

@@ -10,6 +10,7 @@ from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.inference.filters.draws import Draws, count_of, first_draw
 from jaxepi.inference.observations.channels import everyone, infected_people, people_in_one
 from jaxepi.inference.posterior.parameters import drift_parameters
+from jaxepi.inference.questions.closed_loop import carried_news
 from jaxepi.inference.results.fit import QUANTILES, Fit
 from jaxepi.models.arrays import Shape, locate
 from jaxepi.models.effects.doubts import doubts
@@ -73,18 +74,21 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
     from time 0 for `days`, by default to the end of the data. `summary()` compares the scenarios,
     draw by draw. Any drift stays as it was fitted; `{"drift_beta": 0}` takes it away.
     With particles, each fitted path is run again with the random numbers that it had.
+    With `hears`, people hear its own reports, times the fit's ratio of observed to expected.
     """
     days = fit.data.end if days is None else days
     if not changes or not 1 <= days <= 36_525:
         raise InputError("A counterfactual needs a change, such as zeta = 0, and 1 to 36,525 days.")
-    model, likelihood = fit.model, fit.likelihood()
+    fit.model.require_epidemic("A counterfactual")
+    model, likelihood = fit.model, fit.likelihood(fit.data.published_until(fit.data.end))
     ts, count = (
         np.arange(np.ceil(days) + 1),
         200 if days >= 2000 or likelihood.approximate else 1000,
     )
     draws = fit.draws(count)
     scenarios = {"fitted": draws, "counterfactual": changed_draws(fit, draws, changes)}
-    runs = {name: likelihood.paths(draws, ts, own) for name, own in scenarios.items()}
+    news = carried_news(likelihood, fit.data, draws)
+    runs = {name: likelihood.paths(draws, ts, own | news) for name, own in scenarios.items()}
     if "incidence" not in runs["fitted"]:
         raise InputError("A counterfactual counts infections. Pass new_infections to the Model.")
     solved = np.all([np.isfinite(run["incidence"]).all(axis=1) for run in runs.values()], axis=0)

@@ -61,6 +61,9 @@ def _held_notices(fit: Fit, data: Data) -> list[Notice]:
     message = "A covariate ends before the forecast, so its last value is held."
     news = fit.model.news.held_notices(data.end, "the forecast") if fit.model.news else []
     notices = [Notice("covariate-held", message)] * short + news
+    if data.heard and not data.heard.fitted:
+        message = f"'{data.heard.series.name}' is not fitted, so its last rate is heard on."
+        notices.append(Notice("news-held", message))
     for each in (each for each in data.observed if each.trials is not None):
         count = np.asarray(each.trials)[-1]
         message = f"'{each.series.name}' is forecast out of {count:,.0f} trials, as it last had."
@@ -116,6 +119,8 @@ def _refitted(
 ) -> tuple[dict[str, Outlook], list[Notice]]:
     """The forecast that the values known by `day` would have given."""
     data, options = density.data, options.suited_to(density)[0]
+    if data.heard:
+        density = density.keeping_prior(data=data.published_until(day))
     mode, sample = estimate(density.until(day), options, rng)
     ends = [data.edges(each)[1:] - 1e-6 for each in data.observed]
     ahead = [np.flatnonzero((own > day) & (own <= day + horizon)) for own in ends]

@@ -209,6 +209,25 @@ def _drift_held(fit: Fit, draws: Draws) -> tuple[Draws, Notice]:
     )
 
 
+def _as_heard_last(fit: Fit, model: Model) -> tuple[Model, list[Notice]]:
+    """Fatigue that grows with time has no long run, so it is held where the data end."""
+    notices = []
+    if (heard := fit.data.heard) and not heard.fitted:
+        message = (
+            f"'{heard.series.name}' was heard but not fitted, so the share reported, which sets "
+            "the strength of the loop, is not from those counts. Check its reporting."
+        )
+        notices.append(Notice("loop-not-fitted", message))
+    if model.tires_with_time:
+        model = model.as_tired_as(fit.data.end)
+        message = (
+            f"Fatigue is held as it was on day {fit.data.end:g}, where the data end; zeta is still "
+            "that of day 0. To ask of the fresh response, change fatigue_rate to 0."
+        )
+        notices.append(Notice("fatigue-held", message))
+    return model, notices
+
+
 @on_cpu()
 def oscillation(
     fit: Fit,
@@ -223,6 +242,7 @@ def oscillation(
     left out, and drift acts only in the `spectrum`. `over` gives the two axes of the map; `{}`
     skips it.
     """
+    fit.model.require_epidemic("The long run")
     changes, model, notices = dict(changes or {}), fit.model.without_policy(), list(fit.warnings)
     if changes:
         message = (
@@ -235,6 +255,8 @@ def oscillation(
             "This is the model with no season and no policy: the waves it would make by itself."
         )
         notices.insert(0, Notice("unforced", message))
+    model, held = _as_heard_last(fit, model)
+    notices[:0] = held
     draws = fit.draws(_DRAWS)
     if model.drift:
         draws, notice = _drift_held(fit, draws)

@@ -1,19 +1,22 @@
 """What a declaration gains from a response: fatigue, activity, and reports as its message."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.flows import graph
-from jaxepi.models.flows.declaration import Declaration
+from jaxepi.models.flows.declaration import Declaration, message_of
 from jaxepi.models.flows.parser import parse
 from jaxepi.models.flows.reports import EXPECTED_REPORTS, Reports, expected_reports, heard
 from jaxepi.models.flows.terms import Given, Node, Term, combine, names_in, optional, substitute
 from jaxepi.models.parameters import FAMILY_PARAMETERS, Parameter, policies_name
 
 ACTIVITY, POWER = "activity", "activity_power"
+_TIRING = "exp(-fatigue_rate*t)"
+TIRING = parse(_TIRING)
 # What stands for zeta in the response, and the rate of change of any state `fatigue`.
 FATIGUES = {
-    "time": ("zeta*exp(-fatigue_rate*t)", None),
+    "time": (f"zeta*{_TIRING}", None),
     "state": (
         "zeta*(1 - fatigue)",
         "fatigue_rate*(1 - response)*(1 - fatigue) - fatigue_recovery*fatigue",
@@ -99,6 +102,22 @@ def _with_activity(declaration: Declaration) -> Declaration:
     reported = [(name, following(term)) for name, term in declaration.reported]
     reported.append((ACTIVITY, combine("*", "response", policies)))
     return replace(declaration, flows=tuple(flows), reported=tuple(reported), transmission=names)
+
+
+def memory_rate(index: str) -> str:
+    return f"epsilon_{index}"
+
+
+def with_index(declaration: Declaration, index: str, message: Term, order: int) -> Declaration:
+    """With one more message, and a chain of `order` stages that remembers it as `index`."""
+    declaration.require_free(message_of(index))
+    chain = [message_of(index), *(f"{index}{at}" for at in range(1, order)), index]
+    changes = {
+        stage: combine("*", memory_rate(index), combine("+", before, combine("-", stage)))
+        for before, stage in pairwise(chain)
+    }
+    declaration = declaration.defining(**{chain[0]: message}).with_states(changes)
+    return replace(declaration, indices=(*declaration.indices, index))
 
 
 def with_behaviour(

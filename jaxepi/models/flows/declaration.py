@@ -22,6 +22,7 @@ from jaxepi.models.parameters import Overlay
 type Pairs[T] = tuple[tuple[str, T], ...]
 
 
+COVERAGE = "coverage"
 _INTEGRAL = "integral of "
 
 
@@ -32,6 +33,11 @@ def integral(level: str) -> str:
 
 def integrand(flow: str) -> str | None:
     return flow.removeprefix(_INTEGRAL) if flow.startswith(_INTEGRAL) else None
+
+
+def message_of(index: str) -> str:
+    """The name of the definition that a further index of information remembers."""
+    return f"message_{index}"
 
 
 def total(flows: Iterable[Edge]) -> Term:
@@ -47,6 +53,7 @@ class Declaration:
     - `memory` lists the states that hold no people. First come the `auxiliary` ones, each with its
       rate of change. By way of the rest, `kernel` makes M from the definition "message".
     - `transmission` names the parameters whose policies are a part of activity.
+    - `indices` names the auxiliary states that, like M, each remember a message.
     - `reports` says how the message comes about, if people hear a reported series.
     - `starts` gives each compartment at time 0, and `reported` the outputs.
     - `written` holds the arguments that it was made from, and `check` refuses parameters.
@@ -69,6 +76,7 @@ class Declaration:
     auxiliary: Pairs[Term] = ()
     reports: Reports | None = None
     transmission: Names = ()
+    indices: Names = ()
 
     def __hash__(self) -> int:
         return hash((self.compartments, self.memory, len(self.flows)))
@@ -198,7 +206,8 @@ class Declaration:
 
     @cached_property
     def has_feedback(self) -> bool:
-        return self.kernel is not None and not self._read_by_rates.isdisjoint({"M", "state"})
+        informed = {*["M"] * (self.kernel is not None), *self.indices}
+        return bool(informed) and not self._read_by_rates.isdisjoint({*informed, "state"})
 
     @cached_property
     def apart_from_epidemic(self) -> set[str]:
@@ -295,8 +304,13 @@ class Declaration:
 
     def outputs(self, t: Time, y: State, params: Params) -> dict[str, Scalar]:
         scope = self.scope(t, y, params)
-        sums = self.flow_names
-        return {name: scope.value(term) for name, term in self.reported if name not in sums}
+        return {name: scope.value(term) for name, term in self.levels(scope)}
+
+    def levels(self, scope: Scope) -> list[tuple[str, Term]]:
+        """The outputs that are no flows. The family has coverage only if it vaccinates."""
+        absent = self.built_in and scope.simplified(dict(self.reported).get(COVERAGE, 0.0)) == 0.0
+        hidden = {*self.flow_names, *[COVERAGE] * bool(absent)}
+        return [pair for pair in self.reported if pair[0] not in hidden]
 
     def breakpoints(self, params: Params) -> list[Scalar]:
         return list(map(Scope(self.named, params).value, self.switch_times))
@@ -344,14 +358,20 @@ class Declaration:
 
     def without_feedback(self) -> "Declaration":
         """The same flows with M at 0, and no memory."""
+        silenced = [*["message", "M"] * (self.kernel is not None), *dict(self.auxiliary)]
         return dataclasses.replace(
-            self.defining(**dict.fromkeys(["message", "M", *dict(self.auxiliary)], 0.0)),
+            self.defining(**dict.fromkeys(silenced, 0.0)),
             kernel=None,
+            indices=(),
             memory=(),
             auxiliary=(),
             reports=None,
             written=(*self.written, ("feedback", False)),
         )
+
+    def rewritten(self, change: Callable[["Declaration"], "Declaration"]) -> "Declaration":
+        """With a change to the flows that each group follows."""
+        return change(self)
 
     def defining(self, **terms: Term) -> "Declaration":
         return dataclasses.replace(

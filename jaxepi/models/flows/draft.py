@@ -8,14 +8,14 @@ from typing import Any
 
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.models.flows import checks, graph
-from jaxepi.models.flows.behaviour import with_behaviour
+from jaxepi.models.flows.behaviour import with_behaviour, with_index
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.graph import Edge, Flow, Names, Rate
 from jaxepi.models.flows.parser import is_name, parse, spelt
 from jaxepi.models.flows.parts import MESSAGES, RESPONSES, Message, formula, response_term
 from jaxepi.models.flows.stages import in_stages, stage_names
 from jaxepi.models.flows.terms import Call, Term, combine, names_in, number, optional, substitute
-from jaxepi.models.kernels import MAX_ORDER, memory_states
+from jaxepi.models.kernels import MAX_ORDER, Erlang, memory_states
 from jaxepi.models.parameters import start_name
 
 MAX_STATES, MAX_TERMS = 500, 2000
@@ -269,6 +269,21 @@ class Draft:
                 raise InputError(f"{place} is negative. Give an intensity of at least 0.")
             yield edge.name, term
 
+    def further_messages(self) -> Iterator[tuple[str, Term, int]]:
+        """Each index of information beside M, with its message and the stages of its memory."""
+        given = self.written.get("messages", ())
+        for index, (_, entry) in zip(_names("messages", [x for x, _ in given]), given, strict=True):
+            message, kernel = entry if isinstance(entry, tuple) else (entry, "exponential")
+            if index == "M":
+                raise InputError("messages: M remembers `message`. Give this one another name.")
+            if kernel != "exponential" and not isinstance(kernel, Erlang):
+                raise InputError(
+                    f"The memory of {index} is exponential or Erlang, not {kernel!r}. For an "
+                    "instant one, define it."
+                )
+            order = kernel.order if isinstance(kernel, Erlang) else 1
+            yield index, _term(message, f"The message of {index}", ("state",)), order
+
     def finish(self) -> Declaration:
         noises = tuple(self.noises())
         self.write_out_stages()
@@ -292,6 +307,8 @@ class Draft:
             check=checks.check_values,
             noises=noises,
         )
+        for index, message, order in self.further_messages():
+            declaration = with_index(declaration, index, substitute(message, constants), order)
         declaration = with_behaviour(declaration, self.written["hears"], self.written["fatigue"])
         checks.require_order({k: v for k, v in declaration.named.items() if k != "M"})
         checks.require_order(declaration.named_at_start)

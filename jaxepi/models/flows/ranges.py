@@ -2,7 +2,7 @@
 
 import math
 
-from jaxepi.models.flows.behaviour import POWER, fatigue_ranges
+from jaxepi.models.flows.behaviour import POWER, fatigue_ranges, memory_rate
 from jaxepi.models.flows.declaration import Declaration
 from jaxepi.models.flows.draft import Draft
 from jaxepi.models.flows.parser import parse
@@ -71,4 +71,5 @@ def inferred_ranges(draft: Draft, declaration: Declaration) -> dict[str, Paramet
     known = {
         k: v for k, v in known.items() if k in declaration.names_read or declaration.has_functions
     }
+    known |= dict.fromkeys(map(memory_rate, declaration.indices), FAMILY_PARAMETERS["epsilon"])
     return known | _shares(draft) | (_of_information(draft) if draft.kernel else {})

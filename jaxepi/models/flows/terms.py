@@ -82,6 +82,13 @@ def substitute(term: Term, replaced: Mapping[str, Term]) -> Term:
     return replaced.get(term, term) if isinstance(term, str) else term
 
 
+def replaced(term: Term, old: Term, new: Term) -> Term:
+    """`substitute`, for a part that is more than a name."""
+    if term == old or not isinstance(term, Node):
+        return new if term == old else term
+    return Node(term.operator, tuple(replaced(each, old, new) for each in term.operands))
+
+
 def combine(operator: str, *operands: Term) -> Term:
     """A node, less any zeros and ones that change nothing. Other numbers stay as written."""
     if operator == "*" and 0.0 in operands:

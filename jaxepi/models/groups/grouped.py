@@ -280,9 +280,9 @@ class Grouped(Declaration):
     def quantities(self, t: Time, y: State, params: Params) -> ByGroup:
         shares, scope = self.groups.shares, self.scope(t, y, params)
         found = dict(zip(self.one.states, self._blocks(y), strict=True))
-        amounts, sums = self.amounts, self.flow_names
-        for name, term in self.reported:
-            if name not in sums and name != "Rt":  # Rt takes the next-generation matrix.
+        amounts = self.amounts
+        for name, term in self.one.levels(scope):
+            if name != "Rt":  # Rt takes the next-generation matrix.
                 value = jnp.asarray(scope.value(term), float)
                 found[name] = shares * value if name in amounts else value
         parts = {name: value for name, value in found.items() if value.ndim}
@@ -322,11 +322,14 @@ class Grouped(Declaration):
         whole = self.one.with_everyone()
         return self if whole is self.one else self._copied(whole, self.groups)
 
+    def rewritten(self, change: Callable[[Declaration], Declaration]) -> "Grouped":
+        return self._copied(change(self.one), self.groups)
+
     def without_feedback(self) -> "Grouped":
-        return self._copied(self.one.without_feedback(), self.groups)
+        return self.rewritten(Declaration.without_feedback)
 
     def only_told(self) -> "Grouped":
-        return self._copied(self.one.only_told(), self.groups)
+        return self.rewritten(Declaration.only_told)
 
     def of_group(self, params: Params, index: int) -> Params:
         """The parameters with which `one` stands for this group alone."""

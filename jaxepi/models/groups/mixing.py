@@ -10,7 +10,7 @@ from collections.abc import Collection
 
 from jaxepi.errors import InputError
 from jaxepi.models.flows import graph
-from jaxepi.models.flows.declaration import Declaration
+from jaxepi.models.flows.declaration import Declaration, message_of
 from jaxepi.models.flows.graph import Edge
 from jaxepi.models.flows.terms import Call, Given, Node, Term, combine, names_in, walk
 from jaxepi.models.groups.forces import BETA, BETA_LIKE, Forces
@@ -122,6 +122,7 @@ def mixed(declaration: Declaration, shared_news: bool) -> Declaration:
         if plain and mixer.is_force(term):
             definitions[name] = mixer.met(term, ())
     found = dataclasses.replace(declaration, flows=flows, definitions=tuple(definitions.items()))
-    if shared_news and "message" in definitions:
-        definitions["message"] = Node("everyone", (_Mixer(found).pooled(definitions["message"]),))
+    for name in ("message", *map(message_of, declaration.indices)):
+        if shared_news and name in definitions:
+            definitions[name] = Node("everyone", (_Mixer(found).pooled(definitions[name]),))
     return dataclasses.replace(found, definitions=tuple(definitions.items()))
