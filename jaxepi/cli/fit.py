@@ -257,6 +257,11 @@ def _each_table(fits: Mapping[str, "Fit"]) -> str:
     return table.assign(warnings=codes).to_string(float_format="{:.3g}".format)
 
 
+def pool_scales(study: "Study", pool: list[str] | None) -> dict[str, Any]:
+    scales = dict.fromkeys(study.spell(item) for item in pool or () if "=" not in item)
+    return scales | numbers([item for item in pool or () if "=" in item], "--pool", study.spell)
+
+
 def _fit_pooled(
     study: "Study",
     column: str,
@@ -269,9 +274,7 @@ def _fit_pooled(
     from jaxepi.plot import regions, style
     from jaxepi.support.files import atomic_path
 
-    scales = dict.fromkeys(study.spell(item) for item in pool if "=" not in item)
-    scales |= numbers([item for item in pool if "=" in item], "--pool", study.spell)
-    result = study.fit_pooled(column, pool=scales, share=share, **options)
+    result = study.fit_pooled(column, pool=pool_scales(study, pool), share=share, **options)
     values, files = study._values_of(column), []
     for value, own in result.fits.items():
         files += write_fit(own, out, study.name, f"{values.index(value) + 1:02}", value, "pooled")

@@ -15,12 +15,69 @@ from jaxepi.series.select.checks import check_for_fit
 from jaxepi.support.files import atomic_path, user_path
 
 
+def _from_study(target: Path, file: Path) -> Path:
+    table = file.expanduser().resolve()
+    try:
+        return Path(os.path.relpath(table, target.resolve().parent))
+    except ValueError:  # on another Windows drive, the full path is the only one
+        return table.absolute()
+
+
+def _target(file: Path, out: Path, force: bool) -> Path:
+    out = user_path(out)
+    target = out if out.suffix.lower() == ".toml" else out_file(out, file.stem, suffix=".toml")
+    if target.exists() and (not force or target.samefile(file.expanduser())):
+        raise InputError(f"{target} exists. Choose another --out, or replace it with --force.")
+    return target
+
+
+def _of_behaviour(
+    file: Path,
+    options: dict[str, Any],
+    behaviour: str | None,
+    counts: str | None,
+    population: str | None,
+    out: Path,
+    force: bool,
+    as_json: bool,
+) -> bool:
+    """Write a study of behaviour, if the table has a column of it."""
+    from jaxepi.cli.init_behaviour import behaviour_study, count_columns
+    from jaxepi.series.behaviour_table import layout_of
+    from jaxepi.study.template import file_name
+
+    if not (layout := layout_of(file, behaviour, options)).behaviour:
+        return False
+    columns = count_columns(layout, options.get("value"), counts)
+    if not (behaviour or columns or len(layout.behaviour + layout.numbers) > 1):
+        return False  # The one column is what was counted, whatever its name.
+    target = _target(file, out, force)
+    written = behaviour_study(
+        file, options, layout, columns, population, lambda x: file_name(_from_study(target, x))
+    )
+    with atomic_path(target) as scratch:
+        scratch.write_text(written.text, encoding="utf-8")
+    command = ["jaxepi", "fit", str(target), *written.flags]
+    keys = {"study": target, "counts": written.counts, "behaviour": layout.behaviour[0]}
+    emit(
+        keys | {"regions": layout.regions, "command": command},
+        as_json,
+        show=[*written.show, f"Next: {shlex.join(command)}"],
+        warnings=written.warnings,
+        files=[target],
+    )
+    return True
+
+
 @with_reader_options
 def init(
     file: TableFile,
     options: dict[str, Any],
     population: Annotated[
-        str | None, typer.Option(metavar="N", help="How many people the counts come from.")
+        str | None,
+        typer.Option(
+            metavar="N", help="How many people the counts come from; for regions, a file."
+        ),
     ] = None,
     prevalence: Annotated[
         bool, typer.Option("--prevalence", help="The values are people ill now, not new cases.")
@@ -28,6 +85,10 @@ def init(
     counts: Annotated[
         str | None,
         typer.Option(metavar="WHAT", help="What is counted: cases, admissions or deaths."),
+    ] = None,
+    behaviour: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="The column of activity, if its name does not tell."),
     ] = None,
     out: Annotated[
         Path, typer.Option(metavar="PATH", help="A folder, or the study's own name (.toml).")
@@ -39,31 +100,29 @@ def init(
     from jaxepi.study.template import COUNTED, guess_counted, study_text
     from jaxepi.study.values import number
 
+    if counts is not None and (counts := counts.strip().lower()) not in COUNTED:
+        raise InputError(f"--counts {counts} is unknown. {suggest(counts, COUNTED)}")
+    if behaviour and (prevalence or "count_rows" in options):
+        raise InputError("--behaviour needs a column of new counts, which people hear. Drop it.")
+    chosen = prevalence or {"value", "count_rows"} & {*options}
+    given = file, options, behaviour, counts, population, out, force, as_json
+    if (behaviour or not chosen) and _of_behaviour(*given):
+        return
     people = None if population is None else number(population, "--population")
     if people is not None and people < 1:
         raise InputError("--population must be a positive number of people.")
     series, warnings = check_for_fit(
         read_table(file, options), counts=False, incidence=not prevalence, population=people
     )
-    if counts is not None and (counts := counts.strip().lower()) not in COUNTED:
-        raise InputError(f"--counts {counts} is unknown. {suggest(counts, COUNTED)}")
     guess = guess_counted(series.name, file.stem)
     if counts is None and not as_json and sys.stdin.isatty() and sys.stdout.isatty():
         while counts not in COUNTED:
             counts = typer.prompt(f"What is counted ({', '.join(COUNTED)})?", guess).strip().lower()
-    out = user_path(out)
-    target = out if out.suffix.lower() == ".toml" else out_file(out, file.stem, suffix=".toml")
-    if target.exists() and (not force or target.samefile(file.expanduser())):
-        raise InputError(f"{target} exists. Choose another --out, or replace it with --force.")
-    table = file.expanduser().resolve()
-    try:
-        table = Path(os.path.relpath(table, target.resolve().parent))
-    except ValueError:  # on another Windows drive, the full path is the only one
-        table = table.absolute()
+    target = _target(file, out, force)
     with atomic_path(target) as scratch:
         text = study_text(
             series,
-            table,
+            _from_study(target, file),
             options,
             population=people,
             prevalence=prevalence,

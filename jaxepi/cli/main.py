@@ -12,6 +12,7 @@ import typer
 import jaxepi
 from jaxepi.cli import (
     check_gpu,
+    compare,
     demo,
     fit,
     init,
@@ -49,7 +50,7 @@ for command in (
     check_gpu.check_gpu,
     fit.fit,
     posterior.filter,
-    posterior.compare,
+    compare.compare,
     posterior.forecast,
     posterior.counterfactual,
     posterior.oscillation,

@@ -1,4 +1,4 @@
-"""The commands that put fits to use, from `filter` and `compare` to `report`."""
+"""The commands that put fits to use, from `filter` to `report`."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -13,7 +13,6 @@ from jaxepi.cli.common import (
     Out,
     Set,
     emit,
-    file_words,
     grids,
     numbers,
     open_study,
@@ -41,7 +40,7 @@ Multiply = Annotated[
 ]
 
 
-def _stem(source: Path) -> str:
+def stem(source: Path) -> str:
     return source.stem.removesuffix("-fit") if source.suffix.lower() == ".nc" else source.stem
 
 
@@ -52,7 +51,7 @@ def _check_studies(sources: list[Path], settings: list[str] | None) -> None:
             open_study(source, settings)
 
 
-def _records(table: "pd.DataFrame") -> list[dict]:
+def records(table: "pd.DataFrame") -> list[dict]:
     dates = table.select_dtypes("datetime").columns
     return table.astype(dict.fromkeys(dates, str)).to_dict("records")
 
@@ -89,7 +88,7 @@ def filter(
     from jaxepi.inference.questions.particle_check import particle_filter
     from jaxepi.plot import fits, style
 
-    table = out_file(out, _stem(source), "filter", suffix=".csv")
+    table = out_file(out, stem(source), "filter", suffix=".csv")
     options: dict[str, Any] = {"particles": particles, "runs": runs, "seed": seed}
     if source.suffix.lower() == ".nc":
         result = particle_filter(open_fit(source, settings, "map"), **options)
@@ -101,42 +100,6 @@ def filter(
     keys = {name: getattr(result, name) for name in names}
     keys["collapses"] = [{"series": series, "date": date} for series, date in result.collapses]
     emit(keys, as_json, show=[result.describe()], warnings=result.warnings, files=files)
-
-
-def compare(
-    sources: Annotated[
-        list[Path], typer.Argument(metavar="STUDY...", help="Studies or saved fits.")
-    ],
-    method: Method = "nuts",
-    settings: Set = None,
-    seed: Seed = 0,
-    draws: Draws = 1000,
-    out: Out = OUT,
-    as_json: Json = False,
-) -> None:
-    """Rank studies of the same data, by PSIS-LOO and by AIC."""
-    from jaxepi.inference.questions.compare import compare
-
-    names = [_stem(source) for source in sources]
-    names = names if len(set(names)) == len(names) else list(map(str, sources))
-    if len(set(names)) < max(len(names), 2):
-        raise InputError("A comparison needs two or more different studies. Name each once.")
-    _check_studies(sources, settings)
-    fits, files = {}, []
-    for name, word, source in zip(names, file_words(names), sources, strict=True):
-        fits[name] = open_fit(source, settings, method, seed=seed, draws=draws)
-        if source.suffix.lower() != ".nc":
-            files.append(fits[name].save(out_file(out, word, "fit", suffix=".nc")))
-    result = compare(fits)
-    table = result.to_pandas().rename_axis("study").reset_index()
-    files.append(write_csv(table, out_file(out, "compare", suffix=".csv")))
-    emit(
-        {"ranking": _records(table)},
-        as_json,
-        show=[result.describe()],
-        warnings=result.warnings,
-        files=files,
-    )
 
 
 def forecast(
@@ -177,7 +140,7 @@ def forecast(
     # A backtest uses no estimate from the whole series, so the quickest fit of it will do.
     quickest = "map" if backtest else method
     members = [open_fit(each, settings, quickest, seed=seed, draws=draws) for each in sources]
-    name = _stem(sources[0]) + "-combined" * (len(sources) > 1)
+    name = stem(sources[0]) + "-combined" * (len(sources) > 1)
     keys: dict[str, Any] = {}
     files: list[Path] = []
     result: BySeries
@@ -186,7 +149,7 @@ def forecast(
         result = forecasting.backtest(
             members, days, origins=chosen, method=method.lower(), seed=seed
         )
-        keys["scores"] = _records(result.summary().reset_index())
+        keys["scores"] = records(result.summary().reset_index())
     else:
         result = ahead = forecasting.forecast(members, days, seed=seed)
         if hubverse:
@@ -203,7 +166,7 @@ def forecast(
         write_csv(table, out_file(out, name, kind, suffix=".csv")),
         style.save(panels[0], out_file(out, name, kind, suffix=".png")),
     ]
-    keys["quantiles"] = _records(table)
+    keys["quantiles"] = records(table)
     emit(keys, as_json, show=[result.describe()], warnings=result.warnings, files=files)
 
 
@@ -230,12 +193,10 @@ def counterfactual(
     )
     ax = fits.counterfactual(result, ax=style.canvas()[0])
     files = [
-        write_csv(
-            result.to_pandas(), out_file(out, _stem(source), "counterfactual", suffix=".csv")
-        ),
-        style.save(ax, out_file(out, _stem(source), "counterfactual", suffix=".png")),
+        write_csv(result.to_pandas(), out_file(out, stem(source), "counterfactual", suffix=".csv")),
+        style.save(ax, out_file(out, stem(source), "counterfactual", suffix=".png")),
     ]
-    keys = {"outcomes": _records(result.summary().reset_index())}
+    keys = {"outcomes": records(result.summary().reset_index())}
     emit(keys, as_json, show=[result.describe()], warnings=result.warnings, files=files)
 
 
@@ -263,7 +224,7 @@ def oscillation(
         open_fit(source, settings, method, seed=seed, draws=draws), changes, over=axes or None
     )
     files = [
-        write_csv(result.to_pandas(), out_file(out, _stem(source), "oscillation", suffix=".csv"))
+        write_csv(result.to_pandas(), out_file(out, stem(source), "oscillation", suffix=".csv"))
     ]
     if result.map is not None:
         ax = posterior.oscillation(result, ax=style.canvas()[0])
@@ -298,11 +259,11 @@ def report(
 
     changes, page = (
         numbers(change, "--change"),
-        out_file(out, _stem(source), "report", suffix=".html"),
+        out_file(out, stem(source), "report", suffix=".html"),
     )
     fit, files = open_fit(source, settings, method, seed=seed, draws=draws), []
     if source.suffix.lower() != ".nc":
-        files.append(fit.save(out_file(out, _stem(source), "fit", suffix=".nc")))
+        files.append(fit.save(out_file(out, stem(source), "fit", suffix=".nc")))
     files.append(write_report(fit, page, changes=changes))
     emit(
         fit_keys(fit),

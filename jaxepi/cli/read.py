@@ -12,6 +12,7 @@ import typer
 
 from jaxepi.cli.common import Json, emit, out_file, write_csv
 from jaxepi.errors import InputError
+from jaxepi.series.changes import names_percent_change
 from jaxepi.series.select.checks import looks_cumulative
 from jaxepi.series.series import Series
 from jaxepi.series.wording import listing, quoted
@@ -171,6 +172,11 @@ def description(series: Series) -> list[str]:
     peak = int(np.nanargmax(values))
     height = f"{values[peak]:,.4g} a day" if series.spacing == "uneven" else f"{values[peak]:,.12g}"
     ending = ", each the last day of its interval" if origin.dated_by == "end" else ""
+    size = {"Total": f"{np.nansum(series.values):,.12g}, peak {height} on {series.label(peak)}"}
+    if origin.averaged or origin.percent_change or names_percent_change(series.name):
+        values, low, high = series.values, np.nanmin(series.values), np.nanmax(series.values)
+        size = {"Mean": f"{np.nanmean(values):,.4g}, from {low:,.4g} to {high:,.4g}"}
+        values = values - min(low, 0)
     facts = {
         "File": origin.form,
         "Columns": listing(map(quoted, origin.columns), most=30 if origin.date_columns else 6),
@@ -178,7 +184,7 @@ def description(series: Series) -> list[str]:
         "Values": ", ".join([quoted(series.name), *changes]),
         "Period": f"{series.label(0)} to {series.label(-1)}, {len(series):,} intervals",
         "Step": step,
-        "Total": f"{np.nansum(series.values):,.12g}, peak {height} on {series.label(peak)}",
+        **size,
         "Gaps": f"{np.isnan(values).sum():,} missing: {gaps}" if gaps else "none",
         "Plot": _sparkline(values),
     }

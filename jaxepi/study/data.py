@@ -326,6 +326,7 @@ class StudyData:
                 size, ramp = self._value(table.size, "size"), self._value(table.ramp, "ramp")
                 policies.append(Intervention(day, size, ramp, on, end, duration))
         for index, covariate in enumerate(self.tables.covariate, 1):
+            _ = self.start  # A fault in a series is not the covariate's.
             with located(f"[[covariate]] #{index}"):
                 policies.append(self._covariate(self._following(covariate), notices))
         return tuple(policies), tuple(notices)

@@ -1,7 +1,7 @@
 """A study: a model, its parameters and its data, from one TOML file."""
 
 import datetime
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -260,6 +260,16 @@ class Study:
         from jaxepi.study.samples import priors_of
 
         return priors_of(self.model, self.parameters, drifting)
+
+    def variants(self, part: str, choices: Sequence[str] = ()) -> dict[str, "Study"]:
+        """The study with each "kernel", "response" or series that it "hears", for `compare`.
+
+        `choices` replace the usual ones. An Erlang kernel is written with its order: "erlang-3".
+        """
+        from jaxepi.study.variants import variants
+
+        with located(self.path):
+            return variants(self, part, choices)
 
     def where(self, column: str, value: str) -> "Study":
         """The study with each series kept to the rows where `column` has this value."""

@@ -113,16 +113,20 @@ def _reason_for_drift(series: Series) -> str | None:
     return "has several waves" if waves > 1 else None
 
 
-def _reading(series: Series, file: Path, options: Mapping[str, Setting], prevalence: bool) -> str:
+def file_name(file: Path) -> str:
     if "\\" in file.as_posix() or re.search("[\ud800-\udfff]", str(file)):
         raise InputError(f"A study file cannot name {str(file)!a}. Rename the table.")
+    return file.as_posix()
+
+
+def _reading(series: Series, file: Path, options: Mapping[str, Setting], prevalence: bool) -> str:
     origin = series.origin
     found = {"date": list(origin.date_columns), "value": origin.value_column}
-    reading: dict[str, Setting] = {"file": file.as_posix()} | {
+    reading: dict[str, Setting] = {"file": file_name(file)} | {
         key: item for key, item in found.items() if item
     }
     reading |= {key: item for key, item in options.items() if key not in reading}
-    lines = [f"{key} = {_toml(item)}" for key, item in reading.items()]
+    lines = [f"{key} = {as_toml(item)}" for key, item in reading.items()]
     for key, index in (("from", 0), ("to", -1)):
         if key not in reading:
             dated = isinstance(series.start, datetime)
@@ -200,11 +204,11 @@ def study_text(
     )
 
 
-def _toml(value: Setting) -> str:
+def as_toml(value: Setting) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + " }"
+        return "{ " + ", ".join(f"{as_toml(k)} = {as_toml(v)}" for k, v in value.items()) + " }"
     if not isinstance(value, str):
-        return _toml(value[0]) if len(value) == 1 else f"[{', '.join(map(_toml, value))}]"
+        return as_toml(value[0]) if len(value) == 1 else f"[{', '.join(map(as_toml, value))}]"
     return '"' + re.sub(r'["\\\x00-\x1f\x7f]', lambda m: f"\\u{ord(m[0]):04x}", value) + '"'

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,11 @@ import xarray as xr
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.inference.estimators.noisy_map import mode_at
+from jaxepi.inference.questions.compare_pooled import rank_pooled
 from jaxepi.inference.questions.noisy_profile import likelihood_summit
 from jaxepi.inference.questions.profile import best_likelihood
 from jaxepi.inference.results.fit import Fit
+from jaxepi.inference.results.pooled_fit import PooledFit
 from jaxepi.models.arrays import array_name
 from jaxepi.series.wording import listing
 from jaxepi.support.tables import Summarised
@@ -26,6 +29,7 @@ _DOUBTS = (
     "impossible-values",
     "noisy-likelihood",
 )
+_POOLED_DOUBTS = (*_DOUBTS, "fit-failed", "no-feedback", "heard-gaps", "heard-negative")
 
 
 class Ranking(Summarised):
@@ -45,7 +49,11 @@ def _series(fit: Fit) -> dict[str, tuple]:
     found = {}
     for key, discrete in zip(fit.data.keys, counts, strict=False):
         times = np.asarray(observed[f"{key}_time"]).astype(str)
-        found[key] = discrete, np.asarray(observed[key]).tolist(), [time[:19] for time in times]
+        found[key] = (
+            discrete,
+            np.nan_to_num(observed[key].values, nan=-np.inf).tolist(),
+            [time[:19] for time in times],
+        )
     return dict(sorted(found.items(), key=lambda item: item[1]))
 
 
@@ -99,7 +107,7 @@ def _noise_notices(table: pd.DataFrame) -> list[Notice]:
     return [Notice("too-close", message)] if len(close) else []
 
 
-def compare(fits: Mapping[str, Fit]) -> Summarised:
+def compare(fits: Mapping[str, Fit] | Mapping[str, PooledFit]) -> Summarised:
     """Rank named fits of the same data, best first.
 
     Fits by `nuts` get PSIS-LOO: `elpd_loo` (higher is better), `elpd_diff` from the best with its
@@ -108,9 +116,21 @@ def compare(fits: Mapping[str, Fit]) -> Summarised:
     is scored by its prediction from those before it. That is not leave-one-out, so the score is
     printed as `elpd_one_step`, and `elpd_loo` holds the same. Fits by particles get the `mc_error`
     of their log-likelihood.
+
+    Pooled fits are ranked among themselves, by the `aic` of their `log_likelihood` at the optimum.
     """
     if len(fits) < 2:
         raise InputError("A comparison needs at least two fits. Add another.")
+    pooled = {name: fit for name, fit in fits.items() if isinstance(fit, PooledFit)}
+    if not pooled:
+        return _ranked(cast(Mapping[str, Fit], fits))
+    if len(pooled) < len(fits):
+        raise InputError("Only some of these fits are pooled. Compare fits of one kind.")
+    table, notices = rank_pooled(pooled, lambda fit: [*_series(fit).values()], _POOLED_DOUBTS)
+    return Ranking(table, table, tuple(notices))
+
+
+def _ranked(fits: Mapping[str, Fit]) -> Ranking:
     first, *others = fits
     for name in others:
         if list(_series(fits[name]).values()) != list(_series(fits[first]).values()):

@@ -23,6 +23,8 @@ type Pairs[T] = tuple[tuple[str, T], ...]
 
 
 COVERAGE = "coverage"
+# Not 0, which would take an instant response and its parameters out of the model.
+_SILENCE = 1e-100
 _INTEGRAL = "integral of "
 
 
@@ -396,7 +398,7 @@ class Declaration:
         assert self.reports
         auxiliary = tuple(x for x in self.auxiliary if x[0] not in stage_names(self.reports))
         return dataclasses.replace(
-            self.defining(message=optional(TOLD_NOW, 0.0)),
+            self.defining(message=optional(TOLD_NOW, _SILENCE)),
             auxiliary=auxiliary,
             memory=(*dict(auxiliary), *self.stages),
             reported=tuple(pair for pair in self.reported if pair[0] != EXPECTED_REPORTS),

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
+from jaxepi.series.changes import names_percent_change
 from jaxepi.series.series import Series
 from jaxepi.series.wording import listing, option
 
@@ -80,6 +81,11 @@ def check_for_fit(
     `counts` says that the likelihood is for whole numbers, `incidence` that each value is the new
     events of its interval. Pass no `population` for values that are not numbers of people.
     """
+    if incidence and (series.origin.percent_change or names_percent_change(series.name)):
+        raise InputError(
+            f"'{series.name}' is a change in per cent, and counts no events. If it is mobility, "
+            'fit it beside a series of counts, with measures = "activity".'
+        )
     series = treat_negatives(series, "missing")
     values, origin, notices = series.values, series.origin, []
     known = np.flatnonzero(~np.isnan(values))
