@@ -37,6 +37,6 @@ for name, run in runs.items():
         ax.plot(days, run[quantity], label=name)
 for label, ax in zip(("vaccinated", "contacts, of usual", "prevalence"), panels, strict=True):
     ax.set_ylabel(label)
-panels[0].legend()
+panels[0].legend(loc="upper left")
 panels[-1].set_xlabel("days")
 plt.savefig("vaccine_relaxation.png", dpi=130)

@@ -72,7 +72,9 @@ def weekly_activity(mobility: pd.DataFrame, codes: pd.Series) -> pd.DataFrame:
 
 
 def weekly_stringency(orders: pd.DataFrame) -> pd.DataFrame:
-    states = orders[orders["RegionCode"].str.startswith("US_", na=False) & orders["CityCode"].isna()]
+    states = orders[
+        orders["RegionCode"].str.startswith("US_", na=False) & orders["CityCode"].isna()
+    ]
     daily = states.set_index(states["RegionCode"].str[3:]).filter(regex=r"^\d\d\w{3}\d{4}$").T
     daily.index = pd.to_datetime(daily.index, format="%d%b%Y")
     return daily.astype(float).rolling(7).mean() / 100

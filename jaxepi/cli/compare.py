@@ -45,7 +45,9 @@ def _dropped(study: "Study", candidates: "dict[str, Study | Path]") -> set[str]:
 
 def _twin(study: "Study", fitted: dict[str, Any]) -> str | None:
     """Each part that is varied has the study itself among its choices, and one fit serves."""
-    same = (k for k, x in fitted.items() if (x.model, x.parameters) == (study.model, study.parameters))
+    same = (
+        k for k, x in fitted.items() if (x.model, x.parameters) == (study.model, study.parameters)
+    )
     return next(same, None)
 
 

@@ -75,8 +75,8 @@ def _population(
         return None, None
     options = {k: v for k, v in table.items() if k not in ("key", "value")}
     totals = read_totals(source, layout.region, table.get("value"), **options)
-    people = {fold(name): total for name, total in totals.items()}.get(fold(layout.regions[0]))
-    return {"file": path(source), **table}, people
+    by_name = {fold(name): total for name, total in totals.items()}
+    return {"file": path(source), **table}, by_name.get(fold(layout.regions[0]))
 
 
 def behaviour_study(

@@ -52,7 +52,7 @@ def simulate(
     sums = [name for name in ["incidence", *flows] if name in solution.values]
     hidden = declared.memory if declared else ()
     indices = [name for name in ("M", *(declared.indices if declared else ())) if name in states]
-    behaviour = [name for name in ("coverage", "fatigue") if name in solution.values]
+    behaviour: list[str] = [name for name in ("coverage", "fatigue") if name in solution.values]
     behaviour += ["activity"] * bool(behaviour and "activity" in solution.values)
     states = list(dict.fromkeys([*states, *behaviour]))
     panels = [

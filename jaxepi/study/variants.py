@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from jaxepi.series.cells.text import fold
 from jaxepi.study import schema
 from jaxepi.study.values import choice
 
-if TYPE_CHECKING:
-    from jaxepi.study.study import Setting, Study
+# Those of study.py, which imports this module.
+type Study = Any
+type Setting = Any
 
 USUAL = {
     "kernel": ("instant", "exponential", "erlang-3"),
@@ -28,7 +29,7 @@ _OF_PARTS = ("zeta", "epsilon", "acquisition", "delay", "M0")
 _UNITS = dict.fromkeys(("median", "mean", "sd", "low", "high", "scale"), 1) | {"rate": -1}
 
 
-def _times(setting: "Setting", name: str, factor: float) -> schema.Written:
+def _times(setting: Setting, name: str, factor: float) -> schema.Written:
     """A value or a prior of `factor` times the parameter, as a study file would have it."""
     if isinstance(setting, list):
         return [_times(each, name, factor) for each in setting]
@@ -39,7 +40,7 @@ def _times(setting: "Setting", name: str, factor: float) -> schema.Written:
     return {"prior": prior.kind, **moved}
 
 
-def _counts(study: "Study") -> dict[str, float]:
+def _counts(study: Study) -> dict[str, float]:
     """The mean rate of each series that people could hear."""
     return {
         each.series.name: float(np.nanmean(each.series.values / np.diff(each.series.edges)))
@@ -48,7 +49,7 @@ def _counts(study: "Study") -> dict[str, float]:
     }
 
 
-def _kernel(study: "Study", option: str) -> tuple[dict[str, Any], dict[str, float]]:
+def _kernel(study: Study, option: str) -> tuple[dict[str, Any], dict[str, float]]:
     """The mean delay is kept."""
     kernel, order = choice(option), None
     if kernel.startswith("erlang-") and kernel[7:].isdecimal():
@@ -60,7 +61,7 @@ def _kernel(study: "Study", option: str) -> tuple[dict[str, Any], dict[str, floa
     return {"kernel": kernel, "order": order}, {"epsilon": (order or 1) / stages}
 
 
-def _response(study: "Study", option: str) -> tuple[dict[str, Any], dict[str, float]]:
+def _response(study: Study, option: str) -> tuple[dict[str, Any], dict[str, float]]:
     """The news at which people respond is kept."""
     from jaxepi.inference.priors.table import prior_medians
 
@@ -77,7 +78,7 @@ def _response(study: "Study", option: str) -> tuple[dict[str, Any], dict[str, fl
     return {"response": option}, {"zeta": (float(np.mean(typical)) or 1.0) ** power}
 
 
-def _hears(study: "Study", option: str) -> tuple[dict[str, Any], dict[str, float]]:
+def _hears(study: Study, option: str) -> tuple[dict[str, Any], dict[str, float]]:
     """The response to the mean news is kept: there are fewer deaths than cases."""
     rates, reports = {fold(k): v for k, v in _counts(study).items()}, study.model.reports
     before, after = (
@@ -87,7 +88,7 @@ def _hears(study: "Study", option: str) -> tuple[dict[str, Any], dict[str, float
     return {"hears": option}, {"zeta": before / after} if before > 0 < after else {}
 
 
-def _variant(study: "Study", part: str, option: str) -> "Study":
+def _variant(study: Study, part: str, option: str) -> Study:
     keys, factors = {"kernel": _kernel, "response": _response, "hears": _hears}[part](study, option)
     model = schema.validate(schema.ModelTable, dict(study.tables.model) | keys, part)
     overrides = {**study.overrides, **{f"model.{k}": v for k, v in keys.items() if v is not None}}
@@ -105,7 +106,7 @@ def _variant(study: "Study", part: str, option: str) -> "Study":
     return other
 
 
-def variants(study: "Study", part: str, options: Sequence[str] = ()) -> "dict[str, Study]":
+def variants(study: Study, part: str, options: Sequence[str] = ()) -> dict[str, Study]:
     if (part := choice(part)) not in USUAL:
         raise InputError(f"A study cannot vary '{part}'. {suggest(part, USUAL)}")
     options = options or USUAL[part] or list(_counts(study))

@@ -76,7 +76,11 @@ def test_the_us_table_is_built_from_files_in_the_publishers_layouts(tmp_path):
     script = runpy.run_path(str(Path(__file__).parents[2] / "fitting" / "us" / "build_table.py"))
     days, count = pd.date_range("2020-02-20", periods=20), np.arange(20)
     changes = dict(zip(script["PLACES"], (-count / 100, -0.3, 0.0), strict=True))
-    rounds = {"survey_midpoint": [None, "2020-03-05"], "n_total": [None, 90], "n_positive": [None, 2]}
+    rounds = {
+        "survey_midpoint": [None, "2020-03-05"],
+        "n_total": [None, 90],
+        "n_positive": [None, 2],
+    }
     tables = {
         "states": {"statefips": [2], "stateabbrev": "AK", "state_pop2019": 7000},
         "counts": {"date": days[5:], "fips": 2, "cases": 10 * count[1:16], "deaths": 1},

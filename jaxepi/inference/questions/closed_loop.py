@@ -30,9 +30,9 @@ def carried_news(likelihood: StateSpaceModel, data: Data, draws: Draws) -> Draws
     ratios = np.where(explained, told / np.where(explained, expected, 1.0), 0.0)
     kept = np.where(explained, 0.0, told)
     # After the data, as in a forecast. Reports that were not fitted keep their last ratio.
-    ends = (0.0, 1.0) if data.heard.fitted else (kept[:, -1], ratios[:, -1])
+    ends = (np.zeros(count), np.ones(count)) if data.heard.fitted else (kept[:, -1], ratios[:, -1])
     tables = {
-        name: np.column_stack([np.zeros(count), table, np.broadcast_to(end, count)])
+        name: np.column_stack([np.zeros(count), table, end])
         for name, table, end in zip((TOLD, CARRIED), (kept, ratios), ends, strict=True)
     }
     return tables | {DAYS: np.broadcast_to(days, (count, len(days)))}

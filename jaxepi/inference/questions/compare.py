@@ -51,7 +51,7 @@ def _series(fit: Fit) -> dict[str, tuple]:
         times = np.asarray(observed[f"{key}_time"]).astype(str)
         found[key] = (
             discrete,
-            np.nan_to_num(observed[key].values, nan=-np.inf).tolist(),
+            np.nan_to_num(np.asarray(observed[key]), nan=-np.inf).tolist(),
             [time[:19] for time in times],
         )
     return dict(sorted(found.items(), key=lambda item: item[1]))

@@ -58,7 +58,9 @@ def interval_values(
             "Check value, where, from and to; save a workbook's formulas with their results. If "
             f"an empty cell means none, give {option('blank', 'zero')}."
         )
-        raise InputError(f"Every value in this period is missing. {causes or remedy}")
+        raise InputError(
+            f"Every value of '{chosen.name}' in this period is missing. {causes or remedy}"
+        )
     return values, edges, notices + about_values + about_events
 
 
