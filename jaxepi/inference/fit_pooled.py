@@ -22,6 +22,7 @@ from jaxepi.inference.estimators.sampling import Sample
 from jaxepi.inference.observations.data import Observations
 from jaxepi.inference.posterior.batch import with_one_length, with_one_model
 from jaxepi.inference.posterior.common_drift import PathOf, common_drifts, require_one_path
+from jaxepi.inference.posterior.parameters import drift_parameters
 from jaxepi.inference.posterior.pose import fixed_head_count, pose
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.posterior.ties import Pool, Share, requested, tie
@@ -154,8 +155,10 @@ def _with_common_path(
         }
         return _with_common_path(_survivors(outcomes, failed), ties, options, failed, asked)
     verdict = judge_common(regions, part or path, first if part else optima[0], options)
+    noise = [*alike[0].data.nuisance_names(), *drift_parameters(alike[0].model)]
+    nuisance = np.isin(alike[0].space.owners, noise)
     with progress_bar("Checking the intervals", len(ties.tied), options.progress) as advance:
-        draws = draw_about(optima[0], rng, advance)
+        draws = draw_about(optima[0], optima[0].blocks.exact | ~nuisance, rng, advance)
     return conclude_common(posed, path, optima, draws, verdict, options, failed, asked)
 
 

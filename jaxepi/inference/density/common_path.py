@@ -5,13 +5,12 @@ It is a flat vector with a normal prior. Given the path, the blocks are as indep
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jaxepi.custom_types import Params
 from jaxepi.inference.density.target import Constrain, Coordinates, Portable
 
 
@@ -29,12 +28,21 @@ class GivenPath(eqx.Module):
     exact: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def total(self, params: Params, path: Array) -> Array:
-        """The log-likelihood; NaN where the solve fails."""
+    def slopes(self, constrain: Constrain, z: Array, path: Array) -> tuple[Array, Array, Any]:
+        """The log-likelihood, its slope in z and then the path, and what `curvature` needs `kept`.
+
+        It is NaN where the solve fails. Unless it is `exact`, the slope may be a little out.
+        """
 
     @abc.abstractmethod
-    def curvature(self, constrain: Constrain, z: Array, path: Array, doubt: Array) -> Curvature:
+    def curvature(
+        self, constrain: Constrain, z: Array, path: Array, doubt: Array, kept: Any
+    ) -> Curvature:
         """`doubt` is the covariance of the path, given every block's data and z."""
+
+    def strict(self) -> Self:
+        """With no value taken for an outlier, so that even from afar each one shows the way."""
+        return self
 
 
 class CommonPath(NamedTuple):

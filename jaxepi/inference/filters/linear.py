@@ -59,6 +59,16 @@ def _fading(rates: Array, days: Array) -> Array:
     return change + np.eye(len(rates))[..., None, None]
 
 
+def wander(plan: KalmanFilter, params: Params) -> tuple[Array, Array]:
+    """By cell and drift, the share of it that is kept, and the variance that is added."""
+    days, found = plan.cells.t1 - plan.cells.t0, []
+    for each in plan.model.drift:
+        rate = each.reversion(params)
+        span = -jnp.expm1(-2 * rate * days) / (2 * rate) if each.timescale else days
+        found.append((jnp.exp(-rate * days), each.volatility(params) ** 2 * span))
+    return jnp.stack([x for x, _ in found], 1), jnp.stack([x for _, x in found], 1)
+
+
 class LinearFilter(KalmanFilter):
     """It is the Kalman filter's model, and leaves paths and forecasts to that."""
 
@@ -110,15 +120,6 @@ class LinearFilter(KalmanFilter):
         pairs = zip(by_value, self.cells.due.T, strict=True)
         return jnp.stack([jnp.asarray(own)[jnp.maximum(due, 0)] for own, due in pairs], axis=1)
 
-    def _wander(self, params: Params) -> tuple[Array, Array]:
-        """By cell and drift, the share of it that is kept, and the variance that is added."""
-        days, found = self.cells.t1 - self.cells.t0, []
-        for each in self.model.drift:
-            rate = each.reversion(params)
-            span = -jnp.expm1(-2 * rate * days) / (2 * rate) if each.timescale else days
-            found.append((jnp.exp(-rate * days), each.volatility(params) ** 2 * span))
-        return jnp.stack([x for x, _ in found], 1), jnp.stack([x for _, x in found], 1)
-
     def _noise(self, params: Params) -> tuple[Array, Array]:
         """By cell and series, the sd of the noise, and whether there is a value."""
         sds = [each.spread(params)[0] + jnp.zeros(each.seen.shape) for each in self.channels]
@@ -127,7 +128,7 @@ class LinearFilter(KalmanFilter):
 
     def _filtered(self, params: Params, misses: Array, pushes: Array) -> tuple[Array, Innovations]:
         """`misses` are the logs of the values over their undrifted expectations."""
-        slopes, (kept, added), (sd, seen) = self._slopes, self._wander(params), self._noise(params)
+        slopes, (kept, added), (sd, seen) = self._slopes, wander(self, params), self._noise(params)
 
         def advance(belief: tuple[Array, Array], given: tuple) -> tuple[tuple, Array]:
             (x, covariance), (kept, added, push, misses, sd, seen), rows = belief, given, []
@@ -184,7 +185,7 @@ class LinearFilter(KalmanFilter):
 
         The mean of the drifts' unit steps is the slope in them of the log-likelihood.
         """
-        (kept, added), (values, logs) = self._wander(params), self._logs(params)
+        (kept, added), (values, logs) = wander(self, params), self._logs(params)
         steps, noise = map(jax.random.normal, jax.random.split(key), (added.shape, logs.shape))
         misses, sds = values - logs - self._noise(params)[0] * noise, jnp.sqrt(added)
         steps += jax.grad(lambda steps: self._filtered(params, misses, sds * steps)[0].sum())(steps)

@@ -10,10 +10,11 @@ import numpy as np
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError
 from jaxepi.inference.density.common_path import CommonPath
-from jaxepi.inference.filters.on_path import OnPath, on_path
+from jaxepi.inference.filters.extended_on_path import on_path
+from jaxepi.inference.filters.on_path import OnPath
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.posterior.batch import padded_alike
-from jaxepi.inference.posterior.parameters import acting_parameters
+from jaxepi.inference.posterior.parameters import acting_parameters, starting_parameters
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.models.drift import Drift
 from jaxepi.models.model import Model
@@ -48,6 +49,15 @@ def require_one_path(regions: Mapping[str, Posterior]) -> None:
     for each in drifts:
         if np.all(first.typical[each.sd] == 0 if isinstance(each.sd, str) else each.sd == 0):
             raise InputError(f"The common drift of {each.on} has an sd of 0. Drop it.")
+
+
+def _moving(region: Posterior, params: Params) -> tuple[int, ...]:
+    """The coordinates on which a step of the process can depend, apart from its noise."""
+    model, data = region.model, region.data
+    still = {*data.nuisance_names(), *(each.sd for each in model.drift)}
+    still |= {role for each in data.observed for role in (each.reporting, each.scale)}
+    still = (still - model.usage(params).read) | starting_parameters(model, data, params)
+    return tuple(at for at, name in enumerate(region.space.owners) if name not in still)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,16 +104,19 @@ class PathOf:
         places = {each.on: at for at, each in enumerate(own) if not each.timescale}
         return dataclasses.replace(model, drift=own), tuple(places.get(x.on) for x in self.drifts)
 
-    def _likelihood(self, region: Posterior, params: Params) -> OnPath:
+    def _likelihood(
+        self, region: Posterior, params: Params, moving: tuple[int, ...] = ()
+    ) -> OnPath:
         model, data = region.model, region.data
         if self.behaviour and (part := behaviour_alone(model, data, params)):
             (model, data), params = part, {**params, "outliers": 0.0}
         model, carriers = self._carried(model)
-        return on_path(model, data, params, self.knots, carriers)
+        return on_path(model, data, params, self.knots, carriers, moving)
 
     def given(self, regions: Sequence[Posterior]) -> CommonPath:
         space, typical = regions[0].space, regions[0].typical
-        likelihoods = padded_alike([self._likelihood(each, typical) for each in regions])
+        moving = _moving(regions[0], typical)
+        likelihoods = padded_alike([self._likelihood(each, typical, moving) for each in regions])
         names = [name for each in self.drifts for name in each.parameters()]
         places = np.flatnonzero(np.isin(space.owners, names))
         owners, values = [space.names[at] for at in places], space.values
@@ -143,6 +156,6 @@ def behaviour_alone(model: Model, data: Data, params: Params) -> tuple[Model, Da
         return None
     data = dataclasses.replace(data, observed=observed, serosurveys=())
     model = data.suited(model)
-    acting = acting_parameters(model, data, params) if model.drift else frozenset()
+    acting = acting_parameters(model, data, params) - model.supplied if model.drift else ()
     drift = [each for each in model.drift if each.on in acting]
     return (dataclasses.replace(model, drift=drift), data) if not model.has_epidemic else None

@@ -25,6 +25,7 @@ class Slopes(NamedTuple):
     gradient: Portable  # In z, and then the path.
     log_prior: Portable  # Of the block's own coordinates.
     prior_gradient: Portable
+    kept: PyTree
 
 
 def _prior(space: Coordinates, z: Numbers, weights: Numbers) -> tuple[Array, Array]:
@@ -34,22 +35,23 @@ def _prior(space: Coordinates, z: Numbers, weights: Numbers) -> tuple[Array, Arr
 weighed_prior = Program(_prior)
 
 
-def _slopes(given: GivenPath, space: Coordinates, z: Array, path: Array, own: Array) -> Slopes:
-    total = jax.value_and_grad(lambda z, path: given.total(space.params(z), path), (0, 1))
-    value, gradients = total(z, path)
-    return Slopes(value, jnp.concatenate(gradients), *_prior(space, z, own))
+def _slopes(
+    given: GivenPath, space: Coordinates, z: Array, _: None, path: Array, own: Array
+) -> Slopes:
+    value, gradient, kept = given.slopes(space.params, z, path)
+    return Slopes(value, gradient, *_prior(space, z, own), kept)
 
 
 def _curvature(
-    given: GivenPath, space: Coordinates, z: Array, path: Array, doubt: Array
+    given: GivenPath, space: Coordinates, z: Array, kept: PyTree, path: Array, doubt: Array
 ) -> Curvature:
-    return jax.tree.map(jnp.nan_to_num, given.curvature(space.params, z, path, doubt))
+    return jax.tree.map(jnp.nan_to_num, given.curvature(space.params, z, path, doubt, kept))
 
 
 @Program
-def _in_turn(function: Callable, stack: PyTree, z: Numbers, *shared: Numbers) -> PyTree:
+def _in_turn(function: Callable, stack: PyTree, own: tuple, *shared: Numbers) -> PyTree:
     arrays, rest = eqx.partition(stack, eqx.is_array)
-    return lax.map(lambda own: function(*eqx.combine(own[0], rest), own[1], *shared), (arrays, z))
+    return lax.map(lambda x: function(*eqx.combine(x[0], rest), *x[1], *shared), (arrays, own))
 
 
 class Blocks:
@@ -65,21 +67,29 @@ class Blocks:
         self._stacks = [jax.tree.map(stack, *(parts[at] for at in own)) for own in self._members]
         self._own = hierarchy.ties.own * hierarchy.has_prior
 
-    def _each[T](self, function: Callable[..., T], z: np.ndarray, *shared: np.ndarray) -> T:
-        def run(stack: PyTree, members: list[int]) -> T:
-            return on_host(_in_turn(function, stack, z[members], *shared))
+    def _each[T](
+        self, function: Callable[..., T], z: np.ndarray, kept: list, *shared: np.ndarray
+    ) -> list[T]:
+        def run(stack: PyTree, members: list[int], kept: PyTree) -> T:
+            return on_host(_in_turn(function, stack, (z[members], kept), *shared))
 
-        found = [run(self._stacks[0], self._members[0])]  # It compiles for all.
-        if len(self._stacks) > 1:
-            found += map_threads(run, self._stacks[1:], self._members[1:])
+        first, *others = zip(self._stacks, self._members, kept, strict=True)
+        # The first compiles for all.
+        return [run(*first), *(map_threads(lambda job: run(*job), others) if others else ())]
+
+    def _joined[T](self, found: list[T]) -> T:
         order = np.argsort(np.concatenate(self._members))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
 
     def slopes(self, z: np.ndarray, path: np.ndarray) -> Slopes:
         """The log-likelihood is −inf for a block that fails."""
-        found = self._each(_slopes, z, path, self._own)
+        parts = self._each(_slopes, z, [None] * len(self._stacks), path, self._own)
+        found = self._joined([each._replace(kept=None) for each in parts])
         sound = np.isfinite(found.log_likelihood + found.gradient.sum(axis=1) + found.log_prior)
-        return found._replace(log_likelihood=np.where(sound, found.log_likelihood, -np.inf))
+        values = np.where(sound, found.log_likelihood, -np.inf)
+        return found._replace(log_likelihood=values, kept=[each.kept for each in parts])
 
-    def curvatures(self, z: np.ndarray, path: np.ndarray, doubt: np.ndarray) -> Curvature:
-        return self._each(_curvature, z, path, doubt)
+    def curvatures(
+        self, z: np.ndarray, path: np.ndarray, doubt: np.ndarray, at: Slopes
+    ) -> Curvature:
+        return self._joined(self._each(_curvature, z, at.kept, path, doubt))

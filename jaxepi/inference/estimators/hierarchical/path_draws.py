@@ -64,8 +64,9 @@ def _stretch(search: Search, index: int, sd: float) -> float:
 
 
 def draw_about(
-    search: Search, rng: np.random.Generator, advance: Callable[[int], None] = lambda _: None
+    search: Search, checked: np.ndarray, rng: np.random.Generator, advance: Callable[[int], None]
 ) -> PathDraws:
+    """`checked` says for each coordinate whether its draws are to be corrected."""
     ties, places, sites = search.ties, search.common.places, search.sites(search.information)
     proposals, proposed = _proposals(search, rng)
     count, logs, parts = -(-2 * DRAWS // len(proposals)), [], []
@@ -86,7 +87,12 @@ def draw_about(
 
     sds, stretches = search.sds, np.ones((len(ties.tied), 2))
     for index, at in enumerate(ties.tied):
-        if at not in places and search.informed[at] and sds[index] < search.unit[at] * 5:
+        if (
+            checked[at]
+            and at not in places
+            and search.informed[at]
+            and sds[index] < search.unit[at] * 5
+        ):
             stretches[index] = [_stretch(search, index, side * sds[index]) for side in (-1, 1)]
         moves = centre[:, at] - search.position.centre[at]
         more = moves * (stretches[index][1 * (moves > 0)] - 1)

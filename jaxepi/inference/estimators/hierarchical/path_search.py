@@ -29,6 +29,7 @@ _MOST_ROUNDS = 30
 _NUDGE = 1e-5
 # The search ends when a step promises less than this in log density; a filter's is less smooth.
 _EXACTLY_SETTLED, _SETTLED = 2e-3, 0.03
+_DISPUTE = 0.5
 _NEAR_ENOUGH = 0.15  # To the top of a profile, whose rest is then foretold.
 
 
@@ -172,7 +173,9 @@ class Search:
 
     def _renew(self) -> None:
         centre, z, path, _ = self.position
-        self.information, tilt, self.outlying = self.blocks.curvatures(z, path, self._doubt)
+        self.information, tilt, self.outlying = self.blocks.curvatures(
+            z, path, self._doubt, self.slopes
+        )
         # The doubt is a round old, so a block that all but fixes the path would overshoot.
         back = ((tilt - self.tilt) * self._turn).sum(axis=1) < 0
         self._turn = (tilt - self.tilt) * np.where(back, 0.5, 1.0)[:, None]
@@ -222,14 +225,20 @@ class Search:
         self._pairs = [*self._pairs[-7:], (move, before.gradient - after.gradient)]
         self._metric = _corrected(self._metric, *self._pairs[-1])
         height = self.height(there, after)
+        if not self.blocks.exact:
+            # Steps seek where the slopes vanish, so a small dispute with the values goes to them.
+            sloped = (move * (before.gradient + after.gradient)).sum(axis=1) / 2
+            dispute = sloped - (after.log_likelihood - before.log_likelihood)
+            height += np.clip(dispute, -_DISPUTE, _DISPUTE).sum()
         if height > (-np.inf if forced else self.height(now, before)):
             self.position, self.slopes, self._stride = there, after, min(2 * self._stride, 1.0)
         else:
             self._stride /= 3
 
-    def settle(self) -> Self:
+    def settle(self, roughly: bool = False) -> Self:
         settled = _EXACTLY_SETTLED if self.blocks.exact else _SETTLED
-        for number in range(_MOST_ROUNDS):
+        settled = len(self._reach) / 3 if roughly else settled
+        for number in range(_MOST_ROUNDS // (3 if roughly else 1)):
             self._renew()
             gained, level = self._rescale(), self.height(self.position, self.slopes)
             tried = int(self._step(settled, None))

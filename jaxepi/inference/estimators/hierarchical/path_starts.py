@@ -10,7 +10,7 @@ from jaxepi.inference.density.hierarchy import Hierarchy
 from jaxepi.inference.estimators.hierarchical.path_blocks import Blocks
 from jaxepi.inference.estimators.hierarchical.path_search import Position, Search
 
-_SEEDS = (0.5, 0.03, 0.2, 0.8, 0.97)
+_SEEDS = (0.5, 0.1, 0.9)
 
 
 class Unsolved(ConvergenceError):
@@ -27,13 +27,15 @@ def moved(position: Position, places: np.ndarray, values: np.ndarray) -> Positio
     return position._replace(centre=centre, z=z)
 
 
-def best_from(hierarchy: Hierarchy, common: CommonPath, starts: Iterable[Position]) -> list[Search]:
+def best_from(
+    hierarchy: Hierarchy, common: CommonPath, starts: Iterable[Position], roughly: bool = False
+) -> list[Search]:
     """The search from each start at which all blocks can be solved, the best first."""
     searches = [Search(hierarchy, common, start) for start in starts]
     sound = [each for each in searches if np.isfinite(each.slopes.log_likelihood).all()]
     if not sound:
         raise Unsolved(np.flatnonzero(~np.isfinite(searches[0].slopes.log_likelihood)))
-    return sorted((each.settle() for each in sound), key=lambda each: -each.log_density)
+    return sorted((each.settle(roughly) for each in sound), key=lambda each: -each.log_density)
 
 
 def _seeded(hierarchy: Hierarchy, common: CommonPath, start: Position) -> Position:
@@ -67,7 +69,9 @@ def find_path_optima(
         spread = np.where(informed[ties.tied[: ties.pooled]], known.spread, start.spread)
         start = moved(known._replace(path=start.path, spread=spread), ~informed, prior.median)
     if not all(each.exact for each in common.likelihoods):
-        return best_from(hierarchy, common, [_seeded(hierarchy, common, start)])
+        strict = common._replace(likelihoods=[each.strict() for each in common.likelihoods])
+        (near,) = best_from(hierarchy, strict, [_seeded(hierarchy, strict, start)], roughly=True)
+        return best_from(hierarchy, common, [near.position])
     (first,) = best_from(hierarchy, common, [start])
     vague = np.zeros(ties.size, bool)
     vague[ties.tied] = first.sds > 0.05 * prior.sd[ties.tied]
