@@ -1,6 +1,7 @@
 """From a table of regions to a study, its variants, and the US table. The data are simulated."""
 
 import json
+import os
 import runpy
 from pathlib import Path
 
@@ -57,6 +58,27 @@ def test_a_variant_keeps_the_meaning_of_the_priors(study):
     instant = study.variants("kernel")["kernel=instant"]
     assert "zeta" in instant.model.without_epidemic().usage(dict.fromkeys(["zeta"], 1.0)).read
     assert study.variants("hears")["hears=deaths"].model.reports.series == "deaths"
+
+
+@pytest.mark.skipif(not os.environ.get("JAXEPI_SLOW"), reason="set JAXEPI_SLOW=1 to run it")
+def test_a_pooled_comparison_finds_the_news_that_people_heard(tmp_path, command):
+    rng, regions = np.random.default_rng(0), []
+    for name in "ABCD":
+        cases, deaths = rng.integers(100, 5000, 20), rng.integers(1, 50, 20)
+        activity = np.exp(rng.normal(0, 0.01, 20)) / (1 + 1000 * cases / 7e6)
+        rows = {"date": WEEKS[:20], "cases": cases, "deaths": deaths, "activity": activity}
+        regions.append(pd.DataFrame(rows).assign(region=name, population=10**6))
+    pd.concat(regions).to_csv(tmp_path / "table.csv", index=False)
+    command("init", tmp_path / "table.csv", "--out", tmp_path, "--dated-by", "start")
+    words = "--vary hears --vary kernel=instant,exponential --each region --share zeta"
+    words += " --share epsilon --share noise_sd --share drift_baseline --draws 50 --json"
+    told = command("compare", tmp_path / "table.toml", "--out", tmp_path, *words.split())
+    rows = {row["study"]: row for row in json.loads(told.out)["ranking"]}
+    assert next(iter(rows)) == "kernel=instant" and rows["hears=deaths"]["aic_diff"] > 50
+    assert rows["hears=cases"]["aic"] == rows["kernel=exponential"]["aic"]
+    assert [rows[x]["parameters"] for x in ("kernel=instant", "hears=cases")] == [8, 9]
+    estimates = pd.read_csv(tmp_path / "compare-estimates.csv", index_col=["study", "parameter"])
+    assert estimates["estimate"]["kernel=instant", "zeta (shared)"] == pytest.approx(1000, rel=0.1)
 
 
 def test_a_change_in_per_cent_is_averaged_to_weeks_and_is_no_count():
