@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.custom_types import NumberOrName, Params, Scalar
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, suggest
 from jaxepi.models.groups.groups import split
 from jaxepi.models.parameters import Overlay, Parameter
 from jaxepi.models.policy import resolve
 
+STEPS = ("normal", "student-t")
 _SD = Parameter(0.0, math.inf, "sd of the drift over a week", "", 0.1, 1.0)
 _TIMESCALE = Parameter(1.0, math.inf, "time over which the drift reverts", "days", 90.0, 1.0)
 
@@ -26,6 +27,8 @@ class Drift:
     - `timescale`: the days over which x reverts to 0. With none, x is a random walk.
     - `common`: in a pooled fit, x is one path for all regions, beside any drift of their own.
       Anywhere else there is one region, and it is a drift like any other.
+    - `steps`: "normal", or "student-t" for a path that is mostly quiet and sometimes jumps, as at a
+      lockdown. Those have two degrees of freedom, and `sd` is their scale.
 
     Each of `sd` and `timescale` is a number, the name of a parameter, or "estimate", which names
     it drift_NAME or timescale_NAME, after common_ for a common drift. A fit estimates such a
@@ -37,8 +40,12 @@ class Drift:
     sd: NumberOrName = "estimate"
     timescale: NumberOrName | None = None
     common: bool = False
+    steps: str = "normal"
 
     def __post_init__(self) -> None:
+        if self.steps not in STEPS:
+            cause = f"A drift cannot take the steps '{self.steps}'"
+            raise InputError(f"{cause}. {suggest(str(self.steps), STEPS)}")
         if not isinstance(self.on, str):
             raise InputError(f"Drift acts on a parameter, not on {self.on!r}. Give its name.")
         if not isinstance(self.common, bool):

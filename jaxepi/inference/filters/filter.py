@@ -37,6 +37,10 @@ class Cell(NamedTuple):
     due: Array  # For each channel, the value that is measured at t1, or else −1.
 
 
+def is_seen(channel: Channel, due: Array) -> Array:
+    return (due >= 0) & jnp.asarray(channel.seen)[jnp.maximum(due, 0)]
+
+
 class Filter[P: Process](StateSpaceModel):
     """A likelihood that predicts each value from those before it, one cell after another."""
 
@@ -51,6 +55,22 @@ class Filter[P: Process](StateSpaceModel):
     def cells(self) -> Cell:
         ts = jnp.asarray(self.ts)
         return Cell(jnp.pad(ts[:-1], (1, 0)), ts, jnp.asarray(self.kept), jnp.asarray(self.due))
+
+    @property
+    def last_seen(self) -> Array:
+        """The cell at whose end the last value was seen."""
+        pairs = zip(self.channels, self.places, strict=True)
+        return jnp.concatenate([jnp.where(each.seen, cells, 0) for each, cells in pairs]).max()
+
+    def rests(self, params: Params) -> Array:
+        """By cell and channel, the part of the noise's log density that holds no expectation."""
+
+        def of_series(channel: Channel, due: Array) -> Array:
+            values = jnp.asarray(channel.values)
+            return channel.noise.without_mean(values, *channel.spread(params))[due]
+
+        dues = jnp.unstack(self.cells.due, axis=1)
+        return jnp.stack(for_each_series(of_series, self.channels, dues), axis=1)
 
     def constants(self, params: Params) -> Constants:
         process = self.process

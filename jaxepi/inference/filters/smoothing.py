@@ -1,7 +1,8 @@
-"""Random paths of the hidden state: back through the data, and onwards from their end.
+"""Paths of the hidden state given the data, each a solution of the model.
 
-Going back is the simulation smoother of Durbin & Koopman, Biometrika 89:603 (2002), on the filter's
-linearisation. Going on uses the model itself, so that depletion and feedback bend a forecast.
+A few particles follow the filter's guide, and are weighed by the true densities: a twisted particle
+filter (Guarniero, Johansen & Lee, J. Am. Stat. Assoc. 112:1636, 2017). Their mean weight estimates
+the likelihood without bias, which checks the filter. After the last value they are forecasts.
 """
 
 from typing import NamedTuple
@@ -10,10 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax.nn import logsumexp, softmax
 
 from jaxepi.custom_types import Numbers, Params
-from jaxepi.inference.filters.filter import Cell, Filter
+from jaxepi.inference.filters.filter import Cell, Filter, is_seen
+from jaxepi.inference.filters.guide import Guide, Linearised, Readings, guide, log_evidence, times
+from jaxepi.inference.filters.resample import systematic
+from jaxepi.inference.filters.update import log_density
+from jaxepi.inference.observations.alike import for_each_series
+from jaxepi.inference.observations.channels import LEAST_MEAN, Channel
 from jaxepi.inference.processes.diffusion import Diffusion
 
 
@@ -32,121 +38,107 @@ class FilterStep(NamedTuple):
     # For each channel: the log of its expectation, its sd, its log density, and the chance that it
     # is an outlier.
     readings: Array
+    linearised: Linearised
+    as_normal: Readings  # What would have moved the belief as the values did.
+    tails: Array  # What heavy tails add to the log-likelihood.
 
 
-class Past(NamedTuple):
-    """A state at the end of each cell, and the noise that drove the drift through it."""
+class Paths(NamedTuple):
+    """By particle, the state at the end of each cell and the noise that drove the drift there."""
 
     states: Array
     noise: Array
+    log_likelihood: Array
 
 
-def _root(covariance: Array) -> Array:
-    """A Cholesky factor. A few drifts move many states, so the matrix is all but singular."""
-    return jnp.linalg.cholesky(covariance + jnp.diag(1e-9 * jnp.diag(covariance) + 1e-14))
-
-
-def draw_past(ekf: Filter[Diffusion], steps: FilterStep, key: Array) -> Past:
-    """A path given all the data."""
-    process = ekf.process
-    normals = jax.random.normal(key, (len(ekf.ts), process.size + 2 * process.drifts))
-    guesses = jax.vmap(lambda P, z: _root(P) @ z)(
-        steps.after.covariance, normals[:, : process.size]
-    )
-
-    def back(offset: Array, given: tuple) -> tuple[Array, tuple]:
-        step, covariance, guess, noise = given
-        wanted = process.difference(step.after.state, step.before.state) + offset
-        miss = wanted - step.by_state @ guess - step.by_noise @ noise
-        pull = cho_solve((_root(step.before.covariance), True), miss)
-        earlier = guess + covariance @ (pull @ step.by_state)
-        return earlier, (process.moved(step.after.state, offset), noise + pull @ step.by_noise)
-
-    previous = [jnp.roll(each, 1, axis=0) for each in (steps.after.covariance, guesses)]
-    given = (steps, *previous, normals[:, process.size :])
-    return Past(*lax.scan(back, guesses[-1], given, reverse=True)[1])
-
-
-def draw_futures(
-    ekf: Filter[Diffusion], after: Belief, params: Params, key: Array, count: int
-) -> list[Array]:
-    """`count` draws of the expectation of each value that follows the last one seen."""
+def draw_paths(
+    ekf: Filter[Diffusion], steps: FilterStep, params: Params, key: Array, count: int
+) -> Paths:
+    """`count` paths of equal weight, which share most of their past."""
     process, constants, cells = ekf.process, ekf.constants(params), ekf.cells
-    seen = [
-        jnp.where(channel.seen, places, 0).max()
-        for channel, places in zip(ekf.channels, ekf.places, strict=True)
-    ]
-    last = jnp.stack(seen).max()
-    root = _root(after.covariance[last])
+    about, start = steps.linearised, process.start(constants)
+    gaps = jax.vmap(process.difference)(about.origin, jnp.roll(about.ahead, 1, 0).at[0].set(start))
+    informed = jnp.arange(len(ekf.ts)) <= ekf.last_seen
 
-    def future(key: Array) -> list[Array]:
-        start_key, noise_key = jax.random.split(key)
-        offset = root @ jax.random.normal(start_key, (process.size,))
+    def drawn(
+        u: Array, normals: Array, picks: Array, cell: Cell, about: Linearised, said: Guide
+    ) -> tuple[Array, Array]:
+        """A cell's noise, and the log of its own density over that of the draw."""
+        parts, shares = process.mixture(params, cell.t1 - cell.t0)
 
-        def onward(index: Array, states: Array) -> Array:
-            cell: Cell = jax.tree.map(lambda each: each[index], cells)
-            noise = jax.random.normal(jax.random.fold_in(noise_key, index), (2 * process.drifts,))
-            u = process.advance(states[index - 1] * cell.kept, noise, cell.t0, cell.t1, constants)
-            return states.at[index].set(u)
+        def choose(expected: Array, entry: tuple) -> tuple[Array, tuple[Array, Array]]:
+            column, variances, normal, pick, gain, pull, precision = entry
+            pull -= times(gain, expected)
+            logs = np.log(shares) + log_evidence(variances, pull, precision)
+            part = (jnp.cumsum(softmax(logs))[:-1] < pick).sum()
+            spread = 1 / (precision + 1 / variances[part])
+            noise = spread * pull + jnp.sqrt(spread) * normal
+            ratio = logsumexp(logs) - noise * (pull - precision * noise / 2)
+            return expected + column * noise, (noise, ratio)
 
-        states = after.state.at[last].set(process.moved(after.state[last], offset))
-        return ekf.expected_along(lax.fori_loop(last + 1, len(states), onward, states), params)
+        expected = times(about.by_state, process.difference(u, about.origin)) + about.offset
+        entries = about.by_noise.T, parts, normals, picks, *said[:3]
+        noise, ratios = lax.scan(choose, expected, entries)[1]
+        return noise, ratios.sum()
 
-    return lax.map(future, jax.random.split(key, count))
+    def of_values(channel: Channel, place: Numbers | None, due: Array, rest: Array, t: Array, u: Array) -> Array:
+        index = jnp.maximum(due, 0)
+        mean = jnp.maximum(ekf.expected_of(channel, place, due, t, u, params), LEAST_MEAN)
+        value, spread = jnp.asarray(channel.values)[index], channel.spread(params, index)
+        found = log_density(channel.noise, value, rest, spread, mean, channel.outliers(params))
+        return jnp.where(is_seen(channel, due), found, 0.0)
+
+    def onward(carry: tuple[Array, Array], given: tuple) -> tuple[tuple, tuple]:
+        cell, about, said, rests, informed, normals, picks, offset = given
+
+        def of_one(u: Array, normals: Array, picks: Array) -> tuple[Array, Array, Array, Array]:
+            noise, weight = drawn(u, normals, picks, cell, about, said)
+            u = process.advance(u * cell.kept, noise, cell.t0, cell.t1, constants)
+            columns = *zip(*ekf.columns(cell.due), strict=True), jnp.unstack(rests)
+            weight += sum(for_each_series(lambda *x: of_values(*x, cell.t1, u), *columns))
+            departure = process.difference(u, about.ahead)
+            later = times(departure, said.later_pull - times(said.later_precision, departure) / 2)
+            return u, noise, later, weight + later
+
+        u, noise, later, logs = jax.vmap(of_one, -1, -1)(carry[0], normals, picks)
+        logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs - carry[1])
+        ancestors = jnp.where(informed, systematic(softmax(logs), count, offset), np.arange(count))
+        gained = jnp.where(informed, logsumexp(logs) - np.log(count), 0.0)
+        u, noise = u[:, ancestors], noise[:, ancestors]
+        return (u, later[ancestors]), (u, noise, ancestors, gained)
+
+    def back(line: Array, given: tuple) -> tuple[Array, tuple[Array, Array]]:
+        u, noise, ancestors = given
+        return ancestors[line], (u[:, line], noise[:, line])
+
+    keys, shape = jax.random.split(key, 3), (len(ekf.ts), 2 * process.drifts, count)
+    randoms = jax.random.normal(keys[0], shape), jax.random.uniform(keys[1], shape)
+    offsets = jax.random.uniform(keys[2], (len(ekf.ts) + 1,))
+    guides = guide(about, steps.as_normal, gaps)
+    given = cells, about, guides, ekf.rests(params), informed, *randoms, offsets[1:]
+    *history, gained = lax.scan(onward, (jnp.tile(start[:, None], count), jnp.zeros(count)), given)[1]
+    # The first is one taken at random.
+    lines = (np.arange(count) + (offsets[0] * count).astype(int)) % count
+    states, noise = (jnp.moveaxis(x, -1, 0) for x in lax.scan(back, lines, history, reverse=True)[1])
+    total = gained.sum()
+    return Paths(jnp.where(jnp.isfinite(total), states, jnp.nan), noise, total)
 
 
-class Grid(NamedTuple):
-    """Times that include the filter's own, each with the cell that it lies in or ends."""
+def retrace(ekf: Filter[Diffusion], noise: Array, params: Params, ts: Array) -> Array:
+    """The hidden state at `ts`, where this is the noise of each cell."""
+    process, constants, cells = ekf.process, ekf.constants(params), ekf.cells
 
-    ts: Numbers
-    cell: Numbers
-    edges: Numbers  # Of the filter's cells, and of weekly ones after them.
+    def onward(u: Array, given: tuple[Cell, Array]) -> tuple[Array, Array]:
+        cell, noise = given
+        return process.advance(u * cell.kept, noise, cell.t0, cell.t1, constants), u * cell.kept
 
+    starts = lax.scan(onward, process.start(constants), (cells, noise))[1]
 
-def grid_through(ekf: Filter[Diffusion], ts: np.ndarray) -> Grid:
-    own = np.asarray(ekf.ts)
-    edges = np.concatenate([own, np.arange(own[-1], ts[-1], 7.0) + 7])
-    times = np.union1d(ts, own[own < ts[-1]])
-    return Grid(times, np.searchsorted(edges, times), edges)
+    def within(t: Array, index: Array) -> Array:
+        t0, t1 = cells.t0[index], cells.t1[index]
+        # The part of the cell's line of noise that comes before t.
+        (level, tilt), share = noise[index].reshape(2, -1), (t - t0) / jnp.maximum(t1 - t0, 1e-9)
+        part = jnp.sqrt(share) * jnp.stack([level + np.sqrt(3) * tilt * (share - 1), share * tilt])
+        return process.advance(starts[index], part, t0, t, constants)
 
-
-def retrace(
-    ekf: Filter[Diffusion],
-    steps: FilterStep,
-    grid: Grid,
-    params: Params,
-    changed: Params,
-    key: Array,
-) -> Array:
-    """A path on the grid, with the infections since the time before as the state's last entry.
-
-    It is the path that the drift fitted at `params` gives with the `changed` ones. The smoother
-    is linear, so the model run with its noise misses its states by a little. Those misses are made
-    good in both runs, so that changing nothing changes nothing.
-    """
-    process, (past_key, later_key) = ekf.process, jax.random.split(key)
-    past, known = draw_past(ekf, steps, past_key), len(ekf.ts)
-    later = jax.random.normal(later_key, (len(grid.edges) - known, 2 * process.drifts))
-    noises, edges = jnp.concatenate([past.noise, later]), jnp.asarray(grid.edges)
-    constants = [ekf.constants(each) for each in (params, changed)]
-    is_sum = np.arange(process.size) >= process.first_sum
-
-    def onward(runs: list[Array], span: tuple[Array, Array, Array]) -> tuple[list[Array], Array]:
-        t0, t1, cell = span
-        begin, end = edges[jnp.maximum(cell - 1, 0)], edges[cell]
-        length = jnp.maximum(end - begin, 1e-9)
-        # The part of the cell's line of noise that falls in this span.
-        (level, tilt), share = noises[cell].reshape(2, -1), (t1 - t0) / length
-        middle = level + np.sqrt(3) * tilt * ((t0 + t1 - 2 * begin) / length - 1)
-        noise = jnp.sqrt(share) * jnp.stack([middle, share * tilt])
-        runs = [
-            process.advance(jnp.where(is_sum, 0.0, u), noise, t0, t1, own)
-            for u, own in zip(runs, constants, strict=True)
-        ]
-        miss = process.difference(past.states[jnp.minimum(cell, known - 1)], runs[0])
-        miss = jnp.where((cell < known) & (t1 == end) & (t1 > 0) & ~is_sum, miss, 0.0)
-        runs = [process.moved(u, miss) for u in runs]
-        return runs, runs[-1]
-
-    ts, starts = jnp.asarray(grid.ts), [process.start(each) for each in constants]
-    return lax.scan(onward, starts, (jnp.pad(ts[:-1], (1, 0)), ts, jnp.asarray(grid.cell)))[1]
+    return jax.vmap(within)(ts, jnp.minimum(jnp.searchsorted(cells.t1, ts), len(noise) - 1))

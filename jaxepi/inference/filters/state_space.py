@@ -34,7 +34,6 @@ class Prediction(NamedTuple):
     attack_rate: Portable
     ok: Portable
     doubt: list[Array] | None = None  # The sd of the log of each expectation.
-    attack_doubt: Array | None = None
     outlying: list[Array] | None = None  # The probability that each value is an outlier.
 
     @property

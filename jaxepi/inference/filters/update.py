@@ -34,6 +34,14 @@ def _outlier_log_density(noise: Noise, value: Array, log_mean: Array) -> Array:
     return log_mean - jnp.log(reach) - jnp.log(reach + noise.counts)
 
 
+def log_density(
+    noise: Noise, value: Array, rest: Array, spread: tuple[Scalar, ...], mean: Array, outliers: Scalar
+) -> Array:
+    """Of a value whose expectation is known. `rest` is as in `update`."""
+    stray = _outlier_log_density(noise, value, jnp.log(mean)) + jnp.log(jnp.maximum(outliers, 1e-300))
+    return jnp.logaddexp(noise.with_mean(value, mean, *spread) + rest + jnp.log1p(-outliers), stray)
+
+
 def update(
     noise: Noise,
     value: Array,
@@ -71,3 +79,11 @@ def update(
     mean, outlying = (masses * z).sum() / total, stray_mass / total
     variance = (masses * (z - mean) ** 2).sum() / total + outlying * (1 + mean**2)
     return Update(top + jnp.log(total), mean, variance, outlying)
+
+
+def as_normal(found: Update, seen: Array, shift: Array, sd: Array) -> tuple[Array, Array]:
+    """The precision and pull of the normal reading that updates a belief of `shift` ± `sd` alike."""
+    # A value that may be an outlier widens the belief, which no normal reading can.
+    narrowing, telling = 1 / jnp.minimum(found.variance, 1.0), seen & (sd > 1e-7)
+    precision = telling * (narrowing - 1) / sd**2
+    return precision, telling * narrowing * found.mean / sd + precision * shift

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from scipy.special import ndtri
 
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.inference.processes.loop import MOST_STEPS, repeat
@@ -28,6 +29,14 @@ _STAGES = np.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]])
 # Steps in days, and in units of the fastest rate, at a tolerance of 1e-5. RK4 is stable to 2.78.
 _LONGEST_STEP, _PACE, _STABLE_PACE = 3.6, 1.5, 2.5
 _PULSE_STEP = 0.5
+_RHYTHM_ERROR = 0.1
+# Places in a cell, by the golden ratio so that no rhythm keeps time with them.
+_PROBES = np.arange(1, 6) * (math.sqrt(5) - 1) / 2 % 1
+# Student's t with two degrees of freedom, as a mixture of normal steps of these variances.
+_VARIANCES = np.exp(np.arange(-2.0, 12.0))
+_SHARES = np.exp(-1 / _VARIANCES) / _VARIANCES / (np.exp(-1 / _VARIANCES) / _VARIANCES).sum()
+# No part of the mixture has a larger sd in x. Beyond it, a forecast's rates would overflow.
+_LARGEST_STEP = 1.5
 _INSIDE = 1e-9
 
 
@@ -48,6 +57,23 @@ class Diffusion(Process):
     def difference(self, u: Array, origin: Array) -> Array:
         """The change that moves `origin` to `u`."""
         return jnp.where(self._is_drift, u - origin, jnp.log(self.scale(u) / self.scale(origin)))
+
+    @property
+    def heavy(self) -> np.ndarray:
+        """The drifts whose steps have heavy tails. Each is also the place of its steps' noise."""
+        return np.flatnonzero([each.steps != "normal" for each in self.model.drift])
+
+    def step_sds(self, params: Params, days: Array) -> Array:
+        """How far a unit of noise moves each drift over a cell."""
+        return jnp.stack([each.volatility(params) for each in self.model.drift]) * jnp.sqrt(days)
+
+    def mixture(self, params: Params, days: Array) -> tuple[Array, np.ndarray]:
+        """The law of a cell's noise: for each entry the variances of its parts, and their shares."""
+        if not len(self.heavy):
+            return jnp.ones((2 * self.drifts, 1)), np.ones(1)
+        reach = self.step_sds(params, days)[self.heavy, None] / _LARGEST_STEP
+        capped = _VARIANCES / (1 + _VARIANCES * reach**2)
+        return jnp.ones((2 * self.drifts, len(_SHARES))).at[self.heavy].set(capped), _SHARES
 
     def _rates(self, t: Array, u: Array, white: Array, params: Params, chains: list) -> Array:
         wander = [
@@ -70,10 +96,27 @@ class Diffusion(Process):
             sums.append(flow[None])
         return jnp.concatenate([jnp.stack(wander), self.model(t, y, current), *waiting, *sums])
 
+    def _smooth_step(self, t: Array, length: Array, y: Array, params: Params) -> Array:
+        """A step that follows the rates' own course in time, such as a weekly rhythm."""
+
+        def slope(t: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda t: self.model(t, y, params), (t,), (jnp.ones(()),))
+
+        def derivatives(t: Array) -> tuple[Array, Array]:
+            (rate, first), (_, second) = jax.jvp(slope, (t,), (jnp.ones(()),))
+            size = jnp.abs(y) + jnp.abs(rate) + TRACE
+            return first / size, second / size
+
+        first, second = ((x**2).mean(axis=0) for x in jax.vmap(derivatives)(t + length * _PROBES))
+        # RK4's error goes with the fourth derivative, which for a sine wave is this.
+        fourth = jnp.nan_to_num(second**1.5 / (first + TRACE)).max()
+        return (_RHYTHM_ERROR / (fourth + TRACE)) ** 0.25
+
     def _step_size(self, t: Array, u: Array, length: Array, constants: Constants) -> Array:
         """A step that suits the fastest rate at `u`; NaN if too many would be needed."""
         params = constants.params
-        slopes = jax.jacfwd(lambda y: self.model(t, y, self.drifted(u, params)))(u[self.states])
+        y, now = u[self.states], self.drifted(u, params)
+        slopes = jax.jacfwd(lambda y: self.model(t, y, now))(y)
         # Products of opposite entries do not depend on the units of the states.
         fastest = jnp.sqrt(jnp.abs(slopes * slopes.T).sum(axis=1).max())
         care = (constants.tolerance / 1e-5) ** 0.08
@@ -102,16 +145,26 @@ class Diffusion(Process):
 
     def _carry(self, columns: Array, noise: Array, t0: Array, t1: Array, given: Constants) -> Array:
         """The first column is the state, and any others are its derivatives."""
-        size = lax.stop_gradient(self._step_size(t0 + _INSIDE, columns[:, 0], t1 - t0, given))
+        u, fixed, days = lax.stop_gradient((columns[:, 0], given, t1 - t0))
+        rise = lax.stop_gradient(jnp.maximum(noise[0] * self.step_sds(given.params, days), 0.0))
+        size = self._step_size(t0 + _INSIDE, u.at[: self.drifts].add(rise), days, fixed)
+        smooth = self._smooth_step(t0, days, u[self.states], self.drifted(u, fixed.params))
+        smooth *= (given.tolerance / 1e-5) ** 0.08
+        size = lax.stop_gradient(jnp.minimum(size, jnp.maximum(smooth, days / (MOST_STEPS - 32))))
+        has_jumps = given.breakpoints is not None or find_switches(self.model, given.params)
         # One array is far cheaper to differentiate in a loop than many scalars.
-        packed, unpack = ravel_pytree((dict(given.params), given.chains, noise, t0, t1, size))
+        numbers = dict(given.params), given.chains, given.tolerance, noise, t0, t1, size
+        packed, unpack = ravel_pytree(numbers)
         count = columns.shape[1] - 1
         noise_slopes = (
             np.eye(count)[-noise.size :].reshape(2, self.drifts, count) if count else None
         )
 
         def step(t: Array, columns: Array, constants: tuple) -> tuple[Array, Array, Array]:
-            params, chains, noise, t0, t1, size = unpack(constants[0])
+            params, chains, tolerance, noise, t0, t1, size = unpack(constants[0])
+            if has_jumps:  # After one, the rates may be far faster than where the cell began.
+                here = t + _INSIDE, columns[:, 0], t1 - t0, Constants(params, chains, None, tolerance, 1)
+                size = jnp.minimum(size, self._step_size(*lax.stop_gradient(here)))
             stop, length = t + size, jnp.maximum(t1 - t0, _INSIDE)
             done = ~(stop < t1)
             for jump in self._next_jumps(t, t1, params, constants[1]):
@@ -161,22 +214,25 @@ class Diffusion(Process):
         return self._floored(ahead[:, 0], u)
 
     def propagate(self, u: Array, t0: Array, t1: Array, runs: Runs) -> Array:
-        def of_one(given: Constants, u: Array, noise: Array) -> Array:
-            return self.advance(u, noise, t0, t1, given)
+        def of_one(given: Constants, u: Array, noise: Array, picks: Array) -> Array:
+            variances, shares = self.mixture(given.params, t1 - t0)
+            parts = (picks[:, None] > ndtri(np.cumsum(shares)[:-1])).sum(axis=1)
+            sds = jnp.sqrt(variances[np.arange(len(noise)), parts])
+            return self.advance(u, sds * noise, t0, t1, given)
 
-        bits = branch(streams(runs.key, runs.numbers), np.arange(2 * self.drifts)[:, None])
-        return runs.each(of_one, u, normal(bits))
+        bits = branch(streams(runs.key, runs.numbers), np.arange(4 * self.drifts)[:, None])
+        return runs.each(of_one, u, *map(normal, jnp.split(bits, 2)))
 
     def linearise(
-        self, u: Array, t0: Array, t1: Array, given: Constants
+        self, u: Array, noise: Array, t0: Array, t1: Array, given: Constants
     ) -> tuple[Array, Array, Array]:
-        """The state at `t1` with no noise, and its derivatives by the state and by the noise."""
+        """`advance`, and its derivatives by the state's normal coordinates and by the noise."""
         # Sums feed nothing back, so their own derivatives are known.
         active, seeds = self.first_sum, np.eye(self.size)
         columns = jnp.concatenate(
             [u[:, None], seeds[:, :active], np.zeros((self.size, 2 * self.drifts))], axis=1
         )
-        columns = self._carry(columns, jnp.zeros((2, self.drifts)), t0, t1, given)
+        columns = self._carry(columns, noise.reshape(2, -1), t0, t1, given)
         ahead = self._floored(columns[:, 0], u)
         by_state = jnp.concatenate([columns[:, 1 : 1 + active], seeds[:, active:]], axis=1)
         before, after = jnp.where(self._is_drift, 1.0, u), self.scale(ahead)[:, None]
