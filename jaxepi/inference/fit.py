@@ -71,6 +71,6 @@ def fit(
     mode, sample = estimate(density, options, np.random.default_rng(seed))
     ahead.result()
     sample = sample._replace(notices=[*notices, *sample.notices])
-    found = conclude(density, mode, sample, null.result(), options)
+    found = conclude(density := mode.suited(density), mode, sample, null.result(), options)
     test, doubts = alone_beside_placebos(found.feedback, density, mode, options)
     return replace(found, feedback=test, warnings=(*found.warnings, *doubts))

@@ -190,7 +190,7 @@ def fit_together(
 
     found = _for_each("Fitting each alone", _alone, [(x, quiet) for x in blocks], client, show)
     alone = _survivors(dict(zip(posed, found, strict=True)), failed)
-    blocks = [block for block, region in zip(blocks, posed, strict=True) if region in alone]
+    blocks = [alone[k].suited(block) for block, k in zip(blocks, posed, strict=True) if k in alone]
     together = estimate_together(
         Hierarchy(blocks, ties, options.with_prior), [*alone.values()], options
     )

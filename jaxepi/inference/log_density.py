@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ import numpyro
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxepi.custom_types import Numbers
+from jaxepi.custom_types import Numbers, Params
 from jaxepi.errors import InputError, suggest
 from jaxepi.inference.checks.feedback import nulls_of, searched
 from jaxepi.inference.density.log_density import lowest_if_failed
@@ -20,6 +21,8 @@ from jaxepi.inference.density.target import Target
 from jaxepi.inference.estimators.estimate import Options, find_mode
 from jaxepi.inference.estimators.map import SEARCH_TOLERANCE, STARTS, Mode
 from jaxepi.inference.estimators.sampling import Sample
+from jaxepi.inference.filters.state_space import StateSpaceModel
+from jaxepi.inference.log_likelihood import total_of
 from jaxepi.inference.observations.data import Observations
 from jaxepi.inference.posterior.pose import pose
 from jaxepi.inference.posterior.posterior import Posterior
@@ -33,8 +36,8 @@ from jaxepi.support.threads import in_background, on_cpu
 
 
 @eqx.filter_jit
-def _height(target: Target, z: Array) -> Array:
-    return lowest_if_failed(-target.potential(z))
+def _named(target: Target, z: Array) -> tuple[Params, Array]:
+    return target.space.params(z), target.log_prior(z)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +53,10 @@ class LogPosterior(Posterior):
     def __call__(self, x: ArrayLike, key: Array | None = None) -> Array:
         """With particles it is one run, whose random numbers come from `key`, or else the seed."""
         target = self.target if key is None else self.target.with_key(key)
-        return _height(target, self._vector(x))
+        params, log_prior = _named(target, self._vector(x))
+        return lowest_if_failed(
+            total_of(cast(StateSpaceModel, target.likelihood), params) + log_prior
+        )
 
     def __repr__(self) -> str:
         return f"LogPosterior({', '.join(block.name for block in self.space.blocks)})"
@@ -103,8 +109,7 @@ class LogPosterior(Posterior):
     def numpyro_model(self) -> dict[str, Numbers]:
         """A site for each free parameter, under its name, and a factor for the data."""
         free = {b.name: sample_site(self.space, b, self.prior) for b in self.space.blocks}
-        total = self.likelihood.total(self.space.fixed | free)
-        numpyro.factor("log_likelihood", lowest_if_failed(total))
+        numpyro.factor("log_likelihood", total_of(self.likelihood, self.space.fixed | free))
         return free
 
     @on_cpu()
@@ -122,7 +127,8 @@ class LogPosterior(Posterior):
                 "parameters' own values, as from constrain."
             )
         null = searched(nulls_of([self])[0], self.options)
-        fit = conclude(self, self._mode, Sample(z, {}, SEARCH_TOLERANCE), null, self.options)
+        sample = Sample(z, {}, SEARCH_TOLERANCE)
+        fit = conclude(self._mode.suited(self), self._mode, sample, null, self.options)
         return dataclasses.replace(fit, method="mcmc")
 
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxepi.custom_types import Params
 from jaxepi.inference.density.log_density import lowest_if_failed
+from jaxepi.inference.filters.blended import for_any_parameters
 from jaxepi.inference.filters.particle_filter import particle_count
 from jaxepi.inference.filters.state_space import StateSpaceModel
 from jaxepi.inference.observations.data import Observations, prepare
@@ -20,8 +21,14 @@ from jaxepi.solve.arithmetic.thresholds import threshold_notices
 
 
 @eqx.filter_jit
-def total_of(likelihood: StateSpaceModel, params: Params) -> Array:
+def _total(likelihood: StateSpaceModel, params: Params) -> Array:
     return lowest_if_failed(likelihood.total(params))
+
+
+def total_of(likelihood: StateSpaceModel, params: Params) -> Array:
+    if likelihood.approximate:  # It compiles each filter only when that is needed.
+        return lowest_if_failed(for_any_parameters(likelihood).total(params))
+    return _total(likelihood, params)
 
 
 def log_likelihood(

@@ -59,6 +59,10 @@ class Drift:
                 kind.check(role, value)
                 object.__setattr__(self, role, float(value))
 
+    @property
+    def is_heavy(self) -> bool:
+        return self.steps != "normal"
+
     def volatility(self, params: Params) -> Scalar:
         """dx = volatility·dW − reversion·x·dt, with t in days."""
         return resolve(self.sd, params) / math.sqrt(7)

@@ -42,6 +42,8 @@ def _plain(value: Any) -> Json:
             fields = {name: each for name, each in fields.items() if each is not None}
         if isinstance(value, Drift) and not value.common:
             del fields["common"]
+        if isinstance(value, Drift) and not value.is_heavy:
+            del fields["steps"]
         return {"kind": _TAGS[type(value)]} | fields
     if isinstance(value, tuple | list):
         return [_plain(each) for each in value]

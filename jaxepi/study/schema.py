@@ -151,6 +151,7 @@ class DriftTable(Table):
     sd: Written = "estimate"
     timescale: Written = None
     common: bool = False
+    steps: str = "normal"
 
 
 class SerosurveyTable(FileTable):

@@ -1,8 +1,11 @@
 """Whether the fitted model describes the data."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import ndtri
 
+from jaxepi.custom_types import Numbers
 from jaxepi.errors import Notice
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.observations.observed import Observed
@@ -10,6 +13,7 @@ from jaxepi.models.model import Model
 
 # A fit is poor if it is steadily out by this factor, or misses this share of the series' variance.
 _MISS_FACTOR, _MISSED_SHARE = 1.5, 0.25
+_ONE_WAVE = 0.6
 
 
 def quantile_residuals(values: np.ndarray, replicates: np.ndarray) -> np.ndarray:
@@ -43,6 +47,16 @@ def _miss(observed: Observed, values: np.ndarray, fitted: np.ndarray) -> str | N
         values, fitted = np.sqrt(values), np.sqrt(np.maximum(fitted, 0))
     share = _unexplained(values, fitted) / max(values.var(), 1e-300)
     return f"misses {min(share, 1):.0%} of its rise and fall" if share > _MISSED_SHARE else None
+
+
+def misses(data: Data, expected: Sequence[Numbers]) -> dict[str, str]:
+    """By name, how each series is missed by the median of the draws of its expectation."""
+    found = {}
+    for each, draws in zip(data.observed, expected, strict=False):
+        seen = ~np.isnan(each.series.values)
+        if miss := _miss(each, each.series.values[seen], np.nanmedian(draws, axis=0)[seen]):
+            found[each.series.name] = miss
+    return found
 
 
 def _remedy(model: Model) -> str:
@@ -110,13 +124,19 @@ def delay_notice(data: Data, delay: dict[str, float] | None) -> list[Notice]:
     return [Notice("long-delay", message)]
 
 
-def attack_notice(data: Data, rate: float) -> list[Notice]:
+def attack_notice(data: Data, rate: float, with_drift: bool) -> list[Notice]:
     """Counts barely constrain depletion, so a fit that leans on it should be checked."""
-    reported = [e.reporting for e in data.observed if e.quantity == "incidence"]
-    if data.surveyed or not rate > 0.3 or not any(isinstance(share, str) for share in reported):
+    shares = [e.reporting for e in data.observed if e.quantity == "incidence"]
+    if data.surveyed or not rate > 0.3 or data.end >= 730:
+        return []
+    if any(isinstance(share, str) for share in shares):
+        basis = "which rests on the estimated share reported"
+    elif with_drift and rate > _ONE_WAVE and data.end < 365:
+        basis = "which is implausibly many for one wave"
+    else:
         return []
     message = (
-        f"This fit implies that {rate:.0%} of the population was infected, which rests on the "
-        "estimated share reported. Check it against a serosurvey, and add that to the fit."
+        f"This fit implies that {rate:.0%} of the population was infected, {basis}. Check it "
+        "against a serosurvey, and add that to the fit."
     )
-    return [Notice("high-attack-rate", message)] if data.end < 730 else []
+    return [Notice("high-attack-rate", message)]

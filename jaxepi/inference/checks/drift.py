@@ -1,11 +1,15 @@
 """What a user should know of how the filter treated the data."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxepi.errors import Notice
+from jaxepi.inference.density.approximation import Approximation
 from jaxepi.inference.filters.state_space import Prediction
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.observations.delay import reachable_sd, stage_count
+from jaxepi.inference.observations.observed import Observed
 from jaxepi.inference.posterior.parameters import likelihood_parameters
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.models.arrays import array_name
@@ -15,29 +19,53 @@ from jaxepi.series.wording import listing
 _MOST_OUTLIERS = 0.15
 # More than new variants are known to have done.
 _LARGE_RISE = 5.0
+_LARGE_MOVE = 10.0
+
+
+def _strays(data: Data, prediction: Prediction) -> Iterator[tuple[Observed, np.ndarray]]:
+    for each, chances in zip(data.observed, prediction.outlying or (), strict=False):
+        if len(stray := np.flatnonzero(np.nanmean(chances, axis=0) > 0.5)):
+            yield each, stray
+
+
+def lost_series(data: Data, prediction: Prediction) -> dict[str, str]:
+    """By name, the series of which too many values are taken for outliers."""
+    return {
+        each.series.name: f"takes {share:.0%} of the values for outliers"
+        for each, stray in _strays(data, prediction)
+        if (share := len(stray) / np.isfinite(each.series.values).sum()) > _MOST_OUTLIERS
+        and len(stray) > 3
+    }
 
 
 def _outlier_notices(data: Data, prediction: Prediction) -> list[Notice]:
     notices = []
-    for each, chances in zip(data.observed, prediction.outlying or (), strict=False):
-        series, stray = each.series, np.flatnonzero(np.nanmean(chances, axis=0) > 0.5)
-        if not len(stray):
-            continue
+    for each, stray in _strays(data, prediction):
         dates = listing(data.label(each, int(index)) for index in stray)
         message = (
-            f"The fit gave little weight to '{series.name}' on {dates}, as too far from the values "
-            "before. A backlog or a holiday does that, and so does a sudden turn."
+            f"The fit gave little weight to '{each.series.name}' on {dates}, as too far from the "
+            "values before. A backlog or a holiday does that, and so does a sudden turn."
         )
         notices.append(Notice("outliers", message))
-        if (share := len(stray) / np.isfinite(series.values).sum()) > _MOST_OUTLIERS and len(
-            stray
-        ) > 3:
-            message = (
-                f"The fit does not follow '{series.name}': it takes {share:.0%} of the values for "
-                "outliers. Sum the series to weeks, or add weekdays, and check the population."
-            )
-            notices.append(Notice("poor-fit", message))
+    for name, how in lost_series(data, prediction).items():
+        message = (
+            f"The fit does not follow '{name}': it {how}. Sum the series to weeks, or add "
+            "weekdays, and check the population."
+        )
+        notices.append(Notice("poor-fit", message))
     return notices
+
+
+def approximation_notices(found: Approximation | None) -> list[Notice]:
+    if not found or found.is_trusted:
+        return []
+    seen = f"is {found.error:+.1f} ± {found.doubt:.1f} from that of particles"
+    message = (
+        "The filter cannot be trusted on these data: its log-likelihood "
+        f"{seen if np.isfinite(found.error) else 'could not be checked, as particles failed'}. "
+        "Estimates and intervals may be wrong. Fit with particles, or narrow the drift's prior."
+    )
+    return [Notice("filter-inaccurate", message)]
 
 
 def _saturation_notices(data: Data, prediction: Prediction) -> list[Notice]:
@@ -84,7 +112,7 @@ def drift_notices(
     others = likelihood_parameters(density.model, density.data)
     for name, draws in drift.items():
         known = others.get(array_name(name)) or density.model.parameter(array_name(name))
-        highest = float(np.nanmedian(draws, axis=0).max())
+        lowest, highest = np.quantile(np.nanmedian(draws, axis=0), [0, 1])
         if known and highest > known.high:
             message = (
                 f"{name} drifts up to {highest:.3g}, past the end of its range, {known.high:g}. "
@@ -100,6 +128,13 @@ def drift_notices(
                 f"{name} drifts up to {rise:.0f} times its first value, which feedback and "
                 "immunity offset. The data show only the product, so the rise may as well be a "
                 "reaction that wore off. Read Rt, and not beta alone."
+            )
+            notices.append(Notice("large-drift", message))
+        elif highest > _LARGE_MOVE * lowest > 0:
+            message = (
+                f"Drift moves {name} {highest / lowest:.0f}-fold, between {lowest:.3g} and "
+                f"{highest:.3g}, so it explains more than the model does. Look for a cause to put "
+                "in the model, such as an intervention, and check the start and the delay."
             )
             notices.append(Notice("large-drift", message))
     return notices

@@ -2,14 +2,19 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple, NotRequired, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict, cast
 
 import numpy as np
 
+from jaxepi.custom_types import Numbers
 from jaxepi.errors import InputError, Notice
+from jaxepi.inference.checks.adequacy import misses
+from jaxepi.inference.checks.drift import lost_series
+from jaxepi.inference.density.approximation import Approximation
 from jaxepi.inference.density.target import Point
-from jaxepi.inference.estimators.estimate import Options, best_near, explore
+from jaxepi.inference.estimators.estimate import Options, Rival, best_near, explore
 from jaxepi.inference.estimators.map import Mode
+from jaxepi.inference.filters.state_space import PosteriorPredictive
 from jaxepi.inference.posterior.batch import with_one_length
 from jaxepi.inference.posterior.null_model import null_model
 from jaxepi.inference.posterior.parameters import likelihood_parameters
@@ -58,9 +63,7 @@ def searched(null: Null | None, options: Options) -> Null | None:
     return null._replace(optima=explore(null.density, options.halved(), rng))
 
 
-def _best_of(
-    null: Null, density: Posterior, point: Point, options: Options
-) -> tuple[Point, float] | None:
+def _best_of(null: Null, density: Posterior, point: Point, options: Options) -> Rival | None:
     """From its own search, or from the fit, which is near if feedback adds nothing."""
     if not null.density:
         return None
@@ -77,9 +80,31 @@ def _best_of(
     return best_near(null.density, near, null.optima, options.halved(), rng)
 
 
-def judge(
-    density: Posterior, mode: Mode, null: Null | None, options: Options
-) -> tuple[FeedbackTest | None, list[Notice]]:
+class Verdict(NamedTuple):
+    test: FeedbackTest | None
+    notices: list[Notice]
+    null_fit: Sequence[Numbers] = ()  # Draws of what the null model expects of each series.
+
+
+def _untested(why: str, remedy: str, null_fit: Sequence[Numbers] = ()) -> Verdict:
+    message = f"The null model, with no feedback, {why}, so nothing shows that behaviour is needed."
+    return Verdict(None, [Notice("feedback-untested", f"{message} {remedy}")], null_fit)
+
+
+def _at_optimum(rival: Rival, seed: int) -> PosteriorPredictive | None:
+    if not (density := cast(Posterior, rival.density)).approximate:
+        return None
+    found = density.likelihood.posterior_predictive(
+        density.draws(np.tile(rival.point.z, (40, 1))), seed
+    )
+    return found.cut([len(values) for *_, values in density.data.columns()])
+
+
+def _corrected(point: Point, approximation: Approximation | None) -> float:
+    return float(point.log_likelihood) - (approximation.error if approximation else 0.0)
+
+
+def judge(density: Posterior, mode: Mode, null: Null | None, options: Options) -> Verdict:
     model, point = density.model, mode.point
     if null is None:
         hidden = model.drift and not model.declaration and "M" in model.states
@@ -88,15 +113,18 @@ def judge(
             "Rename it, or declare the model with from_flows."
         )
         untested = hidden and "zeta" not in density.parameters
-        return None, [Notice("feedback-untested", message)] if untested else []
+        return Verdict(None, [Notice("feedback-untested", message)] if untested else [])
     if not (null.density and (found := _best_of(null, density, point, options))):
-        message = (
-            "The null model, with no feedback, could not be fitted, so nothing shows that "
-            "behaviour is needed. Try more starts, or wider priors."
-        )
-        return None, [Notice("feedback-untested", message)]
-    best, error = found
-    gain = float(point.log_likelihood - best.log_likelihood)
+        return _untested("could not be fitted", "Try more starts, or wider priors.")
+    best, data, shown = found.point, density.data, _at_optimum(found, options.seed)
+    null_fit = shown.smoothed.expected if shown else ()
+    if not all(each.is_trusted for each in (mode.approximation, found.approximation) if each):
+        why = "cannot be set against this one, as the filter is not accurate for both"
+        return _untested(why, "Fit with particles.", null_fit)
+    if shown and (missed := misses(data, null_fit) | lost_series(data, shown.prediction)):
+        why = f"does not follow '{next(iter(missed))}'"
+        return _untested(why, 'Give the drift steps = "student-t", or a wider prior.', null_fit)
+    gain = _corrected(point, mode.approximation) - _corrected(best, found.approximation)
     others = likelihood_parameters(model, density.data)
     informed = np.diag(best.information) > 1e-8
     needed = {*others, *itertools.compress(null.density.space.names, informed)}
@@ -109,7 +137,7 @@ def judge(
         parameters=own,
     )
     if mode.assessment:
-        test["error"] = error = float(np.hypot(mode.assessment.error, error))
+        test["error"] = error = float(np.hypot(mode.assessment.error, found.error))
         test["threshold"] = round(THRESHOLD + 2 * error, 1)
         test["found"] = gain >= test["threshold"]
     message = (
@@ -118,4 +146,4 @@ def judge(
         + f" Do not report {' or '.join(dict.fromkeys(map(array_name, own)))} as findings."
         * bool(own)
     )
-    return test, [] if test["found"] else [Notice("no-feedback", message)]
+    return Verdict(test, [] if test["found"] else [Notice("no-feedback", message)], null_fit)

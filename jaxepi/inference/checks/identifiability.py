@@ -187,3 +187,18 @@ def on_bounds(
         if unbounded[i] and space.high[i] == np.inf and values[i] > 1e4 * typical[i] > 0:
             found[name] = np.inf
     return found
+
+
+def far_out_notices(density: Posterior, z: np.ndarray) -> list[Notice]:
+    """Estimates beyond all but one in a hundred of their prior's values, on that side."""
+    below, values = (density.prior.quantiles < z).mean(axis=0), density.space.values(z)
+    far = [
+        f"{name} = {value:.3g} is {'above' if share > 0.5 else 'below'}"
+        for name, value, share in zip(density.space.names, values, below, strict=True)
+        if min(share, 1 - share) < 0.01 and name == array_name(name)
+    ]
+    message = (
+        f"Far out in the prior: {listing(far)} 99% of it. Either the prior is wrong, or the fit "
+        "is bending that parameter to make up for something that the model lacks."
+    )
+    return [Notice("far-in-prior", message)] if far else []

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.inference.density.approximation import Approximation
 from jaxepi.inference.density.noisy import NoisyLikelihood
 from jaxepi.inference.density.target import Cavity, Coordinates, Target, form
 from jaxepi.support.compilation_cache import Program
@@ -85,6 +86,18 @@ class LogDensity(abc.ABC):
     @abc.abstractmethod
     def why_it_fails(self) -> str:
         """What to check when there is no density at any start."""
+
+    @abc.abstractmethod
+    def checked(self, z: np.ndarray, rng: np.random.Generator) -> Approximation | None:
+        """The error of the likelihood at z; None if it needs no check."""
+
+    @abc.abstractmethod
+    def refined(self) -> Self | None:
+        """With a likelihood that is more accurate and more costly, if there is one."""
+
+    @property
+    def costly(self) -> bool:
+        return self.target.likelihood.costly
 
     @property
     def unit(self) -> np.ndarray:

@@ -48,6 +48,8 @@ class Likelihood(eqx.Module):
     tolerance: Numbers  # Of its solver.
     # Whether it is a filter's approximation, whose own error is more than its solver's.
     approximate: ClassVar[bool] = False
+    # Whether a gradient costs a value for each parameter.
+    costly: ClassVar[bool] = False
 
     @abc.abstractmethod
     def total(self, params: Params) -> Array:

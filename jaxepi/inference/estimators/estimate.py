@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi.errors import ConvergenceError, InputError, Notice, suggest
+from jaxepi.inference.density.approximation import Approximation
 from jaxepi.inference.density.log_density import LogDensity
 from jaxepi.inference.density.target import Point
 from jaxepi.inference.estimators import nuts
@@ -22,7 +24,13 @@ from jaxepi.inference.estimators.map import (
     settle,
 )
 from jaxepi.inference.estimators.noisy_map import noisy_mode
-from jaxepi.inference.estimators.sampling import Sample, by_laplace, by_nuts
+from jaxepi.inference.estimators.sampling import (
+    Sample,
+    by_importance,
+    by_laplace,
+    by_metropolis,
+    by_nuts,
+)
 from jaxepi.support.progress import progress_bar
 from jaxepi.support.threads import in_background, map_threads
 
@@ -85,6 +93,22 @@ class Options:
         return replace(self, method="map"), [Notice("no-nuts", message)]
 
 
+def _checked(density: LogDensity, points: list[Point], rng: np.random.Generator) -> Mode:
+    mode = settle(density, points)
+    return mode._replace(approximation=density.checked(mode.point.z, rng.spawn(1)[0]))
+
+
+def _will_do(approximation: Approximation | None, converged: bool) -> bool:
+    return approximation is None or (converged and approximation.is_close)
+
+
+def _searched_anew(
+    density: LogDensity, rough: Sequence[Point], starts: int, rng: np.random.Generator
+) -> list[Point]:
+    """The optima of a refined density: from the best of the `rough` ones, and a few starts."""
+    return search(density, starts // 4 if rough else starts, rng, rough[0].z if rough else None)
+
+
 def find_mode(
     density: LogDensity, options: Options, rng: np.random.Generator, *, sift: bool = True
 ) -> Mode:
@@ -93,8 +117,13 @@ def find_mode(
     if density.noisy:
         return noisy_mode(density, starts, rng, None, options.progress)
     with progress_bar("Compiling, and climbing from many starts", starts, options.progress) as step:
-        points = search(density, starts, rng, advance=step)
-        mode = settle(density, points)
+        better, points = density.refined(), []
+        with suppress(*[ConvergenceError] * bool(better)):
+            points = search(density, starts, rng, advance=step)
+            mode = _checked(density, points, rng)
+        if better and not (points and _will_do(mode.approximation, mode.converged)):
+            density, points = better, _searched_anew(better, points, starts, rng)
+            mode = _checked(density, points, rng)._replace(refined=True)
         return mode._replace(others=local_optima(density, points)) if sift else mode
 
 
@@ -106,35 +135,65 @@ def explore(density: LogDensity, options: Options, rng: np.random.Generator) -> 
     return []
 
 
+class Rival(NamedTuple):
+    """The best optimum of a rival model, with the `density` by which it was found."""
+
+    density: LogDensity
+    point: Point
+    error: float  # The Monte Carlo error of a noisy height.
+    approximation: Approximation | None = None
+
+
 def best_near(
     density: LogDensity,
     near: Sequence[Point],
     explored: Sequence[Point],
     options: Options,
     rng: np.random.Generator,
-) -> tuple[Point, float] | None:
-    """The best optimum and the Monte Carlo error of its height; None if none was reached."""
+) -> Rival | None:
+    """None if no optimum was reached."""
     density = density.with_prior(options.with_prior).at_tolerance(SEARCH_TOLERANCE)
     if density.noisy:
         with suppress(ConvergenceError):
             mode = noisy_mode(density, options.starts, rng, near[0], options.progress)
             if mode.converged and mode.assessment:
-                return mode.point, mode.assessment.error
+                return Rival(density, mode.point, mode.assessment.error)
         return None
-    climbed = map_threads(lambda point: climb(density, point.z), near)
-    best = min([*explored, *climbed], key=lambda point: point.value)
-    return (best, 0.0) if np.isfinite(best.value) and shortfall(density, best) < 1 else None
+
+    def best_of(
+        density: LogDensity, starts: Sequence[Point], known: Sequence[Point]
+    ) -> Rival | None:
+        climbed = map_threads(lambda point: climb(density, point.z), starts)
+        best = min([*known, *climbed], key=lambda point: point.value)
+        if not (np.isfinite(best.value) and shortfall(density, best) < 0.5):
+            return None
+        return Rival(density, best, 0.0, density.checked(best.z, rng))
+
+    found, better = best_of(density, near, explored), density.refined()
+    if not better or (
+        found and _will_do(found.approximation, shortfall(density, found.point) < 0.01)
+    ):
+        return found
+    return best_of(better, [near[0], *([found.point] if found else explored[:1])], ())
 
 
 def estimate(
     density: LogDensity, options: Options, rng: np.random.Generator
 ) -> tuple[Mode, Sample]:
+    """The draws are of `mode.suited(density)`."""
     density = density.with_prior(options.with_prior)
-    compiled = in_background(lambda: nuts.precompile(density.target)) if options.sampled else None
+    by_gradients = options.sampled and not density.costly
+    compiled = in_background(lambda: nuts.precompile(density.target)) if by_gradients else None
     mode = find_mode(density, options, rng)
-    if compiled is None:
-        return mode, by_laplace(density, mode, options.draws, rng)
-    compiled.result()
+    density, whole = mode.suited(density), not mode.flat.size
+    if compiled:
+        compiled.result()
+    if not options.sampled:
+        corrected = density.approximate and options.with_prior and whole
+        return mode, (by_importance if corrected else by_laplace)(density, mode, options.draws, rng)
+    if density.costly:
+        shape = options.chains, options.draws
+        return mode, by_metropolis(density, mode, shape, rng, options.progress)
     return mode, by_nuts(
         density,
         lambda: about_mode(density, mode, options.chains, rng),

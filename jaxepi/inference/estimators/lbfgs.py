@@ -16,6 +16,8 @@ from jaxepi.support.compilation_cache import Program, on_host
 
 _STEPS_PER_ROUND = 12
 _LONGEST_MOVE = 2.0
+# A costly density is climbed until this is all that is left to gain.
+_NEAR = 1e-3
 
 
 @Program
@@ -94,6 +96,8 @@ def climb(
         ).max()
         basis = whitening(density, point, held, 1e-8 + steepness * 0.1 * 100.0**stalls)
         point, before = _run(density, point.z, basis, _STEPS_PER_ROUND), point
+        if density.costly and shortfall(density, point, held) < _NEAR:
+            break
         stalls = stalls + 1 if before.value - point.value < 1e-5 else 0
         if stalls and (stalls > 2 or shortfall(density, point, held) < 1e-4):
             break

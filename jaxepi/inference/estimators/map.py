@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.errors import ConvergenceError, Notice
+from jaxepi.inference.density.approximation import Approximation
 from jaxepi.inference.density.log_density import LogDensity
 from jaxepi.inference.density.noisy import Assessment
 from jaxepi.inference.density.target import Point
@@ -33,6 +34,11 @@ class Mode(NamedTuple):
     converged: bool
     assessment: Assessment | None = None  # Of a noisy likelihood, at the point.
     notices: Sequence[Notice] = ()
+    approximation: Approximation | None = None  # Of an approximate likelihood, at the point.
+    refined: bool = False  # Whether it is the mode of `density.refined()`.
+
+    def suited[D: LogDensity](self, density: D) -> D:
+        return (self.refined and density.refined()) or density
 
 
 def draw_starts(
@@ -129,8 +135,10 @@ def search(
 
 
 def _curvature(density: LogDensity, point: Point) -> tuple[np.ndarray, np.ndarray]:
-    """The Hessian's eigenvalues and directions, in units, by differencing exact gradients."""
+    """The Hessian's eigenvalues and directions, in units, by differencing gradients."""
     basis, step = whitening(density, point, floor=1.0), 3e-3
+    if density.costly:  # Its own search leaves ripples, far finer than this.
+        step = 0.2
     moves = [sign * step * column for column in basis.T for sign in (1, -1)]
     gradients = np.array(
         map_threads(lambda move: evaluate(density, point.z + move).gradient, moves)
@@ -176,7 +184,7 @@ def settle(density: LogDensity, points: list[Point]) -> Mode:
     if not np.isfinite(evaluate(fine, points[0].z).value):
         fine = density.at_tolerance(SEARCH_TOLERANCE)
     point = climb(fine, points[0].z, rounds=40)
-    for _ in range(4):
+    for _ in range(1 if density.costly else 4):
         sizes, directions = _curvature(fine, point)
         curved = sizes > _FLAT_SD**-2
         root = density.unit[:, None] * directions[:, curved] / np.sqrt(sizes[curved])

@@ -1,4 +1,4 @@
-"""Draws that stand for a fit's uncertainty: by NUTS, or from the Laplace approximation."""
+"""Draws that stand for a fit's uncertainty: by MCMC, or from the Laplace approximation."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxepi.errors import Notice
 from jaxepi.inference.density.hierarchy import Hierarchy
-from jaxepi.inference.density.log_density import LogDensity, log_priors
+from jaxepi.inference.density.log_density import LogDensity
 from jaxepi.inference.density.target import Portable
 from jaxepi.inference.estimators import nuts
+from jaxepi.inference.estimators.importance import effective_size, heights_of, metropolis, weighted
+from jaxepi.inference.estimators.lbfgs import whitening
 from jaxepi.inference.estimators.map import SEARCH_TOLERANCE, Mode
 from jaxepi.inference.estimators.mcmc_diagnostics import (
     FEW_DIVERGENCES,
@@ -22,6 +24,9 @@ from jaxepi.support.progress import progress_bar
 
 # A first run this slow, in leapfrog steps a draw, would not be saved by a more careful one.
 _HOPELESS_STEPS = 200
+# Fewer effective draws than this would give narrower intervals than no correction.
+_LEAST_EFFECTIVE = 15
+_THINNING = 2
 
 
 class Sample(NamedTuple):
@@ -29,6 +34,7 @@ class Sample(NamedTuple):
     statistics: dict[str, np.ndarray]
     tolerance: Portable
     notices: Sequence[Notice] = ()  # Of what the draws themselves do not show.
+    corrected: bool = False  # Whether draws about a mode stand for the density itself.
 
 
 def mixed(density: LogDensity | Hierarchy, z: np.ndarray) -> dict[str, dict[str, float]]:
@@ -76,11 +82,46 @@ def by_laplace(density: LogDensity, mode: Mode, draws: int, rng: np.random.Gener
     z = mode.point.z + rng.standard_normal((draws, size)) @ mode.root.T
     if density.noisy:  # A run for each draw would cost more than the fit.
         return Sample(z[None], {}, density.target.likelihood.tolerance)
-    heights = density.at_tolerance(SEARCH_TOLERANCE).pointwise(z).sum(axis=1)
-    if density.has_prior:
-        heights += log_priors(density.target.space, z).sum(axis=1)
+    heights = heights_of(density, z)
     # Were the density normal, under one draw in ten thousand would fall this far.
     plausible = -heights - mode.point.value < size / 2 + 3 * np.sqrt(size) + 5
     notices = rough_notice(1 - plausible.mean(), "nuts, or ")
     pool = z[plausible] if plausible.any() else mode.point.z[None]
     return Sample(pool[np.arange(draws) % len(pool)][None], {}, SEARCH_TOLERANCE, notices)
+
+
+def by_importance(density: LogDensity, mode: Mode, draws: int, rng: np.random.Generator) -> Sample:
+    """Draws about the mode, resampled by their importance weights if those are even enough."""
+    wanted = float(np.clip(draws / 4, 40, 1000))
+    found = weighted(density, mode, wanted, rng)
+    size = effective_size(found.weights)
+    message = (
+        f"The posterior is far from normal: importance sampling gave only {size:.0f} effective "
+        "draws, so the intervals may be too narrow. Use nuts."
+    )
+    notices = [Notice("rough-intervals", message)] * (size < min(wanted / 2, 100))
+    if size < _LEAST_EFFECTIVE:
+        return by_laplace(density, mode, draws, rng)._replace(notices=notices)
+    return Sample(found.z[found.resampled(draws, rng)][None], {}, SEARCH_TOLERANCE, notices, True)
+
+
+def by_metropolis(
+    density: LogDensity, mode: Mode, shape: tuple[int, int], rng: np.random.Generator, show: bool
+) -> Sample:
+    """In place of NUTS, whose statistics it has too: each draw is `_THINNING` steps of no size."""
+    if mode.flat.size:
+        mode = mode._replace(root=whitening(density, mode.point))
+    longer = shape[0], _THINNING * shape[1]
+    with progress_bar("Sampling", longer[0] * longer[1], show) as advance:
+        found = weighted(density, mode, np.clip(shape[0] * shape[1] / 10, 100, 400), rng)
+        records = metropolis(density, found, longer, rng, advance)
+    records = {name: values[:, _THINNING - 1 :: _THINNING] for name, values in records.items()}
+    records |= {"energy": -records["lp"], "step_size": np.zeros(shape)}
+    records |= {"n_steps": np.full(shape, _THINNING), "tree_depth": np.zeros(shape, int)}
+    flags = "diverging", "failed_solve", "reached_max_treedepth"
+    records |= {name: np.zeros(shape, bool) for name in flags}
+    message = (
+        "This fit needs the iterated filter, whose gradients would make NUTS many times slower, "
+        "so its chains are by independence Metropolis. They are judged by the same diagnostics."
+    )
+    return Sample(records.pop("z"), records, SEARCH_TOLERANCE, [Notice("metropolis", message)])

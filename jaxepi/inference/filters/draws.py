@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi.custom_types import Params, PyTree
+from jaxepi.custom_types import Numbers, Params, PyTree
 from jaxepi.models.model import Model
 from jaxepi.support.compilation_cache import Program, on_host
 from jaxepi.support.threads import map_threads
@@ -21,8 +21,17 @@ _BATCH = 100
 
 
 @Program
-def _each(function: Callable[..., PyTree], context: PyTree, fixed: tuple, free: tuple) -> PyTree:
-    return lax.map(lambda draw: function(context, *eqx.combine(fixed, draw)), free)
+def _each(
+    function: Callable[..., PyTree], context: PyTree, fixed: tuple, free: tuple, wanted: Numbers
+) -> PyTree:
+    """Zeros for the rows that are not `wanted`."""
+    of_one = jax.jit(lambda draw: function(context, *eqx.combine(fixed, draw)))
+    shapes = jax.eval_shape(of_one, jax.tree.map(lambda x: x[0], free))
+
+    def blank(_: PyTree) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, shapes)
+
+    return lax.map(lambda row: lax.cond(row[0], of_one, blank, row[1]), (wanted, free))
 
 
 def count_of(draws: PyTree) -> int:
@@ -57,8 +66,9 @@ def over_draws[T](function: Callable[..., T], context: PyTree, *draws: PyTree) -
     (free, fixed), count = eqx.partition(draws, lambda x: x.ndim > 0), count_of(draws)
 
     def batch(first: int) -> T:
-        rows = np.minimum(np.arange(first, first + _BATCH), count - 1)
-        return on_host(_each(function, context, fixed, jax.tree.map(lambda x: x[rows], free)))
+        rows = np.arange(first, first + _BATCH)
+        own = jax.tree.map(lambda x: x[np.minimum(rows, count - 1)], free)
+        return on_host(_each(function, context, fixed, own, rows < count))
 
     batches = [batch(0), *map_threads(batch, range(_BATCH, count, _BATCH))]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *batches)

@@ -5,9 +5,12 @@ fit sees only a handful of parameters. Särkkä & Solin, Applied Stochastic Diff
 (2019), chapter 10.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,33 +18,54 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxepi.custom_types import Numbers, Params, PyTree
-from jaxepi.inference.density.target import Constrain
+from jaxepi.inference.density.target import Constrain, Portable
+from jaxepi.inference.filters.derivatives import FINE_STEP, Values, differentiable_height
 from jaxepi.inference.filters.draws import Draws, count_of, over_draws, rows_of, thinned
-from jaxepi.inference.filters.filter import Cell, Filter, build_filter, is_seen
-from jaxepi.inference.filters.reverse_only import total_by_reverse
+from jaxepi.inference.filters.filter import Cell, Filter, is_seen
 from jaxepi.inference.filters.guide import Linearised, Moments, Readings, product, times
-from jaxepi.inference.filters.smoothing import Belief, FilterStep, draw_paths, retrace
-from jaxepi.inference.filters.state_space import Prediction, Smoothed, safe_mean
+from jaxepi.inference.filters.smoothing import Belief, FilterStep, Paths, draw_paths, retrace
+from jaxepi.inference.filters.state_space import (
+    PosteriorPredictive,
+    Prediction,
+    Smoothed,
+    safe_mean,
+)
 from jaxepi.inference.filters.update import Update, as_normal, update
 from jaxepi.inference.observations.alike import alike, for_each_series, in_turn
 from jaxepi.inference.observations.channels import LEAST_MEAN, Channel
-from jaxepi.inference.observations.data import Data
 from jaxepi.inference.processes.diffusion import Diffusion
 from jaxepi.inference.processes.loop import KEEP_LOOPS
-from jaxepi.models.model import Model
 
-_NUDGE = 1e-6
-# The particles from which one path is taken; and those of a forecast, which are all kept.
-_PARTICLES, _FUTURES = 16, 20
-# So many draws get a path of the drift, and a forecast.
-_PATHS, _FORECAST_DRAWS = 1000, 200
+NUDGE = 1e-6
+# One path is taken from so many particles. A forecast keeps them all, for each of so many draws.
+_PARTICLES, _FORECAST_DRAWS = 16, 250
+
+
+class Inferred(NamedTuple):
+    """For each draw: the filter's predictions, and then what one path given all the data holds."""
+
+    prediction: Prediction
+    expected: list[Portable]
+    drift: dict[str, Portable]
+    attack_rate: Portable
+    noise: Portable
+    by_particles: Portable  # The log of an unbiased estimate of the likelihood.
 
 
 class KalmanFilter(Filter[Diffusion]):
     approximate = True
 
+    def recast[F: KalmanFilter](self, kind: type[F]) -> F:
+        return kind(**{each.name: getattr(self, each.name) for each in dataclasses.fields(self)})
+
     def log_expected(
-        self, channel: Channel, place: Numbers | None, due: Array, t: Array, u: Array, params: Params
+        self,
+        channel: Channel,
+        place: Numbers | None,
+        due: Array,
+        t: Array,
+        u: Array,
+        params: Params,
     ) -> tuple[Array, Array]:
         """The log of a value's expectation, and its slope by the state's normal coordinates."""
 
@@ -72,7 +96,11 @@ class KalmanFilter(Filter[Diffusion]):
         """The `belief` is of the departure from the state `ahead`."""
         (channel, place, due, rest), (departure, covariance) = series, belief
         log_mean, slope = self.log_expected(channel, place, due, t, ahead, params)
-        shared, shift, seen = times(covariance, slope), times(slope, departure), is_seen(channel, due)
+        shared, shift, seen = (
+            times(covariance, slope),
+            times(slope, departure),
+            is_seen(channel, due),
+        )
         sd = jnp.sqrt(jnp.maximum(times(shared, slope), 0.0) + 1e-18)
         found = self.updated(channel, due, rest, log_mean + shift, sd, params)
         gain = jnp.where(seen, shared / sd, 0.0)
@@ -93,7 +121,9 @@ class KalmanFilter(Filter[Diffusion]):
             found = process.linearise(u * cell.kept, noise, cell.t0, cell.t1, constants)
             about = Linearised(u, noise, *found, jnp.zeros_like(u), noise + 1)
             both = jnp.concatenate(found[1:], axis=1)
-            spread = jnp.concatenate([product(about.by_state, belief.covariance), about.by_noise], 1)
+            spread = jnp.concatenate(
+                [product(about.by_state, belief.covariance), about.by_noise], 1
+            )
             before = Belief(about.ahead, product(spread, both.T))
             observe = functools.partial(self._observe, cell.t1, about.ahead, constants.params)
             now, rows = Moments(about.offset, before.covariance), []
@@ -101,9 +131,14 @@ class KalmanFilter(Filter[Diffusion]):
             for run in alike([(*column, rest) for column, rest in columns]):
                 now, row = in_turn(observe, now, run)
                 rows.append(row)
-            table, after = jnp.concatenate(rows), Belief(process.moved(about.ahead, now.mean), now.covariance)
+            table, after = (
+                jnp.concatenate(rows),
+                Belief(process.moved(about.ahead, now.mean), now.covariance),
+            )
             normal = Readings(table[:, 6:], table[:, 4], table[:, 5])
-            return after, FilterStep(before, after, *found[1:], table[:, :4], about, normal, jnp.zeros(()))
+            return after, FilterStep(
+                before, after, *found[1:], table[:, :4], about, normal, jnp.zeros(())
+            )
 
         u = process.start(constants)
         certain = Belief(u, jnp.zeros((len(u), len(u))))
@@ -131,32 +166,106 @@ class KalmanFilter(Filter[Diffusion]):
         return Prediction(expected, terms, attack_rate, ok, doubt, outlying)
 
     def total(self, params: Params) -> Array:
-        return total_by_reverse({k: jnp.asarray(v, float) for k, v in params.items()}, self)
+        return differentiable_height({k: jnp.asarray(v, float) for k, v in params.items()}, self)
 
-    def information(self, constrain: Constrain, z: Array) -> Callable[[], Array]:
-        return functools.partial(self._information, constrain, z)
+    @eqx.filter_jit
+    def height(self, params: Values) -> Array:
+        return self(params).total
 
-    def _information(self, constrain: Constrain, z: Array) -> Array:
-        """That of normal errors in the logs of the one-step predictions, by differences."""
-        nudged = z + _NUDGE * jnp.eye(len(z) + 1, len(z), -1)
-        predictions, params = lax.map(lambda z: (self(constrain(z)), constrain(z)), nudged)
+    @eqx.filter_jit
+    def sloped(self, moved: Values, still: Values) -> tuple[Array, Values, Array]:
+        found = jax.value_and_grad(lambda own: self(still | own).total)(moved)
+        return *found, jnp.asarray(FINE_STEP)
+
+    def information(self, constrain: Constrain, z: Array) -> Callable[[], Array] | None:
+        return lambda: self.fisher(*self.about(constrain, z))
+
+    def about(self, constrain: Constrain, z: Array) -> tuple[Prediction, Params]:
+        """At z, and then with each coordinate nudged."""
+        nudged = z + NUDGE * jnp.eye(len(z) + 1, len(z), -1)
+        return lax.map(lambda z: (self(constrain(z)), constrain(z)), nudged)
+
+    def fisher(self, predictions: Prediction, params: Params) -> Array:
+        """The information of normal errors in the logs of the one-step predictions."""
         assert predictions.doubt and predictions.outlying
-        information = jnp.zeros((len(z), len(z)))
+        information = jnp.zeros((len(predictions.ok) - 1,) * 2)
         for number, channel in enumerate(self.channels):
             means = safe_mean(channel, predictions.expected[number])
             noise = jax.vmap(lambda p, c=channel, m=means[0]: c.noise.information(m, *c.spread(p)))
             variances = predictions.doubt[number] ** 2 + 1 / (noise(params) + 1e-100)
             counted = channel.seen * (1 - predictions.outlying[number][0])
             for logs, weights in ((means, counted / variances[0]), (variances, counted / 2)):
-                slopes = jnp.where(channel.seen, jnp.log(logs[1:] / logs[0]) / _NUDGE, 0.0)
+                slopes = jnp.where(channel.seen, jnp.log(logs[1:] / logs[0]) / NUDGE, 0.0)
                 information += (slopes * jnp.where(channel.seen, weights, 0.0)) @ slopes.T
         if (share := params.get("outliers")) is not None:
-            slope, count = (share[1:] - share[0]) / _NUDGE, sum(c.seen.sum() for c in self.channels)
+            slope, count = (share[1:] - share[0]) / NUDGE, sum(c.seen.sum() for c in self.channels)
             information += count * jnp.outer(slope, slope) / (share[0] + 1e-100)
         return information
 
-    def smooth(self, *a): ...
-    def forecast(self, *a): ...
-    def paths(self, *a): ...
-def kalman_filter(model: Model, data: Data, tolerance: float) -> KalmanFilter:
-    return build_filter(KalmanFilter, Diffusion, model, data, tolerance)
+    def inferred(self, params: Draws, seed: int, paths: bool = True) -> Inferred:
+        seeds = np.random.default_rng(seed).integers(2**31, size=count_of(params))
+        return over_draws(_inferred, self, params, seeds, np.full(len(seeds), paths))
+
+    def predict(self, params: Draws) -> Prediction:
+        return self.inferred(params, 0, paths=False).prediction
+
+    def smooth(self, params: Draws, seed: int, known: Prediction | None = None) -> Smoothed:
+        found = self.inferred(params := thinned(params, 1000), seed)
+        return Smoothed(found.expected, found.drift, params)
+
+    def posterior_predictive(self, params: Draws, seed: int) -> PosteriorPredictive:
+        found, rng = self.inferred(params, seed), np.random.default_rng([seed, 2])
+        prediction, means = found.prediction, []
+        for number, doubt in enumerate(prediction.doubt or ()):
+            ahead = prediction.expected[number] * np.exp(np.clip(rng.normal(0, doubt), -300, 100))
+            # A value that is missing is judged from those after it too.
+            means.append(np.where(self.channels[number].seen, ahead, found.expected[number]))
+        smoothed = Smoothed(found.expected, found.drift, params)
+        replicates = self.observe(params, means, rng)
+        return PosteriorPredictive(prediction, replicates, smoothed, found.attack_rate)
+
+    def forecast(self, params: Draws, rng: np.random.Generator) -> list[np.ndarray]:
+        count = count_of(params := thinned(params, _FORECAST_DRAWS))
+        expected = over_draws(_futures, self, params, rng.integers(2**31, size=count))
+        repeated = rows_of(params, np.repeat(np.arange(count), _PARTICLES))
+        return self.observe(repeated, [np.concatenate(each) for each in expected], rng)
+
+    def paths(self, params: Draws, ts: np.ndarray, changed: Draws | None = None) -> Draws:
+        noise, context = self.inferred(params, 0).noise, (self.reaching(ts[-1]), ts)
+        return over_draws(_retraced, context, changed or params, noise, np.arange(len(noise)))
+
+
+def _inferred(ekf: KalmanFilter, params: Params, seed: Array, wanted: Array) -> Inferred:
+    """One program serves whether or not a path is `wanted`, since each takes seconds to compile."""
+    steps = ekf.steps(params)
+
+    def drawn() -> Paths:
+        paths = draw_paths(ekf, steps, params, jax.random.key(seed), _PARTICLES)
+        return Paths(paths.states[0], paths.noise[0], paths.log_likelihood)
+
+    blank = Paths(steps.after.state, steps.linearised.noise, jnp.zeros(()))
+    states, noise, by_particles = lax.cond(wanted, drawn, lambda: blank)
+    return Inferred(
+        ekf.prediction(steps, params),
+        ekf.expected_along(states, params),
+        ekf.drift_along(params, states),
+        ekf.attack_rate(states[-1, -1], params),
+        noise,
+        by_particles,
+    )
+
+
+def _futures(ekf: KalmanFilter, params: Params, seed: Array) -> list[Array]:
+    paths = draw_paths(ekf, ekf.steps(params), params, jax.random.key(seed), _PARTICLES)
+    return jax.vmap(ekf.expected_along, (0, None))(paths.states, params)
+
+
+def _retraced(
+    context: tuple[KalmanFilter, Array], params: Params, noise: Array, seed: Array
+) -> PyTree:
+    ekf, ts = context
+    states = retrace(ekf, noise, params, ts, jax.random.key(seed))
+    values = ekf.process.described(ts, states, ekf.constants(params))
+    if ekf.model.new_infections:
+        values["incidence"] = jnp.maximum(jnp.diff(states[:, -1]), 0.0)
+    return values

@@ -81,7 +81,9 @@ def draw_paths(
         noise, ratios = lax.scan(choose, expected, entries)[1]
         return noise, ratios.sum()
 
-    def of_values(channel: Channel, place: Numbers | None, due: Array, rest: Array, t: Array, u: Array) -> Array:
+    def of_values(
+        channel: Channel, place: Numbers | None, due: Array, rest: Array, t: Array, u: Array
+    ) -> Array:
         index = jnp.maximum(due, 0)
         mean = jnp.maximum(ekf.expected_of(channel, place, due, t, u, params), LEAST_MEAN)
         value, spread = jnp.asarray(channel.values)[index], channel.spread(params, index)
@@ -116,17 +118,25 @@ def draw_paths(
     offsets = jax.random.uniform(keys[2], (len(ekf.ts) + 1,))
     guides = guide(about, steps.as_normal, gaps)
     given = cells, about, guides, ekf.rests(params), informed, *randoms, offsets[1:]
-    *history, gained = lax.scan(onward, (jnp.tile(start[:, None], count), jnp.zeros(count)), given)[1]
+    *history, gained = lax.scan(onward, (jnp.tile(start[:, None], count), jnp.zeros(count)), given)[
+        1
+    ]
     # The first is one taken at random.
     lines = (np.arange(count) + (offsets[0] * count).astype(int)) % count
-    states, noise = (jnp.moveaxis(x, -1, 0) for x in lax.scan(back, lines, history, reverse=True)[1])
+    states, noise = (
+        jnp.moveaxis(x, -1, 0) for x in lax.scan(back, lines, history, reverse=True)[1]
+    )
     total = gained.sum()
-    return Paths(jnp.where(jnp.isfinite(total), states, jnp.nan), noise, total)
+    return Paths(*(jnp.where(jnp.isfinite(total), x, jnp.nan) for x in (states, noise)), total)
 
 
-def retrace(ekf: Filter[Diffusion], noise: Array, params: Params, ts: Array) -> Array:
-    """The hidden state at `ts`, where this is the noise of each cell."""
+def retrace(ekf: Filter[Diffusion], noise: Array, params: Params, ts: Array, key: Array) -> Array:
+    """The hidden state at `ts`, where this is the noise of the first cells. Any later is new."""
     process, constants, cells = ekf.process, ekf.constants(params), ekf.cells
+    days = (cells.t1 - cells.t0)[len(noise) :]
+    normals = jax.random.normal(key, (len(days), 2, noise.shape[1]))
+    later = jax.vmap(process.free_noise, (None, 0, 0))(params, days, normals)
+    noise = jnp.concatenate([noise, later])
 
     def onward(u: Array, given: tuple[Cell, Array]) -> tuple[Array, Array]:
         cell, noise = given

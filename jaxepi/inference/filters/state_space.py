@@ -154,11 +154,6 @@ class StateSpaceModel(Likelihood):
 
     def posterior_predictive(self, params: Draws, seed: int) -> PosteriorPredictive:
         rng, prediction = np.random.default_rng([seed, 2]), self.predict(params)
-        expected, attack = list(prediction.expected), np.asarray(prediction.attack_rate)
-        for number, doubt in enumerate(prediction.doubt or ()):
-            expected[number] = expected[number] * np.exp(np.clip(rng.normal(0, doubt), -300, 100))
-        replicates = self.observe(params, expected, rng)
-        if prediction.attack_doubt is not None:
-            attack = attack * np.exp(rng.normal(0, np.nan_to_num(prediction.attack_doubt)))
+        replicates = self.observe(params, prediction.expected, rng)
         smoothed = self.smooth(params, seed, prediction)
-        return PosteriorPredictive(prediction, replicates, smoothed, attack)
+        return PosteriorPredictive(prediction, replicates, smoothed, prediction.attack_rate)

@@ -35,10 +35,17 @@ def _outlier_log_density(noise: Noise, value: Array, log_mean: Array) -> Array:
 
 
 def log_density(
-    noise: Noise, value: Array, rest: Array, spread: tuple[Scalar, ...], mean: Array, outliers: Scalar
+    noise: Noise,
+    value: Array,
+    rest: Array,
+    spread: tuple[Scalar, ...],
+    mean: Array,
+    outliers: Scalar,
 ) -> Array:
     """Of a value whose expectation is known. `rest` is as in `update`."""
-    stray = _outlier_log_density(noise, value, jnp.log(mean)) + jnp.log(jnp.maximum(outliers, 1e-300))
+    stray = _outlier_log_density(noise, value, jnp.log(mean)) + jnp.log(
+        jnp.maximum(outliers, 1e-300)
+    )
     return jnp.logaddexp(noise.with_mean(value, mean, *spread) + rest + jnp.log1p(-outliers), stray)
 
 
@@ -82,7 +89,7 @@ def update(
 
 
 def as_normal(found: Update, seen: Array, shift: Array, sd: Array) -> tuple[Array, Array]:
-    """The precision and pull of the normal reading that updates a belief of `shift` ± `sd` alike."""
+    """The precision and pull of a normal reading that updates a belief of `shift` ± `sd` alike."""
     # A value that may be an outlier widens the belief, which no normal reading can.
     narrowing, telling = 1 / jnp.minimum(found.variance, 1.0), seen & (sd > 1e-7)
     precision = telling * (narrowing - 1) / sd**2

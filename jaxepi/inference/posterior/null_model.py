@@ -73,7 +73,8 @@ def null_model(density: Posterior) -> tuple[Posterior, str] | None:
     factors = {role for each in data.observed for role in (each.reporting, each.scale)}
     drift = [each for each in model.drift if each.on in acting]
     if density.model.drift and "beta" in acting and "beta" not in (each.on for each in drift):
-        drift.append(Drift("beta"))
+        heavy = [each.steps for each in density.model.drift if each.is_heavy]
+        drift.append(Drift("beta", steps=heavy[0] if heavy else "normal"))
     rates = [each.on for each in drift if each.on not in factors]
     for index, each in enumerate(drift):
         if each.on in rates:

@@ -9,13 +9,17 @@ import numpy as np
 
 from jaxepi.custom_types import Params
 from jaxepi.errors import Notice
+from jaxepi.inference.density.approximation import Approximation
 from jaxepi.inference.density.log_density import LogDensity, PriorTable
 from jaxepi.inference.density.noisy import NoisyLikelihood
 from jaxepi.inference.density.target import Target
+from jaxepi.inference.estimators.map import SEARCH_TOLERANCE
 from jaxepi.inference.estimators.mcmc_diagnostics import varies
-from jaxepi.inference.filters.draws import Draws, derive, for_each_draw
-from jaxepi.inference.filters.ekf import kalman_filter
+from jaxepi.inference.filters.draws import Draws, derive, for_each_draw, rows_of
+from jaxepi.inference.filters.ekf import KalmanFilter
 from jaxepi.inference.filters.exact import exact_likelihood
+from jaxepi.inference.filters.filter import build_filter
+from jaxepi.inference.filters.iterated import IteratedFilter
 from jaxepi.inference.filters.linear import made_linear
 from jaxepi.inference.filters.particle_filter import build_particle_filter
 from jaxepi.inference.filters.state_space import StateSpaceModel
@@ -27,6 +31,7 @@ from jaxepi.inference.posterior.parameters import (
 )
 from jaxepi.inference.priors.space import Priors, Space, build_space, describe
 from jaxepi.inference.priors.table import tabulate
+from jaxepi.inference.processes.diffusion import Diffusion
 from jaxepi.models.arrays import by_element
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
@@ -46,8 +51,32 @@ def state_space_model(
     if particles:
         return build_particle_filter(model, data, particles, seed)
     if model.drift:
-        return made_linear(kalman_filter(model, data, tolerance), params)
+        if any(each.is_heavy for each in model.drift):  # One pass cannot tell a jump in time.
+            return build_filter(IteratedFilter, Diffusion, model, data, tolerance)
+        return made_linear(build_filter(KalmanFilter, Diffusion, model, data, tolerance), params)
     return exact_likelihood(model, data, params, tolerance)
+
+
+def iterated(likelihood: StateSpaceModel) -> StateSpaceModel:
+    """The iterated filter in place of one pass. Any other likelihood stays as it is."""
+    return likelihood.recast(IteratedFilter) if type(likelihood) is KalmanFilter else likelihood
+
+
+def approximation_of(
+    likelihood: StateSpaceModel, draw: Draws, rng: np.random.Generator
+) -> Approximation | None:
+    """A Kalman filter's error at one `draw`, by the particles that it guides."""
+    if type(likelihood) not in (KalmanFilter, IteratedFilter):
+        return None
+    ekf = cast(KalmanFilter, likelihood.at_tolerance(SEARCH_TOLERANCE))
+    values, runs = sum(int(each.seen.sum()) for each in ekf.channels), np.empty(0)
+    for count in (24, 76):
+        found = ekf.inferred(rows_of(draw, np.zeros(count, int)), int(rng.integers(2**31)))
+        total = np.hstack(found.prediction.log_likelihood)[0].sum()
+        check = Approximation.of(total, runs := np.append(runs, found.by_particles), values)
+        if check.doubt < check.allowed / 3:
+            break
+    return check
 
 
 def ranges_of(model: Model, data: Data, names: Priors) -> dict[str, Parameter]:
@@ -118,6 +147,13 @@ class Posterior(LogDensity):
 
     def pointwise(self, z: np.ndarray) -> np.ndarray:
         return np.hstack(self.likelihood.predict(self.draws(z)).log_likelihood)
+
+    def refined(self) -> Self | None:
+        better = iterated(self.likelihood)
+        return None if better is self.likelihood else self.but(likelihood=better)
+
+    def checked(self, z: np.ndarray, rng: np.random.Generator) -> Approximation | None:
+        return approximation_of(self.likelihood, self.draws(z), rng)
 
     def watched(self, z: np.ndarray) -> dict[str, np.ndarray]:
         derived = by_element(self.model.axes, derive(self.model, self.draws(z)), 1)

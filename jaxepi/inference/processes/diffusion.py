@@ -61,14 +61,14 @@ class Diffusion(Process):
     @property
     def heavy(self) -> np.ndarray:
         """The drifts whose steps have heavy tails. Each is also the place of its steps' noise."""
-        return np.flatnonzero([each.steps != "normal" for each in self.model.drift])
+        return np.flatnonzero([each.is_heavy for each in self.model.drift])
 
     def step_sds(self, params: Params, days: Array) -> Array:
         """How far a unit of noise moves each drift over a cell."""
         return jnp.stack([each.volatility(params) for each in self.model.drift]) * jnp.sqrt(days)
 
     def mixture(self, params: Params, days: Array) -> tuple[Array, np.ndarray]:
-        """The law of a cell's noise: for each entry the variances of its parts, and their shares."""
+        """The law of a cell's noise: for each entry the variances of its parts; and the shares."""
         if not len(self.heavy):
             return jnp.ones((2 * self.drifts, 1)), np.ones(1)
         reach = self.step_sds(params, days)[self.heavy, None] / _LARGEST_STEP
@@ -163,7 +163,12 @@ class Diffusion(Process):
         def step(t: Array, columns: Array, constants: tuple) -> tuple[Array, Array, Array]:
             params, chains, tolerance, noise, t0, t1, size = unpack(constants[0])
             if has_jumps:  # After one, the rates may be far faster than where the cell began.
-                here = t + _INSIDE, columns[:, 0], t1 - t0, Constants(params, chains, None, tolerance, 1)
+                here = (
+                    t + _INSIDE,
+                    columns[:, 0],
+                    t1 - t0,
+                    Constants(params, chains, None, tolerance, 1),
+                )
                 size = jnp.minimum(size, self._step_size(*lax.stop_gradient(here)))
             stop, length = t + size, jnp.maximum(t1 - t0, _INSIDE)
             done = ~(stop < t1)
@@ -213,15 +218,19 @@ class Diffusion(Process):
         ahead = self._carry(u[:, None], noise.reshape(2, -1), t0, t1, given)
         return self._floored(ahead[:, 0], u)
 
+    def free_noise(self, params: Params, days: Array, normals: Array) -> Array:
+        """A cell's noise where no data guide it, from two rows of unit normals."""
+        variances, shares = self.mixture(params, days)
+        parts = (normals[1, :, None] > ndtri(np.cumsum(shares)[:-1])).sum(axis=1)
+        return normals[0] * jnp.sqrt(variances[np.arange(len(parts)), parts])
+
     def propagate(self, u: Array, t0: Array, t1: Array, runs: Runs) -> Array:
-        def of_one(given: Constants, u: Array, noise: Array, picks: Array) -> Array:
-            variances, shares = self.mixture(given.params, t1 - t0)
-            parts = (picks[:, None] > ndtri(np.cumsum(shares)[:-1])).sum(axis=1)
-            sds = jnp.sqrt(variances[np.arange(len(noise)), parts])
-            return self.advance(u, sds * noise, t0, t1, given)
+        def of_one(given: Constants, u: Array, normals: Array) -> Array:
+            noise = self.free_noise(given.params, t1 - t0, normals.reshape(2, -1))
+            return self.advance(u, noise, t0, t1, given)
 
         bits = branch(streams(runs.key, runs.numbers), np.arange(4 * self.drifts)[:, None])
-        return runs.each(of_one, u, *map(normal, jnp.split(bits, 2)))
+        return runs.each(of_one, u, normal(bits))
 
     def linearise(
         self, u: Array, noise: Array, t0: Array, t1: Array, given: Constants

@@ -124,7 +124,8 @@ def _refitted(
     mode, sample = estimate(density.until(day), options, rng)
     ends = [data.edges(each)[1:] - 1e-6 for each in data.observed]
     ahead = [np.flatnonzero((own > day) & (own <= day + horizon)) for own in ends]
-    likelihood = density.likelihood.at_tolerance(sample.tolerance).until(day, day + horizon)
+    likelihood = mode.suited(density).likelihood.at_tolerance(sample.tolerance)
+    likelihood = likelihood.until(day, day + horizon)
     found, failed = outlooks(likelihood, data, density.draws(sample.z), ahead, rng)
     when = data.dates(day).astype("M8[D]") if isinstance(data.start, datetime) else data.dates(day)
     notices = [

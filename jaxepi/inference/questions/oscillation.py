@@ -125,6 +125,9 @@ def _spectrum(
     model, peaks, swings = system.model, np.empty((0, len(_PEAK))), []
     if not (model.declaration or model.drift):
         return {}, []
+    if any(each.is_heavy for each in model.drift):
+        message = "A drift with student-t steps has no variance to speak of, and so no spectrum."
+        return {}, [Notice("no-spectrum", message)]
     rows = np.flatnonzero(stable)[:: -(-stable.sum() // _SPECTRUM_DRAWS) or 1]
     unit = 1.0 if model.units == "people" else fit.data.population
     if rows.size:

@@ -9,7 +9,6 @@ from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.inference.checks.particles import collapsed, filter_notices, record
 from jaxepi.inference.density.noisy import Assessment
 from jaxepi.inference.estimators.estimate import check_counts
-from jaxepi.inference.filters.ekf import kalman_filter
 from jaxepi.inference.filters.particle_filter import (
     RUNS,
     build_particle_filter,
@@ -20,6 +19,7 @@ from jaxepi.inference.log_likelihood import total_of
 from jaxepi.inference.observations.data import Data, Observations, prepare
 from jaxepi.inference.posterior.parameters import at_values
 from jaxepi.inference.posterior.pose import pose
+from jaxepi.inference.posterior.posterior import state_space_model
 from jaxepi.inference.priors.space import Priors
 from jaxepi.inference.priors.terms import is_free
 from jaxepi.inference.results.fit import Fit
@@ -147,7 +147,7 @@ def particle_filter(
     gaussian = None
     if checking:
         arrays = {name: np.asarray(value, float) for name, value in values.items()}
-        gaussian = float(total_of(kalman_filter(model, data, 1e-7), arrays))
+        gaussian = float(total_of(state_space_model(model, data, values, 1e-7), arrays))
         notices += _gaussian_notice(gaussian, found)
     table = _table(data, found)
     lost, sizes = table[table["collapsed"]].astype({"date": str}), record(found, count)

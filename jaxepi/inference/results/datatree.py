@@ -1,6 +1,7 @@
-"""The draws of a fit as a DataTree: ArviZ's groups, and the quantiles `fitted` and `drift`."""
+"""The draws of a fit as a DataTree: ArviZ's groups, and quantiles of what was fitted."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -55,6 +56,7 @@ def build_tree(
     draws: Draws,
     predictive: PosteriorPredictive,
     statistics: dict[str, np.ndarray],
+    null_fit: Sequence[Numbers] = (),
 ) -> xr.DataTree:
     """`shape` is (chains, draws). Missing values have a place in `predictions` and `fitted`."""
     sample, (prediction, replicates, smoothed, *_) = ("chain", "draw"), predictive
@@ -91,6 +93,9 @@ def build_tree(
             arrays["log_likelihood"] = xr.DataArray(own, index | time)
         for group, array in arrays.items():
             groups.setdefault(group, {})[key] = array
+    for (key, days, _), expected in zip(density.data.columns(), null_fit, strict=False):
+        bands = _bands(expected, f"{key}_interval", density.data.dates(days), {})
+        groups.setdefault("null_fitted", {})[key] = bands
     # A serosurvey has a time of its own, which may repeat another.
     days, distinct = np.unique(density.likelihood.ts, return_index=True)
     groups["drift"] = {

@@ -16,7 +16,12 @@ from jaxepi.inference.filters.draws import Draws, for_each_draw
 from jaxepi.inference.filters.state_space import StateSpaceModel
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.posterior.parameters import as_it_stands
-from jaxepi.inference.posterior.posterior import Posterior, state_space_model
+from jaxepi.inference.posterior.posterior import (
+    Posterior,
+    approximation_of,
+    iterated,
+    state_space_model,
+)
 from jaxepi.models.arrays import Axes, Shape, array_name, by_element, coordinates, entries
 from jaxepi.models.groups.values import ByGroup
 from jaxepi.models.model import Model
@@ -51,7 +56,8 @@ def elements(variables: Mapping[Any, Any], leading: int) -> dict[str, np.ndarray
 class Fit(Reported):
     """A fitted model.
 
-    - `posterior`: ArviZ's DataTree. After `mle` or `map` it holds Laplace draws.
+    - `posterior`: ArviZ's DataTree. After `mle` or `map` it holds Laplace draws, which
+      with drift `map` corrects by importance sampling.
     - `parameters` and `derived` map names to `estimate`, `sd`, and the 95% interval `low` to
       `high`. After `nuts` the estimate is the posterior mean, and `ess`, `ess_tail` and
       `r_hat` are there too. Each element of an array has a row, such as `w[0]`.
@@ -222,11 +228,22 @@ class Fit(Reported):
     def _particles(self) -> int:
         return self.particles["count"] if self.particles else 0
 
+    @cached_property
+    def _iterated(self) -> bool:
+        """Whether it needs the iterated filter. One that was saved with no check is checked now."""
+        if not self.model.drift or self.particles:
+            return False
+        if "filter" in (recorded := self.posterior["drift"].attrs):
+            return recorded["filter"] == "iterated"
+        likelihood = state_space_model(self.model, self.data, self.estimates, 1e-7)
+        draw = for_each_draw(self.fixed, 1) | {k: np.array([self._values[k]]) for k in self._free}
+        found = approximation_of(likelihood, draw, np.random.default_rng(self.seed))
+        return bool(found and not found.is_close)
+
     def likelihood(self, data: Data | None = None) -> StateSpaceModel:
         """The model on its own data or on others, ready for draws to be sent through."""
-        return state_space_model(
-            self.model, data or self.data, self.estimates, 1e-7, self._particles
-        )
+        given = self.model, data or self.data, self.estimates, 1e-7, self._particles
+        return iterated(state_space_model(*given)) if self._iterated else state_space_model(*given)
 
     def problem(self) -> Posterior:
         """The model, data and priors, ready to be searched again."""
@@ -238,7 +255,8 @@ class Fit(Reported):
             raise InputError(
                 f"The prior of {lost[0]} could not be saved with this fit. Fit it again."
             )
-        return Posterior(self.model, self.data, self.priors, self._particles)
+        density = Posterior(self.model, self.data, self.priors, self._particles)
+        return (self._iterated and density.refined()) or density
 
     def _heading(self) -> str:
         words = f"Fit by {self.method}, log-likelihood {self.log_likelihood:.4f}; 95% intervals"

@@ -152,7 +152,10 @@ def conclude(
 
     centre = np.median(sample.z, axis=(0, 1)) if sampled else mode.point.z
     bounds = identifiability.on_bounds(density, mode.point, centre, mode.unbounded)
-    test, verdict = feedback.judge(density, mode, null, options)
+    if density.approximate and not mode.approximation:
+        check = density.checked(mode.point.z, np.random.default_rng([seed, 7]))
+        mode = mode._replace(approximation=check)
+    test, verdict, null_fit = feedback.judge(density, mode, null, options)
     # These are told of elsewhere, and would only blur what is said of the others.
     aside = {each.timescale for each in density.model.drift if isinstance(each.timescale, str)}
     aside.update(test["parameters"] if test and not test["found"] else ())
@@ -176,12 +179,18 @@ def conclude(
         }
 
     quantities, extra = derived_from(sample.z, attack)
-    at_peak = first_draw(derived_from(mode.point.z, mode.point.aux)[1])
+    # With drift it is the paths that tell the attack rate, and not the parameters.
+    attack_at_peak = np.nanmedian(attack) if density.approximate else mode.point.aux
+    at_peak = first_draw(derived_from(mode.point.z, attack_at_peak)[1])
     parameters = (
         _rows(density.by_coordinate(sample.z), None, shape)
         if sampled
         else laplace_rows(density, mode)
     )
+    if sample.corrected:
+        parameters = _rows(
+            density.by_coordinate(sample.z), first_draw(density.by_coordinate(centre)), shape
+        )
     derived = _rows(extra, None if sampled else at_peak, shape)
     if mode.unbounded.any() and not sampled:
         _open_ended(density, mode, derived, set(combinations))
@@ -208,7 +217,10 @@ def conclude(
         )
         for name, end in bounds.items()
     ]
-    notices += adequacy.attack_notice(density.data, estimates.get("attack_rate", np.nan))
+    notices += identifiability.far_out_notices(density, centre) * options.with_prior
+    notices += adequacy.attack_notice(
+        density.data, estimates.get("attack_rate", np.nan), bool(density.model.drift)
+    )
     medians = [np.nanmedian(mean, axis=0) for mean in smoothed.expected]
     misfits = adequacy.data_notices(density.model, density.data, estimates, medians, replicates)
     delays = [row for name, row in derived.items() if array_name(name) == "mean_delay"]
@@ -216,7 +228,7 @@ def conclude(
     notices += adequacy.delay_notice(density.data, longest)
     if "R0" in quantities:
         notices += _covariate_notices(density.model, density.draws(centre))
-    notices += verdict
+    notices += verdict + drift.approximation_notices(mode.approximation)
     notices += drift.drift_notices(
         density, prediction, estimates, by_element(axes, smoothed.drift, 2)
     )
@@ -227,7 +239,10 @@ def conclude(
         )
 
     stored = free | quantities
-    tree = build_tree(density, shape, stored, predictive, sample.statistics)
+    tree = build_tree(density, shape, stored, predictive, sample.statistics, null_fit)
+    if checked := mode.approximation:
+        kind = "iterated" if density.costly else "one pass"
+        tree["drift"].attrs |= {"filter": kind, "error": checked.error, "doubt": checked.doubt}
     if options.with_prior:
         tree["log_prior"] = xr.Dataset(log_prior(density, sample.z, prior_of_z))
     libraries = ("jax", "diffrax", "numpyro", "optax", "numpy")
@@ -239,7 +254,7 @@ def conclude(
         posterior=tree,
         parameters=parameters,
         derived=derived,
-        log_likelihood=float(mode.point.log_likelihood),
+        log_likelihood=float(mode.point.log_likelihood) + (checked.correction if checked else 0.0),
         warnings=tuple(sorted(notices, key=lambda notice: notice.code != "poor-fit")),
         feedback=test,
         particles=particles.record(filtered, density.particles) if filtered else None,

@@ -49,6 +49,12 @@ def drift_rates(model: Model, params: Params) -> tuple[Array, Array]:
 
     One whose sd or timescale has no value stays at 0.
     """
+    for each in model.drift:
+        if each.is_heavy and all(name in params for name in each.parameters()):
+            raise InputError(
+                f"The drift of {each.on} has {each.steps} steps, which random runs, fits by "
+                "particles and the noise spectrum do not take. Give it normal steps."
+            )
     rates = [
         (each.volatility(params) ** 2, each.reversion(params))
         if all(name in params for name in each.parameters())
