@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxepi.inference.density.approximation import Approximation
 from jaxepi.inference.density.noisy import NoisyLikelihood
-from jaxepi.inference.density.target import Cavity, Coordinates, Target, form
+from jaxepi.inference.density.target import Cavity, Coordinates, Point, Target, form
 from jaxepi.support.compilation_cache import Program
 
 _BATCH = 2048
@@ -94,6 +94,10 @@ class LogDensity(abc.ABC):
     @abc.abstractmethod
     def refined(self) -> Self | None:
         """With a likelihood that is more accurate and more costly, if there is one."""
+
+    @abc.abstractmethod
+    def differenced(self, z: np.ndarray) -> Point:
+        """The point at z of a density that is `costly`."""
 
     @property
     def costly(self) -> bool:

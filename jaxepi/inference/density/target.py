@@ -97,9 +97,11 @@ class Target(eqx.Module):
         return dataclasses.replace(self, likelihood=self.likelihood.with_key(key))
 
     def point(self, z: Array) -> Point:
-        """Its value is infinite if the model fails there."""
-        point = self.likelihood.point(self.space.params, z)
-        log_prior, slope = jax.value_and_grad(self.log_prior)(z)
+        return self.with_prior(self.likelihood.point(self.space.params, z))
+
+    def with_prior(self, point: Point) -> Point:
+        """From that of the likelihood. Its value is infinite if the model fails there."""
+        log_prior, slope = jax.value_and_grad(self.log_prior)(point.z)
         point = point._replace(value=point.value - log_prior, gradient=point.gradient - slope)
         finite = jnp.stack([jnp.isfinite(part).all() for part in point[1:4]]).all()
         return point._replace(value=jnp.where(finite, point.value, jnp.inf))

@@ -4,12 +4,14 @@ One compiled function both evaluates and descends, since each copy of the solve 
 compile. Whitening makes its first step one of Fisher scoring, and is renewed every few steps.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.custom_types import Numbers
+from jaxepi.custom_types import Numbers, PyTree
 from jaxepi.inference.density.log_density import LogDensity
 from jaxepi.inference.density.target import Point, Target
 from jaxepi.support.compilation_cache import Program, on_host
@@ -20,50 +22,76 @@ _LONGEST_MOVE = 2.0
 _NEAR = 1e-3
 
 
+class _Descent(NamedTuple):
+    best: Point
+    x: Array  # Where that is, in the basis.
+    move: Array  # From there to the next trial.
+    memory: PyTree
+    count: Array
+
+
+def _optimiser() -> Any:
+    with jax.ensure_compile_time_eval():  # Only a trace needs it.
+        import optax
+    return optax.scale_by_lbfgs(memory_size=6, scale_init_precond=False)
+
+
+def _begun(origin: Numbers) -> _Descent:
+    zero, nothing = jnp.zeros_like(origin), jnp.zeros(())
+    blank = Point(origin, nothing + jnp.inf, zero, jnp.outer(zero, zero), nothing, nothing)
+    return _Descent(blank, zero, zero, _optimiser().init(zero), jnp.zeros((), int))
+
+
+def _tried(state: _Descent, point: Point, basis: Numbers, unit: Numbers) -> _Descent:
+    best, x, move, memory, count = state
+    promised = best.gradient @ (basis @ move)
+    better = (count == 0) | (point.value <= best.value + 1e-4 * promised)
+    gradient = basis.T @ point.gradient
+    direction, new_memory = _optimiser().update(gradient, memory, x + move)
+    direction = jnp.where(direction @ gradient > 0, direction, gradient)
+    reach = jnp.abs(basis @ direction / unit).max()
+    onward = -direction * jnp.minimum(1.0, _LONGEST_MOVE / reach)
+    kept = jax.tree.map(
+        lambda new, old: jnp.where(better, new, old),
+        (point, x + move, onward, new_memory),
+        (best, x, move / 4, memory),
+    )
+    return _Descent(*kept, count + 1)
+
+
+def _is_running(state: _Descent, steps: Numbers, least: float) -> Array:
+    moving = (abs(state.move).max() > least) & (abs(state.best.value) < np.inf)
+    return (state.count == 0) | ((state.count <= steps) & moving)
+
+
 @Program
 def _descend(
     target: Target, origin: Numbers, basis: Numbers, unit: Numbers, steps: Numbers, inform: Numbers
 ) -> Point:
     """The best point after `steps` trials in the span of `basis`; with none, the origin."""
-    with jax.ensure_compile_time_eval():  # Only a trace needs it.
-        import optax
-    optimiser = optax.scale_by_lbfgs(memory_size=6, scale_init_precond=False)
-    zero = jnp.zeros_like(origin)
 
-    def trial(state: tuple) -> tuple:
-        best, x, move, memory, count = state
-        point = target.point(origin + basis @ (x + move))
-        promised = best.gradient @ (basis @ move)
-        better = (count == 0) | (point.value <= best.value + 1e-4 * promised)
-        gradient = basis.T @ point.gradient
-        direction, new_memory = optimiser.update(gradient, memory, x + move)
-        direction = jnp.where(direction @ gradient > 0, direction, gradient)
-        reach = jnp.abs(basis @ direction / unit).max()
-        onward = -direction * jnp.minimum(1.0, _LONGEST_MOVE / reach)
-        return (
-            *jax.tree.map(
-                lambda new, old: jnp.where(better, new, old),
-                (point, x + move, onward, new_memory),
-                (best, x, move / 4, memory),
-            ),
-            count + 1,
-        )
+    def trial(state: _Descent) -> _Descent:
+        return _tried(state, target.point(origin + basis @ (state.x + state.move)), basis, unit)
 
-    def running(state: tuple) -> Array:
-        best, _, move, _, count = state
-        worthwhile = (count <= steps) & (jnp.abs(move).max() > 1e-7) & jnp.isfinite(best.value)
-        return (count == 0) | worthwhile
-
-    blank = Point(origin, jnp.inf, zero, jnp.zeros_like(basis), jnp.zeros(()), jnp.zeros(()))
-    best = lax.while_loop(running, trial, (blank, zero, zero, optimiser.init(zero), 0))[0]
+    best = lax.while_loop(lambda state: _is_running(state, steps, 1e-7), trial, _begun(origin)).best
     return target.informed(best, inform)
+
+
+_at_start, _after_trial = Program(_begun), Program(_tried)
 
 
 def _run(
     density: LogDensity, z: np.ndarray, basis: np.ndarray, steps: int, inform: bool = True
 ) -> Point:
     counts = np.asarray(steps), np.asarray(inform)
-    return on_host(_descend(density.target, z, basis, density.unit, *counts))
+    if not density.costly:
+        return on_host(_descend(density.target, z, basis, density.unit, *counts))
+    # Its points come from the program that serves its draws, so no other need be compiled.
+    state = _at_start(z)
+    while _is_running(state := on_host(state), counts[0], 5e-3):
+        point = density.differenced(z + basis @ (state.x + state.move))
+        state = _after_trial(state, point, basis, density.unit)
+    return state.best
 
 
 def evaluate(density: LogDensity, z: np.ndarray, *, inform: bool = False) -> Point:

@@ -8,7 +8,7 @@ fit sees only a handful of parameters. Särkkä & Solin, Applied Stochastic Diff
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -39,6 +39,11 @@ from jaxepi.inference.processes.loop import KEEP_LOOPS
 NUDGE = 1e-6
 # One path is taken from so many particles. A forecast keeps them all, for each of so many draws.
 _PARTICLES, _FORECAST_DRAWS = 16, 250
+
+
+def nudged(z: Any) -> Any:
+    """The point, and then the point with each coordinate nudged."""
+    return z + NUDGE * np.eye(len(z) + 1, len(z), -1)
 
 
 class Inferred(NamedTuple):
@@ -177,13 +182,10 @@ class KalmanFilter(Filter[Diffusion]):
         found = jax.value_and_grad(lambda own: self(still | own).total)(moved)
         return *found, jnp.asarray(FINE_STEP)
 
-    def information(self, constrain: Constrain, z: Array) -> Callable[[], Array] | None:
-        return lambda: self.fisher(*self.about(constrain, z))
-
-    def about(self, constrain: Constrain, z: Array) -> tuple[Prediction, Params]:
-        """At z, and then with each coordinate nudged."""
-        nudged = z + NUDGE * jnp.eye(len(z) + 1, len(z), -1)
-        return lax.map(lambda z: (self(constrain(z)), constrain(z)), nudged)
+    def information(self, constrain: Constrain, z: Array) -> Callable[[], Array]:
+        return lambda: self.fisher(
+            *lax.map(lambda z: (self(constrain(z)), constrain(z)), nudged(z))
+        )
 
     def fisher(self, predictions: Prediction, params: Params) -> Array:
         """The information of normal errors in the logs of the one-step predictions."""

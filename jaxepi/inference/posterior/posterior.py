@@ -5,24 +5,26 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, cast
 
+import jax
 import numpy as np
+from jax import Array
 
 from jaxepi.custom_types import Params
 from jaxepi.errors import Notice
 from jaxepi.inference.density.approximation import Approximation
 from jaxepi.inference.density.log_density import LogDensity, PriorTable
 from jaxepi.inference.density.noisy import NoisyLikelihood
-from jaxepi.inference.density.target import Target
+from jaxepi.inference.density.target import Point, Target
 from jaxepi.inference.estimators.map import SEARCH_TOLERANCE
 from jaxepi.inference.estimators.mcmc_diagnostics import varies
 from jaxepi.inference.filters.draws import Draws, derive, for_each_draw, rows_of
-from jaxepi.inference.filters.ekf import KalmanFilter
+from jaxepi.inference.filters.ekf import KalmanFilter, nudged
 from jaxepi.inference.filters.exact import exact_likelihood
 from jaxepi.inference.filters.filter import build_filter
 from jaxepi.inference.filters.iterated import IteratedFilter
 from jaxepi.inference.filters.linear import made_linear
 from jaxepi.inference.filters.particle_filter import build_particle_filter
-from jaxepi.inference.filters.state_space import StateSpaceModel
+from jaxepi.inference.filters.state_space import Prediction, StateSpaceModel
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.posterior.parameters import (
     likelihood_parameters,
@@ -36,6 +38,7 @@ from jaxepi.models.arrays import by_element
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.solve.arithmetic.thresholds import threshold_notices
+from jaxepi.support.compilation_cache import Program
 
 
 def state_space_model(
@@ -77,6 +80,12 @@ def approximation_of(
         if check.doubt < check.allowed / 3:
             break
     return check
+
+
+@Program
+def _differenced(target: Target, rows: Array, predictions: Prediction) -> Point:
+    ekf, params = cast(IteratedFilter, target.likelihood), jax.vmap(target.space.params)(rows)
+    return target.with_prior(ekf.differenced(rows[0], predictions, params))
 
 
 def ranges_of(model: Model, data: Data, names: Priors) -> dict[str, Parameter]:
@@ -147,6 +156,10 @@ class Posterior(LogDensity):
 
     def pointwise(self, z: np.ndarray) -> np.ndarray:
         return np.hstack(self.likelihood.predict(self.draws(z)).log_likelihood)
+
+    def differenced(self, z: np.ndarray) -> Point:
+        predictions = self.likelihood.predict(self.draws(rows := nudged(z)))
+        return _differenced(self.target, rows, predictions)
 
     def refined(self) -> Self | None:
         better = iterated(self.likelihood)
