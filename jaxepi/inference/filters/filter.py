@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxepi.custom_types import Numbers, Params
 from jaxepi.inference.filters.state_space import StateSpaceModel
+from jaxepi.inference.filters.update import log_density
 from jaxepi.inference.observations.alike import for_each_series
 from jaxepi.inference.observations.channels import (
     Channel,
@@ -124,6 +125,15 @@ class Filter[P: Process](StateSpaceModel):
             named = self.model.quantities(t, u[self.process.states], params)
         quantity = channel.level(self.model, named) if place is None else u[place]
         return channel.expected(self.model, quantity, params, jnp.maximum(due, 0))
+
+    def log_density_of(
+        self, channel: Channel, due: Array, rest: Array, mean: Array, params: Params
+    ) -> Array:
+        """Of a value whose expectation is known; 0 if it was not seen."""
+        index = jnp.maximum(due, 0)
+        value, spread = jnp.asarray(channel.values)[index], channel.spread(params, index)
+        found = log_density(channel.noise, value, rest, spread, mean, channel.outliers(params))
+        return jnp.where(is_seen(channel, due), found, 0.0)
 
     def expected_along(self, states: Array, params: Params) -> list[Array]:
         """The expectation of every value, given the hidden state at the end of each cell."""

@@ -33,7 +33,7 @@ from jaxepi.inference.observations.alike import for_each_series
 from jaxepi.inference.observations.channels import Channel
 from jaxepi.inference.processes.process import Constants
 
-_SWEEPS = 4
+_SWEEPS, _MOST_GAIN = 4, 1.5
 # How far out, in sd, the curvature of a cell is felt.
 _SPREAD = 0.3
 
@@ -98,7 +98,16 @@ def _refitted(
         shift = (times(old.slope, end.mean) - spread * old.pull) * widening
         sd = jnp.sqrt(spread * widening)
         found = ekf.updated(channel, due, rest, log_mean + shift, sd, params)
-        gain = seen * (found.log_density - _log_mean_reading(old, shift, sd**2))
+        # Sweeps that have not settled can make the gain far more than it is at the mean.
+        centre = times(old.slope, end.mean)
+        plain = ekf.log_density_of(
+            channel, due, rest, jnp.exp(jnp.clip(log_mean + centre, -345, 100)), params
+        )
+        plain -= _log_mean_reading(old, centre, jnp.asarray(1e-18))
+        more = found.log_density - _log_mean_reading(old, shift, sd**2) - plain
+        gain = jnp.where(
+            seen, plain + jnp.minimum(more, _MOST_GAIN * jnp.tanh(more / _MOST_GAIN)), 0.0
+        )
         new = Readings(old.slope, *as_normal(found, seen, shift, sd))
         return new, jnp.stack([log_mean, gain, seen * found.outlying])
 
@@ -123,7 +132,7 @@ class IteratedFilter(KalmanFilter):
 
     def steps(self, params: Params) -> FilterStep:
         constants, process = self.constants(params), self.process
-        cells, readings = search_path(self, constants)
+        cells, readings, unsettled = search_path(self, constants)
 
         def sweep(readings: Readings, _: None) -> tuple[Readings, tuple]:
             joint, ends = moments(cells, guides := guide(cells, readings))
@@ -131,11 +140,14 @@ class IteratedFilter(KalmanFilter):
             adjoint = guides.later_pull - times(guides.later_precision, ends.mean[:, None])
             adjoint += times(readings.slope.mT, force[:, None])
             new, numbers = _refitted(self, cells.ahead, readings, ends, params)
-            return new, (readings, numbers, joint, adjoint)
+            return new, (readings, numbers, joint, ends, adjoint)
 
         sweeps = lax.scan(sweep, readings, length=_SWEEPS)[1]
-        readings, numbers, joint, adjoint = jax.tree.map(lambda x: x[-1], sweeps)
-        tails = times(adjoint, _bends(self, cells, joint, constants))
+        readings, numbers, joint, ends, adjoint = jax.tree.map(lambda x: x[-1], sweeps)
+        tails = jnp.tanh(times(adjoint, _bends(self, cells, joint, constants)))
+        # Where the search fell short, the linear model promises what no path may give.
+        strays = jnp.abs(ends.mean[:, : process.states.stop]).max(axis=1)
+        tails -= unsettled * jnp.maximum(strays - 1, 0.0) ** 2
         if len(process.heavy):
             tails += matched_steps(self, cells, joint, params)[1]
 

@@ -29,7 +29,7 @@ from jaxepi.inference.observations.alike import for_each_series
 from jaxepi.inference.observations.channels import Channel
 from jaxepi.inference.processes.process import Constants
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS, _UNSETTLED = 40, (15.0, 25.0)
 # A round moves no drift by more than this, and the search ends when it moves none by that.
 _REACH, _SETTLED = 0.7, 0.01
 # Beyond so many sd, a value pulls on the path no harder.
@@ -43,6 +43,7 @@ class _Search(NamedTuple):
     readings: Readings
     pace: Array  # The share of each step that is taken, which fades to 0 as the path settles.
     rounds: Array
+    effort: Array  # The sum of the paces.
 
 
 def smoothstep(x: Array, low: float, high: float) -> Array:
@@ -131,7 +132,7 @@ def matched_steps(
 
 
 def _round(ekf: KalmanFilter, search: _Search, constants: Constants) -> _Search:
-    old, readings, pace, rounds = search
+    old, readings, pace, rounds, effort = search
     process, params = ekf.process, constants.params
     guides = guide(old, readings)
     cells = _followed(ekf, old, guides, pace * jnp.where(rounds > 0, 1.0, 0.0), constants)
@@ -159,13 +160,19 @@ def _round(ekf: KalmanFilter, search: _Search, constants: Constants) -> _Search:
     size = (sum((each**4).sum() for each in moves) + 1e-100) ** 0.25
     enough = _SETTLED * 1.1**rounds
     pace *= jnp.where(rounds > 0, smoothstep(size / enough, 1.0, 2.0), 1.0)
-    new = _Search(cells, readings, pace, rounds + 1)
+    new = _Search(cells, readings, pace, rounds + 1, effort + pace)
     sound = jnp.isfinite(cells.ahead[-1]).all() | (rounds == 0)
-    return jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, search._replace(pace=0 * pace))
+    return jax.tree.map(
+        lambda a, b: jnp.where(sound, a, b),
+        new,
+        search._replace(pace=0 * pace, effort=effort + _MOST_ROUNDS),
+    )
 
 
-def search_path(ekf: KalmanFilter, constants: Constants) -> tuple[Linearised, Readings]:
-    """The model linearised about the likeliest path, and the values as read there."""
+def search_path(ekf: KalmanFilter, constants: Constants) -> tuple[Linearised, Readings, Array]:
+    """The model linearised about the likeliest path, the values as read there, and from 0 to 1
+    how far the search is from having settled.
+    """
     process, count, series = ekf.process, len(ekf.ts), len(ekf.channels)
     size, noises = process.size, 2 * process.drifts
     states = jnp.ones((count, size)) * (np.arange(size) >= process.drifts)
@@ -179,9 +186,10 @@ def search_path(ekf: KalmanFilter, constants: Constants) -> tuple[Linearised, Re
     )
     silent = Readings(jnp.zeros((count, series, size)), *jnp.zeros((2, count, series)))
 
-    start = _Search(blank, silent, jnp.ones(()), jnp.zeros(()))
-    return lax.while_loop(
+    start = _Search(blank, silent, jnp.ones(()), *jnp.zeros(2))
+    found = lax.while_loop(
         lambda search: (search.pace > 0) & (search.rounds < _MOST_ROUNDS),
         lambda search: _round(ekf, search, constants),
         start,
-    )[:2]
+    )
+    return found.cells, found.readings, smoothstep(found.effort, *_UNSETTLED)

@@ -14,10 +14,9 @@ from jax import Array, lax
 from jax.nn import logsumexp, softmax
 
 from jaxepi.custom_types import Numbers, Params
-from jaxepi.inference.filters.filter import Cell, Filter, is_seen
+from jaxepi.inference.filters.filter import Cell, Filter
 from jaxepi.inference.filters.guide import Guide, Linearised, Readings, guide, log_evidence, times
 from jaxepi.inference.filters.resample import systematic
-from jaxepi.inference.filters.update import log_density
 from jaxepi.inference.observations.alike import for_each_series
 from jaxepi.inference.observations.channels import LEAST_MEAN, Channel
 from jaxepi.inference.processes.diffusion import Diffusion
@@ -84,11 +83,8 @@ def draw_paths(
     def of_values(
         channel: Channel, place: Numbers | None, due: Array, rest: Array, t: Array, u: Array
     ) -> Array:
-        index = jnp.maximum(due, 0)
         mean = jnp.maximum(ekf.expected_of(channel, place, due, t, u, params), LEAST_MEAN)
-        value, spread = jnp.asarray(channel.values)[index], channel.spread(params, index)
-        found = log_density(channel.noise, value, rest, spread, mean, channel.outliers(params))
-        return jnp.where(is_seen(channel, due), found, 0.0)
+        return ekf.log_density_of(channel, due, rest, mean, params)
 
     def onward(carry: tuple[Array, Array], given: tuple) -> tuple[tuple, tuple]:
         cell, about, said, rests, informed, normals, picks, offset = given

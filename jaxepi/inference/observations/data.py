@@ -141,7 +141,7 @@ class Data:
         observed = []
         for each in self.observed:
             series, reach = each.series, self.end + days - self.edges(each)[0]
-            edges = _continued(series, reach)
+            edges = _continued(series, series.edges[0] + reach)
             more = 0, len(edges) - len(series.edges)
             values = np.pad(series.values, more, constant_values=np.nan)
             tests = None if each.trials is None else np.pad(np.asarray(each.trials), more, "edge")
