@@ -20,9 +20,15 @@ from jaxepi.inference.posterior.null_model import null_model
 from jaxepi.inference.posterior.parameters import likelihood_parameters
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.models.arrays import array_name
+from jaxepi.models.policy import resolve
 
 # The gain in log-likelihood below which feedback is not claimed: see benchmarks/feedback.py.
 THRESHOLD = 3.0
+# With heavy tails. A long memory can stand in for one jump, which costs a null model nearly this
+# much: see benchmarks/sharp_waves.py.
+JUMP_THRESHOLD = 13.0
+# A null model whose drift needs this weekly sd is following jumps.
+_JUMPY_SD = 0.2
 
 
 class FeedbackTest(TypedDict):
@@ -104,6 +110,18 @@ def _corrected(point: Point, approximation: Approximation | None) -> float:
     return float(point.log_likelihood) - (approximation.error if approximation else 0.0)
 
 
+def _jump_notices(rival: Rival) -> list[Notice]:
+    null = cast(Posterior, rival.density)
+    values = null.space.named(rival.point.z)
+    sds = [float(resolve(each.sd, values)) for each in null.model.drift if each.timescale]
+    message = (
+        f"With no feedback, drift needs a weekly sd of {max(sds, default=0):.2f}, so transmission "
+        "changed suddenly. Normal steps follow a lockdown badly, and it can pass for feedback. "
+        'Name it as an intervention, or fit again with steps = "student-t".'
+    )
+    return [Notice("sudden-change", message)] if max(sds, default=0) > _JUMPY_SD else []
+
+
 def judge(density: Posterior, mode: Mode, null: Null | None, options: Options) -> Verdict:
     model, point = density.model, mode.point
     if null is None:
@@ -129,10 +147,11 @@ def judge(density: Posterior, mode: Mode, null: Null | None, options: Options) -
     informed = np.diag(best.information) > 1e-8
     needed = {*others, *itertools.compress(null.density.space.names, informed)}
     own = tuple(name for name in density.space.names if name not in needed)
+    heavy = any(each.is_heavy for each in model.drift)
     test = FeedbackTest(
         gain=gain,
-        threshold=THRESHOLD,
-        found=gain >= THRESHOLD,
+        threshold=(threshold := JUMP_THRESHOLD if heavy else THRESHOLD),
+        found=gain >= threshold,
         rival=null.description,
         parameters=own,
     )
@@ -146,4 +165,6 @@ def judge(density: Posterior, mode: Mode, null: Null | None, options: Options) -
         + f" Do not report {' or '.join(dict.fromkeys(map(array_name, own)))} as findings."
         * bool(own)
     )
-    return Verdict(test, [] if test["found"] else [Notice("no-feedback", message)], null_fit)
+    if not test["found"]:
+        return Verdict(test, [Notice("no-feedback", message)], null_fit)
+    return Verdict(test, [] if heavy or not shown else _jump_notices(found), null_fit)

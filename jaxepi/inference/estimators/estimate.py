@@ -93,6 +93,15 @@ class Options:
         return replace(self, method="map"), [Notice("no-nuts", message)]
 
 
+def _borne_out(density: LogDensity, points: list[Point], rng: np.random.Generator) -> list[Point]:
+    """Of points that are best first, those from the first whose height is no artefact."""
+    for at, point in enumerate(points[:-1] if density.costly else ()):
+        found = density.checked(point.z, rng)
+        if not found or found.is_trusted or point.value + found.error < points[at + 1].value:
+            return points[at:]
+    return points[-1:] if density.costly else points
+
+
 def _checked(density: LogDensity, points: list[Point], rng: np.random.Generator) -> Mode:
     mode = settle(density, points)
     return mode._replace(approximation=density.checked(mode.point.z, rng.spawn(1)[0]))
@@ -106,7 +115,8 @@ def _searched_anew(
     density: LogDensity, rough: Sequence[Point], starts: int, rng: np.random.Generator
 ) -> list[Point]:
     """The optima of a refined density: from the best of the `rough` ones, and a few starts."""
-    return search(density, starts // 4 if rough else starts, rng, rough[0].z if rough else None)
+    found = search(density, starts // 4 if rough else starts, rng, rough[0].z if rough else None)
+    return _borne_out(density, found, rng)
 
 
 def find_mode(
@@ -119,7 +129,7 @@ def find_mode(
     with progress_bar("Compiling, and climbing from many starts", starts, options.progress) as step:
         better, points = density.refined(), []
         with suppress(*[ConvergenceError] * bool(better)):
-            points = search(density, starts, rng, advance=step)
+            points = _borne_out(density, search(density, starts, rng, advance=step), rng)
             mode = _checked(density, points, rng)
         if better and not (points and _will_do(mode.approximation, mode.converged)):
             density, points = better, _searched_anew(better, points, starts, rng)
@@ -164,7 +174,7 @@ def best_near(
         density: LogDensity, starts: Sequence[Point], known: Sequence[Point]
     ) -> Rival | None:
         climbed = map_threads(lambda point: climb(density, point.z), starts)
-        best = min([*known, *climbed], key=lambda point: point.value)
+        best = _borne_out(density, sorted([*known, *climbed], key=lambda x: x.value), rng)[0]
         if not (np.isfinite(best.value) and shortfall(density, best) < 0.5):
             return None
         return Rival(density, best, 0.0, density.checked(best.z, rng))

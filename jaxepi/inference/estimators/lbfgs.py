@@ -18,8 +18,6 @@ from jaxepi.support.compilation_cache import Program, on_host
 
 _STEPS_PER_ROUND = 12
 _LONGEST_MOVE = 2.0
-# A costly density is climbed until this is all that is left to gain.
-_NEAR = 1e-3
 
 
 class _Descent(NamedTuple):
@@ -88,7 +86,7 @@ def _run(
         return on_host(_descend(density.target, z, basis, density.unit, *counts))
     # Its points come from the program that serves its draws, so no other need be compiled.
     state = _at_start(z)
-    while _is_running(state := on_host(state), counts[0], 5e-3):
+    while _is_running(state := on_host(state), counts[0], 1e-2):
         point = density.differenced(z + basis @ (state.x + state.move))
         state = _after_trial(state, point, basis, density.unit)
     return state.best
@@ -124,10 +122,13 @@ def climb(
         ).max()
         basis = whitening(density, point, held, 1e-8 + steepness * 0.1 * 100.0**stalls)
         point, before = _run(density, point.z, basis, _STEPS_PER_ROUND), point
-        if density.costly and shortfall(density, point, held) < _NEAR:
-            break
-        stalls = stalls + 1 if before.value - point.value < 1e-5 else 0
-        if stalls and (stalls > 2 or shortfall(density, point, held) < 1e-4):
+        gained, left = before.value - point.value, shortfall(density, point, held)
+        stalls = stalls + 1 if gained < (3e-2 if density.costly else 1e-5) else 0
+        if (
+            (stalls > 1 or left < 2e-3)
+            if density.costly
+            else stalls and (stalls > 2 or left < 1e-4)
+        ):
             break
     return point
 

@@ -38,6 +38,11 @@ _SWEEPS, _MOST_GAIN = 4, 1.5
 _SPREAD = 0.3
 
 
+def _bounded(gain: Array) -> Array:
+    """A correction is small once all has settled. Until then, each may claim the same gain."""
+    return jnp.minimum(gain, _MOST_GAIN * jnp.tanh(gain / _MOST_GAIN))
+
+
 def _log_mean_reading(reading: Readings, mean: Array, variance: Array) -> Array:
     """The log of the mean of a reading's density, where what it reads is normal."""
     _, precision, pull = reading
@@ -98,16 +103,13 @@ def _refitted(
         shift = (times(old.slope, end.mean) - spread * old.pull) * widening
         sd = jnp.sqrt(spread * widening)
         found = ekf.updated(channel, due, rest, log_mean + shift, sd, params)
-        # Sweeps that have not settled can make the gain far more than it is at the mean.
         centre = times(old.slope, end.mean)
         plain = ekf.log_density_of(
             channel, due, rest, jnp.exp(jnp.clip(log_mean + centre, -345, 100)), params
         )
         plain -= _log_mean_reading(old, centre, jnp.asarray(1e-18))
         more = found.log_density - _log_mean_reading(old, shift, sd**2) - plain
-        gain = jnp.where(
-            seen, plain + jnp.minimum(more, _MOST_GAIN * jnp.tanh(more / _MOST_GAIN)), 0.0
-        )
+        gain = jnp.where(seen, plain + _bounded(more), 0.0)
         new = Readings(old.slope, *as_normal(found, seen, shift, sd))
         return new, jnp.stack([log_mean, gain, seen * found.outlying])
 
@@ -149,7 +151,7 @@ class IteratedFilter(KalmanFilter):
         strays = jnp.abs(ends.mean[:, : process.states.stop]).max(axis=1)
         tails -= unsettled * jnp.maximum(strays - 1, 0.0) ** 2
         if len(process.heavy):
-            tails += matched_steps(self, cells, joint, params)[1]
+            tails += _bounded(matched_steps(self, cells, joint, params)[1])
 
         def observe(belief: Moments, reading: Readings) -> tuple[Moments, Array]:
             shared, shift = (
