@@ -216,15 +216,10 @@ class KalmanFilter(Filter[Diffusion]):
         return Smoothed(found.expected, found.drift, params)
 
     def posterior_predictive(self, params: Draws, seed: int) -> PosteriorPredictive:
-        found, rng = self.inferred(params, seed), np.random.default_rng([seed, 2])
-        prediction, means = found.prediction, []
-        for number, doubt in enumerate(prediction.doubt or ()):
-            ahead = prediction.expected[number] * np.exp(np.clip(rng.normal(0, doubt), -300, 100))
-            # A value that is missing is judged from those after it too.
-            means.append(np.where(self.channels[number].seen, ahead, found.expected[number]))
+        found = self.inferred(params, seed)
         smoothed = Smoothed(found.expected, found.drift, params)
-        replicates = self.observe(params, means, rng)
-        return PosteriorPredictive(prediction, replicates, smoothed, found.attack_rate)
+        replicates = self.replicates(params, found.prediction, smoothed, seed)
+        return PosteriorPredictive(found.prediction, replicates, smoothed, found.attack_rate)
 
     def forecast(self, params: Draws, rng: np.random.Generator) -> list[np.ndarray]:
         count = count_of(params := thinned(params, _FORECAST_DRAWS))

@@ -178,7 +178,7 @@ class LinearFilter(KalmanFilter):
             outlying=by_value(0 * terms),
         )
 
-    total = StateSpaceModel.total
+    total, predict = StateSpaceModel.total, StateSpaceModel.predict
 
     def drawn(self, params: Params, key: Array) -> Array:
         """The hidden states given all the data (Durbin & Koopman 2002).

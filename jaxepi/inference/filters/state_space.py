@@ -26,7 +26,7 @@ from jaxepi.models.model import Model
 class Prediction(NamedTuple):
     """For each series, what is predicted of each value from those before it.
 
-    With no innovations, earlier values add nothing, and the last three fields are None.
+    With no innovations, earlier values add nothing, and the last two fields are None.
     """
 
     expected: list[Array]
@@ -53,7 +53,7 @@ class PosteriorPredictive(NamedTuple):
     """What a fit keeps of its draws. All but `smoothed` have a row for each."""
 
     prediction: Prediction
-    replicates: list[np.ndarray]  # Each drawn given only the real values before it.
+    replicates: list[np.ndarray]
     smoothed: Smoothed
     attack_rate: np.ndarray
     dropped: float = 0.0  # The share of draws that were found to fit too badly to use.
@@ -152,8 +152,17 @@ class StateSpaceModel(Likelihood):
             found.append(np.where(solved, values, np.nan))
         return found
 
+    def replicates(
+        self, params: Draws, prediction: Prediction, smoothed: Smoothed, seed: int
+    ) -> list[np.ndarray]:
+        """Each value given those before it. One that is missing is given those after it too."""
+        rng, means = np.random.default_rng([seed, 2]), list[Numbers](prediction.expected)
+        for at, doubt in enumerate(prediction.doubt or ()):
+            ahead = means[at] * np.exp(np.clip(rng.normal(0, doubt), -300, 100))
+            means[at] = np.where(self.channels[at].seen, ahead, smoothed.expected[at])
+        return self.observe(params, means, rng)
+
     def posterior_predictive(self, params: Draws, seed: int) -> PosteriorPredictive:
-        rng, prediction = np.random.default_rng([seed, 2]), self.predict(params)
-        replicates = self.observe(params, prediction.expected, rng)
-        smoothed = self.smooth(params, seed, prediction)
+        smoothed = self.smooth(params, seed, prediction := self.predict(params))
+        replicates = self.replicates(params, prediction, smoothed, seed)
         return PosteriorPredictive(prediction, replicates, smoothed, prediction.attack_rate)
