@@ -26,6 +26,8 @@ from jaxepi.errors import ConvergenceError, InputError, Notice, suggest
 from jaxepi.support.progress import progress_bar
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxepi.inference.questions.profile import Profile
     from jaxepi.inference.results.fit import Fit
     from jaxepi.study.study import Study
@@ -68,6 +70,29 @@ def write_fit(result: "Fit", out: Path, *words: str) -> list[Path]:
         predictive(result, index, ax=ax)
     panels[0].set_title(text(result.study.get("title", "")), fontsize="medium")
     return [saved, save(panels[0], saved.with_suffix(".png"))]
+
+
+def by_date(result: "Fit") -> "pd.DataFrame":
+    """Rt, infections and whatever drifts: a row for each date, with its median and 95% interval."""
+    import pandas as pd
+
+    from jaxepi.inference.results.fit import elements
+
+    paths = result.trajectories()
+    names = ("Rt", "infections", "attack_rate", *(each.on for each in result.model.drift))
+    bands = paths.sel(quantile=[0.5, 0.025, 0.975])
+    columns = {
+        name + suffix: values
+        for name, own in elements({x: bands[x] for x in names if x in bands}, 2).items()
+        for suffix, values in zip(("", "_low", "_high"), own, strict=True)
+    }
+    return pd.DataFrame({"date": paths["time"].values} | columns)
+
+
+def write_by_date(table: "pd.DataFrame", out: Path, name: str, keys: dict, show: list) -> None:
+    """It has a key of its own, since programs find the other files by their place in `files`."""
+    keys["by_date"] = write_csv(table, out_file(out, name, "by-date", suffix=".csv"))
+    show.append(f"Wrote {keys['by_date']}")
 
 
 def fit(
@@ -152,6 +177,8 @@ def fit(
             keys["profiles"] = {p.name: {key: getattr(p, key) for key in fields} for p in found}
             show += [profile.describe() for profile in found]
             warnings += [notice for profile in found for notice in profile.warnings]
+        if result.drift:
+            write_by_date(by_date(result), out, study.name, keys, show)
     emit(keys, as_json, show=show, warnings=warnings, files=files)
     return 0
 
@@ -229,12 +256,15 @@ def _fit_each(
         {value: result.summary() for value, result in fits.items()}, names=["group", "parameter"]
     )
     files.append(write_csv(tidy.reset_index(), out_file(out, study.name, "each", suffix=".csv")))
-    keys, shown = _each_keys(fits, failures), _each_table(fits)
+    keys, shown = _each_keys(fits, failures), [_each_table(fits)]
+    if dated := {value: by_date(result) for value, result in fits.items() if result.drift}:
+        table = pd.concat(dated, names=["group", "row"]).reset_index("group")
+        write_by_date(table, out, study.name, keys, shown)
     warnings = [Notice("fit-failed", f"{value}: {reason}") for value, reason in failures.items()]
     emit(
         keys,
         as_json,
-        show=[shown, f"Wrote {len(files)} files to {out}"],
+        show=[*shown, f"Wrote {len(files)} files to {out}"],
         warnings=warnings,
         files=files if as_json else files[-1:],
     )

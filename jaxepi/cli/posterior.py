@@ -19,7 +19,7 @@ from jaxepi.cli.common import (
     out_file,
     write_csv,
 )
-from jaxepi.cli.fit import Draws, Method, Seed, Source, fit_keys, open_fit
+from jaxepi.cli.fit import Draws, Method, Seed, Source, by_date, fit_keys, open_fit, write_by_date
 from jaxepi.errors import InputError
 from jaxepi.models.arrays import array_name
 
@@ -265,10 +265,7 @@ def report(
     if source.suffix.lower() != ".nc":
         files.append(fit.save(out_file(out, stem(source), "fit", suffix=".nc")))
     files.append(write_report(fit, page, changes=changes))
-    emit(
-        fit_keys(fit),
-        as_json,
-        show=[fit.describe()],
-        warnings=fit.warnings,
-        files=files,
-    )
+    keys, show = fit_keys(fit), [fit.describe()]
+    if fit.drift:
+        write_by_date(by_date(fit), out, _stem(source), keys, show)
+    emit(keys, as_json, show=show, warnings=fit.warnings, files=files)

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
 _LABELS = {"M": "information M", "contact": "contact rate (per day)", "Rt": "R(t)"}
 _LABELS |= {"coverage": "vaccination coverage", "activity": "activity (1 is usual)"}
+_LABELS |= {"attack_rate": "attack rate", "infections": "infections per day"}
 _CAUSES = {
     "by_feedback": ("feedback", style.VERMILION),
     "by_policy": ("policy", style.GREEN),
@@ -77,6 +78,19 @@ def _data(ax: Axes, fit: "Fit", series: str | int) -> None:
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
 
 
+def _on_logs(ax: Axes, observed: "Observed") -> None:
+    """For what would leave the rest flat on an even scale. Zero keeps a place."""
+    values = observed.series.values
+    if np.nanmin(values) < 0 or not np.nanmax(values) > 0:
+        return
+    least = 10 ** np.floor(np.log10(values[values > 0].min()))
+    ax.set_yscale("symlog", linthresh=least, linscale=0.4)
+    ax.set_autoscaley_on(True)
+    ax.autoscale_view()
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], -0.2 * least))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+
+
 def predictive(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> Axes:
     """One series, by name or position, with the fit's 50% and 95% predictive bands.
 
@@ -94,9 +108,12 @@ def predictive(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> 
         )
         dates = fit.data.dates(fit.data.stamps(observed))
         ax.plot(dates, fit.fitted[key] / lengths, color=style.BLUE, linewidth=1.3, label="fit")
+        if "null_fitted" in fit.posterior.children:
+            null = fit.posterior["null_fitted"][key].sel(quantile=0.5).values / lengths
+            ax.plot(dates, null, "--", color=style.ORANGE, linewidth=1.3, label="with no feedback")
         highest = np.nanmax(np.fmax(observed.series.values, fit.fitted[key]) / lengths)
-        top = min(ax.get_ylim()[1], 1.5 * highest)
-        ax.set_ylim(max(ax.get_ylim()[0], -0.04 * top), top)
+        if np.nanmax(quantiles[-1]) > 3 * highest:
+            _on_logs(ax, observed)
         style.time_axis(ax, times)
     else:
         _band(ax, times, quantiles, style.BLUE, "fit, with 50% and 95% bands")
@@ -210,8 +227,10 @@ def forecast(
     if "origin" not in table:
         predictive(fit, series, ax=ax)
         _tidy_band(ax, table, "value", style.VERMILION, "forecast")
-        likely = table["value"][table["quantile"] == 0.75].max()
-        ax.set_ylim(top=max(ax.get_ylim()[1], 1.1 * likely) if fit.drift else None)
+        median, top = (table["value"][table["quantile"] == level].max() for level in (0.5, 0.975))
+        highest = np.nanmax(observed.series.values / _lengths(fit, observed))
+        if ax.get_yscale() != "linear" or 30 * median < highest or top > 3 * max(highest, median):
+            _on_logs(ax, observed)
     else:
         _data(ax, fit, series)
         highest = ax.get_ylim()[1]

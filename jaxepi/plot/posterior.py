@@ -46,10 +46,15 @@ def _scale(ax: Axes, axis: str, values: np.ndarray) -> bool:
     return wide
 
 
+def _drawn_from(fit: "Fit") -> str:
+    corrected = fit.method == "map" and fit.drift and not (fit.particles or fit.pooling)
+    return "posterior" if fit.sampled or corrected else "Laplace"
+
+
 def _intervals(fit: "Fit", name: str, ax: Axes) -> Axes:
     """The median and 95% interval of each element of an array, over those of its prior."""
     own = _elements(fit, name)
-    layers = [(own, style.BLUE, "posterior" if fit.sampled else "Laplace", 1.5)]
+    layers = [(own, style.BLUE, _drawn_from(fit), 1.5)]
     if fit.method != "mle" and name in fit.posterior["prior"]:
         layers.insert(0, (_elements(fit, name, "prior"), style.GREY, "prior", 6))
     places, ends = np.arange(len(own)), []
@@ -77,7 +82,7 @@ def prior_posterior(fit: "Fit", name: str, *, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     if name in fit.posterior["posterior"] and fit.posterior["posterior"][name].ndim > 2:
         return _intervals(fit, name, ax)
-    layers = [(_draws(fit, name).ravel(), style.BLUE, "posterior" if fit.sampled else "Laplace")]
+    layers = [(_draws(fit, name).ravel(), style.BLUE, _drawn_from(fit))]
     if fit.method != "mle" and name in (priors := _elements(fit, name, "prior")):
         layers.insert(0, (np.ravel(priors[name]), style.GREY, "prior"))
     logarithmic = _scale(

@@ -63,6 +63,8 @@ def _on_logs(fit: Fit, index: int) -> list[Picture]:
     ):
         return []
     ax = fits.predictive(fit, index, ax=style.canvas(size=WIDE)[0])
+    if ax.get_yscale() != "linear":
+        return []
     ax.set(yscale="log", ylim=(values.min() / 2, values.max() * 3))
     return [_embed(ax, f"{series.name}: the same on a log scale.")]
 
@@ -88,7 +90,9 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
     model, groups = fit.model.one_group, fit.model.groups
     amount = "number of people" if model.units == "people" else "share of people"
     captions = {
+        "S": f"The {amount} who are susceptible.",
         "I": f"The {amount} who are infectious.",
+        "attack_rate": "The attack rate: infections so far, for each head.",
         "M": "The information on which people act.",
         "coverage": "Vaccination coverage.",
         "fatigue": "The share of the response that fatigue has taken away.",
@@ -99,7 +103,8 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
     captions |= {name: f"{name}, the memory of another message." for name in indices}
     captions |= {name: f"{name} as it drifts." for name in map(array_name, fit.drift)}
     states = [name for name in model.states if "I" not in paths and name in model.infected]
-    shown = [name for name in (*states[:3], *captions) if name in paths] or list(model.states[:4])
+    shown = [name for name in dict.fromkeys((*states[:3], *captions)) if name in paths]
+    shown = shown or list(model.states[:4])
     for name in [name for name in shown if f"{name}_by_group" in paths]:
         shown.insert(shown.index(name) + 1, own := f"{name}_by_group")
         parts = " Together they make the total." * (

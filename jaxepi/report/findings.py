@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _UNSOUND = {"not-converged", "divergences", "search-uncertain", "impossible-values"}
+_UNSOUND |= {"filter-inaccurate"}
+# What makes a fit hard to believe, though it follows the data.
+_IMPLAUSIBLE = ("high-attack-rate", "far-in-prior", "large-drift", "sudden-change")
 
 
 def figure(value: float, digits: int = 3) -> str:
@@ -71,7 +74,8 @@ def _behaviour(fit: Fit, unknown: list[str]) -> list[str]:
         if not test["found"]:
             remedy = 'For R0 and the rest, fit again with no feedback (response = "none").'
             return [f"These data do not show a reaction to the outbreak. {gain} {remedy}"]
-        strength = "weak" if test["gain"] < 3 * test["threshold"] else "good"
+        clear = test["gain"] >= test["threshold"] + 6 and "sudden-change" not in dict(fit.warnings)
+        strength = "good" if clear else "weak"
         who = "people" if any(x.quantity == ACTIVITY for x in fit.data.observed) else "transmission"
         sentences.append(
             f"There is {strength} evidence that {who} reacted to the outbreak. {gain} "
@@ -199,8 +203,7 @@ def findings(fit: Fit, paths: "xr.Dataset", long_run: Oscillation | None) -> lis
     tested, *more = _behaviour(fit, unknown) or [""]
     sentences += filter(None, [tested, *_among_regions(fit, unknown), *more])
     if fit.drift:
-        first = fit.data.dates(min(fit.data.edges(each)[0] for each in fit.data.observed))
-        sentences += _reproduction(paths.isel(time=paths["time"].values >= first))
+        sentences += _reproduction(paths)
     # Both are what is left once the feedback is taken out, so they stand or fall with it.
     shown = "no-feedback" not in codes
     if (
@@ -232,6 +235,8 @@ def findings(fit: Fit, paths: "xr.Dataset", long_run: Oscillation | None) -> lis
     if unknown := [name for name in unknown if name in fit.parameters]:
         verb = "is" if len(unknown) == 1 else "are"
         sentences.append(f"{listing(unknown, 12)} {verb} not determined by these data.")
+    if fit.drift and (odd := [code for code in _IMPLAUSIBLE if code in codes]):
+        sentences.append(f"Before you believe this, see {listing(odd)} below.")
     if long_run:
         assumed_values = any(code == "extrapolation" for code, _ in long_run.warnings)
         sentences.append(

@@ -14,7 +14,7 @@ from jaxepi.inference.posterior.parameters import likelihood_parameters
 from jaxepi.inference.priors.named import Prior
 from jaxepi.inference.priors.terms import is_free
 from jaxepi.inference.questions.counterfactual import Changes
-from jaxepi.inference.questions.oscillation import Oscillation, oscillation
+from jaxepi.inference.questions.oscillation import NoEndemicState, Oscillation, oscillation
 from jaxepi.inference.results.contact_split import as_tables
 from jaxepi.inference.results.fit import Fit, elements
 from jaxepi.models.arrays import array_name, by_element, entries, shape_of
@@ -33,9 +33,14 @@ _MEANINGS = {
 _METHODS = {
     "nuts": "the No-U-Turn sampler",
     "mcmc": "a sampler of the user's own",
-    "map": "the posterior mode, with Laplace intervals",
+    "map": "the posterior mode, with intervals from the curvature there",
     "mle": "maximum likelihood, with Laplace intervals",
 }
+_ENDS = (
+    "No: as fitted, the outbreak ends, and there is no endemic state about which to swing. That "
+    "takes births or waning, and an R0 above 1. To extrapolate, give the model one of them, as in "
+    "--change mu=1/30000 or --change omega=1/365."
+)
 
 
 def _long_run(fit: Fit, changes: Changes | None) -> tuple[Oscillation | None, str]:
@@ -48,16 +53,15 @@ def _long_run(fit: Fit, changes: Changes | None) -> tuple[Oscillation | None, st
     built_in = fit.model.declaration and fit.model.declaration.built_in
     closed = not (np.any(values.get("mu", 0)) or np.any(values.get("omega", 0)))
     if closed and not changes and built_in in ("sir", "seir"):
-        return None, (
-            "With no births and no waning the outbreak ends, so there is no endemic state. To "
-            "extrapolate, add --change mu=1/30000 or --change omega=1/365 to the command."
-        )
+        return None, _ENDS
     try:
         return oscillation(fit, changes), ""
     except (InputError, ConvergenceError) as error:
         if changes:
             raise
-        return None, str(error)
+        if isinstance(error, NoEndemicState):
+            return None, _ENDS
+        return None, f"The long run of this model was not analysed. {error}"
 
 
 def _given(fit: Fit) -> dict[str, Any]:
@@ -137,6 +141,12 @@ def _sampler(fit: Fit) -> dict[str, Any] | None:
     }
 
 
+def _method(fit: Fit) -> str:
+    if "metropolis" in dict(fit.warnings):
+        return "independence Metropolis chains"
+    return _METHODS[fit.method]
+
+
 def _command(fit: Fit) -> str:
     study, sizes = fit.study, fit.posterior["posterior"].sizes
     words = ["jaxepi", "fit", study["file"], "--method", fit.method, "--seed", fit.seed]
@@ -179,7 +189,7 @@ def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) 
     page = environment.get_template("page.html").render(
         fit=fit,
         title=fit.study.get("title") or "A jaxepi fit",
-        method=_METHODS[fit.method],
+        method=_method(fit),
         findings=findings(fit, paths, long_run),
         misfit=bool(misfits(fit)),
         equations=equations(fit),

@@ -308,8 +308,9 @@ class Study:
         self.value("outliers", 0.02 * ("outliers" in case), kind="`outliers`")
         if "reverting drift" in case:
             self.value("reversion", 20, per_day=-1, kind="a drift's own parameter")
+        steps = "student-t" if "student-t steps" in case else "normal"
         drifts = {
-            "random walk": je.Drift("beta", "wander"),
+            "random walk": je.Drift("beta", "wander", steps=steps),
             "reverting drift": je.Drift("gamma", "wander", "reversion"),
             "common drift": je.Drift("beta", "wander", common=True),
             "drifting share": je.Drift("rho", "wander"),

@@ -47,7 +47,7 @@ FACTORS |= {
         *("initial", "season", "weekly rhythm", "steps in time", "sudden recovery", "threshold"),
         *("values by group", "series by group", "flow noise", "outliers", *DRIFTS),
         *("counts of a flow", "prevalence series", "information series", "serosurvey"),
-        *("fading antibodies", "second message"),
+        *("fading antibodies", "second message", "student-t steps"),
         *(
             "activity series",
             "activity power",
@@ -72,6 +72,7 @@ NEEDS = {
     "fading antibodies": ("serosurvey",),
     "flow noise": CHANCE,
     "outliers": DRIFTS,
+    "student-t steps": ("random walk",),
     "policy on a series' noise": tuple(
         x for x in FACTORS["noise"] if x not in ("poisson noise", "binomial noise")
     ),
@@ -131,6 +132,12 @@ REFUSED = (
         "followed along the flows",
         ("bare function", "fading antibodies", "serosurvey"),
     ),
+    Refusal(
+        "Student-t steps",
+        "Random runs, particles or the noise spectrum",
+        "student-t steps",
+        ("student-t steps", "random walk", CHANCE),
+    ),
     Refusal("A fixed delay", "Drift", "Drift cannot .* fixed delay", ("fixed kernel", DRIFTS)),
     Refusal(
         "A fixed delay", "Random runs, or particles", "'fixed' reads", ("fixed kernel", CHANCE)
@@ -181,10 +188,7 @@ REFUSED = (
 )
 _CONDITIONS = [(each.choices, each.unless) for each in REFUSED]
 
-# Faults of the Gaussian filter, which sizes its steps by the rates at the start of each interval.
 FILTER_FAULTS = {
-    "weekly rhythm": "the filter's steps pass over a rhythm of a week",
-    "sudden recovery": "the filter keeps its step when a policy raises a rate within an interval",
     "threshold": "the filter does not locate the crossing of a threshold on a state",
 }
 

@@ -21,7 +21,8 @@ def test_the_two_sides_agree(name):
     [
         pytest.param(name, marks=pytest.mark.xfail(reason=why, raises=AssertionError, strict=True))
         for name, why in FILTER_FAULTS.items()
-    ],
+    ]
+    + ["weekly rhythm", "sudden recovery"],
 )
 def test_a_faint_drift_changes_nothing_where_rates_change_fast(feature):
     assert gap("faint drift", Case(frozenset({feature, "poisson noise"}), 3)) <= 1

@@ -50,6 +50,7 @@ ROWS = {
     "random walk": "drift sd",
     "reverting drift": "timescale",
     "common drift": "common",
+    "student-t steps": "steps",
     "particles": "particles",
     "chain": "step",
     "noise": "noise noise_parameter",

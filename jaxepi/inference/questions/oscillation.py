@@ -197,6 +197,10 @@ def _mapped(
     return xr.DataArray(share, dict(axes), name="probability"), band
 
 
+class NoEndemicState(InputError):
+    pass
+
+
 def _drift_held(fit: Fit, draws: Draws) -> tuple[Draws, Notice]:
     """In the long run a reverting drift is back at 0, and a random walk is where it last was."""
     walking = [each.on for each in fit.model.drift if each.timescale is None]
@@ -293,7 +297,7 @@ def oscillation(
     if not solved.any():
         raise ConvergenceError("No draw's endemic state could be found. Check the changes.")
     if not results["endemic"][solved].any():
-        raise InputError(
+        raise NoEndemicState(
             "No draw has an endemic state. Unless R0 is below 1, the fit lacks births or waning: "
             "supply mu or omega, as in --change mu=1/30000, or changes={'mu': 1 / 30000} in Python."
         )

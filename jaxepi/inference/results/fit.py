@@ -14,6 +14,7 @@ from jaxepi.inference.checks.particles import ParticleRecord
 from jaxepi.inference.checks.placebo import stated_placebo
 from jaxepi.inference.filters.draws import Draws, for_each_draw
 from jaxepi.inference.filters.state_space import StateSpaceModel
+from jaxepi.inference.observations.channels import everyone, infected_people, people_in_one
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.posterior.parameters import as_it_stands
 from jaxepi.inference.posterior.posterior import (
@@ -191,15 +192,18 @@ class Fit(Reported):
 
         `by_feedback`, `by_policy`, `by_season` and `by_drift` are the factors by which each of
         those that the model has changes transmission, and `by_all` is their product. With groups,
-        `I` is the total, and `I_by_group` has the dimension `group`.
+        `I` is the total, and `I_by_group` has the dimension `group`. `infections` are those
+        of a day, in people, and `attack_rate` is their sum so far, for each head.
         """
         import xarray as xr
 
         days = np.linspace(0, self.data.end, min(int(np.ceil(self.data.end)), 2000) + 1)
         values = self.likelihood().paths(self.draws(400), days)
+        spread = self._infections(values, days)
         if isinstance(values, ByGroup):
             parts = {f"{k}_by_group": v for k, v in values.parts.items() if k != "incidence"}
             values = values.wholes | parts
+        values = {**values, **{k: v for k, v in spread.items() if k not in values}}
         model, index = self.model, {"quantile": list(QUANTILES), "time": self.data.dates(days)}
         bands = {
             name: xr.DataArray(
@@ -210,6 +214,16 @@ class Fit(Reported):
             if name != "incidence"
         }
         return xr.Dataset(apart_from([*index, *["group"] * bool(model.groups)], bands))
+
+    def _infections(self, paths: Draws, days: np.ndarray) -> Draws:
+        if "incidence" not in paths:
+            return {}
+        seeded = np.asarray(infected_people(self.model, paths))[:, :1]
+        total = np.cumsum(np.hstack([seeded, paths["incidence"]]), axis=1)
+        return {
+            "infections": people_in_one(self.model, self.data) * np.gradient(total, days, axis=1),
+            "attack_rate": total / float(everyone(self.model, self.estimates)),
+        }
 
     def save(self, path: str | Path) -> Path:
         """Write the fit to NetCDF, with its study, data, versions and seed. `load_fit` reads it."""
