@@ -122,8 +122,10 @@ def alone_beside_placebos(
     near = [mode.point, mode.point._replace(z=np.where(own, density.prior.median, mode.point.z))]
 
     def advantage(false: list[Posterior]) -> float:
-        found = best_near(false[0], near, [], options, np.random.default_rng([options.seed, 8]))
-        return float(found[0].log_likelihood - mode.point.log_likelihood) if found else np.nan
+        found = best_near(
+            mode.suited(false[0]), near, [], options, np.random.default_rng([options.seed, 8])
+        )
+        return float(found.point.log_likelihood - mode.point.log_likelihood) if found else np.nan
 
     return beside_placebos(test, [density], advantage, options)
 

@@ -25,7 +25,7 @@ class _Descent(NamedTuple):
     x: Array  # Where that is, in the basis.
     move: Array  # From there to the next trial.
     memory: PyTree
-    count: Array
+    trials: Array
 
 
 def _optimiser() -> Any:
@@ -54,12 +54,12 @@ def _tried(state: _Descent, point: Point, basis: Numbers, unit: Numbers) -> _Des
         (point, x + move, onward, new_memory),
         (best, x, move / 4, memory),
     )
-    return _Descent(*kept, count + 1)
+    return _Descent._make((*kept, count + 1))
 
 
 def _is_running(state: _Descent, steps: Numbers, least: float) -> Array:
     moving = (abs(state.move).max() > least) & (abs(state.best.value) < np.inf)
-    return (state.count == 0) | ((state.count <= steps) & moving)
+    return (state.trials == 0) | ((state.trials <= steps) & moving)
 
 
 @Program
@@ -69,7 +69,9 @@ def _descend(
     """The best point after `steps` trials in the span of `basis`; with none, the origin."""
 
     def trial(state: _Descent) -> _Descent:
-        return _tried(state, target.point(origin + basis @ (state.x + state.move)), basis, unit)
+        return _tried(
+            state, target.point(basis @ (state.x + state.move) + jnp.asarray(origin)), basis, unit
+        )
 
     best = lax.while_loop(lambda state: _is_running(state, steps, 1e-7), trial, _begun(origin)).best
     return target.informed(best, inform)

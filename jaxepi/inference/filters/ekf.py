@@ -113,8 +113,8 @@ class KalmanFilter(Filter[Diffusion]):
             departure + gain * found.mean, covariance + (found.variance - 1) * gain[:, None] * gain
         )
         numbers = log_mean + shift, sd, seen * found.log_density, seen * found.outlying
-        numbers += as_normal(found, seen, shift, sd)
-        return after, jnp.concatenate([jnp.stack(numbers), jnp.where(seen, slope, 0.0)])
+        normal = as_normal(found, seen, shift, sd)
+        return after, jnp.concatenate([jnp.stack(numbers + normal), jnp.where(seen, slope, 0.0)])
 
     def steps(self, params: Params) -> FilterStep:
         process, constants = self.process, self.constants(params)
@@ -136,14 +136,10 @@ class KalmanFilter(Filter[Diffusion]):
             for run in alike([(*column, rest) for column, rest in columns]):
                 now, row = in_turn(observe, now, run)
                 rows.append(row)
-            table, after = (
-                jnp.concatenate(rows),
-                Belief(process.moved(about.ahead, now.mean), now.covariance),
-            )
+            table = jnp.concatenate(rows)
+            after = Belief(process.moved(about.ahead, now.mean), now.covariance)
             normal = Readings(table[:, 6:], table[:, 4], table[:, 5])
-            return after, FilterStep(
-                before, after, *found[1:], table[:, :4], about, normal, jnp.zeros(())
-            )
+            return after, FilterStep(before, after, table[:, :4], about, normal, jnp.zeros(()))
 
         u = process.start(constants)
         certain = Belief(u, jnp.zeros((len(u), len(u))))

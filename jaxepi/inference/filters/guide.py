@@ -79,7 +79,7 @@ def guide(cells: Linearised, readings: Readings, gaps: Array | None = None) -> G
         precision = product(cell.by_state.T, product(precision, cell.by_state))
         precision = (precision + precision.T) / 2
         pull += 0 if gap is None else times(precision, gap)
-        return (pull, precision), Guide(*entries, *later)
+        return (pull, precision), Guide(entries[0], entries[1], entries[2], later[0], later[1])
 
     size = cells.origin.shape[1]
     nothing = jnp.zeros(size), jnp.zeros((size, size))

@@ -154,10 +154,8 @@ class IteratedFilter(KalmanFilter):
             tails += _bounded(matched_steps(self, cells, joint, params)[1])
 
         def observe(belief: Moments, reading: Readings) -> tuple[Moments, Array]:
-            shared, shift = (
-                times(belief.covariance, reading.slope),
-                times(belief.mean, reading.slope),
-            )
+            shared = times(belief.covariance, reading.slope)
+            shift = times(belief.mean, reading.slope)
             spread = jnp.maximum(times(shared, reading.slope), 0.0) + 1e-18
             gain = shared / (1 + reading.precision * spread)
             mean = belief.mean + gain * (reading.pull - reading.precision * shift)
@@ -172,12 +170,8 @@ class IteratedFilter(KalmanFilter):
             after, rows = lax.scan(observe, before, readings)
             shift, sd, density = rows.T
             table = jnp.stack([log_mean + shift, sd, density + gain, outlying], axis=1)
-            beliefs = (
-                Belief(process.moved(cell.ahead, x.mean), x.covariance) for x in (before, after)
-            )
-            return after, FilterStep(
-                *beliefs, cell.by_state, cell.by_noise, table, cell, readings, tails
-            )
+            prior, posterior = (Belief(process.moved(cell.ahead, m), v) for m, v in (before, after))
+            return after, FilterStep(prior, posterior, table, cell, readings, tails)
 
         certain = Moments(jnp.zeros(process.size), jnp.zeros((process.size, process.size)))
         return lax.scan(advance, certain, (cells, readings, numbers.mT, tails))[1]

@@ -4,6 +4,7 @@ Damped Gauss–Newton steps in the drift's noise find it, as in an iterated smoo
 Optim. 4:626, 1994). Every step, and the decision to stop, is a smooth function of the parameters.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -53,17 +54,20 @@ def smoothstep(x: Array, low: float, high: float) -> Array:
 
 def _reading(
     ekf: KalmanFilter,
-    channel: Channel,
-    place: Numbers | None,
-    due: Array,
     ahead: Array,
     params: Params,
     least_sd: Array,
     early: Array,
-) -> Readings:
-    """A series in every cell, as weighted least squares that no outlier can drag far."""
+    channel: Channel,
+    place: Numbers | None,
+    due: Array,
+) -> tuple[Readings, Array]:
+    """A series in every cell, as weighted least squares that no outlier can drag far.
 
-    def of_cell(due: Array, t: Array, u: Array, real: Array) -> Readings:
+    Also, by how much the log of each expectation exceeds that of its value.
+    """
+
+    def of_cell(due: Array, t: Array, u: Array, real: Array) -> tuple[Readings, Array]:
         index, noise = jnp.maximum(due, 0), channel.noise
         seen, value = is_seen(channel, due), jnp.asarray(channel.values)[index]
         log_mean, slope = ekf.log_expected(channel, place, due, t, u, params)
@@ -85,7 +89,7 @@ def _reading(
 
     # Before its first value, a series is taken for a while to have been no higher.
     first = jnp.argmax(is_seen(channel, due))
-    real = np.arange(len(due)) >= first
+    real = jnp.arange(len(due)) >= first
     return jax.vmap(of_cell)(jnp.where(real, due, due[first]), ekf.cells.t1, ahead, real)
 
 
@@ -125,7 +129,7 @@ def matched_steps(
     def of_cell(days: Array, variances: Array, joint: Moments) -> tuple[Array, Array]:
         parts, shares = ekf.process.mixture(params, days)
         own = joint.mean[heavy], joint.covariance[heavy, heavy], variances[heavy], parts[heavy]
-        found, gains = jax.vmap(lambda *x: matched_variance(*x, shares))(*own)
+        found, gains = jax.vmap(partial(matched_variance, shares=jnp.asarray(shares)))(*own)
         return variances.at[heavy].set(found), gains.sum()
 
     return jax.vmap(of_cell)(ekf.cells.t1 - ekf.cells.t0, cells.variances, joint)
@@ -146,7 +150,7 @@ def _round(ekf: KalmanFilter, search: _Search, constants: Constants) -> _Search:
     least_sd = 0.01 + 0.5 * 0.5**rounds
     early = 1 - smoothstep(rounds, *_IN_ORDER)
     found = for_each_series(
-        lambda *column: _reading(ekf, *column, cells.ahead, params, least_sd, early),
+        partial(_reading, ekf, cells.ahead, params, least_sd, early),
         *zip(*ekf.columns(ekf.cells.due.T), strict=True),
     )
     readings, excess = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), *found)
@@ -170,20 +174,16 @@ def _round(ekf: KalmanFilter, search: _Search, constants: Constants) -> _Search:
 
 
 def search_path(ekf: KalmanFilter, constants: Constants) -> tuple[Linearised, Readings, Array]:
-    """The model linearised about the likeliest path, the values as read there, and from 0 to 1
-    how far the search is from having settled.
+    """The model linearised about the likeliest path, and the values as read there.
+
+    Last, from 0 to 1, how far the search is from having settled.
     """
     process, count, series = ekf.process, len(ekf.ts), len(ekf.channels)
     size, noises = process.size, 2 * process.drifts
     states = jnp.ones((count, size)) * (np.arange(size) >= process.drifts)
-    shapes = (size, size), (size, noises), (size,)
-    blank = Linearised(
-        states,
-        jnp.zeros((count, noises)),
-        states,
-        *(jnp.zeros((count, *shape)) for shape in shapes),
-        jnp.ones((count, noises)),
-    )
+    slopes = jnp.zeros((count, size, size)), jnp.zeros((count, size, noises))
+    none = jnp.zeros((count, noises))
+    blank = Linearised(states, none, states, *slopes, 0 * states, none + 1)
     silent = Readings(jnp.zeros((count, series, size)), *jnp.zeros((2, count, series)))
 
     start = _Search(blank, silent, jnp.ones(()), *jnp.zeros(2))

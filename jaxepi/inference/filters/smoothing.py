@@ -5,6 +5,7 @@ filter (Guarniero, Johansen & Lee, J. Am. Stat. Assoc. 112:1636, 2017). Their me
 the likelihood without bias, which checks the filter. After the last value they are forecasts.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -32,14 +33,12 @@ class FilterStep(NamedTuple):
 
     before: Belief
     after: Belief
-    by_state: Array
-    by_noise: Array
     # For each channel: the log of its expectation, its sd, its log density, and the chance that it
     # is an outlier.
     readings: Array
     linearised: Linearised
     as_normal: Readings  # What would have moved the belief as the values did.
-    tails: Array  # What heavy tails add to the log-likelihood.
+    tails: Array  # What curvature and heavy tails add to the log-likelihood.
 
 
 class Paths(NamedTuple):
@@ -81,7 +80,7 @@ def draw_paths(
         return noise, ratios.sum()
 
     def of_values(
-        channel: Channel, place: Numbers | None, due: Array, rest: Array, t: Array, u: Array
+        t: Array, u: Array, channel: Channel, place: Numbers | None, due: Array, rest: Array
     ) -> Array:
         mean = jnp.maximum(ekf.expected_of(channel, place, due, t, u, params), LEAST_MEAN)
         return ekf.log_density_of(channel, due, rest, mean, params)
@@ -93,7 +92,7 @@ def draw_paths(
             noise, weight = drawn(u, normals, picks, cell, about, said)
             u = process.advance(u * cell.kept, noise, cell.t0, cell.t1, constants)
             columns = *zip(*ekf.columns(cell.due), strict=True), jnp.unstack(rests)
-            weight += sum(for_each_series(lambda *x: of_values(*x, cell.t1, u), *columns))
+            weight += jnp.stack(for_each_series(partial(of_values, cell.t1, u), *columns)).sum()
             departure = process.difference(u, about.ahead)
             later = times(departure, said.later_pull - times(said.later_precision, departure) / 2)
             return u, noise, later, weight + later
@@ -114,16 +113,15 @@ def draw_paths(
     offsets = jax.random.uniform(keys[2], (len(ekf.ts) + 1,))
     guides = guide(about, steps.as_normal, gaps)
     given = cells, about, guides, ekf.rests(params), informed, *randoms, offsets[1:]
-    *history, gained = lax.scan(onward, (jnp.tile(start[:, None], count), jnp.zeros(count)), given)[
-        1
-    ]
+    first = jnp.tile(start[:, None], count), jnp.zeros(count)
+    *history, gained = lax.scan(onward, first, given)[1]
     # The first is one taken at random.
-    lines = (np.arange(count) + (offsets[0] * count).astype(int)) % count
+    lines = (jnp.arange(count) + (offsets[0] * count).astype(int)) % count
+    total, traced = gained.sum(), lax.scan(back, lines, tuple(history), reverse=True)[1]
     states, noise = (
-        jnp.moveaxis(x, -1, 0) for x in lax.scan(back, lines, history, reverse=True)[1]
+        jnp.where(jnp.isfinite(total), jnp.moveaxis(x, -1, 0), jnp.nan) for x in traced
     )
-    total = gained.sum()
-    return Paths(*(jnp.where(jnp.isfinite(total), x, jnp.nan) for x in (states, noise)), total)
+    return Paths(states, noise, total)
 
 
 def retrace(ekf: Filter[Diffusion], noise: Array, params: Params, ts: Array, key: Array) -> Array:

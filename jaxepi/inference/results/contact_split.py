@@ -13,14 +13,13 @@ from jax import Array
 from jaxepi.custom_types import Params
 from jaxepi.errors import InputError, Notice
 from jaxepi.inference.filters.draws import Draws, over_draws
-from jaxepi.inference.filters.ekf import kalman_filter
 from jaxepi.inference.filters.exact import exact_likelihood
-from jaxepi.inference.filters.linear import LinearFilter, made_linear
+from jaxepi.inference.filters.linear import LinearFilter
 from jaxepi.inference.filters.state_space import StateSpaceModel
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.posterior.batch import padded_alike
 from jaxepi.inference.posterior.common_drift import PathOf, behaviour_alone
-from jaxepi.inference.posterior.posterior import Posterior
+from jaxepi.inference.posterior.posterior import Posterior, state_space_model
 from jaxepi.models.flows.behaviour import ACTIVITY
 from jaxepi.models.flows.reports import TOLD
 from jaxepi.models.model import Model
@@ -46,7 +45,7 @@ def _of_activity(region: Posterior) -> tuple[Model, Data] | None:
 
 
 def _plan(model: Model, data: Data, params: Params) -> StateSpaceModel:
-    plan = made_linear(kalman_filter(model, data, 1e-6), {**params, "outliers": 0.0})
+    plan = state_space_model(model, data, {**params, "outliers": 0.0}, 1e-6)
     return plan if isinstance(plan, LinearFilter) else exact_likelihood(model, data, params, 1e-6)
 
 
