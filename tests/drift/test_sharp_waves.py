@@ -46,7 +46,7 @@ def locked_down(tmp_path_factory):
     fit = je.fit(
         je.SIR(drift=[je.Drift(steps="student-t")]),
         je.Observed(
-            je.Series(deaths, world["edges"], name="deaths"), "incidence", "fatality", delay=DELAY
+            je.Series(deaths, world["edges"], name="deaths"), reporting="fatality", delay=DELAY
         ),
         priors | {"gamma": 1 / 7, "k": 1.0},
         population=WORLDS["PEOPLE"],

@@ -26,7 +26,7 @@ from jaxepi.models.policy import resolve
 THRESHOLD = 3.0
 # With heavy tails. A long memory can stand in for one jump, which costs a null model nearly this
 # much: see benchmarks/sharp_waves.py.
-JUMP_THRESHOLD = 13.0
+JUMP_THRESHOLD = 12.0
 # A null model whose drift needs this weekly sd is following jumps.
 _JUMPY_SD = 0.2
 
