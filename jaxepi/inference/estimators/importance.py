@@ -1,8 +1,8 @@
 """Draws that correct the Laplace approximation, by adaptive multiple importance sampling.
 
-Each round draws from Student's t, fitted to the weighted draws so far, and all are weighed against
-the mixture of the rounds (Cornuet, Marin, Mira & Robert, Scand. J. Stat. 39:798, 2012). The same
-proposal drives Metropolis chains, for a density whose gradient is too costly for NUTS.
+Each round draws from a mixture of Student's t, fitted to the weighted draws so far, and all are
+weighed against all the rounds (Cornuet, Marin, Mira & Robert, Scand. J. Stat. 39:798, 2012). The
+same proposal drives Metropolis chains, for a density whose gradient is too costly for NUTS.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,8 +32,16 @@ class StudentT(NamedTuple):
         return -power * np.log1p(squares / _FREEDOM) - np.linalg.slogdet(self.root)[1]
 
 
-def _log_mixture(parts: Sequence[StudentT], z: np.ndarray) -> np.ndarray:
-    return logsumexp([each.log_density(z) for each in parts], axis=0) - np.log(len(parts))
+class Mixture(NamedTuple):
+    parts: Sequence[StudentT]
+    shares: np.ndarray
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        pairs = zip(self.parts, rng.multinomial(count, self.shares), strict=True)
+        return rng.permutation(np.concatenate([each.draw(n, rng) for each, n in pairs]))
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        return logsumexp([each.log_density(z) for each in self.parts], 0, self.shares[:, None])
 
 
 def heights_of(density: LogDensity, z: np.ndarray) -> np.ndarray:
@@ -51,12 +59,13 @@ def effective_size(weights: np.ndarray) -> float:
 class Weighted(NamedTuple):
     z: np.ndarray
     heights: np.ndarray
-    proposals: list[StudentT]
+    proposed: np.ndarray  # The log density with which each was drawn.
+    parts: Sequence[StudentT]  # That about the mode, and those that were last in use.
 
     @property
     def weights(self) -> np.ndarray:
         """Truncated, so that no one draw holds them all (Ionides, JCGS 17:295, 2008)."""
-        weights = softmax(np.maximum(self.heights - _log_mixture(self.proposals, self.z), -1e300))
+        weights = softmax(np.maximum(self.heights - self.proposed, -1e300))
         weights = np.minimum(weights, len(weights) ** -0.5)
         return weights / weights.sum()
 
@@ -66,39 +75,58 @@ class Weighted(NamedTuple):
         return rng.permutation(np.searchsorted(np.cumsum(self.weights)[:-1], marks))
 
 
-def _fitted(z: np.ndarray, weights: np.ndarray, before: StudentT, widen: float = 1.0) -> StudentT:
-    """The proposal `before` counts for a draw in each dimension."""
-    kept = len(before.centre) / (len(before.centre) + effective_size(weights))
-    centre = np.average(z, 0, weights)
+def _fitted(z: np.ndarray, weights: np.ndarray, before: np.ndarray) -> StudentT:
+    """The root `before` counts for a draw in each dimension."""
+    kept = len(before) / (len(before) + effective_size(weights))
     spread = np.atleast_2d(np.cov(z.T, aweights=weights, ddof=0))
-    covariance = kept * before.root @ before.root.T + (1 - kept) * spread
-    return StudentT(centre, widen * np.linalg.cholesky(covariance))
+    covariance = kept * before @ before.T + (1 - kept) * spread
+    return StudentT(np.average(z, 0, weights), np.linalg.cholesky(covariance))
+
+
+def _first_proposal(density: LogDensity, mode: Mode) -> Mixture:
+    """A narrow peak may stand on a wide shoulder, so some draws go far along one coordinate."""
+    about, sds = StudentT(mode.point.z, mode.root), np.linalg.norm(mode.root, axis=1)
+    reach, covariance = np.minimum(density.prior.sd, 25 * sds), mode.root @ mode.root.T
+    wide = [
+        about._replace(root=np.linalg.cholesky(covariance + np.diag(own**2)))
+        for own in np.diag(reach)[reach > 3 * sds]
+    ]
+    shares = np.array([max(len(wide), 1), *[1] * len(wide)])
+    return Mixture([about, *wide], shares / shares.sum())
+
+
+def _adapted(found: Weighted, count: int, rng: np.random.Generator) -> Mixture:
+    """With new parts for `count` neighbourhoods, so that it can follow a ridge that bends."""
+    z, weights = found.z, found.weights
+    whole = _fitted(z, weights, found.parts[0].root)
+    x, parts = np.linalg.solve(whole.root, z.T).T, [*found.parts, whole]
+    for row in found.resampled(count, rng):
+        squares = ((x - x[row]) ** 2).sum(axis=1)
+        near = weights * softmax(-squares / np.average(squares, 0, weights) * 3) + 1e-300
+        parts.append(_fitted(z, near, 0.8 * whole.root))
+    densities, shares = softmax([each.log_density(z) for each in parts], 0), np.ones(len(parts))
+    for _ in range(10):  # EM.
+        shares = shares * (densities @ (weights / (shares @ densities)))
+    kept = [at for at, share in enumerate(shares) if at == 0 or share > 0.2 / len(parts)]
+    return Mixture(
+        [*(parts[at] for at in kept), whole._replace(root=1.3 * whole.root)],
+        np.append(0.85 * shares[kept] / shares[kept].sum(), 0.15),
+    )
 
 
 def weighted(density: LogDensity, mode: Mode, wanted: float, rng: np.random.Generator) -> Weighted:
     """Draws with an effective sample size of `wanted`, or as many as seven rounds give."""
-    size, proposals = max(100, int(wanted)), [StudentT(mode.point.z, mode.root)]
-    z, heights = np.empty((0, len(mode.root))), np.empty(0)
-    for _ in range(7):
-        z = np.concatenate([z, proposals[-1].draw(size, rng)])
-        heights = np.append(heights, heights_of(density, z[-size:]))
-        found = Weighted(z, heights, [*proposals])
-        if effective_size(found.weights) >= wanted:
-            break
-        proposals.append(_fitted(z, found.weights, proposals[-1]))
-    return found
-
-
-def _local_parts(found: Weighted, rng: np.random.Generator) -> list[StudentT]:
-    """A mixture that can follow a ridge which bends: a part for each of some neighbourhoods."""
-    z, weights = found.z, found.weights
-    whole = _fitted(z, weights, found.proposals[-1])
-    x, parts = np.linalg.solve(whole.root, z.T).T, [whole._replace(root=1.3 * whole.root)] * 4
-    for row in found.resampled(40, rng):
-        squares = ((x - x[row]) ** 2).sum(axis=1)
-        near = weights * softmax(-squares / np.average(squares, 0, weights) * 3) + 1e-300
-        parts.append(_fitted(z, near, whole._replace(root=0.7 * whole.root)))
-    return parts
+    size, rounds = max(100, int(wanted)), [_first_proposal(density, mode)]
+    z, heights, logs = np.empty((0, len(mode.root))), np.empty(0), np.empty(0)
+    while True:
+        new = rounds[-1].draw(size, rng)
+        logs = np.logaddexp(logs, rounds[-1].log_density(z))
+        logs = np.append(logs, logsumexp([each.log_density(new) for each in rounds], 0))
+        z, heights = np.concatenate([z, new]), np.append(heights, heights_of(density, new))
+        found = Weighted(z, heights, logs, rounds[-1].parts)
+        if len(rounds) == 7 or (len(rounds) > 1 and effective_size(found.weights) >= wanted):
+            return found
+        rounds.append(_adapted(found, 8, rng))
 
 
 def metropolis(
@@ -109,14 +137,11 @@ def metropolis(
     advance: Callable[[int], None],
 ) -> dict[str, np.ndarray]:
     """Chains by independence Metropolis, of `shape`: `z`, `lp` and `acceptance_rate`."""
-    parts, (chains, draws) = _local_parts(found, rng), shape
-    rows = []
+    proposal, (chains, draws), rows = _adapted(found, 40, rng), shape, []
     for first in found.resampled(chains, rng):
-        counts = rng.multinomial(draws, np.full(len(parts), 1 / len(parts)))
-        z = np.concatenate([each.draw(n, rng) for each, n in zip(parts, counts, strict=True)])
-        z = np.concatenate([found.z[first][None], rng.permutation(z)])
+        z = np.concatenate([found.z[first][None], proposal.draw(draws, rng)])
         heights = np.append(found.heights[first], heights_of(density, z[1:]))
-        logs, at, visits, chances = heights - _log_mixture(parts, z), 0, [], []
+        logs, at, visits, chances = heights - proposal.log_density(z), 0, [], []
         for offered in range(1, draws + 1):
             chances.append(np.exp(min(logs[offered] - logs[at], 0.0)))
             visits.append(at := offered if rng.random() < chances[-1] else at)

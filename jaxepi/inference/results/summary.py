@@ -81,7 +81,7 @@ def _open_ended(density: Posterior, mode: Mode, derived: Table, combinations: se
 def _prior_dominated(density: Posterior, mode: Mode, sample: Sample, method: str) -> list[str]:
     z = sample.z.reshape(-1, len(mode.root))
     moments = (z.mean(axis=0), z.std(axis=0))
-    if method == "map":
+    if method == "map" and not sample.corrected:
         moments = (mode.point.z, np.linalg.norm(mode.root, axis=1))
     return [] if method == "mle" else identifiability.prior_dominated(density, *moments)
 
