@@ -52,7 +52,7 @@ def locked_down(tmp_path_factory):
         population=WORLDS["PEOPLE"],
         start=0,
         chains=2,
-        draws=100,
+        draws=300,
         starts=2,
         progress=False,
     )
@@ -66,7 +66,7 @@ def test_a_lockdown_is_not_taken_for_behaviour(locked_down):
     null = fit.posterior["null_fitted"]["deaths"].sel(quantile=0.5)
     np.testing.assert_allclose(null[:7], world["deaths"][:7], rtol=0.3)
     assert "metropolis" in dict(fit.warnings) and fit.parameters["fatality"]["r_hat"] < 1.1
-    assert fit.posterior["sample_stats"]["diverging"].shape == (2, 100)
+    assert fit.posterior["sample_stats"]["diverging"].shape == (2, 300)
 
 
 def test_every_path_is_a_solution_and_there_is_one_attack_rate(locked_down):

@@ -24,6 +24,7 @@ from jaxepi.inference.filters.update import update
 from jaxepi.inference.observations.channels import LEAST_MEAN, OUTLIERS
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.processes.diffusion import Diffusion
+from jaxepi.inference.processes.process import Constants
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import unlisted
 
@@ -36,12 +37,13 @@ _PUSHES, _ENDS = map(unlisted, ("pushes", "ends of the cells"))
 class _Pushed(Diffusion):
     """As each cell begins, the drifts are moved by its row of a table among the parameters."""
 
-    def linearise(self, u: Array, *others: Any) -> tuple[Array, Array, Array]:
-        *noise, t0, t1, given = others
+    def linearise(
+        self, u: Array, noise: Array, t0: Array, t1: Array, given: Constants
+    ) -> tuple[Array, Array, Array]:
         params = dict(given.params)
         cell = jnp.searchsorted(params.pop(_ENDS), t1, method="scan_unrolled")
         u += jnp.pad(params.pop(_PUSHES)[cell] * (t1 > t0), (0, len(u) - self.drifts))
-        return super().linearise(u, *noise, t0, t1, given._replace(params=params))  # type: ignore[call-arg]
+        return super().linearise(u, noise, t0, t1, given._replace(params=params))
 
 
 class _Pass(NamedTuple):
@@ -178,7 +180,11 @@ class ExtendedOnPath(OnPath[KalmanFilter]):
         direct, score, by_sd = jax.grad(
             lambda z, *said: self._densities(self._params(constrain, z), *said), (0, 1, 2)
         )(z, log_mean, sd)
-        linear = steps.by_state, steps.by_noise, self._by_z(constrain, z, starts)
+        linear = (
+            steps.linearised.by_state,
+            steps.linearised.by_noise,
+            self._by_z(constrain, z, starts),
+        )
         about = _Pass(*steps.before, *linear, log_mean, self._seen * (1 - outlying), score)
 
         def through_predictions(z: Array, path: Array) -> Array:
