@@ -267,5 +267,5 @@ def report(
     files.append(write_report(fit, page, changes=changes))
     keys, show = fit_keys(fit), [fit.describe()]
     if fit.drift:
-        write_by_date(by_date(fit), out, _stem(source), keys, show)
+        write_by_date(by_date(fit), out, stem(source), keys, show)
     emit(keys, as_json, show=show, warnings=fit.warnings, files=files)
