@@ -2,13 +2,17 @@
 BIN := .venv/bin
 NEW_ENOUGH := import sys, ensurepip; sys.exit(sys.version_info < (3, 12))
 
-.PHONY: demo test pins lint bench floors compile-gpu install
+.PHONY: demo test slow pins lint bench floors compile-gpu install
 
 demo: install
 	$(BIN)/jaxepi demo
 
 test: install
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
+
+# The tests that `make test` skips for their length.
+slow: install
+	JAXEPI_SLOW=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup -m slow
 
 # What the releases offered, with the programs that are too slow for `make test`.
 pins: install

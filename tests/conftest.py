@@ -44,6 +44,8 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """A folder's tests go to one worker, which then traces each of their models once."""
     for item in items:
+        if item.get_closest_marker("slow") and not os.environ.get("JAXEPI_SLOW"):
+            item.add_marker(pytest.mark.skip(reason="slow: run `make slow`, or set JAXEPI_SLOW=1"))
         if not item.get_closest_marker("xdist_group"):
             folder = item.path.parent.name
             group = f"series-{item.path.stem}" if folder == "series" else folder

@@ -1,6 +1,5 @@
 """Activity, heard reports and fatigue, against equations that are solved apart from jaxepi."""
 
-import os
 from dataclasses import replace
 
 import equinox as eqx
@@ -92,8 +91,6 @@ def test_activity_alone_with_a_drifting_baseline_is_a_regression_with_a_random_w
 @pytest.fixture(scope="module")
 def fitted():
     """All is given but a noise, so that each draw has the same course."""
-    if not os.environ.get("JAXEPI_SLOW"):
-        pytest.skip("slow: set JAXEPI_SLOW=1")
     params = BEHAVIOUR | EPIDEMIC | {"noise_sd": "estimate", "omega": 0.0}
     options = {"method": "map", "starts": 1, "draws": 25, "progress": False}
     return je.fit(model(), observed(), params, population=PEOPLE, **options)
@@ -109,6 +106,7 @@ def test_after_the_data_or_an_origin_people_hear_the_reports_that_the_model_expe
         assert index == pytest.approx(p["baseline"] * activity, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_counterfactual_carries_over_the_ratio_of_observed_to_expected_reports(fitted):
     p, beta = BEHAVIOUR | EPIDEMIC, 0.42
 
@@ -132,6 +130,7 @@ def test_a_counterfactual_carries_over_the_ratio_of_observed_to_expected_reports
     assert same.loc[("attack_rate", "difference"), "median"] == 0
 
 
+@pytest.mark.slow
 def test_the_long_run_holds_fatigue_where_the_data_end(fitted):
     p = BEHAVIOUR | EPIDEMIC | {"omega": 0.005}
     tired = {"zeta": p["zeta"] * np.exp(-p["fatigue_rate"] * 7 * WEEKS)}

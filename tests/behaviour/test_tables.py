@@ -1,7 +1,6 @@
 """From a table of regions to a study, its variants, and the US table. The data are simulated."""
 
 import json
-import os
 import runpy
 from pathlib import Path
 
@@ -60,7 +59,7 @@ def test_a_variant_keeps_the_meaning_of_the_priors(study):
     assert study.variants("hears")["hears=deaths"].model.reports.series == "deaths"
 
 
-@pytest.mark.skipif(not os.environ.get("JAXEPI_SLOW"), reason="set JAXEPI_SLOW=1 to run it")
+@pytest.mark.slow
 def test_a_pooled_comparison_finds_the_news_that_people_heard(tmp_path, command):
     rng, regions = np.random.default_rng(0), []
     for name in "ABCD":

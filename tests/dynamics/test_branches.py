@@ -1,7 +1,5 @@
 """Branches of cycles with seasons, delays and homoclinic ends, against values computed apart."""
 
-import os
-
 import jax
 import numpy as np
 import pytest
@@ -20,8 +18,6 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import jaxepi as je
-
-slow = pytest.mark.skipif(not os.environ.get("JAXEPI_SLOW"), reason="set JAXEPI_SLOW=1 to run it")
 
 
 def places(diagram, kind, period=None):
@@ -100,7 +96,7 @@ def test_the_r0_of_a_periodic_model():
     assert je.reproduction_number(SEIR, MEASLES) == pytest.approx(brentq(growth, 16, 18), rel=1e-7)
 
 
-@slow
+@pytest.mark.slow
 def test_the_threshold_of_a_seasonal_campaign_is_where_the_yearly_cycle_ends():
     flows = [
         je.Flow("infection", "S", "I", "beta * (1 + 0.5 * cos(2 * pi * t)) * S * I"),
@@ -202,7 +198,7 @@ def test_gradients_of_a_cycle():
         measures(0.5 * zeta)  # Past the Hopf point.
 
 
-@slow
+@pytest.mark.slow
 def test_alike_groups_under_a_season_cycle_as_one():
     model, params = je.preset("dm09")
     params |= {"zeta": 50.0, "epsilon": 0.1, "seasonality": 0.03}

@@ -1,6 +1,5 @@
 """The endemic state and its leading oscillation, against NumPy on equations written out again."""
 
-import os
 from pathlib import Path
 
 import jax
@@ -12,7 +11,6 @@ from scipy.optimize import brentq, newton
 import jaxepi as je
 
 MODEL, MEASLES = je.preset("dm09")
-slow = pytest.mark.skipif(not os.environ.get("JAXEPI_SLOW"), reason="set JAXEPI_SLOW=1 to run it")
 TOWN = {"beta": 0.9, "gamma": 0.2, "mu": 4e-5, "omega": 2e-3, "size": 3e6}
 
 
@@ -89,7 +87,7 @@ def test_gradients_on_the_built_in_family():
     assert_agrees(je.SIR(kernel=je.Erlang(2)), params | {"k": 1}, reference, params)
 
 
-@slow
+@pytest.mark.slow
 def test_gradients_with_a_fixed_delay():
     def reference(delay, **rest):
         i, rows = responding(**rest)
@@ -108,7 +106,7 @@ def test_gradients_where_births_and_deaths_are_flows():
     assert_agrees(town(), TOWN, sirs, TOWN)
 
 
-@slow
+@pytest.mark.slow
 def test_gradients_of_a_conserved_total_in_alike_groups():
     flows = [
         je.Flow("infection", "S", "I", "beta*S*I"),

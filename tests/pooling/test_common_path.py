@@ -1,7 +1,6 @@
 """Regions with a common drift, against the one large normal law that their activity has."""
 
 import dataclasses
-import os
 
 import numpy as np
 import numpyro.distributions as dist
@@ -10,8 +9,6 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 import jaxepi as je
-
-slow = pytest.mark.skipif(not os.environ.get("JAXEPI_SLOW"), reason="set JAXEPI_SLOW=1 to run it")
 
 REGIONS, WEEKS, PEOPLE = 6, 24, 1e6
 EDGES = 7.0 * np.arange(WEEKS + 1)
@@ -184,7 +181,7 @@ def test_a_placebo_needs_news(world):
         je.fit(model, cases, params, population=PEOPLE, placebo=2)
 
 
-@slow
+@pytest.mark.slow
 def test_the_extended_filter_agrees_with_the_exact_one(world, fit):
     found = world.fit(PRIORS | {"outliers": 1e-12}, method="mle")
     assert found.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.3)
@@ -192,7 +189,7 @@ def test_the_extended_filter_agrees_with_the_exact_one(world, fit):
         assert found.shared[name] == pytest.approx(row, abs=0.3 * row["sd"])
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("pooled", [False, True])
 def test_placebos_need_no_common_drift(pooled):
     world = World(common_drift_baseline=0.0)
