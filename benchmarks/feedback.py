@@ -1,9 +1,9 @@
 """Can behaviour be told from drift, and are the intervals honest? On simulated series.
 
-    python benchmarks/feedback.py [SERIES OF EACH KIND] [FIRST SEED]
+    python benchmarks/feedback.py [SERIES OF EACH KIND] [FIRST SEED] [METHOD]
 
 Every series is fitted by the same model, with feedback, a random walk on beta and weak priors.
-Those with feedback are sampled by NUTS; for the others the posterior mode gives the verdict.
+Those with feedback are fitted by METHOD, map or nuts; for the others the mode gives the verdict.
 """
 
 import multiprocessing
@@ -33,7 +33,7 @@ def trial(kind: str, seed: int, method: str) -> dict:
         population=PEOPLE,
         method=method,
         chains=2,
-        draws=150,
+        draws=150 if method == "nuts" else 400 if kind == "feedback" else 40,
         starts=4,
         seed=seed,
         progress=False,
@@ -50,10 +50,10 @@ def trial(kind: str, seed: int, method: str) -> dict:
     }
 
 
-def main(count: int = 100, first: int = 0) -> None:
+def main(count: int = 100, first: int = 0, method: str = "map") -> None:
     began = time.perf_counter()
     tasks = [
-        (kind, seed, "nuts" if kind == "feedback" else "map")
+        (kind, seed, method if kind == "feedback" else "map")
         for seed in range(first, first + count)
         for kind in KINDS
     ]
@@ -73,4 +73,4 @@ def main(count: int = 100, first: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:3]), *sys.argv[3:])

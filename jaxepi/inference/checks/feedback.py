@@ -10,7 +10,6 @@ from jaxepi.custom_types import Numbers
 from jaxepi.errors import InputError, Notice
 from jaxepi.inference.checks.adequacy import misses
 from jaxepi.inference.checks.drift import lost_series
-from jaxepi.inference.density.approximation import Approximation
 from jaxepi.inference.density.target import Point
 from jaxepi.inference.estimators.estimate import Options, Rival, best_near, explore
 from jaxepi.inference.estimators.map import Mode
@@ -20,6 +19,7 @@ from jaxepi.inference.posterior.null_model import null_model
 from jaxepi.inference.posterior.parameters import likelihood_parameters
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.models.arrays import array_name
+from jaxepi.models.model import Model
 from jaxepi.models.policy import resolve
 
 # The gain in log-likelihood below which feedback is not claimed: see benchmarks/feedback.py.
@@ -69,11 +69,24 @@ def searched(null: Null | None, options: Options) -> Null | None:
     return null._replace(optima=explore(null.density, options.halved(), rng))
 
 
-def _best_of(null: Null, density: Posterior, point: Point, options: Options) -> Rival | None:
+def _threshold(model: Model) -> float:
+    return JUMP_THRESHOLD if any(each.is_heavy for each in model.drift) else THRESHOLD
+
+
+def _gain(mode: Mode, rival: Rival) -> float:
+    """With each log-likelihood as the particles have it, where they checked it."""
+    ours, theirs = (
+        float(each.point.log_likelihood) - (each.approximation.error if each.approximation else 0)
+        for each in (mode, rival)
+    )
+    return ours - theirs
+
+
+def _best_of(null: Null, density: Posterior, mode: Mode, options: Options) -> Rival | None:
     """From its own search, or from the fit, which is near if feedback adds nothing."""
     if not null.density:
         return None
-    space = null.density.space
+    space, point = null.density.space, mode.point
     shared = np.equal.outer(space.names, density.space.names)
     z = np.where(shared.any(axis=1), shared @ point.z, null.density.prior.median)
     near = [point._replace(z=z, information=shared @ point.information @ shared.T)]
@@ -83,7 +96,13 @@ def _best_of(null: Null, density: Posterior, point: Point, options: Options) -> 
         fewer = np.isin(space.owners, density.model.seeds) * 1.0 - shares
         near += [near[0]._replace(z=z + np.log(factor) * fewer) for factor in (5, 15, 45)]
     rng = np.random.default_rng([options.seed, 4])
-    return best_near(null.density, near, null.optima, options.halved(), rng)
+
+    def is_decisive(rival: Rival) -> bool:
+        """Whether a better filter could not change the verdict."""
+        excess, check = _gain(mode, rival) - _threshold(density.model), rival.approximation
+        return bool(check and check.is_trusted and not 0 <= excess < 3 + 3 * abs(check.error))
+
+    return best_near(null.density, near, null.optima, options.halved(), rng, is_decisive)
 
 
 class Verdict(NamedTuple):
@@ -106,10 +125,6 @@ def _at_optimum(rival: Rival, seed: int) -> PosteriorPredictive | None:
     return found.cut([len(values) for *_, values in density.data.columns()])
 
 
-def _corrected(point: Point, approximation: Approximation | None) -> float:
-    return float(point.log_likelihood) - (approximation.error if approximation else 0.0)
-
-
 def _jump_notices(rival: Rival) -> list[Notice]:
     null = cast(Posterior, rival.density)
     values = null.space.named(rival.point.z)
@@ -123,7 +138,7 @@ def _jump_notices(rival: Rival) -> list[Notice]:
 
 
 def judge(density: Posterior, mode: Mode, null: Null | None, options: Options) -> Verdict:
-    model, point = density.model, mode.point
+    model = density.model
     if null is None:
         hidden = model.drift and not model.declaration and "M" in model.states
         message = (
@@ -132,7 +147,7 @@ def judge(density: Posterior, mode: Mode, null: Null | None, options: Options) -
         )
         untested = hidden and "zeta" not in density.parameters
         return Verdict(None, [Notice("feedback-untested", message)] if untested else [])
-    if not (null.density and (found := _best_of(null, density, point, options))):
+    if not (null.density and (found := _best_of(null, density, mode, options))):
         return _untested("could not be fitted", "Try more starts, or wider priors.")
     best, data, shown = found.point, density.data, _at_optimum(found, options.seed)
     null_fit = shown.smoothed.expected if shown else ()
@@ -142,7 +157,7 @@ def judge(density: Posterior, mode: Mode, null: Null | None, options: Options) -
     if shown and (missed := misses(data, null_fit) | lost_series(data, shown.prediction)):
         why = f"does not follow '{next(iter(missed))}'"
         return _untested(why, 'Give the drift steps = "student-t", or a wider prior.', null_fit)
-    gain = _corrected(point, mode.approximation) - _corrected(best, found.approximation)
+    gain = _gain(mode, found)
     others = likelihood_parameters(model, density.data)
     informed = np.diag(best.information) > 1e-8
     needed = {*others, *itertools.compress(null.density.space.names, informed)}
@@ -150,8 +165,8 @@ def judge(density: Posterior, mode: Mode, null: Null | None, options: Options) -
     heavy = any(each.is_heavy for each in model.drift)
     test = FeedbackTest(
         gain=gain,
-        threshold=(threshold := JUMP_THRESHOLD if heavy else THRESHOLD),
-        found=gain >= threshold,
+        threshold=_threshold(model),
+        found=gain >= _threshold(model),
         rival=null.description,
         parameters=own,
     )

@@ -1,6 +1,6 @@
 """From a log density to its mode and its draws, by the estimators that suit what it offers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -160,8 +160,9 @@ def best_near(
     explored: Sequence[Point],
     options: Options,
     rng: np.random.Generator,
+    is_enough: Callable[[Rival], bool] = lambda _: False,
 ) -> Rival | None:
-    """None if no optimum was reached."""
+    """None if no optimum was reached. One that `is_enough` is not refined."""
     density = density.with_prior(options.with_prior).at_tolerance(SEARCH_TOLERANCE)
     if density.noisy:
         with suppress(ConvergenceError):
@@ -180,11 +181,12 @@ def best_near(
         return Rival(density, best, 0.0, density.checked(best.z, rng))
 
     found, better = best_of(density, near, explored), density.refined()
-    if not better or (
-        found and _will_do(found.approximation, shortfall(density, found.point) < 0.01)
+    if found and (
+        is_enough(found) or _will_do(found.approximation, shortfall(density, found.point) < 0.01)
     ):
         return found
-    return best_of(better, [near[0], *([found.point] if found else explored[:1])], ())
+    starts = [near[0], *([found.point] if found else explored[:1])]
+    return best_of(better, starts, ()) if better else found
 
 
 def estimate(
