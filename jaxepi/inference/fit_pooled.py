@@ -87,7 +87,7 @@ def _for_each[T](
 
 
 def _alone(block: Posterior, options: Options) -> Mode | Failure:
-    return _attempt(find_mode, block, options, np.random.default_rng(options.seed), sift=False)
+    return _attempt(find_mode, block, options, np.random.default_rng(options.seed), alone=False)
 
 
 @on_cpu()

@@ -63,7 +63,7 @@ def approximation_notices(found: Approximation | None) -> list[Notice]:
     message = (
         "The filter cannot be trusted on these data: its log-likelihood "
         f"{seen if np.isfinite(found.error) else 'could not be checked, as particles failed'}. "
-        "Estimates and intervals may be wrong. Fit with particles, or narrow the drift's prior."
+        "Estimates and intervals may be wrong. If it is pooled, use map; or else particles."
     )
     return [Notice("filter-inaccurate", message)]
 

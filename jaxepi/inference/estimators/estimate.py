@@ -120,21 +120,30 @@ def _searched_anew(
 
 
 def find_mode(
-    density: LogDensity, options: Options, rng: np.random.Generator, *, sift: bool = True
+    density: LogDensity, options: Options, rng: np.random.Generator, *, alone: bool = True
 ) -> Mode:
-    """With `sift`, its `others` are only those optima that are apart from it."""
+    """For a density `alone`, its `others` are only those optima that are apart from it.
+
+    One of many is refined only if it cannot be trusted, and for NUTS only if it has no mode.
+    """
     density, starts = density.with_prior(options.with_prior), options.starts
     if density.noisy:
         return noisy_mode(density, starts, rng, None, options.progress)
+
+    def will_do(mode: Mode) -> bool:
+        if alone or not mode.approximation:
+            return _will_do(mode.approximation, mode.converged)
+        return options.sampled or mode.approximation.is_trusted
+
     with progress_bar("Compiling, and climbing from many starts", starts, options.progress) as step:
         better, points = density.refined(), []
         with suppress(*[ConvergenceError] * bool(better)):
             points = _borne_out(density, search(density, starts, rng, advance=step), rng)
             mode = _checked(density, points, rng)
-        if better and not (points and _will_do(mode.approximation, mode.converged)):
+        if better and not (points and will_do(mode)):
             density, points = better, _searched_anew(better, points, starts, rng)
             mode = _checked(density, points, rng)._replace(refined=True)
-        return mode._replace(others=local_optima(density, points)) if sift else mode
+        return mode._replace(others=local_optima(density, points)) if alone else mode
 
 
 def explore(density: LogDensity, options: Options, rng: np.random.Generator) -> list[Point]:
