@@ -277,7 +277,8 @@ def find_optimum(
         point = evaluate(block.with_prior(hierarchy.has_prior), z, inform=True)
         shift = point.value - found[0].value
         minor = [each._replace(value=each.value + shift) for each in local_optima(region, found)]
-        return alone[0]._replace(point=point, others=minor, converged=True)
+        unchecked = alone[0]._replace(approximation=None, refined=block.costly)
+        return unchecked._replace(point=point, others=minor, converged=True)
 
     # The regions' own stopping places agree on what is shared only nearly.
     z = place(best.sites, ties, best.arrowhead).z if len(ties.tied) > ties.pooled else best.z
