@@ -35,7 +35,12 @@ if TYPE_CHECKING:
 Source = Annotated[
     Path, typer.Argument(metavar="STUDY", help="A study file, or a saved fit (.nc).")
 ]
-Method = Annotated[str, typer.Option(help="nuts, map or mle.")]
+Method = Annotated[
+    str,
+    typer.Option(
+        help="nuts (Bayesian MCMC), map (MAP), mle (maximum likelihood) or svi (variational)."
+    ),
+]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Draws = Annotated[int, typer.Option(help="Draws for each chain.")]
 
@@ -52,9 +57,10 @@ def open_fit(source: Path, settings: Iterable[str] | None, method: str, **option
 
 
 def fit_keys(result: "Fit") -> dict[str, Any]:
-    keys = ("method", "seed", "log_likelihood", "parameters", "derived", "fitted")
+    keys: tuple[str, ...] = ("method", "seed", "log_likelihood", "parameters", "derived", "fitted")
     with_drift = ("drift", "feedback") if result.drift else ()
     with_particles = ("particles", "feedback") if result.particles else ()
+    keys += ("pareto_k",) * (result.method == "svi")
     return {key: getattr(result, key) for key in (*keys, *with_drift, *with_particles)}
 
 

@@ -3,6 +3,7 @@
 import importlib
 from contextlib import suppress
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,6 +22,11 @@ from jaxepi.inference.results.summary import conclude
 from jaxepi.models.model import Model
 from jaxepi.series.rules import When
 from jaxepi.support.threads import in_background, on_cpu
+
+if TYPE_CHECKING:
+    import optax
+
+    from jaxepi.inference.estimators.numpyro_mcmc import Sampler
 
 
 def _prepare_ahead(density: Posterior) -> None:
@@ -48,21 +54,33 @@ def fit(
     progress: bool = True,
     particles: int | None = None,
     placebo: int = 0,
+    optimizer: "optax.GradientTransformation | None" = None,
+    sampler: "Sampler | None" = None,
+    steps: int = 1000,
 ) -> Fit:
-    """Fit the model to one or more series.
+    """Calibrate the model to one or more series, by Bayesian inference or maximum likelihood.
 
     - `series`: a `Series` of incidence, an `Observed`, or a list of those and `Serosurvey`s.
     - `params`: a number fixes a parameter; a numpyro distribution is its prior; "estimate" gives
       it a weak prior. A noise parameter or weekday effect that is left out is estimated, and
       so is the sd of a `Drift`. A fit with drift and feedback is tested against one with none.
+    - `population`: the number of people; by default, the model's own.
     - `start`: the date or day number of time 0; by default, the start of the earliest series.
-    - `method`: "nuts", "map" or "mle". `draws` is for each of the `chains`; `starts` is the number
-      of points from which the optimum is sought. The same `seed` gives the same result.
+    - `method`: "nuts" (MCMC), "map" (the posterior mode), "mle" (maximum likelihood) or "svi"
+      (variational inference). `draws` is for each of the `chains`; `starts` is the number of
+      points from which the optimum is sought. The same `seed` gives the same result.
+    - `optimizer`: any of optax, to climb from each start, or with "svi" to train the guide.
+    - `sampler`: any kernel of numpyro, in place of our NUTS: its class, or a function from a
+      numpyro model to a kernel.
+    - `steps`: how many the `optimizer` or SVI takes, and the length of the `sampler`'s warm-up.
+    - `progress`: whether to draw bars on a terminal.
     - `particles`: fit in whole people, by a particle filter with so many. The default is 1,000 for
       a model with a `step` or with noise on a flow, and otherwise 0, for none.
     - `placebo`: refit so many times with the news shifted in time, and set the gain beside those.
     """
-    options = Options(method, seed, chains, draws, starts, progress, placebo)
+    options = Options(
+        method, seed, chains, draws, starts, progress, placebo, optimizer, sampler, steps
+    )
     density = pose(model, series, params, population, start, particles)
     require_placebo([density], placebo)
     options, notices = options.suited_to(density)
@@ -73,4 +91,5 @@ def fit(
     sample = sample._replace(notices=[*notices, *sample.notices])
     found = conclude(density := mode.suited(density), mode, sample, null.result(), options)
     test, doubts = alone_beside_placebos(found.feedback, density, mode, options)
-    return replace(found, feedback=test, warnings=(*found.warnings, *doubts))
+    method = "mcmc" if sampler else found.method
+    return replace(found, method=method, feedback=test, warnings=(*found.warnings, *doubts))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jaxepi.inference.checks.feedback import nulls_of, searched
 from jaxepi.inference.checks.placebo import beside_placebos, require_placebo
 from jaxepi.inference.density.hierarchy import Hierarchy, Ties
 from jaxepi.inference.estimators.estimate import Options, find_mode
-from jaxepi.inference.estimators.hierarchical.estimate import estimate_together
+from jaxepi.inference.estimators.hierarchical.estimate import Together, estimate_together
 from jaxepi.inference.estimators.hierarchical.path_draws import draw_about
 from jaxepi.inference.estimators.hierarchical.path_starts import Unsolved, find_path_optima
 from jaxepi.inference.estimators.hierarchical.propagation import Optimum, find_optimum
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 
 # One value for every region, or one for each by its name.
 type ByRegion[T] = T | Mapping[str, T]
+type Posers = Mapping[str, Callable[[], Posterior]]  # What poses each region's density.
 type Failure = InputError | ConvergenceError
 
 
@@ -162,29 +163,34 @@ def _with_common_path(
     return conclude_common(posed, path, optima, draws, verdict, options, failed, asked)
 
 
-@on_cpu()
-def fit_together(
-    regions: Mapping[str, Callable[[], Posterior]],
-    pool: Pool,
-    share: Share,
-    options: Options,
-    client: "Client | None" = None,
-) -> PooledFit:
-    """`regions` has a function that poses each one's density."""
-    check_client(client)
+class Regions(NamedTuple):
+    posed: dict[str, Posterior]
+    ties: Ties
+    failed: dict[str, str]
+    asked: dict[str, Any]
+
+
+class Estimated(NamedTuple):
+    blocks: list[Posterior]
+    alone: dict[str, Mode]
+    together: Together
+
+
+def pose_regions(regions: Posers, pool: Pool, share: Share, options: Options) -> Regions:
     (scales, shared), failed = requested(pool, share), dict[str, str]()
     posed = _survivors({region: _attempt(make) for region, make in regions.items()}, failed)
     _require_own_sizes(posed)
     require_one_path(posed)
     require_placebo([*posed.values()], options.placebo)
     ties = tie(posed, scales, shared, options.with_prior)
-    asked: dict[str, Any] = {"pool": list(scales.items()), "share": shared}
-    if common_drifts(next(iter(posed.values())).model):
-        return _with_common_path(posed, ties, options, failed, asked)
+    return Regions(posed, ties, failed, {"pool": list(scales.items()), "share": shared})
+
+
+def estimate_regions(regions: Regions, options: Options, client: "Client | None") -> Estimated:
+    posed, ties, failed, _ = regions
     alike = with_one_length(with_one_model([*posed.values()]))
     if len({not each.noisy for each in alike}) > 1:
         raise InputError("Only some of these regions' models need particles. Give particles.")
-    options, notices = options.suited_to(alike[0])
     quiet, show = dataclasses.replace(options, progress=False), options.progress
     blocks = [each.at_tolerance(SEARCH_TOLERANCE).as_block() for each in alike]
 
@@ -194,20 +200,70 @@ def fit_together(
     together = estimate_together(
         Hierarchy(blocks, ties, options.with_prior), [*alone.values()], options
     )
+    return Estimated(blocks, alone, together)
 
+
+def conclude_regions(
+    regions: Regions, found: Estimated, options: Options, client: "Client | None", method: str
+) -> PooledFit:
+    (posed, ties, failed, asked), (blocks, alone, together) = regions, found
+    quiet, show = dataclasses.replace(options, progress=False), options.progress
     # Laplace draws go with no draw of the centres, so those are taken at their estimates.
     top = together if options.sampled else together.optimum
     finish = functools.partial(_concluded, ties, (top.centre, top.spread), quiet)
     jobs = [*zip(blocks, together.optimum.modes, together.samples, nulls_of(blocks), strict=True)]
     fits = dict(zip(alone, _for_each("Checking each", finish, jobs, client, show), strict=True))
-    notices += [Notice("fit-failed", f"{region}: {reason}") for region, reason in failed.items()]
+    fits = {region: dataclasses.replace(fit, method=method) for region, fit in fits.items()}
+    notices = [Notice("fit-failed", f"{region}: {reason}") for region, reason in failed.items()]
     kept = [posed[region] for region in fits]
     z = np.stack([np.concatenate(each.z) for each in together.samples], axis=1)
-    asked |= {"regions": list(fits), "split": split_contacts(with_one_model(kept), z)}
+    asked = asked | {"regions": list(fits), "split": split_contacts(with_one_model(kept), z)}
     together = together._replace(notices=notices + together.notices)
     advantage = functools.partial(_advantage, together.optimum, ties, options)
     judge = functools.partial(beside_placebos, regions=kept, advantage=advantage, options=options)
     return conclude_together(posed, ties, alone, together, fits, failed, asked, judge)
+
+
+@on_cpu()
+def fit_together(
+    posers: Posers, pool: Pool, share: Share, options: Options, client: "Client | None" = None
+) -> PooledFit:
+    check_client(client)
+    options.refuse_others("in a pooled fit. Give your own estimator pooled_log_density.")
+    posed, ties, failed, asked = regions = pose_regions(posers, pool, share, options)
+    if common_drifts((first := next(iter(posed.values()))).model):
+        return _with_common_path(posed, ties, options, failed, asked)
+    options, notices = options.suited_to(first)
+    found = estimate_regions(regions, options, client)
+    together = found.together._replace(notices=notices + found.together.notices)
+    found = found._replace(together=together)
+    return conclude_regions(regions, found, options, client, options.method)
+
+
+def posers_of(
+    model: ByRegion[Model],
+    series: Mapping[str, Observations],
+    params: Priors,
+    population: ByRegion[float | None],
+    start: ByRegion[When | None],
+    particles: int | None,
+) -> Posers:
+    if not isinstance(series, Mapping):
+        raise InputError('series must map each region to its data, as in {"north": cases, ...}.')
+    if len({*map(str, series)}) < len(series):
+        raise InputError("Two regions have the same name. Rename one.")
+
+    def own(given: Any, region: str, name: str) -> Any:
+        if isinstance(given, Mapping) and region not in given:
+            raise InputError(f"{name} has no entry for '{region}'. Add one.")
+        return given[region] if isinstance(given, Mapping) else given
+
+    def poser(region: str) -> Callable[[], Posterior]:
+        form = own(model, region, "model")
+        setting = own(population, region, "population"), own(start, region, "start")
+        return lambda: pose(form, series[region], params, *setting, particles)
+
+    return {str(region): poser(region) for region in series}
 
 
 @on_cpu()
@@ -230,7 +286,7 @@ def fit_pooled(
     client: "Client | None" = None,
     placebo: int = 0,
 ) -> PooledFit:
-    """Fit many regions at once. `series` maps each region's name to what `fit` takes.
+    """Fit a hierarchical model of many regions. `series` maps each name to what `fit` takes.
 
     - `pool`: parameters of which each region has its own value, drawn from a common distribution.
       The parameter's prior is that of the centre. The spread has a half-normal prior, as wide as
@@ -240,27 +296,12 @@ def fit_pooled(
     - `client`: a Dask client, whose workers then fit each region alone and check it. What ties the
       regions together is worked out here.
     - `placebo`: refit so many times with the regions' news shuffled, and set the gain beside those.
-    - The other arguments are as in `fit`.
+    - `method`, `seed`, `chains`, `draws`, `starts`, `particles` and `progress` are as in `fit`,
+      but there is no "svi".
 
     A `Drift` with `common=True` is one path for all regions, which is integrated out. Its sd is
     shared, and the fit is by `map` or `mle`.
     """
-    if not isinstance(series, Mapping):
-        raise InputError('series must map each region to its data, as in {"north": cases, ...}.')
-    if len({*map(str, series)}) < len(series):
-        raise InputError("Two regions have the same name. Rename one.")
-
-    def own(given: Any, region: str, name: str) -> Any:
-        if isinstance(given, Mapping) and region not in given:
-            raise InputError(f"{name} has no entry for '{region}'. Add one.")
-        return given[region] if isinstance(given, Mapping) else given
-
-    def poser(region: str) -> Callable[[], Posterior]:
-        form = own(model, region, "model")
-        setting = own(population, region, "population"), own(start, region, "start")
-        return lambda: pose(form, series[region], params, *setting, particles)
-
+    posers = posers_of(model, series, params, population, start, particles)
     options = Options(method, seed, chains, draws, starts, progress, placebo)
-    return fit_together(
-        {str(region): poser(region) for region in series}, pool, share, options, client
-    )
+    return fit_together(posers, pool, share, options, client)

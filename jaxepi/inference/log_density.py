@@ -7,14 +7,12 @@ from typing import cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxepi.custom_types import Numbers, Params
-from jaxepi.errors import InputError, suggest
 from jaxepi.inference.checks.feedback import nulls_of, searched
 from jaxepi.inference.density.log_density import lowest_if_failed
 from jaxepi.inference.density.target import Target
@@ -26,6 +24,7 @@ from jaxepi.inference.log_likelihood import total_of
 from jaxepi.inference.observations.data import Observations
 from jaxepi.inference.posterior.pose import pose
 from jaxepi.inference.posterior.posterior import Posterior
+from jaxepi.inference.priors.flat_vector import FlatVector
 from jaxepi.inference.priors.sites import sample_site
 from jaxepi.inference.priors.space import Priors
 from jaxepi.inference.results.fit import Fit
@@ -41,7 +40,7 @@ def _named(target: Target, z: Array) -> tuple[Params, Array]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LogPosterior(Posterior):
+class LogPosterior(Posterior, FlatVector):
     """The log posterior of one flat unconstrained vector, with the Jacobian of the transforms.
 
     It is a pure function under jit, grad and vmap, and is −inf where the solve fails. `names` says
@@ -49,6 +48,7 @@ class LogPosterior(Posterior):
     """
 
     options: Options = dataclasses.field(default_factory=Options)
+    __repr__ = FlatVector.__repr__
 
     def __call__(self, x: ArrayLike, key: Array | None = None) -> Array:
         """With particles it is one run, whose random numbers come from `key`, or else the seed."""
@@ -57,22 +57,6 @@ class LogPosterior(Posterior):
         return lowest_if_failed(
             total_of(cast(StateSpaceModel, target.likelihood), params) + log_prior
         )
-
-    def __repr__(self) -> str:
-        return f"LogPosterior({', '.join(block.name for block in self.space.blocks)})"
-
-    def _vector(self, x: ArrayLike, batched: bool = False) -> Array:
-        z = jnp.asarray(x, float)
-        if z.shape[-1:] != (len(self.names),) or (z.ndim > 1 and not batched):
-            raise InputError(
-                f"This density takes a vector of {len(self.names)} numbers, not the shape "
-                f"{z.shape}. For many at once, use jax.vmap."
-            )
-        return z
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.space.names
 
     @cached_property
     def _mode(self) -> Mode:
@@ -85,27 +69,6 @@ class LogPosterior(Posterior):
         """The best optimum of a search from many starts, which is made when first asked for."""
         return np.array(self._mode.point.z)
 
-    def constrain(self, x: ArrayLike) -> dict[str, Numbers]:
-        """The free parameters by name. Any leading axes of `x` come first in each."""
-        named = self.space.params(self._vector(x, batched=True))
-        return {block.name: named[block.name] for block in self.space.blocks}
-
-    def unconstrain(self, params: Mapping[str, ArrayLike]) -> Array:
-        """The inverse of `constrain`; NaN outside a parameter's range. Other names are ignored."""
-        columns = []
-        for block in self.space.blocks:
-            if block.name not in params:
-                raise InputError(f"{block.name} has no value. {suggest(block.name, params)}")
-            values = jnp.asarray(params[block.name], float)
-            if values.shape[max(values.ndim - len(block.shape), 0) :] != block.shape:
-                raise InputError(
-                    f"{block.name} must end in the shape {block.shape}, not {values.shape}."
-                )
-            columns.append(block.free(values))
-        if len({each.shape[:-1] for each in columns}) > 1:
-            raise InputError("The parameters have different numbers of draws. Give each as many.")
-        return self.space.coordinates(jnp.concatenate(columns, axis=-1), slice(None), jnp)
-
     def numpyro_model(self) -> dict[str, Numbers]:
         """A site for each free parameter, under its name, and a factor for the data."""
         free = {b.name: sample_site(self.space, b, self.prior) for b in self.space.blocks}
@@ -115,17 +78,7 @@ class LogPosterior(Posterior):
     @on_cpu()
     def to_fit(self, draws: Mapping[str, ArrayLike]) -> Fit:
         """A `Fit` from any sampler's draws: for each free parameter, an array by chain and draw."""
-        z = np.asarray(self.unconstrain(draws))
-        if z.ndim != 3 or z.shape[1] < 20:
-            raise InputError(
-                "Draws must be by chain and then by draw, with at least 20 in each chain. In "
-                "numpyro, use get_samples(group_by_chain=True); for one chain, add an axis."
-            )
-        if not (usable := np.isfinite(z).all(axis=(0, 1))).all():
-            raise InputError(
-                f"Some draws of {self.names[usable.argmin()]} are outside its range. Give the "
-                "parameters' own values, as from constrain."
-            )
+        z = self._chains(draws)
         null = searched(nulls_of([self])[0], self.options)
         sample = Sample(z, {}, SEARCH_TOLERANCE)
         fit = conclude(self._mode.suited(self), self._mode, sample, null, self.options)
@@ -144,6 +97,9 @@ def log_density(
     starts: int = STARTS,
 ) -> LogPosterior:
     """The log posterior that `fit` searches and samples, from the same arguments.
+
+    `series`, `params`, `population`, `start` and `particles` are those of `fit`. `seed` and
+    `starts` are for the search that finds `density.start`.
 
     - `density(x)` takes a flat unconstrained vector, such as `density.start`.
     - `density.constrain(x)` gives the parameters by name, and `unconstrain` is its inverse.

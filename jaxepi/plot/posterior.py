@@ -48,7 +48,7 @@ def _scale(ax: Axes, axis: str, values: np.ndarray) -> bool:
 
 def _drawn_from(fit: "Fit") -> str:
     corrected = fit.method == "map" and fit.drift and not (fit.particles or fit.pooling)
-    return "posterior" if fit.sampled or corrected else "Laplace"
+    return "posterior" if fit.sampled or corrected or fit.method == "svi" else "Laplace"
 
 
 def _intervals(fit: "Fit", name: str, ax: Axes) -> Axes:
@@ -108,7 +108,7 @@ def pair(fit: "Fit", x: str, y: str, *, ax: Axes | None = None) -> Axes:
     xs, ys = _draws(fit, x).ravel(), _draws(fit, y).ravel()
     stride = max(len(xs) // 1000, 1)
     ax.plot(xs[::stride], ys[::stride], ".", color=style.BLUE, markersize=2, alpha=0.35)
-    if fit.method == "nuts":
+    if "diverging" in fit.posterior.children.get("sample_stats", ()):
         diverged = np.ravel(fit.posterior["sample_stats"]["diverging"])
         ax.plot(xs[diverged], ys[diverged], "x", color=style.VERMILION, markersize=4)
     _scale(ax, "x", xs)

@@ -65,7 +65,7 @@ def forest(fit: "PooledFit | Fit", name: str | None = None, *, ax: Axes | None =
         ax.axvspan(*band, color=style.SKY, alpha=0.2, linewidth=0, label="centre")
         ax.axvline(row["estimate"], color=style.SKY, linewidth=1)
     for values, shift, colour, label in (
-        (alone, -0.17, style.GREY, "alone (Laplace)" if one.method == "nuts" else "alone"),
+        (alone, -0.17, style.GREY, "alone (Laplace)" if one.sampled else "alone"),
         (together, 0.17 * ("alone" in row), style.BLUE, word),
     )["alone" not in row :]:
         low, high = np.clip(values[:, 1:], *limits).T

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _UNSOUND = {"not-converged", "divergences", "search-uncertain", "impossible-values"}
-_UNSOUND |= {"filter-inaccurate"}
+_UNSOUND |= {"filter-inaccurate", "high-pareto-k"}
 # What makes a fit hard to believe, though it follows the data.
 _IMPLAUSIBLE = ("high-attack-rate", "far-in-prior", "large-drift", "sudden-change")
 

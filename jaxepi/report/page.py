@@ -31,9 +31,10 @@ _MEANINGS = {
     "attack_rate": "infections per head",
 }
 _METHODS = {
-    "nuts": "the No-U-Turn sampler",
-    "mcmc": "a sampler of the user's own",
-    "map": "the posterior mode, with intervals from the curvature there",
+    "nuts": "Bayesian MCMC, with the No-U-Turn sampler (NUTS)",
+    "mcmc": "Bayesian MCMC, with a sampler of the user's own",
+    "svi": "stochastic variational inference (SVI)",
+    "map": "the posterior mode (MAP), with intervals from the curvature there",
     "mle": "maximum likelihood, with Laplace intervals",
 }
 _ENDS = (
@@ -127,15 +128,18 @@ def _series(fit: Fit) -> list[dict[str, Any]]:
 
 
 def _sampler(fit: Fit) -> dict[str, Any] | None:
-    if fit.method != "nuts":
+    if not fit.sampled:
         return None
-    stats = fit.posterior["sample_stats"]
+    sizes, stats = fit.posterior["posterior"].sizes, fit.posterior.children.get("sample_stats", {})
     rows = [row for row in (fit.parameters | fit.derived).values() if np.isfinite(row["r_hat"])]
+    if not rows:  # Chains that never moved.
+        return None
+    failed = stats["failed_solve"] if "failed_solve" in stats else np.False_  # noqa: SIM401
     return {
-        "chains": stats.sizes["chain"],
-        "draws": stats.sizes["draw"],
-        "divergences": int((stats["diverging"] & ~stats["failed_solve"]).sum()),
-        "failed": int(stats["failed_solve"].sum()),
+        "chains": sizes["chain"],
+        "draws": sizes["draw"],
+        "divergences": int((stats["diverging"] & ~failed).sum()) if "diverging" in stats else None,
+        "failed": int(failed.sum()) if "failed_solve" in stats else None,
         "ess": np.min([min(row["ess"], row.get("ess_tail", np.inf)) for row in rows]),
         "r_hat": np.max([row["r_hat"] for row in rows]),
     }
@@ -143,7 +147,7 @@ def _sampler(fit: Fit) -> dict[str, Any] | None:
 
 def _method(fit: Fit) -> str:
     if "metropolis" in dict(fit.warnings):
-        return "independence Metropolis chains"
+        return "Bayesian MCMC, with independence Metropolis chains"
     return _METHODS[fit.method]
 
 
@@ -204,7 +208,7 @@ def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) 
         long_run=long_run and long_run.describe(),
         long_run_notes=[w for w in long_run.warnings if w not in fit.warnings] if long_run else [],
         no_long_run=no_long_run,
-        command=fit.study and _command(fit),
+        command=fit.study and fit.method != "mcmc" and _command(fit),
     )
     with atomic_path(path) as scratch:
         scratch.write_text(page, encoding="utf-8")

@@ -29,7 +29,9 @@ from jaxepi.study.values import choice, is_name, listed, number
 from jaxepi.support.files import user_path
 
 if TYPE_CHECKING:
+    from jaxepi.inference.fit_pooled import Posers
     from jaxepi.inference.log_density import LogPosterior
+    from jaxepi.inference.pooled_log_density import PooledLogPosterior
     from jaxepi.inference.posterior.ties import Pool, Share
     from jaxepi.inference.questions.particle_check import Filtered
     from jaxepi.inference.results.fit import Fit
@@ -353,22 +355,38 @@ class Study:
             found.prior, found.target
         )
 
+    def _posers(self, parts: "Mapping[str, Study]", options: dict[str, Any]) -> "Posers":
+        from jaxepi.inference.posterior.pose import pose
+
+        own = {"particles": options.pop("particles", self.tables.model.particles)}
+        return {value: partial(part._on_its_data, pose, own) for value, part in parts.items()}
+
+    def _spelt(self, pool: "Pool", share: "Share") -> "tuple[Pool, Share]":
+        from jaxepi.inference.posterior.ties import requested
+
+        scales, shared = requested(pool, share)
+        return {self.spell(k): v for k, v in scales.items()}, [*map(self.spell, shared)]
+
+    def pooled_log_density(
+        self, column: str, *, pool: "Pool" = (), share: "Share" = (), **options: Any
+    ) -> "PooledLogPosterior":
+        """The log posterior of every value of a column at once, as from `pooled_log_density`."""
+        from jaxepi.inference.pooled_log_density import density_of
+
+        parts = {value: self.where(column, value) for value in self._values_of(column)}
+        return density_of(self._posers(parts, options), *self._spelt(pool, share), **options)
+
     def fit_pooled(
         self, column: str, *, pool: "Pool" = (), share: "Share" = (), **options: Any
     ) -> "PooledFit":
         """Fit every value of a column at once. The arguments are those of `fit_pooled`."""
         from jaxepi.inference.estimators.estimate import Options
         from jaxepi.inference.fit_pooled import fit_together
-        from jaxepi.inference.posterior.pose import pose
-        from jaxepi.inference.posterior.ties import requested
         from jaxepi.inference.results.pooled_fit import LazyFits
 
-        scales, shared = requested(pool, share)
-        pool, share = {self.spell(k): v for k, v in scales.items()}, map(self.spell, shared)
+        pool, share = self._spelt(pool, share)
         parts = {value: self.where(column, value) for value in self._values_of(column)}
-        own = {"particles": options.pop("particles", self.tables.model.particles)}
-        regions = {value: partial(part._on_its_data, pose, own) for value, part in parts.items()}
-        client = options.pop("client", None)
+        regions, client = self._posers(parts, options), options.pop("client", None)
         options.setdefault("progress", True)
         result = fit_together(regions, pool, share, Options(**options), client)
         fits = LazyFits(result.fits, lambda value: parts[value]._signed(result.fits[value]))

@@ -16,19 +16,15 @@ import typer.main
 
 import jaxepi as je
 from jaxepi.cli.main import app
-from jaxepi.dynamics.cycles.gradients import TrackedCycle
-from jaxepi.dynamics.diagram.bifurcation_diagram import BifurcationDiagram, Region
-from jaxepi.dynamics.equilibria.noise_spectrum import NoiseSpectrum
-from jaxepi.dynamics.hopf.draws import TrackedCurves
-from jaxepi.dynamics.hopf.elasticities import Elasticity
-from jaxepi.dynamics.hopf.leading import LeadingOscillation
-from jaxepi.inference.results.pooled_fit import PooledFit
-from jaxepi.sweep.sampling.indices import SobolIndices
+from jaxepi.dynamics.diagram.bifurcation_diagram import Region
 
 PINS = Path(__file__).with_name("interface.json")
 INTERNAL = {"count", "index", "data", "tables", "origin", "label", "spell"}
 # What a fit was made from, for the questions that are asked of it.
 INTERNAL |= {"priors", "mode", "known_model", "problem", "likelihood"}
+# Other classes are errors and results, whose constructors are private.
+MADE_BY_USERS = {"Model", "Delay", "Flow", "Erlang", "Intervention", "Covariate", "News", "Reports"}
+MADE_BY_USERS |= {"Drift", "Groups", "Series", "Observed", "ReportingDelay", "Serosurvey"}
 
 
 @functools.cache
@@ -48,39 +44,39 @@ def results():
     return {
         "Trajectory": je.simulate(model, started, [0, 1]),
         "Runs": je.simulate_runs(je.SIR(response="none"), plain, [0, 1, 2, 3, 4], population=40),
-        "NoiseSpectrum": NoiseSpectrum(0, 0, 0, 0, [], [], {}, ()),
+        "NoiseSpectrum": je.NoiseSpectrum(0, 0, 0, 0, [], [], {}, ()),
         "Equilibrium": je.equilibria(model, params)[0],
-        "LeadingOscillation": LeadingOscillation(0, 0, {}, 0, 0, 0),
+        "LeadingOscillation": je.LeadingOscillation(0, 0, {}, 0, 0, 0),
         "Bifurcation": point,
-        "Elasticity": Elasticity(0, "", 0, 0, 0),
+        "Elasticity": je.Elasticity(0, "", 0, 0, 0),
         "Branch": diagram.equilibria[0],
         "Boundary": boundary,
         "Curve": boundary.curves[0],
         "TrackedHopf": je.track_hopf(model, params, point),
-        "TrackedCurves": TrackedCurves(boundary, (), [], ()),  # A real one is slow to compile.
+        "TrackedCurves": je.TrackedCurves(boundary, (), [], ()),  # Slow to compile.
         "NearestHopf": je.nearest_hopf(model, params, epsilon=rates),
         "Cycle": je.cycles(model, params)[0],
         "Diagram": diagram,
-        "TrackedCycle": TrackedCycle(0, 0, {}, {}, 0),
-        "BifurcationDiagram": BifurcationDiagram(model, {}, (), (), (), None, (), None, {}),
+        "TrackedCycle": je.TrackedCycle(0, 0, {}, {}, 0),
+        "BifurcationDiagram": je.BifurcationDiagram(model, {}, (), (), (), None, (), None, {}),
         "Region": Region("", (), {}, 0, (), True),
         "LyapunovSpectrum": je.lyapunov_spectrum(model, started, days=1000),
         "GlobalStability": je.global_stability(*je.preset("bdl12"), starts=2),
         "Series": series.series,
         "Fit": fit,
-        "PooledFit": PooledFit("map", {}, {}, {}, {}, {}, None, None, (), 0.0, {}),
+        "PooledFit": je.PooledFit("map", {}, {}, {}, {}, {}, None, None, (), 0.0, {}),
         "Profile": je.profile(fit, "beta"),
         "Oscillation": je.oscillation(fit, {"mu": 1e-4}, over={}),
         "Summarised": je.counterfactual(fit, {"beta": 1.0}),
         "Forecast": je.forecast(fit, 2),
-        "SobolIndices": SobolIndices({}, ()),
+        "SobolIndices": je.SobolIndices({}, ()),
         "Study": je.load_study(PINS.with_name("fixtures") / "study-v1.toml"),
     }
 
 
 def arguments(function):
     """One line for each argument, with its position if it can be passed by one."""
-    if isinstance(function, type) and issubclass(function, Exception):
+    if isinstance(function, type) and function.__name__ not in MADE_BY_USERS:
         return []
     found = []
     for position, each in enumerate(inspect.signature(function).parameters.values()):

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,14 @@ from jaxepi.inference.estimators.lbfgs import climb, shortfall
 from jaxepi.inference.estimators.map import (
     SEARCH_TOLERANCE,
     STARTS,
+    Climber,
     Mode,
     local_optima,
     search,
     settle,
 )
 from jaxepi.inference.estimators.noisy_map import noisy_mode
+from jaxepi.inference.estimators.optax_descent import descend
 from jaxepi.inference.estimators.sampling import (
     Sample,
     by_importance,
@@ -34,7 +37,7 @@ from jaxepi.inference.estimators.sampling import (
 from jaxepi.support.progress import progress_bar
 from jaxepi.support.threads import in_background, map_threads
 
-METHODS = ("nuts", "map", "mle")
+METHODS = ("nuts", "map", "mle", "svi")
 _LIMITS = {
     "seed": (0, 2**63 - 1),
     "chains": (2, 64),
@@ -42,6 +45,7 @@ _LIMITS = {
     "starts": (1, 10**4),
     "runs": (2, 10**4),
     "placebo": (0, 1000),
+    "steps": (1, 10**7),
 }
 _QUICK = nuts.Effort((1, 2, 4, 3), 0.88, 1, 2)
 # A filter's posterior has wide, bent tails, which need shorter steps.
@@ -67,13 +71,29 @@ class Options:
     starts: int = STARTS
     progress: bool = False
     placebo: int = 0
+    optimizer: Any = None
+    sampler: Any = None
+    steps: int = 1000
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             cause = f"Unknown method '{self.method}'"
             raise InputError(f"{cause}. {suggest(str(self.method), METHODS)}")
         check_counts(seed=self.seed, chains=self.chains, draws=self.draws, starts=self.starts)
-        check_counts(placebo=self.placebo)
+        check_counts(placebo=self.placebo, steps=self.steps)
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise InputError("optimizer must be one of optax, such as optax.adam(0.05).")
+        if self.sampler is not None and not (callable(self.sampler) and self.sampled):
+            raise InputError(
+                "sampler must be a class of numpyro's kernels, such as numpyro.infer.NUTS, or a "
+                "function from a model to a kernel. It takes the place of nuts, so give no method."
+            )
+
+    def refuse_others(self, reason: str) -> None:
+        """For a fit that only the built-in estimators can make."""
+        asked = {"svi": self.method == "svi", "optimizer": self.optimizer, "sampler": self.sampler}
+        if names := [name for name, given in asked.items() if given]:
+            raise InputError(f"{names[0]} cannot be used {reason}")
 
     @property
     def with_prior(self) -> bool:
@@ -83,10 +103,18 @@ class Options:
     def sampled(self) -> bool:
         return self.method == "nuts"
 
+    @property
+    def climber(self) -> Climber | None:
+        """A user's optimiser climbs from each start, unless it is there to train a guide."""
+        wanted = self.optimizer and self.method != "svi"
+        return partial(descend, self.optimizer, self.steps) if wanted else None
+
     def halved(self) -> "Options":
         return replace(self, starts=max(self.starts // 2, 1))
 
     def suited_to(self, density: LogDensity) -> tuple["Options", list[Notice]]:
+        if density.noisy:
+            self.refuse_others("with particles, which give no gradients. Use map or mle alone.")
         if not (density.noisy and self.sampled):
             return self, []
         message = "NUTS needs gradients, which particles do not give, so this fit is by map."
@@ -138,7 +166,8 @@ def find_mode(
     with progress_bar("Compiling, and climbing from many starts", starts, options.progress) as step:
         better, points = density.refined(), []
         with suppress(*[ConvergenceError] * bool(better)):
-            points = _borne_out(density, search(density, starts, rng, advance=step), rng)
+            found = search(density, starts, rng, advance=step, climber=options.climber)
+            points = _borne_out(density, found, rng)
             mode = _checked(density, points, rng)
         if better and not (points and will_do(mode)):
             density, points = better, _searched_anew(better, points, starts, rng)
@@ -203,17 +232,25 @@ def estimate(
 ) -> tuple[Mode, Sample]:
     """The draws are of `mode.suited(density)`."""
     density = density.with_prior(options.with_prior)
-    by_gradients = options.sampled and not density.costly
+    by_gradients = options.sampled and not (density.costly or options.sampler)
     compiled = in_background(lambda: nuts.precompile(density.target)) if by_gradients else None
     mode = find_mode(density, options, rng)
     density, whole = mode.suited(density), not mode.flat.size
     if compiled:
         compiled.result()
+    if options.method == "svi":
+        from jaxepi.inference.estimators.svi import by_svi
+
+        return mode, by_svi(density, mode, options.optimizer, options.steps, options.draws, rng)
+    shape = options.chains, options.draws
+    if options.sampler:
+        from jaxepi.inference.estimators.numpyro_mcmc import by_kernel
+
+        return mode, by_kernel(density, mode, options.sampler, shape, options.steps, rng)
     if not options.sampled:
         corrected = density.approximate and options.with_prior and whole
         return mode, (by_importance if corrected else by_laplace)(density, mode, options.draws, rng)
     if density.costly:
-        shape = options.chains, options.draws
         return mode, by_metropolis(density, mode, shape, rng, options.progress)
     return mode, by_nuts(
         density,

@@ -22,6 +22,9 @@ MINOR_GAP = 10.0
 # A filter has a minor optimum for each value that it could take for an outlier.
 _FILTER_GAP = 4.0
 
+# From a start to a point nearer its optimum.
+type Climber = Callable[[LogDensity, np.ndarray], Point]
+
 
 class Mode(NamedTuple):
     point: Point
@@ -103,6 +106,7 @@ def search(
     rng: np.random.Generator,
     known: np.ndarray | None = None,
     advance: Callable[[int], None] = lambda _: None,
+    climber: Climber | None = None,
 ) -> list[Point]:
     """The distinct optima reached from `starts` starts and from `known`, best first."""
     density, wide = density.at_tolerance(SEARCH_TOLERANCE), not density.has_prior
@@ -115,7 +119,7 @@ def search(
         z = _usable(density, z)
         if wide and index % 2 == 0 and not windows:
             z = climb(density.with_prior(True), z, rounds=2).z
-        point = climb(density, z, rounds=6)
+        point = climber(density, z) if climber else climb(density, z, rounds=6)
         advance(1)
         return point
 

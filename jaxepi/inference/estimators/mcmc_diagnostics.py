@@ -73,7 +73,7 @@ def mixing(draws: np.ndarray) -> dict[str, float]:
 def sampler_notices(
     mixed: dict[str, dict[str, float]], records: dict[str, np.ndarray]
 ) -> list[Notice]:
-    """`records` are those of NUTS, or empty for the draws of another sampler."""
+    """`records` are those of NUTS, or what another sampler keeps of them."""
     notices = []
     if apart := [f"{n} {m['r_hat']:.3f}" for n, m in mixed.items() if not m["r_hat"] < R_HAT_LIMIT]:
         message = (
@@ -95,7 +95,8 @@ def sampler_notices(
         notices.append(Notice("low-ess", message))
     if not records:
         return notices
-    total = records["lp"].size
+    total, none = records["diverging"].size, np.zeros_like(records["diverging"])
+    records = {"failed_solve": none, "tree_depth": none} | records
     if diverged := int((records["diverging"] & ~records["failed_solve"]).sum()):
         message = (
             f"{diverged} of {total} transitions diverged, so part of the posterior may be missed. "

@@ -133,6 +133,13 @@ class Fit(Reported):
         return self.method in ("nuts", "mcmc")
 
     @property
+    def pareto_k(self) -> float | None:
+        """After `svi`, the shape of the tail of its importance weights. Above 0.7 it has failed."""
+        if self.method != "svi":
+            return None
+        return float(self.posterior["sample_stats"]["pareto_k"][0, 0])
+
+    @property
     def estimates(self) -> dict[str, Any]:
         """The model's parameters, fixed and estimated, ready for `simulate` or `hopf_points`."""
         read = self.model.usage(self._values).read
@@ -274,6 +281,8 @@ class Fit(Reported):
 
     def _heading(self) -> str:
         words = f"Fit by {self.method}, log-likelihood {self.log_likelihood:.4f}; 95% intervals"
+        if self.pareto_k is not None:
+            words += f"; Pareto k {self.pareto_k:.2f}"
         if filtered := self.particles:
             words = (
                 f"Fit by {self.method} with particles, log-likelihood {self.log_likelihood:.2f} ± "

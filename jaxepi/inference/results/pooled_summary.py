@@ -38,7 +38,7 @@ def pooled_rows(
     method: str,
 ) -> dict[str, dict[str, Any]]:
     """`centre` and `spread` are by chain and draw."""
-    space, rows, sampled = density.space, {}, method == "nuts"
+    space, rows, sampled = density.space, {}, method in ("nuts", "mcmc")
     values, peak = space.values(centre), space.values(optimum.centre)
     for index, at in enumerate(ties.tied[: ties.pooled]):
         own, spreads = values[..., at], spread[..., index]
@@ -190,7 +190,7 @@ def conclude_together(
     feedback, verdict = _judge_together(fits)
     feedback, matched = beside_placebos(feedback)
     rows = {f"{k} in {r}": row for r, fit in fits.items() for k, row in fit.parameters.items()}
-    notices += sampler_notices(pooled | rows, statistics) if statistics else []
+    notices += sampler_notices(pooled | rows, statistics) if one.sampled else []
     notices += centre_notices(first, ties, centre, fits, method) + verdict
     # These bear on every region's numbers, so they go wherever its fit does.
     doubts = matched + second_optimum_notices(first, ties, optimum.second)

@@ -150,7 +150,8 @@ def conclude(
     predictive = predictive.cut([len(values) for *_, values in density.data.columns()])
     prediction, replicates, smoothed, attack, dropped = predictive
 
-    centre = np.median(sample.z, axis=(0, 1)) if sampled else mode.point.z
+    variational = options.method == "svi"
+    centre = np.median(sample.z, axis=(0, 1)) if sampled or variational else mode.point.z
     bounds = identifiability.on_bounds(density, mode.point, centre, mode.unbounded)
     if density.approximate and not mode.approximation:
         check = density.checked(mode.point.z, np.random.default_rng([seed, 7]))
@@ -192,7 +193,12 @@ def conclude(
             density.by_coordinate(sample.z), first_draw(density.by_coordinate(centre)), shape
         )
     derived = _rows(extra, None if sampled else at_peak, shape)
-    if mode.unbounded.any() and not sampled:
+    if variational:
+        parameters, derived = (
+            _rows(own, {name: values.mean() for name, values in own.items()}, shape)
+            for own in (density.by_coordinate(sample.z), extra)
+        )
+    elif mode.unbounded.any() and not sampled:
         _open_ended(density, mode, derived, set(combinations))
     estimates = {k: float(v) for k, v in by_element(axes, space.named(centre)).items()} | {
         name: row["estimate"] for name, row in (parameters | derived).items()
