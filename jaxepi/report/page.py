@@ -130,11 +130,12 @@ def _series(fit: Fit) -> list[dict[str, Any]]:
 def _sampler(fit: Fit) -> dict[str, Any] | None:
     if not fit.sampled:
         return None
-    sizes, stats = fit.posterior["posterior"].sizes, fit.posterior.children.get("sample_stats", {})
+    sizes = fit.posterior["posterior"].sizes
+    stats: Any = fit.posterior.children.get("sample_stats", {})
     rows = [row for row in (fit.parameters | fit.derived).values() if np.isfinite(row["r_hat"])]
     if not rows:  # Chains that never moved.
         return None
-    failed = stats["failed_solve"] if "failed_solve" in stats else np.False_  # noqa: SIM401
+    failed = stats.get("failed_solve", np.False_)
     return {
         "chains": sizes["chain"],
         "draws": sizes["draw"],

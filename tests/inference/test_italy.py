@@ -2,7 +2,9 @@
 
 from pathlib import Path
 
+import jax
 import pytest
+from numpyro.infer import MCMC, NUTS, init_to_value
 
 import jaxepi as je
 
@@ -38,6 +40,32 @@ def test_the_posterior_is_stans(command):
     assert " k " in messages(result, "prior-dominated")
     assert "beta" not in messages(result, "prior-dominated")
     assert "attack rate 68" in messages(result, "prior-conflict")
+
+
+def by_plain_numpyro(study):
+    density = study.log_density()
+    start = init_to_value(values=density.constrain(density.start))
+    kernel = NUTS(density.numpyro_model, init_strategy=start, dense_mass=True)
+    options = {"num_chains": 2, "chain_method": "sequential", "progress_bar": False}
+    sampler = MCMC(kernel, num_warmup=300, num_samples=600, **options)
+    sampler.run(jax.random.key(0))
+    return density.to_fit(sampler.get_samples(group_by_chain=True))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "estimator",
+    [by_plain_numpyro, lambda study: study.fit(method="svi")],
+    ids=["numpyro", "svi"],
+)
+def test_other_estimators_give_stans_posterior_and_forecast(estimator):
+    fit = estimator(je.load_study(STUDY))
+    print(fit)
+    for name, (mean, sd) in STAN.items():
+        assert fit.parameters[name]["estimate"] == pytest.approx(mean, abs=0.2 * sd), name
+        assert fit.parameters[name]["sd"] == pytest.approx(sd, rel=0.15), name
+    (last,) = (values[-1] for values in fit.fitted.values())
+    assert je.forecast(fit, 1).summary()[0.5].iloc[0] == pytest.approx(last, rel=0.1)
 
 
 def test_with_no_prior_most_of_italy_is_infected_and_the_fit_says_so(command):

@@ -1,6 +1,8 @@
 """The way between one flat unconstrained vector and named parameters, as users take it."""
 
 from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,10 @@ from jaxepi.inference.priors.space import Space
 
 
 class FlatVector:
-    space: Space
+    if TYPE_CHECKING:
+
+        @cached_property
+        def space(self) -> Space: ...
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(block.name for block in self.space.blocks)})"

@@ -137,7 +137,7 @@ class Fit(Reported):
         """After `svi`, the shape of the tail of its importance weights. Above 0.7 it has failed."""
         if self.method != "svi":
             return None
-        return float(self.posterior["sample_stats"]["pareto_k"][0, 0])
+        return float(np.asarray(self.posterior["sample_stats"]["pareto_k"])[0, 0])
 
     @property
     def estimates(self) -> dict[str, Any]:

@@ -195,7 +195,7 @@ def conclude(
     derived = _rows(extra, None if sampled else at_peak, shape)
     if variational:
         parameters, derived = (
-            _rows(own, {name: values.mean() for name, values in own.items()}, shape)
+            _rows(own, {name: np.asarray(values.mean()) for name, values in own.items()}, shape)
             for own in (density.by_coordinate(sample.z), extra)
         )
     elif mode.unbounded.any() and not sampled:
