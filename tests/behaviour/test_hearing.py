@@ -123,7 +123,9 @@ def test_a_counterfactual_carries_over_the_ratio_of_observed_to_expected_reports
         y = solve_ivp(rates, (7 * week, 7 * week + 7), y, args=(week,), rtol=1e-10, atol=1e-16).y[
             :, -1
         ]
-    found = je.counterfactual(fitted, {"beta": beta}).summary().loc["attack_rate", "median"]
+    summary = je.counterfactual(fitted, {"beta": beta}).summary()["median"]
+    found, more = summary["attack_rate"], summary["total of cases", "difference"]
+    assert more == pytest.approx(p["k"] * PEOPLE * (y[0] - y[1]), rel=0.01)
     # The fit's expected reports are taken at the middle of each day.
     assert found[["fitted", "counterfactual"]].tolist() == pytest.approx(1 - y[:2], rel=3e-3)
     same = je.counterfactual(fitted, {"beta": p["beta"]}).summary()

@@ -141,6 +141,16 @@ def hearing(**options):
     return attempt
 
 
+def common_path(**options):
+    def attempt(command):
+        model, counts = je.SIR(response="none", drift=[je.Drift(common=True)]), np.arange(5.0)
+        series = dict.fromkeys("ab", je.Series(counts, np.arange(6.0)))
+        params = {"beta": "estimate", "gamma": 0.2, "I0": 1e-3}
+        je.fit_pooled(model, series, params, population=1e4, **options)
+
+    return attempt
+
+
 def one_region(command):
     own = Study(Case(frozenset()))
     params = own.params | {"rho": "estimate"}
@@ -211,6 +221,12 @@ OTHERS = {
     ("`hears`", "A series of levels"): (hearing(measures="prevalence"), "is no flow|is a level"),
     ("`hears`", "A series of one group"): (hearing(measures="incidence[a]"), "is of one group"),
     ("`hears`", "Positives out of trials"): (hearing(noise="binomial", trials=9), "out of trials"),
+    ("Pooling with a common drift", "Particles"): (common_path(particles=50), "with particles"),
+    ("Pooling with a common drift", "Regions that start on different days"): (
+        common_path(start={"a": 0, "b": -7}),
+        "needs one time 0",
+    ),
+    ("A placebo", "No news, or no drift"): (common_path(placebo=2), "hears no series"),
     ("Pooling", "One region"): (one_region, "two regions or more"),
     ("A reporting delay", "A series of levels"): (delayed_level, "incidence or a flow"),
     ("A season", "The noise spectrum"): (spectrum_of_a_season, "season|forc"),

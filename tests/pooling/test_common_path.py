@@ -138,6 +138,7 @@ def test_the_split_adds_up_and_has_the_parts_of_the_formula(world, fit):
     assert np.log(fit.common["baseline"]["estimate"]) == pytest.approx(left, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_region_keeps_the_whole_in_its_file(fit, tmp_path):
     opened = je.load_fit(fit.fits["r1"].save(tmp_path / "r1.nc"))
     assert opened.parameters["zeta"] == fit.shared["zeta"]

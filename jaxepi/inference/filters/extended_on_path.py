@@ -69,7 +69,7 @@ class ExtendedOnPath(OnPath[KalmanFilter]):
     moving: tuple[int, ...]  # The coordinates of z that the process reads.
 
     def strict(self) -> Self:
-        return dataclasses.replace(self, lenient=np.zeros(()))
+        return dataclasses.replace(self, lenient=np.zeros(())) if self.lenient else self
 
     def _params(self, constrain: Constrain, z: Array) -> Params:
         params = constrain(z)
@@ -217,4 +217,5 @@ def on_path(
     if isinstance(plan, LinearFilter):
         return ExactlyOnPath(plan, knots, carriers)
     plan = dataclasses.replace(plan, process=_Pushed(plan.process.model, plan.process.sums))
-    return ExtendedOnPath(plan, knots, carriers, np.ones(()), moving)
+    lenient = float(np.any(params.get("outliers", OUTLIERS)))
+    return ExtendedOnPath(plan, knots, carriers, np.asarray(lenient), moving)

@@ -54,7 +54,7 @@ def require_one_path(regions: Mapping[str, Posterior]) -> None:
 def _moving(region: Posterior, params: Params) -> tuple[int, ...]:
     """The coordinates on which a step of the process can depend, apart from its noise."""
     model, data = region.model, region.data
-    still = {*data.nuisance_names(), *(each.sd for each in model.drift)}
+    still: set[object] = {*data.nuisance_names(), *(each.sd for each in model.drift)}
     still |= {role for each in data.observed for role in (each.reporting, each.scale)}
     still = (still - model.usage(params).read) | starting_parameters(model, data, params)
     return tuple(at for at, name in enumerate(region.space.owners) if name not in still)

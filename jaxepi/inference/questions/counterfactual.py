@@ -9,6 +9,7 @@ from jaxepi.custom_types import Scalar
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.inference.filters.draws import Draws, count_of, first_draw
 from jaxepi.inference.observations.channels import everyone, infected_people, people_in_one
+from jaxepi.inference.observations.policies import policies_on
 from jaxepi.inference.posterior.parameters import drift_parameters
 from jaxepi.inference.questions.closed_loop import carried_news
 from jaxepi.inference.results.fit import QUANTILES, Fit
@@ -63,6 +64,25 @@ def changed_draws(fit: Fit, draws: Draws, changes: Changes) -> Draws:
     return draws | new
 
 
+def _totals(fit: Fit, params: Draws, run: Draws) -> dict[str, np.ndarray]:
+    """Of each plain count of a flow, the events that are reported, however late."""
+    found = {}
+    for name, each in zip(fit.data.names, fit.data.observed, strict=True):
+        plain = each.counts_people and not policies_on(fit.model, [each.reporting])
+        if not (plain and each.is_summed(fit.model) and each.measures in run):
+            continue
+        flow, share = run[each.measures], each.reporting
+        daily = flow if each.measures == "incidence" else (flow[:, 1:] + flow[:, :-1]) / 2
+        if isinstance(share, str) and share in run:  # It drifts, and is that of the report's day.
+            late = round(each.value_of(each.delay.mean, fit._values)) if each.delay else 0
+            days = np.minimum(np.arange(daily.shape[1]) + late, daily.shape[1])
+            daily = daily * run[share][:, days]
+        else:
+            daily = daily * np.reshape(params[share] if isinstance(share, str) else share, (-1, 1))
+        found[f"total of {name}"] = daily.sum(axis=1)
+    return found
+
+
 @on_cpu()
 def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> Summarised:
     """What would have happened with other parameters, such as `{"zeta": 0}`.
@@ -74,7 +94,8 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
     from time 0 for `days`, by default to the end of the data. `summary()` compares the scenarios,
     draw by draw. Any drift stays as it was fitted; `{"drift_beta": 0}` takes it away.
     With particles, each fitted path is run again with the random numbers that it had.
-    With `hears`, people hear its own reports, times the fit's ratio of observed to expected.
+    With `hears`, people hear its own reports, times the fit's ratio of observed to expected;
+    and the summary has the total of each series of events, such as deaths.
     """
     days = fit.data.end if days is None else days
     if not changes or not 1 <= days <= 36_525:
@@ -109,6 +130,8 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
         outcomes["attack_rate", name] = (seeded + daily.sum(axis=1)) / whole
         outcomes["peak_infections", name] = people * daily.max(axis=1)
         outcomes["peak_day", name] = daily.argmax(axis=1)
+        totals = _totals(fit, scenarios[name], run) if model.reports else {}
+        outcomes |= {(outcome, name): people * own[solved] for outcome, own in totals.items()}
         if (rising := np.mean(daily.argmax(axis=1) == daily.shape[1] - 1)) > 0.025:
             message = (
                 f"In {rising:.0%} of the {name} runs, infections are at their highest on the last "
@@ -121,7 +144,7 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
         bands = bands.assign(scenario=name, date=fit.data.dates(ts[:-1]))
         parts.append(bands.melt(["scenario", "date"], var_name="quantile", value_name="infections"))
     rows = {}
-    for outcome in ("attack_rate", "peak_infections", "peak_day"):
+    for outcome in dict.fromkeys(outcome for outcome, _ in outcomes):
         fitted, other = outcomes[outcome, "fitted"], outcomes[outcome, "counterfactual"]
         for name, values in (
             ("fitted", fitted),

@@ -29,7 +29,8 @@ _MOST_ROUNDS = 30
 _NUDGE = 1e-5
 # The search ends when a step promises less than this in log density; a filter's is less smooth.
 _EXACTLY_SETTLED, _SETTLED = 2e-3, 0.03
-_DISPUTE = 0.5
+_DISPUTE = 0.5  # In each block, between the change in its value and what its slopes say.
+_STALLED = 0.005  # The share of a step at which a search gives up.
 _NEAR_ENOUGH = 0.15  # To the top of a profile, whose rest is then foretold.
 
 
@@ -248,6 +249,8 @@ class Search:
             climbed = self.height(self.position, self.slopes) - level
             # The first tilt is none, since the path's doubt is not known by then.
             if number and (left < 3 * settled or (tried > 8 and gained + climbed < settled)):
+                break
+            if self._stride < _STALLED:
                 break
             if climbed > len(self._reach):
                 self._pairs = []

@@ -70,8 +70,10 @@ def find_path_optima(
         start = moved(known._replace(path=start.path, spread=spread), ~informed, prior.median)
     if not all(each.exact for each in common.likelihoods):
         strict = common._replace(likelihoods=[each.strict() for each in common.likelihoods])
-        (near,) = best_from(hierarchy, strict, [_seeded(hierarchy, strict, start)], roughly=True)
-        return best_from(hierarchy, common, [near.position])
+        start = _seeded(hierarchy, strict, start)
+        if strict.likelihoods[0] is not common.likelihoods[0]:
+            start = best_from(hierarchy, strict, [start], roughly=True)[0].position
+        return best_from(hierarchy, common, [start])
     (first,) = best_from(hierarchy, common, [start])
     vague = np.zeros(ties.size, bool)
     vague[ties.tied] = first.sds > 0.05 * prior.sd[ties.tied]
