@@ -2,10 +2,19 @@
 BIN := .venv/bin
 NEW_ENOUGH := import sys, ensurepip; sys.exit(sys.version_info < (3, 12))
 
-.PHONY: demo test slow pins lint bench floors compile-gpu install
+.PHONY: demo check test docs slow pins lint bench floors compile-gpu install
 
 demo: install
 	$(BIN)/jaxepi demo
+
+# Lint, types, and the folders of tests that take the least time.
+QUICK := tests/series tests/models tests/study tests/report/test_style.py tests/test_docstrings.py \
+  tests/solve/test_simulate.py tests/dynamics/test_equilibria.py tests/inference/test_log_density.py
+check: lint
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup $(QUICK)
+
+docs: install
+	$(BIN)/mkdocs build
 
 test: install
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup

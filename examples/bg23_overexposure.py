@@ -54,13 +54,17 @@ for name, cases in boxes.items():
 # The paper marks its points P (stable) and Q (unstable) with no coordinates: these are ours.
 runs = {"figure3": (set1, 10, (1.5, 6), 40), "figure4": (set2, 10, (8, 11), 100_000)}
 for name, (params, c, values, span) in runs.items():
-    figure, rows = panels(2, 2)
-    for (left, right), a in zip(rows, values, strict=True):
+    figure = plt.figure(figsize=(10.8, 7.8), layout="constrained")
+    for row, a in enumerate(values):
+        left = figure.add_subplot(2, 2, 2 * row + 1)
+        right = figure.add_subplot(2, 2, 2 * row + 2, projection="3d")
         Y = max(np.roots([a * 1.5, 1.5 + c - a * 1.5, -0.5]).real)  # The paper's Y₊.
         start, times = [1 - Y, 1.5 * Y, Y], np.linspace(0, span, 4000)
         run = je.simulate(model, params | {"a": a, "c": c}, times, y0=start)
         left.plot(run.t, run["Y"])
         left.set(xlabel="scaled time", ylabel="Y", title=f"a = {a}, c = {c}")
-        right.plot(run["X"], run["Y"], linewidth=0.7)
-        right.set(xlabel="X", ylabel="Y")
+        right.plot(run["X"], run["Y"], run["Z"], linewidth=0.7)
+        right.set(xlabel="X", ylabel="Y", zlabel="Z")
+        right.locator_params(nbins=4)
+        right.set_box_aspect(None, zoom=0.88)
     save(figure, name)

@@ -14,8 +14,10 @@ from jaxepi.inference.priors.named import weak_prior
 from jaxepi.models.parameters import FAMILY_PARAMETERS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("fitting/*.md"))]
-CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page for folder in ("", "docs/", "fitting/") for page in sorted(ROOT.glob(f"{folder}*.md"))
+]
+CODE = re.compile(r"^(<!-- slow -->\n)?```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 pytestmark = pytest.mark.xdist_group("examples")
 
 
@@ -68,17 +70,35 @@ def test_an_example_prints_or_draws_its_result(path, capsys):
         )
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if CODE.search(page.read_text())], ids=lambda page: page.stem
-)
-def test_the_code_of_a_page_runs(page):
+def runs_of_pages():
+    """A page with slow blocks is run without them, and as a slow test with them."""
+    for page in PAGES:
+        blocks = CODE.findall(page.read_text())
+        if quick := [code for slow, code in blocks if not slow]:
+            yield pytest.param(page, quick, id=page.stem)
+        if len(quick) < len(blocks):
+            whole = [code for _, code in blocks]
+            yield pytest.param(page, whole, id=f"{page.stem}-whole", marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("page", "blocks"), [*runs_of_pages()])
+def test_the_code_of_a_page_runs(page, blocks):
     # Paths in the manual are relative to the checkout.
     for folder in ("data", "fitting"):
         Path(folder).symlink_to(ROOT / folder)
     namespace = {}
-    for block in CODE.findall(page.read_text()):
+    for block in blocks:
         exec(compile(block, page.name, "exec"), namespace)
     assert "je" in namespace
+    if "by_blackjax" in namespace:
+        for name, row in namespace["fit"].parameters.items():
+            found = namespace["by_blackjax"].parameters[name]["estimate"]
+            assert found == pytest.approx(row["estimate"], abs=0.25 * row["sd"])
+
+
+def test_no_block_of_python_escapes_being_run():
+    languages = {x for page in PAGES for x in re.findall(r"(?m)^ *```(\w+)", page.read_text())}
+    assert languages <= {"python", "sh", "toml"}
 
 
 def test_the_manual_gives_the_weak_priors_of_the_code():

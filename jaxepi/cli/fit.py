@@ -116,7 +116,7 @@ def fit(
         list[str] | None,
         typer.Option(
             metavar="NAME[=SD]",
-            help="With --each, fit all at once and draw each one's NAME from a common "
+            help="With --each, fit a hierarchical model: draw each one's NAME from a common "
             "distribution. SD is the scale of the prior of its spread.",
         ),
     ] = None,
@@ -131,18 +131,18 @@ def fit(
         ),
     ] = 0,
     seed: Seed = 0,
-    chains: Annotated[int, typer.Option(help="Chains of NUTS.")] = 4,
+    chains: Annotated[int, typer.Option(help="MCMC chains.")] = 4,
     draws: Draws = 1000,
     starts: Annotated[int, typer.Option(help="Starts of the search for the optimum.")] = 16,
     particles: Annotated[
-        int | None, typer.Option(help="Fit in whole people, by a particle filter with so many.")
+        int | None, typer.Option(help="Fit the stochastic model, by IF2 with so many particles.")
     ] = None,
     device: Device = None,
     scheduler: Scheduler = None,
     out: Out = OUT,
     as_json: Json = False,
 ) -> int:
-    """Fit a study to its data."""
+    """Calibrate a study to its data: by Bayesian MCMC, MAP, maximum likelihood or SVI."""
     from jaxepi.inference.estimators.estimate import Options
     from jaxepi.sweep.cluster import connect
     from jaxepi.sweep.devices import select_device

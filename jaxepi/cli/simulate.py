@@ -24,7 +24,7 @@ def simulate(
     ] = None,
     seed: Annotated[int | None, typer.Option(help="The same seed gives the same runs.")] = None,
 ) -> None:
-    """Simulate the model, or with --runs its random outbreaks, to a table and a plot."""
+    """Simulate the model, or with --runs its stochastic outbreaks (exact, or by tau-leaping)."""
     from jaxepi.plot.groups import by_group
     from jaxepi.plot.style import canvas, save
     from jaxepi.plot.trajectories import trajectory

@@ -77,6 +77,14 @@ def fit(
     - `particles`: fit in whole people, by a particle filter with so many. The default is 1,000 for
       a model with a `step` or with noise on a flow, and otherwise 0, for none.
     - `placebo`: refit so many times with the news shifted in time, and set the gain beside those.
+
+    Examples:
+        >>> in_bed = je.Observed([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29], measures="I")
+        >>> params = {"beta": "estimate", "gamma": "estimate", "I0": 1 / 763}
+        >>> model = je.SIR(response="none")
+        >>> found = je.fit(model, in_bed, params, population=763, start=-1, method="map")
+        >>> round(found.estimates["beta"])
+        2
     """
     options = Options(
         method, seed, chains, draws, starts, progress, placebo, optimizer, sampler, steps

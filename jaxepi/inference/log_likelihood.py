@@ -49,6 +49,8 @@ def log_likelihood(
     `units="people"`, and gives NaN without it.
 
     With `particles`, as in `fit`, it is one run of the particle filter, and has no gradient.
+
+    `seed` gives that run its random numbers. `tolerance` is the solver's, as in `simulate`.
     """
     count = particle_count(model, particles)
     data, notices = prepare(model, series, population, start)

@@ -78,7 +78,7 @@ def from_flows(
     fatigue: str | None = None,
     messages: Mapping[str, str | Message | tuple[str | Message, Kernel]] = {},
 ) -> Model:
-    """A model of your own, from its states and the `Flow`s between them.
+    """A model of your own, from its `states`, by name, and the `flows` between them.
 
     - `infected`: the states that vanish with the disease (default: E and I, if present). Flows
       into them from elsewhere are the new infections, from which incidence and R0 follow.
@@ -96,6 +96,13 @@ def from_flows(
     - `hosts`: the states that are people, if others are vectors or animals.
     - `groups`: the `Groups`, such as ages, for each of which the flows are copied.
     - `policy`, `drift`, `ranges`, `period` and `step` are those of `Model`.
+
+    Examples:
+        >>> infection = je.Flow("infection", "S", "I", "beta * S * I")
+        >>> recovery = je.Flow("recovery", "I", "R", "gamma * I")
+        >>> model = je.from_flows(["S", "I", "R"], [infection, recovery])
+        >>> print(f"{je.reproduction_number(model, {'beta': 0.6, 'gamma': 0.2}):.1f}")
+        3.0
     """
     model, notices = declare(**locals())
     for notice in notices:

@@ -179,7 +179,7 @@ def _warned(compartments: str, **parts: Any) -> Model:
 
 
 def SIR(**parts: Unpack[Parts]) -> Model:
-    """The behavioural SIR model. Each part is a name or your own function.
+    """The behavioural SIR model. Each of its `parts` is a name or your own function.
 
     - `kernel`: "exponential" (default), "instant", `Erlang(order)`, "acquisition-fading", "fixed",
       or `rates(params)`, which lists the rate of each stage of memory.
@@ -200,10 +200,10 @@ def SIR(**parts: Unpack[Parts]) -> Model:
 
 
 def SIS(**parts: Unpack[Parts]) -> Model:
-    """The model in which recovery gives no immunity. It takes the parts of `SIR`."""
+    """The model in which recovery gives no immunity. It takes the `parts` of `SIR`."""
     return _warned("sis", **parts)
 
 
 def SEIR(**parts: Unpack[Parts]) -> Model:
-    """The model with a latent state E, left at rate sigma. It takes the parts of `SIR`."""
+    """The model with a latent state E, left at rate sigma. It takes the `parts` of `SIR`."""
     return _warned("seir", **parts)

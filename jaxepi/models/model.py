@@ -50,7 +50,8 @@ _STEP = Parameter(0.0, meaning="days in a step of the chain", excludes_low=True)
 class Delay:
     """A true delay: the model reads `params[name]`, which is `signal(t, y, params)` of `lag` ago.
 
-    `lag` names a parameter. Before the start the signal is the parameter NAME0, or else 0.
+    `lag` names a parameter. Before the start the signal is the parameter whose name is `name` and
+    a 0, such as M0, or else 0.
     """
 
     signal: Readout[Scalar]
@@ -72,6 +73,7 @@ class Model:
     - `outputs(t, y, params)` and `derived(params)` give dicts of further quantities to report.
     - `ranges` maps parameter names to the (low, high) that values and priors must respect.
     - `naive` is the wholly susceptible state, where R0 is taken (default: the disease-free state).
+    - `delay` is a `Delay`, for a model that reads its own past.
     - `policy` lists `Intervention`s, `Covariate`s and any `News`. `breakpoints(params)` gives any
       other times at which the field jumps, and `period` is that of its forcing, if it has any.
     - `drift` lists the `Drift` of each parameter that wanders in a fit.

@@ -114,6 +114,8 @@ class Covariate:
     The factor is value**effect with `link="power"`, and exp(effect·value) with
     `link="exponential"`. The first and last values hold before and after the series. With
     `interpolate`, the value moves in a straight line from each day to the next.
+
+    `effect` is a number, or the name of a parameter.
     """
 
     days: Sequence[float]

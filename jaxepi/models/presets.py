@@ -33,7 +33,12 @@ def from_scaled(
     epsilon: Scalar = 1.0,
     k: Scalar = 1.0,
 ) -> dict[str, Scalar]:
-    """Our parameters from BG23's scaled (a, b, c, m, n), for any choice of epsilon and k."""
+    """Our parameters from BG23's scaled (a, b, c, m, n), for any choice of epsilon and k.
+
+    `a` is the overexposure, `b` is R0, and `c` the reactivity. `m` is mu, and `n` is mu + gamma,
+    each over `epsilon`, the rate at which memory fades. `k` is the share that is heard of, and
+    `message` is "prevalence" or "incidence".
+    """
     params = {
         "beta": b * n * epsilon,
         "gamma": (n - m) * epsilon,
@@ -46,7 +51,10 @@ def from_scaled(
 
 
 def to_scaled(params: Params, *, message: str = "prevalence") -> dict[str, Scalar]:
-    """BG23's scaled (a, b, c, m, n) from our parameters. Its Y is I·n/m."""
+    """BG23's scaled (a, b, c, m, n) from our parameters. Its Y is I·n/m.
+
+    `message` is that of the model: "prevalence" or "incidence".
+    """
     removal = params["mu"] + params["gamma"]
     return {
         "a": params.get("alpha", 0.0) * params["mu"] / removal,
@@ -100,6 +108,8 @@ def preset(name: str) -> tuple[Model, dict[str, float]]:
     - bg23-set1, bg23-set2, bg23-incidence1 and bg23-incidence2 have the paper's (m, n, b), and our
       a and c. They are in its scaled time, with epsilon = 1 and k = 1: a "day" is three days long.
     - With "-days" added, as in bg23-set2-days, they have its epsilon = 1/3 a day and k = 0.8.
+
+    `name` is one of those.
     """
     if name.lower() not in PRESETS:
         raise InputError(f"Unknown preset '{name}'. {suggest(name, PRESETS)}")

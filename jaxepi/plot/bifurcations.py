@@ -94,6 +94,8 @@ def bifurcation_diagram(
 
     A curve is dotted where what bifurcates is unstable already, and a region has a question mark
     if its check disagreed. `draws`, such as `fit.draws()`, are laid over it as points.
+
+    `diagram` is from `bifurcation_diagram`.
     """
     ax = style.axes(ax)
     ax.grid(False)

@@ -13,6 +13,8 @@ def series(data: Series, /, *, ax: Axes | None = None) -> Axes:
     """Each value over its interval. Gaps are shaded and negative values marked.
 
     Over uneven intervals the height is the value per day, so that the area is the count.
+
+    `data` is a `Series`.
     """
     ax = axes(ax)
     times = data.dates

@@ -92,7 +92,7 @@ def _on_logs(ax: Axes, observed: "Observed") -> None:
 
 
 def predictive(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> Axes:
-    """One series, by name or position, with the fit's 50% and 95% predictive bands.
+    """One `series`, by name or position, with the fit's 50% and 95% predictive bands.
 
     After a filter, the band predicts each value from those before, and the line is fitted to all.
     """
@@ -125,6 +125,8 @@ def residuals(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> A
     """Quantile residuals, which are standard normal and patternless if the model is right.
 
     After a filter, each is that of the prediction from the values before it.
+
+    `series` is a name or a position.
     """
     from jaxepi.inference.checks.adequacy import quantile_residuals
 
@@ -142,7 +144,10 @@ def residuals(fit: "Fit", series: str | int = 0, *, ax: Axes | None = None) -> A
 
 
 def effective_sample(result: "Filtered", *, ax: Axes | None = None) -> Axes:
-    """How many of a filter's particles count after each value, and where it collapses."""
+    """How many of a filter's particles count after each value, and where it collapses.
+
+    `result` is from `particle_filter`.
+    """
     ax, table = style.axes(ax), result.to_pandas()
     for name, rows in table.groupby("series", sort=False):
         ax.plot(rows["date"], rows["ess"], linewidth=0.8, label=style.text(str(name)))
@@ -155,7 +160,10 @@ def effective_sample(result: "Filtered", *, ax: Axes | None = None) -> Axes:
 
 
 def hidden(trajectories: "xr.Dataset", /, name: str, *, ax: Axes | None = None) -> Axes:
-    """One quantity of `Fit.trajectories()`, such as M, `contact` or `Rt`, with its bands."""
+    """One quantity of `Fit.trajectories()`, such as M, `contact` or `Rt`, with its bands.
+
+    `trajectories` is that Dataset, and `name` the quantity.
+    """
     ax = style.axes(ax)
     times, bands = trajectories["time"].values, trajectories[name]
     if bands.ndim == 2:
@@ -176,7 +184,10 @@ def hidden(trajectories: "xr.Dataset", /, name: str, *, ax: Axes | None = None) 
 
 
 def contacts(trajectories: "xr.Dataset", /, *, ax: Axes | None = None) -> Axes:
-    """From `Fit.trajectories()`, the change in contacts by feedback, policy, season and drift."""
+    """From `Fit.trajectories()`, the change in contacts by feedback, policy, season and drift.
+
+    `trajectories` is that Dataset.
+    """
     causes = [name for name in _CAUSES if name in trajectories]
     if not causes:
         raise InputError(
@@ -214,7 +225,10 @@ def _tidy_band(ax: Axes, rows: "pd.DataFrame", column: str, colour: str, label: 
 def forecast(
     fit: "Fit", result: "BySeries", series: str | int = 0, *, ax: Axes | None = None
 ) -> Axes:
-    """The data with the result of `forecast`, or with each forecast of a `backtest`."""
+    """The data with the result of `forecast`, or with each forecast of a `backtest`.
+
+    `result` is from either. `series` is a name or a position.
+    """
     ax = style.axes(ax)
     key, observed = _choose(fit, series)
     name = fit.data.names[fit.data.keys.index(key)]
@@ -243,7 +257,10 @@ def forecast(
 
 
 def counterfactual(result: "Summarised", *, ax: Axes | None = None) -> Axes:
-    """Daily infections as fitted and in the counterfactual."""
+    """Daily infections as fitted and in the counterfactual.
+
+    `result` is from `counterfactual`.
+    """
     ax = style.axes(ax)
     table = result.to_pandas()
     for scenario, colour in (("fitted", style.BLUE), ("counterfactual", style.VERMILION)):

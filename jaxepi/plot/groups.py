@@ -26,7 +26,10 @@ def _ticks(names: Sequence[str]) -> tuple[range, list[str]]:
 
 
 def contact_matrix(groups: Groups, /, *, ax: Axes | None = None) -> Axes:
-    """The contacts a day of one person of each group, a row, with the people of each other."""
+    """The contacts a day of one person of each group, a row, with the people of each other.
+
+    `groups` is a `Groups`.
+    """
     if not isinstance(groups, Groups):
         raise InputError(
             "contact_matrix draws Groups. Pass model.groups, of a model that has some."
@@ -63,7 +66,10 @@ def group_lines(ax: Axes, times: ArrayLike, values: np.ndarray, names: Sequence[
 def by_group(
     solution: "Trajectory", model: Model, /, name: str = "I", *, ax: Axes | None = None
 ) -> Axes:
-    """A state, output or flow of a run in each group. People are drawn as shares of their group."""
+    """A state, output or flow of a run in each group. People are drawn as shares of their group.
+
+    `solution` is from `simulate`, and `name` says what to draw.
+    """
     if not isinstance(grouped := model.field, Grouped):
         raise InputError("This model has no groups. Give it groups=Groups(...).")
     ax, found, groups = style.axes(ax), solution.by_group(), grouped.groups

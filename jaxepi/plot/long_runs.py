@@ -26,7 +26,10 @@ def scale_for(values: np.ndarray) -> Literal["log", "linear"]:
 
 
 def lyapunov(result: "LyapunovSpectrum", *, ax: Axes | None = None) -> Axes:
-    """The running estimates of the leading exponents, which level off as they converge."""
+    """The running estimates of the leading exponents, which level off as they converge.
+
+    `result` is from `lyapunov_spectrum`.
+    """
     ax = style.axes(ax)
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     shown = result.running.T[:_MOST_EXPONENTS]
@@ -40,7 +43,10 @@ def lyapunov(result: "LyapunovSpectrum", *, ax: Axes | None = None) -> Axes:
 
 
 def section(points: "Trajectory", /, x: str = "S", y: str = "I", *, ax: Axes | None = None) -> Axes:
-    """A stroboscopic section, in the plane of two states."""
+    """A stroboscopic section, in the plane of two states.
+
+    `points` is from `stroboscopic_section`. `x` and `y` name the states.
+    """
     ax = style.axes(ax)
     across, up = np.asarray(points[x]), np.asarray(points[y])
     # A cycle leaves a few points, which must still be seen.
@@ -53,7 +59,10 @@ def section(points: "Trajectory", /, x: str = "S", y: str = "I", *, ax: Axes | N
 
 
 def global_stability(result: "GlobalStability", *, ax: Axes | None = None) -> Axes:
-    """For each start, the rate at which areas grow, and the Lozinskii bound on it."""
+    """For each start, the rate at which areas grow, and the Lozinskii bound on it.
+
+    `result` is from `global_stability`.
+    """
     ax = style.axes(ax)
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     number = np.arange(1, len(result.starts) + 1)

@@ -37,7 +37,10 @@ def cycles(
     against: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One period of each cycle: prevalence, or `name`, against time or another state."""
+    """One period of each cycle: prevalence, or `name`, against time or another state.
+
+    `found` is from `cycles`, and `against` names the state that takes the place of time.
+    """
     ax = style.axes(ax)
     for orbit, colour in zip([found] if isinstance(found, Cycle) else found, cycle(style.COLOURS)):
         name = name or (TOTAL if TOTAL in orbit.values else orbit.infected[-1])
@@ -54,6 +57,8 @@ def branches(diagram: Diagram, /, name: str | None = None, *, ax: Axes | None = 
     """Prevalence, the state `name`, or "period", along the parameter.
 
     Cycles show both extremes, or with a season their peaks. What is unstable is dashed.
+
+    `diagram` is from `branches`.
     """
     ax, ((along, span),) = style.axes(ax), diagram.ranges.items()
     name = name or headline(diagram.model)

@@ -75,7 +75,7 @@ def _intervals(fit: "Fit", name: str, ax: Axes) -> Axes:
 
 
 def prior_posterior(fit: "Fit", name: str, *, ax: Axes | None = None) -> Axes:
-    """The posterior of one number over its prior, each scaled to its own peak.
+    """The posterior of the parameter `name` over its prior, each scaled to its own peak.
 
     For an array it is the interval of each element.
     """
@@ -103,7 +103,10 @@ def prior_posterior(fit: "Fit", name: str, *, ax: Axes | None = None) -> Axes:
 
 
 def pair(fit: "Fit", x: str, y: str, *, ax: Axes | None = None) -> Axes:
-    """Draws of one parameter against another, with any divergent transitions marked."""
+    """Draws of one parameter against another, with any divergent transitions marked.
+
+    `x` and `y` name them.
+    """
     ax = style.axes(ax)
     xs, ys = _draws(fit, x).ravel(), _draws(fit, y).ravel()
     stride = max(len(xs) // 1000, 1)
@@ -121,7 +124,7 @@ def pair(fit: "Fit", x: str, y: str, *, ax: Axes | None = None) -> Axes:
 
 
 def chains(fit: "Fit", name: str, *, ax: Axes | None = None) -> Axes:
-    """The trace of each chain for one parameter."""
+    """The trace of each chain for the parameter `name`."""
     ax = style.axes(ax)
     draws = _draws(fit, name)
     for index, chain in enumerate(draws):
@@ -132,7 +135,10 @@ def chains(fit: "Fit", name: str, *, ax: Axes | None = None) -> Axes:
 
 
 def profile(result: "Profile", *, ax: Axes | None = None) -> Axes:
-    """A profile likelihood, with the level that bounds its 95% interval."""
+    """A profile likelihood, with the level that bounds its 95% interval.
+
+    `result` is from `profile`.
+    """
     ax, curve = style.axes(ax), result.log_likelihood if result.smooth is None else result.smooth
     drop = result.log_likelihood - curve.max()
     ax.plot(result.values, curve - curve.max(), color=style.BLUE)
@@ -150,7 +156,10 @@ def profile(result: "Profile", *, ax: Axes | None = None) -> Axes:
 
 
 def oscillation(result: "Oscillation", *, ax: Axes | None = None) -> Axes:
-    """The posterior on the stability map, with the Hopf boundary of each draw."""
+    """The posterior on the stability map, with the Hopf boundary of each draw.
+
+    `result` is from `oscillation`.
+    """
     if result.map is None:
         raise InputError("This result has no map. Call oscillation with two axes in over.")
     ax = style.axes(ax)

@@ -45,6 +45,8 @@ def forest(fit: "PooledFit | Fit", name: str | None = None, *, ax: Axes | None =
     """A pooled or shared parameter in every region, with 95% intervals; by default the first.
 
     `fit` is a pooled fit, or one of its regions, whose name is then in bold.
+
+    `name` is the parameter.
     """
     if not (record := fit.pooling):
         raise InputError("This fit was not pooled. Make one with fit_pooled, or --each and --pool.")

@@ -106,7 +106,10 @@ def _symmetric_log(ax: Axes, which: str, values: np.ndarray) -> None:
 
 
 def eigenvalues(states: Iterable[Equilibrium], /, *, ax: Axes | None = None) -> Axes:
-    """The eigenvalues of each equilibrium. One right of the grey line makes it unstable."""
+    """The eigenvalues of each equilibrium. One right of the grey line makes it unstable.
+
+    `states` are from `equilibria`.
+    """
     ax, states = style.axes(ax), list(states)
     roots = np.concatenate([[], *(state.eigenvalues for state in states)])
     _symmetric_log(ax, "x", roots.real)
@@ -126,7 +129,10 @@ def eigenvalues(states: Iterable[Equilibrium], /, *, ax: Axes | None = None) -> 
 
 
 def hopf_points(points: HopfPoints, /, *, ax: Axes | None = None) -> Axes:
-    """How fast a disturbance of the endemic state grows along the parameter."""
+    """How fast a disturbance of the endemic state grows along the parameter.
+
+    `points` is from `hopf_points`.
+    """
     ax, ((name, span),) = style.axes(ax), points.ranges.items()
     parameter_axis(ax, "x", name, span, points.model)
     for branch in points.branches:
@@ -141,7 +147,10 @@ def hopf_points(points: HopfPoints, /, *, ax: Axes | None = None) -> Axes:
 
 
 def hopf_elasticities(found: Elasticities, /, *, ax: Axes | None = None) -> Axes:
-    """A bar for each parameter and each Hopf point, with the parameters that matter most on top."""
+    """A bar for each parameter and each Hopf point, with the parameters that matter most on top.
+
+    `found` is from `hopf_elasticities`.
+    """
     ax, points, sizes = style.axes(ax), dict[float, dict[str, float]](), dict[str, float]()
     for row in found:
         points.setdefault(row.critical, {})[row.parameter] = row.elasticity
@@ -168,7 +177,10 @@ def hopf_elasticities(found: Elasticities, /, *, ax: Axes | None = None) -> Axes
 
 
 def nearest_hopf(found: "NearestHopf", /, *, ax: Axes | None = None) -> Axes:
-    """Each parameter's move to the target, as it counts in the distance."""
+    """Each parameter's move to the target, as it counts in the distance.
+
+    `found` is from `nearest_hopf`.
+    """
     ax = style.axes(ax)
     if not found.target:
         return finish(ax, "No such point in these ranges")
@@ -207,6 +219,8 @@ def hopf_curve(boundary: Boundary | TrackedCurves, /, *, ax: Axes | None = None)
     """The Hopf and fold curves, with their special points. The first parameter runs across.
 
     From `track_hopf_curve`, the curves of the draws lie beneath.
+
+    `boundary` is from that, or from `hopf_curve`.
     """
     ax = style.axes(ax)
     if isinstance(boundary, TrackedCurves):

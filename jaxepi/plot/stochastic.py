@@ -20,7 +20,10 @@ _PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}")
 def fan(
     runs: "Runs", /, names: str | Sequence[str] = "I", *, shown: int = 5, ax: Axes | None = None
 ) -> Axes:
-    """The median of the runs with its 50% and 95% bands, and the first `shown` runs themselves."""
+    """The median of the runs with its 50% and 95% bands, and the first `shown` runs themselves.
+
+    `names` are the states or flows to draw of the `runs`.
+    """
     ax, names = style.axes(ax), [names] if isinstance(names, str) else names
     for name, colour in zip(names, cycle(style.COLOURS)):
         low, first, median, third, high = runs.quantiles(name)
@@ -40,7 +43,7 @@ def fan(
 
 
 def final_sizes(runs: "Runs", /, *, ax: Axes | None = None) -> Axes:
-    """How many each run infected, with the threshold above which it counts as taking off."""
+    """How many each of the `runs` infected, with the threshold above which it took off."""
     ax, estimate, sizes = style.axes(ax), runs.take_off(), np.asarray(runs.final_size)
     low, high = sizes.min(), sizes.max()
     width = np.ceil((high - low + 1) / 60)
@@ -57,7 +60,7 @@ def final_sizes(runs: "Runs", /, *, ax: Axes | None = None) -> Axes:
 
 
 def extinction(runs: "Runs", /, *, ax: Axes | None = None) -> Axes:
-    """The chance that the infection has died out, against time."""
+    """The chance that the infection has died out in these `runs`, against time."""
     ax, last, estimate = style.axes(ax), float(runs.t[-1]), runs.extinction().probability
     days = np.sort(runs.extinct_at)
     shares = (np.arange(len(days)) + 1)[days <= last] / len(days)
@@ -67,7 +70,10 @@ def extinction(runs: "Runs", /, *, ax: Axes | None = None) -> Axes:
 
 
 def noise_spectrum(spectrum: "NoiseSpectrum", /, *, ax: Axes | None = None) -> Axes:
-    """The power of the swings in prevalence at each period, and what each source adds to it."""
+    """The power of the swings in prevalence at each period, and what each source adds to it.
+
+    `spectrum` is from `noise_spectrum`.
+    """
     ax, periods, power = style.axes(ax), 1 / spectrum.frequency, spectrum.power
     shown = np.isnan(spectrum.period) | (abs(np.log(periods / spectrum.period)) < np.log(12))
     if len(spectrum.sources) > 1:

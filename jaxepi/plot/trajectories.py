@@ -13,7 +13,10 @@ from jaxepi.solve.simulate import AMOUNTS, Trajectory
 def trajectory(
     solution: Trajectory, /, names: Sequence[str] = ("I",), *, ax: Axes | None = None
 ) -> Axes:
-    """States, outputs or flows of a simulation against time."""
+    """States, outputs or flows of a simulation against time.
+
+    `solution` is from `simulate`, and `names` say what to draw.
+    """
     ax = style.axes(ax)
     names = [names] if isinstance(names, str) else names
     for name, (line, colour) in zip(names, cycle(product(["-", "--", ":"], style.COLOURS))):

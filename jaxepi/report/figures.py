@@ -97,7 +97,7 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
         "coverage": "Vaccination coverage.",
         "fatigue": "The share of the response that fatigue has taken away.",
         "contact": "The transmission rate after behaviour, season, policy and drift.",
-        "Rt": "The reproduction number: the outbreak grows above 1.",
+        "Rt": "The effective reproduction number: the outbreak grows above 1.",
     }
     indices = model.declaration.indices if model.declaration else ()
     captions |= {name: f"{name}, the memory of another message." for name in indices}

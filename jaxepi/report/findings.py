@@ -169,7 +169,8 @@ def _reproduction(paths: "xr.Dataset") -> list[str]:
         return []
     last = _stated(dict(zip(("estimate", "low", "high"), rt[:, -1], strict=True)), digits=2)
     lowest, highest = figure(rt[0].min(), 2), figure(rt[0].max(), 2)
-    return [f"The reproduction number Rt ranged from {lowest} to {highest}, and ended at {last}."]
+    course = f"ranged from {lowest} to {highest}, and ended at {last}"
+    return [f"The effective reproduction number Rt {course}."]
 
 
 def _share_counted(fit: Fit, unknown: list[str]) -> str:

@@ -172,7 +172,10 @@ def _command(fit: Fit) -> str:
 
 
 def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) -> Path:
-    """Write a fit as one self-contained HTML page. `changes` are those of `oscillation`."""
+    """Write a fit as one self-contained HTML page. `changes` are those of `oscillation`.
+
+    `path` is the file, which is written whole or not at all.
+    """
     long_run, no_long_run = _long_run(fit, changes)
     paths, split = fit.trajectories(), (fit.pooling or {}).get("split")
     pictures = figures.pictures(fit, paths)

@@ -80,6 +80,11 @@ def read_series(
         encoding: the encoding of a text file.
         separator: the separator of a text file.
         sheet: the sheet of a workbook, or the table in an R file or a zip.
+
+    Examples:
+        >>> series = je.read_series((["2020-03-02", "2020-03-09", "2020-03-16"], [4, 9, 21]))
+        >>> series.step_days, series.values.tolist()
+        (7.0, [4.0, 9.0, 21.0])
     """
     negative = checked_choice("negative", negative, NEGATIVE_CHOICES) or "keep"
     date_format = checked_choice("date_format", date_format, DATE_FORMATS)

@@ -50,6 +50,9 @@ class Series:
 
     `values[i]` belongs to the interval from `edges[i]` to `edges[i + 1]`, in days since `start`.
     `start` is a date, or the first day number if the table has no dates.
+
+    `name` labels it in results. `warnings` and `origin` say what `read_series` noticed, and how it
+    read the table.
     """
 
     values: np.ndarray

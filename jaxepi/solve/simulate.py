@@ -163,6 +163,14 @@ def simulate(
     the time for both. `solver` is an adaptive diffrax solver for ordinary equations. By default a
     solve that proves stiff is tried again with an implicit one; under jit or vmap it cannot be, so
     pass `diffrax.Kvaerno5()` there.
+
+    `max_steps` is the number of steps after which a solve has failed.
+
+    Examples:
+        >>> params = {"beta": 0.4, "gamma": 0.2, "I0": 1e-6}
+        >>> run = je.simulate(je.SIR(response="none"), params, [0, 400])
+        >>> print(f"{1 - run['S'][-1]:.3f}")  # The final size at R0 = 2.
+        0.797
     """
     params, ts = model.bind(params), checked_times(ts)
     model = model.current(params)

@@ -199,6 +199,8 @@ def read_groups(
     - `transpose`: the file has the contacts of one person of each group in a column.
     - `reciprocal` averages what two groups count of the contacts between them.
     - `news` and `memory` are those of `Groups`.
+
+    `contacts` is the matrix, and `sizes` the people in each group.
     """
     from jaxepi.series.contacts import read_matrix, read_sizes
 

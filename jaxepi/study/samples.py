@@ -82,6 +82,8 @@ def sample_parameters(
 
     `method` is "sobol", for which `n` is a power of 2, "latin-hypercube", or "saltelli". The last
     gives the n·(d + 2) Sobol points that `sobol_indices` needs for d parameters.
+
+    `ranges` are those keywords. The same `seed` gives the same points.
     """
     if not isinstance(ranges, Mapping) or not ranges:
         raise InputError("There is nothing to sample. Give a parameter a range or a prior.")

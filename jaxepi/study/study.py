@@ -430,7 +430,10 @@ def _unknown(name: str, known: list[str], model: Model) -> str:
 
 
 def load_study(path: str | Path, overrides: Mapping[str, Override] | None = None) -> Study:
-    """Read and check a study file. `overrides` fixes parameters, or sets keys as "model.KEY"."""
+    """Read and check a study file. `overrides` fixes parameters, or sets keys as "model.KEY".
+
+    `path` is the TOML file. The paths in it are relative to its folder.
+    """
     path = user_path(path)
     with located(path):
         text, notices = schema.read_text(path)

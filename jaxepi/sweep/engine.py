@@ -56,9 +56,9 @@ def sweep_parameters(
 ) -> "xr.Dataset":
     """Evaluate `function(params)` over a grid of parameter values, on every core and device.
 
-    Each keyword such as `beta=[0.2, 0.3]` is an axis of the grid; `axes` takes the same as a dict,
-    for names that cannot be keywords. `samples`, a dict of equally long lists or a DataFrame, adds
-    the dimension "sample", along which its parameters change together.
+    The `named_axes` of the grid are keywords such as `beta=[0.2, 0.3]`; `axes` takes the same as a
+    dict, for names that cannot be keywords. `samples`, a dict of equally long lists or a DataFrame,
+    adds the dimension "sample", along which its parameters change together.
 
     `function` returns a dict of arrays, or one array, which is named "value". A point has failed
     if it returns `ok` as false or, without `ok`, if an output holds NaN. The Dataset marks such

@@ -152,7 +152,10 @@ def sweep_model(
     progress: bool = True,
     **named_axes: Axis,
 ) -> "xr.Dataset":
-    """Measure a model over a grid. The other keywords are those of `sweep_parameters`.
+    """Measure a model over a grid: a parameter sweep.
+
+    `axes`, `samples`, `store`, `client`, `device`, `progress` and the `named_axes` are those of
+    `sweep_parameters`. `measures` is one of these, or a list:
 
     - "stability" gives `endemic`, `stable` and `unstable`, as do the next five.
     - "growth-rate" gives `growth_rate` and `linear_period`, of the rightmost eigenvalue.
@@ -242,8 +245,13 @@ def stability_map(model: Model, params: Params, **axes: Any) -> "xr.Dataset":
 
     The Dataset holds `endemic`, `stable`, `unstable` and `failed`. A point with no endemic state,
     or that failed, is neither stable nor unstable. Of several endemic states, that with the most
-    infection is judged, unless another strain can invade it. It also takes the options of
-    `sweep_parameters`, such as `store`.
+    infection is judged, unless another strain can invade it. Beside those `axes` it takes
+    the options of `sweep_parameters`, such as `store`.
+
+    Examples:
+        >>> found = je.stability_map(*je.preset("dm09"), epsilon=[1e-4, 0.01, 0.1])
+        >>> found["unstable"].values.tolist()
+        [False, True, False]
     """
     return sweep_model(model, params, "stability", **axes)
 
@@ -266,8 +274,11 @@ def orbit_diagram(
     """A `stroboscopic_section` at each value of a parameter, such as `seasonality=[...]`.
 
     The Dataset holds each state along the dimension "strobe". Each value has a run of its own, so
-    where attractors coexist it shows the one that the start leads to. The other keywords are
-    those of `sweep_parameters`.
+    where attractors coexist it shows the one that the start leads to. `periods`, `transient` and
+    `phase` are those of `stroboscopic_section`.
+
+    `axes`, `samples`, `store`, `client`, `device`, `progress` and the `named_axes` are those of
+    `sweep_parameters`.
     """
     ts = tuple(section_times(model, periods, transient, phase).tolist())
     grid = Grid.of(samples, merge_axes(axes, named_axes))

@@ -254,7 +254,10 @@ def count(flags: Any) -> int:
 
 
 def load_sweep(path: str | Path) -> "xr.Dataset":
-    """Open a finished sweep's store. Values are read from disk only when they are used."""
+    """Open a finished sweep's store. Values are read from disk only when they are used.
+
+    `path` is the folder that the sweep was given as its `store`.
+    """
     import xarray as xr
 
     from jaxepi.sweep.store_damage import CheckedStore, check_whole

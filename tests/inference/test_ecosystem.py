@@ -25,9 +25,8 @@ def column(fit, key):
     return np.array([row[key] for row in fit.parameters.values()])
 
 
-@pytest.mark.parametrize(
-    ("optimizer", "steps"), [(optax.adam(0.1), 1000), pytest.param(optax.lbfgs(), 20, marks=slow)]
-)
+@slow
+@pytest.mark.parametrize(("optimizer", "steps"), [(optax.adam(0.1), 1000), (optax.lbfgs(), 20)])
 def test_an_optimiser_reaches_the_mode_by_its_own_steps(optimizer, steps):
     density, origin = je.log_density(LINE, SERIES, PRIORS).at_tolerance(1e-7), np.array([15.0, -1])
     assert descend(optimizer, steps, density, origin).z == pytest.approx(MEAN, abs=1e-4)
@@ -45,10 +44,8 @@ def test_the_optimiser_is_the_one_that_fit_uses():
 
 
 @pytest.mark.filterwarnings("ignore:Some donated buffers")  # numpyro's SA, under vmap.
-@pytest.mark.parametrize(
-    "sampler",
-    [infer.BarkerMH, *(pytest.param(x, marks=slow) for x in (infer.NUTS, infer.SA, infer.AIES))],
-)
+@slow
+@pytest.mark.parametrize("sampler", [infer.BarkerMH, infer.NUTS, infer.SA, infer.AIES])
 def test_a_kernel_samples_the_posterior(sampler, tmp_path):
     fit = fitted(sampler=sampler, chains=6)
     assert (np.abs(column(fit, "estimate") - MEAN) < 4 * SD / np.sqrt(column(fit, "ess"))).all()

@@ -212,6 +212,8 @@ def branches(
     torus points, onto doubled branches, and to homoclinic orbits. With a season there are only
     cycles, and isolated ones of up to `longest` seasons are sought. Periods are doubled up to twice
     `longest`. Given a `population`, troughs under one person bring a warning.
+
+    `along` is the one keyword, a parameter's (low, high).
     """
     remedy = "For two, use bifurcation_diagram."
     require_count(along, 1, "branches", remedy)

@@ -155,6 +155,8 @@ def bifurcation_diagram(
     The kinds are "threshold", "fold", "hopf", "fold-of-cycles", "period-doubling", "torus" and
     "homoclinic". Each region between them is labelled by what attracts there, and checked by
     simulation. Cycles are followed up to `longest` seasons, or so many times their first period.
+
+    `ranges` are the two keywords, each a parameter's (low, high).
     """
     require_count(ranges, 2, "bifurcation_diagram", "For one, use branches.")
     check_longest(longest)

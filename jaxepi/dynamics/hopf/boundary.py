@@ -111,6 +111,8 @@ def hopf_curve(
 
     With `through`, a point from `hopf_points`, only the curve through it is followed, and the box
     is not searched for others.
+
+    `ranges` are the two keywords, each a parameter's (low, high).
     """
     require_count(ranges, 2, "hopf_curve", "For one, use hopf_points.")
     box = Box(model, params, ranges, "The search for Hopf points")

@@ -260,6 +260,13 @@ def nearest_hopf(
     the growth rate −margin. With log(2) / 365, waves halve in a year.
 
     The result is the best of local searches from several starts.
+
+    `ranges` are the keywords, each a parameter's (low, high).
+
+    Examples:
+        >>> nearest = je.nearest_hopf(*je.preset("dm09"), epsilon=(1e-4, 1))
+        >>> print(f"{nearest.target['epsilon']:.4g}")
+        0.03633
     """
     options: dict[str, Any] = {"costs": costs, "margin": margin}
     # A model's own parameter may have either name, and is then given a range.

@@ -183,6 +183,13 @@ def hopf_points(model: Model, params: Params, **along: Span) -> HopfPoints:
     Name the parameter with its range: `hopf_points(model, params, epsilon=(1e-5, 1))`. No guess or
     step size is needed. With a fixed delay the points solve the transcendental characteristic
     equation. To differentiate a point, or to move it under jit or vmap, use `track_hopf`.
+
+    `along` is that one keyword.
+
+    Examples:
+        >>> points = je.hopf_points(*je.preset("dm09"), epsilon=(1e-5, 1))
+        >>> [f"{point.parameters['epsilon']:.4g}" for point in points]
+        ['0.0004956', '0.03633']
     """
     require_count(along, 1, "hopf_points", "For two, use hopf_curve.")
     box = Box(model, params, along, "The search for Hopf points")

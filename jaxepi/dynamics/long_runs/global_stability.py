@@ -30,7 +30,7 @@ _ARRIVED = 1e-4
 
 
 def second_compound(matrix: Numbers | Sequence[Sequence[float]]) -> Array:
-    """The second additive compound: its eigenvalues are the sums of two of the matrix's.
+    """The second additive compound: its eigenvalues are the sums of two of `matrix`'s.
 
     Rows and columns follow the pairs (0, 1), (0, 2), …, (1, 2), …. It works under jit and vmap.
     """
@@ -151,6 +151,8 @@ def global_stability(
     """Evidence on whether the endemic state attracts every orbit that has infection.
 
     `starts` is a number of random starts in the invariant region, or a list of initial states.
+
+    `seed` chooses the random ones.
     """
     if is_traced((params, starts)):
         raise InputError("global_stability cannot run under jit or vmap. Call it in a loop.")

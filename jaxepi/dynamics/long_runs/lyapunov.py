@@ -296,6 +296,8 @@ def lyapunov_spectrum(
     320,000 steps of the solver, whatever their length. The start is chosen as for
     `stroboscopic_section`. The zero exponent of each conserved total is left out. With a fixed
     delay there are infinitely many, and the leading ones are given.
+
+    `y0`, an array or a mapping, replaces that start.
     """
     if is_traced((params, y0)):
         raise InputError("lyapunov_spectrum cannot run under jit or vmap. Use sweep_model.")

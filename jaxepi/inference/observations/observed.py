@@ -33,7 +33,11 @@ SURVEY_SPREAD = "survey_concentration"
 
 @dataclass(frozen=True)
 class ReportingDelay:
-    """Days from infection to report: gamma or lognormal, by default with sd = mean/2."""
+    """Days from infection to report: gamma or lognormal, by default with sd = mean/2.
+
+    `mean` and `sd` are each a number of days, or the name of a parameter. `distribution` is "gamma"
+    or "lognormal".
+    """
 
     mean: NumberOrName
     sd: NumberOrName | None = None
@@ -55,6 +59,7 @@ class Observed:
       With groups that is the total, and "incidence[young]" is one group's. "activity" is the
       response times the policies. It is averaged over each interval, as is any quantity whose
       series was read with `aggregate="mean"`.
+    - `reporting`: the share that is counted, as a number or the name of a parameter.
     - `scale`: by default the population; but 1 for activity, and for information or coverage with
       a noise that is not of counts. For activity it is the baseline, which may drift.
     - `noise`: "negative-binomial", "poisson", "rounded-normal", "normal", "lognormal", "binomial"
@@ -182,6 +187,7 @@ class Observed:
 class Serosurvey:
     """Of `tested` people on `date`, `positive` had antibodies from an infection since time 0.
 
+    - `sensitivity` and `specificity`: those of the test.
     - `fading`: the rate a day at which those who have recovered lose them.
     - `noise`: "binomial", or "beta-binomial" for samples that differ by more than chance. Its
       parameter is named `survey_concentration`, unless `noise_parameter` gives another.

@@ -76,7 +76,8 @@ def read_serosurveys(
     - `by`: a column, such as the region, whose values are the keys of the dict.
     - `sum_over`: the columns, such as the age, in which samples of one date and population differ.
 
-    The other options are those of `read_series`.
+    `source`, `where`, `start`, `end`, `date_format`, `decimal`, `missing`, `encoding`, `separator`
+    and `sheet` are those of `read_series`.
     """
     found, notices = surveys_in(**locals())
     for notice in notices:

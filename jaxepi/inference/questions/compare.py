@@ -118,6 +118,8 @@ def compare(fits: Mapping[str, Fit] | Mapping[str, PooledFit]) -> Summarised:
     of their log-likelihood.
 
     Pooled fits are ranked among themselves, by the `aic` of their `log_likelihood` at the optimum.
+
+    `fits` maps a label to each fit.
     """
     if len(fits) < 2:
         raise InputError("A comparison needs at least two fits. Add another.")

@@ -87,8 +87,9 @@ def _totals(fit: Fit, params: Draws, run: Draws) -> dict[str, np.ndarray]:
 def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> Summarised:
     """What would have happened with other parameters, such as `{"zeta": 0}`.
 
-    A change is a number, or a function of the draws: `{"epsilon": lambda p: 2 * p["epsilon"]}`
-    halves the delay. One number changes all of an array, and `{"w[2]": 0}` one element.
+    Each of the `changes` is a number, or a function of the draws:
+    `{"epsilon": lambda p: 2 * p["epsilon"]}` halves the delay.
+    One number changes all of an array, and `{"w[2]": 0}` one element.
 
     The table holds quantiles of daily infections (all of them, reported or not)
     from time 0 for `days`, by default to the end of the data. `summary()` compares the scenarios,

@@ -77,6 +77,8 @@ def forecast(fit: Fit | Sequence[Fit], days: float = 14, *, seed: int = 0) -> Fo
 
     With drift, the forecast starts from the filtered state. Several fits are combined: series of
     the same name get the mixture of their forecasts, with equal weights.
+
+    The same `seed` gives the same quantiles.
     """
     check_horizon(days)
     fits, rng, notices = _listed(fit), np.random.default_rng(seed), []
@@ -173,6 +175,9 @@ def backtest(
     is the first day forecast. Only a fit's model, priors and data are used, not its estimates.
     Several fits are combined as in `forecast`. `summary()` gives the weighted interval score (lower
     is better) of the values and of their logs, and the coverage.
+
+    `method` is that of each refit; by default, the fit's own. `seed` and `progress` are as in
+    `fit`.
     """
     check_horizon(days)
     fits, notices, results = _listed(fit), [], []

@@ -122,6 +122,9 @@ def particle_filter(
 
     `series`, `population` and `start` are as in `fit`. Particles are whole people. But where the
     Gaussian filter would be used, they follow the same equations as it does, and so check it.
+
+    `particles` is their number in each of the `runs`, whose scatter gives the Monte Carlo error.
+    The same `seed` gives the same result.
     """
     check_counts(runs=runs, seed=seed)
     if isinstance(model, Fit) != (series is None) or (series is None) != (params is None):

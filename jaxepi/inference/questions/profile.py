@@ -125,7 +125,10 @@ def _by_particles(fit: Fit, name: str) -> Profile:
 
 @on_cpu()
 def profile(fit: Fit, name: str) -> Profile:
-    """The profile likelihood of an estimated number or element, and the interval that it gives."""
+    """The profile likelihood of an estimated number or element, and the interval that it gives.
+
+    `name` is such as "beta" or "w[2]".
+    """
     name = {own.replace(" ", ""): own for own in fit.parameters}.get(name.replace(" ", ""), name)
     if name not in fit.parameters:
         if own := [each for each in fit.parameters if array_name(each) == name]:

@@ -313,7 +313,10 @@ class Fit(Reported):
 
 
 def load_fit(path: str | Path, *, model: Model | None = None) -> Fit:
-    """Open a saved fit. One of your own model needs that `model` for anything that solves it."""
+    """Open a saved fit. One of your own model needs that `model` for anything that solves it.
+
+    `path` is the NetCDF file that `Fit.save` or a command wrote.
+    """
     from jaxepi.inference.results.file_format import read_fit
 
     posterior, stored = read_fit(path)

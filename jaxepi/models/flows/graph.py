@@ -24,6 +24,8 @@ class Flow:
     - `stages` makes the wait for this flow Erlang, of that order and with the same mean.
     - `noise`, a number or a parameter, multiplies the rate by gamma white noise of that intensity,
       in √days, in random runs and the particle filter.
+
+    `name` is what other rates, series and results call it.
     """
 
     name: str

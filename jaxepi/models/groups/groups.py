@@ -71,6 +71,9 @@ class Groups:
       news always has the latter.
 
     Any parameter may then be a list, with a value for each group. `read_groups` reads files.
+
+    `names` label the groups in results. `noted` holds what that reader warns of, and is not for you
+    to give.
     """
 
     names: Sequence[str]

@@ -150,6 +150,8 @@ def stability_map(result: "xr.Dataset", *, hopf: Hopf = None, ax: Axes | None = 
     A third axis gives a panel for each of its values, and samples of over two parameters give one
     for each parameter. Panels share the place of `ax`, and the first is returned. `hopf=model` adds
     the Hopf curves of the model that was swept, found by continuation.
+
+    `result` is the sweep's Dataset.
     """
     _require(result, "stable")
     flags = ["failed", "unstable", "stable"]
@@ -201,6 +203,8 @@ def sweep(result: "xr.Dataset", name: str, *, hopf: Hopf = None, ax: Axes | None
     """One variable of a sweep: a curve over one parameter, or colours over two.
 
     More parameters give panels, and `hopf=model` adds Hopf curves, as in `stability_map`.
+
+    `result` is the sweep's Dataset, and `name` the variable.
     """
     _require(result, name)
     if result[name].ndim > result["failed"].ndim:
@@ -242,7 +246,10 @@ def sweep(result: "xr.Dataset", name: str, *, hopf: Hopf = None, ax: Axes | None
 
 
 def orbit_diagram(result: "xr.Dataset", name: str = "I", *, ax: Axes | None = None) -> Axes:
-    """The values that a state takes once a period, against the parameter that was swept."""
+    """The values that a state takes once a period, against the parameter that was swept.
+
+    `result` is from `orbit_diagram`, and `name` is the state.
+    """
     _require(result, name)
     (plane, *_), names, *_ = cut(result)
     if len(names) != 1 or "strobe" not in plane[name].dims:

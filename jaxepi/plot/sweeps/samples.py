@@ -115,7 +115,10 @@ def scatter(ax: Axes | None, points: "xr.Dataset", names: list[str], variable: s
 def sobol_indices(
     found: "SobolIndices", name: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Each parameter's first-order and total index of one variable, the largest at the top."""
+    """Each parameter's first-order and total index of one variable, the largest at the top.
+
+    `found` is from `sobol_indices`, and `name` is the variable.
+    """
     if name is None and len(found.indices) == 1:
         (name,) = found.indices
     if name not in found.indices:

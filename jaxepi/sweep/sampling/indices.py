@@ -106,6 +106,9 @@ def sobol_indices(result: "xr.Dataset", names: str | Sequence[str] | None = None
     `first` is the share of the variance that a parameter explains alone, and `total` adds its
     interactions. A variable that is constant, or is NaN anywhere, gets NaN and a warning. A failed
     point raises `ConvergenceError`, since leaving it out would bias every index.
+
+    `result` is that sweep, and `names` are the variables to analyse; by default, all that are
+    numbers.
     """
     if "failed" not in getattr(result, "data_vars", ()):
         raise InputError("This is not a sweep. Pass the result of sweep_model or sweep_parameters.")
