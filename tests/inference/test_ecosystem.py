@@ -43,7 +43,6 @@ def test_the_optimiser_is_the_one_that_fit_uses():
         fitted(method="map", optimizer=optax.GradientTransformation(lambda x: (), update))
 
 
-@pytest.mark.filterwarnings("ignore:Some donated buffers")  # numpyro's SA, under vmap.
 @slow
 @pytest.mark.parametrize("sampler", [infer.BarkerMH, infer.NUTS, infer.SA, infer.AIES])
 def test_a_kernel_samples_the_posterior(sampler, tmp_path):

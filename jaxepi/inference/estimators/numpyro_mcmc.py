@@ -1,5 +1,6 @@
 """MCMC by any of numpyro's kernels, in coordinates that the curvature at the mode has whitened."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC
+from numpyro.infer import HMC, MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
 from jaxepi.errors import InputError
@@ -48,15 +49,18 @@ def by_kernel(
             "such as numpyro.infer.NUTS. Other samplers can take log_density."
         )
     starts = np.linalg.solve(metric.root, np.transpose([c.z - mode.point.z for c in chains])).T
+    batches_itself = kernel.is_ensemble_kernel or isinstance(kernel, HMC)
     run = MCMC(
         kernel,
         num_warmup=warm_up,
         num_samples=shape[1],
         num_chains=shape[0],
-        chain_method="vectorized" if kernel.is_ensemble_kernel else jax.vmap,
+        chain_method="vectorized" if batches_itself else jax.vmap,
         progress_bar=False,
     )
-    run.run(jax.random.key(rng.integers(2**31)), init_params={"x": jnp.asarray(starts)})
+    with warnings.catch_warnings():  # It is harmless, and comes from numpyro's loop under vmap.
+        warnings.filterwarnings("ignore", "Some donated buffers")
+        run.run(jax.random.key(rng.integers(2**31)), init_params={"x": jnp.asarray(starts)})
     x, extra = run.get_samples(group_by_chain=True)["x"], run.get_extra_fields(group_by_chain=True)
     records = {name: np.asarray(extra[name]) for name in extra.keys() & {"diverging"}}
     return Sample(mode.point.z + np.asarray(x) @ metric.root.T, records, metric.tolerance)
