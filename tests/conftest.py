@@ -25,7 +25,7 @@ FIRST = (
     "sweep",
     "italy",
 )
-FIRST += ("simulated", "cycle", "hub", "pooling", "school", "arrays", "groups", "stochastic")
+FIRST += ("simulated", "cycle", "sharp", "pooling", "school", "arrays", "groups", "stochastic")
 
 
 def pytest_configure(config):

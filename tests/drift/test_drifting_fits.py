@@ -77,6 +77,7 @@ def test_feedback_is_claimed_only_where_there_is_some(kind, tmp_path):
     assert {fit.feedback["rival"] for fit in fits} == {"reverting drift and a season"}
 
 
+@pytest.mark.slow
 def test_the_rival_may_explain_waves_by_immunity_and_few_cases_counted(command):
     assert command("init", ROOT / "data" / "simulated-waves.csv", "--population", 1e7).code == 0
     fit = je.load_study("simulated-waves.toml").fit(**QUICK)

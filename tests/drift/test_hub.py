@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
-pytestmark = pytest.mark.xdist_group("hub")
+pytestmark = [pytest.mark.xdist_group("hub"), pytest.mark.slow]
 
 
 def test_the_recipe_beats_the_last_value_on_a_simulated_country(monkeypatch):

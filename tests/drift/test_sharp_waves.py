@@ -19,6 +19,7 @@ from jaxepi.inference.estimators.map import Mode
 WORLDS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "sharp_waves.py"))
 # Madrid's weekly deaths from 1 March 2020, as in Gozzi et al. (2025).
 MADRID = [5, 221, 1018, 1998, 1578, 1156, 844, 607, 355, 283, 170, 132, 127, 103, 69, 51, 28, 10, 3]
+pytestmark = pytest.mark.xdist_group("sharp")
 DELAY = je.ReportingDelay(20, 10)
 
 

@@ -161,7 +161,7 @@ def find_mode(
     def will_do(mode: Mode) -> bool:
         if alone or not mode.approximation:
             return _will_do(mode.approximation, mode.converged)
-        return options.sampled or mode.approximation.is_trusted
+        return options.sampled or mode.is_trusted
 
     with progress_bar("Compiling, and climbing from many starts", starts, options.progress) as step:
         better, points = density.refined(), []
@@ -170,8 +170,11 @@ def find_mode(
             points = _borne_out(density, found, rng)
             mode = _checked(density, points, rng)
         if better and not (points and will_do(mode)):
-            density, points = better, _searched_anew(better, points, starts, rng)
-            mode = _checked(density, points, rng)._replace(refined=True)
+            found = _searched_anew(better, points, starts, rng)
+            refined = _checked(better, found, rng)._replace(refined=True)
+            # Values that may be outliers can unsettle the better filter, and not the other.
+            if not points or refined.is_trusted or not mode.is_trusted:
+                density, points, mode = better, found, refined
         return mode._replace(others=local_optima(density, points)) if alone else mode
 
 

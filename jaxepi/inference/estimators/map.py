@@ -40,6 +40,10 @@ class Mode(NamedTuple):
     approximation: Approximation | None = None  # Of an approximate likelihood, at the point.
     refined: bool = False  # Whether it is the mode of `density.refined()`.
 
+    @property
+    def is_trusted(self) -> bool:
+        return self.approximation is None or self.approximation.is_trusted
+
     def suited[D: LogDensity](self, density: D) -> D:
         return (self.refined and density.refined()) or density
 
