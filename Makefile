@@ -14,7 +14,7 @@ check: lint
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup $(QUICK)
 
 docs: install
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 test: install
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup

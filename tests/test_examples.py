@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+import jaxepi as je
 from jaxepi.inference.observations.noise import NOISES
 from jaxepi.inference.priors.named import weak_prior
 from jaxepi.models.parameters import FAMILY_PARAMETERS
@@ -47,10 +48,74 @@ def relaxation_solves_its_equations(names):
     assert runs["caution relaxes"]["R"][-1] > 1.3 * runs["caution stays"]["R"][-1]
 
 
+def measles_growth(beta, zeta, epsilon):
+    """The largest real part at the endemic state of DM09, from its Jacobian written out."""
+    mu, removal = 1 / 27375, 1 / 27375 + 1 / 7
+    I = mu * (1 - removal / beta) / (removal + mu * removal * zeta / beta)
+    force, by_M = beta * I / (1 + zeta * I), -removal * I * zeta / (1 + zeta * I)
+    jacobian = [
+        [-mu - force, -removal, 0, -by_M],
+        [force, 0, 0, by_M],
+        [0, epsilon, -epsilon, 0],
+        [0, 0, epsilon, -epsilon],
+    ]
+    return np.linalg.eigvals(jacobian).real.max()
+
+
+def bdl12_convergence(evidence, **_):
+    assert [each.arrived.all() for each in evidence.values()] == [True, True]
+    assert evidence["SIS"].endemic[1] == pytest.approx(13 / 46)
+
+
+def bg23_overexposure(backward, **_):
+    (fold,) = (each for each in backward.special if each.kind == "fold")
+    assert fold.parameters["b"] == pytest.approx(0.7402530733520, rel=1e-7)
+
+
+def deaths(**_):
+    assert Path("deaths.csv").read_text() == (ROOT / "examples" / "deaths.csv").read_text()
+
+
+def dm09_biennial(peaks, **_):
+    assert np.diff(peaks).mean() == pytest.approx(744.465, abs=1)
+
+
+def dm09_boundary(boundary, unit, cycles, **_):
+    assert boundary.special[0].parameters["zeta"] / unit == pytest.approx(0.03859712, rel=1e-6)
+    assert cycles[0].period == pytest.approx(189.04144802, rel=1e-7)
+
+
+def dm20_distancing(boundary, **_):
+    rates = np.concatenate([each.parameters["epsilon"] for each in boundary.curves])
+    assert [rates.min(), rates.max()] == pytest.approx([1.005072742e-4, 0.040737104], rel=1e-6)
+
+
+def large_sweep(result, **_):
+    plane = result.isel(beta=-1)
+    growth = np.vectorize(measles_growth)(3.0, plane.zeta.values[:, None], plane.epsilon.values)
+    assert (plane["unstable"].values == (growth > 0)).all() and (growth > 0).any()
+
+
+def own_solver(model, params, height, day, slope, **_):
+    R0, S0 = 4.0, 1 - params["I0"]
+    assert height == pytest.approx(1 - (1 + np.log(R0 * S0)) / R0, rel=1e-8)
+    assert slope == pytest.approx(np.log(R0 * S0) / R0**2 / params["gamma"], rel=1e-6)
+    ours = je.simulate(model, params, [0, float(day)])
+    assert [float(ours[name][-1]) for name in "SI"] == pytest.approx(
+        [1 / R0, float(height)], rel=1e-6
+    )
+
+
+CHECKS = [bdl12_convergence, bg23_overexposure, deaths, dm09_biennial, dm09_boundary]
+CHECKS += [dm20_distancing, large_sweep, own_solver]
+VALUES = {check.__name__: check for check in CHECKS}
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_prints_or_draws_its_result(path, capsys):
     names = runpy.run_path(str(path), run_name="__main__")
     assert capsys.readouterr().out or list(Path().glob("*.png"))
+    VALUES.get(path.stem, lambda **_: None)(**names)
     if path.stem == "lockdown_timing":
         assert names["peaks"]["best"] < 0.55 * names["peaks"]["early and strict"]
     if path.stem == "dm20_swings":
