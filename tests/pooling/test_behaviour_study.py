@@ -29,6 +29,7 @@ def errors(trial, keys):
     return 1.645 * (truth - estimate) / np.where(truth > estimate, high - estimate, estimate - low)
 
 
+@pytest.mark.slow
 def test_the_script_needs_no_serology(tmp_path, monkeypatch):
     from behaviour_worlds import write_world
 
@@ -52,6 +53,13 @@ def test_a_world_with_no_behaviour_shows_its_orders_alone():
 
     found = trial("activity", 0, False)
     assert not found["found"] and abs(errors(found, ["policy"])) < 3
+
+
+@pytest.mark.slow
+def test_a_profile_survives_an_indefinite_metric():
+    from behaviour_coverage import trial
+
+    assert np.isfinite(trial("activity", 6, True)["delay"]).all()
 
 
 @pytest.mark.slow

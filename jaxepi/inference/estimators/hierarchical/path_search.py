@@ -190,7 +190,11 @@ class Search:
     def _step(self, settled: float, held: tuple[int, float] | None) -> bool:
         """Try a step, unless it promises less than `settled`. Says whether it was tried."""
         now, ties = self.position, self.ties
-        _, sites, arrowhead, _ = self.normal(self.sites(self._metric), self.scales)
+        try:
+            _, sites, arrowhead, _ = self.normal(self.sites(self._metric), self.scales)
+        except np.linalg.LinAlgError:  # Corrections of a singular metric can make it indefinite.
+            self._metric, self._pairs = self.information, []
+            _, sites, arrowhead, _ = self.normal(self.sites(self._metric), self.scales)
         pull, forced = arrowhead.top_pull, False
         if held:
             along, gap = arrowhead.top_root[:, held[0]], held[1] - now.centre[ties.tied[held[0]]]
