@@ -56,10 +56,12 @@ def test_a_world_with_no_behaviour_shows_its_orders_alone():
 
 
 @pytest.mark.slow
-def test_a_profile_survives_an_indefinite_metric():
+def test_a_restart_that_runs_away_is_not_taken_for_the_optimum():
     from behaviour_coverage import trial
 
-    assert np.isfinite(trial("activity", 6, True)["delay"]).all()
+    found = trial("activity", 6, True)
+    assert "not-converged" not in found["warnings"]
+    assert np.abs(errors(found, ["zeta", "delay", "fatigue", "policy"])).max() < 3
 
 
 @pytest.mark.slow

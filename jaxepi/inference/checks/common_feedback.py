@@ -73,9 +73,10 @@ def judge_common(
         return None, []
     nulls, prior = with_one_model([null for null, _ in silenced]), options.with_prior
     ties, start = _carried_over(best, nulls[0])
-    if not (null := _refitted(Hierarchy(nulls, ties, prior), path, [start])):
+    null = _refitted(Hierarchy(nulls, ties, prior), path, [start]) if best.converged else None
+    if not null:
         message = (
-            "The null model, with no feedback, could not be fitted, so nothing shows that "
+            "The fit or its null model, with no feedback, did not converge, so nothing shows that "
             "behaviour is needed. Try tighter priors."
         )
         return None, [Notice("feedback-untested", message)]

@@ -258,7 +258,7 @@ class Search:
                 break
             if climbed > len(self._reach):
                 self._pairs = []
-        self.converged = bool(gained + self.shortfall < 0.5)
+        self.converged = bool(gained + abs(self.shortfall) < 0.5)
         return self
 
     def fall_to(self, index: int, value: float) -> float:

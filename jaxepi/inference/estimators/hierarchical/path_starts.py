@@ -27,6 +27,11 @@ def moved(position: Position, places: np.ndarray, values: np.ndarray) -> Positio
     return position._replace(centre=centre, z=z)
 
 
+def _rank(search: Search) -> tuple[bool, float]:
+    """Away from an optimum, Laplace's value can be anything, so such a search comes last."""
+    return not search.converged, -np.nan_to_num(search.log_density, nan=-np.inf)
+
+
 def best_from(
     hierarchy: Hierarchy, common: CommonPath, starts: Iterable[Position], roughly: bool = False
 ) -> list[Search]:
@@ -35,7 +40,7 @@ def best_from(
     sound = [each for each in searches if np.isfinite(each.slopes.log_likelihood).all()]
     if not sound:
         raise Unsolved(np.flatnonzero(~np.isfinite(searches[0].slopes.log_likelihood)))
-    return sorted((each.settle(roughly) for each in sound), key=lambda each: -each.log_density)
+    return sorted((each.settle(roughly) for each in sound), key=_rank)
 
 
 def _seeded(hierarchy: Hierarchy, common: CommonPath, start: Position) -> Position:
@@ -82,4 +87,4 @@ def find_path_optima(
         others = best_from(hierarchy, common, starts) if starts and vague.any() else []
     except Unsolved:
         others = []
-    return sorted([first, *others], key=lambda each: -each.log_density)
+    return sorted([first, *others], key=_rank)
