@@ -14,7 +14,7 @@ params |= {"zeta": 300.0, "epsilon": 1 / 365}
 (rest,) = [each for each in je.equilibria(model, params) if each.endemic]
 start = {"S0": rest.state["S"], "I0": 2 * rest.state["I"], "M0": rest.state["M"]}
 
-days = np.arange(1500 * 365, 1560 * 365, 10.0)  # The first centuries are the approach to the cycle.
+days = np.arange(3000 * 365, 3060 * 365, 5.0)  # The approach to the cycle takes many centuries.
 run = je.simulate(model, params | start, np.append(0, days))
 labels = {"coverage": "vaccinated at birth", "activity": "contacts, of usual", "I": "prevalence"}
 swings = {name: np.asarray(run[name][1:]) for name in labels}

@@ -19,6 +19,10 @@ PAGES = [
     page for folder in ("", "docs/", "fitting/") for page in sorted(ROOT.glob(f"{folder}*.md"))
 ]
 CODE = re.compile(r"^(<!-- slow -->\n)?```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# Examples and pages that take over ten seconds.
+SLOW = {"neural_response", "own_model", "bdl12_convergence", "own_loop", "bg23_overexposure"}
+SLOW |= {"lockdown_timing", "dm09_persistence", "dm09_chaos", "bg23_diagram", "dm09_seasons"}
+SLOW |= {"dynamics", "fitting", "log-density", "models", "sweeps"}
 pytestmark = pytest.mark.xdist_group("examples")
 
 
@@ -111,7 +115,12 @@ CHECKS += [dm20_distancing, large_sweep, own_solver]
 VALUES = {check.__name__: check for check in CHECKS}
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def examples():
+    for path in sorted(ROOT.glob("examples/*.py")):
+        yield pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
+
+
+@pytest.mark.parametrize("path", [*examples()])
 def test_an_example_prints_or_draws_its_result(path, capsys):
     names = runpy.run_path(str(path), run_name="__main__")
     assert capsys.readouterr().out or list(Path().glob("*.png"))
@@ -140,7 +149,8 @@ def runs_of_pages():
     for page in PAGES:
         blocks = CODE.findall(page.read_text())
         if quick := [code for slow, code in blocks if not slow]:
-            yield pytest.param(page, quick, id=page.stem)
+            marks = [pytest.mark.slow] * (page.stem in SLOW)
+            yield pytest.param(page, quick, id=page.stem, marks=marks)
         if len(quick) < len(blocks):
             whole = [code for _, code in blocks]
             yield pytest.param(page, whole, id=f"{page.stem}-whole", marks=pytest.mark.slow)

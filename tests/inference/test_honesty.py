@@ -66,6 +66,7 @@ def test_a_prior_whose_density_belies_its_draws_is_refused():
         prior_medians(je.SIR(), {"gamma": prior})
 
 
+@pytest.mark.slow
 def test_a_stiff_model_is_fitted():
     series = je.Observed(IN_BED, measures="prevalence")
     params = {"beta": "estimate", "gamma": 0.5, "I0": 1 / 763, "dispersion": 8.0}

@@ -76,6 +76,7 @@ def test_with_no_prior_most_of_italy_is_infected_and_the_fit_says_so(command):
     assert messages(result, "multimodal")
 
 
+@pytest.mark.slow
 def test_a_profile_says_when_it_peaks_far_from_the_fit_or_is_cut_short():
     fit = je.load_study(STUDY).fit(method="map")
     profile = je.profile(fit, "k")

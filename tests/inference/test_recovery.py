@@ -51,6 +51,7 @@ def test_intervals_cover_the_truth_at_their_stated_rate():
 
 
 @pytest.mark.xdist_group("cycle")
+@pytest.mark.slow
 def test_twenty_years_of_a_limit_cycle_are_recovered_from_vague_priors():
     model, known = je.preset("dm09")
     truth = known | {"S0": 0.1, "I0": 1e-4}

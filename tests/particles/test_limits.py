@@ -87,6 +87,7 @@ def test_adjusted_intervals_cover_the_truth_however_noisy_the_profile(noise):
     assert 0.93 < np.mean(covered) < 0.985 and min(drop for *_, drop in found) > 1.9207
 
 
+@pytest.mark.slow
 def test_london_has_the_published_likelihood(shared_data, monkeypatch):
     monkeypatch.setenv("JAXEPI_DATA", str(shared_data))
     study = je.load_study(ROOT / "fitting" / "london.toml")

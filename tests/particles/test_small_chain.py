@@ -214,6 +214,7 @@ def test_a_counterfactual_runs_each_fitted_path_again_with_its_own_chance(fitted
     assert imported == pytest.approx(0.004 * N * DAYS, abs=2)
 
 
+@pytest.mark.slow
 def test_regions_are_pooled_by_particles_at_the_exact_optimum_of_both(study, counts):
     study, halves = je.load_study(study), {"early": slice(50), "late": slice(50, None)}
     series = {
@@ -239,6 +240,7 @@ def test_regions_are_pooled_by_particles_at_the_exact_optimum_of_both(study, cou
     assert pooled.log_likelihood == pytest.approx(both(top), abs=3 * np.hypot(*errors) + 0.2)
 
 
+@pytest.mark.slow
 def test_feedback_that_is_not_there_is_no_finding(study):
     changes = {"model.message": "I / 30", "model.response": "hyperbolic", "gamma": 0.3}
     changes |= {"zeta": {"prior": "lognormal", "median": 0.1, "sigma": 1}, "epsilon": 0.2}
