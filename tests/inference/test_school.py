@@ -49,6 +49,7 @@ def by_scipy(beta, gamma, dispersion):
     return stats.nbinom.logpmf(IN_BED, dispersion, dispersion / (dispersion + mean))
 
 
+@pytest.mark.slow
 def test_the_posterior_is_the_one_found_by_quadrature(fit):
     summary = fit.summary()
     expected = {"beta": (1.735, 0.053), "gamma": (0.542, 0.045), "R0": (3.22, 0.28)}

@@ -196,6 +196,7 @@ def test_a_saved_fit_is_ranked_forecast_and_reported(fitted, counts, command, tm
     assert "Monte Carlo error" in (tmp_path / "jaxepi-out" / "chain-report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_counterfactual_runs_each_fitted_path_again_with_its_own_chance(fitted, counts):
     def infections(changes):
         table = je.counterfactual(fitted, changes, days=DAYS + 5).to_pandas()

@@ -49,6 +49,7 @@ def test_one_program_gives_each_region_its_own_density(options, tolerance):
     )
 
 
+@pytest.mark.slow
 def test_a_pooled_fit_compiles_no_more_for_more_regions_and_keeps_their_own_models(compilations):
     def fitted(numbers):
         own = {f"r{number}": region(number) for number in numbers}

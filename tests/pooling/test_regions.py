@@ -46,6 +46,7 @@ def country(tmp_path, monkeypatch):
     return {names[region]: truth for region, truth in truths.items()}
 
 
+@pytest.mark.slow
 def test_pooled_intervals_cover_the_truth_and_are_narrower_than_alone(country, command):
     words = ["--each", "region", "--pool", "ζ", "--pool", "epsilon=0.5", "--method", "map"]
     result = command("fit", "study.toml", *words, "--starts", 2, "--draws", 100, "--json").json

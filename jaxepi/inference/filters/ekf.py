@@ -153,7 +153,9 @@ class KalmanFilter(Filter[Diffusion]):
         state = steps.after.state[-1]
         ok = jnp.isfinite(state).all() & jnp.isfinite(steps.readings[:, :, 2]).all()
         # What the tails add is spread evenly over the values.
-        tails = steps.tails.sum() / jnp.maximum(sum(jnp.sum(x.seen) for x in self.channels), 1)
+        tails = steps.tails.sum() / jnp.maximum(
+            jnp.concatenate([x.seen for x in self.channels]).sum(), 1
+        )
 
         def of_series(channel: Channel, places: Array, readings: Array) -> list[Array]:
             log_mean, doubt, density, outlying = readings[places].T

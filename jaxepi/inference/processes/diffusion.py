@@ -28,7 +28,7 @@ from jaxepi.support.splitmix import branch
 _STAGES = np.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]])
 # Steps in days, and in units of the fastest rate, at a tolerance of 1e-5. RK4 is stable to 2.78.
 _LONGEST_STEP, _PACE, _STABLE_PACE = 3.6, 1.5, 2.5
-_PULSE_STEP = 0.5
+_GROWTH_PACE, _PULSE_STEP = 0.55, 0.5
 _RHYTHM_ERROR = 0.1
 # Places in a cell, by the golden ratio so that no rhythm keeps time with them.
 _PROBES = np.arange(1, 6) * (math.sqrt(5) - 1) / 2 % 1
@@ -123,6 +123,10 @@ class Diffusion(Process):
         switches = find_switches(self.model, params)
         longest = _PULSE_STEP if switches and switches.pulses else _LONGEST_STEP
         step = care * jnp.minimum(longest, _PACE / fastest)
+        if self.model.infected:  # Their growth and decay compound, and so does any error in it.
+            ill = self.model.infected_index
+            growth = jnp.abs(self.model(t, y, now)[ill].sum()) / (y[ill].sum() + TRACE)
+            step = jnp.minimum(step, care * _GROWTH_PACE / jnp.minimum(growth, fastest))
         # The other entries only relax, for which stability is enough.
         relaxing: list[Scalar] = [chain.rate for chain in constants.chains if chain is not None]
         relaxing += [each.reversion(params) for each in self.model.drift if each.timescale]
