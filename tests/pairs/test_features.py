@@ -71,13 +71,17 @@ NO_FEATURES = {
     "cumulative sum_over weekly negative date_format missing dated_by blank count_rows per "
     "relative key rows columns bands transpose reciprocal noted percent_change",
     "they steer a computation": "method seed chains draws starts progress tolerance runs revision "
-    "client placebo",
+    "client placebo optimizer sampler",
     "they are for reports and for R0": "title derived naive",
     "it stands for other keys": "preset",
 }
 CALLS = "from_flows Flow Model Delay Erlang Groups Intervention Covariate News Reports Drift"
 CALLS += " Observed ReportingDelay Serosurvey"
 CALLS += " log_likelihood log_density fit fit_pooled particle_filter"
+HOLD_NO_FEATURES = """ConvergenceError InputError Notice Series Study Bifurcation BifurcationDiagram
+Boundary Cycle Diagram Elasticity Equilibrium Filtered Fit Forecast GlobalStability LogPosterior
+LeadingOscillation LyapunovSpectrum NearestHopf NoiseSpectrum Oscillation PooledFit Profile Runs
+PooledLogPosterior SobolIndices Summarised TrackedCurves TrackedCycle TrackedHopf Trajectory"""
 
 
 def choices(attempt):
@@ -96,7 +100,7 @@ def study_keys(table=Table):
 def test_every_key_and_argument_has_a_row():
     found = study_keys() | choices(lambda part: je.SIR(**{part: None}))
     classes = [name for name in dir(je) if inspect.isclass(getattr(je, name))]
-    assert {*classes} - {*CALLS.split()} == {"ConvergenceError", "InputError", "Series"}
+    assert {*classes} - {*CALLS.split()} == {*HOLD_NO_FEATURES.split()}
     for name in CALLS.split():
         found |= {*inspect.signature(getattr(je, name)).parameters}
     assert found == {*" ".join([*ROWS.values(), *NO_FEATURES.values()]).split()}
@@ -155,6 +159,21 @@ def one_region(command):
     own = Study(Case(frozenset()))
     params = own.params | {"rho": "estimate"}
     je.fit_pooled(own.model, {"a": own.series(0)}, params, share="rho", **own.setting)
+
+
+def two_regions(function, *features, **options):
+    def attempt(command):
+        own = Study(Case(frozenset(features)))
+        series, params = dict.fromkeys("ab", own.series(0)), own.params | {"rho": "estimate"}
+        getattr(je, function)(own.model, series, params, share="rho", **own.setting | options)
+
+    return attempt
+
+
+def svi_by_particles(command):
+    own = Study(Case(frozenset()))
+    params, options = own.params | {"rho": "estimate"}, {"method": "svi", "particles": 100}
+    je.fit(own.model, own.series(0), params, **own.setting | options)
 
 
 def delayed_level(command):
@@ -227,6 +246,15 @@ OTHERS = {
         "needs one time 0",
     ),
     ("A placebo", "No news, or no drift"): (common_path(placebo=2), "hears no series"),
+    ("Pooling", "`svi`, an `optimizer` or a `sampler`"): (
+        two_regions("fit_pooled", method="svi"),
+        "svi cannot be used",
+    ),
+    ("Particles", "`svi`, an `optimizer` or a `sampler`"): (svi_by_particles, "svi cannot be used"),
+    ("`pooled_log_density`", "Particles, or a common drift"): (
+        two_regions("pooled_log_density", "chain"),
+        "cannot have particles",
+    ),
     ("Pooling", "One region"): (one_region, "two regions or more"),
     ("A reporting delay", "A series of levels"): (delayed_level, "incidence or a flow"),
     ("A season", "The noise spectrum"): (spectrum_of_a_season, "season|forc"),
