@@ -165,7 +165,8 @@ def two_regions(function, *features, **options):
     def attempt(command):
         own = Study(Case(frozenset(features)))
         series, params = dict.fromkeys("ab", own.series(0)), own.params | {"rho": "estimate"}
-        getattr(je, function)(own.model, series, params, share="rho", **own.setting | options)
+        setting = {name: value for name, value in own.setting.items() if name != "particles"}
+        getattr(je, function)(own.model, series, params, share="rho", **setting | options)
 
     return attempt
 
@@ -252,7 +253,7 @@ OTHERS = {
     ),
     ("Particles", "`svi`, an `optimizer` or a `sampler`"): (svi_by_particles, "svi cannot be used"),
     ("`pooled_log_density`", "Particles, or a common drift"): (
-        two_regions("pooled_log_density", "chain"),
+        two_regions("pooled_log_density", "common drift"),
         "cannot have particles",
     ),
     ("Pooling", "One region"): (one_region, "two regions or more"),
