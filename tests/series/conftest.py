@@ -1,5 +1,6 @@
 import pytest
 
+from jaxepi.series.files.open_table import _text_table
 from jaxepi.series.read import read_series
 
 
@@ -13,3 +14,9 @@ def read(tmp_path):
         return read_series(path, **options)
 
     return read
+
+
+@pytest.fixture(autouse=True)
+def _nothing_remembered():
+    """Tests change the limits under which a table was read."""
+    _text_table.cache_clear()

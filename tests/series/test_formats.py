@@ -21,6 +21,7 @@ from rdata.unparser import unparse_data
 
 from jaxepi.errors import InputError
 from jaxepi.series import limits
+from jaxepi.series.files.open_table import _text_table
 
 FRAME = pd.DataFrame(
     {
@@ -136,6 +137,7 @@ def test_formats(read, form, monkeypatch):
     for limit in ("MAX_ROWS", "MAX_CELLS"):
         with monkeypatch.context() as patch, pytest.raises(InputError, match="the limit is 3"):
             patch.setattr(limits, limit, 3)
+            _text_table.cache_clear()  # What it holds was read under the real limits.
             read(content, **FORLI)
 
 
