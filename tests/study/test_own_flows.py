@@ -117,6 +117,7 @@ def test_coverage_and_incidence_are_of_people_and_not_of_mosquitoes(write, comma
     assert run["incidence"][0] == pytest.approx(0.15 * 0.7 * 1e-6, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_example_is_mapped_and_searched_for_hopf_points(command):
     def growth(epsilon, beta=0.45, zeta=4e5):
         def field(y):
@@ -165,6 +166,7 @@ def test_weekly_deaths_are_the_integral_of_their_flow(write):
     assert found({"I0": 1e-4}) == pytest.approx(right, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_example_recovers_the_reaction_to_deaths(command):
     found = command("fit", EXAMPLE, "--method", "map", "--json").json["parameters"]
     truth = {"beta": 0.45, "fatality": 0.2, "zeta": 4e5, "epsilon": 0.08, "I0": 2e-5}
