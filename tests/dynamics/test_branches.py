@@ -134,6 +134,7 @@ def test_a_branch_ends_in_a_homoclinic_orbit():
         je.track_bifurcation(SATURATED, RUAN_WANG, diagram.special[2])
 
 
+@pytest.mark.slow
 def test_the_cycle_of_a_fixed_delay_and_its_exponents():
     (cycle,) = je.cycles(DELAYED, HEARD)
     endemic = 2.300781535315e-4
@@ -151,6 +152,7 @@ def test_the_cycle_of_a_fixed_delay_and_its_exponents():
     assert branch.period[[0, -1]] == pytest.approx([87.14843503, 99.698922], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_equal_places_cross_together():
     places = je.Groups(
         ["a", "b", "c"], [1, 1, 1], 0.99 * np.eye(3) + 0.01 / 3, news="local", memory="own"

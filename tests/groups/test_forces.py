@@ -102,6 +102,7 @@ def test_a_list_of_thresholds_in_people_counts_each_groups_heads():
     np.testing.assert_allclose(each, whole, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_alike_groups_have_the_R0_the_likelihood_and_the_chance_of_one():
     rate = "beta * S * 0.02 * tanh(I / 0.02)"
     one, many = own_model(rate, define={}), own_model(rate, ALIKE, define={})

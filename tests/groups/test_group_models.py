@@ -163,6 +163,7 @@ def test_a_case_shared_among_groups_is_not_rounded_away():
     np.testing.assert_array_equal(counts, [200, 499, 300, 0, 1, 0])
 
 
+@pytest.mark.slow
 def test_random_runs_take_off_as_a_branching_process_of_three_types_does():
     sizes, gamma, beta = 1000 * SIZES, PARAMS["gamma"], 0.025
     model = je.SIR(response="none", groups=je.Groups(NAMES, sizes, C))

@@ -100,6 +100,7 @@ def test_the_optimum_with_k_fixed(command):
 
 
 @pytest.mark.parametrize("method", ["mle", "map"])
+@pytest.mark.slow
 def test_only_the_product_of_k_and_zeta_is_determined(tmp_path, method):
     path = tmp_path / "study.toml"
     path.write_text(STUDY.read_text().replace('reporting = "k"', "reporting = 0.15"))

@@ -44,6 +44,7 @@ def test_among_very_many_people_delayed_reports_have_the_trajectory_s_likelihood
     assert float(found) == pytest.approx(float(exact), abs=0.1)
 
 
+@pytest.mark.slow
 def test_particles_check_the_gaussian_filter():
     model, params = je.SIR(drift=[je.Drift("beta")]), P | {"drift_beta": 0.08, "dispersion": 50.0}
     mean = 3e6 * np.asarray(je.simulate(je.SIR(), P, WEEKS)["incidence"])

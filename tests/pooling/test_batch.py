@@ -38,6 +38,7 @@ def region(number, drift=(), particles=0, delay=None):
     ],
     ids=["exact", "drift", "particles"],
 )
+@pytest.mark.slow
 def test_one_program_gives_each_region_its_own_density(options, tolerance):
     own = [region(number, **options) for number in range(2)]
     alike = with_one_length(with_one_model(own))

@@ -12,6 +12,7 @@ import sys
 from pathlib import Path
 from typing import get_args, get_type_hints
 
+import pytest
 import typer.main
 
 import jaxepi as je
@@ -123,6 +124,7 @@ def test_the_manual_names_every_function_and_command():
     assert [n for n in typer.main.get_command(app).commands if f"| `{n}" not in commands] == []
 
 
+@pytest.mark.slow
 def test_a_type_checker_sees_the_real_signatures(tmp_path):
     names = [name for name in je.__all__ if name != "plot"]
     names += [f"plot.{name}" for name in je.plot.__all__]

@@ -68,6 +68,7 @@ def test_a_program_gives_what_it_gave(name, release, first):
 
 
 @pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.slow
 def test_a_command_gives_the_same_from_its_cache(name, first, second):
     def rule(path):
         return SHAPE if path.endswith(("_seconds", "speed_up")) else 1e-8

@@ -41,6 +41,7 @@ def test_each_replaces_a_filter_on_its_column_but_keeps_to_a_list(study, command
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_fits(study, command):
     from distributed import LocalCluster
 
