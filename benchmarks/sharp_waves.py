@@ -73,7 +73,7 @@ def trial(kind: str, seed: int) -> dict:
         population=PEOPLE,
         start=0,
         method="map",
-        draws=120,
+        draws=400,
         starts=2,
         seed=seed,
         progress=False,

@@ -92,7 +92,8 @@ def by_laplace(density: LogDensity, mode: Mode, draws: int, rng: np.random.Gener
 
 def by_importance(density: LogDensity, mode: Mode, draws: int, rng: np.random.Generator) -> Sample:
     """Draws about the mode, resampled by their importance weights if those are even enough."""
-    wanted = float(np.clip(draws / 4, 40, 1000))
+    # The ends of an interval from n effective draws lose about 2/n of its coverage.
+    wanted = float(np.clip(draws / 2, 40, 400))
     found = weighted(density, mode, wanted, rng)
     size = effective_size(found.weights)
     message = (

@@ -17,7 +17,8 @@ from jaxepi.inference.checks import (
     particles,
 )
 from jaxepi.inference.estimators.estimate import Options
-from jaxepi.inference.estimators.map import Mode, search
+from jaxepi.inference.estimators.lbfgs import climb
+from jaxepi.inference.estimators.map import SEARCH_TOLERANCE, Mode, search
 from jaxepi.inference.estimators.mcmc_diagnostics import mixing, sampler_notices
 from jaxepi.inference.estimators.sampling import Sample, rough_notice
 from jaxepi.inference.filters.draws import Draws, derive, first_draw
@@ -108,10 +109,13 @@ def _prior_notices(
         for name in identifiability.by_array(names)
     ]
     if names and not density.noisy:
-        rng = np.random.default_rng([options.seed, 1])
+        rng, free = np.random.default_rng([options.seed, 1]), density.with_prior(False)
         # Drift can mimic almost anything, so far from the priors there is always some optimum.
-        count = 0 if density.approximate else options.starts // 2
-        best = search(density.with_prior(False), count, rng, mode.point.z)[0]
+        best = (
+            climb(free.at_tolerance(SEARCH_TOLERANCE), mode.point.z, rounds=2)
+            if density.approximate
+            else search(free, options.starts // 2, rng, mode.point.z)[0]
+        )
         gain = best.log_likelihood - mode.point.log_likelihood
         if gain > _CONFLICT + _held_by_priors(density, mode, names) / 2:
             message = (
