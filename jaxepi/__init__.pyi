@@ -83,6 +83,7 @@ from .models.presets import from_scaled as from_scaled
 from .models.presets import preset as preset
 from .models.presets import to_scaled as to_scaled
 from .report.page import write_report as write_report
+from .series.completeness import learn_completeness as learn_completeness
 from .series.read import read_series as read_series
 from .series.series import Series as Series
 from .solve.simulate import Trajectory as Trajectory

@@ -39,6 +39,8 @@ _OPTIONS: dict[str, tuple[Any, str | None, str]] = {
     "dated_by": (str | None, "DAY", "A date is its interval's first day (start) or last (end)."),
     "blank": (str | None, "HOW", "An empty cell or absent row is missing (the default) or zero."),
     "count_rows": (bool, None, "Each row is one case: count them by date."),
+    "known": (str | None, "COLUMN", "The column that says when each row was known, or header."),
+    "as_of": (str | None, "DATE", "With --known, use what was known by this day."),
     "date_format": (str | None, "FORM", "Such as day-first, month-first, iso-week, mmwr-week."),
     "decimal": (str | None, "MARK", "The decimal mark: point or comma."),
     "missing": (list[str] | None, "TEXT", "A further mark for a missing value."),

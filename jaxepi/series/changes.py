@@ -24,8 +24,10 @@ def as_ratio(series: Series) -> Series:
         raise InputError(
             f"'{series.name}' falls below −100, so it is no change in per cent. Check the column."
         )
+    versions = series.versions
     return replace(
         series,
+        versions=versions and replace(versions, values=1 + versions.values / 100),
         values=1 + series.values / 100,
         warnings=tuple(x for x in series.warnings if x.code not in ("negative-count", "per-cent")),
         origin=replace(series.origin, percent_change=True),

@@ -3,12 +3,13 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, Notice
 from jaxepi.series.cells.date_column import DATE_FORMATS, read_timeline
 from jaxepi.series.cells.numbers import DECIMAL_MARKS, read_numbers
 from jaxepi.series.cells.table import Table
@@ -17,8 +18,10 @@ from jaxepi.series.files.frames import TableSource, spaced
 from jaxepi.series.files.open_table import load_table
 from jaxepi.series.rules import Rules, When, Where, checked_choice, checked_step
 from jaxepi.series.select.checks import NEGATIVE_CHOICES, treat_negatives
-from jaxepi.series.select.columns import value_column
+from jaxepi.series.select.columns import HEADER, value_column
+from jaxepi.series.select.history import versions_of
 from jaxepi.series.select.intervals import interval_values
+from jaxepi.series.select.known import as_known, refuse_sum_of_versions
 from jaxepi.series.select.rows import as_texts, is_total, matching, select
 from jaxepi.series.series import Origin, Series
 from jaxepi.series.wording import option, quoted
@@ -50,6 +53,8 @@ def read_series(
     sheet: str | None = None,
     aggregate: str = "sum",
     percent_change: bool = False,
+    known: str | None = None,
+    as_of: When | None = None,
 ) -> Series:
     """Read one series from a table. What the table leaves in doubt raises `InputError`.
 
@@ -73,6 +78,10 @@ def read_series(
             Unless it is given, it is `start`, and `end` for uneven steps.
         blank: an empty cell or an absent row is `missing`, or means `zero` new events.
         count_rows: each row is one case, so count the rows of each date.
+        known: the column that says when each row was known, as a date or a delay; or `header`, for
+            a triangle whose columns are named for those. A row replaces the earlier ones of its
+            date, or adds to them if `sum_over` names this column too.
+        as_of: with `known`, use only what was known by the end of this day.
         date_format: `day-first`, `month-first`, `year-first`, `iso-week`, `mmwr-week`, `month`,
             `quarter`, `season`, `excel`, `decimal-year`, `day-number` or `week-number`.
         decimal: the decimal mark, `point` or `comma`.
@@ -102,22 +111,40 @@ def read_series(
                 f"{option('count_rows')} counts every chosen row as one case, so it takes no "
                 f"{name}. Leave out one of the two."
             )
+    if as_of is not None and not known:
+        raise InputError(
+            f"as_of needs the column that says when each value was known: {option('known', 'NAME')}"
+            ". To end the series on a date, use to (--to)."
+        )
+    if known and rules.uneven:
+        raise InputError(
+            "Versions need even steps. Leave out known or step, or choose one version."
+        )
     with naming(source):
-        named = [*as_texts(date), *as_texts(value), *as_texts(sum_over)]
+        named = [*as_texts(date), *as_texts(value), *as_texts(sum_over), *as_texts(known)]
+        named = [name for name in named if name != HEADER or name != known]
         about_file = {"encoding": encoding, "separator": separator, "sheet": sheet}
         table = load_chosen(spaced(source, rules.step), named, where, **about_file)
-        chosen = select(table, where, as_texts(date), value, as_texts(sum_over), rules, date_format)
-        timeline = read_timeline(chosen.table, chosen.dates, date_format, chosen.rows, rules)
-        values, edges, notices = interval_values(
-            chosen, timeline, rules, decimal, as_texts(missing)
+        chosen = select(
+            table, where, as_texts(date), value, as_texts(sum_over), rules, date_format, known
         )
+        timeline = read_timeline(chosen.table, chosen.dates, date_format, chosen.rows, rules)
+        marks, reports, doubts = as_texts(missing), None, list[Notice]()
+        if known:
+            chosen, timeline, reports, doubts = as_known(
+                chosen, timeline, rules, as_of, decimal, marks
+            )
+        else:
+            refuse_sum_of_versions(chosen, timeline, rules)
+        values, edges, window, notices = interval_values(chosen, timeline, rules, decimal, marks)
+    versions = reports and replace(versions_of(reports, window, rules, values), negative=negative)
     opening: datetime | float = float(edges[0])
     if timeline.dated:
         opening = datetime.min + timedelta(seconds=round((edges[0] - 1) * 86400))
     origin = Origin(
         table.form,
         table.names,
-        date_columns=() if chosen.wide else tuple(table.names[i] for i in chosen.dates),
+        date_columns=() if chosen.wide else tuple(chosen.table.names[i] for i in chosen.dates),
         value_column=None if chosen.wide or count_rows else chosen.name,
         date_form=timeline.reading,
         differenced=cumulative,
@@ -128,8 +155,11 @@ def read_series(
     )
     if mean and (weekly or cumulative or count_rows):
         values = values / np.diff(edges)
-    warnings = (*table.warnings, *timeline.notices, *notices)
-    series = Series(values, edges - edges[0], opening, chosen.name, warnings, origin)
+        if versions:
+            lengths = np.diff(edges)[np.searchsorted(edges, versions.starts)]
+            versions = replace(versions, values=versions.values / lengths)
+    warnings = tuple(dict.fromkeys((*table.warnings, *timeline.notices, *doubts, *notices)))
+    series = Series(values, edges - edges[0], opening, chosen.name, warnings, origin, versions)
     if percent_change:
         return as_ratio(series)
     # A fall from a baseline is no correction of a count.

@@ -1,12 +1,14 @@
 """A series: values on a gap-free grid of intervals, with a record of where they came from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
+from jaxepi.series.rules import When
+from jaxepi.series.versions import Versions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +23,11 @@ def days_since(when: datetime | float, start: datetime | float) -> float:
             "the date of time 0 as start."
         )
     return float(when - start)
+
+
+def day_number(when: datetime | float) -> float:
+    """The ordinal of a date, with the fraction of its day; a day number as it is."""
+    return days_since(when, datetime.min) + 1 if isinstance(when, datetime) else float(when)
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,7 @@ class Series:
     `start` is a date, or the first day number if the table has no dates.
 
     `name` labels it in results. `warnings` and `origin` say what `read_series` noticed, and how it
-    read the table.
+    read the table. A series that was read with `known` keeps its `versions`.
     """
 
     values: np.ndarray
@@ -61,6 +68,7 @@ class Series:
     name: str = "values"
     warnings: tuple[Notice, ...] = ()
     origin: Origin = field(default_factory=Origin)
+    versions: Versions | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -102,6 +110,32 @@ class Series:
         if isinstance(self.start, datetime):
             return (self.start + timedelta(days=offset)).date().isoformat()
         return f"day {self.start + offset:.10g}"
+
+    def as_of(self, day: When) -> "Series":
+        """The series as it was known at the end of that day. It needs versions, and keeps those.
+
+        It has the same start, and ends with the last value that was known.
+        """
+        from jaxepi.series.cells.dates import parse_date
+        from jaxepi.series.select.checks import treat_negatives
+
+        if self.versions is None:
+            raise InputError(f"'{self.name}' has no versions. Read it with known (--known).")
+        origin = day_number(self.start)
+        versions = self.versions.until(origin + days_since(parse_date(day), self.start))
+        values = versions.table(origin + self.edges[:-1], np.array([np.inf]))[0]
+        if not len(known := np.flatnonzero(~np.isnan(values))):
+            raise InputError(f"Nothing of '{self.name}' was known by {day}. Give a later day.")
+        size = known[-1] + 1
+        warnings = tuple(x for x in self.warnings if x.code != "negative-count")
+        series = replace(
+            self,
+            values=values[:size],
+            edges=self.edges[: size + 1],
+            warnings=warnings,
+            versions=versions,
+        )
+        return treat_negatives(series, versions.negative)
 
     def to_pandas(self) -> "pd.Series":
         """The values, indexed by the start of their intervals."""

@@ -99,6 +99,8 @@ class ReadTable(FileTable):
     count_rows: bool = False
     aggregate: Choice = "sum"
     percent_change: bool = False
+    known: str | None = None
+    as_of: Written = None
 
 
 class DelayTable(Table):

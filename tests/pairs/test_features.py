@@ -69,7 +69,7 @@ ROWS = {
 NO_FEATURES = {
     "they say how a table is read": "file source value where decimal encoding separator sheet "
     "cumulative sum_over weekly negative date_format missing dated_by blank count_rows per "
-    "relative key rows columns bands transpose reciprocal noted percent_change",
+    "relative key rows columns bands transpose reciprocal noted percent_change known as_of",
     "they steer a computation": "method seed chains draws starts progress tolerance runs revision "
     "client placebo optimizer sampler",
     "they are for reports and for R0": "title derived naive",

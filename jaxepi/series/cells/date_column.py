@@ -49,6 +49,8 @@ class Timeline:
     """The rows whose dates are faulty, but surely outside `from` and `to`."""
     months: int | None = None
     """The step that the notation implies, if it is in calendar months."""
+    known_until: float | None = None
+    """The day of the last report, if the rows say when they were known."""
 
     @property
     def names_intervals(self) -> bool:
@@ -64,19 +66,21 @@ class Timeline:
 
     def bounds(self, start: When | None, end: When | None) -> tuple[float, float]:
         """`from` and `to`, on the scale of `days`."""
-        low = -np.inf if start is None else self._bound(start, "from")
-        high = np.inf if end is None else self._bound(end, "to")
+        low = -np.inf if start is None else self.day(start, "from")
+        high = np.inf if end is None else self.day(end, "to")
         if low > high:
             raise InputError(f"from ({start}) is after to ({end}). Swap them.")
         return low, high
 
-    def _bound(self, value: When, name: str) -> float:
+    def day(self, value: When, name: str) -> float:
+        """The option of this name, on the scale of `days`."""
+        flag = "--" + name.replace("_", "-")
         if self.reading == "season" and (year := season_year(str(value))):
             return season_start(year).toordinal()
         try:
             parsed = parse_date(value, self.reading)
         except InputError as error:
-            raise InputError(f"{name} (--{name}): {error}") from None
+            raise InputError(f"{name} ({flag}): {error}") from None
         if isinstance(parsed, datetime):
             if self.dated:
                 return parsed.toordinal()
@@ -86,7 +90,7 @@ class Timeline:
             return self.day_of_year_number.get(parsed, decimal_year_start(parsed).toordinal())
         example = self.label(np.nanmin(self.days)).removeprefix("day ")
         raise InputError(
-            f"{name} (--{name}) is {quoted(value)}, but the table has "
+            f"{name} ({flag}) is {quoted(value)}, but the table has "
             f"{'dates' if self.dated else 'day numbers'}. Write it like {example}."
         )
 

@@ -36,12 +36,15 @@ def _typed(row: Sequence[Cell], least: int) -> bool:
 
 
 def _is_wide_header(row: list[Cell], rows: list[list[Cell]]) -> bool:
-    """Whether a row names its columns by dates: no other row has dates there."""
+    """Whether a row names its columns by delays, or by dates where no other row has any."""
     filled = [i for i, cell in enumerate(row) if cell != ""][:_HEAD_COLUMNS]
     if _are_excel_days([row[i] for i in filled if is_number(row[i])]):
         return not any(map(holds_data, rows[: rows.index(row)][-1:])) and not is_number(row[0])
-    if any(is_number(row[i]) for i in filled):
-        return False
+    if numbers := [to_number(row[i]) for i in filled if is_number(row[i])]:
+        # The delays of a reporting triangle, above rows that are dated.
+        delays = len(numbers) > 1 and numbers[0] == 0 and set(np.diff(numbers)) in ({1}, {7})
+        below = rows[rows.index(row) + 1 :][:1] if delays and not any(map(is_date, row)) else []
+        return any(is_date(cell) for other in below for cell in other)
     dates = [i for i in filled if is_date(row[i])]
     return len(dates) >= 2 and not any(other != row and is_date(other[dates[-1]]) for other in rows)
 

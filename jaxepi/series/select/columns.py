@@ -1,5 +1,6 @@
 """Which column holds the values, and turning a wide table into a long one."""
 
+import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
@@ -15,6 +16,10 @@ from jaxepi.series.cells.time_names import names_time
 from jaxepi.series.wording import COUNT_ROWS_REMEDY, listing, option, quoted
 
 _ROW_NUMBERS = {"column 1", "unnamed: 0", "index"}
+# The column that the names of a wide table's columns become.
+HEADER = "header"
+# As in 0, d1, delay_2, value_3w or value_>80d.
+_DELAY = re.compile(r"([^\d>]*)>?\s*\d{1,3}\s*(\+?)([^\d+]*)\+?")
 
 
 def mostly(table: Table, column: int, test: Callable[[Cell], bool]) -> bool:
@@ -26,9 +31,24 @@ def is_wide(table: Table) -> bool:
     return sum(map(is_date, table.names)) >= 2
 
 
-def lengthen(table: Table, blank_is_zero: bool) -> Table:
-    """A wide table with one row for each of its rows and dates; the last columns are those two."""
-    dated = [i for i, name in enumerate(table.names) if is_date(name)]
+def triangle_columns(table: Table) -> list[int]:
+    """The columns that are named for days of publication, or else for delays, all in one way."""
+    if is_wide(table):
+        return [i for i, name in enumerate(table.names) if is_date(name)]
+    kinds: dict[str, list[int]] = {}
+    for i, name in enumerate(table.names):
+        if found := _DELAY.fullmatch(fold(name)):
+            kinds.setdefault(found[1].strip(" _"), []).append(i)
+    if len(columns := max(kinds.values(), key=len, default=[])) < 2:
+        raise InputError(
+            f"{option('known', HEADER)} needs columns that are named for delays, as d0, d1, d2, or "
+            f"for dates. The columns are {column_names(table, range(len(table.names)))}."
+        )
+    return columns
+
+
+def lengthen(table: Table, dated: Sequence[int], blank_is_zero: bool, heading: str) -> Table:
+    """A row for each cell of the `dated` columns. Their names and their cells come last."""
     labels = sorted(set(range(len(table.names))) - set(dated))
     for i in labels:
         if dated[0] < i < dated[-1] and table.codes[:, i].any():
@@ -50,7 +70,7 @@ def lengthen(table: Table, blank_is_zero: bool) -> Table:
         cells=table.cells + [table.names[i] for i in dated],
         lines=np.repeat(table.lines, len(dated)),
         lengths=np.repeat(table.lengths, len(dated)),
-        names=(*(table.names[i] for i in labels), "the header", "values"),
+        names=(*(table.names[i] for i in labels), heading, "values"),
     )
 
 
@@ -71,6 +91,8 @@ def value_column(table: Table, taken: Collection[int]) -> int:
         raise InputError(
             f"Several columns could hold the values: {column_names(table, found)}. Choose one with "
             f"{option('value', 'NAME')}. {COUNT_ROWS_REMEDY}"
+            + f" If they are the delays of a reporting triangle, give {option('known', HEADER)}."
+            * (sum(bool(_DELAY.fullmatch(table.names[i])) for i in found) > 2)
         )
     table.refuse_unknown_class(free)
     raise InputError(

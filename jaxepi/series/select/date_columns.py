@@ -97,7 +97,8 @@ def date_columns(
     if found:
         raise InputError(
             f"Several columns could hold the dates: {column_names(table, found)}. Choose one, as "
-            f"in {option('date', table.names[found[0]])}."
+            f"in {option('date', table.names[found[0]])}. If another says when each value was "
+            f"known, name it with {option('known', 'NAME')}."
         )
     table.refuse_unknown_class(free)
     raise InputError(

@@ -18,8 +18,8 @@ from jaxepi.series.wording import option
 
 def interval_values(
     chosen: Selection, timeline: Timeline, rules: Rules, decimal: str | None, missing: Sequence[str]
-) -> tuple[np.ndarray, np.ndarray, list[Notice]]:
-    """The values, the edges of their intervals on the timeline's scale, and what needs a look."""
+) -> tuple[np.ndarray, np.ndarray, Window, list[Notice]]:
+    """The values, their edges on the timeline's scale, their window, and what needs a look."""
     table, rows = chosen.table, np.flatnonzero(chosen.rows & ~np.isnan(timeline.days))
     if not len(rows):
         raise InputError("None of the chosen rows has a date. Check where (--where).")
@@ -61,7 +61,7 @@ def interval_values(
         raise InputError(
             f"Every value of '{chosen.name}' in this period is missing. {causes or remedy}"
         )
-    return values, edges, notices + about_values + about_events
+    return values, edges, window, notices + about_values + about_events
 
 
 def _read(

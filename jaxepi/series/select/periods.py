@@ -36,6 +36,8 @@ class Window:
     grid: Grid
     first: int
     last: int
+    gathered: bool = False
+    """Whether cases that are dated by the day are counted over longer intervals."""
 
     @property
     def edges(self) -> np.ndarray:
@@ -65,6 +67,11 @@ def find_window(timeline: Timeline, days: np.ndarray, rules: Rules) -> tuple[Win
     ends = grid.position(days[[0, -1]])
     opening = np.floor(ends[0]) if rules.count_rows else np.ceil(ends[0])
     opens, closes = grid.starts(np.array([opening, np.floor(ends[1])]))
+    if rules.count_rows and timeline.known_until is not None:
+        # That no case is known yet of the last days is a count too; a part of an interval is none.
+        over = np.floor(grid.position(np.array([timeline.known_until + 1 + grid.lead]))[0]) - 1
+        ends[1] = over if gathered else max(over, min(np.floor(ends[1]), over + 1))
+        closes = grid.starts(np.array(ends[1]))
     period = f"The table runs from {timeline.label(days[0])} to {timeline.label(days[-1])}"
     first, last = 0, -1
     if low <= closes and high >= opens:
@@ -86,10 +93,10 @@ def find_window(timeline: Timeline, days: np.ndarray, rules: Rules) -> tuple[Win
     if -np.inf < low <= before or after <= high < np.inf:
         notices.append(Notice("short-period", f"{period}, less than from and to ask for."))
     lacking = grid.starts(np.array(last + 1)) - 1 - every[-1]
-    if gathered and lacking >= 1:
+    if gathered and lacking >= 1 and timeline.known_until is None:
         message = f"{period}, so its last interval lacks {lacking:g} days and may be too low."
         notices.append(Notice("partial-week", message))
-    return Window(grid, first, last), notices
+    return Window(grid, first, last, gathered), notices
 
 
 def _grid(

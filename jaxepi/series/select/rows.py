@@ -11,7 +11,7 @@ from jaxepi.series.cells.numbers import is_missing, is_number, is_share, to_numb
 from jaxepi.series.cells.table import Table, cell_text
 from jaxepi.series.cells.text import fold, words
 from jaxepi.series.rules import Rules, Where
-from jaxepi.series.select.columns import is_wide, lengthen, value_column
+from jaxepi.series.select.columns import HEADER, is_wide, lengthen, triangle_columns, value_column
 from jaxepi.series.select.date_columns import date_columns
 from jaxepi.series.wording import listing, quoted
 
@@ -31,6 +31,7 @@ class Selection:
     name: str
     wide: bool = False
     value_was_found: bool = False
+    known: int | None = None
 
 
 def select(
@@ -41,8 +42,14 @@ def select(
     sum_over: Sequence[str],
     rules: Rules,
     date_format: str | None,
+    known: str | None = None,
 ) -> Selection:
     rows = matching(table, where)
+    if known and fold(known) == HEADER and HEADER not in map(fold, table.names):
+        if value or rules.count_rows:
+            raise InputError("The cells of a triangle are its values. Leave out value, count_rows.")
+        table = lengthen(table.take(rows), triangle_columns(table), False, HEADER)
+        return select(table, where, date, "values", sum_over, rules, date_format, known)
     long = set(map(fold, [*date, *as_texts(value)])) & set(map(fold, table.names))
     if is_wide(table) and not long:
         if date or value or rules.count_rows:
@@ -52,23 +59,29 @@ def select(
                 "rows to count. Leave those out, and choose a row with where "
                 f"(--where '{label}=…')."
             )
-        table.refuse_unknown_class(i for i, name in enumerate(table.names) if is_date(name))
-        table = lengthen(table.take(rows), rules.blank_is_zero)
+        dated = [i for i, name in enumerate(table.names) if is_date(name)]
+        table.refuse_unknown_class(dated)
+        table = lengthen(table.take(rows), dated, rules.blank_is_zero, "the header")
         name = ", ".join(text for item in where.values() for text in as_texts(item) if text)
         parts, last = [table.column(other, "sum_over") for other in sum_over], len(table.names) - 1
         every = np.ones(len(table), bool)
-        return Selection(table, every, (last - 1,), last, parts, name or "values", wide=True)
+        when = table.column(known, "known") if known else None
+        return Selection(table, every, (last - 1,), last, parts, name or "values", True, known=when)
+    when = table.column(known, "known") if known else None
+    apart = [] if when is None else [when]
     parts = [table.column(other, "sum_over") for other in sum_over]
     given = [table.column(other, "value") for other in as_texts(value)]
-    labels = [*(table.column(other, "where") for other in where), *parts]
-    dates = date_columns(table, date, given, labels, date_format, rows)
+    labels = [*(table.column(other, "where") for other in where), *parts, *apart]
+    dates = date_columns(table, date, given + apart, labels, date_format, rows)
+    if when in (*dates, *given):
+        raise InputError(f"known names '{known}', as date or value does. Give it its own column.")
     if rules.count_rows:
-        return Selection(table, rows, dates, None, parts, "cases")
+        return Selection(table, rows, dates, None, parts, "cases", known=when)
     column = given[0] if given else value_column(table, [*labels, *dates])
     name = table.names[column]
     if column in dates:
         raise InputError(f"date and value both name '{name}'. Give each its own column.")
-    return Selection(table, rows, dates, column, parts, name or "values", value_was_found=not given)
+    return Selection(table, rows, dates, column, parts, name or "values", False, not given, when)
 
 
 def as_texts(value: object) -> list[str]:

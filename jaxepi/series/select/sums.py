@@ -5,9 +5,10 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
+from jaxepi.series.cells.dates import is_date
 from jaxepi.series.cells.table import Table
 from jaxepi.series.rules import Rules
-from jaxepi.series.select.columns import numeric_columns
+from jaxepi.series.select.columns import mostly, numeric_columns
 from jaxepi.series.select.totals import totals_among_parts
 from jaxepi.series.wording import COUNT_ROWS_REMEDY, listing, option, quoted, where_option
 
@@ -34,7 +35,7 @@ def one_per_interval(
         differs = (table.codes != table.codes[kept[key]]).any(axis=1)
         if differs.any():
             row = int(np.argmax(differs))
-            raise _several_rows(table.take(key == key[row]), label(row), roles)
+            raise several_rows(table.take(key == key[row]), label(row), roles)
         message = f"{len(table) - len(kept):,} rows repeat another exactly and were counted once."
         notices.append(Notice("repeated-rows", message))
         table, slots, values, part = table.take(kept), slots[kept], values[kept], part[kept]
@@ -46,12 +47,12 @@ def one_per_interval(
             table.take(used), slots[used], values[used], sum_over, roles, rules.cumulative
         )
     if rules.blank_is_zero:
-        totals = _sums(slots[known], values[known], part[known], size, carry=rules.cumulative)
+        totals = sums(slots[known], values[known], part[known], size, carry=rules.cumulative)
         lacking = ~known & inside & (table.codes[:, roles[-1]] != 0)
         totals[slots[lacking]] = np.nan
         remedy = ""
     else:
-        totals = _sums(slots[known], values[known], part[known], size, carry=False)
+        totals = sums(slots[known], values[known], part[known], size, carry=False)
         short = np.bincount(slots[known], minlength=size) < parts
         totals[short], lacking = np.nan, known & short[slots]
         remedy = f" If an empty cell or an absent row means none, give {option('blank', 'zero')}."
@@ -66,7 +67,7 @@ def one_per_interval(
     return totals, notices
 
 
-def _sums(
+def sums(
     slots: np.ndarray, values: np.ndarray, part: np.ndarray, size: int, carry: bool
 ) -> np.ndarray:
     """With `carry`, each part is a running total, which starts at 0 and holds between its rows."""
@@ -78,7 +79,7 @@ def _sums(
     return np.cumsum(np.bincount(slots.clip(0), values - before, minlength=size))
 
 
-def _several_rows(rows: Table, when: str, roles: Collection[int]) -> InputError:
+def several_rows(rows: Table, when: str, roles: Collection[int]) -> InputError:
     differing = {i: rows.labels(i)[0] for i in range(len(rows.names)) if i not in roles}
     differing = {i: labels for i, labels in differing.items() if len(labels) > 1}
     start = f"There are {len(rows):,} rows for {when}"
@@ -86,6 +87,13 @@ def _several_rows(rows: Table, when: str, roles: Collection[int]) -> InputError:
         return InputError(
             f"{start} (rows {listing(map(str, rows.lines))}), and no other column tells them "
             f"apart. Keep one row for each date. {COUNT_ROWS_REMEDY}"
+        )
+    if dated := [i for i in differing if mostly(rows, i, is_date)]:
+        name, others = rows.names[dated[0]], [f"'{rows.names[i]}'" for i in differing][:4]
+        return InputError(
+            f"{start}. They differ in {listing(others)}. If '{name}' says when each value was "
+            f"known, give {option('known', name)}. Otherwise choose among them with where "
+            f"(--where), or add them up with sum_over (--sum-over). {COUNT_ROWS_REMEDY}"
         )
     # Text tells rows apart best; a column of numbers may be a code, or just another measurement.
     numeric = set(numeric_columns(rows))
