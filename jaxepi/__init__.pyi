@@ -40,6 +40,9 @@ from .dynamics.long_runs.lyapunov import lyapunov_spectrum as lyapunov_spectrum
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .errors import Notice as Notice
+from .hubs.hub import Hub as Hub
+from .hubs.hub import read_hub as read_hub
+from .hubs.submission import Submission as Submission
 from .inference.fit import fit as fit
 from .inference.fit_pooled import fit_pooled as fit_pooled
 from .inference.log_density import LogPosterior as LogPosterior

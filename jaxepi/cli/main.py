@@ -24,6 +24,7 @@ from jaxepi.cli import (
     simulate,
     stability,
 )
+from jaxepi.cli.forecasts import counterfactual, forecast
 from jaxepi.cli.process import choose_platforms, print_in_any_encoding, use_compilation_cache
 from jaxepi.errors import ConvergenceError, InputError, ParameterWarning
 
@@ -51,8 +52,8 @@ for command in (
     fit.fit,
     posterior.filter,
     compare.compare,
-    posterior.forecast,
-    posterior.counterfactual,
+    forecast.forecast,
+    counterfactual.counterfactual,
     posterior.oscillation,
     posterior.report,
 ):  # fmt: skip

@@ -27,8 +27,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxepi.inference.questions.counterfactual import Changes
-    from jaxepi.inference.questions.predictive import BySeries
-    from jaxepi.inference.results.fit import Fit
 
 Change = Annotated[
     list[str] | None,
@@ -44,19 +42,12 @@ def stem(source: Path) -> str:
     return source.stem.removesuffix("-fit") if source.suffix.lower() == ".nc" else source.stem
 
 
-def _check_studies(sources: list[Path], settings: list[str] | None) -> None:
-    """Refuse a bad file before the first fit, not after the last."""
-    for source in sources:
-        if source.suffix.lower() != ".nc":
-            open_study(source, settings)
-
-
 def records(table: "pd.DataFrame") -> list[dict]:
     dates = table.select_dtypes("datetime").columns
     return table.astype(dict.fromkeys(dates, str)).to_dict("records")
 
 
-def _changes(change: list[str] | None, multiply: list[str] | None) -> "Changes":
+def parameter_changes(change: list[str] | None, multiply: list[str] | None) -> "Changes":
     def scaled(name: str, factor: float) -> Callable[[dict], np.ndarray]:
         def apply(draws: dict) -> np.ndarray:
             if array_name(name) in draws and name not in draws:
@@ -102,104 +93,6 @@ def filter(
     emit(keys, as_json, show=[result.describe()], warnings=result.warnings, files=files)
 
 
-def forecast(
-    sources: Annotated[
-        list[Path],
-        typer.Argument(metavar="STUDY...", help="Studies or saved fits, to be combined."),
-    ],
-    days: Annotated[float, typer.Option(help="How far ahead.")] = 14,
-    backtest: Annotated[
-        bool, typer.Option("--backtest", help="Refit at past origins, and score.")
-    ] = False,
-    origins: Annotated[
-        str, typer.Option(metavar="N|DATES", help="A count, or dates with commas.")
-    ] = "5",
-    hubverse: Annotated[
-        str | None, typer.Option(metavar="LOCATION", help="Also write a file for a forecast hub.")
-    ] = None,
-    reference_date: Annotated[
-        str | None, typer.Option(metavar="DATE", help="The hub's; by default, the data's last day.")
-    ] = None,
-    method: Method = "nuts",
-    settings: Set = None,
-    seed: Seed = 0,
-    draws: Draws = 1000,
-    out: Out = OUT,
-    as_json: Json = False,
-) -> None:
-    """Forecast the series as quantiles, or backtest such forecasts."""
-    from jaxepi.inference.questions import forecast as forecasting
-    from jaxepi.plot import fits, style
-
-    forecasting.check_horizon(days)
-    if (hubverse and backtest) or (reference_date and not hubverse):
-        raise InputError(
-            "--reference-date needs --hubverse, and --backtest cannot go with it. Drop one."
-        )
-    _check_studies(sources, settings)
-    # A backtest uses no estimate from the whole series, so the quickest fit of it will do.
-    quickest = "map" if backtest else method
-    members = [open_fit(each, settings, quickest, seed=seed, draws=draws) for each in sources]
-    name = stem(sources[0]) + "-combined" * (len(sources) > 1)
-    keys: dict[str, Any] = {}
-    files: list[Path] = []
-    result: BySeries
-    if backtest:
-        chosen = int(origins) if origins.strip().isdecimal() else origins.strip(", ").split(",")
-        result = forecasting.backtest(
-            members, days, origins=chosen, method=method.lower(), seed=seed
-        )
-        keys["scores"] = records(result.summary().reset_index())
-    else:
-        result = ahead = forecasting.forecast(members, days, seed=seed)
-        if hubverse:
-            submission = ahead.to_hubverse(hubverse, reference_date)
-            files.append(write_csv(submission, out_file(out, name, "hubverse", suffix=".csv")))
-    table, kind = result.to_pandas(), "backtest" if backtest else "forecast"
-    holders: dict[str, Fit] = {}
-    for fit in members:
-        holders |= {x: fit for x in fit.data.names if x not in holders and len(result._of(x))}
-    panels = style.canvas(len(holders), size=(6.4, 1.4 + 2.8 * len(holders)))
-    for (series, fit), ax in zip(holders.items(), panels, strict=True):
-        fits.forecast(fit, result, series, ax=ax)
-    files[:0] = [
-        write_csv(table, out_file(out, name, kind, suffix=".csv")),
-        style.save(panels[0], out_file(out, name, kind, suffix=".png")),
-    ]
-    keys["quantiles"] = records(table)
-    emit(keys, as_json, show=[result.describe()], warnings=result.warnings, files=files)
-
-
-def counterfactual(
-    source: Source,
-    change: Change = None,
-    multiply: Multiply = None,
-    days: Annotated[float | None, typer.Option(help="By default, to the end of the data.")] = None,
-    method: Method = "nuts",
-    settings: Set = None,
-    seed: Seed = 0,
-    draws: Draws = 1000,
-    out: Out = OUT,
-    as_json: Json = False,
-) -> None:
-    """Rerun a fit's posterior with changed parameters, such as --change zeta=0."""
-    from jaxepi.inference.questions.counterfactual import counterfactual
-    from jaxepi.plot import fits, style
-
-    if not (changes := _changes(change, multiply)):
-        raise InputError("Say what differs, as in --change zeta=0 or --multiply epsilon=2.")
-    result = counterfactual(
-        open_fit(source, settings, method, seed=seed, draws=draws), changes, days=days
-    )
-    ax = fits.counterfactual(result, ax=style.canvas()[0])
-    files = [
-        write_csv(result.to_pandas(), out_file(out, stem(source), "counterfactual", suffix=".csv")),
-        style.save(ax, out_file(out, stem(source), "counterfactual", suffix=".png")),
-    ]
-    keys = {"outcomes": records(result.summary().reset_index())}
-    emit(keys, as_json, show=[result.describe()], warnings=result.warnings, files=files)
-
-
 def oscillation(
     source: Source,
     change: Change = None,
@@ -219,7 +112,7 @@ def oscillation(
     from jaxepi.inference.questions.oscillation import oscillation
     from jaxepi.plot import posterior, style
 
-    changes, axes = _changes(change, multiply), grids(over, "--over")
+    changes, axes = parameter_changes(change, multiply), grids(over, "--over")
     result = oscillation(
         open_fit(source, settings, method, seed=seed, draws=draws), changes, over=axes or None
     )

@@ -81,7 +81,8 @@ CALLS += " log_likelihood log_density fit fit_pooled particle_filter"
 HOLD_NO_FEATURES = """ConvergenceError InputError Notice Series Study Bifurcation BifurcationDiagram
 Boundary Cycle Diagram Elasticity Equilibrium Filtered Fit Forecast GlobalStability LogPosterior
 LeadingOscillation LyapunovSpectrum NearestHopf NoiseSpectrum Oscillation PooledFit Profile Runs
-PooledLogPosterior SobolIndices Summarised TrackedCurves TrackedCycle TrackedHopf Trajectory"""
+PooledLogPosterior SobolIndices Summarised TrackedCurves TrackedCycle TrackedHopf Trajectory
+Hub Submission"""
 
 
 def choices(attempt):

@@ -19,7 +19,9 @@ from jaxepi.inference.questions.predictive import (
     Forecast,
     Outlook,
     combined,
+    extended,
     labels_of,
+    mixture,
     outlooks,
     tidy,
 )
@@ -84,9 +86,7 @@ def forecast(fit: Fit | Sequence[Fit], days: float = 14, *, seed: int = 0) -> Fo
     fits, rng, notices = _listed(fit), np.random.default_rng(seed), []
     members: dict[str, list[Outlook]] = {}
     for each in fits:
-        data = each.data.extended(days)
-        pairs = zip(each.data.observed, data.observed, strict=True)
-        ahead = [np.arange(len(known.series), len(longer.series)) for known, longer in pairs]
+        data, ahead = extended(each.data, days)
         found, failed = outlooks(each.likelihood(data), data, each.draws(), ahead, rng)
         for name, outlook in found.items():
             members.setdefault(name, []).append(outlook)
@@ -96,8 +96,8 @@ def forecast(fit: Fit | Sequence[Fit], days: float = 14, *, seed: int = 0) -> Fo
     table = pd.concat(parts, ignore_index=True)
     summary = table[table["quantile"].isin(QUANTILES)]
     summary = summary.pivot(index=["series", "date"], columns="quantile", values="value")
-    edges = {name: own[0].edges for name, own in members.items()}
-    return Forecast(table, summary, tuple(notices), labels, edges)
+    mixed_draws = {name: mixture(name, own) for name, own in members.items()}
+    return Forecast(table, summary, tuple(notices), labels, mixed_draws)
 
 
 def _origin_days(data: Data, origins: int | Sequence[When], horizon: float) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The commands that look ahead, or at what might have been."""
