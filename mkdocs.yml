@@ -34,6 +34,7 @@ nav:
   - Models and data:
       - docs/models.md
       - docs/reading.md
+      - docs/revisions.md
       - docs/groups.md
       - docs/behaviour.md
       - docs/stochastic.md

@@ -61,7 +61,28 @@ def fit_keys(result: "Fit") -> dict[str, Any]:
     with_drift = ("drift", "feedback") if result.drift else ()
     with_particles = ("particles", "feedback") if result.particles else ()
     keys += ("pareto_k",) * (result.method == "svi")
-    return {key: getattr(result, key) for key in (*keys, *with_drift, *with_particles)}
+    found = {key: getattr(result, key) for key in (*keys, *with_drift, *with_particles)}
+    return found | ({"nowcast": _nowcast(result).to_dict("records")} if result.incomplete else {})
+
+
+def _nowcast(result: "Fit") -> "pd.DataFrame":
+    table = result.nowcast()
+    dated = table["date"].dtype.kind == "M"
+    return table.assign(date=table["date"].dt.strftime("%Y-%m-%d")) if dated else table
+
+
+def _nowcast_lines(tables: "Mapping[str, pd.DataFrame]", newest: int) -> list[str]:
+    """The newest rows of each series, of one fit or of each region's."""
+    import pandas as pd
+
+    if not tables:
+        return []
+    table = pd.concat({k: x.groupby("series").tail(newest) for k, x in tables.items()})
+    formats = dict.fromkeys(("share", "Rt", "Rt_low", "Rt_high"), "{:.2f}".format)
+    text = table.droplevel(1).to_string(
+        index=len(tables) > 1, formatters=formats, float_format="{:,.6g}".format
+    )
+    return ["", "Nowcast: what the newest values should come to; 95% intervals", text]
 
 
 def write_fit(result: "Fit", out: Path, *words: str) -> list[Path]:
@@ -183,7 +204,9 @@ def fit(
             keys["profiles"] = {p.name: {key: getattr(p, key) for key in fields} for p in found}
             show += [profile.describe() for profile in found]
             warnings += [notice for profile in found for notice in profile.warnings]
-        if result.drift:
+        if result.incomplete:
+            show += _nowcast_lines({"": _nowcast(result)}, 7)
+        if result.drift or result.incomplete:
             write_by_date(by_date(result), out, study.name, keys, show)
     emit(keys, as_json, show=show, warnings=warnings, files=files)
     return 0
@@ -262,8 +285,8 @@ def _fit_each(
         {value: result.summary() for value, result in fits.items()}, names=["group", "parameter"]
     )
     files.append(write_csv(tidy.reset_index(), out_file(out, study.name, "each", suffix=".csv")))
-    keys, shown = _each_keys(fits, failures), [_each_table(fits)]
-    if dated := {value: by_date(result) for value, result in fits.items() if result.drift}:
+    keys, shown = _each_keys(fits, failures), [_each_table(fits), *_each_nowcast(fits)]
+    if dated := {value: by_date(x) for value, x in fits.items() if x.drift or x.incomplete}:
         table = pd.concat(dated, names=["group", "row"]).reset_index("group")
         write_by_date(table, out, study.name, keys, shown)
     warnings = [Notice("fit-failed", f"{value}: {reason}") for value, reason in failures.items()]
@@ -282,6 +305,10 @@ def _each_keys(fits: Mapping[str, "Fit"], failures: dict[str, str]) -> dict[str,
         v: fit_keys(r) | {"warnings": [w._asdict() for w in r.warnings]} for v, r in fits.items()
     }
     return {"fits": keys, "failed": failures}
+
+
+def _each_nowcast(fits: Mapping[str, "Fit"]) -> list[str]:
+    return _nowcast_lines({value: _nowcast(x) for value, x in fits.items() if x.incomplete}, 1)
 
 
 def _each_table(fits: Mapping[str, "Fit"]) -> str:
@@ -339,6 +366,7 @@ def _fit_pooled(
         as_json,
         show=[
             _each_table(result.fits),
+            *_each_nowcast(result.fits),
             "",
             *shown,
             f"Wrote {len(files)} files to {out}",

@@ -12,7 +12,9 @@ import typer
 
 from jaxepi.cli.common import Json, emit, out_file, write_csv
 from jaxepi.errors import InputError
+from jaxepi.series.cells.time_steps import day_label
 from jaxepi.series.changes import names_percent_change
+from jaxepi.series.completeness import learn_completeness
 from jaxepi.series.select.checks import looks_cumulative
 from jaxepi.series.series import Series
 from jaxepi.series.wording import listing, quoted
@@ -132,6 +134,10 @@ def read(
         "date_columns": series.origin.date_columns,
         "date_format": series.origin.date_form,
     }
+    if series.versions:
+        learnt = learn_completeness(series)
+        result["versions"] = len(series.versions.published)
+        result["completeness"] = {"share": learnt.share, "sd": learnt.sd}
     warnings = (*series.warnings, *looks_cumulative(series))
     emit(result, as_json, show=description(series), warnings=warnings, files=files)
 
@@ -188,9 +194,23 @@ def description(series: Series) -> list[str]:
         "Step": step,
         **size,
         "Gaps": f"{np.isnan(values).sum():,} missing: {gaps}" if gaps else "none",
+        **_versions(series),
         "Plot": _sparkline(values),
     }
     return [f"{name:<9}{fact}" for name, fact in facts.items()]
+
+
+def _versions(series: Series) -> dict[str, str]:
+    if not series.versions:
+        return {}
+    days, learnt = series.versions.published, learn_completeness(series)
+    first, last = (day_label(day, series.dates.dtype.kind == "M") for day in days[[0, -1]])
+    shares = listing((f"{share:.0%}" for share in learnt.share), most=5)
+    known = f"{shares} of the final values, newest first" if shares else "the values seem final"
+    return {
+        "Versions": f"{len(days):,}, from {first} to {last}",
+        "Known": known if learnt.revisions else "no revision of so new a value shows how much",
+    }
 
 
 def _sparkline(values: np.ndarray) -> str:

@@ -20,6 +20,7 @@ from jaxepi.inference.estimators.hierarchical.propagation import Optimum, find_o
 from jaxepi.inference.estimators.map import SEARCH_TOLERANCE, STARTS, Mode
 from jaxepi.inference.estimators.sampling import Sample
 from jaxepi.inference.observations.data import Observations
+from jaxepi.inference.observations.incomplete import learnt_together
 from jaxepi.inference.posterior.batch import with_one_length, with_one_model
 from jaxepi.inference.posterior.common_drift import PathOf, common_drifts, require_one_path
 from jaxepi.inference.posterior.parameters import drift_parameters
@@ -253,6 +254,8 @@ def posers_of(
     if len({*map(str, series)}) < len(series):
         raise InputError("Two regions have the same name. Rename one.")
 
+    learnt = dict(zip(series, learnt_together([*series.values()]), strict=True))
+
     def own(given: Any, region: str, name: str) -> Any:
         if isinstance(given, Mapping) and region not in given:
             raise InputError(f"{name} has no entry for '{region}'. Add one.")
@@ -261,7 +264,7 @@ def posers_of(
     def poser(region: str) -> Callable[[], Posterior]:
         form = own(model, region, "model")
         setting = own(population, region, "population"), own(start, region, "start")
-        return lambda: pose(form, series[region], params, *setting, particles)
+        return lambda: pose(form, learnt[region], params, *setting, particles)
 
     return {str(region): poser(region) for region in series}
 

@@ -66,12 +66,25 @@ def _is_summed(fit: "Fit", observed: "Observed") -> bool:
     return observed.is_summed(model) if model else observed.quantity == "incidence"
 
 
+def _nowcast(ax: Axes, fit: "Fit", series: str | int) -> None:
+    key, observed = _choose(fit, series)
+    if not (fit.incomplete and key in fit.posterior["nowcast"]):
+        return
+    draws = fit.posterior["nowcast"][key]
+    dates, colour = draws[f"{key}_interval"].values, style.GREEN
+    lengths = _lengths(fit, observed)[np.isin(fit.data.dates(fit.data.stamps(observed)), dates)]
+    low, median, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=0) / lengths
+    ax.vlines(dates, low, high, color=colour, linewidth=1, zorder=2.5)
+    ax.plot(dates, median, "D", color=colour, markersize=2.5, label="nowcast (95%)", zorder=2.5)
+
+
 def _data(ax: Axes, fit: "Fit", series: str | int) -> None:
     observed = _choose(fit, series)[1]
     dates, values = fit.data.dates(fit.data.stamps(observed)), observed.series.values
     size = 3 if len(values) < 200 else 1.5
     heights = values / _lengths(fit, observed)
     ax.plot(dates, heights, "o", color=style.INK, markersize=size, label="data", zorder=3)
+    _nowcast(ax, fit, series)
     step = 1 if observed.series.spacing == "uneven" else observed.series.step_days
     per = {1.0: " per day", 7.0: " per week"}.get(step, f" per {step:.3g} days")
     ax.set_ylabel(style.text(observed.series.name) + per * _is_summed(fit, observed))

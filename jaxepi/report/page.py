@@ -37,6 +37,7 @@ _METHODS = {
     "map": "the posterior mode (MAP), with intervals from the curvature there",
     "mle": "maximum likelihood, with Laplace intervals",
 }
+_NOWCAST_ROWS = 10
 _ENDS = (
     "No: as fitted, the outbreak ends, and there is no endemic state about which to swing. That "
     "takes births or waning, and an R0 above 1. To extrapolate, give the model one of them, as in "
@@ -127,6 +128,19 @@ def _series(fit: Fit) -> list[dict[str, Any]]:
     ]
 
 
+def _nowcast(fit: Fit) -> list[dict[str, Any]]:
+    """The newest rows of each series, newest first."""
+    if not fit.incomplete:
+        return []
+    table = fit.nowcast().groupby("series").tail(_NOWCAST_ROWS)
+    names = dict(zip(fit.data.keys, fit.data.names, strict=False))
+    return [
+        row | {"series": names[row["series"]], "date": str(row["date"]).removesuffix(" 00:00:00")}
+        for key in dict.fromkeys(table["series"])
+        for row in table[table["series"] == key].to_dict("records")[::-1]
+    ]
+
+
 def _sampler(fit: Fit) -> dict[str, Any] | None:
     if not fit.sampled:
         return None
@@ -207,6 +221,7 @@ def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) 
         data=fit.data,
         time_zero=str(fit.data.start).removesuffix(" 00:00:00"),
         series=_series(fit),
+        nowcast=_nowcast(fit),
         pictures=pictures,
         sampler=_sampler(fit),
         long_run=long_run and long_run.describe(),

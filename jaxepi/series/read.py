@@ -16,14 +16,14 @@ from jaxepi.series.cells.table import Table
 from jaxepi.series.changes import as_ratio, names_percent_change
 from jaxepi.series.files.frames import TableSource, spaced
 from jaxepi.series.files.open_table import load_table
+from jaxepi.series.negatives import NEGATIVE_CHOICES
 from jaxepi.series.rules import Rules, When, Where, checked_choice, checked_step
-from jaxepi.series.select.checks import NEGATIVE_CHOICES, treat_negatives
 from jaxepi.series.select.columns import HEADER, value_column
 from jaxepi.series.select.history import versions_of
 from jaxepi.series.select.intervals import interval_values
 from jaxepi.series.select.known import as_known, refuse_sum_of_versions
 from jaxepi.series.select.rows import as_texts, is_total, matching, select
-from jaxepi.series.series import Origin, Series
+from jaxepi.series.series import Origin, Series, treat_negatives
 from jaxepi.series.wording import option, quoted
 
 _FILE_OPTIONS = ("encoding", "separator", "sheet")

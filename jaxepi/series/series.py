@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
+from jaxepi.series.cells.dates import parse_date
+from jaxepi.series.negatives import treated
 from jaxepi.series.rules import When
 from jaxepi.series.versions import Versions
 
@@ -112,13 +114,10 @@ class Series:
         return f"day {self.start + offset:.10g}"
 
     def as_of(self, day: When) -> "Series":
-        """The series as it was known at the end of that day. It needs versions, and keeps those.
+        """The series as it was known at the end of that `day`. It needs versions, and keeps those.
 
         It has the same start, and ends with the last value that was known.
         """
-        from jaxepi.series.cells.dates import parse_date
-        from jaxepi.series.select.checks import treat_negatives
-
         if self.versions is None:
             raise InputError(f"'{self.name}' has no versions. Read it with known (--known).")
         origin = day_number(self.start)
@@ -153,3 +152,12 @@ class Series:
             + "".join(f", warning {notice.code}" for notice in self.warnings)
             + ")"
         )
+
+
+def treat_negatives(series: Series, negative: str) -> Series:
+    if not (series.values < 0).any():
+        return series
+    values, notice = treated(series.values, negative, series.name, series.label)
+    others = [old for old in series.warnings if old.code != notice.code]
+    origin = replace(series.origin, spread=negative == "spread")
+    return replace(series, values=values, warnings=(*others, notice), origin=origin)

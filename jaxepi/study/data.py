@@ -26,6 +26,7 @@ from jaxepi.series.select.rows import as_texts
 from jaxepi.series.series import Series, days_since
 from jaxepi.study import schema
 from jaxepi.study.groups import read_groups, rows_of_groups
+from jaxepi.study.revisions import among_regions
 from jaxepi.study.surveys import absent_region, single_survey, unmatched, within
 from jaxepi.study.values import choice, is_by_group, is_name, moment, number
 
@@ -45,12 +46,18 @@ def _options(table: schema.Table, kind: type[schema.Table]) -> dict[str, Any]:
     return {key: getattr(table, key) for key in kind.model_fields if key not in ("file", "source")}
 
 
+def _numbers(given: schema.Written, place: str) -> list[float]:
+    return [number(item, place) for item in (given if isinstance(given, list) else [given])]
+
+
 @dataclass(frozen=True)
 class StudyData:
     """Files are read when first needed, so that a study of dynamics alone reads none."""
 
     tables: schema.StudyTable
     folder: Path
+    selection: tuple[str, str] | None = None
+    """The column and the value, if this is one of many regions."""
 
     def _value(self, value: object, place: str) -> NumberOrName:
         return self.tables.spell(str(value)) if is_name(value) else number(value, place)
@@ -165,6 +172,18 @@ class StudyData:
             yield member(self._measured(whole), name), series, trials
             notices = []
 
+    def _completeness(self, table: schema.SeriesTable) -> Any:
+        """As stated; or as learnt over all the regions, if this is one of them."""
+        if isinstance(given := table.completeness, dict):
+            return {
+                choice(key): _numbers(item, f"completeness.{key}") for key, item in given.items()
+            }
+        if given is not None:
+            return _numbers(given, "completeness")
+        if not (table.known and self.selection) or table.trials or table.by_group:
+            return None
+        return among_regions(self._path(table), _options(table, schema.ReadTable), *self.selection)
+
     @cached_property
     def observed(self) -> tuple[Observed, ...]:
         found: list[Observed] = []
@@ -183,6 +202,7 @@ class StudyData:
                         weekdays=table.weekdays,
                         trials=trials,
                         fitted=table.fit,
+                        completeness=self._completeness(table),
                     )
                     for measures, series, trials in self._by_group(table)
                 )

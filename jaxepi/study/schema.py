@@ -122,6 +122,7 @@ class SeriesTable(ReadTable):
     group: str | None = None
     by_group: str | None = None
     fit: bool = True
+    completeness: Written = None
 
 
 class CovariateTable(ReadTable):

@@ -73,7 +73,7 @@ class Study:
 
     @cached_property
     def data(self) -> StudyData:
-        return StudyData(self.tables, self.path.parent)
+        return StudyData(self.tables, self.path.parent, self.selection)
 
     @property
     def population(self) -> float | None:

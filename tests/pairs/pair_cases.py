@@ -379,6 +379,8 @@ class Study:
         spreads = {"negative-binomial": 20, "rounded-normal": 0.5, "normal": 5, "lognormal": 0.7}
         spreads["beta-binomial"] = 5000
         own = {"noise": noise, "trials": trials, "weekdays": "weekdays" in case}
+        if "incomplete values" in case:
+            own["completeness"] = [0.6, 0.9]
         if noise in spreads:
             own["noise_parameter"] = self.value("spread", spreads[noise])
         for number, day in enumerate(("mon", "tue", "wed", "thu", "fri", "sat")):

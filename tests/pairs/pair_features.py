@@ -47,7 +47,7 @@ FACTORS |= {
         *("initial", "season", "weekly rhythm", "steps in time", "sudden recovery", "threshold"),
         *("values by group", "series by group", "flow noise", "outliers", *DRIFTS),
         *("counts of a flow", "prevalence series", "information series", "serosurvey"),
-        *("fading antibodies", "second message", "student-t steps"),
+        *("fading antibodies", "second message", "student-t steps", "incomplete values"),
         *(
             "activity series",
             "activity power",
@@ -171,6 +171,12 @@ REFUSED = (
         "Intervals that are not whole days",
         "needs intervals of whole days",
         (FACTORS["delay"], "years"),
+    ),
+    Refusal(
+        "`completeness`",
+        "Positives out of trials",
+        "come in together",
+        ("incomplete values", ("binomial noise", "beta-binomial noise")),
     ),
     Refusal("Weekdays", "Values that are not daily", "need daily values", ("weekdays", "years")),
     Refusal(

@@ -58,6 +58,7 @@ ROWS = {
     "delay": "delay mean distribution",
     "weekly": "series reporting",
     "weekdays": "weekdays",
+    "incomplete values": "completeness",
     "counts of a flow": "measures",
     "scale": "scale",
     "lead-in": "start",

@@ -125,7 +125,7 @@ class ExactLikelihood(StateSpaceModel):
         def read_out(z: Array) -> tuple[tuple, tuple]:
             prediction = self(params := constrain(z))
             spreads = [
-                jnp.mean(each.spread(params)[0]) if _is_named(each) else 0.0
+                jnp.mean(each.final.spread(params)[0]) if _is_named(each) else 0.0
                 for each in self.channels
             ]
             return (-prediction.total, prediction.expected, spreads), (prediction, params)
@@ -143,7 +143,9 @@ class ExactLikelihood(StateSpaceModel):
             information += slopes.T @ (weights[:, None] * slopes)
             if _is_named(channel):
                 # The noise's parameter is orthogonal to the mean; its scores give its information.
-                scores = jax.jacfwd(noise.log_density, 2)(channel.values, mean, *spread)
+                scores = jax.jacfwd(_density_by_spread)(
+                    *channel.final.spread(params), channel=channel, mean=mean
+                )
                 weight = jnp.sum(jnp.where(channel.seen, scores, 0.0) ** 2)
                 information += weight * jnp.outer(spread_slope, spread_slope)
         total = prediction.total
@@ -182,6 +184,10 @@ class ExactLikelihood(StateSpaceModel):
 def _described(context: tuple[ExactLikelihood, Numbers], params: Params) -> PyTree:
     likelihood, ts = context
     return described((likelihood.model, ts, likelihood.stiff), likelihood.with_news(params))
+
+
+def _density_by_spread(*spread: Array, channel: Channel, mean: Array) -> Array:
+    return channel.noise.log_density(channel.values, mean, *channel.widened(spread))
 
 
 def _is_named(channel: Channel) -> bool:

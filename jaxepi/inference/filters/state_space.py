@@ -86,6 +86,14 @@ def _spread_of_each(channel: Channel, params: Params) -> PyTree:
     return [jnp.broadcast_to(each, channel.values.shape) for each in channel.spread(params)]
 
 
+def spreads(channel: Channel, params: Draws) -> list[np.ndarray]:
+    """The numbers that the noise reads, by draw and value."""
+    if not channel.policies.keys().isdisjoint(channel.noise.reads):
+        return over_draws(_spread_of_each, channel, params)
+    columns = {k: v[:, None] if np.ndim(v) else v for k, v in params.items()}
+    return [np.asarray(each) for each in channel.spread(columns)]
+
+
 class StateSpaceModel(Likelihood):
     """The model is followed through the times `ts`."""
 
@@ -139,15 +147,9 @@ class StateSpaceModel(Likelihood):
         self, params: Draws, expected: Sequence[Numbers], rng: np.random.Generator
     ) -> list[np.ndarray]:
         """Values about their expectations, by draw and series; NaN where the solve failed."""
-        columns, found = {k: v[:, None] if np.ndim(v) else v for k, v in params.items()}, []
+        found = []
         for channel, mean in zip(self.channels, expected, strict=True):
-            steady, solved = (
-                channel.policies.keys().isdisjoint(channel.noise.reads),
-                np.isfinite(mean),
-            )
-            spread = (
-                channel.spread(columns) if steady else over_draws(_spread_of_each, channel, params)
-            )
+            solved, spread = np.isfinite(mean), spreads(channel, params)
             values = channel.noise.sample(rng, np.where(solved, mean, 0.0), *spread)
             found.append(np.where(solved, values, np.nan))
         return found

@@ -31,6 +31,8 @@ LEAST_MEAN = 1e-150
 # The share of values taken to be outliers, unless the parameter `outliers` gives another.
 OUTLIERS = 0.002
 _OF_TESTS = ("trials", "sensitivity", "false positives")
+# The dispersion of a negative binomial that stands for a Poisson.
+_POISSON = 1e14
 
 
 def infected_people(model: Model, quantities: Mapping[str, Numbers]) -> Array:
@@ -71,6 +73,8 @@ class Channel(eqx.Module):
     spans: Numbers | None = None  # With those, the days over which each value was measured.
     longest: float = 0.0
     lengths: Numbers | None = None  # By which each sum is divided, if the values are means.
+    # If the newest values are incomplete: the share of each that is in, and its relative variance.
+    completeness: tuple[Numbers, Numbers] | None = None
 
     @property
     def noise(self) -> Noise:
@@ -93,7 +97,20 @@ class Channel(eqx.Module):
             value = self.role(role, params, index)
             return value * self._factor(role, params, index) if role in self.policies else value
 
-        return tuple(map(in_force, self.noise.reads))
+        return self.widened(tuple(map(in_force, self.noise.reads)), index)
+
+    def widened(self, spread: tuple[Scalar, ...], index: Numbers | None = None) -> tuple:
+        """The spread of the values as they stand, from that of final ones."""
+        if self.completeness is None:
+            return spread
+        assert self.noise.widened
+        own = [jnp.asarray(each) for each in (self.values, *self.completeness)]
+        return self.noise.widened(*(x if index is None else x[index] for x in own), *spread)
+
+    @property
+    def final(self) -> Self:
+        """The channel of the values once all their reports are in."""
+        return dataclasses.replace(self, completeness=None)
 
     def outliers(self, params: Params) -> Scalar:
         """The share of its values that a model with drift takes for outliers."""
@@ -143,6 +160,8 @@ class Channel(eqx.Module):
         mean = self.role("reporting", params) * self.role("scale", params) * quantity
         if self.lengths is not None:
             mean /= jnp.asarray(self.lengths)[index]
+        if self.completeness is not None:
+            mean *= jnp.asarray(self.completeness[0])[index]
         if self.per_head:
             mean /= everyone(model, params)
         if "count" in self.policies and not self.summed:
@@ -182,6 +201,12 @@ def _series_channel(model: Model, data: Data, observed: Observed) -> Channel:
     }
     policies = {role: factor for role, factor in factors.items() if factor}
     spans = [edges[:-1], edges[1:]] if summed else [data.stamps(observed)] * 2
+    noise, completeness = observed.noise, None
+    if observed.completeness is not None and observed.trials is None:
+        share, sd = observed.known_so_far
+        completeness = share, np.expm1(sd**2)
+        if noise == "poisson":
+            noise, roles["noise_parameter"] = "negative-binomial", _POISSON
     return Channel(
         values=np.where(np.isnan(values), 1.0, values),
         seen=~np.isnan(values),
@@ -189,7 +214,7 @@ def _series_channel(model: Model, data: Data, observed: Observed) -> Channel:
         roles={k: v if isinstance(v, str) else np.asarray(v, float) for k, v in roles.items()},
         measures=split(measures)[0] if groups else measures,
         summed=summed,
-        noise_name=observed.noise,
+        noise_name=noise,
         per_head=per_head,
         delay=observed.delay.distribution if observed.delay else None,
         weekdays=data.weekday_names(observed),
@@ -200,6 +225,7 @@ def _series_channel(model: Model, data: Data, observed: Observed) -> Channel:
         spans=np.stack(spans, axis=1) if policies else None,
         longest=float(np.ceil((spans[1] - spans[0]).max())) if policies else 0.0,
         lengths=lengths,
+        completeness=completeness,
     )
 
 

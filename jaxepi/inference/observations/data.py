@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxepi.custom_types import Numbers, Params
 from jaxepi.errors import InputError, Notice
-from jaxepi.inference.observations import heard, indices, trials
+from jaxepi.inference.observations import heard, incomplete, indices, trials
 from jaxepi.inference.observations.observed import Observed, Serosurvey
 from jaxepi.inference.observations.weekdays import WEEKDAY, weekday_names
 from jaxepi.models.antibodies import with_antibodies
@@ -152,6 +152,18 @@ class Data:
     def published_until(self, day: float) -> "Data":
         return replace(self, heard_until=day) if self.heard else self
 
+    def as_of(self, model: Model, day: float) -> "Data":
+        """The data of the same shape that were known on this day, as far as versions tell."""
+        when = self.start + (timedelta(day) if isinstance(self.start, datetime) else day)  # type: ignore[operator]
+        given = [*self.observed, *[self.heard] * bool(self.heard and self.heard.series.versions)]
+        then = incomplete.as_of([x for x in given if x], when)
+        data = replace(self, observed=tuple(then[: len(self.observed)]))
+        if len(then) == len(self.observed):
+            return data.published_until(day)
+        rates = heard.as_rates(model, then[-1], self.population)[0]
+        reported = np.flatnonzero(~np.isnan(then[-1].series.values))[-1]
+        return replace(data, heard=rates).published_until(self.edges(rates)[reported + 1])
+
     def as_heard(self, model: Model) -> tuple[Model, dict[str, Numbers]]:
         """The model that hears what was published, and the tables from which it reads that."""
         if not (model.reports and self.heard):
@@ -283,6 +295,7 @@ def prepare(
         for item in items
         if not isinstance(item, Serosurvey)
     ]
+    given = incomplete.learnt_alone(given)
     checked = [_checked(model, each, limit) for each in given if each.fitted]
     if given and not checked:
         raise InputError("No series is fitted. Add one, or drop fit = false (fitted=False).")
@@ -290,6 +303,7 @@ def prepare(
         raise InputError("A serosurvey cannot be fitted alone. Add a series.")
     observed = tuple(each for each, _ in checked)
     notices = [notice for _, found in checked for notice in found]
+    notices += [notice for each in observed for notice in incomplete.doubts(each)]
     news = None
     if model.reports:
         news = heard.find(model.reports.series, given)

@@ -67,9 +67,9 @@ def as_rates(
         )
     if not (known := np.isfinite(values)).any():
         raise InputError(f"People hear '{name}', which has no values. Check from, to and where.")
-    rates = (
-        np.maximum(values, 0) / people / (1.0 if series.origin.averaged else np.diff(series.edges))
-    )
+    # The response is to final counts, so the newest are heard as they are expected to end.
+    final = np.maximum(values, 0) / observed.known_so_far[0]
+    rates = final / people / (1.0 if series.origin.averaged else np.diff(series.edges))
     last = np.maximum.accumulate(np.where(known, np.arange(len(known)), -1))
     rates = np.where(last >= 0, rates[last], 0.0)
     notices = [] if observed.fitted else [*series.warnings, *looks_cumulative(series)]

@@ -33,6 +33,9 @@ class Noise(NamedTuple):
     # Of (a NumPy generator, an array of means): draws.
     sample: Callable[..., np.ndarray]
     support: Literal["counts", "positive", "real"]
+    # Of (value, share, variance): the spread, if only a share of the value is in, and that share
+    # has this relative variance. Poisson noise has none, and takes the negative binomial's.
+    widened: Callable[..., tuple[Scalar, ...]] | None
     # The default name of its noise_parameter, and that one's range and weak prior.
     parameter_name: str | None = None
     parameter: Parameter | None = None
@@ -133,6 +136,10 @@ def _counts(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
     return rng.poisson(np.minimum(mean, 1e18)).astype(float)
 
 
+def _with_variance(sd: Scalar, more: Any) -> Array:
+    return jnp.sqrt(sd**2 + more)
+
+
 def _positive(meaning: str, typical: float, spread: float) -> Parameter:
     return Parameter(0.0, math.inf, meaning, "", typical, spread, excludes_low=True)
 
@@ -144,6 +151,7 @@ NOISES = {
         lambda mean, dispersion: mean / (1 + mean / dispersion),
         lambda rng, mean, d: _counts(rng, rng.gamma(d, mean / d)),
         "counts",
+        lambda y, share, variance, d: (d / (1 + variance * (1 + d)),),
         "dispersion",
         _positive("dispersion of the counts", 10.0, 2.0),
     ),
@@ -153,6 +161,7 @@ NOISES = {
         lambda mean: mean,
         _counts,
         "counts",
+        None,
     ),
     "rounded-normal": Noise(
         _rounded_normal,
@@ -160,6 +169,10 @@ NOISES = {
         lambda mean, *spread: mean**2 / (_thinned_variance(mean, *spread) + 1 / 12),
         _rounded_sample,
         "counts",
+        lambda y, share, variance, psi, reported: (
+            _with_variance(psi, variance * (1 + psi**2)),
+            reported * jnp.minimum(share, 1.0),
+        ),
         "psi",
         _positive("coefficient of variation of the reports", 0.15, 1.0),
         ("reporting",),
@@ -170,6 +183,7 @@ NOISES = {
         lambda mean, sd: (mean / sd) ** 2,
         lambda rng, mean, sd: rng.normal(mean, sd),
         "real",
+        lambda y, share, variance, sd: (_with_variance(sd, variance * y**2),),
         "noise_sd",
         _positive("standard deviation of the noise", 1.0, 6.0),
     ),
@@ -179,6 +193,7 @@ NOISES = {
         lambda median, sd: jnp.ones_like(median) / sd**2,
         lambda rng, median, sd: median * np.exp(rng.normal(np.zeros_like(median), sd)),
         "positive",
+        lambda y, share, variance, sd: (_with_variance(sd, jnp.log1p(variance)),),
         "noise_sd",
         _positive("standard deviation of the log of the noise", 0.2, 1.5),
     ),
@@ -188,6 +203,7 @@ NOISES = {
         _binomial_information,
         lambda rng, mean, trials: _binomial_sample(rng, mean / trials, trials),
         "counts",
+        None,
         also_reads=("trials",),
     ),
     "beta-binomial": Noise(
@@ -196,6 +212,7 @@ NOISES = {
         lambda mean, c, trials: _binomial_information(mean, trials) * (c + 1) / (c + trials),
         _beta_binomial_sample,
         "counts",
+        None,
         "concentration",
         _positive("concentration of the share positive", 300.0, 2.5),
         ("trials",),

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxepi.custom_types import NumberOrName
@@ -16,6 +17,7 @@ from jaxepi.models.flows.declaration import integral
 from jaxepi.models.groups.groups import member, split
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter, fraction
+from jaxepi.series.completeness import Completeness, stated
 from jaxepi.series.rules import When
 from jaxepi.series.series import Series
 
@@ -71,6 +73,9 @@ class Observed:
       positive, and the default `scale` makes the quantity a share of the population or the group.
     - `delay`: a `ReportingDelay`. `weekdays`: estimate an effect for each day of the week.
     - `fitted`: False for a series that people may hear, but that the model need not explain.
+    - `completeness`: the share that is known so far of each of the newest values, newest first; or
+      a mapping of those as `share`, and of the `sd` of their logs; or what `learn_completeness`
+      gave. By default it is learnt, if the series has versions. `[]` takes every value as final.
     """
 
     series: Series
@@ -84,6 +89,7 @@ class Observed:
     weekdays: bool = False
     trials: Series | ArrayLike | None = None
     fitted: bool = True
+    completeness: Completeness | ArrayLike | Mapping[str, ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.series, Series):
@@ -104,6 +110,13 @@ class Observed:
             raise InputError(f"The noise '{self.noise}' {cause}. {remedy}.")
         if self.trials is not None:
             object.__setattr__(self, "trials", aligned(self.trials, self.series))
+        if self.completeness is not None:
+            object.__setattr__(self, "completeness", given := stated(self.completeness))
+            if self.trials is not None and len(given):
+                raise InputError(
+                    "Positives and their trials come in together, so their share is taken as it "
+                    "is. Drop completeness."
+                )
         if self.quantity in _MEASURES[1:]:
             self.refuse_delay()
         if self.weekdays and (self.series.step_days != 1 or self.series.spacing != "regular"):
@@ -115,6 +128,11 @@ class Observed:
     @property
     def law(self) -> Noise:
         return NOISES[self.noise]
+
+    @property
+    def known_so_far(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each value, its expected share of the final one, and the sd of that share's log."""
+        return stated([] if self.completeness is None else self.completeness).of(self.series)
 
     @property
     def quantity(self) -> str:

@@ -11,6 +11,7 @@ from jaxepi.inference.checks.convergence import optimum_notices
 from jaxepi.inference.estimators.estimate import Options, estimate
 from jaxepi.inference.estimators.mcmc_diagnostics import sampler_notices
 from jaxepi.inference.estimators.sampling import mixed
+from jaxepi.inference.observations import incomplete
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.observations.observed import Observed
 from jaxepi.inference.posterior.posterior import Posterior
@@ -30,11 +31,14 @@ from jaxepi.inference.results.fit import QUANTILES, Fit
 from jaxepi.models.policy import Covariate
 from jaxepi.series.cells.dates import parse_date
 from jaxepi.series.rules import When
-from jaxepi.series.series import days_since
+from jaxepi.series.series import day_number, days_since
 from jaxepi.support.progress import progress_bar
 from jaxepi.support.threads import on_cpu
 
 _MAX_HORIZON = 36_525
+# Origins are chosen so as to score no value that lacks more than the first share. A value that
+# lacks more than the second is scored with a warning.
+_TOO_NEW, _NEW = 0.2, 0.05
 
 
 def check_horizon(days: float) -> None:
@@ -77,8 +81,8 @@ def _held_notices(fit: Fit, data: Data) -> list[Notice]:
 def forecast(fit: Fit | Sequence[Fit], days: float = 14, *, seed: int = 0) -> Forecast:
     """Predictive quantiles of each series for `days` after the data, in a tidy table.
 
-    With drift, the forecast starts from the filtered state. Several fits are combined: series of
-    the same name get the mixture of their forecasts, with equal weights.
+    They are of final counts. With drift, the forecast starts from the filtered state. Several fits
+    are combined: series of the same name get the mixture of their forecasts, with equal weights.
 
     The same `seed` gives the same quantiles.
     """
@@ -100,10 +104,19 @@ def forecast(fit: Fit | Sequence[Fit], days: float = 14, *, seed: int = 0) -> Fo
     return Forecast(table, summary, tuple(notices), labels, mixed_draws)
 
 
+def _label(data: Data, day: float) -> np.ndarray:
+    return data.dates(day).astype("M8[D]") if isinstance(data.start, datetime) else data.dates(day)
+
+
 def _origin_days(data: Data, origins: int | Sequence[When], horizon: float) -> np.ndarray:
-    edges = data.edges(data.observed[0])
+    """With versions, a count of origins is spread over the days of publication."""
+    first = data.observed[0]
+    usable = edges = data.edges(first)
+    if first.series.versions and incomplete.is_replayed(first):
+        usable = first.series.versions.published - day_number(data.start)
     if isinstance(origins, int):
-        usable = edges[(edges >= edges[len(edges) // 3]) & (edges <= edges[-1] - horizon)]
+        end = edges[np.flatnonzero(first.known_so_far[0] > 1 - _TOO_NEW).max(initial=-1) + 1]
+        usable = usable[(usable >= edges[len(edges) // 3]) & (usable <= end - horizon)]
         if not 1 <= origins <= len(usable):
             raise InputError(
                 f"The series has room for {len(usable)} origins at this horizon. Lower origins or "
@@ -113,7 +126,40 @@ def _origin_days(data: Data, origins: int | Sequence[When], horizon: float) -> n
     days = np.unique([days_since(parse_date(origin), data.start) for origin in origins])
     if not len(days) or days[0] < edges[min(3, len(edges) - 1)] or days[-1] >= edges[-1]:
         raise InputError("Each origin must lie inside the series, after its first three values.")
+    if days[0] < usable[0]:
+        raise InputError(
+            f"The first version of '{first.series.name}' is of {_label(data, usable[0])}, so "
+            "nothing was known at an earlier origin. Give later ones."
+        )
     return days
+
+
+def _as_of(density: Posterior, day: float) -> Posterior:
+    data = density.data
+    if not data.heard and all(each.completeness is None for each in data.observed):
+        return density
+    then = density.keeping_prior(data=data.as_of(density.model, day))
+    return (density.costly and then.refined()) or then
+
+
+def _revision_notices(data: Data, reach: float) -> list[Notice]:
+    """Of values that are replayed as final, or scored though they are not, up to day `reach`."""
+    notices = []
+    for each in data.observed:
+        name, share = each.series.name, each.known_so_far[0]
+        if not incomplete.is_replayed(each) and (each.series.versions or (share != 1).any()):
+            message = (
+                f"At each origin '{name}' has its latest values, and not those that were known "
+                "then. That takes a table of versions, and a series with no trials."
+            )
+            notices.append(Notice("hindsight", message))
+        if count := int(((abs(1 - share) > _NEW) & (data.edges(each)[1:] <= reach + 1e-6)).sum()):
+            message = (
+                f"{count} values of '{name}' that are scored are still incomplete, which counts "
+                "against a forecast of their final ones. Give earlier origins."
+            )
+            notices.append(Notice("incomplete-truth", message))
+    return notices
 
 
 def _refitted(
@@ -121,16 +167,15 @@ def _refitted(
 ) -> tuple[dict[str, Outlook], list[Notice]]:
     """The forecast that the values known by `day` would have given."""
     data, options = density.data, options.suited_to(density)[0]
-    if data.heard:
-        density = density.keeping_prior(data=data.published_until(day))
     mode, sample = estimate(density.until(day), options, rng)
     ends = [data.edges(each)[1:] - 1e-6 for each in data.observed]
     ahead = [np.flatnonzero((own > day) & (own <= day + horizon)) for own in ends]
     likelihood = mode.suited(density).likelihood.at_tolerance(sample.tolerance)
     likelihood = likelihood.until(day, day + horizon)
     found, failed = outlooks(likelihood, data, density.draws(sample.z), ahead, rng)
-    when = data.dates(day).astype("M8[D]") if isinstance(data.start, datetime) else data.dates(day)
+    when = _label(data, day)
     notices = [
+        *(notice for each in data.observed for notice in incomplete.doubts(each)),
         *mode.notices,
         *sample.notices,
         *optimum_notices(density, mode, options.method),
@@ -142,11 +187,11 @@ def _refitted(
 
 
 def _scored(
-    key: str, data: Data, observed: Observed, day: float, members: list[Outlook]
+    key: str, data: Data, observed: Observed, then: Observed, day: float, members: list[Outlook]
 ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
     """For the model and the baseline, the tidy quantiles after one origin and their scores."""
     values, dates = observed.series.values, members[0].dates
-    history = values[data.edges(observed)[1:] <= day + 1e-6]
+    history = then.series.values[data.edges(observed)[1:] <= day + 1e-6]
     truth = values[len(history) :][: len(dates)]
     if np.isnan(history).all() or not (seen := ~np.isnan(truth)).any():
         return
@@ -176,6 +221,9 @@ def backtest(
     Several fits are combined as in `forecast`. `summary()` gives the weighted interval score (lower
     is better) of the values and of their logs, and the coverage.
 
+    A series with versions is taken as it was known at the end of each origin's day, and is scored
+    against its latest values.
+
     `method` is that of each refit; by default, the fit's own. `seed` and `progress` are as in
     `fit`.
     """
@@ -183,7 +231,8 @@ def backtest(
     fits, notices, results = _listed(fit), [], []
     methods = [Options(method or ("nuts" if x.sampled else x.method), draws=500) for x in fits]
     densities, clock = [each.problem() for each in fits], fits[0].data
-    if any(each.series.origin.spread for own in fits for each in own.data.observed):
+    observations = [each for own in fits for each in own.data.observed]
+    if any(x.series.origin.spread and not incomplete.is_replayed(x) for x in observations):
         raise InputError(
             'Spread corrections carry later reports into the past. Use negative = "missing".'
         )
@@ -193,7 +242,7 @@ def backtest(
             "which a real forecast cannot do."
         )
         notices.append(Notice("hindsight", message))
-    if any(each.trials is not None for own in fits for each in own.data.observed):
+    if any(each.trials is not None for each in observations):
         message = (
             "The numbers of tests after each origin are taken as known, which a real forecast and "
             "the baseline cannot do."
@@ -203,17 +252,22 @@ def backtest(
         message = "This region is refitted alone at each origin, so the scores are not of pooling."
         notices.append(Notice("not-pooled", message))
     origin_days, labels = _origin_days(clock, origins, days), labels_of([x.data for x in fits])
+    for each in fits:
+        reach = origin_days[-1] + days + days_since(clock.start, each.data.start)
+        notices += [x for x in _revision_notices(each.data, reach) if x not in notices]
     with progress_bar("Refitting at each origin", len(origin_days), progress) as advance:
         for origin in origin_days:
             rng = np.random.default_rng([seed, int(origin)])
-            series: dict[str, tuple[Data, Observed, float, list[Outlook]]] = {}
+            series: dict[str, tuple[Data, Observed, Observed, float, list[Outlook]]] = {}
             for each, density, options in zip(fits, densities, methods, strict=True):
                 data, day = each.data, origin + days_since(clock.start, each.data.start)
-                found, doubts = _refitted(density, day, days, options, rng)
+                then = _as_of(density, day)
+                found, doubts = _refitted(then, day, days, options, rng)
                 notices += _from(each, fits, doubts)
-                for name, observed in zip(data.names, data.observed, strict=True):
+                for name, *both in zip(data.names, data.observed, then.data.observed, strict=True):
                     if name in found:
-                        series.setdefault(name, (data, observed, day, []))[3].append(found[name])
+                        given = data, both[0], both[1], day, list[Outlook]()
+                        series.setdefault(name, given)[-1].append(found[name])
             results += [row for name, own in series.items() for row in _scored(labels[name], *own)]
             advance(1)
     if not results:

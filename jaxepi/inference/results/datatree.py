@@ -9,10 +9,13 @@ import xarray as xr
 from jaxepi.custom_types import Numbers
 from jaxepi.inference.density.log_density import log_priors
 from jaxepi.inference.filters.draws import Draws
-from jaxepi.inference.filters.state_space import PosteriorPredictive
+from jaxepi.inference.filters.state_space import PosteriorPredictive, spreads
+from jaxepi.inference.observations.incomplete import final_values
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.results.fit import QUANTILES
 from jaxepi.models.arrays import Axes, coordinates
+
+_NOWCAST_DRAWS = 1000
 
 
 def _bands(draws: Numbers, name: str, times: np.ndarray, axes: Axes) -> xr.DataArray:
@@ -48,6 +51,35 @@ def log_prior(
     if of_z is None:
         of_z = log_priors(density.space, np.concatenate(z)).reshape(z.shape)
     return by_parameter(density, of_z - density.space.log_slopes(z))
+
+
+def _nowcasts(density: Posterior, predictive: PosteriorPredictive) -> dict[str, xr.DataArray]:
+    """Draws of the final values of the intervals that are incomplete."""
+    data, smoothed, found, rng = density.data, predictive.smoothed, {}, np.random.default_rng(0)
+    series = zip(
+        data.keys, data.observed, density.likelihood.channels, smoothed.expected, strict=False
+    )
+    for key, observed, channel, expected in series:
+        share, sd = observed.known_so_far
+        at = np.flatnonzero(((share != 1) | (sd > 0)) & ~np.isnan(observed.series.values))
+        solved = np.flatnonzero(np.isfinite(np.asarray(expected)[:, at]).all(axis=1))
+        if not (len(at) and len(solved)):
+            continue
+        rows = solved[np.linspace(0, len(solved) - 1, _NOWCAST_DRAWS).astype(int)][:, None]
+        mean, shape = (
+            np.asarray(expected)[rows, at] / share[at],
+            (len(expected), len(channel.values)),
+        )
+        spread = [
+            np.broadcast_to(x, shape)[rows, at] for x in spreads(channel.final, smoothed.params)
+        ]
+        given = observed.series.values[at], share[at], sd[at]
+        dates = data.dates(data.stamps(observed)[at])
+        found[key] = xr.DataArray(
+            final_values(channel.noise, *given, mean, spread, rng),
+            {"draw": np.arange(_NOWCAST_DRAWS), f"{key}_interval": dates},
+        )
+    return found
 
 
 def build_tree(
@@ -96,6 +128,7 @@ def build_tree(
     for (key, days, _), expected in zip(density.data.columns(), null_fit, strict=False):
         bands = _bands(expected, f"{key}_interval", density.data.dates(days), {})
         groups.setdefault("null_fitted", {})[key] = bands
+    groups["nowcast"] = _nowcasts(density, predictive)
     # A serosurvey has a time of its own, which may repeat another.
     days, distinct = np.unique(density.likelihood.ts, return_index=True)
     groups["drift"] = {

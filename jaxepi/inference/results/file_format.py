@@ -24,6 +24,7 @@ from jaxepi.inference.priors.named import Prior
 from jaxepi.models.kernels import Erlang
 from jaxepi.models.policy import Covariate, Intervention
 from jaxepi.models.recipe import from_recipe, recipe
+from jaxepi.series.completeness import Completeness
 from jaxepi.series.series import Origin, Series
 from jaxepi.series.versions import Versions
 from jaxepi.support.files import atomic_path, user_path
@@ -39,6 +40,7 @@ _RECORDS: dict[str, Any] = {
     "series": Series,
     "origin": Origin,
     "versions": Versions,
+    "completeness": Completeness,
     "erlang": Erlang,
     "intervention": Intervention,
     "covariate": Covariate,
@@ -47,7 +49,9 @@ _RECORDS: dict[str, Any] = {
 }
 _TAGS = {kind: tag for tag, kind in _RECORDS.items()}
 # The fields that came after the format, with the value that stands for their absence.
-_ADDED: dict[str, Any] = dict.fromkeys(("trials", "heard", "heard_until", "versions"))
+_ADDED: dict[str, Any] = dict.fromkeys(
+    ("trials", "heard", "heard_until", "versions", "completeness")
+)
 _ADDED |= {"fitted": True, "averaged": False, "percent_change": False}
 _PLAIN_SURVEY = (("fading", None), ("noise", "binomial"), ("noise_parameter", None))
 _PLAIN = (

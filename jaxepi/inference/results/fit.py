@@ -202,6 +202,10 @@ class Fit(Reported):
         `I` is the total, and `I_by_group` has the dimension `group`. `infections` are those
         of a day, in people, and `attack_rate` is their sum so far, for each head.
         """
+        return self._trajectories.copy(deep=True)
+
+    @cached_property
+    def _trajectories(self) -> "xr.Dataset":
         import xarray as xr
 
         days = np.linspace(0, self.data.end, min(int(np.ceil(self.data.end)), 2000) + 1)
@@ -221,6 +225,43 @@ class Fit(Reported):
             if name != "incidence"
         }
         return xr.Dataset(apart_from([*index, *["group"] * bool(model.groups)], bands))
+
+    @property
+    def incomplete(self) -> bool:
+        """Whether it allowed for reports that are still to come, and so has a `nowcast`."""
+        return "nowcast" in self.posterior.children
+
+    def nowcast(self) -> "pd.DataFrame":
+        """A row for each value that is incomplete, with what it should come to in the end.
+
+        Beside its `series` and `date` stand the value `reported` so far, its expected `share` of
+        the final one, and that one's median `estimate` and 95% interval, `low` to `high`. `Rt`,
+        `Rt_low` and `Rt_high` are those at the end of its interval, if the model has an Rt.
+        """
+        import pandas as pd
+
+        if not self.incomplete:
+            raise InputError(
+                "This fit took every value as final. Read the series with known, from a table of "
+                "versions that were revised, or state its completeness."
+            )
+        data, stored, parts = self.data, self.posterior["nowcast"], []
+        Rt = self._trajectories.get("Rt") if self.known_model else None
+        for key, each in zip(data.keys, data.observed, strict=False):
+            if key not in stored:
+                continue
+            dates, levels = data.dates(data.stamps(each)), [0.5, 0.025, 0.975]
+            at = np.isin(dates, stored[f"{key}_interval"].values)
+            columns = {"series": key, "date": dates[at], "reported": each.series.values[at]}
+            columns["share"] = each.known_so_far[0][at]
+            bands = np.quantile(stored[key], levels, axis=0, method="closest_observation")
+            columns |= zip(("estimate", "low", "high"), bands, strict=True)
+            if Rt is not None:
+                days, ends = np.linspace(0, data.end, Rt.sizes["time"]), data.edges(each)[1:][at]
+                bands = np.array([np.interp(ends, days, x) for x in Rt.sel(quantile=levels).values])
+                columns |= zip(("Rt", "Rt_low", "Rt_high"), bands, strict=True)
+            parts.append(pd.DataFrame(columns))
+        return pd.concat(parts, ignore_index=True)
 
     def _infections(self, paths: Draws, days: np.ndarray) -> Draws:
         if "incidence" not in paths:

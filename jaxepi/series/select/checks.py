@@ -1,4 +1,4 @@
-"""Whether a series can be what a fit takes it for, and what to do with negative corrections."""
+"""Whether a series can be what a fit takes it for."""
 
 from dataclasses import replace
 
@@ -6,55 +6,8 @@ import numpy as np
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.series.changes import names_percent_change
-from jaxepi.series.series import Series
-from jaxepi.series.wording import listing, option
-
-NEGATIVE_CHOICES = ("keep", "missing", "spread")
-
-
-def treat_negatives(series: Series, negative: str) -> Series:
-    """Keep negative values, make them missing, or spread them over earlier ones; and say so."""
-    found = np.flatnonzero(series.values < 0).tolist()
-    if not found:
-        return series
-    values = series.values.copy()
-    if negative != "keep":
-        values[found] = np.nan
-    unplaced = 0.0
-    for i in found if negative == "spread" else ():
-        unplaced += _take_from(values[:i], -series.values[i])
-    spread = f"To take them from earlier values instead, give {option('negative', 'spread')}."
-    outcome = {
-        "keep": f"They are kept here, and a fit treats them as missing. {spread}",
-        "missing": f"They are treated as missing. {spread}",
-        "spread": "They were taken from earlier values in proportion, and are themselves missing.",
-    }[negative]
-    if unplaced:
-        outcome += f" The earlier values fell short by {unplaced:,.10g}."
-    places = listing((f"{series.values[i]:,.10g} on {series.label(i)}" for i in found), most=4)
-    notice = Notice("negative-count", f"'{series.name}' has negative values: {places}. {outcome}")
-    others = [old for old in series.warnings if old.code != notice.code]
-    origin = replace(series.origin, spread=negative == "spread")
-    return replace(series, values=values, warnings=(*others, notice), origin=origin)
-
-
-def _take_from(earlier: np.ndarray, amount: float) -> float:
-    """Lower `earlier` in place, whole numbers staying whole; return what it could not give."""
-    positive = earlier > 0
-    old = earlier[positive]
-    if old.sum() <= amount:
-        earlier[positive] = 0
-        return amount - old.sum()
-    new = old * (1 - amount / old.sum())
-    if amount % 1 == 0 and (old % 1 == 0).all():
-        # Largest remainders (Hamilton's method) keep the total exact.
-        whole = np.floor(new)
-        whole[
-            np.argsort(whole - new, kind="stable")[: round(old.sum() - amount - whole.sum())]
-        ] += 1
-        new = whole
-    earlier[positive] = new
-    return 0.0
+from jaxepi.series.series import Series, treat_negatives
+from jaxepi.series.wording import option
 
 
 def looks_cumulative(series: Series) -> tuple[Notice, ...]:
