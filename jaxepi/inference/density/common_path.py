@@ -35,6 +35,10 @@ class GivenPath(eqx.Module):
         """
 
     @abc.abstractmethod
+    def about_path(self, constrain: Constrain, z: Array, path: Array, kept: Any) -> Array:
+        """Fisher's information about the path alone, at a small part of the cost of the whole."""
+
+    @abc.abstractmethod
     def curvature(
         self, constrain: Constrain, z: Array, path: Array, doubt: Array, kept: Any
     ) -> Curvature:

@@ -194,11 +194,14 @@ class ExtendedOnPath(OnPath[KalmanFilter]):
         by_z, by_path = jax.grad(through_predictions, (0, 1))(z, path)
         return densities.sum(), jnp.concatenate([direct + by_z, by_path]), about
 
+    def linear(self, constrain: Constrain, z: Array, path: Array, kept: _Pass) -> Innovations:
+        return self._linear(constrain, z, path, kept)[0]
+
     def innovations(
         self, constrain: Constrain, z: Array, path: Array, kept: _Pass
     ) -> tuple[Innovations, Innovations]:
         def along(move: Array) -> tuple[Innovations, Innovations]:
-            return jax.jvp(lambda z: self._linear(constrain, z, path, kept)[0], (z,), (move,))
+            return jax.jvp(lambda z: self.linear(constrain, z, path, kept), (z,), (move,))
 
         return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(z)))
 

@@ -32,6 +32,9 @@ class OnPath[F: KalmanFilter](GivenPath):
     carriers: tuple[int | None, ...]
 
     @abc.abstractmethod
+    def linear(self, constrain: Constrain, z: Array, path: Array, kept: Any) -> Innovations: ...
+
+    @abc.abstractmethod
     def innovations(
         self, constrain: Constrain, z: Array, path: Array, kept: Any
     ) -> tuple[Innovations, Innovations]:
@@ -66,6 +69,11 @@ class OnPath[F: KalmanFilter](GivenPath):
         rows = lax.scan(advance, jnp.zeros((states, size)), given)[1]
         return (rows / jnp.sqrt(linear.variance)[..., None]).reshape(-1, size)
 
+    def about_path(self, constrain: Constrain, z: Array, path: Array, kept: Any) -> Array:
+        here = self.linear(constrain, z, path, kept)
+        along = self._responses(here, len(path))
+        return along.T @ (here.counted.reshape(-1, 1) * along)
+
     def curvature(
         self, constrain: Constrain, z: Array, path: Array, doubt: Array, kept: Any
     ) -> Curvature:
@@ -97,10 +105,13 @@ class ExactlyOnPath(OnPath[LinearFilter]):
         value, gradients = jax.value_and_grad(total, (0, 1))(z, path)
         return value, jnp.concatenate(gradients), None
 
+    def linear(self, constrain: Constrain, z: Array, path: Array, kept: None) -> Innovations:
+        return self.plan.run(constrain(z), self.pushes(path))[1]
+
     def innovations(
         self, constrain: Constrain, z: Array, path: Array, kept: None
     ) -> tuple[Innovations, Innovations]:
-        nudged, pushes = z + _NUDGE * jnp.eye(len(z) + 1, len(z), -1), self.pushes(path)
-        runs = lax.map(lambda z: self.plan.run(constrain(z), pushes)[1], nudged)
+        nudged = z + _NUDGE * jnp.eye(len(z) + 1, len(z), -1)
+        runs = lax.map(lambda z: self.linear(constrain, z, path, kept), nudged)
         here = Innovations(*(each[0] for each in runs))
         return here, Innovations(*((each[1:] - each[0]) / _NUDGE for each in runs))

@@ -42,6 +42,10 @@ def _slopes(
     return Slopes(value, gradient, *_prior(space, z, own), kept)
 
 
+def _about_path(given: GivenPath, space: Coordinates, z: Array, kept: PyTree, path: Array) -> Array:
+    return jnp.nan_to_num(given.about_path(space.params, z, path, kept))
+
+
 def _curvature(
     given: GivenPath, space: Coordinates, z: Array, kept: PyTree, path: Array, doubt: Array
 ) -> Curvature:
@@ -90,6 +94,13 @@ class Blocks:
         return found._replace(log_likelihood=values, kept=[each.kept for each in parts])
 
     def curvatures(
-        self, z: np.ndarray, path: np.ndarray, doubt: np.ndarray, at: Slopes
+        self, z: np.ndarray, path: np.ndarray, prior: np.ndarray, at: Slopes
     ) -> Curvature:
+        """`prior` is the precision of the path.
+
+        The tilt needs the path's doubt at this very z. By that of a z with more noise it would be
+        too great by the ratio of the variances, and the search would swing ever further.
+        """
+        told = sum(each.sum(axis=0) for each in self._each(_about_path, z, at.kept, path))
+        doubt = np.linalg.inv(prior + told)
         return self._joined(self._each(_curvature, z, at.kept, path, doubt))

@@ -81,7 +81,6 @@ class Search:
         self.position, self.slopes = start, self.blocks.slopes(start.z, start.path)
         self.tilt, self.converged, self.shortfall = np.zeros_like(start.z), False, np.inf
         self._turn = np.zeros_like(start.z)
-        self._doubt = np.zeros((len(start.path),) * 2)
         self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
         self._reach, self._stride = np.ones(len(blocks)), 1.0
 
@@ -175,17 +174,15 @@ class Search:
     def _renew(self) -> None:
         centre, z, path, _ = self.position
         self.information, tilt, self.outlying = self.blocks.curvatures(
-            z, path, self._doubt, self.slopes
+            z, path, self.common.prior(centre)[0], self.slopes
         )
-        # The doubt is a round old, so a block that all but fixes the path would overshoot.
+        # The tilt is held for a round, so a block that all but fixes the path would overshoot.
         back = ((tilt - self.tilt) * self._turn).sum(axis=1) < 0
         self._turn = (tilt - self.tilt) * np.where(back, 0.5, 1.0)[:, None]
         self.tilt = self.tilt + self._turn
         self._metric = self.information
         for pair in self._pairs:
             self._metric = _corrected(self._metric, *pair)
-        along = self.information[:, self.size :, self.size :].sum(axis=0)
-        self._doubt = np.linalg.inv(along + self.common.prior(centre)[0])
 
     def _step(self, settled: float, held: tuple[int, float] | None) -> bool:
         """Try a step, unless it promises less than `settled`. Says whether it was tried."""
@@ -251,8 +248,7 @@ class Search:
             while 0 < tried < min(2 + number, 10) and self._step(settled, None):
                 tried += 1
             climbed = self.height(self.position, self.slopes) - level
-            # The first tilt is none, since the path's doubt is not known by then.
-            if number and (left < 3 * settled or (tried > 8 and gained + climbed < settled)):
+            if left < 3 * settled or (tried > 8 and gained + climbed < settled):
                 break
             if self._stride < _STALLED:
                 break
