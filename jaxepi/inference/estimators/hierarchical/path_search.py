@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
-from jaxepi.inference.density.common_path import CommonPath
+from jaxepi.inference.density.common_path import CommonPath, Curvature
 from jaxepi.inference.density.hierarchy import FLAT_SD, Hierarchy
 from jaxepi.inference.estimators.hierarchical.block_arrowhead import (
     Arrowhead,
@@ -31,7 +31,7 @@ _NUDGE = 1e-5
 _EXACTLY_SETTLED, _SETTLED = 2e-3, 0.03
 _DISPUTE = 0.5  # In each block, between the change in its value and what its slopes say.
 _STALLED = 0.005  # The share of a step at which a search gives up.
-_NEAR_ENOUGH = 0.15  # To the top of a profile, whose rest is then foretold.
+_EXACTLY_NEAR, _NEAR = 0.01, 0.15  # To the top of a profile, whose rest is then foretold.
 
 
 class Position(NamedTuple):
@@ -171,11 +171,12 @@ class Search:
         self.position = self.normal(sites, found.x).position
         return -found.fun
 
-    def _renew(self) -> None:
+    def _curvatures(self) -> Curvature:
         centre, z, path, _ = self.position
-        self.information, tilt, self.outlying = self.blocks.curvatures(
-            z, path, self.common.prior(centre)[0], self.slopes
-        )
+        return self.blocks.curvatures(z, path, self.common.prior(centre)[0], self.slopes)
+
+    def _renew(self) -> None:
+        self.information, tilt, self.outlying = self._curvatures()
         # The tilt is held for a round, so a block that all but fixes the path would overshoot.
         back = ((tilt - self.tilt) * self._turn).sum(axis=1) < 0
         self._turn = (tilt - self.tilt) * np.where(back, 0.5, 1.0)[:, None]
@@ -258,17 +259,30 @@ class Search:
         return self
 
     def fall_to(self, index: int, value: float) -> float:
-        """How much lower the density is, at best, with this one of the tied coordinates there."""
-        other, top = copy.copy(self), self.height(self.position, self.slopes)
+        """How much lower the density is with this one of the tied coordinates there.
+
+        All else is at its best; or integrated out, given priors and an exact likelihood (Tierney &
+        Kadane 1986). That allows for sds of noise and drift that few regions leave in doubt.
+        """
+        other, near = copy.copy(self), _EXACTLY_NEAR if self.blocks.exact else _NEAR
         other._reach, other._stride = np.ones_like(self._reach), 1.0
-        other._step(_NEAR_ENOUGH, (index, value))
+        other._step(near, (index, value))
         if other.position is self.position:
             return np.inf  # The model fails there.
         for _ in range(8):
-            if not other._step(_NEAR_ENOUGH, (index, value)):
+            if not other._step(near, (index, value)):
                 break
-        left = min(other.shortfall, _NEAR_ENOUGH) - min(self.shortfall, _NEAR_ENOUGH)
-        return top - other.height(other.position, other.slopes) - left
+        top, low = (x.height(x.position, x.slopes) + min(x.shortfall, near) for x in (self, other))
+        if not (self.blocks.exact and self.has_prior):
+            return top - low
+        other.information = other._curvatures().information
+        return top + self._log_volume(index) - low - other._log_volume(index)
+
+    def _log_volume(self, index: int) -> float:
+        """Of all but this tied coordinate, less the share of it that `height` has."""
+        arrowhead = self.normal(self.sites(self.information), self.scales).arrowhead
+        held = np.log(np.linalg.norm(arrowhead.top_root[:, index]))
+        return arrowhead.log_volume - held - (self.tilt * self.position.z).sum()
 
     @property
     def sds(self) -> np.ndarray:
