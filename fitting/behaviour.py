@@ -38,28 +38,32 @@ KEYS: dict[str, tuple[str, str, Callable[[float], float]]] = {
 }
 
 
-def a_region(folder: Path) -> str:
-    """A study opens on one region, which pooling replaces by each. This one has its orders."""
-    with (folder / "weekly.csv").open(encoding="utf-8-sig", newline="") as file:
-        rows = (row for row in csv.DictReader(file) if row.get("region") and row.get("stringency"))
-        if not (row := next(rows, None)):
-            raise je.InputError(f"{file.name} needs the columns region and stringency. Add them.")
-    return row["region"]
-
-
-def fit_study(name: str, folder: Path, **options: Any) -> Any:
+def study_of(name: str, folder: Path, region: str) -> je.Study:
     """One of the studies, with its files taken from `folder`."""
 
     def replaced(key: re.Match) -> str:
         value = (folder.resolve() / key[2]).as_posix() if key[1] == "file" else region
         return f"{key[1]} = {json.dumps(value, ensure_ascii=False)}"
 
-    text, region = (STUDIES / f"{name}.toml").read_text("utf-8"), a_region(folder)
-    text = re.sub(r'(file|region) = "(.*?)"', replaced, text)
+    text = re.sub(r'(file|region) = "(.*?)"', replaced, (STUDIES / name).read_text("utf-8"))
     with tempfile.TemporaryDirectory() as scratch:
-        (path := Path(scratch) / f"{name}.toml").write_text(text, "utf-8")
-        study = je.load_study(path)
-    return study.fit_pooled("region", method="map", **TIES[name], **options)
+        (path := Path(scratch) / name).write_text(text, "utf-8")
+        return je.load_study(path)
+
+
+def fit_study(name: str, folder: Path, **options: Any) -> je.PooledFit:
+    """A study opens on one region, which pooling replaces by each. The first may lack its data."""
+    with (folder / "weekly.csv").open(encoding="utf-8-sig", newline="") as file:
+        regions = dict.fromkeys(row["region"] for row in csv.DictReader(file) if row.get("region"))
+    errors = []
+    for region in regions:
+        try:
+            study = study_of(f"{name}.toml", folder, region)
+        except je.InputError as error:
+            errors.append(error)
+        else:
+            return study.fit_pooled("region", method="map", **TIES[name], **options)
+    raise errors[0] if errors else je.InputError(f"{file.name} needs the column region. Add it.")
 
 
 def has_serology(folder: Path) -> bool:

@@ -2,7 +2,9 @@
 
 import json
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+
+from jaxepi.errors import Notice
 
 READABLE = "CSV, TSV, xlsx, xls, ods, Parquet, rda, rds or Stata"
 
@@ -33,3 +35,15 @@ def listing(items: Iterable[str], most: int = 6) -> str:
     items = list(items)
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
+
+
+def of_regions(notices: Mapping[str, Iterable[Notice]]) -> list[Notice]:
+    """What was said of each region, once for all of which it was said."""
+    regions: dict[Notice, list[str]] = {}
+    for region, own in notices.items():
+        for notice in dict.fromkeys(own):
+            regions.setdefault(notice, []).append(region)
+    return [
+        Notice(code, text if len(own) == len(notices) else f"{listing(own, len(own))}: {text}")
+        for (code, text), own in regions.items()
+    ]

@@ -25,6 +25,7 @@ from jaxepi.series.wording import listing
 from jaxepi.study import schema
 from jaxepi.study.data import StudyData, located
 from jaxepi.study.model import PART_PARAMETERS, build_model, require_known_names
+from jaxepi.study.regions import left_out, regions_of
 from jaxepi.study.values import choice, is_name, listed, number
 from jaxepi.support.files import user_path
 
@@ -373,7 +374,7 @@ class Study:
         """The log posterior of every value of a column at once, as from `pooled_log_density`."""
         from jaxepi.inference.pooled_log_density import density_of
 
-        parts = {value: self.where(column, value) for value in self._values_of(column)}
+        parts = regions_of(self, column)
         return density_of(self._posers(parts, options), *self._spelt(pool, share), **options)
 
     def fit_pooled(
@@ -385,7 +386,7 @@ class Study:
         from jaxepi.inference.results.pooled_fit import LazyFits
 
         pool, share = self._spelt(pool, share)
-        parts = {value: self.where(column, value) for value in self._values_of(column)}
+        parts = regions_of(self, column)
         regions, client = self._posers(parts, options), options.pop("client", None)
         options.setdefault("progress", True)
         result = fit_together(regions, pool, share, Options(**options), client)
@@ -393,17 +394,8 @@ class Study:
         return replace(
             result,
             fits=dict(fits) if isinstance(result.fits, dict) else fits,
-            warnings=(*result.warnings, *self._left_out(column, {k: parts[k] for k in fits})),
+            warnings=(*result.warnings, *left_out(self, column, {k: parts[k] for k in fits})),
         )
-
-    def _left_out(self, column: str, parts: "Mapping[str, Study]") -> list[Notice]:
-        """Of the regions that have no serosurvey, and the serosurveys that have no region."""
-        with located(self.path):
-            known = self._filtered(column, {}).data.column_values(column)
-            notices = self.data.unmatched_surveys(column, known)
-        bare = [k for k, part in parts.items() if all(x.missing for x in part.data.serosurveys)]
-        message = f"These are fitted with no serosurvey: {listing(bare, 24)}."
-        return notices + [Notice("no-serosurvey", message)] * bool(self.tables.serosurvey and bare)
 
     def _signed(self, result: "Fit") -> "Fit":
         """The fit, with this study as its source."""

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy.optimize import minimize
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, multivariate_t
 
 import jaxepi as je
 
@@ -151,6 +151,33 @@ def test_behaviour_is_not_claimed_where_there_is_none():
     found = World(zeta=0.0).fit()
     assert found.method == "map" and not found.feedback["found"]
     assert {"no-nuts", "no-feedback"} <= dict(found.warnings).keys()
+
+
+def test_a_search_that_is_cut_short_gives_no_verdict(world, monkeypatch):
+    monkeypatch.setattr("jaxepi.inference.estimators.hierarchical.path_search._MOST_ROUNDS", 1)
+    found = world.fit(placebo=2)
+    assert not found.feedback and "Feedback gains" not in found.describe()
+    assert {"not-converged", "feedback-untested"} <= dict(found.warnings).keys()
+
+
+@pytest.mark.slow
+def test_the_intervals_allow_for_doubt_about_the_noise(world):
+    """Against importance sampling of the whole law, in which all but orders is in logs."""
+    draws, logged = world.fit().posterior["posterior"], np.array([x > 0 for x in TRUTH.values()])
+    ours = np.stack([draws[name].values.ravel() for name in TRUTH], axis=1)
+    ours[:, logged] = np.log(ours[:, logged])
+    proposal = multivariate_t(ours.mean(axis=0), 1.3 * np.cov(ours.T), df=8, seed=0)
+    z = proposal.rvs(6000)
+    logs = [
+        world.log_likelihood(dict(zip(TRUTH, x, strict=True)))
+        for x in np.where(logged, np.exp(z), z)
+    ]
+    centres, sds = np.transpose([(PRIORS[name].loc, PRIORS[name].scale) for name in TRUTH])
+    logs = logs - (((z - centres) / sds) ** 2).sum(axis=1) / 2 - proposal.logpdf(z)
+    weights = np.exp(logs - logs.max())
+    exact = np.quantile(z, [0.05, 0.95], axis=0, weights=weights, method="inverted_cdf")
+    ratios = np.diff(np.quantile(ours, [0.05, 0.95], axis=0), axis=0) / np.diff(exact, axis=0)
+    assert ratios[0, :3] == pytest.approx(1, abs=0.1)
 
 
 def test_a_gain_that_a_placebo_matches_is_no_finding():

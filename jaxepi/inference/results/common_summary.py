@@ -28,7 +28,7 @@ from jaxepi.inference.results.pooled_summary import (
     spread_notices,
 )
 from jaxepi.inference.results.summary import conclude
-from jaxepi.series.wording import listing
+from jaxepi.series.wording import listing, of_regions
 from jaxepi.support.threads import on_cpu
 
 _LEAST_EFFECTIVE = 25
@@ -179,20 +179,8 @@ def conclude_common(
         )
 
     tree = centres_tree(first, ties, centre, spread, {}, method)
-    told = (*notices, *_data_notices(posed), *doubts)
+    told = (*notices, *of_regions({k: each.warnings for k, each in posed.items()}), *doubts)
     fits = LazyFits(posed, fit_of)
     return PooledFit(
         method, fits, failed, pooled, shared, {}, tree, test, told, best.log_likelihood, record
     )
-
-
-def _data_notices(posed: Mapping[str, Posterior]) -> list[Notice]:
-    """What was said of the regions' data, once for all of which it was said."""
-    regions: dict[Notice, list[str]] = {}
-    for region, each in posed.items():
-        for notice in each.warnings:
-            regions.setdefault(notice, []).append(region)
-    return [
-        Notice(code, message if len(own) == len(posed) else f"{listing(own, len(own))}: {message}")
-        for (code, message), own in regions.items()
-    ]
