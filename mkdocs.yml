@@ -45,6 +45,7 @@ nav:
       - docs/particles.md
       - docs/arrays.md
       - docs/forecasts.md
+      - docs/scenarios.md
       - docs/log-density.md
       - docs/ecosystem.md
   - Analysis:

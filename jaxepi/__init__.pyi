@@ -55,6 +55,7 @@ from .inference.observations.serosurveys import read_serosurveys as read_serosur
 from .inference.pooled_log_density import PooledLogPosterior as PooledLogPosterior
 from .inference.pooled_log_density import pooled_log_density as pooled_log_density
 from .inference.questions.compare import compare as compare
+from .inference.questions.counterfactual import Counterfactual as Counterfactual
 from .inference.questions.counterfactual import counterfactual as counterfactual
 from .inference.questions.forecast import backtest as backtest
 from .inference.questions.forecast import forecast as forecast

@@ -21,12 +21,11 @@ from jaxepi.cli.common import (
 )
 from jaxepi.cli.fit import Draws, Method, Seed, Source, by_date, fit_keys, open_fit, write_by_date
 from jaxepi.errors import InputError
-from jaxepi.models.arrays import array_name
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxepi.inference.questions.counterfactual import Changes
+    from jaxepi.inference.questions.scenario import Changes
 
 Change = Annotated[
     list[str] | None,
@@ -50,13 +49,10 @@ def records(table: "pd.DataFrame") -> list[dict]:
 def parameter_changes(change: list[str] | None, multiply: list[str] | None) -> "Changes":
     def scaled(name: str, factor: float) -> Callable[[dict], np.ndarray]:
         def apply(draws: dict) -> np.ndarray:
-            if array_name(name) in draws and name not in draws:
-                raise InputError(
-                    f"--multiply takes all of {array_name(name)}. Use --change {name}=…."
-                )
-            if name not in draws:
+            spelt = {key.replace(" ", ""): key for key in draws}
+            if (key := spelt.get(name.replace(" ", ""))) is None:
                 raise InputError(f"--multiply {name}: the fit has no such parameter. Use --change.")
-            return factor * draws[name]
+            return factor * draws[key]
 
         return apply
 

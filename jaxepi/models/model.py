@@ -40,7 +40,7 @@ from jaxepi.models.parameters import (
     policies_name,
     start_name,
 )
-from jaxepi.models.policy import Covariate, Intervention, Policy, in_order
+from jaxepi.models.policy import Covariate, Intervention, Policy, Switch, in_order
 
 UNITS = ("fractions", "people")
 _STEP = Parameter(0.0, meaning="days in a step of the chain", excludes_low=True)
@@ -359,7 +359,7 @@ class Model:
     def _has_functions(self) -> bool:
         parts = (self.new_infections, self.initial, self.outputs, self.derived, self.breakpoints)
         attached = (self.delay and self.delay.signal, *self.policy)
-        plain = {type(None), Method, Intervention, Covariate, News, Published}
+        plain = {type(None), Method, Intervention, Covariate, Switch, News, Published}
         declared = {*map(type, parts + attached)} <= plain
         return not declared or not self.declaration or self.declaration.has_functions
 
@@ -413,6 +413,10 @@ class Model:
             if isinstance(policy, Published):
                 params = Overlay(params, policy.now(t, params))
                 continue
+            if isinstance(policy, Switch):
+                if policy.on in params:
+                    params = Overlay(params, {policy.on: self._switched(policy, t, params)})
+                continue
             factor, (name, group) = policy.factor(t, params), split(policy.on)
             if isinstance(policy, Intervention | Covariate):
                 params = self._noting(name, factor, group, params)
@@ -424,6 +428,12 @@ class Model:
             elif policy.on in params:
                 params = Overlay(params, {policy.on: params[policy.on] * factor})
         return params
+
+    def _switched(self, switch: Switch, t: Time, params: Params) -> Array:
+        factor, offset = switch.factor_and_offset(t, params)
+        if isinstance(self.field, Grouped):
+            return self.field.multiplied(switch.on, params[switch.on], factor, None) + offset
+        return params[switch.on] * factor + offset
 
     def _noting(self, name: str, factor: Scalar, group: str | None, params: Params) -> Params:
         """Activity needs the product of the policies on transmission, apart from its value."""

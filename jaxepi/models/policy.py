@@ -18,7 +18,7 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.models.flows.reports import Published
 from jaxepi.models.groups.groups import split
 from jaxepi.models.news import News, held
-from jaxepi.models.parameters import Parameter
+from jaxepi.models.parameters import Parameter, unlisted
 
 
 def resolve(value: NumberOrName, params: Params) -> Scalar:
@@ -159,7 +159,30 @@ class Covariate:
         return {self.effect: _EFFECT} if isinstance(self.effect, str) else {}
 
 
-type Policy = Intervention | Covariate | News | Published
+@dataclass(frozen=True)
+class Switch:
+    """In a scenario, the parameter `on` has another value between two times.
+
+    That is the old one times a factor, so that any drift stays; and plus an offset, in case it was
+    0. Unlike an intervention, it is no part of people's activity.
+    """
+
+    on: str
+
+    def parameters(self) -> dict[str, Parameter]:
+        roles = ("start", "end", "factor", "offset")
+        return {unlisted(f"{role} of the switch on {self.on}"): Parameter() for role in roles}
+
+    def breakpoints(self, params: Params) -> Array:
+        return jnp.stack([params[name] for name in list(self.parameters())[:2]])
+
+    def factor_and_offset(self, t: Time, params: Params) -> tuple[Array, Array]:
+        start, end, factor, offset = (params[name] for name in self.parameters())
+        outside = (t - start < 0) | (t - end >= 0)
+        return jnp.where(outside, 1.0, factor), jnp.where(outside, 0.0, offset)
+
+
+type Policy = Intervention | Covariate | Switch | News | Published
 
 
 def in_order(policy: Iterable[Policy]) -> list[Policy]:

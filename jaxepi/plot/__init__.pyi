@@ -23,6 +23,7 @@ from .posterior import prior_posterior as prior_posterior
 from .posterior import profile as profile
 from .regions import forest as forest
 from .regions import split as split
+from .scenarios import differences as differences
 from .stability import eigenvalues as eigenvalues
 from .stability import hopf_curve as hopf_curve
 from .stability import hopf_elasticities as hopf_elasticities

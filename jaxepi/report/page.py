@@ -13,8 +13,8 @@ from jaxepi.errors import ConvergenceError, InputError
 from jaxepi.inference.posterior.parameters import likelihood_parameters
 from jaxepi.inference.priors.named import Prior
 from jaxepi.inference.priors.terms import is_free
-from jaxepi.inference.questions.counterfactual import Changes
 from jaxepi.inference.questions.oscillation import NoEndemicState, Oscillation, oscillation
+from jaxepi.inference.questions.scenario import Changes
 from jaxepi.inference.results.contact_split import as_tables
 from jaxepi.inference.results.fit import Fit, elements
 from jaxepi.models.arrays import array_name, by_element, entries, shape_of

@@ -37,14 +37,14 @@ def observed(cases=CASES, fitted=True):
     ]
 
 
-def by_hand(p, heard, weeks=WEEKS):
+def by_hand(p, heard, weeks=WEEKS, factor=lambda week: 1):
     """Each week's infections and mean activity. After the `heard` counts, the loop closes."""
 
     def rates(t, y, week):
         S, I, M = y[:3]
         activity = np.exp(p["policy"] * ORDERS[min(week, WEEKS - 1)])
         activity /= 1 + p["zeta"] * np.exp(-p["fatigue_rate"] * t) * M
-        new = p["beta"] * activity ** p["activity_power"] * S * I
+        new = factor(week) * p["beta"] * activity ** p["activity_power"] * S * I
         message = heard[week] / PEOPLE / 7 if week < len(heard) else p["k"] * new
         return [-new, new - p["gamma"] * I, p["epsilon"] * (message - M), new, activity / 7]
 
@@ -173,3 +173,14 @@ def test_other_news_needs_no_other_program():
     )
     assert one.model.states == ("M",) and form(one.target) == form(other.target)
     assert from_recipe(recipe(one.model)) == one.model
+
+
+@pytest.mark.slow
+def test_people_hear_what_a_change_does_to_the_reports(fitted):
+    p, cut = BEHAVIOUR | EPIDEMIC, 0.8
+    ahead = je.forecast(fitted, 21, change={"beta": cut * p["beta"]}, since=7 * WEEKS + 7)
+    changed = by_hand(p, CASES, WEEKS + 3, lambda week: cut if week > WEEKS else 1)
+    more = np.subtract(changed, by_hand(p, CASES, WEEKS + 3))[:, WEEKS:]
+    table = ahead.differences.to_pandas().query("scenario == 'difference' and quantile == 0.5")
+    expected = np.ravel([p["k"] * PEOPLE * more[0], p["baseline"] * more[1]])
+    assert table["value"].to_numpy() == pytest.approx(expected, rel=1e-3, abs=0)

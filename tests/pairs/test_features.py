@@ -83,7 +83,7 @@ HOLD_NO_FEATURES = """ConvergenceError InputError Notice Series Study Bifurcatio
 Boundary Cycle Diagram Elasticity Equilibrium Filtered Fit Forecast GlobalStability LogPosterior
 LeadingOscillation LyapunovSpectrum NearestHopf NoiseSpectrum Oscillation PooledFit Profile Runs
 PooledLogPosterior SobolIndices Summarised TrackedCurves TrackedCycle TrackedHopf Trajectory
-Hub Submission"""
+Hub Submission Counterfactual"""
 
 
 def choices(attempt):

@@ -16,7 +16,15 @@ from jaxepi.cli.forecasts.hub_file import (
     TaskIds,
     Team,
 )
-from jaxepi.cli.posterior import records, stem
+from jaxepi.cli.forecasts.scenario import (
+    Since,
+    Until,
+    flags,
+    place_for,
+    write_differences,
+    write_note,
+)
+from jaxepi.cli.posterior import Change, Multiply, parameter_changes, records, stem
 from jaxepi.errors import InputError, Notice
 
 if TYPE_CHECKING:
@@ -73,6 +81,10 @@ def forecast(
     target: Targets = None,
     task_id: TaskIds = None,
     horizon_zero: HorizonZero = None,
+    change: Change = None,
+    multiply: Multiply = None,
+    since: Since = None,
+    until: Until = None,
     method: Method = "nuts",
     settings: Set = None,
     seed: Seed = 0,
@@ -82,6 +94,7 @@ def forecast(
 ) -> None:
     """Forecast the series as quantiles, or backtest such forecasts."""
     from jaxepi.inference.questions import forecast as forecasting
+    from jaxepi.inference.questions.differences import span_ahead
     from jaxepi.plot import fits, style
 
     forecasting.check_horizon(14 if days is None else days)
@@ -89,6 +102,13 @@ def forecast(
         raise InputError(
             "--reference-date needs --hubverse or --hub, and --backtest cannot go with them. "
             "Drop one."
+        )
+    changes = parameter_changes(change, multiply)
+    if changes and backtest:
+        raise InputError("--backtest scores what did happen. Drop it, or --change and --multiply.")
+    if (since or until) and not changes:
+        raise InputError(
+            "--since and --until are the dates of a change. Add --change or --multiply."
         )
     location = location or (hubverse if hub else None)
     wanted = HubOptions.read(hub, team, reference_date, target, task_id, horizon_zero, location)
@@ -98,12 +118,15 @@ def forecast(
         datas, places = zip(*(_data_and_places(each, settings) for each in sources), strict=True)
         wanted, days, notices = wanted.suited_to(datas, places, days)
     days = days or 14
+    for each in sources if changes else ():
+        span_ahead(_data_and_places(each, settings)[0], days, since, until)
     # A backtest uses no estimate from the whole series, so the quickest fit of it will do.
     quickest = "map" if backtest else method
     members = [open_fit(each, settings, quickest, seed=seed, draws=draws) for each in sources]
     name = stem(sources[0]) + "-combined" * (len(sources) > 1)
     keys: dict[str, Any] = {}
     files: list[Path] = []
+    beside: list[Path] = []
     result: BySeries
     submission = None
     if backtest:
@@ -113,8 +136,17 @@ def forecast(
         )
         keys["scores"] = records(result.summary().reset_index())
     else:
-        result = ahead = forecasting.forecast(members, days, seed=seed)
+        result = ahead = forecasting.forecast(
+            members, days, seed=seed, change=changes, since=since, until=until
+        )
         submission = wanted.submission(ahead) if wanted else None
+        if ahead.differences:
+            scenario = flags(
+                change=change, multiply=multiply, since=since, until=until, set=settings
+            )
+            note = write_note(place_for(out, name, "scenario", scenario), scenario)
+            beside = [*write_differences(ahead.differences, note.with_suffix(".csv")), note]
+            keys["differences"] = records(ahead.differences.summary().reset_index())
         if hubverse:
             usual = ahead.to_hubverse(hubverse, reference_date)
             files.append(write_csv(usual, out_file(out, name, "hubverse", suffix=".csv")))
@@ -136,4 +168,4 @@ def forecast(
         keys |= {"hub_file": files[-1], "reference_date": submission.reference_date}
         show.append(submission.describe())
         notices += submission.warnings
-    emit(keys, as_json, show=show, warnings=notices, files=files)
+    emit(keys, as_json, show=show, warnings=notices, files=files + beside)

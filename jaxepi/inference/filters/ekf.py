@@ -7,7 +7,7 @@ fit sees only a handful of parameters. Särkkä & Solin, Applied Stochastic Diff
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,8 +23,16 @@ from jaxepi.inference.filters.derivatives import FINE_STEP, Values, differentiab
 from jaxepi.inference.filters.draws import Draws, count_of, over_draws, rows_of, thinned
 from jaxepi.inference.filters.filter import Cell, Filter, is_seen
 from jaxepi.inference.filters.guide import Linearised, Moments, Readings, product, times
-from jaxepi.inference.filters.smoothing import Belief, FilterStep, Paths, draw_paths, retrace
+from jaxepi.inference.filters.smoothing import (
+    Belief,
+    FilterStep,
+    Paths,
+    draw_paths,
+    driven,
+    retrace,
+)
 from jaxepi.inference.filters.state_space import (
+    Course,
     PosteriorPredictive,
     Prediction,
     Smoothed,
@@ -229,6 +237,10 @@ class KalmanFilter(Filter[Diffusion]):
         noise, context = self.inferred(params, 0).noise, (self.reaching(ts[-1]), ts)
         return over_draws(_retraced, context, changed or params, noise, np.arange(len(noise)))
 
+    def replay(self, params: Draws, scenarios: Sequence[Draws], seed: int) -> list[Course]:
+        noise = self.inferred(params, seed).noise
+        return [over_draws(_replayed, self, changed, noise) for changed in scenarios]
+
 
 def _inferred(ekf: KalmanFilter, params: Params, seed: Array, wanted: Array) -> Inferred:
     """One program serves whether or not a path is `wanted`, since each takes seconds to compile."""
@@ -253,6 +265,11 @@ def _inferred(ekf: KalmanFilter, params: Params, seed: Array, wanted: Array) -> 
 def _futures(ekf: KalmanFilter, params: Params, seed: Array) -> list[Array]:
     paths = draw_paths(ekf, ekf.steps(params), params, jax.random.key(seed), _PARTICLES)
     return jax.vmap(ekf.expected_along, (0, None))(paths.states, params)
+
+
+def _replayed(ekf: KalmanFilter, params: Params, noise: Array) -> Course:
+    states = driven(ekf, noise, params)[1]
+    return Course(ekf.expected_along(states, params), ekf.attack_rate(states[-1, -1], params))
 
 
 def _retraced(

@@ -1,7 +1,7 @@
 """A process with no innovations needs no filter: one solve is read out for every series."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -12,7 +12,13 @@ from jax import Array, lax
 from jaxepi.custom_types import Numbers, Params, PyTree
 from jaxepi.inference.density.target import Constrain, Point
 from jaxepi.inference.filters.draws import Draws, over_draws
-from jaxepi.inference.filters.state_space import Prediction, Smoothed, StateSpaceModel, safe_mean
+from jaxepi.inference.filters.state_space import (
+    Course,
+    Prediction,
+    Smoothed,
+    StateSpaceModel,
+    safe_mean,
+)
 from jaxepi.inference.observations.alike import for_each_series
 from jaxepi.inference.observations.channels import (
     Channel,
@@ -179,6 +185,9 @@ class ExactLikelihood(StateSpaceModel):
 
     def paths(self, params: Draws, ts: np.ndarray, changed: Draws | None = None) -> Draws:
         return over_draws(_described, (self, ts), changed or params)
+
+    def replay(self, params: Draws, scenarios: Sequence[Draws], seed: int) -> list[Course]:
+        return [Course(x.expected, x.attack_rate) for x in map(self.predict, scenarios)]
 
 
 def _described(context: tuple[ExactLikelihood, Numbers], params: Params) -> PyTree:

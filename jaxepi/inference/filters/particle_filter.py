@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
@@ -24,7 +25,7 @@ from jaxepi.inference.density.noisy import (
 from jaxepi.inference.filters.bootstrap import Run, blocks_of, bootstrap, replayed
 from jaxepi.inference.filters.draws import Draws, count_of, over_draws, rows_of, thinned
 from jaxepi.inference.filters.filter import LONGEST_CELL, Filter, build_filter
-from jaxepi.inference.filters.state_space import PosteriorPredictive, Prediction, Smoothed
+from jaxepi.inference.filters.state_space import Course, PosteriorPredictive, Prediction, Smoothed
 from jaxepi.inference.observations.channels import channels_of
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.observations.policies import weighing_span
@@ -198,6 +199,10 @@ class ParticleFilter(Filter):
         states = given.pop(" states")
         return over_draws(_described, (self, ts), given, states)
 
+    def replay(self, params: Draws, scenarios: Sequence[Draws], seed: int) -> list[Course]:
+        found = (self._paths(params, seed, changed) for changed in scenarios)
+        return [Course(each.expected, each.attack_rate) for each in found]
+
 
 @wide_jit
 def _run(likelihood: ParticleFilter, params: Params, key: Array) -> Run:
@@ -207,11 +212,11 @@ def _run(likelihood: ParticleFilter, params: Params, key: Array) -> Run:
 @wide_jit
 def _smoothed(plan: ParticleFilter, params: Params, key: Array, changed: Params | None) -> tuple:
     run = plan.run(params, key, draws=_PATHS, paths=_PATHS)
-    expected = jax.vmap(lambda states: plan.expected_along(states, params))(run.paths)
     predicted = [each.T for each in plan.by_value(run.readings.predicted)]
     outlying = [each[None] for each in plan.by_value(run.readings.outlying)]
     states = replayed(plan, plan.with_news(changed), key, run.lineages) if changed else run.paths
-    attack_rate = plan.attack_rate(states[:, -1, -1], params)
+    expected = jax.vmap(lambda own: plan.expected_along(own, changed or params))(states)
+    attack_rate = plan.attack_rate(states[:, -1, -1], changed or params)
     return run.total, (states, attack_rate, expected, predicted, outlying)
 
 

@@ -124,6 +124,18 @@ def draw_paths(
     return Paths(states, noise, total)
 
 
+def driven(ekf: Filter[Diffusion], noise: Array, params: Params) -> tuple[Array, Array]:
+    """The hidden state at the start and at the end of each cell, if this is the noise of each."""
+    process, constants = ekf.process, ekf.constants(params)
+
+    def onward(u: Array, given: tuple[Cell, Array]) -> tuple[Array, tuple[Array, Array]]:
+        cell, noise = given
+        ahead = process.advance(u * cell.kept, noise, cell.t0, cell.t1, constants)
+        return ahead, (u * cell.kept, ahead)
+
+    return lax.scan(onward, process.start(constants), (ekf.cells, noise))[1]
+
+
 def retrace(ekf: Filter[Diffusion], noise: Array, params: Params, ts: Array, key: Array) -> Array:
     """The hidden state at `ts`, where this is the noise of the first cells. Any later is new."""
     process, constants, cells = ekf.process, ekf.constants(params), ekf.cells
@@ -132,11 +144,7 @@ def retrace(ekf: Filter[Diffusion], noise: Array, params: Params, ts: Array, key
     later = jax.vmap(process.free_noise, (None, 0, 0))(params, days, normals)
     noise = jnp.concatenate([noise, later])
 
-    def onward(u: Array, given: tuple[Cell, Array]) -> tuple[Array, Array]:
-        cell, noise = given
-        return process.advance(u * cell.kept, noise, cell.t0, cell.t1, constants), u * cell.kept
-
-    starts = lax.scan(onward, process.start(constants), (cells, noise))[1]
+    starts = driven(ekf, noise, params)[0]
 
     def within(t: Array, index: Array) -> Array:
         t0, t1 = cells.t0[index], cells.t1[index]

@@ -49,6 +49,13 @@ class Smoothed(NamedTuple):
     params: Draws  # Those of each path.
 
 
+class Course(NamedTuple):
+    """By path, each value's expectation, and the attack rate at the end."""
+
+    expected: Sequence[Numbers]
+    attack_rate: Numbers
+
+
 class PosteriorPredictive(NamedTuple):
     """What a fit keeps of its draws. All but `smoothed` have a row for each."""
 
@@ -120,6 +127,10 @@ class StateSpaceModel(Likelihood):
     @abc.abstractmethod
     def paths(self, params: Draws, ts: np.ndarray, changed: Draws | None = None) -> Draws:
         """Every state and output at `ts`. `changed` parameters meet the innovations of `params`."""
+
+    @abc.abstractmethod
+    def replay(self, params: Draws, scenarios: Sequence[Draws], seed: int) -> list[Course]:
+        """The course of each scenario, with the same innovations: those that `params` had."""
 
     @property
     def noisy(self) -> NoisyLikelihood | None:

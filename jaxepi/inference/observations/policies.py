@@ -16,7 +16,9 @@ from jax import Array, lax
 from jaxepi.custom_types import Numbers, Params, Time
 from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
-from jaxepi.models.policy import Covariate, Intervention
+from jaxepi.models.policy import Covariate, Intervention, Switch
+
+Dated = Intervention | Covariate | Switch
 
 # The two-point Gauss rule, which is exact for a product of up to three ramps.
 _NODES = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
@@ -30,9 +32,9 @@ def weighing_span(edges: np.ndarray) -> float:
     return float(np.clip(steps.min(), longest / 50, longest / 7))
 
 
-def policies_on(model: Model, names: Iterable[object]) -> list[Intervention | Covariate]:
+def policies_on(model: Model, names: Iterable[object]) -> list[Dated]:
     names = list(names)
-    dated = (each for each in model.policy if isinstance(each, Intervention | Covariate))
+    dated = (each for each in model.policy if isinstance(each, Dated))
     return [each for each in dated if split(each.on)[0] in names]
 
 
@@ -51,7 +53,7 @@ class PolicyFactor:
         return cls(model, tuple(map(str, names))) if names else None
 
     @property
-    def policies(self) -> list[Intervention | Covariate]:
+    def policies(self) -> list[Dated]:
         """Those on the `names`, and those on the sizes and effects of these, and so on."""
         names = set(self.names)
         for _ in self.model.policy:
@@ -80,7 +82,7 @@ class PolicyFactor:
             first = jnp.searchsorted(days, t0, side="right", method="scan_unrolled")
             cuts.append(lax.dynamic_slice_in_dim(jnp.asarray(days), first, most))
         for each in self.policies:
-            if isinstance(each, Intervention):
+            if not isinstance(each, Covariate):
                 cuts.append(each.breakpoints(params))
         # Not `clip`, which at a tie would give the date half of its slope.
         edges = jnp.sort(jnp.concatenate(cuts))

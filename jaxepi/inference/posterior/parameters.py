@@ -108,7 +108,7 @@ def _by_group(model: Model, data: Data, name: str, shape: tuple[int, ...]) -> bo
     return along and bool(users) and all(each.group is not None for each in users)
 
 
-def _check_policies(model: Model, data: Data, params: Params) -> None:
+def check_observed_policies(model: Model, data: Data, params: Params) -> None:
     """Refuse a policy on a number of the observations that a likelihood holds for all time."""
     delays = [x for each in data.observed if each.delay for x in (each.delay.mean, each.delay.sd)]
     for policy in policies_on(model, delays):
@@ -161,7 +161,7 @@ def check_parameters(model: Model, data: Data, params: Params, quietly: bool = F
             raise InputError(
                 f"A policy acts on '{policy.on}', which has no value. {suggest(policy.on, params)}"
             )
-    _check_policies(model, data, params)
+    check_observed_policies(model, data, params)
     _check_drift(model, data, params)
     return params
 

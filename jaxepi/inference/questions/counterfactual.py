@@ -1,116 +1,85 @@
-"""Counterfactuals: the same posterior, with some parameters changed."""
+"""Counterfactuals: the same posterior, with some parameters changed or some policy moved."""
 
-from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from jaxepi.custom_types import Scalar
 from jaxepi.errors import ConvergenceError, InputError, Notice
-from jaxepi.inference.filters.draws import Draws, count_of, first_draw
 from jaxepi.inference.observations.channels import everyone, infected_people, people_in_one
-from jaxepi.inference.observations.policies import policies_on
-from jaxepi.inference.posterior.parameters import drift_parameters
 from jaxepi.inference.questions.closed_loop import carried_news
+from jaxepi.inference.questions.differences import INTERVAL, Differences, differences, paired
+from jaxepi.inference.questions.predictive import labels_of
+from jaxepi.inference.questions.scenario import Changes, Moves, day_of, in_words, scenario_of
 from jaxepi.inference.results.fit import QUANTILES, Fit
-from jaxepi.models.arrays import Shape, locate
-from jaxepi.models.effects.doubts import doubts
-from jaxepi.models.parameters import as_float
+from jaxepi.series.rules import When
 from jaxepi.support.tables import Summarised
 from jaxepi.support.threads import on_cpu
 
-type Changes = Mapping[str, Scalar | Sequence[float] | Callable[[Draws], Scalar]]
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Counterfactual(Summarised):
+    """Infections as fitted and as they might have been; and in `differences`, each series."""
 
-def _filled(name: str, values: np.ndarray, per_draw: bool, shape: Shape) -> np.ndarray:
-    """`values` for each draw and element, one number standing for all of an array's."""
-    own = values if per_draw else values[None]
-    if own.ndim == 1:
-        own = own.reshape(-1, *[1] * (len(shape) - 1))
-    elif own.shape[1:] != shape[1:] or len(own) not in (1, shape[0]):
-        raise InputError(
-            f"The change to {name} has the shape {values.shape}. Give one number"
-            + f", or an array of shape {shape[1:]}" * (len(shape) > 1)
-            + "."
-        )
-    return np.broadcast_to(own, shape)
+    differences: Differences
 
+    def describe(self) -> str:
+        return f"{super().describe()}\n\n{self.differences.describe()}"
 
-def changed_draws(fit: Fit, draws: Draws, changes: Changes) -> Draws:
-    """The model's parameters for each draw, with the changes made and checked."""
-    model, size = fit.model, count_of(draws)
-    new: Draws = {}
-    shapes = {name: np.shape(values)[1:] for name, values in draws.items()}
-    for element, change in changes.items():
-        name, index = locate(model.axes, shapes, element)
-        values = as_float(element, change(draws) if callable(change) else change)
-        per_draw = values.shape[:1] == (size,) and (callable(change) or not shapes.get(name))
-        if index:
-            new[name] = np.array(new.get(name, draws[name]))
-            np.moveaxis(new[name], 0, -1)[index] = _filled(element, values, per_draw, (size,))
-        elif values.ndim or np.ndim(draws.get(name, 0)):
-            # A changed parameter keeps its shape, so that both scenarios run the same code.
-            shape = shapes.get(name) or values.shape[per_draw:]
-            new[name] = _filled(name, values, per_draw, (size, *shape))
-        else:
-            new[name] = values
-    single = first_draw(draws | new)
-    read, wander = model.usage(single).read, drift_parameters(model)
-    own = {k: v for k, v in single.items() if k in read or k in new}
-    model.bind(own, varying=new.keys() - wander, spared={*own, *fit.data.parameters()})
-    for name, values in new.items():
-        if known := model.parameter(name):
-            known.check(name, values)
-    return draws | new
-
-
-def _totals(fit: Fit, params: Draws, run: Draws) -> dict[str, np.ndarray]:
-    """Of each plain count of a flow, the events that are reported, however late."""
-    found = {}
-    for name, each in zip(fit.data.names, fit.data.observed, strict=True):
-        plain = each.counts_people and not policies_on(fit.model, [each.reporting])
-        if not (plain and each.is_summed(fit.model) and each.measures in run):
-            continue
-        flow, share = run[each.measures], each.reporting
-        daily = flow if each.measures == "incidence" else (flow[:, 1:] + flow[:, :-1]) / 2
-        if isinstance(share, str) and share in run:  # It drifts, and is that of the report's day.
-            late = round(each.value_of(each.delay.mean, fit._values)) if each.delay else 0
-            days = np.minimum(np.arange(daily.shape[1]) + late, daily.shape[1])
-            daily = daily * run[share][:, days]
-        else:
-            daily = daily * np.reshape(params[share] if isinstance(share, str) else share, (-1, 1))
-        found[f"total of {name}"] = daily.sum(axis=1)
-    return found
+    def _html(self) -> str:
+        return super()._html() + self.differences._html()
 
 
 @on_cpu()
-def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> Summarised:
+def counterfactual(
+    fit: Fit,
+    changes: Changes | None = None,
+    *,
+    days: float | None = None,
+    since: When | None = None,
+    until: When | None = None,
+    move: Moves | None = None,
+) -> Counterfactual:
     """What would have happened with other parameters, such as `{"zeta": 0}`.
 
     Each of the `changes` is a number, or a function of the draws:
     `{"epsilon": lambda p: 2 * p["epsilon"]}` halves the delay.
-    One number changes all of an array, and `{"w[2]": 0}` one element.
+    One number changes all of an array, and `{"w[2]": 0}` one element. They hold for all time, or
+    from the date `since`, and before the date `until`.
+
+    `move` maps a policy's date to another, or to a `timedelta`. The name of its date, size or
+    effect can stand for it, and "all" for every intervention and covariate.
 
     The table holds quantiles of daily infections (all of them, reported or not)
     from time 0 for `days`, by default to the end of the data. `summary()` compares the scenarios,
-    draw by draw. Any drift stays as it was fitted; `{"drift_beta": 0}` takes it away.
+    draw by draw, and `differences` does so for each series, such as deaths.
+    Any drift stays as it was fitted; `{"drift_beta": 0}` takes it away.
     With particles, each fitted path is run again with the random numbers that it had.
-    With `hears`, people hear its own reports, times the fit's ratio of observed to expected;
-    and the summary has the total of each series of events, such as deaths.
+    With `hears`, people hear its own reports, times the fit's ratio of observed to expected.
     """
-    days = fit.data.end if days is None else days
-    if not changes or not 1 <= days <= 36_525:
+    model, known = fit.model, fit.data
+    days = known.end if days is None else days
+    if not (changes or move) or not 1 <= days <= 36_525:
         raise InputError("A counterfactual needs a change, such as zeta = 0, and 1 to 36,525 days.")
-    fit.model.require_epidemic("A counterfactual")
-    model, likelihood = fit.model, fit.likelihood(fit.data.published_until(fit.data.end))
-    ts, count = (
-        np.arange(np.ceil(days) + 1),
-        200 if days >= 2000 or likelihood.approximate else 1000,
+    model.require_epidemic("A counterfactual")
+    first, last = (None if when is None else day_of(known, when) for when in (since, until))
+    if not changes and (first, last) != (None, None):
+        raise InputError("since and until are the dates of a change. Give one, or drop them.")
+    if first is not None and first >= days:
+        raise InputError(
+            f"The change begins on {in_words(known, first)}, when the counterfactual has ended. "
+            "Raise days (--days), or ask for a forecast with that change."
+        )
+    few = days >= 2000 or (model.drift and not fit.particles)
+    ts, draws = np.arange(np.ceil(days) + 1), fit.draws(200 if few else 1000)
+    scenario = scenario_of(fit, draws, changes or {}, first, last, move)
+    data = (
+        known.extended(days - known.end) if days > known.end else known.published_until(known.end)
     )
-    draws = fit.draws(count)
-    scenarios = {"fitted": draws, "counterfactual": changed_draws(fit, draws, changes)}
-    news = carried_news(likelihood, fit.data, draws)
-    runs = {name: likelihood.paths(draws, ts, own | news) for name, own in scenarios.items()}
+    likelihood, draws = scenario.likelihood(fit, data), scenario.unchanged
+    news = carried_news(likelihood, known, draws)
+    scenarios = {"fitted": draws | news, "counterfactual": scenario.changed | news}
+    runs = {name: likelihood.paths(draws, ts, own) for name, own in scenarios.items()}
     if "incidence" not in runs["fitted"]:
         raise InputError("A counterfactual counts infections. Pass new_infections to the Model.")
     solved = np.all([np.isfinite(run["incidence"]).all(axis=1) for run in runs.values()], axis=0)
@@ -120,9 +89,7 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
         )
     message = f"{(~solved).sum()} of {len(solved)} draws could not be solved, and are left out."
     notices = [] if solved.all() else [Notice("failed-solves", message)]
-    changed = first_draw(scenarios["counterfactual"])
-    kept = [k for k, v in first_draw(draws).items() if np.array_equal(v, changed[k])]
-    notices += doubts(model, changed, spared={*kept, *fit.data.parameters()})
+    notices += scenario.notices
     people, parts, outcomes = people_in_one(model, fit.data), [], {}
     whole = float(everyone(model, fit.estimates))
     for name, run in runs.items():
@@ -131,8 +98,6 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
         outcomes["attack_rate", name] = (seeded + daily.sum(axis=1)) / whole
         outcomes["peak_infections", name] = people * daily.max(axis=1)
         outcomes["peak_day", name] = daily.argmax(axis=1)
-        totals = _totals(fit, scenarios[name], run) if model.reports else {}
-        outcomes |= {(outcome, name): people * own[solved] for outcome, own in totals.items()}
         if (rising := np.mean(daily.argmax(axis=1) == daily.shape[1] - 1)) > 0.025:
             message = (
                 f"In {rising:.0%} of the {name} runs, infections are at their highest on the last "
@@ -152,8 +117,19 @@ def counterfactual(fit: Fit, changes: Changes, *, days: float | None = None) -> 
             ("counterfactual", other),
             ("difference", other - fitted),
         ):
-            rows[outcome, name] = np.quantile(values, [0.5, 0.025, 0.975])
+            rows[outcome, name] = np.quantile(values, INTERVAL)
+    inside = [np.flatnonzero(data.edges(each)[1:] <= days + 1e-6) for each in data.observed]
+    courses = likelihood.replay(draws, list(scenarios.values()), 0)
+    pairs, failed = paired(model, data, courses, inside)
+    by_series = differences([pairs], labels_of([data]), tuple(scenarios), failed)
+    for name in [name for name, pair in pairs.items() if pair.summed] if model.reports else ():
+        totals = by_series.summary().loc[by_series._labels[name]].iterrows()
+        rows |= {
+            (f"total of {name}", kind): row[["median", "low", "high"]].to_numpy(float)
+            for kind, row in totals
+        }
     index = pd.MultiIndex.from_tuples(rows, names=["outcome", "scenario"])
     summary = pd.DataFrame(list(rows.values()), index, ["median", "low", "high"])
     table = pd.concat(parts, ignore_index=True).astype({"quantile": float})
-    return Summarised(table, summary, (*fit.warnings, *notices))
+    notices = list(dict.fromkeys([*fit.warnings, *notices, *failed]))
+    return Counterfactual(table, summary, tuple(notices), by_series)

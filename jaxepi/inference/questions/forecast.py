@@ -15,6 +15,7 @@ from jaxepi.inference.observations import incomplete
 from jaxepi.inference.observations.data import Data
 from jaxepi.inference.observations.observed import Observed
 from jaxepi.inference.posterior.posterior import Posterior
+from jaxepi.inference.questions.differences import Differences, differences, pairs_ahead
 from jaxepi.inference.questions.predictive import (
     BySeries,
     Forecast,
@@ -26,6 +27,7 @@ from jaxepi.inference.questions.predictive import (
     outlooks,
     tidy,
 )
+from jaxepi.inference.questions.scenario import Changes
 from jaxepi.inference.questions.scores import last_value_quantiles, scores
 from jaxepi.inference.results.fit import QUANTILES, Fit
 from jaxepi.models.policy import Covariate
@@ -77,17 +79,56 @@ def _held_notices(fit: Fit, data: Data) -> list[Notice]:
     return notices
 
 
+def _differences(
+    fits: list[Fit],
+    days: float,
+    change: Changes | None,
+    since: When | None,
+    until: When | None,
+    seed: int,
+) -> Differences | None:
+    if not change:
+        if since is not None or until is not None:
+            raise InputError("since and until are the dates of a change. Give one, or drop them.")
+        return None
+    members, notices = [], []
+    for each in fits:
+        try:
+            pairs, doubts = pairs_ahead(each, days, change, since, until, seed)
+        except InputError as error:
+            raise InputError(_from(each, fits, [Notice("", str(error))])[0].message) from None
+        # Each fit counts infections from its own time 0, and by its own share reported.
+        members.append({k: v for k, v in pairs.items() if len(fits) == 1 or k in each.data.names})
+        notices += _from(each, fits, doubts)
+    return differences(
+        members, labels_of([x.data for x in fits]), ("unchanged", "changed"), notices
+    )
+
+
 @on_cpu()
-def forecast(fit: Fit | Sequence[Fit], days: float = 14, *, seed: int = 0) -> Forecast:
+def forecast(
+    fit: Fit | Sequence[Fit],
+    days: float = 14,
+    *,
+    seed: int = 0,
+    change: Changes | None = None,
+    since: When | None = None,
+    until: When | None = None,
+) -> Forecast:
     """Predictive quantiles of each series for `days` after the data, in a tidy table.
 
     They are of final counts. With drift, the forecast starts from the filtered state. Several fits
     are combined: series of the same name get the mixture of their forecasts, with equal weights.
 
     The same `seed` gives the same quantiles.
+
+    `change` is as in `counterfactual`: `{"beta": lambda p: 0.7 * p["beta"]}`. It holds from the
+    date `since`, by default the first day forecast, and before any date `until`. The quantiles stay
+    those of no change. `differences` has what it does to each series, by the same draws and drift.
     """
     check_horizon(days)
     fits, rng, notices = _listed(fit), np.random.default_rng(seed), []
+    changed = _differences(fits, days, change, since, until, seed)
     members: dict[str, list[Outlook]] = {}
     for each in fits:
         data, ahead = extended(each.data, days)
@@ -101,7 +142,8 @@ def forecast(fit: Fit | Sequence[Fit], days: float = 14, *, seed: int = 0) -> Fo
     summary = table[table["quantile"].isin(QUANTILES)]
     summary = summary.pivot(index=["series", "date"], columns="quantile", values="value")
     mixed_draws = {name: mixture(name, own) for name, own in members.items()}
-    return Forecast(table, summary, tuple(notices), labels, mixed_draws)
+    notices += changed.warnings if changed else ()
+    return Forecast(table, summary, tuple(notices), labels, mixed_draws, changed)
 
 
 def _label(data: Data, day: float) -> np.ndarray:

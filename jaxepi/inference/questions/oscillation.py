@@ -19,8 +19,8 @@ from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.dynamics.hopf.draws import TrackedCurves
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.inference.filters.draws import Draws, count_of, first_draw, over_draws, rows_of
-from jaxepi.inference.questions.counterfactual import Changes, changed_draws
 from jaxepi.inference.questions.hopf_band import hopf_band
+from jaxepi.inference.questions.scenario import Changes, changed_draws
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name, by_element, locate
 from jaxepi.models.model import Model

@@ -29,7 +29,7 @@ class Outlook(NamedTuple):
     draws: np.ndarray
 
 
-def _outlook(data: Data, each: Observed, own: np.ndarray, draws: np.ndarray) -> Outlook:
+def outlook_of(data: Data, each: Observed, own: np.ndarray, draws: np.ndarray) -> Outlook:
     edges = data.edges(each)[own[0] : own[-1] + 2]
     return Outlook(data.dates(data.stamps(each)[own]), data.dates(edges), draws)
 
@@ -56,7 +56,7 @@ def outlooks(
     if not solved.any():
         raise ConvergenceError("No draw could be solved that far ahead. Shorten the horizon.")
     found = {
-        name: _outlook(data, each, own, values[solved])
+        name: outlook_of(data, each, own, values[solved])
         for name, each, own, values in zip(data.names, data.observed, ahead, drawn, strict=True)
         if len(own)
     }
@@ -116,9 +116,20 @@ class BySeries(Summarised):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(BySeries):
-    """Predictive quantiles, as a tidy table or as a forecast hub takes them."""
+    """Predictive quantiles, as a tidy table or as a forecast hub takes them.
+
+    They are of no change. If one was asked for, `differences` holds what it would do.
+    """
 
     _outlooks: dict[str, Outlook]
+    differences: BySeries | None = None
+
+    def describe(self) -> str:
+        changed = f"\n\n{self.differences.describe()}" if self.differences else ""
+        return super().describe() + changed
+
+    def _html(self) -> str:
+        return super()._html() + (self.differences._html() if self.differences else "")
 
     @classmethod
     def _of_ones(cls, datas: Sequence[Data], days: float) -> "Forecast":
@@ -126,7 +137,7 @@ class Forecast(BySeries):
         found = {}
         for data, ahead in (extended(known, days) for known in datas):
             for name, each, own in zip(data.names, data.observed, ahead, strict=True):
-                found[name] = _outlook(data, each, own, np.ones((1, len(own))))
+                found[name] = outlook_of(data, each, own, np.ones((1, len(own))))
         return cls(pd.DataFrame(), pd.DataFrame(), (), {}, found)
 
     def _dated_edges(self) -> dict[str, np.ndarray]:

@@ -304,7 +304,10 @@ class Fit(Reported):
 
     def likelihood(self, data: Data | None = None) -> StateSpaceModel:
         """The model on its own data or on others, ready for draws to be sent through."""
-        given = self.model, data or self.data, self.estimates, 1e-7, self._particles
+        return self._likelihood(self.model, data or self.data, self.estimates)
+
+    def _likelihood(self, model: Model, data: Data, values: Mapping[str, Any]) -> StateSpaceModel:
+        given = model, data, values, 1e-7, self._particles
         return iterated(state_space_model(*given)) if self._iterated else state_space_model(*given)
 
     def problem(self) -> Posterior:
