@@ -221,3 +221,13 @@ def test_a_change_for_one_group():
     fit = je.fit(grouped, weekly(cases(1)[:WEEKS], "cases"), params, **QUICK)
     ahead = je.forecast(fit, 14, change=times("beta[young]", 0.4), since=date(63))
     assert medians(ahead.differences)[0] == pytest.approx((cases(0.4) - cases(1))[WEEKS:], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_what_is_averted_counts_the_reports_still_to_come():
+    known = np.append(np.ones(WEEKS - 1), 0.5)
+    cases = weekly(known * by_hand(WEEKS)[0], "cases", reporting="share", completeness=[0.5])
+    fit = je.fit(model(), cases, TRUTH, **QUICK)
+    averted = by_hand(WEEKS, lambda t, p: p | {"beta": 0.2}) - by_hand(WEEKS)
+    found = medians(je.counterfactual(fit, {"beta": 0.2}).differences)
+    assert found[0] == pytest.approx(averted[0], rel=1e-4)

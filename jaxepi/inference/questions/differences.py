@@ -1,6 +1,6 @@
 """What a change does to each series, draw by draw.
 
-These are expected values. The noise of reporting would be the same either way, and is left out.
+These are expected values, once all reports are in. The noise of reporting is left out.
 """
 
 from collections.abc import Sequence
@@ -44,10 +44,12 @@ def paired(
     model: Model, data: Data, courses: Sequence[Course], wanted: Sequence[np.ndarray]
 ) -> tuple[dict[str, Pair], list[Notice]]:
     """By each series' name, the intervals whose indices are `wanted`, of the draws that solved."""
-    both = [
-        np.stack([np.asarray(course.expected[at])[:, own] for course in courses], axis=-1)
-        for at, own in enumerate(wanted)
-    ]
+    both = []
+    for at, (each, own) in enumerate(zip(data.observed, wanted, strict=True)):
+        values = np.stack([np.asarray(course.expected[at]) for course in courses], axis=-1)
+        if each.completeness is not None and each.trials is None:
+            values = values / each.known_so_far[0][:, None]
+        both.append(values[:, own])
     solved = np.all([np.isfinite(values).all(axis=(1, 2)) for values in both], axis=0)
     if not solved.any():
         raise ConvergenceError(
