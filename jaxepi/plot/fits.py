@@ -71,7 +71,7 @@ def _nowcast(ax: Axes, fit: "Fit", series: str | int) -> None:
     if not (fit.incomplete and key in fit.posterior["nowcast"]):
         return
     draws = fit.posterior["nowcast"][key]
-    dates, colour = draws[f"{key}_interval"].values, style.GREEN
+    dates, colour = np.asarray(draws[f"{key}_interval"]), style.GREEN
     lengths = _lengths(fit, observed)[np.isin(fit.data.dates(fit.data.stamps(observed)), dates)]
     low, median, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=0) / lengths
     ax.vlines(dates, low, high, color=colour, linewidth=1, zorder=2.5)
@@ -260,11 +260,11 @@ def forecast(
             _on_logs(ax, observed)
     else:
         _data(ax, fit, series)
-        highest = ax.get_ylim()[1]
+        lowest, highest = ax.get_ylim()
         for index, (_, rows) in enumerate(table[table["forecaster"] == "model"].groupby("origin")):
             label = None if index else "forecasts, with 50% and 95% bands"
             _tidy_band(ax, rows, "value", (style.VERMILION, style.BLUE)[index % 2], label)
-        ax.set_ylim(top=min(ax.get_ylim()[1], 3 * highest))
+        ax.set_ylim(lowest, min(ax.get_ylim()[1], 3 * highest))
     style.legend(ax)
     return ax
 

@@ -107,7 +107,12 @@ def _restatements(table: np.ndarray, settled: np.ndarray) -> np.ndarray:
 def _triangle(series: Series, phase: float, lags: int, size: int) -> np.ndarray:
     """By lag and interval: the value; and the last value and lag before any restatement."""
     assert series.versions
-    starts = day_number(series.start) + series.edges[: _reported(series)][-size:]
+    own = day_number(series.start) + series.edges[: _reported(series)]
+    # The versions may reach back before the series.
+    earlier = own[0] - series.step_days * np.arange(size, 0, -1)
+    if series.spacing != "regular":
+        earlier = np.unique(series.versions.starts[series.versions.starts < own[0] - 1e-4])
+    starts = np.append(earlier, own)[-size:]
     days = series.versions.published[series.versions.published >= starts[0]]
     if not len(days):
         return np.full((3, lags, size), np.nan)
@@ -169,7 +174,7 @@ def _at_lag(
     later = np.cumsum(seen[:, ::-1], axis=1)[:, ::-1] - 1
     recent = seen * 0.5 ** (later / (_HALF_LIFE * pace))
     weights = recent * final / (final + _HALF_WEIGHT)
-    share = np.full(ratios.shape, _mean(ratios.clip(max=_MOST_SHARE), weights))
+    share: np.ndarray = np.full(ratios.shape, _mean(ratios.clip(max=_MOST_SHARE), weights))
     for _ in range(2):
         chance = share * abs(1 - share) / final
         typical = np.pi / 2 * _mean(abs(ratios - share).clip(max=1), weights) ** 2
@@ -220,7 +225,7 @@ def _learnt(series: Sequence[Series], doubled: int = 0) -> list[Completeness]:
     shares = share[now, region, interval][:, ::-1]
     sds = np.sqrt(np.log1p(variance[now, region, interval]))[:, ::-1]
     matters = (abs(1 - shares) > _NEGLIGIBLE) | (sds > 2 * _NEGLIGIBLE)
-    counts = [np.flatnonzero(own).max(initial=-1) + 1 for own in matters]
+    counts = [int(np.flatnonzero(own).max(initial=-1)) + 1 for own in matters]
     counts = [min(count, _reported(each)) for count, each in zip(counts, series, strict=True)]
     return [
         Completeness(shares[i, :count], sds[i, :count], *basis) for i, count in enumerate(counts)

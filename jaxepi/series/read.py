@@ -137,7 +137,9 @@ def read_series(
         else:
             refuse_sum_of_versions(chosen, timeline, rules)
         values, edges, window, notices = interval_values(chosen, timeline, rules, decimal, marks)
-    versions = reports and replace(versions_of(reports, window, rules, values), negative=negative)
+    per_day, versions = mean and (weekly or cumulative or count_rows), None
+    if reports:
+        versions = replace(versions_of(reports, window, rules, values, per_day), negative=negative)
     opening: datetime | float = float(edges[0])
     if timeline.dated:
         opening = datetime.min + timedelta(seconds=round((edges[0] - 1) * 86400))
@@ -153,11 +155,8 @@ def read_series(
         dated_by="end" if rules.by_end else "start",
         counted=count_rows,
     )
-    if mean and (weekly or cumulative or count_rows):
+    if per_day:
         values = values / np.diff(edges)
-        if versions:
-            lengths = np.diff(edges)[np.searchsorted(edges, versions.starts)]
-            versions = replace(versions, values=versions.values / lengths)
     warnings = tuple(dict.fromkeys((*table.warnings, *timeline.notices, *doubts, *notices)))
     series = Series(values, edges - edges[0], opening, chosen.name, warnings, origin, versions)
     if percent_change:

@@ -8,6 +8,7 @@ from scipy import stats
 import jaxepi as je
 from jaxepi.inference.observations.incomplete import final_values, learnt_together
 from jaxepi.inference.observations.noise import NOISES
+from jaxepi.inference.questions.scores import LEVELS, scores
 
 MODEL, PEOPLE, DAYS = je.SIR(response="none"), 1e6, 50
 TRUTH = {"beta": 0.32, "gamma": 0.2, "I0": 1e-4}
@@ -179,3 +180,23 @@ def test_the_command_nowcasts_each_region(command, folder, course, flags):
         assert newest["date"] == "2024-02-19"
         assert newest["estimate"] == pytest.approx(versions(course[0], seed)[1][-1], rel=0.04)
         assert newest["Rt_low"] < newest["Rt"] < newest["Rt_high"]
+
+
+@pytest.mark.slow
+def test_people_hear_the_completed_counts_as_they_were_known(course):
+    series = je.read_series(versions(course[0], 1)[0], known="as_of")
+    params = TRUTH | {"beta": "estimate", "zeta": 1.0, "epsilon": 0.2}
+    fit = je.fit(je.SIR(hears="cases"), series, params, population=PEOPLE, method="map", starts=2)
+    assert fit.estimates["beta"] == pytest.approx(0.32, rel=0.005)
+    assert PEOPLE * fit.data.heard.series.values[-1] == pytest.approx(course[0][DAYS - 1], rel=0.06)
+    then = fit.data.as_of(fit.model, 35.0)
+    share = then.observed[0].completeness.share[0]
+    assert then.heard_until == 35 and share == pytest.approx(0.5, abs=0.03)
+    yesterday = series.as_of("2024-02-05").values[34]
+    assert PEOPLE * then.heard.series.values[34] == pytest.approx(yesterday / share)
+    result = je.backtest(fit, 7, origins=2, progress=False)
+    rows = result.to_pandas().query("forecaster == 'model' and quantile == 0.5")
+    oracle = stats.poisson.ppf(LEVELS[:, None], course[0][(rows.date - FIRST).dt.days])
+    best = scores(oracle, rows.observed.to_numpy())["wis_log"].mean()
+    assert result.summary().loc[("cases", "model"), "wis_log"] < 1.5 * best
+    assert "incomplete-truth" not in dict(result.warnings)

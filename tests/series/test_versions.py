@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxepi.errors import InputError
+from jaxepi.series.completeness import learn_completeness
 from jaxepi.series.read import column_values, read_series
 
 FIRST, DAYS, TODAY = pd.Timestamp("2024-03-04"), 42, pd.Timestamp("2024-04-14")
@@ -155,3 +156,21 @@ def test_flusight(shared_data):
     days = ("2025-01-08", "2025-01-15")
     assert [series.as_of(day).to_pandas()["2024-12-29"] for day in days] == [3276, 3598]
     assert not series.warnings
+
+
+@pytest.mark.parametrize("layout", ["parts", "sparse", "line list"])
+@pytest.mark.parametrize("weekly", [False, True])
+def test_a_short_window_learns_from_the_revisions_before_it(layout, weekly):
+    table, options = LAYOUTS[layout]
+    whole, short = (
+        read_series(table, weekly=weekly, start=start, **options) for start in DATES[[0, -14]]
+    )
+    assert short.as_of(TODAY).values.tolist() == whole.values[-len(short) :].tolist()
+    assert learn_completeness(short).share == pytest.approx(learn_completeness(whole).share)
+
+
+def test_a_hole_in_a_triangle_is_told_of():
+    table, options = LAYOUTS["triangle"]
+    holed = table.assign(d1=table.d1.mask(table.index == 3))
+    assert "incomplete-sum" in dict(read_series(holed, **options).warnings)
+    assert not read_series(holed, blank="zero", **options).warnings

@@ -95,9 +95,8 @@ def doubts(observed: Observed) -> list[Notice]:
     if found.revisions >= _FEW_REVISIONS or age > max(56, 6 * series.step_days):
         return []
     message = (
-        f"The versions of '{series.name}' follow only {found.revisions} values from when they were "
-        "as new as its newest, so how incomplete that is cannot be told. If you know, state it: "
-        "completeness = [0.9, 0.97]."
+        f"The versions of '{series.name}' hold too few revisions of new values ({found.revisions}) "
+        "to tell how incomplete the newest are. If you know, state it: completeness = [0.9, 0.97]."
     )
     return [Notice("few-versions", message)]
 

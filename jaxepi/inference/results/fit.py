@@ -251,7 +251,7 @@ class Fit(Reported):
             if key not in stored:
                 continue
             dates, levels = data.dates(data.stamps(each)), [0.5, 0.025, 0.975]
-            at = np.isin(dates, stored[f"{key}_interval"].values)
+            at = np.isin(dates, np.asarray(stored[f"{key}_interval"]))
             columns = {"series": key, "date": dates[at], "reported": each.series.values[at]}
             columns["share"] = each.known_so_far[0][at]
             bands = np.quantile(stored[key], levels, axis=0, method="closest_observation")

@@ -1,5 +1,7 @@
 """From reports to the versions of a series: its sums, differences and weeks, on each day."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxepi.series.rules import Rules
@@ -8,15 +10,32 @@ from jaxepi.series.select.periods import Window, new_events
 from jaxepi.series.select.sums import sums
 from jaxepi.series.versions import Versions
 
+# The revisions of so many values before `from` are kept too, to be learnt from.
+_EARLIER = 120
 
-def versions_of(reports: Reports, window: Window, rules: Rules, latest: np.ndarray) -> Versions:
+
+def _with_earlier(window: Window, reports: Reports, rules: Rules) -> tuple[Window, int]:
+    """The window opened earlier, and by how many values."""
+    stride = 7 if rules.weekly else 1
+    opening = np.ceil(window.grid.position(reports.days.min(keepdims=True))[0])
+    more = int(np.clip((window.first - opening) // stride, 0, _EARLIER))
+    return replace(window, first=window.first - stride * more), more
+
+
+def versions_of(
+    reports: Reports, window: Window, rules: Rules, latest: np.ndarray, per_day: bool
+) -> Versions:
     """What is missing from the `latest` values is missing from every version."""
+    inside = window.grid.position(reports.days) - window.first
+    inside = (inside >= 0) & (inside < window.last - window.first + 1)
+    window, more = _with_earlier(window, reports, rules)
     first = window.first - rules.cumulative  # running totals start one interval early
     size, edges = window.last - first + 1, window.edges
     position = window.grid.position(reports.days) - first
     slots = np.floor(position).astype(np.int64)
     carried = rules.cumulative and rules.blank_is_zero
     used = (slots < size) & ((slots >= 0) | carried) & (rules.count_rows | (position % 1 == 0))
+    used &= rules.absent_is_zero | np.isin(reports.parts, reports.parts[inside])
     parts = int(reports.parts[used].max(initial=0)) + 1
     cells, cell = np.unique(slots[used] * parts + reports.parts[used], return_inverse=True)
     (slot, part), values = np.divmod(cells, parts), reports.values[used]
@@ -42,7 +61,8 @@ def versions_of(reports: Reports, window: Window, rules: Rules, latest: np.ndarr
         else:
             totals[np.bincount(slot[given], minlength=size) < max(parts, 1)] = np.nan
         now, own, _ = new_events(totals, edges, rules)
-        now[np.isnan(latest)] = np.nan
+        now[more:][np.isnan(latest)] = np.nan
+        now /= np.diff(own) if per_day else 1
         changed = np.flatnonzero((now != before) & ~(np.isnan(now) & np.isnan(before)))
         changes.append((own[changed], np.full(len(changed), day), now[changed]))
         before = now

@@ -175,6 +175,15 @@ def _one_row_each(
     return np.sort(kept), notices
 
 
+def _about_holes(lines: np.ndarray) -> list[Notice]:
+    message = (
+        f"{len(lines):,} reports that were due have no number, and add nothing to their counts: "
+        f"see row {listing(map(str, np.unique(lines)), most=3)}. If an empty cell means none, "
+        f"give {option('blank', 'zero')}."
+    )
+    return [Notice("incomplete-sum", message)] * bool(len(lines))
+
+
 def _running_sums(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
     import pandas as pd
 
@@ -258,6 +267,9 @@ def as_known(
             raise InputError(f"'{chosen.name}' has no reports. Check value, where and as_of.")
         reached = known[rows] <= known[reported].max()
         given = reached & ~np.isnan(values)
+        holes = reached & ~given & (known[rows] >= timeline.days[rows])
+        holes &= (table.codes[rows, value] != 0) | (not rules.blank_is_zero)
+        notices += _about_holes(table.lines[rows[holes]]) if adds else []
         _check_reading(name, keys[given], values[given], adds)
         values[given] = _running_sums(keys[given], values[given]) if adds else values[given]
         rank = np.where(given, np.arange(len(rows)), -1)
