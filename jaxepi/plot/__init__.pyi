@@ -37,4 +37,6 @@ from .sweeps.maps import orbit_diagram as orbit_diagram
 from .sweeps.maps import stability_map as stability_map
 from .sweeps.maps import sweep as sweep
 from .sweeps.samples import sobol_indices as sobol_indices
+from .thresholds import invasion_threshold as invasion_threshold
+from .thresholds import leading_oscillation as leading_oscillation
 from .trajectories import trajectory as trajectory
