@@ -10,7 +10,8 @@ from scipy import stats
 from test_log_density import COVARIANCE, LINE, MEAN, PRIORS, SERIES, VALUES
 
 import jaxepi as je
-from jaxepi.inference.estimators import svi
+from jaxepi.inference.checks import identifiability
+from jaxepi.inference.estimators import estimate, lbfgs, svi
 from jaxepi.inference.estimators.optax_descent import descend
 
 SD = np.sqrt(np.diag(COVARIANCE))
@@ -82,6 +83,25 @@ def test_svi_is_exact_for_a_normal_posterior(full_rank, monkeypatch):
     assert (column(fit, "estimate") - MEAN) / SD == pytest.approx(0, abs=0.06)
     assert column(fit, "sd") == pytest.approx(SD, rel=0.04) and fit.pareto_k < 0.5
     assert not fit.warnings
+
+
+@slow
+def test_svi_s_way_with_many_parameters_is_exact_too_and_says_what_it_left_out(monkeypatch):
+    for module in (estimate, lbfgs):
+        monkeypatch.setattr(module, "MANY", 1)
+    monkeypatch.setattr(svi, "_FULL_RANK", 0)
+    fit = fitted(method="svi", draws=4000)
+    assert (column(fit, "estimate") - MEAN) / SD == pytest.approx(0, abs=0.06)
+    assert np.cov([fit.draws()[name] for name in fit.parameters]) == pytest.approx(COVARIANCE, 0.08)
+    assert [*dict(fit.warnings)] == ["many-parameters"]
+
+
+def test_many_silent_directions_keep_their_span(monkeypatch):
+    monkeypatch.setattr(identifiability, "MANY", 1)
+    rows = np.random.default_rng(0).normal(size=(4, 7))
+    reduced, pivots = identifiability._echelon(rows)
+    np.testing.assert_allclose(reduced[:, pivots], np.eye(4), atol=1e-12)
+    np.testing.assert_allclose(rows[:, pivots] @ reduced, rows)
 
 
 @slow

@@ -179,6 +179,11 @@ def svi_by_particles(command):
     je.fit(own.model, own.series(0), params, **own.setting | options)
 
 
+def svi_by_iterated_filter(command):
+    own = Study(Case(frozenset({"random walk", "student-t steps"})))
+    je.fit(own.model, own.series(0), own.params | {"rho": "estimate"}, **own.setting, method="svi")
+
+
 def delayed_level(command):
     je.Observed(np.ones(3), measures="prevalence", delay=je.ReportingDelay(3))
 
@@ -254,6 +259,10 @@ OTHERS = {
         "svi cannot be used",
     ),
     ("Particles", "`svi`, an `optimizer` or a `sampler`"): (svi_by_particles, "svi cannot be used"),
+    ("A drift that needs the iterated filter", "`svi`, an `optimizer` or a `sampler`"): (
+        svi_by_iterated_filter,
+        "svi cannot be used with the iterated",
+    ),
     ("`pooled_log_density`", "Particles, or a common drift"): (
         two_regions("pooled_log_density", "common drift"),
         "cannot have particles",

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxepi.errors import Notice
 from jaxepi.inference.density.target import Point
+from jaxepi.inference.estimators.lbfgs import MANY
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.models.arrays import array_name
 from jaxepi.series.wording import listing
@@ -59,6 +60,11 @@ class Silence(NamedTuple):
 
 def _echelon(rows: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """The same row space, each row with a 1 in a column where the others have 0."""
+    if len(rows) > MANY:
+        from scipy.linalg import qr
+
+        chosen = qr(rows, mode="r", pivoting=True)[1][: len(rows)]
+        return np.linalg.solve(rows[:, chosen], rows), chosen.tolist()
     rows, pivots = rows.copy(), []
     for index in range(len(rows)):
         row, column = divmod(int(np.abs(rows[index:]).argmax()), rows.shape[1])

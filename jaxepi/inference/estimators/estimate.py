@@ -15,7 +15,7 @@ from jaxepi.inference.density.log_density import LogDensity
 from jaxepi.inference.density.target import Point
 from jaxepi.inference.estimators import nuts
 from jaxepi.inference.estimators.dense_metric import about_mode
-from jaxepi.inference.estimators.lbfgs import climb, shortfall
+from jaxepi.inference.estimators.lbfgs import MANY, climb, shortfall
 from jaxepi.inference.estimators.map import (
     SEARCH_TOLERANCE,
     STARTS,
@@ -24,6 +24,7 @@ from jaxepi.inference.estimators.map import (
     local_optima,
     search,
     settle,
+    unpolished,
 )
 from jaxepi.inference.estimators.noisy_map import noisy_mode
 from jaxepi.inference.estimators.optax_descent import descend
@@ -47,6 +48,10 @@ _LIMITS = {
     "placebo": (0, 1000),
     "steps": (1, 10**7),
 }
+_ITERATED = (
+    "with the iterated filter, which this drift needs: each gradient is a run for every parameter. "
+    "Use nuts or map alone."
+)
 _QUICK = nuts.Effort((1, 2, 4, 3), 0.88, 1, 2)
 # A filter's posterior has wide, bent tails, which need shorter steps.
 _FILTERED = nuts.Effort((1, 2, 3, 3), 0.92, 1, 2)
@@ -109,12 +114,26 @@ class Options:
         wanted = self.optimizer and self.method != "svi"
         return partial(descend, self.optimizer, self.steps) if wanted else None
 
+    def is_lean(self, density: LogDensity) -> bool:
+        """Whether to leave out the searches that only check a fit, for their cost."""
+        return self.method == "svi" and len(density.unit) > MANY
+
     def halved(self) -> "Options":
         return replace(self, starts=max(self.starts // 2, 1))
 
     def suited_to(self, density: LogDensity) -> tuple["Options", list[Notice]]:
         if density.noisy:
             self.refuse_others("with particles, which give no gradients. Use map or mle alone.")
+        if density.costly:
+            self.refuse_others(_ITERATED)
+        if self.is_lean(density):
+            starts = max(self.starts // 8, 1)
+            message = (
+                f"With {len(density.unit):,} free parameters, SVI climbed from {starts} of the "
+                f"{self.starts} starts, and sought neither other optima nor a better fit without "
+                "the priors. Compare fits with other seeds."
+            )
+            return replace(self, starts=starts), [Notice("many-parameters", message)]
         if not (density.noisy and self.sampled):
             return self, []
         message = "NUTS needs gradients, which particles do not give, so this fit is by map."
@@ -157,6 +176,8 @@ def find_mode(
     density, starts = density.with_prior(options.with_prior), options.starts
     if density.noisy:
         return noisy_mode(density, starts, rng, None, options.progress)
+    if options.is_lean(density):
+        return unpolished(density, search(density, starts, rng)[0])
 
     def will_do(mode: Mode) -> bool:
         if alone or not mode.approximation:
@@ -241,6 +262,8 @@ def estimate(
     density, whole = mode.suited(density), not mode.flat.size
     if compiled:
         compiled.result()
+    if density.costly:  # Only the search could tell, and any optimiser has done its part.
+        replace(options, optimizer=None).refuse_others(_ITERATED)
     if options.method == "svi":
         from jaxepi.inference.estimators.svi import by_svi
 

@@ -4,6 +4,7 @@ One compiled function both evaluates and descends, since each copy of the solve 
 compile. Whitening makes its first step one of Fisher scoring, and is renewed every few steps.
 """
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,8 @@ from jaxepi.support.compilation_cache import Program, on_host
 
 _STEPS_PER_ROUND = 12
 _LONGEST_MOVE = 2.0
+# With more coordinates than this, each decomposition of a dense matrix takes a noticeable time.
+MANY = 500
 
 
 class _Descent(NamedTuple):
@@ -99,6 +102,16 @@ def evaluate(density: LogDensity, z: np.ndarray, *, inform: bool = False) -> Poi
     return _run(density, z, np.eye(len(z)), 0, inform)
 
 
+def _inverse_root(matrix: np.ndarray, floor: float) -> np.ndarray:
+    if len(matrix) > MANY:  # Cholesky's factor takes a tenth of the time of the eigenvectors.
+        from scipy.linalg import cholesky, lapack
+
+        with suppress(np.linalg.LinAlgError):
+            return lapack.dtrtri(cholesky(matrix + floor * np.eye(len(matrix))))[0]
+    sizes, directions = np.linalg.eigh(matrix)
+    return directions / np.sqrt(np.maximum(sizes, 0) + floor)
+
+
 def whitening(
     density: LogDensity, point: Point, held: int | None = None, floor: float = 1e-6
 ) -> np.ndarray:
@@ -106,9 +119,9 @@ def whitening(
     free = np.arange(len(point.z)) != held
     unit = density.unit[free]
     curvature = point.information + density.prior_precision
-    sizes, directions = np.linalg.eigh(curvature[np.ix_(free, free)] * np.outer(unit, unit))
+    root = _inverse_root(curvature[np.ix_(free, free)] * np.outer(unit, unit), floor)
     basis = np.zeros_like(curvature)
-    basis[np.ix_(free, free)] = unit[:, None] * directions / np.sqrt(np.maximum(sizes, 0) + floor)
+    basis[np.ix_(free, free)] = unit[:, None] * root
     return basis
 
 

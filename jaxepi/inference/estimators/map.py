@@ -185,6 +185,12 @@ def local_optima(density: LogDensity, points: list[Point]) -> list[Point]:
     return optima[1:]
 
 
+def unpolished(density: LogDensity, point: Point) -> Mode:
+    """Its curvature is the Fisher information: the Hessian takes two gradients a coordinate."""
+    root, near = whitening(density, point), shortfall(density, point) < 0.5
+    return Mode(point, [], root, root[:, :0], np.zeros(len(root), bool), near)
+
+
 def settle(density: LogDensity, points: list[Point]) -> Mode:
     """Polish the best point by Newton's method."""
     # The filter's steps change smoothly with the parameters, so its curvature needs no finer ones.

@@ -108,7 +108,7 @@ def _prior_notices(
         )
         for name in identifiability.by_array(names)
     ]
-    if names and not density.noisy:
+    if names and not (density.noisy or options.is_lean(density)):
         rng, free = np.random.default_rng([options.seed, 1]), density.with_prior(False)
         # Drift can mimic almost anything, so far from the priors there is always some optimum.
         best = (
