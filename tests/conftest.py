@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import pytest
 
+pytest.register_assert_rewrite("example_checks")
 ROOT = Path(__file__).parent.parent
 os.environ["MPLBACKEND"] = "Agg"
 # Most of the tests' time is compilation. The benchmarks check answers at the default level.
