@@ -11,6 +11,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections, search.highlight]
+extra_css: [docs/site/wide.css]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -22,14 +23,13 @@ plugins:
         python:
           paths: [.]
           options:
-            filters: ["!^_"]
             separate_signature: true
             show_bases: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false
 nav:
-  - README.md
+  - Home: README.md
   - docs/tutorial.md
   - Models and data:
       - docs/models.md

@@ -1,5 +1,6 @@
 """Hooks of MkDocs. The site is laid out as the repository is, so that one link serves both."""
 
+import json
 import re
 from pathlib import Path
 
@@ -8,7 +9,8 @@ from mkdocs.structure.files import File, Files, InclusionLevel
 
 ROOT = Path(__file__).parents[2]
 AS_THEY_ARE = ("*.md", "docs/*.md", "docs/*.png", "fitting/**/*.md", "fitting/**/*.png")
-AS_THEY_ARE += ("CITATION.cff", "data/*.csv", "examples/*.csv")
+AS_THEY_ARE += ("CITATION.cff", "data/*.csv", "examples/*.csv", "docs/site/*.css")
+INHERITED = ["names", "constrain", "unconstrain", "summary", "to_pandas"]
 # These become pages, so that they can be read and searched.
 LISTINGS = [
     f"{top}/**/*.{end}" for top in ("examples", "fitting", "data") for end in ("py", "toml")
@@ -20,14 +22,24 @@ def _found(patterns: list[str] | tuple[str, ...]) -> list[str]:
 
 
 def _reference() -> str:
-    """Every public name, from the stubs that list them."""
+    """Every public name, from the stubs that list them, with the members that api.md names."""
     lines = ["# API reference", "See the [overview](api.md) for what all of these have in common."]
+    overview = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    named = sorted({*re.findall(r"`([\w.]+)[`(]", overview), "__call__"})
+    made_by_users = overview.partition("\n## ")[0]  # The constructors of results are private.
     for package in ("jaxepi", "jaxepi.plot"):
         stub = (ROOT / package.replace(".", "/") / "__init__.pyi").read_text(encoding="utf-8")
         names = re.findall(r"from (\.\w\S*) import (\w+)", stub)
         lines.append(f"## {package}")
         for module, name in sorted(names, key=lambda pair: pair[1].lower()):
-            lines.append(f"::: {package}{module}.{name}\n    options: {{heading_level: 3}}")
+            members = "|".join(each.removeprefix(f"{name}.") for each in named)
+            options = {
+                "heading_level": 3,
+                "filters": [f"^({members})$"],
+                "inherited_members": INHERITED,
+                "merge_init_into_class": f"`{name}`" in made_by_users,
+            }
+            lines.append(f"::: {package}{module}.{name}\n    options: {json.dumps(options)}")
     return "\n\n".join(lines)
 
 

@@ -51,7 +51,10 @@ class LogPosterior(Posterior, FlatVector):
     __repr__ = FlatVector.__repr__
 
     def __call__(self, x: ArrayLike, key: Array | None = None) -> Array:
-        """With particles it is one run, whose random numbers come from `key`, or else the seed."""
+        """The log posterior at the vector `x`.
+
+        With particles it is one run, whose random numbers come from `key`, or else the seed.
+        """
         target = self.target if key is None else self.target.with_key(key)
         params, log_prior = _named(target, self._vector(x))
         return lowest_if_failed(
@@ -77,7 +80,7 @@ class LogPosterior(Posterior, FlatVector):
 
     @on_cpu()
     def to_fit(self, draws: Mapping[str, ArrayLike]) -> Fit:
-        """A `Fit` from any sampler's draws: for each free parameter, an array by chain and draw."""
+        """A `Fit` from any sampler's `draws`: each free parameter's array, by chain and draw."""
         z = self._chains(draws)
         null = searched(nulls_of([self])[0], self.options)
         sample = Sample(z, {}, SEARCH_TOLERANCE)
@@ -110,4 +113,6 @@ def log_density(
     posed = pose(model, series, params, population, start, particles)
     given = (getattr(posed, each.name) for each in dataclasses.fields(posed))
     target = posed.target.with_key(jax.random.key(seed))
-    return LogPosterior(*given, options).but(posed.prior, target)  # type: ignore[call-arg]
+    density = LogPosterior(*given, options).but(posed.prior, target)  # type: ignore[call-arg]
+    vars(density)["space"] = posed.space  # It could not be built under a user's first trace.
+    return density

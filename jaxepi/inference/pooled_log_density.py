@@ -128,6 +128,7 @@ class PooledLogPosterior(FlatVector):
         self._cohorts = cohorts_of([each.as_block(regions.ties.own).target for each in blocks])
 
     def __call__(self, x: ArrayLike) -> Array:
+        """The log posterior at the vector `x`."""
         one, ties = self._regions.posed[self.regions[0]].space, self._regions.ties
         return _height(self._cohorts, one, ties, self._places, self._vector(x))
 

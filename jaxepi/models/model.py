@@ -164,7 +164,7 @@ class Model:
         return f"Model({name}, states={self.states})"
 
     def __call__(self, t: Time, y: StateLike, params: Params) -> Array:
-        """The rates of change, with any policy applied."""
+        """The rates of change on day `t`, with any policy applied. `y` is ordered as `states`."""
         return self._vector(self.field(t, jnp.asarray(y), self.params_at(t, params)), "field")
 
     @property
@@ -251,7 +251,7 @@ class Model:
         return self.field.groups if isinstance(self.field, Grouped) else None
 
     def with_groups(self, groups: Groups | None) -> "Model":
-        """The same flows for each of the `Groups`, mixed by their contacts."""
+        """The same flows for each of the `groups`, mixed by their contacts."""
         model = self.copied_over(groups)
         for notice in groups.warnings if groups else ():
             warnings.warn(f"{notice.code}: {notice.message}", stacklevel=3)
@@ -290,7 +290,10 @@ class Model:
         return self.declaration.flow_names if self.declaration else ()
 
     def flow(self, name: str, t: Time, y: State, params: Params) -> Array:
-        """The rate of a flow, with any policy applied. "incidence" is new infections in people."""
+        """The rate of the flow `name` on day `t` at the state `y`, with any policy applied.
+
+        "incidence" is new infections in people.
+        """
         if self.declaration:
             return jnp.asarray(self.declaration.flow(name, t, y, self.params_at(t, params)), float)
         if level := integrand(name):

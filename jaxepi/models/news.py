@@ -79,7 +79,7 @@ class News:
 
     @classmethod
     def of(cls, series: Dated, *, population: float = 1.0, level: bool = False) -> "News":
-        """The counts of a `Series` as a daily rate, for each head of `population`.
+        """The counts of a `series` as a daily rate, for each head of `population`.
 
         With `level`, the values are no counts over an interval but stand as they are, as people in
         hospital do. Over a gap or a negative value, the one before holds.

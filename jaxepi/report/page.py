@@ -92,6 +92,19 @@ def _fixed(fit: Fit) -> list[str]:
     return [listing(own, 24) for own in held.values()]
 
 
+def _prior_in_words(prior: Any) -> str:
+    """One of numpyro's is written as it was made, with those arguments that are single numbers."""
+    if isinstance(prior, Prior | str):
+        return str(prior)
+    while type(prior).__name__ in ("ExpandedDistribution", "Independent"):
+        prior = prior.base_dist
+    given = {name: getattr(prior, name, None) for name in prior.arg_constraints}
+    words = [f"{k} {float(v):.4g}" for k, v in given.items() if v is not None and not np.ndim(v)]
+    if hasattr(prior, "base_dist") and "Truncated" in type(prior).__name__:
+        return f"{_prior_in_words(prior.base_dist)}, cut at {' and '.join(words)}"
+    return type(prior).__name__ + f"({', '.join(words)})" * bool(words)
+
+
 def _rows(fit: Fit) -> list[dict[str, Any]]:
     observation, unknown, rows = likelihood_parameters(fit.model, fit.data), undetermined(fit), []
     given = _given(fit)
@@ -101,9 +114,7 @@ def _rows(fit: Fit) -> list[dict[str, Any]]:
         meanings = (", ".join(filter(None, (kind.meaning, kind.unit))) for kind in kinds)
         meaning = " and ".join(dict.fromkeys(meanings)) or _MEANINGS.get(whole, "")
         prior = given.get(name) if name in fit.parameters else None
-        while type(prior).__name__ in ("ExpandedDistribution", "Independent"):
-            prior = prior.base_dist  # type: ignore[union-attr]
-        described = prior if isinstance(prior, Prior) else type(prior).__name__ if prior else ""
+        described = _prior_in_words(prior) if prior else ""
         rows.append(
             row | {"name": name, "meaning": meaning, "prior": described, "unknown": name in unknown}
         )
@@ -219,7 +230,9 @@ def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) 
         fixed=_fixed(fit),
         split=split and as_tables(split).summary().reset_index().to_dict("records"),
         data=fit.data,
-        time_zero=str(fit.data.start).removesuffix(" 00:00:00"),
+        time_zero=f"day {fit.data.start:g}"
+        if isinstance(fit.data.start, int | float)
+        else str(fit.data.start).removesuffix(" 00:00:00"),
         series=_series(fit),
         nowcast=_nowcast(fit),
         pictures=pictures,

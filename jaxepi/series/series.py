@@ -107,7 +107,7 @@ class Series:
         return [(int(first), int(stop) - 1) for first, stop in changes.reshape(-1, 2)]
 
     def label(self, index: int) -> str:
-        """The start of one interval, in words: `2020-02-24` or `day 3`."""
+        """The start of the interval at `index`, in words: `2020-02-24` or `day 3`."""
         offset = float(self.edges[:-1][index])
         if isinstance(self.start, datetime):
             return (self.start + timedelta(days=offset)).date().isoformat()

@@ -259,7 +259,10 @@ class Study:
         return values, tuple(notices)
 
     def model_priors(self, *, drifting: bool = False) -> dict[str, Setting]:
-        """The prior of each number that the model reads, as `sample_parameters` takes them."""
+        """The prior of each number that the model reads, as `sample_parameters` takes them.
+
+        `drifting` adds those of the drifts, for random runs.
+        """
         from jaxepi.study.samples import priors_of
 
         return priors_of(self.model, self.parameters, drifting)
@@ -267,6 +270,7 @@ class Study:
     def variants(self, part: str, choices: Sequence[str] = ()) -> dict[str, "Study"]:
         """The study with each "kernel", "response" or series that it "hears", for `compare`.
 
+        `part` is one of those three words.
         `choices` replace the usual ones. An Erlang kernel is written with its order: "erlang-3".
         """
         from jaxepi.study.variants import variants
@@ -275,7 +279,7 @@ class Study:
             return variants(self, part, choices)
 
     def where(self, column: str, value: str) -> "Study":
-        """The study with each series kept to the rows where `column` has this value."""
+        """The study with each series kept to the rows where `column` has this `value`."""
         return replace(self._filtered(column, {column: value}), selection=(column, value))
 
     def _filtered(self, column: str, instead: dict[str, str]) -> "Study":
@@ -371,7 +375,10 @@ class Study:
     def pooled_log_density(
         self, column: str, *, pool: "Pool" = (), share: "Share" = (), **options: Any
     ) -> "PooledLogPosterior":
-        """The log posterior of every value of a column at once, as from `pooled_log_density`."""
+        """The log posterior of every value of a `column` at once.
+
+        `pool`, `share` and the `options` are those of `pooled_log_density`.
+        """
         from jaxepi.inference.pooled_log_density import density_of
 
         parts = regions_of(self, column)
@@ -380,7 +387,10 @@ class Study:
     def fit_pooled(
         self, column: str, *, pool: "Pool" = (), share: "Share" = (), **options: Any
     ) -> "PooledFit":
-        """Fit every value of a column at once. The arguments are those of `fit_pooled`."""
+        """Fit every value of a `column` at once.
+
+        `pool`, `share` and the `options` are those of `fit_pooled`.
+        """
         from jaxepi.inference.estimators.estimate import Options
         from jaxepi.inference.fit_pooled import fit_together
         from jaxepi.inference.results.pooled_fit import LazyFits

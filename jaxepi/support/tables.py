@@ -133,6 +133,7 @@ class Tabular(Reported):
         raise NotImplementedError
 
     def to_pandas(self) -> DataFrame:
+        """A row for each item."""
         import pandas as pd
 
         return pd.DataFrame(self._rows())
@@ -172,9 +173,11 @@ class Summarised(Reported):
     warnings: tuple[Notice, ...]
 
     def to_pandas(self) -> DataFrame:
+        """The long table."""
         return self._table.copy()
 
     def summary(self) -> DataFrame:
+        """The short table that is printed."""
         return self._summary.copy()
 
     def _shown(self) -> DataFrame:

@@ -40,6 +40,7 @@ def test_transforms_bring_their_jacobian_and_numpyro_sees_the_same_density():
     priors = {"level": dist.Uniform(15.0, 25.0), "noise_sd": dist.LogNormal(0.0, 0.5)}
     priors["w"] = [dist.Normal(0.0, 1.0), 0.25, dist.Exponential(2.0)]
     density = je.log_density(model, SERIES, priors)
+    assert jax.eval_shape(density, np.zeros(4)).shape == ()  # Its first use may be traced.
     values = {"level": 21.0, "noise_sd": 1.2, "w": np.array([0.1, 0.25, 0.2])}
     x = density.unconstrain(values)
     np.testing.assert_allclose(x, [np.log(6 / 4), np.log(1.2), 0.1, np.log(0.2)])
@@ -74,6 +75,7 @@ def test_chains_that_disagree_are_told_of_and_bad_draws_are_refused(line):
     assert "level" in dict(line.to_fit(draws).warnings)["not-converged"]
     for wrong, words in (
         ({"level": draws["level"]}, "slope has no value"),
+        (np.stack([*draws.values()], axis=-1), "pass constrain"),
         ({name: own.ravel() for name, own in draws.items()}, "by chain"),
         (draws | {"slope": draws["slope"][:1]}, "different numbers"),
         (draws | {"slope": np.nan * draws["slope"]}, "slope are outside"),

@@ -69,6 +69,7 @@ class Cycle:
         return labelled(self.values, {"t": self.t})
 
     def to_pandas(self) -> DataFrame:
+        """One period, with a row for each time."""
         return through_time(self.t, self.values)
 
 

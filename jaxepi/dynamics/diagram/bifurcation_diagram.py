@@ -77,7 +77,7 @@ class BifurcationDiagram(Tabular):
 
     @np.errstate(all="ignore")
     def region_of(self, draws: Mapping[str, ArrayLike]) -> np.ndarray:
-        """The index in `regions` of each draw, or −1 outside the box or in a sliver.
+        """The index in `regions` of each of the `draws`, or −1 outside the box or in a sliver.
 
         It is exact to a 600th of each axis, and the other parameters are the diagram's.
         """

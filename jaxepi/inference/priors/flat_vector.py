@@ -44,6 +44,10 @@ class FlatVector:
 
     def unconstrain(self, params: Mapping[str, ArrayLike]) -> Array:
         """The inverse of `constrain`; NaN outside a parameter's range. Other names are ignored."""
+        if not hasattr(params, "keys"):
+            raise InputError(
+                "Give the parameters by name. For unconstrained vectors x, pass constrain(x)."
+            )
         columns = []
         for block in self.space.blocks:
             if block.name not in params:

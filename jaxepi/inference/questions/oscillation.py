@@ -60,6 +60,7 @@ class Oscillation(Reported):
     band: TrackedCurves | None = None
 
     def to_pandas(self) -> pd.DataFrame:
+        """A row for each draw."""
         return self.draws.to_dataframe()
 
     def describe(self) -> str:

@@ -162,6 +162,7 @@ class Forecast(BySeries):
     def to_hubverse(self, location: str, reference_date: When | None = None) -> pd.DataFrame:
         """The quantiles in the hubverse's columns. Each series' name is its `target`.
 
+        `location` is the hub's code for the place.
         `reference_date` is by default the last day of the data. Horizon 1 is the first interval
         that ends after it, so one that ends on it has horizon 0.
         """

@@ -51,6 +51,7 @@ class Profile(Reported):
     smooth: np.ndarray | None = None
 
     def to_pandas(self) -> "pd.DataFrame":
+        """The log-likelihood at each value that was tried."""
         import pandas as pd
 
         return pd.DataFrame({self.name: self.values, "log_likelihood": self.log_likelihood})

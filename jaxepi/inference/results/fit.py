@@ -186,6 +186,7 @@ class Fit(Reported):
     def draws(self, count: int | None = None) -> Draws:
         """Each estimated parameter as an array of draws, evenly thinned, and each fixed one.
 
+        At most `count` are given; by default, all.
         The draw is the first axis. A fixed array is repeated along it, and a fixed number is not.
         """
         group = self.posterior["posterior"]
@@ -274,7 +275,7 @@ class Fit(Reported):
         }
 
     def save(self, path: str | Path) -> Path:
-        """Write the fit to NetCDF, with its study, data, versions and seed. `load_fit` reads it."""
+        """Write NetCDF to `path`, with the study, data, versions and seed. `load_fit` reads it."""
         from jaxepi.inference.results.file_format import write_fit
 
         stored = {each.name: getattr(self, each.name) for each in fields(self)}

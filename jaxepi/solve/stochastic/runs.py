@@ -73,7 +73,7 @@ class Runs(eqx.Module):
         return iter(self.values)
 
     def in_people(self, name: str) -> bool:
-        """Whether `runs[name]` counts people, and is not in the model's own units."""
+        """Whether the quantity `name` counts people, and is not in the model's own units."""
         return name in self._people or split(name)[0] in self._people
 
     def by_group(self) -> "xr.Dataset":
@@ -112,7 +112,7 @@ class Runs(eqx.Module):
         return Share.of(np.asarray(self.extinct_at) <= (last if day is None else day))
 
     def quantiles(self, name: str, levels: Sequence[float] = LEVELS) -> np.ndarray:
-        """Of a quantity over the runs, by level and by time: the edges of a fan chart."""
+        """Of the quantity `name` over the runs, at the probabilities `levels`, and by time."""
         self._require_plain()
         Parameter(0.0, 1.0).check("levels", np.asarray(levels))
         return np.quantile(self[name], levels, axis=0, method="inverted_cdf")
