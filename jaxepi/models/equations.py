@@ -86,7 +86,8 @@ def model_lines(model: Model, params: Params) -> list[str]:
         )
     if model.step:
         lines.append(f"chance moves people in steps of {model.step:g} day{'s' * (model.step != 1)}")
-    dated = [each for each in model.policy if not isinstance(each, Published)]
+    policies = (x for x in model.policy if isinstance(x, Intervention | Covariate | News))
+    dated = [each for each in policies if not isinstance(each, Published)]
     if not model.has_epidemic:
         dated = [replace(x, on="activity") if x.on in model.supplied else x for x in dated]  # type: ignore[arg-type]
     return [*lines, *map(_policy_line, dated), *map(_drift_line, model.drift)]

@@ -43,7 +43,7 @@ def differences(
         _tidy_band(ax, rows, "value", colour, scenario)
         if rows["date"].nunique() == 1:  # A band needs two dates.
             ax.plot(rows["date"], rows["value"], color=colour, marker="_")
-    name = style.text({v: k for k, v in result._labels.items()}.get(label, label))
+    name = style.text(next((k for k, v in result._labels.items() if v == label), label))
     if side_by_side:
         ax.set_ylabel(f"{name}, as expected")
         style.legend(ax)

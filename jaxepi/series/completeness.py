@@ -154,8 +154,8 @@ def _shrunk(ratios: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> np.n
         return np.full(len(total), common)
     noise = (weights * (ratios - means[groups]) ** 2).sum() / freedom * squares / total**2
     noise *= _RUN
-    between = np.average((means - common) ** 2, weights=total * seen) / (1 - 1 / seen.sum())
-    between = max(between - np.average(noise, weights=total * seen), 0.0)
+    spread = np.average((means - common) ** 2, weights=total * seen) / (1 - 1 / seen.sum())
+    between = max(spread - np.average(noise, weights=total * seen), 0.0)
     return common + (means - common) * between / (between + noise + 1e-12)
 
 

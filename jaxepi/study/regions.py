@@ -3,18 +3,17 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.series.series import days_since
 from jaxepi.series.wording import listing, of_regions
 from jaxepi.study.data import located
 
-if TYPE_CHECKING:
-    from jaxepi.study.study import Study
+type Study = Any  # That of study.py, which imports this module.
 
 
-def regions_of(study: "Study", column: str) -> "dict[str, Study]":
+def regions_of(study: Study, column: str) -> dict[str, Study]:
     """With a common drift, a region whose rows begin late starts when the earliest does."""
     parts = {value: study.where(column, value) for value in study._values_of(column)}
     starts = {}
@@ -29,7 +28,7 @@ def regions_of(study: "Study", column: str) -> "dict[str, Study]":
     return parts
 
 
-def left_out(study: "Study", column: str, parts: "Mapping[str, Study]") -> list[Notice]:
+def left_out(study: Study, column: str, parts: Mapping[str, Study]) -> list[Notice]:
     """Of the regions that have no serosurvey, and the serosurveys that have no region.
 
     With a common drift no region's own fit is made until it is asked for, so its notices come too.

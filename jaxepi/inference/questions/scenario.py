@@ -8,7 +8,7 @@ times, and nothing differs before the first change.
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -159,7 +159,7 @@ def _dates_of(policy: Intervention | Covariate, data: Data) -> dict[str, tuple[s
     """Each way to name a policy or one of its dates, and the dates that then move."""
     if isinstance(policy, Covariate):
         return dict.fromkeys(("all", *policy.parameters()), ("days",))
-    roles = ("day",) if policy.end is None else ("day", "end")
+    roles: tuple[str, ...] = ("day",) if policy.end is None else ("day", "end")
     found = {x: roles for x in ("all", policy.size) if isinstance(x, str)}
     for role in roles:
         day = getattr(policy, role)
@@ -187,7 +187,7 @@ def _moved(
     place = scenario.model.policy.index(policy)
     first, second = (unlisted(f"{role} of policy {len(scenario.model.policy)}{x}") for x in "ab")
     old, new = (_value(strength, draws) for draws in (scenario.unchanged, scenario.changed))
-    pairs, dates = {first: (old, 0 * old), second: (0 * new, new)}, {}
+    pairs, dates = {first: (old, 0 * old), second: (0 * new, new)}, dict[str, Any]()
     for key, to in moves.items():
         roles = _dates_of(policy, fit.data)[key]
         own = (
@@ -215,7 +215,8 @@ def _moved(
                 )
         pairs |= {f"{second} {x}": (day, day) for x, day in dates.items() if day.ndim}
         dates = {x: f"{second} {x}" if day.ndim else float(day) for x, day in dates.items()}
-    twins = replace(policy, **{role: first}), replace(policy, **{role: second}, **dates)
+    fields: list[dict[str, Any]] = [{role: first}, {role: second} | dates]
+    twins = [replace(policy, **own) for own in fields]
     others = scenario.model.policy
     return scenario.adding((*others[:place], *twins, *others[place + 1 :]), pairs)
 
