@@ -13,7 +13,7 @@ from jaxepi.models.groups.groups import split
 from jaxepi.models.parameters import Overlay, Parameter
 from jaxepi.models.policy import resolve
 
-STEPS = ("normal", "student-t")
+STEPS, LINKS = ("normal", "student-t"), ("log", "logit")
 _SD = Parameter(0.0, math.inf, "sd of the drift over a week", "", 0.1, 1.0)
 _TIMESCALE = Parameter(1.0, math.inf, "time over which the drift reverts", "days", 90.0, 1.0)
 
@@ -29,6 +29,7 @@ class Drift:
       Anywhere else there is one region, and it is a drift like any other.
     - `steps`: "normal", or "student-t" for a path that is mostly quiet and sometimes jumps, as at a
       lockdown. Those have two degrees of freedom, and `sd` is their scale.
+    - `link`: "log", or "logit" for a share, which stays below 1 since its odds are multiplied.
 
     Each of `sd` and `timescale` is a number, the name of a parameter, or "estimate", which names
     it drift_NAME or timescale_NAME, after common_ for a common drift. A fit estimates such a
@@ -41,11 +42,14 @@ class Drift:
     timescale: NumberOrName | None = None
     common: bool = False
     steps: str = "normal"
+    link: str = "log"
 
     def __post_init__(self) -> None:
         if self.steps not in STEPS:
             cause = f"A drift cannot take the steps '{self.steps}'"
             raise InputError(f"{cause}. {suggest(str(self.steps), STEPS)}")
+        if self.link not in LINKS:
+            raise InputError(f"A drift has no link '{self.link}'. {suggest(str(self.link), LINKS)}")
         if not isinstance(self.on, str):
             raise InputError(f"Drift acts on a parameter, not on {self.on!r}. Give its name.")
         if not isinstance(self.common, bool):
@@ -63,6 +67,10 @@ class Drift:
     def is_heavy(self) -> bool:
         return self.steps != "normal"
 
+    @property
+    def is_lognormal(self) -> bool:
+        return not self.is_heavy and self.link == "log"
+
     def volatility(self, params: Params) -> Scalar:
         """dx = volatility·dW − reversion·x·dt, with t in days."""
         return resolve(self.sd, params) / math.sqrt(7)
@@ -76,9 +84,17 @@ class Drift:
 
 
 def drifted(drifts: Sequence[Drift], params: Params, x: Array) -> Params:
-    """The parameters, each that drifts multiplied by the exponential of its entries of `x`."""
+    """The parameters, each that drifts (or its odds) multiplied by exp of its entries of `x`."""
     logs: dict[str, Array] = {}
     for at, drift in enumerate(drifts):
         logs[drift.on] = logs[drift.on] + x[at] if drift.on in logs else x[at]
-    pairs = ((name, logs[whole]) for name in params if (whole := split(name)[0]) in logs)
-    return Overlay(params, {name: params[name] * jnp.exp(log) for name, log in pairs})
+    shares = {drift.on for drift in drifts if drift.link == "logit"}
+
+    def moved(name: str, whole: str) -> Array:
+        value = params[name] * jnp.exp(logs[whole])
+        if whole not in shares:
+            return value
+        return jnp.where(params[name] <= 1, value / (1 - params[name] + value), jnp.nan)
+
+    wholes = {name: split(name)[0] for name in params}
+    return Overlay(params, {k: moved(k, whole) for k, whole in wholes.items() if whole in logs})

@@ -44,6 +44,8 @@ def _plain(value: Any) -> Json:
             del fields["common"]
         if isinstance(value, Drift) and not value.is_heavy:
             del fields["steps"]
+        if isinstance(value, Drift) and value.link == "log":
+            del fields["link"]
         return {"kind": _TAGS[type(value)]} | fields
     if isinstance(value, tuple | list):
         return [_plain(each) for each in value]

@@ -369,7 +369,7 @@ class StudyData:
             with located(f"[[drift]] #{index}"):
                 sd, on = self._value(table.sd, "sd"), self.tables.spell(table.on)
                 timescale = self._optional(table.timescale, "timescale")
-                found.append(Drift(on, sd, timescale, table.common, table.steps))
+                found.append(Drift(on, sd, timescale, table.common, table.steps, table.link))
         return tuple(found)
 
     def _covariate(self, table: schema.CovariateTable, notices: list[Notice]) -> Covariate:

@@ -155,6 +155,7 @@ class DriftTable(Table):
     timescale: Written = None
     common: bool = False
     steps: str = "normal"
+    link: str = "log"
 
 
 class SerosurveyTable(FileTable):

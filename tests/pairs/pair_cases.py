@@ -309,11 +309,12 @@ class Study:
         if "reverting drift" in case:
             self.value("reversion", 20, per_day=-1, kind="a drift's own parameter")
         steps = "student-t" if "student-t steps" in case else "normal"
+        link = "logit" if "logit link" in case else "log"
         drifts = {
             "random walk": je.Drift("beta", "wander", steps=steps),
             "reverting drift": je.Drift("gamma", "wander", "reversion"),
             "common drift": je.Drift("beta", "wander", common=True),
-            "drifting share": je.Drift("rho", "wander"),
+            "drifting share": je.Drift("rho", "wander", link=link),
         }
         return [drifts[name] for name in case.drifts]
 

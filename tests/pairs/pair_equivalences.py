@@ -56,7 +56,7 @@ def alike_groups(case):
 
 def faint_drift(case):
     drifting = case.changed(case.drifts or ["random walk"], drift_sd=1e-9)
-    return drifting, case.changed(drop=[*DRIFTS, "student-t steps"])
+    return drifting, case.changed(drop=[*DRIFTS, "student-t steps", "logit link"])
 
 
 def other_units(case):
@@ -196,7 +196,14 @@ def shown(name, features):
     """
     if obstacle(name, features):
         return frozenset()
-    filtered = features & {*DRIFTS, *CHANCE, "outliers", "flow noise", "student-t steps"}
+    filtered = features & {
+        *DRIFTS,
+        *CHANCE,
+        "outliers",
+        "flow noise",
+        "student-t steps",
+        "logit link",
+    }
     if filtered and name == "many particles":
         return filtered | features & {"bare function"}
     return filtered or features

@@ -48,6 +48,7 @@ FACTORS |= {
         *("values by group", "series by group", "flow noise", "outliers", *DRIFTS),
         *("counts of a flow", "prevalence series", "information series", "serosurvey"),
         *("fading antibodies", "second message", "student-t steps", "incomplete values"),
+        "logit link",
         *(
             "activity series",
             "activity power",
@@ -73,6 +74,7 @@ NEEDS = {
     "flow noise": CHANCE,
     "outliers": DRIFTS,
     "student-t steps": ("random walk",),
+    "logit link": ("drifting share",),
     "policy on a series' noise": tuple(
         x for x in FACTORS["noise"] if x not in ("poisson noise", "binomial noise")
     ),

@@ -222,7 +222,7 @@ def made_linear(plan: KalmanFilter, params: Params) -> KalmanFilter:
         and len(model.states) <= _MOST_STAGES
         and not (declaration.switch_times or declaration.has_functions)
         and all(map(_is_plain, plan.channels))
-        and all(x.on not in read and getattr(x, "steps", "normal") == "normal" for x in model.drift)
+        and all(x.on not in read and x.is_lognormal for x in model.drift)
         and all(isinstance(x, Covariate | Intervention | Published) for x in model.policy)
         and all(x.on in (*model.supplied, "zeta") for x in model.policy)
     ):

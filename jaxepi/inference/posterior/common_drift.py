@@ -44,8 +44,11 @@ def require_one_path(regions: Mapping[str, Posterior]) -> None:
     for region in regions.values() if drifts else ():
         if region.particles:
             raise InputError("A common drift cannot be pooled with particles. Give particles = 0.")
-        if any(getattr(each, "steps", "normal") != "normal" for each in region.model.drift):
-            raise InputError("Beside a common drift, every drift has normal steps. Drop steps.")
+        if not all(each.is_lognormal for each in region.model.drift):
+            raise InputError(
+                "Beside a common drift, every drift has normal steps and the link log. Drop steps "
+                "and link."
+            )
     for each in drifts:
         if np.all(first.typical[each.sd] == 0 if isinstance(each.sd, str) else each.sd == 0):
             raise InputError(f"The common drift of {each.on} has an sd of 0. Drop it.")

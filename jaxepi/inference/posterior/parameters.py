@@ -67,6 +67,9 @@ def _check_drift(model: Model, data: Data, params: Params) -> None:
                 f"Drift acts on '{drift.on}', which is neither a parameter of the model's rates "
                 f"nor a share reported. {suggest(drift.on, sorted(acting))}"
             )
+        kind = data.parameters().get(drift.on) or model.parameter(drift.on)
+        if drift.link == "logit" and kind and kind.high > 1:
+            raise InputError(f"The link logit is for a share, and {drift.on} may pass 1. Drop it.")
         value = params[drift.on]
         if not (is_traced(value) or np.all(value > 0)):
             raise InputError(
