@@ -1,6 +1,7 @@
 """Forecast weekly cases and deaths: three small models with drift, fitted and then combined.
 
-The numbers suit COVID-19 in Europe, and were chosen on Germany, France and Poland.
+`jaxepi.auto_forecast` supersedes this, which is kept for the programs that import it. The numbers
+suit COVID-19 in Europe, and were chosen on Germany, France and Poland.
 """
 
 from datetime import timedelta

@@ -86,6 +86,8 @@ from .models.policy import Intervention as Intervention
 from .models.presets import from_scaled as from_scaled
 from .models.presets import preset as preset
 from .models.presets import to_scaled as to_scaled
+from .realtime.forecast import AutoForecast as AutoForecast
+from .realtime.forecast import auto_forecast as auto_forecast
 from .report.page import write_report as write_report
 from .series.completeness import learn_completeness as learn_completeness
 from .series.read import read_series as read_series

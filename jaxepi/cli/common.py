@@ -11,11 +11,10 @@ import numpy as np
 import typer
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.support.files import atomic_path, user_path
+from jaxepi.support.files import user_path
+from jaxepi.support.tables import write_csv as write_csv
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from jaxepi.study.study import Study
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
@@ -30,8 +29,6 @@ Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Spread the work over a Dask cluster.")
 ]
 OUT = Path("jaxepi-out")
-# A spreadsheet in another locale splits a row at semicolons or tabs, whatever the quotes say.
-_FORMULA = re.compile(r"""(^(?=[\t\r])|(?:^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠]))""")
 
 type Spelling = Callable[[str], str]
 
@@ -123,17 +120,6 @@ def out_file(out: Path, *words: str, suffix: str) -> Path:
     except OSError as error:
         raise InputError(f"Cannot make the folder {out}: {error.strerror}. Change --out.") from None
     return out / ("-".join(map(_file_word, words)) + suffix)
-
-
-def write_csv(table: "pd.DataFrame", path: Path) -> Path:
-    """Write a table in which no text can be taken for a spreadsheet formula."""
-
-    def inert(cell: object) -> object:
-        return _FORMULA.sub(r"\1'", cell) if isinstance(cell, str) else cell
-
-    with atomic_path(path) as scratch:
-        table.map(inert).rename(columns=inert).to_csv(scratch, index=False)
-    return path
 
 
 def plain(value: object) -> object:

@@ -1,4 +1,4 @@
-"""`jaxepi read`, and the options of the table reader, which `jaxepi init` shares."""
+"""`jaxepi read`, and the options of the table reader, which `init` and `forecast` share."""
 
 import functools
 import inspect
@@ -54,15 +54,15 @@ _ARGUMENTS = {key: {"from": "start", "to": "end"}.get(key, key) for key in _OPTI
 
 
 def with_reader_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the reader's flags. Those that were used arrive as its second argument."""
+    """Give a command the reader's flags. Those that were used arrive as its `options`."""
 
     @functools.wraps(command)
-    def run(file: Path, **given: Any) -> None:
+    def run(**given: Any) -> None:
         options = {key: item for key, name in _ARGUMENTS.items() if (item := given.pop(name))}
         options = {key: _as_typed(item) for key, item in options.items()}
         if "where" in options:
             options["where"] = _filters(options["where"])
-        command(file, options, **given)
+        command(options=options, **given)
 
     file, _, *own = inspect.signature(command).parameters.values()
     shared = [
@@ -101,10 +101,15 @@ def _filters(items: list[str]) -> dict[str, list[str]]:
     return filters
 
 
+def as_arguments(options: dict[str, Any]) -> dict[str, Any]:
+    """The options, by their names in `read_series`."""
+    return {_ARGUMENTS[key]: item for key, item in options.items()}
+
+
 def read_table(file: Path, options: dict[str, Any]) -> Series:
     from jaxepi.series.read import read_series
 
-    return read_series(file, **{_ARGUMENTS[key]: item for key, item in options.items()})
+    return read_series(file, **as_arguments(options))
 
 
 @with_reader_options

@@ -1,4 +1,4 @@
-"""The report: one HTML page that needs no network. Every value that goes into it is escaped."""
+"""The report: a fit as one HTML page."""
 
 import math
 import shlex
@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from jaxepi.errors import ConvergenceError, InputError
@@ -19,11 +18,13 @@ from jaxepi.inference.results.contact_split import as_tables
 from jaxepi.inference.results.fit import Fit, elements
 from jaxepi.models.arrays import array_name, by_element, entries, shape_of
 from jaxepi.plot import posterior
+from jaxepi.realtime.forecast import AutoForecast
 from jaxepi.report import figures
 from jaxepi.report.equations import equations
 from jaxepi.report.findings import figure, findings, misfits, undetermined
+from jaxepi.report.forecast_page import write_forecast_page
+from jaxepi.report.html import write_page
 from jaxepi.series.wording import listing
-from jaxepi.support.files import atomic_path, user_path
 
 _MEANINGS = {
     "R0": "basic reproduction number",
@@ -196,11 +197,18 @@ def _command(fit: Fit) -> str:
     return shlex.join(map(str, words))
 
 
-def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) -> Path:
+def write_report(
+    fit: Fit | AutoForecast, path: str | Path, *, changes: Changes | None = None
+) -> Path:
     """Write a fit as one self-contained HTML page. `changes` are those of `oscillation`.
 
-    `path` is the file, which is written whole or not at all.
+    `path` is the file, which is written whole or not at all. The result of `auto_forecast` gives a
+    page of fan charts.
     """
+    if isinstance(fit, AutoForecast):
+        if changes:
+            raise InputError("changes are for a fit. Drop them, or fit one of the saved studies.")
+        return write_forecast_page(fit, path)
     long_run, no_long_run = _long_run(fit, changes)
     paths, split = fit.trajectories(), (fit.pooling or {}).get("split")
     pictures = figures.pictures(fit, paths)
@@ -209,17 +217,9 @@ def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) 
         pictures["stability"] = [
             figures.picture(draw, "The posterior on the stability map.", (6.4, 4.4))
         ]
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxepi.report", "."),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "figure": figure,
-        "exact": lambda v: "missing" if np.isnan(v) else f"{v:,.10g}",
-    }
-    page = environment.get_template("page.html").render(
+    return write_page(
+        "fit.html",
+        path,
         fit=fit,
         title=fit.study.get("title") or "A jaxepi fit",
         method=_method(fit),
@@ -242,6 +242,3 @@ def write_report(fit: Fit, path: str | Path, *, changes: Changes | None = None) 
         no_long_run=no_long_run,
         command=fit.study and fit.method != "mcmc" and _command(fit),
     )
-    with atomic_path(path) as scratch:
-        scratch.write_text(page, encoding="utf-8")
-    return user_path(path)

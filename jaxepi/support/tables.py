@@ -3,14 +3,17 @@
 pandas is imported here, and only when a table is asked for, so that the numerical core needs none.
 """
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
+from jaxepi.support.files import atomic_path
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -21,6 +24,20 @@ else:
     DataFrame = Any
 
 type Rows = list[dict[str, Any]]
+
+# A spreadsheet in another locale splits a row at semicolons or tabs, whatever the quotes say.
+_FORMULA = re.compile(r"""(^(?=[\t\r])|(?:^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠]))""")
+
+
+def inert(cell: Any) -> Any:
+    return _FORMULA.sub(r"\1'", cell) if isinstance(cell, str) else cell
+
+
+def write_csv(table: DataFrame, path: Path) -> Path:
+    """Write a table in which no text can be taken for a spreadsheet formula."""
+    with atomic_path(path) as scratch:
+        table.map(inert).rename(columns=inert).to_csv(scratch, index=False)
+    return path
 
 
 def distinct(names: Sequence[str]) -> tuple[str, ...]:

@@ -51,6 +51,7 @@ ROWS = {
     "reverting drift": "timescale",
     "common drift": "common",
     "student-t steps": "steps",
+    "logit link": "link",
     "particles": "particles",
     "chain": "step",
     "noise": "noise noise_parameter",
@@ -83,7 +84,7 @@ HOLD_NO_FEATURES = """ConvergenceError InputError Notice Series Study Bifurcatio
 Boundary Cycle Diagram Elasticity Equilibrium Filtered Fit Forecast GlobalStability LogPosterior
 LeadingOscillation LyapunovSpectrum NearestHopf NoiseSpectrum Oscillation PooledFit Profile Runs
 PooledLogPosterior SobolIndices Summarised TrackedCurves TrackedCycle TrackedHopf Trajectory
-Hub Submission Counterfactual"""
+Hub Submission Counterfactual AutoForecast"""
 
 
 def choices(attempt):
@@ -147,9 +148,10 @@ def hearing(**options):
     return attempt
 
 
-def common_path(**options):
+def common_path(*others, **options):
     def attempt(command):
-        model, counts = je.SIR(response="none", drift=[je.Drift(common=True)]), np.arange(5.0)
+        model = je.SIR(response="none", drift=[je.Drift(common=True), *others])
+        counts = np.arange(5.0)
         series = dict.fromkeys("ab", je.Series(counts, np.arange(6.0)))
         params = {"beta": "estimate", "gamma": 0.2, "I0": 1e-3}
         je.fit_pooled(model, series, params, population=1e4, **options)
@@ -252,6 +254,10 @@ OTHERS = {
     ("Pooling with a common drift", "Regions that start on different days"): (
         common_path(start={"a": 0, "b": -7}),
         "needs one time 0",
+    ),
+    ("Pooling with a common drift", "Student-t steps, or the link `logit`"): (
+        common_path(je.Drift("gamma", 0.1, steps="student-t")),
+        "normal steps and the link log",
     ),
     ("A placebo", "No news, or no drift"): (common_path(placebo=2), "hears no series"),
     ("Pooling", "`svi`, an `optimizer` or a `sampler`"): (

@@ -70,6 +70,7 @@ def results():
         "Oscillation": je.oscillation(fit, {"mu": 1e-4}, over={}),
         "Summarised": je.counterfactual(fit, {"beta": 1.0}),
         "Forecast": je.forecast(fit, 2),
+        "AutoForecast": je.AutoForecast(None, None, (), None, {}, None, {}),
         "SobolIndices": je.SobolIndices({}, ()),
         "Study": je.load_study(PINS.with_name("fixtures") / "study-v1.toml"),
     }

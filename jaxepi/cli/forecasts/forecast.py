@@ -7,6 +7,16 @@ import typer
 
 from jaxepi.cli.common import OUT, Json, Out, Set, emit, open_study, out_file, write_csv
 from jaxepi.cli.fit import Draws, Method, Seed, open_fit
+from jaxepi.cli.forecasts.from_table import (
+    Each,
+    Members,
+    Request,
+    SeriesBy,
+    Shares,
+    forecast_table,
+    is_table,
+    stated_shares,
+)
 from jaxepi.cli.forecasts.hub_file import (
     HorizonZero,
     HubFile,
@@ -25,6 +35,7 @@ from jaxepi.cli.forecasts.scenario import (
     write_note,
 )
 from jaxepi.cli.posterior import Change, Multiply, parameter_changes, records, stem
+from jaxepi.cli.read import as_arguments, with_reader_options
 from jaxepi.errors import InputError, Notice
 
 if TYPE_CHECKING:
@@ -54,13 +65,25 @@ def _data_and_places(source: Path, settings: list[str] | None) -> tuple["Data", 
     return data, {str(value) for value in kept if not isinstance(value, list)}
 
 
+def _refuse(flags: dict[str, object], why: str) -> None:
+    if given := [name for name, value in flags.items() if value]:
+        raise InputError(f"--{given[0].replace('_', '-')} {why}")
+
+
+@with_reader_options
 def forecast(
     sources: Annotated[
         list[Path],
-        typer.Argument(metavar="STUDY...", help="Studies or saved fits, to be combined."),
+        typer.Argument(metavar="SOURCE...", help="A table; or studies or saved fits, to combine."),
     ],
+    options: dict[str, Any],
+    each: Each = None,
+    series_by: SeriesBy = None,
+    member: Members = None,
+    completeness: Shares = None,
     days: Annotated[
-        float | None, typer.Option(help="How far ahead; by default 14, or a hub's last horizon.")
+        float | None,
+        typer.Option(help="How far ahead; by default 14, 28 for a table, or a hub's horizon."),
     ] = None,
     backtest: Annotated[
         bool, typer.Option("--backtest", help="Refit at past origins, and score.")
@@ -92,7 +115,7 @@ def forecast(
     out: Out = OUT,
     as_json: Json = False,
 ) -> None:
-    """Forecast the series as quantiles, or backtest such forecasts."""
+    """Forecast a table of counts or a study's series as quantiles, or backtest a study."""
     from jaxepi.inference.questions import forecast as forecasting
     from jaxepi.inference.questions.differences import span_ahead
     from jaxepi.plot import fits, style
@@ -112,17 +135,33 @@ def forecast(
         )
     location = location or (hubverse if hub else None)
     wanted = HubOptions.read(hub, team, reference_date, target, task_id, horizon_zero, location)
+    of_table: dict[str, object] = {"each": each, "series_by": series_by, "member": member}
+    of_table |= {"completeness": completeness is not None} | options
+    if any(is_table(source, any(of_table.values())) for source in sources):
+        if len(sources) > 1:
+            raise InputError(
+                "Give one table, or only studies. For several series, see --series-by."
+            )
+        of_study: dict[str, object] = {"backtest": backtest, "hubverse": hubverse, "set": settings}
+        of_study |= {"change": change, "multiply": multiply}
+        of_study |= {"method": method != "nuts", "draws": draws != 1000}
+        _refuse(of_study, "is for a study. Drop it, or give a study that this command has saved.")
+        own = {"members": member, "completeness": stated_shares(completeness), "seed": seed}
+        request = Request(sources[0], each, series_by, as_arguments(options), own, wanted)
+        forecast_table(request, days, out, as_json)
+        return
+    _refuse(of_table, "is for a table of counts. Drop it: a study says how its own are read.")
     _check_studies(sources, settings)
     notices: list[Notice] = []
     if wanted:
-        datas, places = zip(*(_data_and_places(each, settings) for each in sources), strict=True)
+        datas, places = zip(*(_data_and_places(x, settings) for x in sources), strict=True)
         wanted, days, notices = wanted.suited_to(datas, places, days)
     days = days or 14
-    for each in sources if changes else ():
-        span_ahead(_data_and_places(each, settings)[0], days, since, until)
+    for source in sources if changes else ():
+        span_ahead(_data_and_places(source, settings)[0], days, since, until)
     # A backtest uses no estimate from the whole series, so the quickest fit of it will do.
     quickest = "map" if backtest else method
-    members = [open_fit(each, settings, quickest, seed=seed, draws=draws) for each in sources]
+    members = [open_fit(x, settings, quickest, seed=seed, draws=draws) for x in sources]
     name = stem(sources[0]) + "-combined" * (len(sources) > 1)
     keys: dict[str, Any] = {}
     files: list[Path] = []

@@ -126,9 +126,14 @@ def whitening(
 
 
 def climb(
-    density: LogDensity, z: np.ndarray, *, rounds: int = 25, held: int | None = None
+    density: LogDensity,
+    z: np.ndarray,
+    *,
+    rounds: int = 25,
+    held: int | None = None,
+    enough: float = 0.0,
 ) -> Point:
-    """The optimum uphill of `z`, or as near as `rounds` reach."""
+    """The optimum uphill of `z`, or as near as `rounds` reach, or within `enough` of its height."""
     point, stalls = evaluate(density, z, inform=True), 0
     for _ in range(rounds if np.isfinite(point.value) else 0):
         # Far from the optimum, damping keeps flat directions from taking the whole step.
@@ -139,7 +144,7 @@ def climb(
         point, before = _run(density, point.z, basis, _STEPS_PER_ROUND), point
         gained, left = before.value - point.value, shortfall(density, point, held)
         stalls = stalls + 1 if gained < (3e-2 if density.costly else 1e-5) else 0
-        if (
+        if left < enough or (
             (stalls > 1 or left < 2e-3)
             if density.costly
             else stalls and (stalls > 2 or left < 1e-4)

@@ -228,10 +228,15 @@ class KalmanFilter(Filter[Diffusion]):
         return PosteriorPredictive(found.prediction, replicates, smoothed, found.attack_rate)
 
     def forecast(self, params: Draws, rng: np.random.Generator) -> list[np.ndarray]:
-        count = count_of(params := thinned(params, _FORECAST_DRAWS))
-        expected = over_draws(_futures, self, params, rng.integers(2**31, size=count))
-        repeated = rows_of(params, np.repeat(np.arange(count), _PARTICLES))
-        return self.observe(repeated, [np.concatenate(each) for each in expected], rng)
+        found = self.futures(thinned(params, _FORECAST_DRAWS), rng)
+        return self.observe(found.params, found.expected, rng)
+
+    def futures(self, params: Draws, rng: np.random.Generator) -> Smoothed:
+        """Several paths for each draw, which part after the last value seen."""
+        count = count_of(params)
+        found = over_draws(_futures, self, params, rng.integers(2**31, size=count))
+        expected, drift = jax.tree.map(np.concatenate, found)
+        return Smoothed(expected, drift, rows_of(params, np.repeat(np.arange(count), _PARTICLES)))
 
     def paths(self, params: Draws, ts: np.ndarray, changed: Draws | None = None) -> Draws:
         noise, context = self.inferred(params, 0).noise, (self.reaching(ts[-1]), ts)
@@ -262,9 +267,11 @@ def _inferred(ekf: KalmanFilter, params: Params, seed: Array, wanted: Array) -> 
     )
 
 
-def _futures(ekf: KalmanFilter, params: Params, seed: Array) -> list[Array]:
+def _futures(ekf: KalmanFilter, params: Params, seed: Array) -> PyTree:
     paths = draw_paths(ekf, ekf.steps(params), params, jax.random.key(seed), _PARTICLES)
-    return jax.vmap(ekf.expected_along, (0, None))(paths.states, params)
+    return jax.vmap(lambda x: (ekf.expected_along(x, params), ekf.drift_along(params, x)))(
+        paths.states
+    )
 
 
 def _replayed(ekf: KalmanFilter, params: Params, noise: Array) -> Course:

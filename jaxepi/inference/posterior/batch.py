@@ -37,6 +37,12 @@ class _TabledCovariate(Covariate):
         return self._factor(t, params, params[self.table], jnp)
 
 
+def as_table(covariate: Covariate, name: str) -> Covariate:
+    """The covariate, with its values read from the parameter `name`."""
+    given: dict[str, Any] = vars(covariate) | {"table": name}
+    return _TabledCovariate(**given)
+
+
 @dataclass(frozen=True, repr=False)
 class _TabledNews(News):
     values: Sequence[float] = field(compare=False)
@@ -71,8 +77,8 @@ def _tabled(policies: Sequence[Any], name: str) -> list[tuple[Policy, dict[str, 
             found.append((_TabledNews(days.tolist(), values.tolist(), table=name), {name: values}))
             continue
         values = np.interp(days, each.days, each.values) if each.interpolate else values
-        given = vars(each) | {"days": days, "values": values, "table": name}
-        found.append((_TabledCovariate(**given), {name: values}))
+        moved = dataclasses.replace(each, days=days, values=values)
+        found.append((as_table(moved, name), {name: values}))
     return found
 
 

@@ -65,8 +65,8 @@ _ZIPS_REFUSED = {
     "Index/Document.iwa": "an Apple Numbers or Pages document",
     "META-INF/manifest.xml": "an OpenDocument file, but no spreadsheet",
 }
-_TABLE_SUFFIXES = {".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".dta"}
-_TABLE_SUFFIXES |= {".rda", ".rdata", ".rds"}
+TABLE_SUFFIXES = {".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".dta"}
+TABLE_SUFFIXES |= {".rda", ".rdata", ".rds"}
 _ABOUT_THE_TABLE = re.compile(r"read_?me|licen[cs]e|metadata|dictionary|codebook|citation|notes")
 
 
@@ -158,9 +158,7 @@ def zipped_table(data: bytes, sheet: str | None) -> tuple[bytes, str | None]:
         if sheet is not None and (tables := [n for n in files if fold(sheet) in spellings[n]]):
             sheet = None
         else:
-            tables = [
-                name for name in files if _TABLE_SUFFIXES & set(paths[name].suffixes)
-            ] or files
+            tables = [name for name in files if TABLE_SUFFIXES & set(paths[name].suffixes)] or files
             tables = [n for n in tables if not _ABOUT_THE_TABLE.search(paths[n].stem)] or tables
         if not tables:
             raise InputError("This zip is empty. Download it again.")
