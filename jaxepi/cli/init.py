@@ -97,7 +97,7 @@ def init(
     as_json: Json = False,
 ) -> None:
     """Write a commented study file that fits a table."""
-    from jaxepi.study.template import COUNTED, guess_counted, study_text
+    from jaxepi.study.template import COUNTED, guess_counted, study_text, winters_in
     from jaxepi.study.values import number
 
     if counts is not None and (counts := counts.strip().lower()) not in COUNTED:
@@ -133,13 +133,16 @@ def init(
         message = f"Give the population in {target} before fitting, or use --population."
         warnings += (Notice("no-population", message),)
     counted = counts or f"{guess}, by a guess: change it with --counts"
+    winters = winters_in(series, prevalence)
+    season = f"Season   {winters.count} waves at one time of year" if winters else None
     show = [
         *description(series),
         f"Counted  {counted}",
+        *([f"{season}, so the study has a season and waning"] if season else []),
         f"Next: jaxepi fit {shlex.quote(str(target))}",
     ]
     emit(
-        {"study": target, "counts": counts or guess},
+        {"study": target, "counts": counts or guess, "winters": winters.count if winters else 0},
         as_json,
         show=show,
         warnings=warnings,

@@ -11,6 +11,7 @@ import numpy as np
 from jaxepi.errors import InputError
 from jaxepi.inference.observations.patterns import count_waves, has_weekly_rhythm
 from jaxepi.series.series import Series
+from jaxepi.study.winters import YEAR, Winters, season_of, winters_of
 
 type Setting = str | bool | Sequence[Setting] | Mapping[str, Setting]
 
@@ -29,7 +30,7 @@ message = "prevalence"    # what the news reports; or "incidence"
 # The recovery rate. This assumes that people are infectious for 7 days: set it for your disease.
 gamma = "1/7"
 {long_run}# The transmission rate. R0 is beta / gamma.
-beta = {{ prior = "lognormal", median = 0.4, sigma = 0.7 }}
+beta = {{ prior = "lognormal", median = {beta} }}
 # The strength of the response: contacts halve when the remembered message is 1 / zeta.
 zeta = {{ prior = "lognormal", median = {zeta:.0f}, sigma = {spread} }}
 # How fast memory fades. The mean delay is 1 / epsilon days.
@@ -54,9 +55,22 @@ dispersion = {{ prior = "lognormal", median = {} }}"""
 _CONTINUOUS_NOISE = """\
 # The scatter of the values, which are not whole numbers. They must still be numbers of people.
 noise_sd = {{ prior = "lognormal", median = {:.1g}, sigma = 1.5 }}"""
-_LONG_RUN = """\
+_WANING = """\
 # Immunity wanes, so that waves can come again. This assumes that it lasts a year.
 omega = "1/365"
+"""
+_SEASON = """\
+# {count} waves came at the same time of year, so transmission has a season:
+# beta is multiplied by 1 + seasonality * cos(2 pi (t - season_peak) / 365).
+# The priors of these two, and of S0, beta and k, are centred on what the counts imply if
+# {attack:.0%} of people are infected in a year. That share is an assumption.
+seasonality = {{ prior = "beta", a = 3, b = {b:.2g} }}
+season_peak = {{ prior = "normal", mean = {peak}, sd = 45 }}
+# Immunity wanes, in about two years, and earlier years have left some people immune.
+omega = {{ prior = "lognormal", median = "1/{immune_days}", sigma = 0.7 }}
+S0 = {{ prior = "beta", a = {susceptible:.2g}, b = {immune:.2g} }}
+"""
+_REVERSION = """\
 # The days over which beta returns to its usual level, after drifting away (see the end).
 timescale_beta = { prior = "log-uniform", low = 30, high = 1000 }
 """
@@ -76,6 +90,8 @@ _NO_DRIFT = """\
 """
 _INFECTIOUS_DAYS = 7  # as in the template
 _LONG_DAYS = 180
+# As is usual for a seasonal respiratory virus: the share infected in a year, and immunity's length.
+_ATTACK, _IMMUNE_DAYS = 0.15, 730
 
 
 class Counted(NamedTuple):
@@ -142,6 +158,29 @@ def _earlier(series: Series, days: int) -> str:
     return f"{series.start - days:.10g}"
 
 
+def winters_in(series: Series, prevalence: bool) -> Winters | None:
+    return winters_of(series, series.values / (1 if prevalence else np.diff(series.edges)))
+
+
+def _season(
+    series: Series, winters: Winters, ill: np.ndarray, delay: int, lead: int
+) -> tuple[str, str]:
+    """The lines of the season, and the prior of beta. `ill` is a share of everyone."""
+    found = season_of(series, ill, 1 / _INFECTIOUS_DAYS, 1 / _IMMUNE_DAYS)
+    amplitude, susceptible = np.clip(found.amplitude, 0.03, 0.7), min(found.susceptible, 0.9)
+    day = round((found.peak - delay) % YEAR)
+    lines = _SEASON.format(
+        count=winters.count,
+        attack=np.nanmean(ill) / _INFECTIOUS_DAYS * YEAR,
+        b=3 * (1 - amplitude) / amplitude,
+        peak=_earlier(series, -day) if isinstance(series.start, datetime) else day + lead,
+        immune_days=_IMMUNE_DAYS,
+        susceptible=20 * susceptible,
+        immune=20 * (1 - susceptible),
+    )
+    return lines, f"{found.R0 / _INFECTIOUS_DAYS:.2g}, sigma = 0.4"
+
+
 def study_text(
     series: Series,
     file: Path,
@@ -162,6 +201,11 @@ def study_text(
     yearly = np.sum(ill * lengths) / _INFECTIOUS_DAYS / max(series.edges[-1] / 365, 1)
     share = min(max(usual.share, 2 * yearly / people), 0.3)
 
+    if winters := winters_in(series, prevalence):
+        yearly = np.sum(ill * lengths) / lengths.sum() / _INFECTIOUS_DAYS * YEAR
+        people = population or yearly / _ATTACK / usual.share
+        share = min(yearly / people / _ATTACK, 0.5)
+
     first = ill[: 3 if lengths[0] < 3 else 1].mean()
     observing, lead = [], 0
     delay = f"delay = {{ mean = {usual.delay}, sd = {usual.sd} }}"
@@ -177,17 +221,25 @@ def study_text(
         observing.append("# The counts depend on the day of the week.")
         observing.append("weekdays = true   # or weekly = true, which fits several times faster")
     start = f"start = {_earlier(series, lead)}   # so that the first counts are on their way\n"
+    long_run, beta = _WANING * bool(reason), "0.4, sigma = 0.7"
+    if winters:
+        shares = np.full(len(series), np.nan)
+        shares[seen] = ill / share / people
+        # New infections run ahead of the number ill, which these stand in for.
+        late = usual.delay * bool(lead) - _INFECTIOUS_DAYS * (not prevalence)
+        long_run, beta = _season(series, winters, shares, late, lead)
     return _TEMPLATE.format(
+        beta=beta,
         population=f"population = {population:_.15g}"
         if population
         else "# population = 1_000_000   # needed: remove the first # and give your own number",
         start=start if lead else "",
-        long_run=_LONG_RUN if reason else "",
+        long_run=long_run + _REVERSION * bool(reason),
         zeta=float(f"{max(1, people / ill.max()):.1g}"),
         epsilon="0.03, sigma = 1" if reason else "0.1, sigma = 1.5",
         counted=counted,
         share='{ prior = "beta", a = 3, b = 7 }'
-        if counted == "cases"
+        if counted == "cases" and not winters
         else f'{{ prior = "lognormal", median = {share:.1g}, sigma = 0.7 }}',
         spread=2 if population else 4,
         # An outbreak that is growing was smaller when the first of its counts were infected.
