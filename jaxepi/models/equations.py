@@ -115,7 +115,9 @@ def _drift_line(drift: Drift) -> str:
     if drift.timescale is not None:
         path = f"wanders from 0 and reverts to it over {number_or_name(drift.timescale)} days"
     sd = number_or_name(drift.sd)
-    return f"{drift.on} is multiplied by exp(x), where x {path}, with a weekly sd of {sd}"
+    what = f"the odds of {drift.on} are" if drift.link == "logit" else f"{drift.on} is"
+    steps = "Student-t steps of weekly scale" if drift.is_heavy else "a weekly sd of"
+    return f"{what} multiplied by exp(x), where x {path}, with {steps} {sd}"
 
 
 def number_or_name(value: float | str | None) -> str:

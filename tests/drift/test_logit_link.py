@@ -6,6 +6,7 @@ from scipy.special import expit, logit
 
 import jaxepi as je
 from jaxepi.models.drift import drifted
+from jaxepi.models.equations import model_lines
 
 
 def test_the_odds_are_multiplied():
@@ -14,6 +15,12 @@ def test_the_odds_are_multiplied():
         found = drifted(drifts, {"k": 0.3, "beta": 0.3}, np.array([x, x]))
         assert found["k"] == pytest.approx(expit(logit(0.3) + x), rel=1e-12)
         assert found["beta"] == pytest.approx(0.3 * np.exp(x), rel=1e-12)
+
+
+def test_the_equations_name_the_link_and_the_steps():
+    drifts = [je.Drift("k", link="logit"), je.Drift("beta", steps="student-t")]
+    share, rate = model_lines(je.SIR(drift=drifts), {})[-2:]
+    assert share.startswith("the odds of k are") and "Student-t" in rate and "Student" not in share
 
 
 def test_only_a_share_takes_it():
