@@ -15,6 +15,7 @@ from jaxepi.series.wording import listing
 type Regions = Mapping[str, Series | Sequence[Series]]
 
 DAY, WEEK = np.timedelta64(1, "D"), np.timedelta64(7, "D")
+_STUDY = "Write a study for it with `jaxepi init`"
 _MOST_WEEKS = 208
 # A region's usual count is its mean over so many weeks, and at least so much.
 _USUAL_WEEKS, _LEAST_USUAL = 104, 0.2
@@ -68,14 +69,14 @@ def _last_days(series: Series) -> np.ndarray:
 
 def _why_unusable(series: Series) -> str | None:
     if not isinstance(series.start, datetime):
-        return "it has day numbers, and dates are needed"
+        return f"it has day numbers, and dates are needed. {_STUDY}"
     if series.spacing != "regular" or series.step_days not in (1, 7):
-        return f"its steps of {series.step_days:.3g} days are neither days nor weeks"
+        return f"its steps of {series.step_days:.3g} days are no days or weeks. {_STUDY}"
     values = series.values[series.values >= 0]
     if not values.size:
         return "it has no count"
     if np.mean(np.abs(values - np.rint(values)) > 1e-6) > 0.5:
-        return "its values are not counts. For rates or shares, write a study with `jaxepi init`"
+        return f"its values are not counts. {_STUDY}"
     return None
 
 

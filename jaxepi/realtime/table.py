@@ -65,7 +65,9 @@ def read_regions(
             which = kind if series_by else column
             unread[place + f" ({which})" * (len(kinds) * len(columns) > 1)] = str(error)
             continue
-        regions.setdefault(place, []).append(replace(series, name=kind) if series_by else series)
+        # In a table with a column for each date, a series is named for its region.
+        name = kind if series_by else series.origin.value_column or "count"
+        regions.setdefault(place, []).append(replace(series, name=name))
         # The forecast says what it does with negative counts.
         own = [x for x in series.warnings if x.code != "negative-count"]
         notices.setdefault(place, []).extend([*own, *looks_cumulative(series)])

@@ -131,6 +131,12 @@ def test_several_series_are_columns_or_rows(command):
     assert_foreseen(one["quantiles"], "deaths", lag=2, share=0.05)
 
 
+def test_a_table_with_a_column_for_each_date_has_one_series(command):
+    waves().pivot(index="place", columns="week_ending", values="cases").to_csv("wide.csv")
+    found = command("forecast", "wide.csv", "--each", "place", *QUICK, "--json").json
+    assert_foreseen(found["quantiles"], "count")
+
+
 def test_a_region_that_cannot_be_forecast_is_named_and_the_others_go_on(command):
     table = waves(sizes=SIZES | dict.fromkeys(["text", "new", "<b>=none", "late"], 50.0))
     table = table.drop(columns="deaths").astype({"cases": object}).reset_index(drop=True)
