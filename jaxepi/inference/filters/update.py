@@ -90,7 +90,9 @@ def update(
 
 def as_normal(found: Update, seen: Array, shift: Array, sd: Array) -> tuple[Array, Array]:
     """The precision and pull of a normal reading that updates a belief of `shift` ± `sd` alike."""
-    # A value that may be an outlier widens the belief, which no normal reading can.
-    narrowing, telling = 1 / jnp.minimum(found.variance, 1.0), seen & (sd > 1e-7)
+    # A value that may be an outlier widens the belief, which no normal reading can. The corner
+    # where that begins is rounded, since a climb would stick on it.
+    excess, doubt = 1 / found.variance - 1, 4 * found.outlying * (1 - found.outlying)
+    narrowing, telling = 1 + (excess + jnp.hypot(excess, doubt + 1e-12)) / 2, seen & (sd > 1e-7)
     precision = telling * (narrowing - 1) / sd**2
     return precision, telling * narrowing * found.mean / sd + precision * shift
