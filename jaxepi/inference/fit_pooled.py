@@ -117,13 +117,17 @@ def _require_own_sizes(posed: Mapping[str, Posterior]) -> None:
 
 
 def _advantage(optimum: Optimum, ties: Ties, options: Options, false: list[Posterior]) -> float:
-    """The log-likelihood of regions that hear false news, less that at the true `optimum`."""
+    """The log-likelihood of regions that hear false news, less that at the true `optimum`.
+
+    Each is fitted alone first. Where the true news fits closely, its optimum is a hopeless start.
+    """
     blocks = [each.at_tolerance(SEARCH_TOLERANCE).as_block() for each in with_one_length(false)]
-    hierarchy, rng = (
-        Hierarchy(blocks, ties, options.with_prior),
-        np.random.default_rng(options.seed),
-    )
-    found = _attempt(find_optimum, hierarchy, optimum.modes, 0, rng)
+    brief = dataclasses.replace(options.halved(), progress=False)
+    alone = [x for x in map_threads(lambda x: _alone(x, brief), blocks) if isinstance(x, Mode)]
+    if len(alone) < len(blocks):
+        return np.nan
+    hierarchy = Hierarchy([*map(Mode.suited, alone, blocks)], ties, options.with_prior)
+    found = _attempt(find_optimum, hierarchy, alone, 0, np.random.default_rng(options.seed))
     if isinstance(found, Exception) or not found.converged:
         return np.nan
     ours, theirs = (sum(x.point.log_likelihood for x in each.modes) for each in (found, optimum))

@@ -86,8 +86,9 @@ def with_placebo(
     found = bool(test["found"] and known and not matched)
     if len(known) < len(gains):
         message = f"{len(gains) - len(known)} of {len(gains)} placebos could not be fitted."
+        message += "" if known else " So feedback is not claimed. Try tighter priors."
         notices.append(Notice("placebo-failed", message))
-    if test["found"] and not found:
+    if test["found"] and matched:
         how = "the regions' news shuffled" if shuffled else "the news shifted in time"
         message = (
             f"These data do not show feedback. It gains {test['gain']:.1f} in log-likelihood, but "
@@ -133,4 +134,6 @@ def alone_beside_placebos(
 def stated_placebo(test: Mapping[str, Any]) -> str:
     """Words that can follow those on the gain."""
     gains = [gain for gain in test.get("placebo", ()) if np.isfinite(gain)]
-    return f"; the best of {len(gains)} placebos gains {max(gains):.1f}" if gains else ""
+    if not gains:
+        return "; no placebo could be fitted" if "placebo" in test else ""
+    return f"; the best of {len(gains)} placebos gains {max(gains):.1f}"
