@@ -190,6 +190,20 @@ def test_profiles_and_oscillation_work_on_a_fit_with_drift(sampled):
     assert float(waves.draws["beta"].median()) == pytest.approx(latest, rel=0.05)
 
 
+def test_the_long_run_leaves_out_the_draws_whose_path_fails(sampled, monkeypatch):
+    kind = type(sampled[0].likelihood())
+    smooth = kind.smooth
+
+    def spoilt(*arguments):
+        found = smooth(*arguments)
+        lost = np.arange(len(found.drift["beta"]))[:, None] < 7
+        return found._replace(drift={"beta": np.where(lost, np.nan, found.drift["beta"])})
+
+    monkeypatch.setattr(kind, "smooth", spoilt)
+    waves = je.oscillation(sampled[0], over={})
+    assert f"7 of {waves.draws.sizes['draw'] + 7} draws" in dict(waves.warnings)["failed-solves"]
+
+
 def test_the_command_gives_the_fitted_values_and_the_path(sampled, folder, command):
     result = command("fit", folder / "waves.toml", "--method", "mle", "--starts", 4, "--json").json
     np.testing.assert_allclose(result["fitted"]["cases"], sampled[0].fitted["cases"], rtol=0.05)

@@ -202,19 +202,28 @@ class NoEndemicState(InputError):
     pass
 
 
-def _drift_held(fit: Fit, draws: Draws) -> tuple[Draws, Notice]:
+def _drift_held(fit: Fit, draws: Draws) -> tuple[Draws, list[Notice]]:
     """In the long run a reverting drift is back at 0, and a random walk is where it last was."""
     walking = [each.on for each in fit.model.drift if each.timescale is None]
+    notices = []
     if walking:
         _, drift, draws = fit.likelihood().smooth(draws, 0)
         draws = draws | {name: drift[name][:, -1] for name in walking}
-    held = [
+        ends = np.hstack([np.reshape(draws[name], (len(drift[name]), -1)) for name in walking])
+        if not (drawn := np.isfinite(ends).all(axis=1)).any():
+            raise ConvergenceError("No draw's path of the drift could be solved. Narrow its prior.")
+        if not drawn.all():
+            message = (
+                f"The path of the drift could not be solved in {(~drawn).sum()} of {len(drawn)} "
+                "draws, which are left out."
+            )
+            draws, notices = rows_of(draws, drawn), [Notice("failed-solves", message)]
+    held = dict.fromkeys(
         f"{each.on} is at {'its latest value' if each.on in walking else 'its usual value'}"
         for each in fit.model.drift
-    ]
-    return draws, Notice(
-        "drift-held", f"Stability is that of the model with no further drift: {', '.join(held)}."
     )
+    message = f"Stability is that of the model with no further drift: {', '.join(held)}."
+    return draws, [Notice("drift-held", message), *notices]
 
 
 def _as_heard_last(fit: Fit, model: Model) -> tuple[Model, list[Notice]]:
@@ -267,8 +276,8 @@ def oscillation(
     notices[:0] = held
     draws = fit.draws(_DRAWS)
     if model.drift:
-        draws, notice = _drift_held(fit, draws)
-        notices.insert(0, notice)
+        draws, held = _drift_held(fit, draws)
+        notices[:0] = held
     draws = changed_draws(fit, draws, changes | ({"seasonality": 0.0} if seasonal else {}))
     if seasonal and model.declaration and model.declaration.built_in:
         draws.pop("season_peak", None)
