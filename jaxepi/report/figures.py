@@ -73,12 +73,16 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
     """Many small pictures rather than one large one, so that they reflow on a phone."""
     names = [name for name in fit.parameters if not name.startswith("weekday_")]
     found: dict[str, list[Picture]] = {"fit": []}
+    apart = " They are wide because they leave out what the other regions say of the common path."
+    apart *= "common" in (fit.pooling or {})
     for index, observed in enumerate(fit.data.observed):
         name = observed.series.name
         ahead = " one step ahead" * bool(fit.drift or fit.particles)
         found["fit"] += [
             picture(
-                partial(fits.predictive, fit, index), f"{name}: data and predictive bands.", WIDE
+                partial(fits.predictive, fit, index),
+                f"{name}: data and predictive bands.{apart}",
+                WIDE,
             ),
             *_on_logs(fit, index),
             picture(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxepi.inference.checks.convergence import why_no_findings
 from jaxepi.inference.checks.feedback import stated_gain
 from jaxepi.inference.checks.placebo import stated_placebo
 from jaxepi.inference.estimators.mcmc_diagnostics import FEW_DIVERGENCES
@@ -59,8 +60,20 @@ def undetermined(fit: Fit) -> list[str]:
     ]
 
 
-def misfits(fit: Fit) -> list[str]:
-    return [message for code, message in fit.warnings if code == "poor-fit"]
+def _strength(fit: Fit, unknown: list[str]) -> list[str]:
+    """Where people hear reports, zeta can be put in their units."""
+    written = dict(fit.model.declaration.written) if fit.model.declaration else {}
+    zeta = None if "zeta" in unknown else fit.parameters.get("zeta")
+    if not (
+        zeta and zeta["low"] > 0 and fit.data.heard and written.get("response") == "hyperbolic"
+    ):
+        return []
+    halving = {"estimate": 1 / zeta["estimate"], "low": 1 / zeta["high"], "high": 1 / zeta["low"]}
+    return [
+        f"{'Before any fatigue, the' if written.get('fatigue') else 'The'} response would "
+        f"halve activity if '{fit.data.heard.series.name}' stayed at "
+        f"{_stated(halving, scale=1e5, digits=2)} a day in 100,000."
+    ]
 
 
 def _behaviour(fit: Fit, unknown: list[str]) -> list[str]:
@@ -72,15 +85,26 @@ def _behaviour(fit: Fit, unknown: list[str]) -> list[str]:
             f"{stated_placebo(test)}."
         )
         if not test["found"]:
-            remedy = 'For R0 and the rest, fit again with no feedback (response = "none").'
-            return [f"These data do not show a reaction to the outbreak. {gain} {remedy}"]
-        clear = test["gain"] >= test["threshold"] + 6 and "sudden-change" not in dict(fit.warnings)
+            remedy = ' For R0 and the rest, fit again with no feedback (response = "none").'
+            remedy *= "R0" in fit.derived
+            return [f"These data do not show a reaction to the outbreak. {gain}{remedy}"]
+        rival = np.nanmax([test["threshold"], *test.get("placebo", ())])
+        clear = test["gain"] >= rival + 6 and "sudden-change" not in dict(fit.warnings)
         strength = "good" if clear else "weak"
         who = "people" if any(x.quantity == ACTIVITY for x in fit.data.observed) else "transmission"
         sentences.append(
             f"There is {strength} evidence that {who} reacted to the outbreak. {gain} "
             "Measures taken in response count as feedback, unless the model names them."
         )
+        sentences += _strength(fit, unknown)
+        if who == "people" and "common" not in (fit.pooling or {}):
+            sentences.append(
+                "Not shown: whether this is a response to local news or to what other places "
+                "shared, such as national news and holidays. That can make it several times too "
+                "strong. Many regions with a common drift tell them apart."
+            )
+    elif "feedback-untested" in (told := dict(fit.warnings)):
+        sentences.append(told["feedback-untested"])
     elif (
         not fit.drift
         and "mean_delay" in fit.derived
@@ -151,6 +175,8 @@ def _drift(fit: Fit) -> list[str]:
             if isinstance(each.sd, str) and each.sd in fit.parameters
             else ""
         )
+        if pace and any(x.common and x is not each and x.on == each.on for x in fit.model.drift):
+            pace += " beside the common path"
         sentences.append(
             f"For reasons that the model does not name, {name} drifted between "
             f"{figure(path.min(), 2)} and {figure(path.max(), 2)}{pace}."
@@ -190,8 +216,9 @@ def _share_counted(fit: Fit, unknown: list[str]) -> str:
 
 
 def findings(fit: Fit, paths: "xr.Dataset", long_run: Oscillation | None) -> list[str]:
-    if misfits(fit):
-        return [*misfits(fit), "Until that is mended, the estimates below are not findings."]
+    if fault := why_no_findings(fit.warnings, fit.method):
+        told = [message for code, message in fit.warnings if code == fault[0]]
+        return [*told, "Until that is mended, the estimates below are not findings."]
     unknown, derived, sentences = undetermined(fit), fit.derived, []
     codes = {code for code, _ in fit.warnings}
     if (
@@ -228,6 +255,8 @@ def findings(fit: Fit, paths: "xr.Dataset", long_run: Oscillation | None) -> lis
     if attack := derived.get("attack_rate"):
         if math.isinf(attack["sd"]):
             sentences.append("These data do not tell what share of the population was infected.")
+        elif math.isnan(attack["estimate"]):
+            sentences.append("The share of the population that was infected could not be computed.")
         else:
             caveat = _share_counted(fit, unknown)
             sentences.append(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi.errors import ConvergenceError, InputError
+from jaxepi.inference.checks.convergence import why_no_findings
 from jaxepi.inference.posterior.parameters import likelihood_parameters
 from jaxepi.inference.priors.named import Prior
 from jaxepi.inference.priors.terms import is_free
@@ -21,7 +22,7 @@ from jaxepi.plot import posterior
 from jaxepi.realtime.forecast import AutoForecast
 from jaxepi.report import figures
 from jaxepi.report.equations import equations
-from jaxepi.report.findings import figure, findings, misfits, undetermined
+from jaxepi.report.findings import figure, findings, undetermined
 from jaxepi.report.forecast_page import write_forecast_page
 from jaxepi.report.html import write_page
 from jaxepi.series.wording import listing
@@ -49,7 +50,8 @@ _ENDS = (
 def _long_run(fit: Fit, changes: Changes | None) -> tuple[Oscillation | None, str]:
     """The stability analysis, or why it does not apply."""
     if not changes and (
-        misfits(fit) or {"epsilon", "zeta"} & set(map(array_name, fit.not_findings))
+        why_no_findings(fit.warnings, fit.method)
+        or {"epsilon", "zeta"} & set(map(array_name, fit.not_findings))
     ):
         return None, "That rests on the feedback, which this fit has not shown."
     values = fit.estimates
@@ -224,7 +226,7 @@ def write_report(
         title=fit.study.get("title") or "A jaxepi fit",
         method=_method(fit),
         findings=findings(fit, paths, long_run),
-        misfit=bool(misfits(fit)),
+        fault=why_no_findings(fit.warnings, fit.method),
         equations=equations(fit),
         rows=_rows(fit),
         fixed=_fixed(fit),

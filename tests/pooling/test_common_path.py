@@ -1,6 +1,8 @@
 """Regions with a common drift, against the one large normal law that their activity has."""
 
 import dataclasses
+import html
+import re
 
 import numpy as np
 import numpyro.distributions as dist
@@ -157,6 +159,7 @@ def test_a_search_that_is_cut_short_gives_no_verdict(world, monkeypatch):
     monkeypatch.setattr("jaxepi.inference.estimators.hierarchical.path_search._MOST_ROUNDS", 1)
     found = world.fit(placebo=2)
     assert not found.feedback and "Feedback gains" not in found.describe()
+    assert found.describe().startswith("This fit did not converge")
     assert {"not-converged", "feedback-untested"} <= dict(found.warnings).keys()
 
 
@@ -185,6 +188,8 @@ def test_a_gain_that_a_placebo_matches_is_no_finding():
 
     test, notices = with_placebo({"gain": 9.0, "found": True}, [1.0, np.nan, 9.5], True)
     assert not test["found"] and [x.code for x in notices] == ["placebo-failed", "no-feedback"]
+    test, notices = with_placebo({"gain": 9.0, "found": True}, [np.nan], True)
+    assert not test["found"] and [x.code for x in notices] == ["placebo-failed"]
 
 
 @pytest.mark.parametrize(
@@ -214,12 +219,15 @@ def test_the_extended_filter_agrees_with_the_exact_one(world, fit):
     found = world.fit(PRIORS | {"outliers": 1e-12}, method="mle")
     assert found.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.3)
     for name, row in fit.shared.items():
-        assert found.shared[name] == pytest.approx(row, abs=0.3 * row["sd"])
+        # Only an exact likelihood has the intervals of its noise corrected.
+        keys = row if name in ("zeta", "epsilon", "orders") else ["estimate"]
+        for key in keys:
+            assert found.shared[name][key] == pytest.approx(row[key], abs=0.3 * row["sd"])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("pooled", [False, True])
-def test_placebos_need_no_common_drift(pooled):
+def test_placebos_need_no_common_drift(pooled, tmp_path):
     world = World(common_drift_baseline=0.0)
     params = {k: v for k, v in PRIORS.items() if "common" not in k}
     options = {"method": "map", "placebo": 2}
@@ -227,5 +235,28 @@ def test_placebos_need_no_common_drift(pooled):
         test = world.fit(params, DRIFT[:1], **options).feedback
     else:
         model = world.model(0, DRIFT[:1])
-        test = je.fit(model, world.series(0), params, **options | OPTIONS).feedback
+        found = je.fit(model, world.series(0), params, **options | OPTIONS)
+        test, text = found.feedback, findings_of(found, tmp_path)[1]
+        assert "good evidence" in text and "Not shown: whether this is a response to local" in text
+        close = dataclasses.replace(found, feedback=test | {"placebo": [np.nan, test["gain"] - 1]})
+        assert "weak evidence" in findings_of(close, tmp_path)[1]
     assert test["found"] and len(test["placebo"]) == 2 and max(test["placebo"]) < test["gain"] / 2
+
+
+def findings_of(fit, folder):
+    page = html.unescape(je.write_report(fit, folder / "report.html").read_text("utf-8"))
+    return re.search(r'<h2>(.*?)</h2>\s*<ul class="findings(.*?)</ul>', page, re.DOTALL).groups()
+
+
+@pytest.mark.slow
+def test_the_report_opens_with_what_was_found_and_what_was_not(fit, tmp_path):
+    heading, text = findings_of(fit.fits["r1"], tmp_path)
+    assert heading == "Findings" and "the best of 3 placebos" in text and "Not shown" in text
+    assert f"'cases' stayed at {1e5 / fit.shared['zeta']['estimate']:.0f} (95%" in text
+
+
+@pytest.mark.slow
+def test_the_report_of_a_search_that_is_cut_short_has_no_findings(world, monkeypatch, tmp_path):
+    monkeypatch.setattr("jaxepi.inference.estimators.hierarchical.path_search._MOST_ROUNDS", 1)
+    heading, text = findings_of(world.fit().fits["r1"], tmp_path)
+    assert heading == "This fit did not converge" and "95% interval" not in text

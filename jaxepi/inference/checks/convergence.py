@@ -1,5 +1,7 @@
 """Whether the search reached an optimum, and whether that is the only one."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from jaxepi.errors import Notice
@@ -36,6 +38,19 @@ def optimum_notices(density: Posterior, mode: Mode, method: str) -> list[Notice]
         )
         notices.append(Notice("multimodal", message))
     return notices
+
+
+def why_no_findings(warnings: Iterable[Notice], method: str) -> tuple[str, str] | None:
+    """The warning for which none of a fit's numbers is to be quoted, and what such a fit does.
+
+    Chains that mix slowly still describe the posterior roughly, but a search cut short does not.
+    """
+    codes = {code for code, _ in warnings}
+    if "poor-fit" in codes:
+        return "poor-fit", "misses the data"
+    if "not-converged" in codes and method in ("map", "mle"):
+        return "not-converged", "did not converge"
+    return None
 
 
 def search_notice(density: Posterior, misfits: list[Notice], starts: int) -> list[Notice]:

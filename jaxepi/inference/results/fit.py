@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
+from jaxepi.inference.checks.convergence import why_no_findings
 from jaxepi.inference.checks.feedback import FeedbackTest, stated_gain
 from jaxepi.inference.checks.particles import ParticleRecord
 from jaxepi.inference.checks.placebo import stated_placebo
@@ -170,7 +171,7 @@ class Fit(Reported):
         if self.feedback and not self.feedback["found"]:
             names += self.feedback["parameters"]
         if "feedback-untested" in codes:
-            names += ["zeta"]
+            names += ["zeta", "fatigue_rate", "fatigue_recovery"]
         if codes & {"no-feedback", "feedback-untested", "long-delay"}:
             names += ["epsilon", "acquisition", "delay", "mean_delay"]
         return tuple(
@@ -333,8 +334,8 @@ class Fit(Reported):
                 f"Fit by {self.method} with particles, log-likelihood {self.log_likelihood:.2f} ± "
                 f"{filtered['error']:.2f}; 95% intervals"
             )
-        if any(notice.code == "poor-fit" for notice in self.warnings):
-            return f"This fit misses the data, so its numbers mean little: see poor-fit.\n{words}"
+        if fault := why_no_findings(self.warnings, self.method):
+            return f"This fit {fault[1]}, so its numbers mean little: see {fault[0]}.\n{words}"
         if test := self.feedback:
             words += (
                 f"\nFeedback gains {stated_gain(test)} over a null model with {test['rival']}; "

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi.errors import Notice
+from jaxepi.inference.checks.convergence import why_no_findings
 from jaxepi.inference.checks.placebo import stated_placebo
 from jaxepi.inference.density.hierarchy import Ties
 from jaxepi.inference.density.log_density import log_priors
@@ -89,7 +90,11 @@ class PooledFit(Reported):
             f"{len(self.fits)} fitted together by {self.method}, log-likelihood "
             f"{self.log_likelihood:.4f}; 95% intervals"
         )
-        if test := self.feedback:
+        # One region that is missed does not void the whole.
+        others = [each for each in self.warnings if each.code != "poor-fit"]
+        if fault := why_no_findings(others, self.method):
+            words = f"This fit {fault[1]}, so its numbers mean little: see {fault[0]}.\n{words}"
+        elif test := self.feedback:
             words += (
                 f"\nFeedback gains {test['gain']:.1f} in all, and {test['threshold']:.1f} is needed"
             ) + stated_placebo(test)
