@@ -98,7 +98,8 @@ def interface():
     found["parts of a model"] = list(get_args(get_type_hints(je.SIR)["parts"])[0].__annotations__)
     for name, result in results().items():
         kind = type(result)
-        members = {*dir(kind), *kind.__annotations__} - INTERNAL
+        fields = (x for base in kind.__mro__[:-1] for x in inspect.get_annotations(base))
+        members = {*dir(kind), *fields} - INTERNAL
         found[f"result {name}"] = sorted(member for member in members if member[0] != "_")
     for name, command in typer.main.get_command(app).commands.items():
         flags = [flag for each in command.params for flag in (*each.opts, *each.secondary_opts)]
@@ -111,7 +112,10 @@ def entries(listing):
 
 
 def test_what_was_released_is_still_there():
-    assert entries(json.loads(PINS.read_text())) - entries(interface()) == set()
+    now = entries(interface())
+    # An argument that was required may gain a default.
+    now |= {(name, item.partition("=")[0]) for name, item in now}
+    assert entries(json.loads(PINS.read_text())) - now == set()
 
 
 def test_nothing_public_is_unpinned():

@@ -144,6 +144,7 @@ def conclude_common(
     keys = ("estimate", "low", "high")
     record = asked | {
         "regions": list(posed),
+        "region": next(iter(posed)),
         "forests": [
             row | {"name": name, "together": [[x[name][k] for k in keys] for x in rows.values()]}
             for name, row in (pooled | shared).items()

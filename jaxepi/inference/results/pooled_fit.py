@@ -36,7 +36,7 @@ class PooledFit(Reported):
     - `feedback`: with drift, the regions' gains over their null models, summed; with a common
       drift, the gain of the whole. `placebo` in it lists the gains with false news.
     - `log_likelihood`: of all regions, at their pooled optimum.
-    - `pooling`: what each of `fits` keeps of the whole.
+    - `pooling`: what the first of `fits` keeps of the whole.
 
     With a common drift, `alone` is empty, and each of `fits` is made when it is first asked for.
     """

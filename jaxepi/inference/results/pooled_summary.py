@@ -208,7 +208,7 @@ def conclude_together(
         fits[region] = replace(fit, pooling=pooling, warnings=warnings)
     tree = centres_tree(first, ties, centre, spread, statistics, method)
     total = sum(fit.log_likelihood for fit in fits.values())
-    tables = pooled, shared, by_themselves
+    tables, record = (pooled, shared, by_themselves), record | {"region": name}
     return PooledFit(
         method, fits, failed, *tables, tree, feedback, (*notices, *doubts), total, record
     )
