@@ -134,7 +134,7 @@ def init(
         warnings += (Notice("no-population", message),)
     counted = counts or f"{guess}, by a guess: change it with --counts"
     winters = winters_in(series, prevalence)
-    season = f"Season   {winters.count} waves at one time of year" if winters else None
+    season = f"Season   {winters.waves} waves at one time of year" if winters else None
     show = [
         *description(series),
         f"Counted  {counted}",
@@ -142,7 +142,7 @@ def init(
         f"Next: jaxepi fit {shlex.quote(str(target))}",
     ]
     emit(
-        {"study": target, "counts": counts or guess, "winters": winters.count if winters else 0},
+        {"study": target, "counts": counts or guess, "winters": winters.waves if winters else 0},
         as_json,
         show=show,
         warnings=warnings,

@@ -170,7 +170,7 @@ def _season(
     amplitude, susceptible = np.clip(found.amplitude, 0.03, 0.7), min(found.susceptible, 0.9)
     day = round((found.peak - delay) % YEAR)
     lines = _SEASON.format(
-        count=winters.count,
+        count=winters.waves,
         attack=np.nanmean(ill) / _INFECTIOUS_DAYS * YEAR,
         b=3 * (1 - amplitude) / amplitude,
         peak=_earlier(series, -day) if isinstance(series.start, datetime) else day + lead,

@@ -13,9 +13,9 @@ _LEAST_AMPLITUDE, _LEAST_EXPLAINED = 0.25, 0.4
 
 
 class Winters(NamedTuple):
-    """How many waves came at their usual time, which is `peak` days after the series' start."""
+    """How many `waves` came at their usual time, which is `peak` days after the series' start."""
 
-    count: int
+    waves: int
     peak: float
 
 
