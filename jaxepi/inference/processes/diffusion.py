@@ -30,6 +30,7 @@ _STAGES = np.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]])
 _LONGEST_STEP, _PACE, _STABLE_PACE = 3.6, 1.5, 2.5
 _GROWTH_PACE, _PULSE_STEP = 0.55, 0.5
 _RHYTHM_ERROR = 0.1
+_MOST_SWING = 1.5  # Of a drift, within a step.
 # Places in a cell, by the golden ratio so that no rhythm keeps time with them.
 _PROBES = np.arange(1, 6) * (math.sqrt(5) - 1) / 2 % 1
 # Student's t with two degrees of freedom, as a mixture of normal steps of these variances.
@@ -150,9 +151,13 @@ class Diffusion(Process):
     def _carry(self, columns: Array, noise: Array, t0: Array, t1: Array, given: Constants) -> Array:
         """The first column is the state, and any others are its derivatives."""
         u, fixed, days = lax.stop_gradient((columns[:, 0], given, t1 - t0))
-        rise = lax.stop_gradient(jnp.maximum(noise[0] * self.step_sds(given.params, days), 0.0))
+        # A drift may rise to the end of the cell, or in a hump that is gone by then.
+        level, tilt = lax.stop_gradient(noise * self.step_sds(given.params, days))
+        rise = jnp.maximum(level, 0.0) + jnp.maximum(-tilt, 0.0) * math.sqrt(3) / 4
         size = self._step_size(t0 + _INSIDE, u.at[: self.drifts].add(rise), days, fixed)
+        swing = (jnp.abs(level) + math.sqrt(3) * jnp.abs(tilt)).max()
         smooth = self._smooth_step(t0, days, u[self.states], self.drifted(u, fixed.params))
+        smooth = jnp.minimum(smooth, _MOST_SWING * jnp.maximum(days, 1e-3) / (swing + TRACE))
         smooth *= (given.tolerance / 1e-5) ** 0.08
         size = lax.stop_gradient(jnp.minimum(size, jnp.maximum(smooth, days / (MOST_STEPS - 32))))
         has_jumps = given.breakpoints is not None or find_switches(self.model, given.params)
