@@ -140,6 +140,12 @@ REFUSED = (
         "student-t steps",
         ("student-t steps", "random walk", CHANCE),
     ),
+    Refusal(
+        "The link `logit`",
+        "Positives out of trials",
+        "logit is for a share",
+        ("logit link", "drifting share", ("binomial noise", "beta-binomial noise")),
+    ),
     Refusal("A fixed delay", "Drift", "Drift cannot .* fixed delay", ("fixed kernel", DRIFTS)),
     Refusal(
         "A fixed delay", "Random runs, or particles", "'fixed' reads", ("fixed kernel", CHANCE)

@@ -1,23 +1,20 @@
-"""A small run of the hub benchmark, on a simulated country."""
+"""Small runs of the benchmarks of both hubs."""
 
-import importlib
+import re
 import runpy
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from hubverse_rules import accepted
 
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
 pytestmark = [pytest.mark.xdist_group("hub"), pytest.mark.slow]
 
 
-def test_the_recipe_beats_the_last_value_on_a_simulated_country(monkeypatch):
-    monkeypatch.syspath_prepend(BENCHMARKS.parent / "fitting")
-    # A forecast makes no use of the test for feedback, whose null models are slow to compile.
-    monkeypatch.setattr(
-        importlib.import_module("jaxepi.inference.fit"), "nulls_of", lambda _: [None]
-    )
+def test_the_forecasts_beat_the_last_value_on_a_simulated_country(monkeypatch):
+    monkeypatch.syspath_prepend(BENCHMARKS)
     hub, simulated = (runpy.run_path(BENCHMARKS / f"{n}.py") for n in ("hub", "drifting_series"))
     rng = np.random.default_rng(0)
     truth = simulated["KINDS"]["season"] | {"beta": 0.2, "seasonality": 0.4}
@@ -31,9 +28,11 @@ def test_the_recipe_beats_the_last_value_on_a_simulated_country(monkeypatch):
         # At the first origin the last week is late.
         origin, last = saturdays[week] + pd.Timedelta(days=2), week - (week == 44)
         rows = known[known["target_end_date"] <= saturdays[last]]
-        forecasts.append(hub["forecast_one"]("XX", origin, rows, 1e7, True)[0])
+        day = str(origin.date())
+        found = hub["forecast_one"](rows.assign(location="XX", origin=day), day, None)
+        forecasts.append(hub["as_hubverse"](found.to_pandas(), day))
         ends = forecasts[-1].groupby("horizon")["target_end_date"].first()
-        assert ends.to_dict() == {h: str(saturdays[week + h].date()) for h in (1, 2, 3, 4)}
+        assert ends.to_dict() == {h: saturdays[week + h] for h in (1, 2, 3, 4)}
         for (target, values), horizon in ((each, h) for each in weekly.items() for h in ends.index):
             then, now = values.iloc[week + horizon], values.iloc[last]
             row = {"target": target, "location": "XX", "origin": str(origin.date())}
@@ -43,3 +42,18 @@ def test_the_recipe_beats_the_last_value_on_a_simulated_country(monkeypatch):
     table = hub["score"](pd.concat(forecasts), pd.DataFrame(scores), ["target"])["jaxepi"]
     assert table.index.tolist() == ["case", "death"]
     assert (table[["wis", "wis_log"]] < 0.7).all(axis=None) and (table["covers"] > 0.8).all()
+
+
+def test_flusight_writes_a_file_for_each_round_of_a_season(
+    shared_data, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    folder = shared_data / "flusight"
+    words = [folder, tmp_path, 2024, "--without", "models", "--every", 9]
+    monkeypatch.setattr("sys.argv", ["flusight.py", *map(str, words)])
+    runpy.run_path(BENCHMARKS / "flusight.py", run_name="__main__")
+    files = sorted(tmp_path.iterdir())
+    assert [x.name[:10] for x in files] == ["2024-11-16", "2025-01-18", "2025-03-22", "2025-05-24"]
+    for path in files:
+        accepted(path, folder / "tasks.json")
+    assert float(re.search(r"(?m)^2024 +(\S+)", capsys.readouterr().out)[1]) < 1
