@@ -38,8 +38,8 @@ from jaxepi.support.progress import progress_bar
 from jaxepi.support.threads import on_cpu
 
 _MAX_HORIZON = 36_525
-# Origins are chosen so as to score no value that lacks more than the first share. A value that
-# lacks more than the second is scored with a warning.
+# A value that lacks more than the second share is scored with a warning. Origins are chosen to
+# avoid those if there is room, and always any that lacks more than the first.
 _TOO_NEW, _NEW = 0.2, 0.05
 
 
@@ -157,8 +157,11 @@ def _origin_days(data: Data, origins: int | Sequence[When], horizon: float) -> n
     if first.series.versions and incomplete.is_replayed(first):
         usable = first.series.versions.published - day_number(data.start)
     if isinstance(origins, int):
-        end = edges[np.flatnonzero(first.known_so_far[0] > 1 - _TOO_NEW).max(initial=-1) + 1]
-        usable = usable[(usable >= edges[len(edges) // 3]) & (usable <= end - horizon)]
+        late = usable[usable >= edges[len(edges) // 3]]
+        for lack in (_NEW, _TOO_NEW):
+            end = edges[np.flatnonzero(first.known_so_far[0] > 1 - lack).max(initial=-1) + 1]
+            if len(usable := late[late <= end - horizon]) >= origins:
+                break
         if not 1 <= origins <= len(usable):
             raise InputError(
                 f"The series has room for {len(usable)} origins at this horizon. Lower origins or "
