@@ -27,6 +27,7 @@ from jaxepi.cli import (
 from jaxepi.cli.forecasts import counterfactual, forecast
 from jaxepi.cli.process import choose_platforms, print_in_any_encoding, use_compilation_cache
 from jaxepi.errors import ConvergenceError, InputError, ParameterWarning
+from jaxepi.support.program import interpret_first
 
 app = typer.Typer(
     help="Behavioural epidemic models: fit them, map their stability, find their Hopf boundaries.",
@@ -104,6 +105,7 @@ def main() -> None:
     gc.set_threshold(200_000)
     choose_platforms(sys.argv[1:])
     use_compilation_cache()
+    interpret_first(True)
     code = run(sys.argv[1:])
     gc.freeze()
     sys.exit(code)

@@ -16,7 +16,6 @@ from typing import Any
 
 import jax
 
-from jaxepi.support.compilation_cache import keep_programs
 from jaxepi.support.files import cache_folder
 
 _SIGNS = {"−": "-", "–": "-", "—": "-", "…": "...", "≈": "~", "≤": "<=", "≥": ">=", "→": "->"}
@@ -65,11 +64,8 @@ def choose_platforms(arguments: Sequence[str]) -> None:
 
 
 def use_compilation_cache() -> None:
-    """Keep whole programs between runs, and in JAX's cache what must be traced to be known."""
+    """Turn on JAX's own cache, for what is not a `Program`, and for other devices than the CPU."""
     folder, settings = cache_folder() / "compiled", jax.config.values
-    elsewhere = settings["jax_compilation_cache_dir"] and not os.environ.get("JAXEPI_CACHE")
-    if settings["jax_enable_compilation_cache"] and not elsewhere:
-        keep_programs(cache_folder() / "programs")
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     if settings["jax_compilation_cache_dir"] is None and os.access(folder, os.W_OK):

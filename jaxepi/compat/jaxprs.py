@@ -78,6 +78,11 @@ def _searchsorted() -> str:
     return sample.params["name"]
 
 
+def low_level(traced: jax.stages.Traced) -> Jaxpr:
+    """What would be lowered, with operations such as `custom_root` written out."""
+    return getattr(traced, "lojax", traced).jaxpr
+
+
 def operation(equation: JaxprEqn) -> str:
     """The name of the equation's primitive, as in `jax.lax`."""
     return _names().get(equation.primitive, equation.primitive.name)

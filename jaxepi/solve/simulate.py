@@ -20,7 +20,7 @@ from jaxepi.solve.gradients import differentiable
 from jaxepi.solve.run import Levels, reversible_run, run, run_by_series
 from jaxepi.solve.solvers import EXPLICIT, IMPLICIT, explicit, usable
 from jaxepi.solve.turning_points import Observer
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import TieredProgram
 from jaxepi.support.tables import DataFrame, labelled, through_time
 from jaxepi.support.trace_settings import series_allowed
 
@@ -112,7 +112,7 @@ def solve(model: Model, params: Params, ts: Numbers, **options: Any) -> Trajecto
     return observe(model, params, ts, None, None, **options)[0]
 
 
-_compiled = Program(solve)
+_compiled = TieredProgram(solve)
 
 
 def _as_asked(*arguments: Any, **options: Any) -> Trajectory:

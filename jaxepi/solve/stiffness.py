@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.models.model import Model
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import InterpretedProgram
 
 
 def step_budget(days: Scalar) -> Scalar:
@@ -25,7 +25,7 @@ def starts_stiff(model: Model, params: Params, days: float) -> bool:
     return bool(steps > step_budget(days) / 2)
 
 
-@Program
+@InterpretedProgram
 def _starting_jacobian(model: Model, params: Params) -> Array:
     if model.delay:
         params = model.with_lagged(params, params.get(f"{model.delay.name}0", 0.0))

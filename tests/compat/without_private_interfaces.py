@@ -44,7 +44,7 @@ def take_away():
 def results():
     import jaxepi as je
     from jaxepi.compat import primitives, tableaus, xla
-    from jaxepi.support.compilation_cache import keep_programs
+    from jaxepi.support.program import keep_programs
 
     left = [primitives.CAN_DEFINE, xla.processor(), tableaus.tableau(diffrax.Tsit5)]
     found = {"interfaces left": sum(map(bool, left))}

@@ -16,7 +16,7 @@ import sys, jax, numpy
 from jax.extend.backend import register_backend_factory
 register_backend_factory("card", lambda: sys.exit("The card was started."), priority=500)
 from jaxepi.cli import main
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import Program
 main.run = lambda _: int(Program(jax.lax.neg)(numpy.zeros(())))
 main.main()
 """

@@ -17,12 +17,15 @@ import pytest
 from jax._src.config import persistent_cache_min_compile_time_secs
 
 import jaxepi as je
-from jaxepi.solve.stiffness import _starting_jacobian
+from jaxepi.compat import xla
+from jaxepi.solve import stiffness
 from jaxepi.support import compilation_cache
-from jaxepi.support.compilation_cache import CompilationCache, Program, keep_programs
+from jaxepi.support.compilation_cache import CompilationCache
+from jaxepi.support.program import Program, keep_programs
 
 ROOT = Path(__file__).parents[2]
 PARAMS = {"beta": 0.4, "gamma": 0.1, "zeta": 50.0, "k": 0.5, "epsilon": 0.2, "I0": 0.01}
+_starting_jacobian = Program(stiffness._starting_jacobian.__wrapped__)
 
 
 @pytest.fixture
@@ -68,7 +71,32 @@ def test_a_program_that_jax_has_cached_is_kept_whole(anew):
         assert loaded == again and (found == right).all()
 
 
-def test_a_users_function_is_never_kept(anew, folder):
+def test_a_python_program_keeps_its_work_and_sees_an_edit_of_its_own_function(tmp_path):
+    script = """
+import sys, jax, jaxepi as je
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, fun_name="", **__: "backend" in event and compiled.append(fun_name)
+)
+rate = float(sys.argv[1])
+own = je.Model(lambda t, y, params: -rate * y, ["S"], initial=lambda _: [1.0])
+print(je.simulate(own, {}, [0.0, 1.0])["S"][1])
+je.reproduction_number(je.SIR(response="none"), {"beta": 2 * rate, "gamma": 0.1})
+print(sum("solve" in name for name in compiled), sum("_at_" in name for name in compiled))
+"""
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+
+    def run(rate):
+        command = [sys.executable, "-c", script, str(rate)]
+        found = subprocess.check_output(command, env=plain | {"JAXEPI_CACHE": str(tmp_path)})
+        left, *compilations = map(float, found.split())
+        assert left == pytest.approx(math.exp(-rate), rel=1e-7)
+        return compilations
+
+    assert [run(1), run(1), run(2)] == [[1, 1], [0, 0], [1, 0]]
+
+
+def test_a_users_function_is_traced_each_time(anew, folder):
     strength = [1.0]
 
     def field(t, y, params):
@@ -103,9 +131,11 @@ def test_the_key_tells_apart_whatever_a_trace_could(folder, monkeypatch):
 def test_a_kept_program_gives_back_a_librarys_sentinels_themselves(folder):
     cache, x = CompilationCache(folder), np.ones(2)
     with persistent_cache_min_compile_time_secs(math.inf):
-        cache.store("module", jax.jit(lambda x: eqx.nn.Lambda(x)).lower(x).compile())
-        cache.store("nameless", jax.jit(lambda x: Holder(x, object())).lower(x).compile())
-    assert jax.tree.structure(cache.load("module")(x)) == jax.tree.structure(eqx.nn.Lambda(x))
+        for name, make in {"module": eqx.nn.Lambda, "none": lambda x: Holder(x, object())}.items():
+            stored = xla.serialised(jax.jit(make).lower(x).compile())
+            cache.store(name, lambda stored=stored: stored)
+    loaded = cache.load("module", lambda stored: xla.deserialised(*stored))
+    assert jax.tree.structure(loaded(x)) == jax.tree.structure(eqx.nn.Lambda(x))
     assert [path.name for path in folder.iterdir()] == ["module"]
 
 
@@ -177,7 +207,7 @@ def test_a_command_traces_nothing_again_until_the_source_changes(tmp_path):
             check=True,
         )
         (point,) = json.loads(done.stdout)["points"]
-        return point["parameters"]["epsilon"], "jaxpr_to_mlir" in done.stderr
+        return point["parameters"]["epsilon"], "'_search'" in done.stderr
 
     first, traced = hopf()
     assert traced
@@ -201,7 +231,7 @@ def test_a_fit_imports_nothing_that_only_a_trace_or_another_method_needs():
 
 def test_a_kept_program_can_call_lapack_in_a_process_that_has_lowered_nothing(folder):
     script = (
-        "import sys, pathlib, numpy, jaxepi.support.compilation_cache as p\n"
+        "import sys, pathlib, numpy, jaxepi.support.program as p\n"
         "from jaxepi.dynamics.equilibria.spectrum import _eigenvalues\n"
         "p.keep_programs(pathlib.Path(sys.argv[1]))\n"
         "assert set(p.Program(_eigenvalues)(numpy.diag([2.0, 3.0])).tolist()) == {2, 3}\n"

@@ -20,7 +20,7 @@ from jaxepi.dynamics.equilibria.system import System
 from jaxepi.errors import Notice
 from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import TieredProgram
 from jaxepi.support.tables import Listing, apart_from, labelled
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ class Equilibrium:
         }
 
 
-@Program
+@TieredProgram
 def _scattered(system: System, params: Params) -> Array:
     present = np.random.default_rng(0).random((192, system.size)) < 0.5
     present[:48], present[48:64] = True, False

@@ -17,7 +17,7 @@ from jax import Array
 from jaxepi.custom_types import Numbers, Params
 from jaxepi.dynamics.equilibria.newton import linearised
 from jaxepi.dynamics.equilibria.system import System
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import TieredProgram
 
 _COLUMNS = 384  # In one call. It is fixed, so that each function is compiled once.
 _NODES = 384  # And so for the nodes of an orbit.
@@ -33,7 +33,7 @@ class Linear(NamedTuple):
     states: np.ndarray  # The model's states, and then any lagged signal.
 
 
-@Program
+@TieredProgram
 def _columns(kind: str, system: System, names: tuple[str, ...], rows: Numbers, arrays: dict) -> Any:
     """Each of `rows` holds w, which is x and then the parameters, and directions of w."""
 
@@ -73,7 +73,7 @@ def timed_rates(system: System, params_at: Callable[[Array], Params], row: Array
     return jnp.column_stack(linearised(field)(jnp.append(row[:-2], np.zeros(2))))
 
 
-@Program
+@TieredProgram
 def _timed(system: System, names: tuple, rows: Numbers, values: Numbers, arrays: dict) -> Array:
     def params_at(shift: Array) -> Params:
         moved = values[0] + shift[0] * values[1] + shift[1] * values[2]

@@ -10,7 +10,7 @@ from jaxepi.dynamics.equilibria.newton import hold_idle, implicit_root, newton
 from jaxepi.dynamics.equilibria.structure.probing import Law
 from jaxepi.dynamics.equilibria.system import System
 from jaxepi.models.model import Model
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import TieredProgram
 
 
 def uninfected_start(model: Model, params: Params, laws: tuple[Law, ...] = ()) -> State:
@@ -32,7 +32,7 @@ def uninfected_start(model: Model, params: Params, laws: tuple[Law, ...] = ()) -
     return clean
 
 
-@Program
+@TieredProgram
 def disease_free(system: System, params: Params) -> Array:
     """The state without infection to which the start relaxes, in `system.plain()`; else NaN."""
     plain = system.plain()

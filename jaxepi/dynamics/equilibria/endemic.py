@@ -20,7 +20,7 @@ from jaxepi.dynamics.equilibria.disease_free import uninfected_start
 from jaxepi.dynamics.equilibria.group_levels import held, in_proportion
 from jaxepi.dynamics.equilibria.newton import linearised, newton, solve_pinned
 from jaxepi.dynamics.equilibria.system import System
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import TieredProgram
 
 SLOTS = 6
 _LOWEST, _HIGHEST, _SHORTEST_STEP, _LONGEST_STEP = -80.0, 40.0, 1e-4, 16.0
@@ -243,7 +243,7 @@ def _with_scattered(system: System, params: Params, marched: list[Endemic]) -> E
     return Endemic(states, jnp.minimum(count, SLOTS), converged, marched[0].floor)
 
 
-@Program
+@TieredProgram
 def _search(system: System, params: Params, borders: list[tuple[System, Array]]) -> Endemic:
     params = lax.stop_gradient(dict(params))
     clean = system.plain().compress(uninfected_start(system.model, params))

@@ -17,7 +17,7 @@ from jaxepi.dynamics.equilibria.structure.probing import probed_values
 from jaxepi.dynamics.equilibria.system import System
 from jaxepi.models.model import Model
 from jaxepi.solve.switches import find_switches
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import TieredProgram
 
 MOST_JUMPS = 64
 # A prime number of steps, so that they also sample a forcing whose period divides the model's.
@@ -32,7 +32,7 @@ def unforced(system: System) -> System:
     return dataclasses.replace(system, model=model, autonomous=True, averaged=True)
 
 
-@Program
+@TieredProgram
 def jump_phases(model: Model, params: Params) -> Array:
     """The shares of the first period at which a rate may jump, in order; and then 1s.
 
@@ -63,7 +63,7 @@ def season_grid(model: Model, params: Params) -> tuple[Numbers, Numbers]:
     return edges[:-1] + lengths / 2 - 1e-9 * (lengths == 0), lengths
 
 
-@Program
+@TieredProgram
 def _uninfected_rates(system: System, params: Params, x: Array, times: Numbers) -> Array:
     return jax.vmap(system.field, (None, None, 0))(x, params, times)[:, ~system.infected]
 

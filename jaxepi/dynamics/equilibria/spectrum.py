@@ -21,7 +21,7 @@ from jaxepi.dynamics.equilibria.matrices.sparse import (
     sure_routh_count,
 )
 from jaxepi.solve.scalars import with_scalar_form
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import TieredProgram
 
 # Above this size the characteristic polynomial can lose accuracy, so its rounding is watched.
 _ROUTH_SIZE = 5
@@ -70,7 +70,7 @@ def unstable_count(jacobian: Array, lag: Scalar | None = None) -> Array:
     return jnp.where(jnp.isfinite(jacobian).all(), count, -1)
 
 
-@Program
+@TieredProgram
 def _delayed(jacobian: Array, lag: Array) -> tuple[Array, Array]:
     return found_roots(jacobian, lag), unstable_count(jacobian, lag)
 

@@ -17,7 +17,7 @@ from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay, is_traced
 from jaxepi.models.policy import left_out
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import TieredProgram
 
 _USE_FLOWS = "or declare the model with from_flows, which needs no guess"
 
@@ -26,7 +26,7 @@ class RatesAssumed(UserWarning):
     """The rates change with time, and those taken for R0 or Q may not be typical of them."""
 
 
-@Program
+@TieredProgram
 def _at_naive(model: Model, params: Params, averaged: bool) -> tuple[Generations, State]:
     y = jnp.asarray(model.naive)
     return next_generation(model, y, params, averaged), y
@@ -52,7 +52,7 @@ def _wholly_susceptible(system: System, y: State, params: Params) -> State:
     return jnp.where(at_first > least * (1 + 1e-9), made_up, least)
 
 
-@Program
+@TieredProgram
 def _at_disease_free(
     system: System, params: Params, naive: bool, averaged: bool, moves: bool
 ) -> tuple[Generations, State]:
@@ -138,7 +138,7 @@ def invasion_threshold(model: Model, params: Params) -> Array:
     return _generations(model, params, naive=False)[0].radius
 
 
-@Program
+@TieredProgram
 def _between_people(found: Generations) -> Array:
     """The type reproduction number (Roberts & Heesterbeek, Proc. R. Soc. B 270:1359, 2003)."""
     own = found.people[:, None] * found.matrix

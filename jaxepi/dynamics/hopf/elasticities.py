@@ -15,7 +15,7 @@ from jaxepi.dynamics.hopf.gradients import SPLITS, differentiable, unknowns
 from jaxepi.dynamics.hopf.points import HopfPoints
 from jaxepi.errors import InputError, Notice
 from jaxepi.models.arrays import by_element
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import TieredProgram
 from jaxepi.support.tables import Listing
 
 
@@ -40,7 +40,7 @@ class Elasticities(Listing[Elasticity]):
         super().__init__(items, f"Elasticities of the critical {along}", warnings)
 
 
-@Program
+@TieredProgram
 def _slopes(
     system: System, along: str, pivot: int, w: Numbers, c: Numbers, held: Params, free: Params
 ) -> dict[str, Array]:

@@ -19,7 +19,7 @@ from jaxepi.dynamics.equilibria.system import System, prepare
 from jaxepi.errors import ConvergenceError, InputError
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import TieredProgram
 
 
 class LeadingOscillation(NamedTuple):
@@ -62,7 +62,7 @@ def _differentiable_root(jacobian: Array, lag: Array | None, root: Array) -> Arr
     return implicit_root(corner, jnp.stack([root.real, root.imag]), jnp.ones(2))
 
 
-@Program
+@TieredProgram
 def oscillation_of(system: System, params: Params) -> LeadingOscillation:
     """For bound parameters. What is missing is NaN by a product, so that its gradient is too."""
     held = lax.stop_gradient(dict(params))

@@ -17,13 +17,13 @@ from jaxepi.dynamics.equilibria.system import System
 from jaxepi.dynamics.hopf.distance import Distance
 from jaxepi.dynamics.hopf.leading import oscillation_of
 from jaxepi.errors import Notice
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import TieredProgram
 
 _RAYS, _STARTS = 24, 6
 _SHARES = np.linspace(0, 1, 11) ** 1.5
 
 
-@Program
+@TieredProgram
 def _growth(system: System, names: tuple[str, ...], values: Numbers, fixed: Params) -> tuple:
     def growth(values: Array) -> Array:
         return oscillation_of(system, {**fixed, **dict(zip(names, values, strict=True))})[0]

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxepi.custom_types import Params, Scalar
 from jaxepi.dynamics.equilibria.system import System
 from jaxepi.dynamics.long_runs.batches import BATCHES, EXTINCT, TRANSIENT, Batches, orthonormal
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import TieredProgram
 
 _EXTRA = 3  # Exponents beyond one for each state.
 _FEWEST, _MOST, _TOLERANCE = 32, 4096, 1e-7  # Steps in a delay, and the mean error of one.
@@ -50,7 +50,7 @@ def _over_delay(
     return jnp.append(x, signal), (sizes, jnp.abs(errors).mean(axis=0))
 
 
-@Program
+@TieredProgram
 def _follow(
     system: System, params: Params, x: Array, delays: Any, count: int
 ) -> tuple[Batches, Array]:

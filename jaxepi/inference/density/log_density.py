@@ -14,7 +14,7 @@ from jax import Array
 from jaxepi.inference.density.approximation import Approximation
 from jaxepi.inference.density.noisy import NoisyLikelihood
 from jaxepi.inference.density.target import Cavity, Coordinates, Point, Target, form
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import InterpretedProgram
 
 _BATCH = 2048
 
@@ -43,7 +43,7 @@ def lowest_if_failed(total: Array) -> Array:
 lowest_if_failed.defjvps(lambda slope, _, total: slope * jnp.where(jnp.isnan(total), total, 1))
 
 
-@Program
+@InterpretedProgram
 def _log_priors(space: Coordinates, grid: Array) -> Array:
     return jax.vmap(space.log_priors)(grid)
 

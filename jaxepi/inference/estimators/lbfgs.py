@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxepi.custom_types import Numbers, PyTree
 from jaxepi.inference.density.log_density import LogDensity
 from jaxepi.inference.density.target import Point, Target
-from jaxepi.support.compilation_cache import Program, on_host
+from jaxepi.support.program import Program, on_host
 
 _STEPS_PER_ROUND = 12
 _LONGEST_MOVE = 2.0

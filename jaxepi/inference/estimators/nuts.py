@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxepi.custom_types import Numbers
 from jaxepi.inference.density.target import Portable, Target
 from jaxepi.inference.estimators.nuts_kernel import MAX_DEPTH, Leaf, transition
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import Program
 from jaxepi.support.threads import map_threads
 
 BLOCK = 25

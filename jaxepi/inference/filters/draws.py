@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxepi.custom_types import Numbers, Params, PyTree
 from jaxepi.models.model import Model
-from jaxepi.support.compilation_cache import Program, on_host
+from jaxepi.support.program import Program, on_host
 from jaxepi.support.threads import map_threads
 
 # A single number is shared by all the draws. Anything else has the draw as its first axis.

@@ -28,13 +28,13 @@ from jaxepi.models.groups.values import with_elements
 from jaxepi.models.model import Model
 from jaxepi.series.rules import When
 from jaxepi.solve.arithmetic.thresholds import threshold_notices
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import InterpretedProgram
 
 # Populations that differ by less than this share are the same one, counted with or without a few.
 _SAME_SIZE = 0.05
 
 
-@Program
+@InterpretedProgram
 def _head_counts(model: Model, space: Space, points: Numbers) -> Array:
     return jax.vmap(lambda z: jnp.asarray(everyone(model, space.params(z))))(points)
 

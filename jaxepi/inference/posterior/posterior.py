@@ -38,7 +38,7 @@ from jaxepi.models.arrays import by_element
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.solve.arithmetic.thresholds import threshold_notices
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import Program
 
 
 def state_space_model(

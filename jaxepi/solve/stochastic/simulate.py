@@ -29,7 +29,7 @@ from jaxepi.solve.stochastic.start import (
     rounded_away,
     susceptible,
 )
-from jaxepi.support.compilation_cache import Program
+from jaxepi.support.program import Program
 from jaxepi.support.splitmix import branch
 from jaxepi.support.threads import map_threads
 

@@ -14,7 +14,7 @@ from jaxepi.inference.density.common_path import CommonPath, Curvature, GivenPat
 from jaxepi.inference.density.hierarchy import Hierarchy
 from jaxepi.inference.density.log_density import by_form
 from jaxepi.inference.density.target import Coordinates, Portable
-from jaxepi.support.compilation_cache import Program, on_host
+from jaxepi.support.program import Program, on_host
 from jaxepi.support.threads import map_threads
 
 

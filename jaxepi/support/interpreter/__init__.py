@@ -1,0 +1,1 @@
+"""Running a traced program in NumPy, which starts at once, for work too brief to repay XLA."""
