@@ -108,6 +108,15 @@ def nested_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from nested_equations(inner)
 
 
+def arrays(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The arrays that it closes over, at any depth."""
+    yield from jaxpr.consts
+    inputs = [*(var for equation in jaxpr.eqns for var in equation.invars), *jaxpr.outvars]
+    yield from (var.val for var in inputs if isinstance(var, Literal) and np.ndim(var.val))
+    for inner in (each for equation in jaxpr.eqns for each in inner_jaxprs(equation)):
+        yield from arrays(inner)
+
+
 def body(equation: JaxprEqn) -> Jaxpr | None:
     """What the equation calls, if it does nothing else to the values."""
     is_call = operation(equation) in ("jit", "custom_jvp_call")

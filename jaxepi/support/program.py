@@ -101,8 +101,51 @@ def _shapes(data: list[Any]) -> tuple:
     return tuple([(x.shape, x.dtype, getattr(x, "weak_type", False)) for x in data])
 
 
-def _executable(stored: tuple) -> jax.stages.Compiled:
-    return xla.deserialised(*stored)
+def key_of(*parts: Any) -> str | None:
+    """None if nothing is kept, or if a part could read what no key shows."""
+    return _cache.key(*parts) if _cache and _ordinary([]) else None
+
+
+def may_interpret() -> bool:
+    """Other threads are for long work, and would spend an allowance in no fixed order."""
+    return _tiered and threading.current_thread() is threading.main_thread() and _ordinary([])
+
+
+def remembered[T](key: str | None, make: Callable[[], T]) -> T:
+    """Plain data, which is made only if no process has kept it under this key."""
+    if not (key and (cache := _cache)):
+        return make()
+    if not (kept := cache.load(key, list)):
+        made = kept = [make()]
+        cache.store(key, lambda: made)
+    return kept[0]
+
+
+def executable(
+    key: str | None, compile_as: Callable[[str], jax.stages.Compiled]
+) -> jax.stages.Compiled:
+    """The same for a program for the first CPU. `compile_as` adds its argument to the name."""
+    if not (key and (cache := _cache)):
+        return compile_as("")
+    if kept := cache.load(key, lambda stored: xla.deserialised(*stored)):
+        return kept
+    if jax.config.values["jax_compilation_cache_dir"]:
+        # Past JAX's cache, by a name that it lacks. What comes from there serialises in part.
+        with xla.unstored():
+            compiled = compile_as(f"_{uuid.uuid4().hex[:8]}")
+    else:
+        compiled = compile_as("")
+    cache.store(key, lambda: xla.serialised(compiled))
+    return compiled
+
+
+def fingerprint(traced: jax.stages.Traced, lowered: jax.stages.Lowered) -> str:
+    """A hash of the lowered text, and of the arrays closed over, which that text leaves out."""
+    digest = hashlib.sha256(lowered.as_text().encode())
+    for array in jaxprs.arrays(traced.jaxpr):
+        is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+    return digest.hexdigest()
 
 
 class Program[**P, T](Keyed):
@@ -126,17 +169,14 @@ class Program[**P, T](Keyed):
         flat.__name__ = flat.__qualname__ = name
         return jax.jit(flat, static_argnums=0, **self.parts[1])
 
-    def _compile_afresh(self, static: _Static, data: list[Any]) -> jax.stages.Compiled:
-        """Past JAX's cache, by a name that it lacks. What comes from there serialises in part."""
-        if not jax.config.values["jax_compilation_cache_dir"]:
-            return self._jitted.lower(static, data).compile()
-        with xla.unstored():
-            name = f"{self._jitted.__name__}_{uuid.uuid4().hex[:8]}"
-            return self._jit(name).lower(static, data).compile()
+    def _compile_as(self, static: _Static, data: list[Any], tag: str) -> jax.stages.Compiled:
+        jitted = self._jit(self._jitted.__name__ + tag) if tag else self._jitted
+        return jitted.lower(static, data).compile()
 
-    def _by_its_text(self, cache: CompilationCache, lowered: Any) -> jax.stages.Compiled:
-        text, trees = lowered.as_text().encode(), (lowered.in_tree, lowered.out_tree)
-        key = cache.key(self.parts[1], hashlib.sha256(text).digest())
+    def _by_its_text(self, cache: CompilationCache, traced: Any) -> jax.stages.Compiled:
+        lowered = traced.lower()
+        trees = (lowered.in_tree, lowered.out_tree)
+        key = cache.key(self.parts[1], fingerprint(traced, lowered))
         if not key or jax.config.values["jax_compilation_cache_dir"]:
             return lowered.compile()
         if not (compiled := cache.load(key, lambda code: xla.deserialised(code, *trees))):
@@ -152,10 +192,9 @@ class Program[**P, T](Keyed):
         with self._locks.setdefault(call, threading.Lock()):
             if call not in self._ready:
                 if not (key := cache.key(self.parts, *call[1:])):
-                    compiled = self._by_its_text(cache, self._jitted.lower(static, data))
-                elif not (compiled := cache.load(key, _executable)):  # type: ignore[assignment]
-                    compiled = self._compile_afresh(static, data)
-                    cache.store(key, lambda: xla.serialised(compiled))
+                    compiled = self._by_its_text(cache, self._jitted.trace(static, data))
+                else:
+                    compiled = executable(key, functools.partial(self._compile_as, static, data))
                 self._ready[call] = compiled
         return self._ready[call]
 
@@ -213,14 +252,8 @@ class InterpretedProgram[**P, T](Program[P, T]):
 
     def _routine(self, call: tuple, data: list[Any]) -> _Interpreted | None:
         if call not in self._routines:
-            if not (_cache and (key := _cache.key("interpreted", self.parts, *call))):
-                found = self._translated(call[0], data)
-            elif kept := _cache.load(key, list):
-                (found,) = kept
-            else:
-                found = self._translated(call[0], data)
-                _cache.store(key, lambda: [found])
-            self._routines[call] = found
+            key = key_of("interpreted", self.parts, *call)
+            self._routines[call] = remembered(key, lambda: self._translated(call[0], data))
         return self._routines[call]
 
     def _run(self, static: _Static, data: list[Any]) -> T:
@@ -242,8 +275,7 @@ class TieredProgram[**P, T](InterpretedProgram[P, T]):
         return bool(_cache and key and (_cache.folder / key).exists())
 
     def _run(self, static: _Static, data: list[Any]) -> T:
-        # Other threads are for long work, and would spend the allowance in no fixed order.
-        if _tiered and threading.current_thread() is threading.main_thread():
+        if may_interpret():
             if (call := (static, _shapes(data))) not in self._routines and self._is_kept(call):
                 self._routines[call] = None
             if interpreted := self._routine(call, data):

@@ -59,6 +59,18 @@ def test_other_values_load_the_program_and_another_model_does_not(anew, folder):
     assert len([*folder.iterdir()]) == 2
 
 
+def test_a_changed_array_that_a_function_reads_is_another_program(folder):
+    directory = jax.config.values["jax_compilation_cache_dir"]
+    jax.config.update("jax_compilation_cache_dir", None)
+    try:
+        for weights in (np.ones(5000), np.full(5000, 3.0)):
+            keep_programs(folder)
+            total = Program(lambda x, weights=weights: (x * weights).sum())(np.array(2.0))
+            assert total == 2 * weights.sum()
+    finally:
+        jax.config.update("jax_compilation_cache_dir", directory)
+
+
 def test_a_program_that_jax_has_cached_is_kept_whole(anew):
     """XLA leaves out the kernels when it serialises a program that it loaded."""
     with persistent_cache_min_compile_time_secs(0.0):
