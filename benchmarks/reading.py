@@ -1,8 +1,8 @@
 """Reading a long table: time and peak memory, as ratios to pandas in the same run.
 
 Both readers take one region's daily counts from the same simulated file, and must agree. pandas
-is told the columns' meaning and checks nothing. Time is the best of three runs; memory is the
-peak that `tracemalloc` sees in one more, which leaves out the buffers of pandas' C parser.
+is told the columns' meaning and checks nothing. Time is the best of five runs, in turn; memory
+is the peak that `tracemalloc` sees in one more, which leaves out the buffers of pandas' C parser.
 """
 
 import json
@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from jaxepi.series.files.open_table import _text_table
 from jaxepi.series.read import read_series
 
 DAYS = 1000
@@ -35,6 +36,7 @@ def write_table(path: Path, rows: int) -> None:
 
 
 def with_jaxepi(path: Path) -> np.ndarray:
+    _text_table.cache_clear()  # A small file would be parsed only once.
     return read_series(path, value="cases", where={"region": REGION}).values
 
 
@@ -43,17 +45,18 @@ def with_pandas(path: Path) -> np.ndarray:
     return table.loc[table["region"] == REGION, "cases"].asfreq("D").to_numpy(float)
 
 
-def measure(reader: Callable[[Path], np.ndarray], path: Path) -> tuple[float, float]:
-    seconds = []
-    for _ in range(3):
-        began = time.perf_counter()
-        reader(path)
-        seconds.append(time.perf_counter() - began)
+def timed(reader: Callable[[Path], np.ndarray], path: Path) -> float:
+    began = time.perf_counter()
+    reader(path)
+    return time.perf_counter() - began
+
+
+def peak_megabytes(reader: Callable[[Path], np.ndarray], path: Path) -> float:
     tracemalloc.start()
     reader(path)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return min(seconds), peak / 1e6
+    return peak / 1e6
 
 
 def run(sizes: tuple[int, ...] = (100_000, 1_000_000)) -> list[dict]:
@@ -63,14 +66,18 @@ def run(sizes: tuple[int, ...] = (100_000, 1_000_000)) -> list[dict]:
         for rows in sizes:
             write_table(path, rows)
             np.testing.assert_array_equal(with_jaxepi(path), with_pandas(path))
-            seconds, peak = measure(with_jaxepi, path)
-            pandas_seconds, pandas_peak = measure(with_pandas, path)
+            readers = with_jaxepi, with_pandas
+            turns = [[timed(reader, path) for reader in readers] for _ in range(5)]
+            seconds, pandas_seconds = np.min(turns, axis=0).tolist()
+            peak, pandas_peak = (peak_megabytes(reader, path) for reader in readers)
             results.append(
                 {
                     "work": f"Reading {rows:,} rows",
                     "peer": "pandas",
                     "ours_seconds": seconds,
+                    "ours_compile_seconds": 0.0,
                     "peer_seconds": pandas_seconds,
+                    "peer_compile_seconds": 0.0,
                     "ratio": pandas_seconds / seconds,
                     "accuracy": f"the same values; {peak:.0f} MB against {pandas_peak:.0f}",
                 }

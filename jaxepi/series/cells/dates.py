@@ -85,7 +85,8 @@ def written_date(cell: object) -> Written | None:
         return Written("day", (cell.year, cell.month, cell.day))
     if not isinstance(cell, str) or not 5 <= len(cell) <= 60:
         return None
-    text = _CLOCK.sub("", _WEEKDAY.sub("", fold(cell).removeprefix("'")))
+    text = _WEEKDAY.sub("", fold(cell).removeprefix("'"))
+    text = _CLOCK.sub("", text) if ":" in text else text
     if match := _TRIPLE.fullmatch(text):
         first, _, last = map(len, match.groups())
         parts = tuple(map(int, match.groups()))

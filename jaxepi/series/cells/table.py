@@ -9,7 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from decimal import Decimal
-from itertools import batched, chain, count
+from itertools import batched, chain, count, repeat
+from operator import ne
 
 import numpy as np
 
@@ -22,6 +23,7 @@ type Cell = str | float | Decimal | date
 
 # Small batches die young, which keeps the garbage collector from walking them again and again.
 _BATCH_ROWS = 256
+PADDING = " \t\r\n\0\xa0\x1a"
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,8 @@ class Table:
 
     def sample(self, column: int, size: int = 200) -> list[Cell]:
         """Some of a column's filled cells, spread over its length."""
-        filled = self.codes[:, column][self.codes[:, column] != 0]
+        codes = self.codes[:, column]
+        filled = codes if codes.all() else codes[codes != 0]
         return [self.cells[code] for code in filled[:: len(filled) // size + 1].tolist()]
 
     def column(self, name: str, purpose: str) -> int:
@@ -140,20 +143,43 @@ def cell_text(cell: object) -> str:
 def table_from_rows(rows: Iterable[Sequence[Cell | None]]) -> Table:
     """The rows that hold anything, padded to one width, with no header yet."""
     code_of: defaultdict[Cell | None, int] = defaultdict(count(1).__next__, {"": 0, None: 0})
-    flat, row_lengths, height, width = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)], 0, 1
+    coded = Rows()
     for batch in batched(rows, _BATCH_ROWS):
-        row_lengths.append(np.fromiter(map(len, batch), np.int32))
-        height, width = height + len(batch), max(width, int(row_lengths[-1].max()))
-        limits.refuse_large_table(height, width)
-        flat.append(np.fromiter(map(code_of.__getitem__, chain.from_iterable(batch)), np.int32))
+        codes = np.fromiter(map(code_of.__getitem__, chain.from_iterable(batch)), np.int32)
+        coded.add(codes, np.fromiter(map(len, batch), np.int32))
     found = (cell for cell in code_of if cell is not None)
-    cells = [cell.strip(" \t\r\n\0\xa0\x1a") if isinstance(cell, str) else cell for cell in found]
-    blank = np.array([cell == "" for cell in cells])
-    lengths = np.concatenate(row_lengths)
-    codes = np.zeros((height, width), np.int32)
-    codes[np.arange(width) < lengths[:, None]] = np.concatenate(flat)
-    del flat
-    codes[blank[codes]] = 0
-    table = Table(codes, cells, np.arange(1, height + 1, dtype=np.int32), lengths)
-    filled = codes.any(axis=1)
-    return table if filled.all() else table.take(filled)
+    cells = [cell.strip(PADDING) if isinstance(cell, str) else cell for cell in found]
+    return coded.table(cells, np.arange(len(cells)))
+
+
+class Rows:
+    """Rows of any lengths, gathered in batches within the limits. A number stands for each cell."""
+
+    def __init__(self) -> None:
+        self._batches: list[tuple[np.ndarray, np.ndarray]] = []
+        self._height, self._width = 0, 1
+
+    def add(self, numbers: np.ndarray, lengths: np.ndarray) -> None:
+        self._height += len(lengths)
+        self._width = max(self._width, int(lengths.max()))
+        limits.refuse_large_table(self._height, self._width)
+        self._batches.append((numbers, lengths.astype(np.int32)))
+
+    def table(self, cells: list[Cell], code_of: np.ndarray) -> Table:
+        """`code_of` gives each number's place in `cells`, of which the first is empty."""
+        filled = np.fromiter(map(ne, cells, repeat("")), bool, len(cells))
+        code_of = np.where(filled[code_of], code_of, 0).astype(np.int32)
+        # Stored by columns, since that is how a long table is searched.
+        codes = np.zeros((self._height, self._width), np.int32, order="F")
+        lengths, stop = np.zeros(self._height, np.int32), self._height
+        while self._batches:
+            numbers, own = self._batches.pop()
+            rows, stop = slice(stop - len(own), stop), stop - len(own)
+            lengths[rows] = own
+            if own.min() == own.max():
+                codes[rows, : own[0]] = code_of.take(numbers).reshape(len(own), own[0])
+            else:
+                codes[rows][np.arange(self._width) < own[:, None]] = code_of.take(numbers)
+        table = Table(codes, cells, np.arange(1, self._height + 1, dtype=np.int32), lengths)
+        used = codes.any(axis=1)
+        return table if used.all() else table.take(used)

@@ -3,9 +3,10 @@
 import csv
 import io
 import re
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice, product
+from itertools import chain, islice, product, repeat
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.series import limits
 from jaxepi.series.cells.dates import is_date
 from jaxepi.series.cells.numbers import is_number
-from jaxepi.series.cells.table import Table, table_from_rows
+from jaxepi.series.cells.table import PADDING, Cell, Rows, Table
 from jaxepi.series.cells.text import decode_and_guess
+from jaxepi.series.files.fields import Fields, blocks
 from jaxepi.series.files.header import HEAD_ROWS, holds_data
 from jaxepi.series.wording import READABLE, option
 
@@ -26,9 +28,7 @@ _SAMPLE_CHARACTERS = 100_000  # below the longest field that the csv module acce
 def read_delimited(
     data: bytes, encoding: str | None, separator: str | None, expected: Sequence[str]
 ) -> Table:
-    limits.refuse_above(
-        limits.MAX_ROWS, max(data.count(b"\n"), data.count(b"\r")), "rows", "The table"
-    )
+    limits.refuse_above(limits.MAX_ROWS, _line_ends(data), "rows", "The table")
     text, code_page = decode_and_guess(data, encoding, expected)
     text, comment = _without_comments(text)
     head = text[:_SAMPLE_CHARACTERS]
@@ -58,8 +58,9 @@ def read_delimited(
             comment, own = comment.lstrip("# "), own[1:]
         if len(own) == len(first) and comment.count('"') % 2 == 0:
             text = text[: len(text) - len(below) - 1] + comment + "\n" + below
-    table = table_from_rows(_rows(text, separator))
-    _refuse_open_quote(table, separator)
+    table = _table(text, separator)
+    if '"' in text:
+        _refuse_open_quote(table, separator)
     name = next((name for name, mark in SEPARATORS.items() if mark == separator), separator)
     notices = []
     if code_page:
@@ -71,6 +72,12 @@ def read_delimited(
     return replace(
         table, form=f"text, {name}-separated", separator=separator, warnings=tuple(notices)
     )
+
+
+def _line_ends(data: bytes) -> int:
+    """Several times quicker than `bytes.count`."""
+    parts = np.array_split(np.frombuffer(data, np.uint8), len(data) // 2**18 + 1)
+    return max(sum(int(np.count_nonzero(part == end)) for part in parts) for end in b"\r\n")
 
 
 def _without_comments(text: str) -> tuple[str, str]:
@@ -98,6 +105,25 @@ def _rows(text: str, separator: str) -> Iterator[list[str]]:
         ) from None
 
 
+def _table(text: str, separator: str) -> Table:
+    """What `table_from_rows` would make of `_rows`, without a string for every field."""
+    rows, fields, checked = Rows(), Fields(separator), False
+    for block in blocks(text, separator):
+        if block.sizes.max() > csv.field_size_limit() and not checked:
+            deque(_rows(text, separator), maxlen=0)  # It names the line, if it is too long as text.
+            checked = True
+        rows.add(fields.numbers(block), block.lengths)
+    texts, index = fields.texts()
+    if any(map(str.startswith, texts, repeat(('"', " ")))):
+        # Each is read as a line of its own, and may then prove to be the same as another.
+        read = csv.reader(texts, delimiter=separator, skipinitialspace=True)
+        code_of: dict[str, int] = {}
+        merged = [code_of.setdefault(row[0] if row else "", len(code_of)) for row in read]
+        texts, index = list(code_of), np.array(merged)[index]
+    cells: list[Cell] = list(chain([""], map(str.strip, texts, repeat(PADDING))))
+    return rows.table(cells, index + 1)
+
+
 def _find_separator(head: str) -> str:
     """The mark that splits off a date, or else a number, in the most rows."""
     samples = {
@@ -116,12 +142,16 @@ def _find_separator(head: str) -> str:
 
 def _refuse_open_quote(table: Table, separator: str) -> None:
     """An unclosed quote makes one cell of the rows after it."""
-    for code, cell in enumerate(table.cells):
-        if isinstance(cell, str) and ("\n" in cell or "\r" in cell):
-            rows = (line.split(separator) for line in cell.splitlines()[1:])
-            width = np.median(table.lengths[:HEAD_ROWS])
-            if any(len(row) >= width and holds_data(row) for row in rows):
-                line = table.lines[np.argmax((table.codes == code).any(axis=1))]
-                raise InputError(
-                    f"Row {line} opens a quote that takes in the rows after it. Close or delete it."
-                )
+    if not (broken := [i for i, c in enumerate(map(str, table.cells)) if "\n" in c or "\r" in c]):
+        return
+    width = np.median(table.lengths[:HEAD_ROWS])
+
+    def takes_in_rows(code: int) -> bool:
+        rows = (line.split(separator) for line in str(table.cells[code]).splitlines()[1:])
+        return any(len(row) >= width and holds_data(row) for row in rows)
+
+    if faulty := list(filter(takes_in_rows, broken)):
+        line = table.lines[np.argmax(np.isin(table.codes, faulty).any(axis=1))]
+        raise InputError(
+            f"Row {line} opens a quote that takes in the rows after it. Close or delete it."
+        )

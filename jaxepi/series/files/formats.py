@@ -77,9 +77,9 @@ def contents(path: Path) -> bytes:
             others = [p.name for p in path.parent.iterdir()] if path.parent.is_dir() else []
             remedy = suggest(path.name, others) if others else "Check the folder's name."
             raise InputError(f"There is no such file. {remedy}")
-        limits.refuse_above(limits.MAX_FILE_BYTES, path.stat().st_size, "bytes", "The file")
+        limits.refuse_above(limits.MAX_FILE_BYTES, size := path.stat().st_size, "bytes", "The file")
         with path.open("rb") as file:
-            return unpacked(_at_most(file, limits.MAX_FILE_BYTES, "The file"))
+            return unpacked(_at_most(file, limits.MAX_FILE_BYTES, "The file", size))
     except DAMAGE as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"It cannot be read ({reason}). Give a whole file: {READABLE}.") from None
@@ -96,9 +96,10 @@ def unpacked(data: bytes) -> bytes:
     return data
 
 
-def _at_most(file: IO[bytes] | io.BufferedIOBase, limit: int, subject: str) -> bytes:
-    """Pipes and packed files do not state their size."""
-    data = io.BytesIO()
+def _at_most(file: IO[bytes] | io.BufferedIOBase, limit: int, subject: str, size: int = 0) -> bytes:
+    """Pipes and packed files do not state their `size`."""
+    data = io.BytesIO(file.read(size))
+    data.seek(0, io.SEEK_END)
     while block := file.read(1 << 20):
         data.write(block)
         limits.refuse_above(limit, data.tell(), "bytes", subject)

@@ -38,9 +38,10 @@ def _typed(row: Sequence[Cell], least: int) -> bool:
 def _is_wide_header(row: list[Cell], rows: list[list[Cell]]) -> bool:
     """Whether a row names its columns by delays, or by dates where no other row has any."""
     filled = [i for i, cell in enumerate(row) if cell != ""][:_HEAD_COLUMNS]
-    if _are_excel_days([row[i] for i in filled if is_number(row[i])]):
+    numeric = [row[i] for i in filled if is_number(row[i])]
+    if _are_excel_days(numeric):
         return not any(map(holds_data, rows[: rows.index(row)][-1:])) and not is_number(row[0])
-    if numbers := [to_number(row[i]) for i in filled if is_number(row[i])]:
+    if numbers := list(map(to_number, numeric)):
         # The delays of a reporting triangle, above rows that are dated.
         delays = len(numbers) > 1 and numbers[0] == 0 and set(np.diff(numbers)) in ({1}, {7})
         below = rows[rows.index(row) + 1 :][:1] if delays and not any(map(is_date, row)) else []
@@ -50,9 +51,8 @@ def _is_wide_header(row: list[Cell], rows: list[list[Cell]]) -> bool:
 
 
 def _are_excel_days(cells: list[Cell]) -> bool:
-    numbers = np.array([to_number(cell) for cell in cells])
-    in_range = len(numbers) >= 4 and bool(((numbers > 20_000) & (numbers < 80_000)).all())
-    return in_range and set(np.diff(numbers)) in ({1}, {7}, {14})
+    in_range = len(cells) >= 4 and all(20_000 < to_number(cell) < 80_000 for cell in cells)
+    return in_range and set(np.diff(list(map(to_number, cells)))) in ({1}, {7}, {14})
 
 
 def with_header(table: Table, named: Sequence[str]) -> Table:
