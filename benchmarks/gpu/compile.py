@@ -26,7 +26,7 @@ from jaxepi.sweep.job import Attempt, Worker
 from jaxepi.sweep.kernel import Kernel, _memory
 
 CARD = Path(__file__).with_name("h100.txtpb")
-SIDE = 4  # The turns of open loops are counted on a square of so many points a side.
+COUNTED = 16  # The turns of open loops are counted at so many points, spread over the grid.
 
 
 class Planned(Exception):
@@ -36,26 +36,28 @@ class Planned(Exception):
 def plan(name: str) -> tuple[Sequence[Attempt], Grid]:
     """What the sweep would try at each point, in order. Its pilots run on the CPU."""
     work, run = WORKS[name], engine._on_threads
-    axes = work.axes()
+    given = work.grid()
+    shape = Grid.of(given.get("samples"), given.get("axes", {})).shape
 
     def stop(worker: Worker, size: int, grid: Grid, blocks: list) -> Iterator:
-        if grid.shape == tuple(map(len, axes.values())):
+        if grid.shape == shape:
             raise Planned(worker.attempts, grid)
         return run(worker, size, grid, blocks)
 
     try:
         with mock.patch.object(engine, "_on_threads", stop):
-            work.prepare()(axes=axes, progress=False)
+            work.prepare()(**given, progress=False)
     except Planned as planned:
         return planned.args
     raise RuntimeError(f"The sweep '{name}' did not reach its grid.")
 
 
 def measured_turns(kernel: Kernel, grid: Grid) -> dict[str, float]:
-    spaced = tuple(np.linspace(0, size - 1, SIDE).round().astype(int) for size in grid.shape)
+    side = round(COUNTED ** (1 / len(grid.shape)))
+    spaced = tuple(np.linspace(0, size - 1, side).round().astype(int) for size in grid.shape)
     columns = grid.part(spaced).flatten()
     free = {name: np.array(columns[name], float)[None] for name in kernel.varying}
-    traced = kernel.trace(jax.devices()[:1], shape=Tiles(1, SIDE ** len(spaced)))
+    traced = kernel.trace(jax.devices()[:1], shape=Tiles(1, side ** len(spaced)))
     return mean_turns(traced.jaxpr, kernel.params, free, np.uint32(1))
 
 

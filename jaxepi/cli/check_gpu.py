@@ -25,8 +25,9 @@ _RUNS, _DAYS, _VMAP_POINTS = 400, 1000, 2**16
 class Work(NamedTuple):
     """A sweep over a square of about so many `points`, and how far each variable may differ.
 
-    `prepare()` gives the sweep, as a function of the axes and the options. `plain()` gives the same
-    work written with diffrax alone, as a function of the axes and the device.
+    If it is `sampled`, the points are a Latin hypercube of the ranges instead. `prepare()` gives
+    the sweep, as a function of its `grid` and the options. `plain()` gives the same work written
+    with diffrax alone, as a function of the axes and the device.
     """
 
     prepare: Callable[[], Callable[..., "xr.Dataset"]]
@@ -34,10 +35,15 @@ class Work(NamedTuple):
     points: int
     allowed: Callable[["xr.Dataset"], Mapping[str, Any]]
     plain: Callable[[], Callable[..., Mapping[str, np.ndarray]]] | None = None
+    sampled: bool = False
 
-    def axes(self, scale: float = 1.0) -> dict[str, np.ndarray]:
+    def grid(self, scale: float = 1.0) -> dict[str, Any]:
+        """The keyword that gives the sweep its points."""
+        if self.sampled:
+            number = max(round(self.points * scale), 2)
+            return {"samples": je.sample_parameters(self.ranges, number, method="latin-hypercube")}
         side = max(round(math.sqrt(self.points * scale)), 2)
-        return {axis: np.linspace(*ends, side) for axis, ends in self.ranges.items()}
+        return {"axes": {axis: np.linspace(*ends, side) for axis, ends in self.ranges.items()}}
 
 
 def _of_dm09(measure: str) -> Callable[[], Callable]:
@@ -46,6 +52,20 @@ def _of_dm09(measure: str) -> Callable[[], Callable]:
 
 def _of_an_outbreak(measure: str, **options: Any) -> Callable[[], Callable]:
     return lambda: lambda **given: je.sweep_model(je.SIR(), _OUTBREAK, measure, **options, **given)
+
+
+def _wave_gradients() -> Callable:
+    import jax
+
+    model, params = je.preset("dm09")
+
+    def growth_rate(free: dict) -> Any:
+        return je.leading_oscillation(model, params | free).growth_rate
+
+    def slopes(free: dict) -> dict:
+        return {f"by_{name}": slope for name, slope in jax.grad(growth_rate)(dict(free)).items()}
+
+    return lambda **given: je.sweep_parameters(slopes, {}, **given)
 
 
 def _drift_likelihood() -> Callable:
@@ -104,17 +124,44 @@ def _relative(share: float, *names: str) -> Callable:
     return lambda found: {name: share * abs(found[name]) for name in names}
 
 
+def _of_largest(share: float, *names: str) -> Callable:
+    """For variables that pass through 0."""
+    return lambda found: {name: share * abs(found[name]).max() for name in names}
+
+
+def _verdicts(_: "xr.Dataset") -> dict[str, int]:
+    return {"stable": 0, "unstable": 0}
+
+
 _PLANE = {"zeta": (0, 9000), "epsilon": (1e-3, 0.1)}
+_WAVES = _PLANE | {"zeta": (1000, 9000)}  # Every point has a complex pair of roots.
 _SPREAD = {"beta": (0.2, 0.6), "zeta": (0, 1000)}
 WORKS = {
-    "stability": Work(_of_dm09("stability"), _PLANE, 10**7, lambda _: {"stable": 0, "unstable": 0}),
+    "stability": Work(_of_dm09("stability"), _PLANE, 10**7, _verdicts),
+    # Samples have no neighbours, so each takes the full search for endemic states.
+    "samples": Work(
+        _of_dm09("stability"), _PLANE | {"beta": (0.5, 3)}, 10**5, _verdicts, sampled=True
+    ),
     "growth-rate": Work(_of_dm09("growth-rate"), _PLANE, 10**6, lambda _: {"growth_rate": 1e-10}),
+    "damping": Work(
+        _of_dm09("damping"),
+        _WAVES,
+        10**6,
+        lambda found: {"damping_rate": 1e-10, "damped_period": 1e-6 * found["damped_period"]},
+    ),
+    "gradient": Work(_wave_gradients, _WAVES, 20_000, _of_largest(1e-8, "by_zeta", "by_epsilon")),
     "outbreak": Work(
         _of_an_outbreak("outbreak", days=_DAYS),
         _SPREAD,
         20_000,
         _relative(1e-6, "peak", "final_size"),
         _plain_outbreaks,
+    ),
+    "outbreak-of": Work(
+        _of_an_outbreak("outbreak", days=_DAYS, of=["I", "incidence"]),
+        _SPREAD,
+        20_000,
+        _relative(1e-6, "I_peak", "incidence_peak", "incidence_peak_day", "incidence_total"),
     ),
     "cycle": Work(
         _of_dm09("cycle"),
@@ -147,15 +194,15 @@ def _warm[T](sweep: Callable[..., T], **given: Any) -> tuple[T, float]:
 
 def _compared(name: str, device: str, scale: float) -> dict[str, Any]:
     work = WORKS[name]
-    axes, sweep = work.axes(scale), work.prepare()
-    there, seconds = _warm(sweep, axes=axes, device=device, progress=False)
-    here, cpu_seconds = _warm(sweep, axes=axes, device="cpu", progress=False)
+    grid, sweep = work.grid(scale), work.prepare()
+    there, seconds = _warm(sweep, **grid, device=device, progress=False)
+    here, cpu_seconds = _warm(sweep, **grid, device="cpu", progress=False)
     agreed = ~(here["failed"] | there["failed"])
     for variable, allowed in work.allowed(here).items():
         agreed &= abs(there[variable].astype(float) - here[variable].astype(float)) <= allowed
     against = {}
     if work.plain:
-        plain, vmap_seconds = _warm(work.plain(), axes=axes, device=device)
+        plain, vmap_seconds = _warm(work.plain(), **grid, device=device)
         # A time counts only if its answer is right.
         agreed &= abs(here["final_size"] - plain["final_size"]) <= 1e-5 * here["final_size"]
         against = {"vmap_seconds": vmap_seconds, "speed_up_over_vmap": vmap_seconds / seconds}

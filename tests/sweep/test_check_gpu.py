@@ -22,6 +22,14 @@ def test_a_device_that_agrees_is_timed(command):
     assert row["speed_up"] == row["cpu_seconds"] / row["device_seconds"]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("work", ["samples", "damping", "gradient", "outbreak-of"])
+def test_a_work_has_a_value_at_every_point(command, work):
+    found = command("check-gpu", "--device", "cpu", "--only", work, "--scale", "2e-3", "--json")
+    assert found.json["agrees"]
+    assert found.json["works"][0]["points"] == pytest.approx(2e-3 * WORKS[work].points, rel=0.15)
+
+
 def test_one_wrong_verdict_fails_the_check(command, monkeypatch):
     sweep_model = je.sweep_model
 
