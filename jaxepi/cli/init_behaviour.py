@@ -14,6 +14,7 @@ from jaxepi.series.cells.text import fold
 from jaxepi.series.changes import names_percent_change
 from jaxepi.series.read import read_totals
 from jaxepi.series.select.checks import looks_cumulative
+from jaxepi.series.series import table_date
 from jaxepi.series.wording import listing, option, quoted
 from jaxepi.study.behaviour_template import Column, behaviour_text, shared_parameters
 from jaxepi.study.template import COUNTED, Setting
@@ -149,7 +150,7 @@ def behaviour_study(
         + "".join(f"; {quoted(x.series.name)} is there to compare" for x in heard[1:]),
         "Orders": quoted(layout.orders) if orders else "none found",
         "Regions": f"{len(layout.regions)} in {quoted(layout.region)}" if layout.region else "one",
-        "Period": f"{series.label(0)} to {series.label(-1)}, {len(series):,} intervals",
+        "Period": f"{table_date(series, 0)} to {table_date(series, -1)}, {len(series):,} intervals",
         "People": size["file"] if isinstance(size, dict) else f"{size:,.0f}" if size else "unknown",
     }
     flags = ["--method", "map", "--placebo", "12"]

@@ -16,7 +16,7 @@ from jaxepi.series.cells.time_steps import day_label
 from jaxepi.series.changes import names_percent_change
 from jaxepi.series.completeness import learn_completeness
 from jaxepi.series.select.checks import looks_cumulative
-from jaxepi.series.series import Series
+from jaxepi.series.series import Series, table_date
 from jaxepi.series.wording import listing, quoted
 
 TableFile = Annotated[
@@ -177,15 +177,15 @@ def description(series: Series) -> list[str]:
     changes = ["differenced"] * origin.differenced + ["summed to weeks"] * origin.summed_to_weeks
     changes += ["means"] * origin.averaged + ["ratios to a baseline"] * origin.percent_change
     changes += ["counted from the rows"] * origin.counted
+    label = functools.partial(table_date, series)
     gaps = listing(
-        series.label(first) + (f" to {series.label(last)}" if last > first else "")
-        for first, last in series.gaps
+        label(first) + (f" to {label(last)}" if last > first else "") for first, last in series.gaps
     )
     dates = listing(map(quoted, origin.date_columns)) or "the header"
     peak = int(np.nanargmax(values))
     height = f"{values[peak]:,.4g} a day" if series.spacing == "uneven" else f"{values[peak]:,.12g}"
     ending = ", each the last day of its interval" if origin.dated_by == "end" else ""
-    size = {"Total": f"{np.nansum(series.values):,.12g}, peak {height} on {series.label(peak)}"}
+    size = {"Total": f"{np.nansum(series.values):,.12g}, peak {height} on {label(peak)}"}
     if origin.averaged or origin.percent_change or names_percent_change(series.name):
         values, low, high = series.values, np.nanmin(series.values), np.nanmax(series.values)
         size = {"Mean": f"{np.nanmean(values):,.4g}, from {low:,.4g} to {high:,.4g}"}
@@ -195,7 +195,7 @@ def description(series: Series) -> list[str]:
         "Columns": listing(map(quoted, origin.columns), most=30 if origin.date_columns else 6),
         "Dates": f"{dates} ({origin.date_form}){ending}",
         "Values": ", ".join([quoted(series.name), *changes]),
-        "Period": f"{series.label(0)} to {series.label(-1)}, {len(series):,} intervals",
+        "Period": f"{label(0)} to {label(-1)}, {len(series):,} intervals",
         "Step": step,
         **size,
         "Gaps": f"{np.isnan(values).sum():,} missing: {gaps}" if gaps else "none",

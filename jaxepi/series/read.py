@@ -13,6 +13,7 @@ from jaxepi.errors import InputError, Notice
 from jaxepi.series.cells.date_column import DATE_FORMATS, read_timeline
 from jaxepi.series.cells.numbers import DECIMAL_MARKS, read_numbers
 from jaxepi.series.cells.table import Table
+from jaxepi.series.cells.time_steps import day_of_month
 from jaxepi.series.changes import as_ratio, names_percent_change
 from jaxepi.series.files.frames import TableSource, spaced
 from jaxepi.series.files.open_table import load_table
@@ -143,6 +144,8 @@ def read_series(
     opening: datetime | float = float(edges[0])
     if timeline.dated:
         opening = datetime.min + timedelta(seconds=round((edges[0] - 1) * 86400))
+    days = timeline.days[chosen.rows]
+    days = days[(days >= edges[0]) & (days < edges[-1])]
     origin = Origin(
         table.form,
         table.names,
@@ -154,6 +157,7 @@ def read_series(
         averaged=mean,
         dated_by="end" if rules.by_end else "start",
         counted=count_rows,
+        day_of_month=day_of_month(days) if window.grid.monthly and len(days) else None,
     )
     if per_day:
         values = values / np.diff(edges)

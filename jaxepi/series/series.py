@@ -1,13 +1,16 @@
 """A series: values on a gap-free grid of intervals, with a record of where they came from."""
 
+from calendar import monthrange
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.series.cells.dates import parse_date
+from jaxepi.series.cells.time_steps import day_label
 from jaxepi.series.negatives import treated
 from jaxepi.series.rules import When
 from jaxepi.series.versions import Versions
@@ -51,6 +54,8 @@ class Origin:
     """Whether each value is a mean over the days of its interval."""
     percent_change: bool = False
     """Whether changes in per cent were made into ratios."""
+    day_of_month: int | None = None
+    """The day by which the table dated its months, if not the first. 31 is the last of each."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,10 +159,23 @@ class Series:
         )
 
 
+def table_date(series: Series, index: int) -> str:
+    """The date that a value has in its table. Messages give this one, so that it can be found."""
+    start, end = series.edges[:-1][index], series.edges[1:][index]
+    origin, offset = series.origin, start
+    if origin.dated_by == "end":  # its last day; for part of a day, its last moment
+        offset = end - 1 if end - start >= 1 else end
+    day, dated = day_number(series.start) + float(offset), isinstance(series.start, datetime)
+    if dated and origin.day_of_month:
+        first = datetime.fromordinal(int(day))
+        day += min(origin.day_of_month, monthrange(first.year, first.month)[1]) - first.day
+    return day_label(day, dated, origin.date_form)
+
+
 def treat_negatives(series: Series, negative: str) -> Series:
     if not (series.values < 0).any():
         return series
-    values, notice = treated(series.values, negative, series.name, series.label)
+    values, notice = treated(series.values, negative, series.name, partial(table_date, series))
     others = [old for old in series.warnings if old.code != notice.code]
     origin = replace(series.origin, spread=negative == "spread")
     return replace(series, values=values, warnings=(*others, notice), origin=origin)

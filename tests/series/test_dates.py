@@ -124,7 +124,7 @@ def test_the_window_is_compared_with_the_start_of_each_interval(read):
     np.testing.assert_array_equal(days.values, [np.nan, 2, 3])
     assert "short-period" in dict(read(weeks, end="2021-01-01").warnings)
     for window, message in [
-        ({"start": "2021-01-01"}, "runs from 2020-03-02 to 2020-03-23"),
+        ({"start": "2021-01-01"}, r"runs from 2020-03-02 \(week 10\) to 2020-03-23 \(week 13\)"),
         ({"start": "2020-03-20", "end": "2020-03-10"}, "Swap"),
         ({"start": 3}, "the table has dates"),
         ({"end": "soon"}, "--to"),

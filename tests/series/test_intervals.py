@@ -1,5 +1,7 @@
 """Which days a value covers: dates at the end, uneven reports, blanks, and counted cases."""
 
+import re
+from dataclasses import replace
 from datetime import date, datetime, timedelta
 
 import numpy as np
@@ -9,11 +11,54 @@ from numpy.testing import assert_array_equal
 
 from jaxepi.errors import InputError
 from jaxepi.series.read import read_series
+from jaxepi.series.select.checks import check_for_fit
 
 
 def dated(first, step, cells, header="date,n"):
     days = (date.fromisoformat(first) + timedelta(step * i) for i in range(len(cells)))
     return header + "\n" + "".join(f"{d},{c}\n" for d, c in zip(days, cells, strict=True))
+
+
+def listed(header, times):
+    return f"{header},n\n" + "".join(
+        f"{t},{n}\n" for t, n in zip(times, [4, 9, -6, 2], strict=True)
+    )
+
+
+MONTH_ENDS = ["2023-12-31", "2024-01-31", "2024-02-29", "2024-03-31"]
+UNEVEN = listed("date", ["2022-01-03", "2022-01-07", "2022-01-10", "2022-01-15"])
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "named"),
+    [
+        (dated("2022-01-08", 7, [4, 9, -6, 2]), {"dated_by": "end"}, "2022-01-22"),
+        (dated("2022-01-08", 7, [4, 9, -6, 2]), {"dated_by": "start"}, "2022-01-22"),
+        (listed("day", [7, 14, 21, 28]), {"dated_by": "start"}, "day 21"),
+        (UNEVEN, {"step": "uneven"}, "2022-01-10"),
+        (UNEVEN, {"step": "uneven", "dated_by": "start"}, "2022-01-10"),
+        (listed("date", MONTH_ENDS), {"dated_by": "end"}, "2024-02-29"),
+        (listed("date", MONTH_ENDS), {}, "2024-02-29"),
+        (listed("date", [f"2024-0{m}-15" for m in (1, 2, 3, 4)]), {}, "2024-03-15"),
+        (listed("day", [7, 14, 21, 28]), {"dated_by": "end"}, "day 21"),
+        (listed("day", [0.5, 1, 1.5, 2]), {"dated_by": "end"}, "day 1.5"),
+        (listed("week", [f"2020-W{w}" for w in (10, 11, 12, 13)]), {}, "2020-03-16 (week 12)"),
+        (listed("week", [f"2020-EW{w}" for w in (10, 11, 12, 13)]), {}, "2020-03-15 (week 12)"),
+        (listed("week", [1, 2, 3, 4]), {}, "day 14 (week 3)"),
+    ],
+)  # fmt: skip
+def test_a_message_names_the_date_that_the_table_has(read, text, options, named):
+    series = read(text, **options)
+    assert f"-6 on {named}." in dict(series.warnings)["negative-count"]
+    with pytest.raises(InputError, match=re.escape(f"is 0.5 on {named},")):
+        halves = replace(series, values=np.where(series.values < 0, 0.5, series.values))
+        check_for_fit(halves, counts=True, incidence=True, population=None)
+
+
+def test_the_interval_that_no_report_bounds_is_named_by_its_report(read):
+    for dated_by, named in {"end": "4 day(s) up to 2022-01-03", "start": "from 2022-01-15"}.items():
+        series = read(UNEVEN, step="uneven", dated_by=dated_by)
+        assert named in dict(series.warnings)["guessed-dates"]
 
 
 def test_weeks_dated_by_their_last_day(read):
@@ -78,7 +123,7 @@ def test_new_counts_at_uneven_dates(read):
     text = "day,n\n10,3\n12,5\n17,8\n18,1\n"
     series = read(text, step="uneven")
     assert (series.start, series.edges.tolist()) == (9, [0, 2, 4, 9, 10])
-    assert "2 day(s) from day 9" in dict(series.warnings)["guessed-dates"]
+    assert "2 day(s) up to day 10" in dict(series.warnings)["guessed-dates"]
     forward = read(text, step="uneven", dated_by="start", end=17)
     assert (forward.start, forward.edges.tolist(), forward.warnings) == (10, [0, 2, 7, 8], ())
     weeks = read("week,n\n2021-W01,5\n2021-W02,9\n2021-W05,30\n", step="uneven", cumulative=True)

@@ -13,6 +13,7 @@ from jaxepi.inference.observations.observed import Observed
 from jaxepi.inference.posterior.parameters import likelihood_parameters
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.models.arrays import array_name
+from jaxepi.series.series import table_date
 from jaxepi.series.wording import listing
 
 # With more outliers than this, the filter has lost the series rather than skipped its flaws.
@@ -41,7 +42,7 @@ def lost_series(data: Data, prediction: Prediction) -> dict[str, str]:
 def _outlier_notices(data: Data, prediction: Prediction) -> list[Notice]:
     notices = []
     for each, stray in _strays(data, prediction):
-        dates = listing(data.label(each, int(index)) for index in stray)
+        dates = listing(table_date(each.series, int(index)) for index in stray)
         message = (
             f"The fit gave little weight to '{each.series.name}' on {dates}, as too far from the "
             "values before. A backlog or a holiday does that, and so does a sudden turn."

@@ -1,5 +1,6 @@
 """What a user should know of a particle filter's runs: its error, and where it collapses."""
 
+from collections.abc import Iterable
 from typing import TypedDict
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxepi.errors import Notice
 from jaxepi.inference.density.noisy import Assessment
 from jaxepi.inference.filters.bootstrap import IMPOSSIBLE
 from jaxepi.inference.observations.data import Data
+from jaxepi.series.series import table_date
 from jaxepi.series.wording import listing
 
 # The filter has collapsed where fewer particles than this count, and under a tenth of them.
@@ -43,9 +45,13 @@ def _named(data: Data, marked: list[np.ndarray]) -> list[str]:
     """For each series with a marked value, its name and their dates."""
     found = []
     for number, (key, days, _) in enumerate(data.columns()):
-        dates = data.dates(days[np.flatnonzero(marked[number])])
-        labels = dates.astype("M8[D]") if dates.dtype.kind == "M" else map("day {:g}".format, dates)
-        name = data.observed[number].series.name if number < len(data.observed) else key
+        dates = data.dates(days[places := np.flatnonzero(marked[number])])
+        dated = dates.dtype.kind == "M"
+        labels: Iterable[object] = dates.astype("M8[D]") if dated else map("day {:g}".format, dates)
+        name = key
+        if number < len(data.observed):
+            series = data.observed[number].series
+            name, labels = series.name, (table_date(series, at) for at in places.tolist())
         found += [f"'{name}' on {listing(map(str, labels))}"] if len(dates) else []
     return found
 

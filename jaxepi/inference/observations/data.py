@@ -22,7 +22,7 @@ from jaxepi.models.rewrite import with_population, with_reports
 from jaxepi.series.cells.dates import parse_date
 from jaxepi.series.rules import When
 from jaxepi.series.select.checks import check_for_fit
-from jaxepi.series.series import Series, days_since
+from jaxepi.series.series import Series, days_since, table_date
 from jaxepi.support.tables import distinct
 
 if TYPE_CHECKING:
@@ -240,8 +240,8 @@ def _checked(
     )
     if observed.law.support == "positive" and (zeros := np.flatnonzero(series.values == 0)).size:
         raise InputError(
-            f"'{name}' is 0 on {series.label(int(zeros[0]))}, which {observed.noise} noise cannot "
-            "give. Choose normal noise, or a noise for counts."
+            f"'{name}' is 0 on {table_date(series, int(zeros[0]))}, which {observed.noise} noise "
+            "cannot give. Choose normal noise, or a noise for counts."
         )
     notices = (*told, *notices)
     if observed.counts_people and not counts and np.nanmax(series.values) < 2 < (population or 1):

@@ -12,6 +12,7 @@ from jaxepi.models.flows.reports import CARRIED, DAYS, TOLD, Reports
 from jaxepi.models.model import Model
 from jaxepi.series.cells.text import fold
 from jaxepi.series.select.checks import looks_cumulative
+from jaxepi.series.series import table_date
 from jaxepi.series.wording import listing
 
 
@@ -78,7 +79,7 @@ def as_rates(
         ("heard-negative", values < 0, "is negative on {}, which people hear as 0"),
         ("heard-gaps", ~known, "is missing on {}, where people go on hearing the rate before"),
     ):
-        if dates := [series.label(int(at)) for at in np.flatnonzero(marked)]:
+        if dates := [table_date(series, int(at)) for at in np.flatnonzero(marked)]:
             notices.append(Notice(code, f"'{name}' {words.format(listing(dates))}."))
     if not rates.any():
         message = f"'{name}' is never above 0, so people hear nothing. Check the column."

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.series.series import Series, days_since
+from jaxepi.series.series import Series, days_since, table_date
 from jaxepi.series.wording import listing
 
 
@@ -45,15 +45,15 @@ def checked(series: Series, trials: np.ndarray) -> tuple[Series, np.ndarray, lis
             at = int(broken.argmax())
             raise InputError(
                 f"'{series.name}' has {positives[at]:,.10g} out of {trials[at]:,.10g} on "
-                f"{series.label(at)}, but {rule}. Check the columns, or sum to weeks, or mark the "
-                "value missing."
+                f"{table_date(series, at)}, but {rule}. Check the columns, or sum to weeks, or "
+                "mark the value missing."
             )
     if not (usable & np.isfinite(positives)).any():
         raise InputError(f"No value of '{series.name}' has any trials. Check that column.")
     lost = np.flatnonzero(~usable & np.isfinite(positives) & (trials != 0)).tolist()
     message = (
         f"The trials of '{series.name}' are missing or negative on "
-        f"{listing(map(series.label, lost))}, so those values are left out."
+        f"{listing(table_date(series, at) for at in lost)}, so those values are left out."
     )
     last = np.maximum.accumulate(np.where(usable, np.arange(len(trials)), usable.argmax()))
     series = replace(series, values=np.where(usable, positives, np.nan))

@@ -50,7 +50,7 @@ _RECORDS: dict[str, Any] = {
 _TAGS = {kind: tag for tag, kind in _RECORDS.items()}
 # The fields that came after the format, with the value that stands for their absence.
 _ADDED: dict[str, Any] = dict.fromkeys(
-    ("trials", "heard", "heard_until", "versions", "completeness")
+    ("trials", "heard", "heard_until", "versions", "completeness", "day_of_month")
 )
 _ADDED |= {"fitted": True, "averaged": False, "percent_change": False}
 _PLAIN_SURVEY = (("fading", None), ("noise", "binomial"), ("noise_parameter", None))

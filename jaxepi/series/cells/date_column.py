@@ -62,7 +62,7 @@ class Timeline:
         return not self.reading.endswith("number")
 
     def label(self, day: float) -> str:
-        return day_label(day, self.dated)
+        return day_label(day, self.dated, self.reading)
 
     def bounds(self, start: When | None, end: When | None) -> tuple[float, float]:
         """`from` and `to`, on the scale of `days`."""
@@ -88,7 +88,7 @@ class Timeline:
             return parsed
         elif self.reading == "decimal-year" and 1 <= parsed < 9999:
             return self.day_of_year_number.get(parsed, decimal_year_start(parsed).toordinal())
-        example = self.label(np.nanmin(self.days)).removeprefix("day ")
+        example = day_label(np.nanmin(self.days), self.dated).removeprefix("day ")
         raise InputError(
             f"{name} ({flag}) is {quoted(value)}, but the table has "
             f"{'dates' if self.dated else 'day numbers'}. Write it like {example}."

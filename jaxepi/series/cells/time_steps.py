@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
+from epiweeks import Week
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.series.cells.dates import UNIX_EPOCH
@@ -16,8 +17,14 @@ UNEVEN_REMEDY = (
 )
 
 
-def day_label(day: float, dated: bool) -> str:
-    return date.fromordinal(int(day)).isoformat() if dated else f"day {day:.10g}"
+def day_label(day: float, dated: bool, reading: str = "") -> str:
+    """A table whose `reading` is of weeks shows no days, so the week is named too."""
+    label = date.fromordinal(int(day)).isoformat() if dated else f"day {day:.10g}"
+    if reading == "week-number" and not dated:
+        return f"{label} (week {day // 7 + 1:.0f})"
+    if dated and (system := {"iso-week": "iso", "mmwr-week": "cdc"}.get(reading)):
+        return f"{label} (week {Week.fromdate(date.fromordinal(int(day)), system).week})"
+    return label
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,15 @@ def is_monthly(days: np.ndarray) -> bool:
     months = _months(days)
     into, left = days - _first_days(months), _first_days(months + 1) - days
     return len(days) > 1 and bool(np.ptp(into) == 0 or (left == 1).all())
+
+
+def day_of_month(days: np.ndarray) -> int | None:
+    """The day of the month that all the dates have, unless it is the first. 31 is the last."""
+    months = _months(days)
+    if (days + 1 == _first_days(months + 1)).all():
+        return 31
+    into = days - _first_days(months)
+    return int(into[0]) + 1 if into[0] and np.ptp(into) == 0 else None
 
 
 def is_gap_free(days: np.ndarray) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxepi.errors import InputError, Notice
 from jaxepi.series.changes import names_percent_change
-from jaxepi.series.series import Series, treat_negatives
+from jaxepi.series.series import Series, table_date, treat_negatives
 from jaxepi.series.wording import option
 
 
@@ -47,7 +47,7 @@ def check_for_fit(
 
     def first(found: np.ndarray) -> str:
         i = known[np.argmax(found)]
-        return f"'{series.name}' is {values[i]:,.10g} on {series.label(i)}"
+        return f"'{series.name}' is {values[i]:,.10g} on {table_date(series, i)}"
 
     if (counts or population is not None) and "per-cent" in dict(series.warnings):
         raise InputError(

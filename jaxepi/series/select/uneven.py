@@ -110,11 +110,12 @@ def between_reports(
         raise InputError("No interval starts between from and to (--from, --to). Widen them.")
     notices = []
     if keep[outermost] and (len(nearby) < 3 or np.ptp(nearby)):
+        dated = f"up to {timeline.label(edges[1] - 1)}"
+        dated = dated if rules.by_end else f"from {timeline.label(edges[-2])}"
         message = (
             f"No report {'precedes the first' if rules.by_end else 'follows the last'} value, so "
-            f"it was taken to cover {lengths[outermost]:g} day(s) from "
-            f"{timeline.label(edges[:-1][outermost])}, like its neighbour. To leave it out, use "
-            "from and to (--from, --to)."
+            f"it was taken to cover {lengths[outermost]:g} day(s) {dated}, like its neighbour. "
+            "To leave it out, use from and to (--from, --to)."
         )
         notices.append(Notice("guessed-dates", message))
     first, last = np.flatnonzero(keep)[[0, -1]]
