@@ -63,9 +63,13 @@ class Likelihood(eqx.Module):
         """With no prior. Its information may have to wait for `information`."""
         raise NotImplementedError
 
-    def information(self, constrain: Constrain, z: Array) -> Callable[[], Array] | None:
-        """What works out the Fisher information at z, unless that comes with every `point`."""
-        return None
+    def informs(self, size: int) -> bool:
+        """Whether the Fisher information comes with every `point` of so many coordinates."""
+        return True
+
+    def information(self, constrain: Constrain, z: Array) -> Array:
+        """The Fisher information at z, unless the likelihood `informs`."""
+        raise NotImplementedError
 
     def windows(self) -> list[float]:
         """The ends of ever longer stretches, if a search should take the data in by degrees."""
@@ -107,8 +111,12 @@ class Target(eqx.Module):
         return point._replace(value=jnp.where(finite, point.value, jnp.inf))
 
     def informed(self, point: Point, wanted: Numbers) -> Point:
-        if not (work_out := self.likelihood.information(self.space.params, jnp.asarray(point.z))):
+        if self.likelihood.informs(len(point.z)):
             return point
+
+        def work_out() -> Array:
+            return self.likelihood.information(self.space.params, jnp.asarray(point.z))
+
         found = lax.cond(wanted & jnp.isfinite(point.value), work_out, lambda: point.information)
         # A neighbour that fails leaves the point itself as good as it was.
         return point._replace(information=jnp.nan_to_num(found, posinf=0.0, neginf=0.0))

@@ -1,105 +1,56 @@
-"""Climbing to one optimum: optax's L-BFGS, in coordinates whitened by the Fisher information.
+"""Climbing to one optimum: L-BFGS, which starts each step from the Fisher information.
 
-One compiled function both evaluates and descends, since each copy of the solve costs seconds to
-compile. Whitening makes its first step one of Fisher scoring, and is renewed every few steps.
+The steps are taken in NumPy, so that only the density itself is compiled. With no memory a step is
+one of Fisher scoring, and the memory makes up what the information lacks of the Hessian. Nocedal &
+Wright, Numerical Optimization (2006), algorithm 7.4.
 """
 
+import collections
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxepi.custom_types import Numbers, PyTree
+from jaxepi.custom_types import Numbers
 from jaxepi.inference.density.log_density import LogDensity
 from jaxepi.inference.density.target import Point, Target
 from jaxepi.support.program import Program, on_host
 
 _STEPS_PER_ROUND = 12
+# Where the information is renewed at each step, older moves only mislead.
+_MEMORY, _MEMORY_IF_INFORMED = 6, 1
 _LONGEST_MOVE = 2.0
+# A round ends at a step that promises less. A costly density has ripples of the second size.
+_NEGLIGIBLE, _RIPPLE = 1e-7, 1e-4
 # With more coordinates than this, each decomposition of a dense matrix takes a noticeable time.
 MANY = 500
 
 
-class _Descent(NamedTuple):
-    best: Point
-    x: Array  # Where that is, in the basis.
-    move: Array  # From there to the next trial.
-    memory: PyTree
-    trials: Array
-
-
-def _optimiser() -> Any:
-    with jax.ensure_compile_time_eval():  # Only a trace needs it.
-        import optax
-    return optax.scale_by_lbfgs(memory_size=6, scale_init_precond=False)
-
-
-def _begun(origin: Numbers) -> _Descent:
-    zero, nothing = jnp.zeros_like(origin), jnp.zeros(())
-    blank = Point(origin, nothing + jnp.inf, zero, jnp.outer(zero, zero), nothing, nothing)
-    return _Descent(blank, zero, zero, _optimiser().init(zero), jnp.zeros((), int))
-
-
-def _tried(state: _Descent, point: Point, basis: Numbers, unit: Numbers) -> _Descent:
-    best, x, move, memory, count = state
-    promised = best.gradient @ (basis @ move)
-    better = (count == 0) | (point.value <= best.value + 1e-4 * promised)
-    gradient = basis.T @ point.gradient
-    direction, new_memory = _optimiser().update(gradient, memory, x + move)
-    direction = jnp.where(direction @ gradient > 0, direction, gradient)
-    reach = jnp.abs(basis @ direction / unit).max()
-    onward = -direction * jnp.minimum(1.0, _LONGEST_MOVE / reach)
-    kept = jax.tree.map(
-        lambda new, old: jnp.where(better, new, old),
-        (point, x + move, onward, new_memory),
-        (best, x, move / 4, memory),
-    )
-    return _Descent._make((*kept, count + 1))
-
-
-def _is_running(state: _Descent, steps: Numbers, least: float) -> Array:
-    moving = (abs(state.move).max() > least) & (abs(state.best.value) < np.inf)
-    return (state.trials == 0) | ((state.trials <= steps) & moving)
-
-
 @Program
-def _descend(
-    target: Target, origin: Numbers, basis: Numbers, unit: Numbers, steps: Numbers, inform: Numbers
-) -> Point:
-    """The best point after `steps` trials in the span of `basis`; with none, the origin."""
-
-    def trial(state: _Descent) -> _Descent:
-        return _tried(
-            state, target.point(basis @ (state.x + state.move) + jnp.asarray(origin)), basis, unit
-        )
-
-    best = lax.while_loop(lambda state: _is_running(state, steps, 1e-7), trial, _begun(origin)).best
-    return target.informed(best, inform)
+def _point(target: Target, z: Numbers, inform: Numbers) -> Array:
+    """One program, whether or not it is to `inform`; and one array, which is quicker to fetch."""
+    _, value, gradient, information, *rest = target.informed(target.point(z), inform)
+    return jnp.concatenate([jnp.stack([value, *rest]), gradient, information.ravel()])
 
 
-_at_start, _after_trial = Program(_begun), Program(_tried)
+def _evaluator(density: LogDensity) -> Callable[[np.ndarray, bool], Point]:
+    if density.costly:  # The program that serves its draws serves here too.
+        return lambda z, _: on_host(density.differenced(z))
+    packed = _point.given(density.target)
 
+    def at(z: np.ndarray, inform: bool) -> Point:
+        found, size = np.asarray(packed(z, np.asarray(inform))), len(z)
+        information = found[3 + size :].reshape(size, size)
+        return Point(z, found[0], found[3 : 3 + size], information, found[1], found[2])
 
-def _run(
-    density: LogDensity, z: np.ndarray, basis: np.ndarray, steps: int, inform: bool = True
-) -> Point:
-    counts = np.asarray(steps), np.asarray(inform)
-    if not density.costly:
-        return on_host(_descend(density.target, z, basis, density.unit, *counts))
-    # Its points come from the program that serves its draws, so no other need be compiled.
-    state = _at_start(z)
-    while _is_running(state := on_host(state), counts[0], 1e-2):
-        point = density.differenced(z + basis @ (state.x + state.move))
-        state = _after_trial(state, point, basis, density.unit)
-    return state.best
+    return at
 
 
 def evaluate(density: LogDensity, z: np.ndarray, *, inform: bool = False) -> Point:
     """The point at `z`. Its information can be relied on only with `inform`."""
-    return _run(density, z, np.eye(len(z)), 0, inform)
+    return _evaluator(density)(np.array(z, float), inform)
 
 
 def _inverse_root(matrix: np.ndarray, floor: float) -> np.ndarray:
@@ -112,17 +63,30 @@ def _inverse_root(matrix: np.ndarray, floor: float) -> np.ndarray:
     return directions / np.sqrt(np.maximum(sizes, 0) + floor)
 
 
+def _free_unit(density: LogDensity, held: int | None) -> np.ndarray:
+    unit = density.unit
+    return unit if held is None else np.where(np.arange(len(unit)) == held, 0, unit)
+
+
 def whitening(
     density: LogDensity, point: Point, held: int | None = None, floor: float = 1e-6
 ) -> np.ndarray:
     """A basis in which the density is about a unit normal, with coordinate `held` left still."""
-    free = np.arange(len(point.z)) != held
-    unit = density.unit[free]
+    unit = _free_unit(density, held)[:, None]
     curvature = point.information + density.prior_precision
-    root = _inverse_root(curvature[np.ix_(free, free)] * np.outer(unit, unit), floor)
-    basis = np.zeros_like(curvature)
-    basis[np.ix_(free, free)] = unit[:, None] * root
-    return basis
+    return unit * _inverse_root(curvature * unit * unit.T, floor)
+
+
+def _direction(gradient: np.ndarray, basis: np.ndarray, memory: Sequence[tuple]) -> np.ndarray:
+    """The two loops. `memory` holds each move, the change in the gradient, and their product."""
+    rest, weights = gradient, []
+    for move, change, product in reversed(memory):
+        weights.append(move @ rest / product)
+        rest = rest - weights[-1] * change
+    found = basis @ (rest @ basis)
+    for move, change, product in memory:
+        found += (weights.pop() - change @ found / product) * move
+    return -found
 
 
 def climb(
@@ -134,20 +98,42 @@ def climb(
     enough: float = 0.0,
 ) -> Point:
     """The optimum uphill of `z`, or as near as `rounds` reach, or within `enough` of its height."""
-    point, stalls = evaluate(density, z, inform=True), 0
-    for _ in range(rounds if np.isfinite(point.value) else 0):
+    at, unit, costly = _evaluator(density), density.unit, density.costly
+    weights, stalls = _free_unit(density, held), 0
+    always_informed = density.target.likelihood.informs(len(z))
+    point = at(np.array(z, float), True)
+
+    def damped(point: Point) -> np.ndarray:
         # Far from the optimum, damping keeps flat directions from taking the whole step.
-        steepness = np.abs(
-            np.where(np.arange(len(z)) == held, 0, point.gradient * density.unit)
-        ).max()
-        basis = whitening(density, point, held, 1e-8 + steepness * 0.1 * 100.0**stalls)
-        point, before = _run(density, point.z, basis, _STEPS_PER_ROUND), point
+        steepness = np.abs(point.gradient * weights).max()
+        return whitening(density, point, held, 1e-8 + steepness * 0.1 * 100.0**stalls)
+
+    for _ in range(rounds if np.isfinite(point.value) else 0):
+        before, basis, move = point, damped(point), None
+        memory = collections.deque[tuple]([], _MEMORY_IF_INFORMED if always_informed else _MEMORY)
+        for _ in range(_STEPS_PER_ROUND):
+            if move is None:
+                move = _direction(point.gradient, basis, memory)
+                move *= _LONGEST_MOVE / max(np.abs(move / unit).max(), _LONGEST_MOVE)
+            promised = -move @ point.gradient
+            if not promised > (_RIPPLE if costly else _NEGLIGIBLE):
+                break
+            trial = at(point.z + move, False)
+            if not trial.value <= point.value - 1e-4 * promised:
+                move = move / 4
+                continue
+            change = trial.gradient - point.gradient
+            if (product := move @ change) > 1e-10 * promised:
+                memory.append((move, change, product))
+            point, move = trial, None
+            if always_informed:
+                basis = damped(point)
+        if point is not before and not always_informed:
+            point = at(point.z, True)
         gained, left = before.value - point.value, shortfall(density, point, held)
-        stalls = stalls + 1 if gained < (3e-2 if density.costly else 1e-5) else 0
+        stalls = stalls + 1 if gained < (3e-2 if costly else 1e-5) else 0
         if left < enough or (
-            (stalls > 1 or left < 2e-3)
-            if density.costly
-            else stalls and (stalls > 2 or left < 1e-4)
+            (stalls > 1 or left < 2e-3) if costly else stalls and (stalls > 2 or left < 1e-4)
         ):
             break
     return point

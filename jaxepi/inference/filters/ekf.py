@@ -7,7 +7,7 @@ fit sees only a handful of parameters. Särkkä & Solin, Applied Stochastic Diff
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxepi.custom_types import Numbers, Params, PyTree
-from jaxepi.inference.density.target import Constrain, Portable
+from jaxepi.inference.density.target import Constrain, Point, Portable
 from jaxepi.inference.filters.derivatives import FINE_STEP, Values, differentiable_height
 from jaxepi.inference.filters.draws import Draws, count_of, over_draws, rows_of, thinned
 from jaxepi.inference.filters.filter import Cell, Filter, is_seen
@@ -45,6 +45,9 @@ from jaxepi.inference.processes.diffusion import Diffusion
 from jaxepi.inference.processes.loop import KEEP_LOOPS
 
 NUDGE = 1e-6
+# Up to so many coordinates, a search takes differences. They bring the information with them, and
+# compile in a quarter of the time of a gradient.
+_MOST_DIFFERENCED = 12
 # One path is taken from so many particles. A forecast keeps them all, for each of so many draws.
 _PARTICLES, _FORECAST_DRAWS = 16, 250
 
@@ -188,10 +191,27 @@ class KalmanFilter(Filter[Diffusion]):
         found = jax.value_and_grad(lambda own: self(still | own).total)(moved)
         return *found, jnp.asarray(FINE_STEP)
 
-    def information(self, constrain: Constrain, z: Array) -> Callable[[], Array]:
-        return lambda: self.fisher(
-            *lax.map(lambda z: (self(constrain(z)), constrain(z)), nudged(z))
-        )
+    def informs(self, size: int) -> bool:
+        return self.costly or size <= _MOST_DIFFERENCED
+
+    def _nudged(self, constrain: Constrain, z: Array) -> tuple[Prediction, Params]:
+        return lax.map(lambda z: (self(params := constrain(z)), params), nudged(z))
+
+    def point(self, constrain: Constrain, z: Array) -> Point:
+        if self.informs(len(z)):
+            return self.differenced(z, *self._nudged(constrain, z))
+        return super().point(constrain, z)
+
+    def information(self, constrain: Constrain, z: Array) -> Array:
+        return self.fisher(*self._nudged(constrain, z))
+
+    def differenced(self, z: Array, predictions: Prediction, params: Params) -> Point:
+        """From what is predicted at the rows of `nudged(z)`."""
+        totals = jnp.concatenate(predictions.log_likelihood, axis=1).sum(axis=1)
+        information = jnp.nan_to_num(self.fisher(predictions, params), posinf=0.0, neginf=0.0)
+        # A forward difference is the slope half a nudge further on.
+        gradient = (totals[0] - totals[1:]) / NUDGE - jnp.diag(information) * NUDGE / 2
+        return Point(z, -totals[0], gradient, information, totals[0], predictions.attack_rate[0])
 
     def fisher(self, predictions: Prediction, params: Params) -> Array:
         """The information of normal errors in the logs of the one-step predictions."""

@@ -1,7 +1,7 @@
 """A process with no innovations needs no filter: one solve is read out for every series."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -158,10 +158,13 @@ class ExactLikelihood(StateSpaceModel):
         return Point(z, -total, gradient, information, total, prediction.attack_rate)
 
     def point(self, constrain: Constrain, z: Array) -> Point:
-        return (super().point if len(z) > _MOST_FORWARD else self._forward)(constrain, z)
+        return (self._forward if self.informs(len(z)) else super().point)(constrain, z)
 
-    def information(self, constrain: Constrain, z: Array) -> Callable[[], Array] | None:
-        return (lambda: self._forward(constrain, z).information) if len(z) > _MOST_FORWARD else None
+    def informs(self, size: int) -> bool:
+        return size <= _MOST_FORWARD
+
+    def information(self, constrain: Constrain, z: Array) -> Array:
+        return self._forward(constrain, z).information
 
     def windows(self) -> list[float]:
         """For a series with many waves, since one fixed course can fall out of phase with them."""

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.custom_types import Numbers, Params
-from jaxepi.inference.density.target import Point
 from jaxepi.inference.filters.derivatives import Values, by_differences
-from jaxepi.inference.filters.ekf import NUDGE, KalmanFilter
+from jaxepi.inference.filters.ekf import KalmanFilter
 from jaxepi.inference.filters.filter import is_seen
 from jaxepi.inference.filters.guide import (
     Linearised,
@@ -27,7 +26,6 @@ from jaxepi.inference.filters.guide import (
 )
 from jaxepi.inference.filters.path_search import matched_steps, search_path
 from jaxepi.inference.filters.smoothing import Belief, FilterStep
-from jaxepi.inference.filters.state_space import Prediction
 from jaxepi.inference.filters.update import as_normal
 from jaxepi.inference.observations.alike import for_each_series
 from jaxepi.inference.observations.channels import Channel
@@ -179,10 +177,3 @@ class IteratedFilter(KalmanFilter):
     @eqx.filter_jit
     def sloped(self, moved: Values, still: Values) -> tuple[Array, Values, Array]:
         return by_differences(lambda params: self(params).total, self.model, moved, still)
-
-    def differenced(self, z: Array, predictions: Prediction, params: Params) -> Point:
-        """From what is predicted at the rows of `nudged(z)`."""
-        totals = jnp.concatenate(predictions.log_likelihood, axis=1).sum(axis=1)
-        information = jnp.nan_to_num(self.fisher(predictions, params), posinf=0.0, neginf=0.0)
-        gradient = (totals[0] - totals[1:]) / NUDGE
-        return Point(z, -totals[0], gradient, information, totals[0], predictions.attack_rate[0])

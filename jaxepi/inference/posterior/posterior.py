@@ -38,7 +38,7 @@ from jaxepi.models.arrays import by_element
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.solve.arithmetic.thresholds import threshold_notices
-from jaxepi.support.program import Program
+from jaxepi.support.program import InterpretedProgram
 
 
 def state_space_model(
@@ -82,9 +82,9 @@ def approximation_of(
     return check
 
 
-@Program
+@InterpretedProgram
 def _differenced(target: Target, rows: Array, predictions: Prediction) -> Point:
-    ekf, params = cast(IteratedFilter, target.likelihood), jax.vmap(target.space.params)(rows)
+    ekf, params = cast(KalmanFilter, target.likelihood), jax.vmap(target.space.params)(rows)
     return target.with_prior(ekf.differenced(rows[0], predictions, params))
 
 

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jax.lax import lgamma
+from jax.scipy.special import xlog1py, xlogy
 
 from jaxepi.inference.priors.named import Prior
 from jaxepi.inference.priors.supports import check_support
@@ -47,6 +49,14 @@ class Ordered(eqx.Module):
         return self.kind.tree_unflatten(tuple(settings), arrays)
 
 
+def _log_prob(prior: dist.Distribution, values: Array) -> Array:
+    if type(prior) is not dist.Beta:
+        return prior.log_prob(values)
+    # numpyro's takes a thousand operations, and half a second in each program that holds it.
+    a, b = prior.concentration1, prior.concentration0
+    return xlogy(a - 1, values) + xlog1py(b - 1, -values) + lgamma(a + b) - lgamma(a) - lgamma(b)
+
+
 class Term(eqx.Module):
     """Priors of one kind and shape, stacked. Each has a row of `places` among the free elements.
 
@@ -70,7 +80,7 @@ class Term(eqx.Module):
 
         def of(ordered: Ordered, values: Array) -> Array:
             prior = ordered.distribution()
-            density = prior.log_prob(values.reshape(prior.shape()))
+            density = _log_prob(prior, values.reshape(prior.shape()))
             count = math.prod(prior.event_shape)
             shares = jnp.broadcast_to(jnp.reshape(density, (-1, 1)), (density.size, count))
             return shares.reshape(values.shape) / count
