@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxepi.inference.estimators import nuts
-from jaxepi.inference.estimators.dense_metric import refined
+from jaxepi.inference.estimators import nuts, surrogate
+from jaxepi.inference.estimators.dense_metric import DenseMetric, refined
 from jaxepi.inference.estimators.mcmc_diagnostics import mixing
 from jaxepi.inference.observations.noise import NOISES
 
@@ -33,6 +33,10 @@ class Known(NamedTuple):
 
 def known(width=1.0, bend=0.0, shape=1e6, wall=np.inf):
     return Known(*np.array([width, bend, shape, wall]))
+
+
+def plain(density):
+    return DenseMetric(density, IDENTITY, 0.0)
 
 
 def chains(step):
@@ -65,7 +69,7 @@ def test_draws_have_the_right_distribution(width, step):
 
 
 def test_a_normal_is_crossed_in_three_strides_with_no_error():
-    records = nuts._in_strides(known(), chains(0.5), IDENTITY, 20, lambda _: None)
+    records = nuts._in_strides(plain(known()), chains(0.5), 20, lambda _: None)
     assert records["z"].shape == (4, 500, 3)
     assert records["acceptance_rate"].mean() > 0.999 and records["n_steps"].mean() < 3.1
     assert mixing(records["z"][..., 0])["ess"] > 2000
@@ -73,7 +77,30 @@ def test_a_normal_is_crossed_in_three_strides_with_no_error():
 
 @pytest.mark.parametrize("density", [known(width=0.55), known(wall=3.0)])
 def test_strides_are_given_up_at_a_poor_acceptance_or_a_divergence(density):
-    assert nuts._in_strides(density, chains(0.5), IDENTITY, 20, lambda _: None) is None
+    assert nuts._in_strides(plain(density), chains(0.5), 20, lambda _: None) is None
+
+
+def test_a_fitted_gradient_leaves_the_distribution_right_even_if_it_is_poor():
+    density = known(1.0, 0.3, 3.0)
+    states, seen = nuts.run_chains(density, chains(0.5), IDENTITY, 8)
+    good = nuts._by_surrogate(plain(density), states, seen, 8, lambda _: None)
+    assert good["acceptance_rate"].mean() == pytest.approx(seen["acceptance_rate"].mean(), abs=0.03)
+    misled = seen | {"gradient": seen["z"] - 1.5}
+    assert nuts._by_surrogate(plain(density), states, misled, 8, lambda _: None) is None
+
+    z = np.concatenate(seen["z"])
+    normal = surrogate.fitted(density, IDENTITY, z, 0.6 * z, states[0].rng)
+    records = nuts.run_chains(normal, chains(0.5), IDENTITY, 600)[1]
+    first, second, third = np.moveaxis(records["z"], -1, 0)
+    assert records["acceptance_rate"].mean() < 0.8
+    assert_uniform(stats.norm.cdf(first))
+    assert_uniform(stats.norm.cdf(second - 0.3 * first**2))
+    assert_uniform(stats.gamma.cdf(3 * np.exp(third / np.sqrt(3)), 3))
+
+
+def test_a_failed_solve_is_still_told_of_with_a_fitted_gradient():
+    walled = surrogate.blank(known(wall=1.0), 3)
+    assert np.isnan(jax.grad(walled.potential)(np.full(3, 2.0))).all()
 
 
 @pytest.mark.parametrize(("step", "cut_short"), [(1e-4, True), (0.5, False)])

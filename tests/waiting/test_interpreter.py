@@ -35,6 +35,8 @@ def unary(x):
     found |= {f"power {n}": x**n for n in (-2, 0, 3)}
     found |= {f"to {kind}": x.astype(kind) for kind in ("int32", "int64", "uint8", "bool")}
     found |= {"even": jnp.round(x), "away": lax.round(x), "bits": jnp.signbit(x)}
+    for side in ("left", "right"):
+        found[side] = jnp.searchsorted(jnp.sort(x), x, side, method="compare_all")
     z = lax.complex(x.clip(-9, 9), jnp.ones_like(x))
     found |= {"complex": jnp.exp(z.conj()).imag + (jnp.sqrt(z) / z).real + abs(jnp.log(z))}
     return found | {"lgamma": lax.lgamma(x), "polyval": jnp.polyval(np.arange(3.0), x.clip(-9, 9))}

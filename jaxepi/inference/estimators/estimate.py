@@ -13,7 +13,7 @@ from jaxepi.errors import ConvergenceError, InputError, Notice, suggest
 from jaxepi.inference.density.approximation import Approximation
 from jaxepi.inference.density.log_density import LogDensity
 from jaxepi.inference.density.target import Point
-from jaxepi.inference.estimators import nuts
+from jaxepi.inference.estimators import nuts, surrogate
 from jaxepi.inference.estimators.dense_metric import about_mode
 from jaxepi.inference.estimators.lbfgs import MANY, climb, shortfall
 from jaxepi.inference.estimators.map import (
@@ -251,13 +251,22 @@ def best_near(
     return best_of(better, starts, ()) if better else found
 
 
+def _first_effort(density: LogDensity, options: Options) -> nuts.Effort:
+    if not density.approximate:
+        return _QUICK
+    # A short run would not repay compiling the sampler a second time.
+    long = options.chains * options.draws >= 2000
+    return _FILTERED._replace(surrogate=long and len(density.unit) <= surrogate.MOST_COORDINATES)
+
+
 def estimate(
     density: LogDensity, options: Options, rng: np.random.Generator
 ) -> tuple[Mode, Sample]:
     """The draws are of `mode.suited(density)`."""
     density = density.with_prior(options.with_prior)
     by_gradients = options.sampled and not (density.costly or options.sampler)
-    compiled = in_background(lambda: nuts.precompile(density.target)) if by_gradients else None
+    effort = _first_effort(density, options)
+    compiled = by_gradients and in_background(lambda: nuts.precompile(density.target, effort))
     mode = find_mode(density, options, rng)
     density, whole = mode.suited(density), not mode.flat.size
     if compiled:
@@ -281,7 +290,7 @@ def estimate(
     return mode, by_nuts(
         density,
         lambda: about_mode(density, mode, options.chains, rng),
-        (_FILTERED if density.approximate else _QUICK, _CAREFUL),
+        (effort, _CAREFUL),
         options.draws,
         options.progress,
     )

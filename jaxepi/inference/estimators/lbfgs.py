@@ -31,7 +31,7 @@ MANY = 500
 @Program
 def _point(target: Target, z: Numbers, inform: Numbers) -> Array:
     """One program, whether or not it is to `inform`; and one array, which is quicker to fetch."""
-    _, value, gradient, information, *rest = target.informed(target.point(z), inform)
+    _, value, gradient, information, *rest = target.informed(target.point(jnp.asarray(z)), inform)
     return jnp.concatenate([jnp.stack([value, *rest]), gradient, information.ravel()])
 
 

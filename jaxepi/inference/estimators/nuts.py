@@ -15,7 +15,8 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Numbers
 from jaxepi.inference.density.target import Portable, Target
-from jaxepi.inference.estimators.nuts_kernel import MAX_DEPTH, Leaf, transition
+from jaxepi.inference.estimators import surrogate
+from jaxepi.inference.estimators.nuts_kernel import MAX_DEPTH, Leaf, Potential, transition
 from jaxepi.support.program import Program
 from jaxepi.support.threads import map_threads
 
@@ -24,6 +25,7 @@ BLOCK = 25
 _LONGEST_STEP, _STRIDE = 0.75, np.pi / 3
 # Strides are tried once the tuned step is this long, and kept while so many are accepted.
 _NEARLY_NORMAL, _STRIDE_ACCEPTANCE = 0.65, 0.75
+_SURROGATE_ACCEPTANCE = 0.7
 _STATISTICS: dict[str, type] = {
     **dict.fromkeys(("lp", "energy", "acceptance_rate", "step_size"), float),
     **dict.fromkeys(("n_steps", "tree_depth"), int),
@@ -35,17 +37,12 @@ type Records = dict[str, np.ndarray]
 type Progress = Callable[[int], None]
 
 
-class Potential(Protocol):
-    """A pytree with minus a log density, which is NaN where it cannot be computed."""
-
-    def potential(self, z: Array) -> Array: ...
-
-
 class Effort(NamedTuple):
     windows: tuple[int, ...]  # Blocks of warm-up; the metric is renewed between windows.
     acceptance: float
     thinning: int
     strides_after: int | None = None  # So many windows, if the posterior is nearly normal.
+    surrogate: bool = False  # Whether to try a fitted gradient, once warmed up.
 
     def iterations(self, draws: int) -> int:
         return BLOCK * (sum(self.windows) + -(-draws * self.thinning // BLOCK))
@@ -119,10 +116,12 @@ def _arguments(chain: Chain, root: np.ndarray, acceptance: float) -> tuple:
     return chain.z, root, start, np.array([chain.step, chain.tuned, acceptance]), (momenta, seeds)
 
 
-def precompile(target: Target) -> None:
+def precompile(target: Target, effort: Effort) -> None:
     size = len(target.space.names)
     chain = Chain(np.zeros(size), 1.0, np.random.default_rng(0))
-    _block.prepare(target, *_arguments(chain, np.eye(size), 0.0))
+    both: list[Potential] = [target, surrogate.blank(target, size)]
+    for each in both[: 1 + effort.surrogate]:
+        _block.prepare(each, *_arguments(chain, np.eye(size), 0.0))
 
 
 def run_chains(
@@ -168,21 +167,54 @@ def with_shared_step(chains: Sequence[Chain], records: Records) -> list[Chain]:
     return [chain._replace(step=step, tuned=BLOCK) for chain in chains]
 
 
-def _in_strides(
-    target: Potential, chains: list[Chain], root: np.ndarray, blocks: int, advance: Progress
+def _on_trial(
+    target: Potential,
+    chains: list[Chain],
+    root: np.ndarray,
+    blocks: int,
+    advance: Progress,
+    will_do: Callable[[Records], bool],
 ) -> Records | None:
-    """All the draws in long steps, for half the gradients; None at the first sign of trouble."""
-    chains, parts, done = [chain._replace(step=_STRIDE) for chain in chains], [], 0
+    """All the draws, by a quicker way; None as soon as they show that it will not do."""
+    parts, done = [], 0
     while done < blocks:
         length = min(8 if done else 2, blocks - done)
         chains, part = run_chains(target, chains, root, length, advance=advance)
         parts.append(part)
         done += length
-        records = {name: np.concatenate([each[name] for each in parts], axis=1) for name in part}
-        if part["diverging"].any() or records["acceptance_rate"].mean() < _STRIDE_ACCEPTANCE:
+        if not will_do(records := _joined(parts)):
             advance(-done * BLOCK * len(chains))
             return None
     return records
+
+
+def _joined(parts: Sequence[Records]) -> Records:
+    return {name: np.concatenate([each[name] for each in parts], axis=1) for name in parts[0]}
+
+
+def _in_strides(
+    metric: Metric, chains: list[Chain], blocks: int, advance: Progress
+) -> Records | None:
+    """In long steps, for half the gradients."""
+
+    def will_do(found: Records) -> bool:
+        accepted = found["acceptance_rate"].mean() >= _STRIDE_ACCEPTANCE
+        return bool(accepted and not found["diverging"].any())
+
+    chains = [chain._replace(step=_STRIDE) for chain in chains]
+    return _on_trial(metric.target, chains, metric.root, blocks, advance, will_do)
+
+
+def _by_surrogate(
+    metric: Metric, chains: list[Chain], seen: Records, blocks: int, advance: Progress
+) -> Records | None:
+    def will_do(found: Records) -> bool:
+        return bool(found["acceptance_rate"].mean(axis=1).min() >= _SURROGATE_ACCEPTANCE)
+
+    z, gradient = (np.concatenate(seen[name]) for name in ("z", "gradient"))
+    target = surrogate.fitted(metric.target, metric.root, z, gradient, chains[0].rng)
+    chains = [chain._replace(gradient=target.gradient(chain.z)) for chain in chains]
+    return _on_trial(target, chains, metric.root, blocks, advance, will_do)
 
 
 def sample(
@@ -190,18 +222,22 @@ def sample(
 ) -> Records:
     """Draws of z and the sampler's statistics, by chain."""
     kept = draws * effort.thinning
-    blocks, records = -(-kept // BLOCK), None
+    blocks, records, windows = -(-kept // BLOCK), None, []
     for number, length in enumerate(effort.windows, 1):
         chains, window = run_chains(
             metric.target, chains, metric.root, length, effort.acceptance, advance
         )
+        windows.append(window)
         chains = with_shared_step(chains, window)
         if number < len(effort.windows):
             metric, chains = metric.adapted(chains, window)
         if (number == effort.strides_after and chains[0].step > _NEARLY_NORMAL) and (
-            records := _in_strides(metric.target, chains, metric.root, blocks, advance)
+            records := _in_strides(metric, chains, blocks, advance)
         ):
             break
+    # A smooth gradient would not diverge where the true one does, and so would hide the trouble.
+    if not records and effort.surrogate and not window["diverging"].any():
+        records = _by_surrogate(metric, chains, _joined(windows), blocks, advance)
     records = records or run_chains(metric.target, chains, metric.root, blocks, advance=advance)[1]
     del records["gradient"]
     # A thinned draw answers for the trouble and the work of every iteration that it stands for.

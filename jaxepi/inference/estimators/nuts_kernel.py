@@ -5,7 +5,7 @@ tests for a U-turn. The step is an angle, and must be under a right angle.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,12 @@ _SIZES = 2 ** np.arange(MAX_DEPTH)[:, None]
 
 # From a position to minus the log density and its gradient.
 type Slope = Callable[[Array], tuple[Array, Array]]
+
+
+class Potential(Protocol):
+    """A pytree with minus a log density, which is NaN where it cannot be computed."""
+
+    def potential(self, z: Array) -> Array: ...
 
 
 class Leaf(NamedTuple):

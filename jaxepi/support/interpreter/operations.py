@@ -61,6 +61,12 @@ def _special(name: str, types: Types) -> Callable:
     return _plain(lgamma if name == "lgamma" else getattr(scipy.special, name), "f", types)
 
 
+def _in_total_order(x: np.ndarray) -> np.ndarray:
+    """Whole numbers in the order of the floats, with -0 below 0 and NaN beyond infinity."""
+    bits = x.view(np.int64)
+    return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
+
+
 # Python's operators take a tenth of a ufunc's time on scalars.
 _ELEMENTWISE: dict[str, dict[str, Callable]] = {
     "iufc": {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs")}
@@ -78,6 +84,8 @@ _ELEMENTWISE: dict[str, dict[str, Callable]] = {
     | {"logistic": lambda x: 1 / (1 + np.exp(-x)), "rsqrt": lambda x: 1 / np.sqrt(x)}
     | {"sinpi": lambda x: np.sin(np.pi * (x - np.rint(x))) * (1 - 2 * (np.rint(x) % 2))}
     | {"polynomial": lambda x, *of: functools.reduce(lambda a, c: a * x + c, of[::-1], 0.0)}
+    | {"lt_to": lambda x, y: _in_total_order(x) < _in_total_order(y)}
+    | {"le_to": lambda x, y: _in_total_order(x) <= _in_total_order(y)}
     | {"one_minus_square": lambda x: (1 + x) * (1 - x)}
     | {"complex": np.vectorize(complex, [complex])},
 }
