@@ -11,7 +11,7 @@ import numpy as np
 import typer
 
 import jaxepi as je
-from jaxepi.cli.common import OUT, Json, Out, emit, out_file, write_csv
+from jaxepi.cli.common import OUT, Json, Out, emit, out_file, say, write_csv
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.support.threads import usable_cores
 
@@ -252,7 +252,7 @@ def check_gpu(
     select_devices("cpu")
     kinds, path = [each.device_kind for each in devices], out_file(out, "check-gpu", suffix=".csv")
     for name in dict.fromkeys(only or WORKS):
-        typer.echo(f"Compiling and running: {name}", err=True)
+        say(f"Compiling and running: {name}", err=True)
         rows.append(_compared(name, device, scale))
         # After each, so that a card that gives out leaves what it did.
         write_csv(pd.DataFrame(rows).assign(**_machine(devices)), path)

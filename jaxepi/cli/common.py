@@ -11,6 +11,7 @@ import numpy as np
 import typer
 
 from jaxepi.errors import InputError, Notice
+from jaxepi.support import progress
 from jaxepi.support.files import user_path
 from jaxepi.support.tables import write_csv as write_csv
 
@@ -137,6 +138,11 @@ def plain(value: object) -> object:
     return value if value is None or isinstance(value, bool | int | str) else str(value)
 
 
+def say(text: str, err: bool = False) -> None:
+    with progress.hidden():
+        typer.echo(text, err=err)
+
+
 def emit(
     result: Mapping[str, object],
     as_json: bool,
@@ -149,11 +155,11 @@ def emit(
     notices = list(dict.fromkeys(warnings))
     if as_json:
         extras = {"warnings": [notice._asdict() for notice in notices], "files": files}
-        typer.echo(json.dumps(plain({**result, **extras})))
+        say(json.dumps(plain({**result, **extras})))
     else:
         for item in show:
-            typer.echo(str(item))
+            say(str(item))
     for notice in notices:
-        typer.echo(str(notice), err=True)
+        say(str(notice), err=True)
     for path in files:
-        typer.echo(f"Wrote {path}", err=as_json)
+        say(f"Wrote {path}", err=as_json)

@@ -28,6 +28,7 @@ from jaxepi.cli.forecasts import counterfactual, forecast
 from jaxepi.cli.process import choose_platforms, print_in_any_encoding, use_compilation_cache
 from jaxepi.errors import ConvergenceError, InputError, ParameterWarning
 from jaxepi.support.program import interpret_first
+from jaxepi.support.progress import waiting
 
 app = typer.Typer(
     help="Behavioural epidemic models: fit them, map their stability, find their Hopf boundaries.",
@@ -76,7 +77,10 @@ def run(arguments: Sequence[str]) -> int:
     print_in_any_encoding()
     try:
         # A command gives these among its own warnings.
-        with warnings.catch_warnings(action="ignore", category=ParameterWarning):
+        with (
+            warnings.catch_warnings(action="ignore", category=ParameterWarning),
+            waiting("Working"),
+        ):
             return app(list(arguments), prog_name="jaxepi", standalone_mode=False) or 0
     except InputError as error:
         code, message = 2, str(error)

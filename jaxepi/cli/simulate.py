@@ -5,9 +5,10 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from jaxepi.cli.common import OUT, Json, Out, Set, StudyFile, emit, open_study, out_file, write_csv
+from jaxepi.cli.common import OUT, Json, Out, Set, StudyFile, emit, open_study, out_file
 from jaxepi.cli.runs import random_runs
 from jaxepi.errors import InputError
+from jaxepi.support.tables import format_through_time, write_through_time
 
 _MAX_ROWS = 5_000_000
 
@@ -42,7 +43,7 @@ def simulate(
         return random_runs(study, ts, runs, seed or 0, out, as_json)
     params, warnings = study.point()
     solution = simulate(study.model, params, ts)
-    table = solution.to_pandas()
+    table = {name: np.asarray(column) for name, column in solution.values.items()}
     model, groups = study.model.one_group, study.model.groups
     warnings += tuple(model.news.held_notices(days, "the run") if model.news else ())
     declared = model.declaration
@@ -69,7 +70,7 @@ def simulate(
     if groups:
         by_group(solution, study.model, "incidence", ax=axes[-1])
     files = [
-        write_csv(table.reset_index(), out_file(out, study.name, "simulate", suffix=".csv")),
+        write_through_time(ts, table, out_file(out, study.name, "simulate", suffix=".csv")),
         save(axes[0], out_file(out, study.name, "simulate", suffix=".png")),
     ]
     result: dict[str, Any] = {
@@ -82,5 +83,5 @@ def simulate(
         for key, names in (("states", states), ("flows", sums)):
             result[key] |= {x: solution[x] for x in groups.members(names) if x in solution.values}
         result["groups"] = {"names": groups.names, "sizes": groups.sizes}
-    text = table[[*states, *sums]].to_string(max_rows=12, float_format="{:.5g}".format)
+    text = format_through_time(ts, {name: table[name] for name in [*states, *sums]})
     return emit(result, as_json, show=[text], warnings=warnings, files=files)

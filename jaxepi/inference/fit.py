@@ -21,6 +21,7 @@ from jaxepi.inference.results.fit import Fit
 from jaxepi.inference.results.summary import conclude
 from jaxepi.models.model import Model
 from jaxepi.series.rules import When
+from jaxepi.support.progress import waiting
 from jaxepi.support.threads import in_background, on_cpu
 
 if TYPE_CHECKING:
@@ -36,6 +37,20 @@ def _prepare_ahead(density: Posterior) -> None:
         density.likelihood.posterior_predictive(typical, 0)
     derive(density.model, typical)
     importlib.import_module("xarray")
+
+
+def _fitted(density: Posterior, options: Options) -> Fit:
+    require_placebo([density], options.placebo)
+    options, notices = options.suited_to(density)
+    ahead = in_background(lambda: _prepare_ahead(density))
+    null = in_background(lambda: searched(nulls_of([density])[0], options))
+    mode, sample = estimate(density, options, np.random.default_rng(options.seed))
+    ahead.result()
+    sample = sample._replace(notices=[*notices, *sample.notices])
+    found = conclude(density := mode.suited(density), mode, sample, null.result(), options)
+    test, doubts = alone_beside_placebos(found.feedback, density, mode, options)
+    method = "mcmc" if options.sampler else found.method
+    return replace(found, method=method, feedback=test, warnings=(*found.warnings, *doubts))
 
 
 @on_cpu()
@@ -89,15 +104,5 @@ def fit(
     options = Options(
         method, seed, chains, draws, starts, progress, placebo, optimizer, sampler, steps
     )
-    density = pose(model, series, params, population, start, particles)
-    require_placebo([density], placebo)
-    options, notices = options.suited_to(density)
-    ahead = in_background(lambda: _prepare_ahead(density))
-    null = in_background(lambda: searched(nulls_of([density])[0], options))
-    mode, sample = estimate(density, options, np.random.default_rng(seed))
-    ahead.result()
-    sample = sample._replace(notices=[*notices, *sample.notices])
-    found = conclude(density := mode.suited(density), mode, sample, null.result(), options)
-    test, doubts = alone_beside_placebos(found.feedback, density, mode, options)
-    method = "mcmc" if sampler else found.method
-    return replace(found, method=method, feedback=test, warnings=(*found.warnings, *doubts))
+    with waiting("Fitting", progress):
+        return _fitted(pose(model, series, params, population, start, particles), options)

@@ -36,7 +36,7 @@ from jaxepi.inference.results.pooled_summary import conclude_together
 from jaxepi.inference.results.summary import conclude
 from jaxepi.models.model import Model
 from jaxepi.series.rules import When
-from jaxepi.support.progress import progress_bar
+from jaxepi.support.progress import progress_bar, waiting
 from jaxepi.support.threads import map_threads, on_cpu
 from jaxepi.sweep.cluster import check_client, spread
 
@@ -311,4 +311,5 @@ def fit_pooled(
     """
     posers = posers_of(model, series, params, population, start, particles)
     options = Options(method, seed, chains, draws, starts, progress, placebo)
-    return fit_together(posers, pool, share, options, client)
+    with waiting("Fitting", progress):
+        return fit_together(posers, pool, share, options, client)

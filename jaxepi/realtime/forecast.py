@@ -162,7 +162,7 @@ def auto_forecast(
     fallback = autoregression.quantiles(panel, weeks, quantiles)
     found, common = {TREND: fallback} if TREND in names else {}, {}
     models = [MECHANISTIC[name] for name in names if name != TREND]
-    with progress_bar("Compiling, and fitting", len(models) * len(fitted), progress) as advance:
+    with progress_bar("Fitting", len(models) * len(fitted), progress) as advance:
         for member in models:
             found[member.name] = own = np.full_like(fallback, np.nan)
             if len(fitted):

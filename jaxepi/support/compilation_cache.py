@@ -97,11 +97,17 @@ def _parts(value: Any, known: dict[int, Any]) -> Any:
     raise _Unkeyable
 
 
-def _source() -> bytes:
+def _source_files() -> list[Path]:
+    folders = sorted(os.walk(Path(__file__).parent.parent))
+    return [
+        Path(at, name) for at, _, names in folders for name in sorted(names) if name[-3:] == ".py"
+    ]
+
+
+def _digest(files: list[Path]) -> bytes:
     digest = hashlib.sha256()
-    for folder, _, names in sorted(os.walk(Path(__file__).parent.parent)):
-        for name in sorted(name for name in names if name.endswith(".py")):
-            digest.update(f"\0{name}\0".encode() + Path(folder, name).read_bytes())
+    for file in files:
+        digest.update(f"\0{file.name}\0".encode() + file.read_bytes())
     return digest.digest()
 
 
@@ -148,7 +154,11 @@ class CompilationCache:
     """A folder of entries. Each begins with a digest of its key and its content."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.source, self.installed = folder, _source(), [*_installed()]
+        self.folder, self.files, self.installed = folder, _source_files(), [*_installed()]
+        self.changed_at, self.source = self._changed_at(), _digest(self.files)
+
+    def _changed_at(self) -> list[int]:
+        return [file.stat().st_mtime_ns for file in self.files]
 
     def key(self, *parts: Any) -> str | None:
         try:
@@ -171,7 +181,7 @@ class CompilationCache:
     def store(self, key: str, describe: Callable[[], Any]) -> None:
         # A full disk, or a program that calls back into Python, only means that it is not kept.
         with suppress(Exception):
-            if (_source(), [*_installed()]) != (self.source, self.installed):
+            if (self._changed_at(), [*_installed()]) != (self.changed_at, self.installed):
                 return  # The process may hold old code and new.
             _Pickler(buffer := io.BytesIO()).dump(describe())
             content = buffer.getvalue()

@@ -3,10 +3,13 @@
 pandas is imported here, and only when a table is asked for, so that the numerical core needs none.
 """
 
+import csv
+import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +27,8 @@ else:
     DataFrame = Any
 
 type Rows = list[dict[str, Any]]
+
+_BLOCK = 10_000
 
 # A spreadsheet in another locale splits a row at semicolons or tabs, whatever the quotes say.
 _FORMULA = re.compile(r"""(^(?=[\t\r])|(?:^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠]))""")
@@ -77,6 +82,33 @@ def through_time(t: "Numbers", values: Mapping[str, "Numbers"]) -> DataFrame:
 
     columns = {name: pd.Series(column.tolist()) for name, column in values.items()}
     return pd.DataFrame(columns).set_index(pd.Index(t.tolist(), name="t"))
+
+
+def write_through_time(t: np.ndarray, values: Mapping[str, np.ndarray], path: Path) -> Path:
+    """That table as CSV, without pandas, which takes as long to import as a simulation does."""
+    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator=os.linesep)
+        writer.writerow(map(inert, ["t", *values]))
+        for first in range(0, len(t), _BLOCK):
+            block = (x[first : first + _BLOCK] for x in (t, *values.values()))
+            writer.writerows(
+                zip_longest(*(np.ma.array(x, mask=np.isnan(x)).tolist() for x in block))
+            )
+    return path
+
+
+def format_through_time(t: np.ndarray, values: Mapping[str, np.ndarray]) -> str:
+    """Its first and last rows."""
+
+    def row(at: int | None) -> dict[str, str]:
+        if at is None:
+            return {"t": "..."}
+        return {"t": f"{t[at]:.10g}"} | {
+            k: f"{x[at]:.5g}" for k, x in values.items() if at < len(x)
+        }
+
+    shown = range(len(t)) if len(t) <= 12 else [*range(6), None, *range(len(t) - 6, len(t))]
+    return format_table([row(at) for at in shown])
 
 
 def through_runs(t: "Numbers", values: Mapping[str, "Numbers"]) -> DataFrame:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.custom_types import Params, State
+from jaxepi.custom_types import Numbers, Params, State
 from jaxepi.dynamics.equilibria.disease_free import disease_free
 from jaxepi.dynamics.equilibria.newton import solve, spectral_radius
 from jaxepi.dynamics.equilibria.next_generation import Generations, next_generation
@@ -54,7 +54,7 @@ def _wholly_susceptible(system: System, y: State, params: Params) -> State:
 
 @TieredProgram
 def _at_disease_free(
-    system: System, params: Params, naive: bool, averaged: bool, moves: bool
+    system: System, params: Params, naive: Numbers, averaged: bool, moves: bool
 ) -> tuple[Generations, State]:
     model, plain, x = system.model, system.plain(), disease_free(system, params)
 
@@ -80,7 +80,7 @@ def _generations(
             return _at_naive(model.current(params), params, averaged)
         system = structure(model, params)
         moves = not averaged and moves_uninfected(system, params)
-        return _at_disease_free(system, params, naive, averaged, moves)
+        return _at_disease_free(system, params, np.asarray(naive), averaged, moves)
 
     found, y = at(params)
     if is_traced(found.inconsistent):

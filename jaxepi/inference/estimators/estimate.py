@@ -184,7 +184,7 @@ def find_mode(
             return _will_do(mode.approximation, mode.converged)
         return options.sampled or mode.is_trusted
 
-    with progress_bar("Compiling, and climbing from many starts", starts, options.progress) as step:
+    with progress_bar("Climbing from many starts", starts, options.progress) as step:
         better, points = density.refined(), []
         with suppress(*[ConvergenceError] * bool(better)):
             found = search(density, starts, rng, advance=step, climber=options.climber)

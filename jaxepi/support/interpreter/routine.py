@@ -7,6 +7,7 @@ and under any load.
 import dataclasses
 import functools
 import math
+import pickle
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -158,8 +159,12 @@ class Routine:
     constants: Values  # A value, or None, for each slot.
     equations: int  # In the jaxpr that it came from.
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+    def __getstate__(self) -> bytes:
+        """In one piece, since the cache's pickler looks at each object in Python."""
+        return pickle.dumps((self.main, self.inputs, self.constants, self.equations))
+
+    def __setstate__(self, state: bytes) -> None:
+        self.main, self.inputs, self.constants, self.equations = pickle.loads(state)
 
     @functools.cached_property
     def _main(self) -> Callable[[Values], Values]:
