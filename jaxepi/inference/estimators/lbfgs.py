@@ -20,7 +20,7 @@ from jaxepi.support.program import Program, on_host
 
 _STEPS_PER_ROUND = 12
 # Where the information is renewed at each step, older moves only mislead.
-_MEMORY, _MEMORY_IF_INFORMED = 6, 1
+_MEMORY, _MEMORY_IF_INFORMED = 6, 3
 _LONGEST_MOVE = 2.0
 # A round ends at a step that promises less. A costly density has ripples of the second size.
 _NEGLIGIBLE, _RIPPLE = 1e-7, 1e-4
@@ -54,11 +54,8 @@ def evaluate(density: LogDensity, z: np.ndarray, *, inform: bool = False) -> Poi
 
 
 def _inverse_root(matrix: np.ndarray, floor: float) -> np.ndarray:
-    if len(matrix) > MANY:  # Cholesky's factor takes a tenth of the time of the eigenvectors.
-        from scipy.linalg import cholesky, lapack
-
-        with suppress(np.linalg.LinAlgError):
-            return lapack.dtrtri(cholesky(matrix + floor * np.eye(len(matrix))))[0]
+    with suppress(np.linalg.LinAlgError):  # Cholesky's factor is quicker than the eigenvectors.
+        return np.linalg.inv(np.linalg.cholesky(matrix + floor * np.eye(len(matrix)))).T
     sizes, directions = np.linalg.eigh(matrix)
     return directions / np.sqrt(np.maximum(sizes, 0) + floor)
 
@@ -99,14 +96,16 @@ def climb(
 ) -> Point:
     """The optimum uphill of `z`, or as near as `rounds` reach, or within `enough` of its height."""
     at, unit, costly = _evaluator(density), density.unit, density.costly
-    weights, stalls = _free_unit(density, held), 0
+    free, stalls = _free_unit(density, held), 0
+    scale, precision = np.outer(free, free), density.prior_precision
     always_informed = density.target.likelihood.informs(len(z))
     point = at(np.array(z, float), True)
 
     def damped(point: Point) -> np.ndarray:
         # Far from the optimum, damping keeps flat directions from taking the whole step.
-        steepness = np.abs(point.gradient * weights).max()
-        return whitening(density, point, held, 1e-8 + steepness * 0.1 * 100.0**stalls)
+        steepness = np.abs(point.gradient * free).max()
+        floor = 1e-8 + steepness * 0.1 * 100.0**stalls
+        return free[:, None] * _inverse_root((point.information + precision) * scale, floor)
 
     for _ in range(rounds if np.isfinite(point.value) else 0):
         before, basis, move = point, damped(point), None

@@ -27,6 +27,8 @@ _HOPELESS_STEPS = 200
 # Fewer effective draws than this would give narrower intervals than no correction.
 _LEAST_EFFECTIVE = 15
 _THINNING = 2
+# A proposal that is fitted to fewer effective draws has gaps, in which a chain sticks.
+_FOR_A_PROPOSAL = 400
 
 
 class Sample(NamedTuple):
@@ -114,7 +116,7 @@ def by_metropolis(
         mode = mode._replace(root=whitening(density, mode.point))
     longer = shape[0], _THINNING * shape[1]
     with progress_bar("Sampling", longer[0] * longer[1], show) as advance:
-        found = weighted(density, mode, np.clip(shape[0] * shape[1] / 10, 100, 400), rng)
+        found = weighted(density, mode, _FOR_A_PROPOSAL, rng)
         records = metropolis(density, found, longer, rng, advance)
     records = {name: values[:, _THINNING - 1 :: _THINNING] for name, values in records.items()}
     records |= {"energy": -records["lp"], "step_size": np.zeros(shape)}
