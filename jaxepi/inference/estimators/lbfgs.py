@@ -115,7 +115,7 @@ def climb(
                 move = _direction(point.gradient, basis, memory)
                 move *= _LONGEST_MOVE / max(np.abs(move / unit).max(), _LONGEST_MOVE)
             promised = -move @ point.gradient
-            if not promised > (_RIPPLE if costly else _NEGLIGIBLE):
+            if not promised > max(_RIPPLE if costly else _NEGLIGIBLE, enough / 10):
                 break
             trial = at(point.z + move, False)
             if not trial.value <= point.value - 1e-4 * promised:

@@ -21,6 +21,7 @@ _FLAT_SD = 10.0
 MINOR_GAP = 10.0
 # A filter has a minor optimum for each value that it could take for an outlier.
 _FILTER_GAP = 4.0
+_ROUGHLY = 1e-3
 
 # From a start to a point nearer its optimum.
 type Climber = Callable[[LogDensity, np.ndarray], Point]
@@ -111,8 +112,12 @@ def search(
     known: np.ndarray | None = None,
     advance: Callable[[int], None] = lambda _: None,
     climber: Climber | None = None,
+    most: int | None = None,
 ) -> list[Point]:
-    """The distinct optima reached from `starts` starts and from `known`, best first."""
+    """The distinct optima reached from `starts` starts and from `known`, best first.
+
+    Each start is climbed roughly, and then the leaders, or the `most` best, to the top.
+    """
     density, wide = density.at_tolerance(SEARCH_TOLERANCE), not density.has_prior
     origins = list(draw_starts(density, starts, rng, wide)) if starts else []
     if windows := density.target.likelihood.windows() if starts else []:
@@ -122,14 +127,14 @@ def search(
     def run(index: int, z: np.ndarray) -> Point:
         z = _usable(density, z)
         if wide and index % 2 == 0 and not windows:
-            z = climb(density.with_prior(True), z, rounds=2).z
-        point = climber(density, z) if climber else climb(density, z, rounds=6)
+            z = climb(density.with_prior(True), z, rounds=2, enough=_ROUGHLY).z
+        point = climber(density, z) if climber else climb(density, z, rounds=6, enough=_ROUGHLY)
         advance(1)
         return point
 
     points = map_threads(run, range(len(origins)), origins)
     if known is not None:
-        points.append(climb(density, known))
+        points.append(climb(density, known, enough=_ROUGHLY))
     points = sorted((p for p in points if np.isfinite(p.value)), key=lambda point: point.value)
     if not points:
         raise ConvergenceError(
@@ -138,7 +143,7 @@ def search(
     leaders = [
         p for i, p in enumerate(points) if i < 3 or p.value < points[0].value + 3 * MINOR_GAP
     ]
-    points = map_threads(lambda point: climb(density, point.z), _distinct(density, leaders))
+    points = map_threads(lambda point: climb(density, point.z), _distinct(density, leaders)[:most])
     return _distinct(density, sorted(points, key=lambda point: point.value))
 
 

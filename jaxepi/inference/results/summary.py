@@ -114,7 +114,7 @@ def _prior_notices(
         best = (
             climb(free.at_tolerance(SEARCH_TOLERANCE), mode.point.z, rounds=2)
             if density.approximate
-            else search(free, options.starts // 2, rng, mode.point.z)[0]
+            else search(free, options.starts // 2, rng, mode.point.z, most=2)[0]
         )
         gain = best.log_likelihood - mode.point.log_likelihood
         if gain > _CONFLICT + _held_by_priors(density, mode, names) / 2:
