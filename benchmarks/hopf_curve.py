@@ -123,6 +123,8 @@ def rows_in(root: Path) -> list[Row]:
         [one],
         [PARAMS],
     )
+    # From cold, finding the point compiles what the search did.
+    followed["ours_compile_seconds"] += searched["ours_compile_seconds"]
     rng, boundary = np.random.default_rng(0), je.hopf_curve(MODEL, PARAMS, **RANGES)
     draws = {name: PARAMS[name] * rng.lognormal(0, 0.15, DRAWS) for name in ("beta", "gamma", "mu")}
     each = [{name: values[draw] for name, values in draws.items()} for draw in range(DRAWS)]
@@ -134,7 +136,7 @@ def rows_in(root: Path) -> list[Row]:
         folders,
         each,
     )
-    # It runs the program that the row before compiled.
+    # It runs the programs that the rows before compiled.
     tracked["ours_compile_seconds"] = followed["ours_compile_seconds"]
     return [followed | {"target": 0.5}, searched, tracked | {"target": 5}]
 

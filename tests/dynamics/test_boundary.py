@@ -6,6 +6,11 @@ import numpy as np
 import pytest
 
 import jaxepi as je
+from jaxepi.dynamics.continuation import steps
+from jaxepi.dynamics.continuation.arclength import Tracer
+from jaxepi.dynamics.continuation.endemic_branches import Scan
+from jaxepi.dynamics.equilibria.search_ranges import Box
+from jaxepi.dynamics.hopf.seed_points import Survey, chord, grid_lines
 
 MODEL, MEASLES = je.preset("dm09")
 ZETA, RATES = MEASLES["zeta"], (1e-5, 1)
@@ -23,6 +28,46 @@ def test_dm09s_curve_turns_at_the_least_alpha_and_has_no_bautin_point():
     assert 2 / turn.parameters["epsilon"] == pytest.approx(332.983, abs=5e-4)
     assert (curve.lyapunov_coefficient < 0).all() and (curve.residual < 1e-9).all()
     assert curve.parameters["zeta"][[0, -1]] == pytest.approx(2 * ZETA)
+
+
+def test_the_search_takes_few_batches(monkeypatch):
+    # Line by line and with no scout, it takes over 120.
+    batches, update = [], Tracer._update
+    monkeypatch.setattr(Tracer, "_update", lambda *given: batches.append(1) or update(*given))
+    je.hopf_curve(MODEL, MEASLES, zeta=(ZETA / 100, 2 * ZETA), epsilon=RATES)
+    assert len(batches) < 50
+
+
+def test_a_scout_that_goes_astray_changes_no_answer(monkeypatch):
+    def astray(*given):
+        route = through_knots(*given)
+        route.z[3:] = route.z[:2:-1].copy()  # Points of the curve still, but out of turn.
+        return route
+
+    ranges, through_knots = {"zeta": (ZETA / 100, 2 * ZETA), "epsilon": RATES}, steps.through_knots
+    right = je.hopf_curve(MODEL, MEASLES, **ranges)
+    monkeypatch.setattr(steps, "through_knots", astray)
+    found = je.hopf_curve(MODEL, MEASLES, **ranges)
+    for boundary in (right, found):
+        (curve,), (turn,) = boundary.curves, boundary.special
+        assert turn.parameters["zeta"] / ZETA == pytest.approx(0.0385971197496, rel=1e-10)
+        assert (curve.parameters["zeta"][[0, -1]] == 2 * ZETA).all() and not boundary.warnings
+        assert abs(np.diff(np.log([*curve.parameters.values()]))).max() < 0.2
+
+
+@np.errstate(all="ignore")
+def test_lines_scanned_together_give_what_each_gives_alone():
+    model, params = je.preset("bg23-set1")
+    box = Box(model, params | {"zeta": 2.0}, {"alpha": (0, 60), "beta": (2, 40)}, "A search")
+    lines = [*grid_lines(), chord(np.array([0.9, 0.4]), np.array([1.0, -2.0]))]
+    survey = Survey(box, lines)
+    assert {event.kind for event in survey} == {"hopf", "fold"}
+    for line, together in zip(lines, survey.scans, strict=False):
+        alone = Scan(box, *line, thorough=False)
+        for ours, theirs in zip(together.branches, alone.branches, strict=True):
+            np.testing.assert_allclose(ours.z, theirs.z, rtol=1e-6, atol=1e-9)
+        for ours, theirs in zip(together.events, alone.events, strict=True):
+            assert ours.kind == theirs.kind and ours.u == pytest.approx(theirs.u, abs=1e-9)
 
 
 def test_bg23s_second_set_has_a_bautin_point():

@@ -34,8 +34,8 @@ def applied(
 
 def pair_matrix(jacobian: Any, kappa: Any, lag: Any, xp: Any = np) -> Any:
     """`applied` as a matrix, on v and then w. Any first axis of the arguments runs over points."""
-    v, w = np.split(np.eye(2 * jacobian.shape[-1]), 2, axis=1)
-    zeros = xp.zeros_like(jacobian)
+    size, zeros = jacobian.shape[-1], xp.zeros_like(jacobian)
+    v, w = np.eye(2 * size, size), np.eye(2 * size, size, -size)
 
     def columns(basis: np.ndarray) -> Any:
         return xp.concatenate([jacobian, zeros] if basis is v else [zeros, jacobian], axis=-1).mT

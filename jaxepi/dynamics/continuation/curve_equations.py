@@ -64,7 +64,7 @@ class _AtEquilibrium:
         magnitude = self.system.magnitude(x)
         pivots = [self.pivot, size + self.pivot]
         right, left = null_vectors(
-            matrix, pivots, np.hstack([magnitude, magnitude / rate[:, None]])
+            matrix, pivots, np.concatenate([magnitude, magnitude / rate[:, None]], axis=1)
         )
         return np.matvec(matrix[:, pivots], right), right, left
 
@@ -111,21 +111,24 @@ class Hopf(_AtEquilibrium):
         (x, u, linear), kappa, size = self._linear(z), z[:, -3], self.system.size
         pair, right, left = self._pair(x, linear, kappa)
         even, odd = right[:, :size], right[:, size:]
-        by_z = -np.hstack(self.chart.curved(x, u, even, odd)[0])
+        by_z = -np.concatenate(self.chart.curved(x, u, even, odd)[0], axis=1)
 
         def slope(kappa: np.ndarray, lag: np.ndarray | None) -> np.ndarray:
             """By the one that has a complex step."""
-            lag = None if lag is None else lag[:, None]
-            return np.hstack(applied(np.zeros_like, even, odd, kappa[:, None], lag)).imag / _STEP
+            parts = applied(
+                lambda _: 0, even, odd, kappa[:, None], lag if lag is None else lag[:, None]
+            )
+            return np.concatenate(parts, axis=1).imag / _STEP
 
         by_kappa = slope(kappa + _STEP * 1j, linear.lag)
         if linear.lag is not None and linear.lag_slopes is not None:
             by_lag = slope(kappa, linear.lag + _STEP * 1j)
             by_z[:, :, -2:] += by_lag[:, :, None] * linear.lag_slopes[:, None]
-        rows_by_z = np.hstack([linear.jacobian, left @ by_z])
-        column = np.hstack([0 * x, np.matvec(left, by_kappa)])[:, :, None]
-        jacobian = np.concatenate([rows_by_z[:, :, :size], column, rows_by_z[:, :, size:]], axis=2)
-        return np.hstack([linear.value, pair]), jacobian
+        rows = np.concatenate([linear.jacobian, left @ by_z], axis=1)
+        jacobian = np.zeros((len(z), size + 2, size + 3))
+        jacobian[..., :size], jacobian[..., -2:] = rows[..., :size], rows[..., size:]
+        jacobian[:, size:, size] = np.matvec(left, by_kappa)
+        return np.concatenate([linear.value, pair], axis=1), jacobian
 
     def observe(self, z: np.ndarray) -> np.ndarray:
         (x, u, linear), frequency = self._linear(z), np.sqrt(abs(z[:, -3]))

@@ -7,12 +7,13 @@ dip that could reach zero is searched to its bottom.
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.dynamics.continuation.arclength import Lost, Point, Tracer, sign_changes, stack
+from jaxepi.dynamics.continuation.arclength import Lost, Opening, Point, Tracer, sign_changes, stack
 from jaxepi.dynamics.continuation.curve_equations import (
     FEASIBLE,
     FREQUENCY,
@@ -80,10 +81,12 @@ class Scan:
         thorough: bool = True,
         known: Known | None = None,
         smaller: Sequence["Scan"] = (),
+        later: bool = False,
     ) -> None:
         """A scan that is one of many need not be as `thorough`, nor solve for what is `known`.
 
         Branches also start where a strain invades those of the scans of `smaller` faces.
+        One that is to be run `later` has only found its seeds.
         """
         self.known = known
         self.box, self.origin, self.direction = box, origin, direction
@@ -94,10 +97,19 @@ class Scan:
         self.events: list[Event] = []
         self.dips: list[Dip] = []
         self.notices: list[Notice] = []
-        shares = np.linspace(0, 1, 33 if thorough else 5)
-        for seed in chain(self._starts(shares), *map(self._invasions, smaller)):
-            if not any(self.tracer.segment_with(run, seed) is not None for run in self.branches):
-                self._follow(seed)
+        shares = np.arange(33) / 32 if thorough else np.arange(5) / 4
+        self.seeds = np.array([*chain(self._starts(shares), *map(self._invasions, smaller))])
+        if not later:
+            self.run()
+
+    def run(self, opening: Opening | None = None) -> None:
+        """Follow each seed that no branch has passed. The first may have its `opening`."""
+        seeds = self.seeds
+        while len(seeds):
+            points, seeds, opening = self._follow(seeds[0], opening), seeds[1:], None
+            if points and len(points.z) > 1:
+                self.branches.append(points)
+                seeds = seeds[~self.tracer.segments_with(points, seeds).any(axis=1)]
 
     def place(self, z: np.ndarray) -> np.ndarray:
         return self.origin + z[..., -1:] * self.direction
@@ -112,7 +124,7 @@ class Scan:
         failed = []
         for share in shares:
             states, converged = self.box.endemic_states(self.origin + share * self.direction)
-            yield from (np.append(x, share) for x in states)
+            yield from (np.concatenate([x, [share]]) for x in states)
             # The end of a range is often degenerate, as mu = 0 is; branches reach it from inside.
             if not converged and 0 < share < 1 and not self.box.system.has_faces:
                 failed.append(share)
@@ -135,21 +147,23 @@ class Scan:
                     if moves and 0 < point.z[-1] < 1 and point.seen[FEASIBLE]:
                         yield point.z
 
-    def _follow(self, seed: np.ndarray) -> None:
+    def _follow(self, seed: np.ndarray, opening: Opening | None) -> Point | None:
+        tracer = self.tracer
         try:
-            path = self.tracer.curve_through(seed, self.tracer.axis(-1))
+            path = (
+                tracer.curve(*opening) if opening else tracer.curve_through(seed, tracer.axis(-1))
+            )
         except Lost:
             if 0 < seed[-1] < 1:
                 self._warn("A branch of endemic states", seed)
-            return
+            return None
         for z in path.unfinished:
             if 1e-6 < z[-1] < 1 - 1e-6:
                 self._warn("A branch of endemic states", z)
         points = self._with_windows(self._with_folds(trim_infeasible(self.tracer, path.points)))
         for index in np.flatnonzero(np.diff(points.seen[:, UNSTABLE])):
             self._resolve(points.at(index), points.at(index + 1), 0)
-        if len(points.z) > 1:
-            self.branches.append(points)
+        return points
 
     def _with_folds(self, points: Point) -> Point:
         """Record each fold, and set a point on either side so that no Hopf point hides by it."""
@@ -171,7 +185,7 @@ class Scan:
         if len(gaps) < 2:
             return points
         last = len(gaps) - 1
-        before, after = np.r_[1, :last], np.r_[1 : last + 1, last - 1]
+        before, after = abs(np.arange(-1, last)), last - abs(np.arange(last - 1, -2, -1))
         rise = np.maximum(gaps[before], gaps[after]) - gaps
         lowest = (gaps <= gaps[before]) & (gaps <= gaps[after]) & (rise > 1e-9 * gaps + 1e-15)
         steady = (counts[before] == counts) & (counts[after] == counts)
@@ -267,6 +281,28 @@ class Scan:
         if found := bool(within and fits and point.z[-3] > 0):
             self._record("hopf", z, point, pivot)
         return found
+
+
+class _Abreast(Tracer):
+    """A tracer for one batch, each of whose rows has its own line: a chart's table and a step."""
+
+    def __init__(self, like: Steady, tables: np.ndarray, steps: np.ndarray) -> None:
+        self.steady, self.steps = Steady(replace(like.chart, table=tables), like.pivot), steps
+        super().__init__(self.steady, steps)  # type: ignore[arg-type]  # Its openings broadcast them.
+
+    def _for_rows(self, rows: np.ndarray) -> "_Abreast":
+        return _Abreast(self.steady, self.steady.chart.table[rows], self.steps[rows])
+
+
+def openings(scans: Sequence[Scan]) -> dict[Scan, Opening | None]:
+    """Of the first branch of each of many scans of one box, all solved in the same batches."""
+    if not (scans := [scan for scan in scans if len(scan.seeds)]):
+        return {}
+    tables, steps, seeds = map(
+        np.array, zip(*((s.chart.table, s.tracer.longest, s.seeds[0]) for s in scans), strict=True)
+    )
+    lines = _Abreast(scans[0].problem, tables, steps)
+    return dict(zip(scans, lines.openings(seeds, lines.axis(-1)), strict=True))
 
 
 def scan_range(box: Box) -> list[Scan]:

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.dynamics.continuation.arclength import Lost, Point, Tracer, judged_step
+from jaxepi.dynamics.continuation.arclength import Leap, Lost, Point, Tracer
+from jaxepi.dynamics.continuation.steps import judged_step
 from jaxepi.dynamics.cycles.collocation import Linearised
 from jaxepi.dynamics.cycles.corrector import COARSE, Solution, correct
 from jaxepi.dynamics.cycles.defining import Test
@@ -113,7 +114,7 @@ class CycleTracer(Tracer):
             held = guess.axis(2 - self.moving[0])
         return self.point(correct(self.field, guess, normal, held, self.test, **how))
 
-    def _leap(self, start: Point, step: float, count: int) -> tuple[Point | None, float]:
+    def _leap(self, start: Point, step: float, far: bool) -> Leap:
         field, here, room = self.field, solution_of(start), self._room(start)
         departure, growth = start.z[DEPARTURE], start.tangent[DEPARTURE]
         if departure and not (field.season and field.turns(here.orbit) % 2):
@@ -136,18 +137,19 @@ class CycleTracer(Tracer):
             tolerance = 1e-5 if self.test else 1e-4
             new = self.solve(guess, normal, here.across, tolerance=tolerance, impatient=True)
         except Lost:
-            return None, 0.4 * step
+            return Leap(None, 0.4 * step)
         fits, onward = judged_step(
             start[:2], new[:2], self.weights, len(self.moving), self.longest, self.turn
         )
         if not (fits and solution_of(new).tangent.dot(heading.unit(metric).dual(metric)) > 0.8):
-            return None, 0.4 * step
+            return Leap(None, 0.4 * step)
         new.seen[0].bend = self.heading(new).plus(heading, -1.0).times(1 / step)
         new.seen[0].travelled = speed * step + (0.0 if stale else seen.travelled)
         still = abs(new.tangent[5:]).max() < 1e-6
         new.seen[0].stalled = still * (seen.stalled + 1)
         effort = solution_of(new).iterations
-        return new.at(None), min(onward, step * (2.0 if effort < 3 else 1.3 if effort < 4 else 1.0))
+        growth = 2.0 if effort < 3 else 1.3 if effort < 4 else 1.0
+        return Leap(new.at(None), min(onward, step * growth))
 
     def guess(self, a: Point, b: Point, share: float) -> tuple[Orbit, Orbit]:
         """Hermite's interpolation between neighbours, and the chord."""

@@ -5,8 +5,9 @@ for each column of its input, so its size does not grow with the Jacobian's. The
 NumPy on batches of points: as compiled loops they were no faster, and took far longer to start.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -35,29 +36,41 @@ class Linear(NamedTuple):
 
 @TieredProgram
 def _columns(kind: str, system: System, names: tuple[str, ...], rows: Numbers, arrays: dict) -> Any:
-    """Each of `rows` holds w, which is x and then the parameters, and directions of w."""
+    """A column of `rows` holds w, which is x and then the parameters; a direction of w; one of x.
 
-    def split(w: Array) -> tuple[Array, Params]:
-        return w[: system.size], dict(zip(names, w[system.size :], strict=True)) | arrays
+    Columns are the last axis of the result too, so that XLA's loops over them are vectorised.
+    """
+    size, width = system.size, system.size + len(names)
 
-    def along(function: Callable, direction: Array) -> Callable:
-        return lambda w: jax.jvp(function, (w,), (direction,))
+    def bound(values: Array) -> Params:
+        return dict(zip(names, values, strict=True)) | arrays
 
-    def linear(rows: Array) -> Array:
-        x, params = split(rows[0])
-        both = along(lambda w: system.field(*split(w)), rows[1])(rows[0])
-        return jnp.concatenate([*both, system.settled(x, params), x[len(system.kept) :]])
+    def first(x: Array, column: Array) -> tuple[Array, Array]:
+        return jax.jvp(
+            lambda x, values: system.field(x, bound(values)),
+            (x, column[size:width]),
+            (column[width : width + size], column[width + size : 2 * width]),
+        )
 
-    def curved(rows: Array) -> Array:
-        first = along(lambda w: system.field(*split(w)), rows[1])
-        second = along(lambda w: first(w)[1], rows[2])
-        return jnp.concatenate(along(lambda w: second(w)[1], rows[2])(rows[0]))
+    def linear(column: Array) -> Array:
+        x, params = column[:size], bound(column[size:width])
+        return jnp.concatenate(
+            [*first(x, column), system.settled(x, params), x[len(system.kept) :]]
+        )
 
-    def quantities(rows: Array) -> dict[str, Array]:
-        return system.quantities(*split(rows[0, :-1]), rows[0, -1])
+    def curved(column: Array) -> Array:
+        def along(function: Callable) -> Callable:
+            return lambda x: jax.jvp(function, (x,), (column[2 * width :],))
+
+        second = along(lambda x: first(x, column)[1])
+        return jnp.concatenate(along(lambda x: second(x)[1])(column[:size]))
+
+    def quantities(column: Array) -> dict[str, Array]:
+        """In place of directions it has a time."""
+        return system.quantities(column[:size], bound(column[size:width]), column[width])
 
     kinds: dict[str, Callable] = {"linear": linear, "curved": curved, "quantities": quantities}
-    return jax.vmap(kinds[kind])(rows)
+    return jax.vmap(kinds[kind], -1, -1)(rows)
 
 
 def timed_rates(system: System, params_at: Callable[[Array], Params], row: Array) -> Array:
@@ -82,12 +95,21 @@ def _timed(system: System, names: tuple, rows: Numbers, values: Numbers, arrays:
     return jax.vmap(lambda row: timed_rates(system, params_at, row), 1, -1)(rows)
 
 
+@lru_cache(maxsize=16)
+def _blank(size: int, width: int, curved: bool) -> np.ndarray:
+    """The rows of a call, by column of the Jacobian and by point, with the directions along x."""
+    rows = np.zeros((2 * width + size * curved, size + 2, max(1, _COLUMNS // (size + 2))))
+    rows[width : width + size] = np.eye(size, size + 2)[..., None]
+    return rows
+
+
 @dataclass(frozen=True, eq=False)
 class Chart:
     """Each parameter is fixed + c·sinh(a + b₁u₁ + b₂u₂), with these five in its row of `table`.
 
     They are data, so a model is compiled once whichever of its parameters are varied. Methods
     take a row of x and of u for each point; the entries of u that are left out are zero.
+    With a first axis, the table has one for each point.
     """
 
     system: System
@@ -95,47 +117,58 @@ class Chart:
     table: np.ndarray
     arrays: dict[str, Numbers]
 
-    def _call(self, name: str, rows: np.ndarray) -> Any:
-        count = len(rows)
-        padded = np.zeros((-(-count // _COLUMNS), _COLUMNS, *rows.shape[1:]))
-        padded.reshape(-1, *rows.shape[1:])[:count] = rows
-        parts = [_columns(name, self.system, self.names, part, self.arrays) for part in padded]
-        if isinstance(parts[0], Mapping):
-            return dict(jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts))
-        return np.concatenate([np.asarray(part) for part in parts])[:count]
+    def _parameters(self, u: np.ndarray | None, count: int) -> np.ndarray:
+        """`values` for many points, which are the last axis."""
+        fixed, c, angle = (table := self._by_point)[:3]
+        for at in range(0 if u is None else u.shape[1]):
+            angle = angle + table[3 + at] * u[:, at]  # type: ignore[index]
+        found = np.empty((3, len(self.names), count))
+        found[0], found[1:] = fixed + c * np.sinh(angle), c * np.cosh(angle) * table[3:]
+        return found
 
-    def _inputs(self, x: np.ndarray, u: np.ndarray | None, depth: int) -> np.ndarray:
-        """For each point and each column of its Jacobian: w, and the column's direction."""
-        (count, size), (fixed, c, a), slopes = x.shape, self.table.T[:3], self.table.T[3:]
-        angle = a if u is None else a + u @ slopes[: u.shape[1]]
-        rows = np.zeros((count, size + 2 if depth > 1 else 1, depth, size + len(a)))
-        rows[:, :, 0, :size] = x[:, None]
-        rows[:, :, 0, size:] = (fixed + c * np.sinh(angle))[..., None, :]
-        if depth > 1:
-            rows[:, :size, 1, :size] = np.eye(size)
-            rows[:, size:, 1, size:] = (c * np.cosh(angle))[..., None, :] * slopes
-        return rows
+    @cached_property
+    def _by_point(self) -> np.ndarray:
+        return np.ascontiguousarray(np.atleast_3d(self.table.T))
+
+    def _call(self, kind: str, w: np.ndarray, slopes: np.ndarray, *more: np.ndarray) -> np.ndarray:
+        """Points are the last axis of each argument. The result's are: entry, column, point."""
+        size, (width, count) = self.system.size, w.shape
+        blank, parts = _blank(size, width, bool(more)), []
+        for at in range(0, count, points := blank.shape[-1]):
+            rows, some = blank.copy(), slice(at, at + points)
+            used = rows[..., : count - at]
+            used[:width] = w[:, None, some]
+            used[width + size : 2 * width, size:] = slopes[..., some].swapaxes(0, 1)
+            for direction in more:
+                used[2 * width :] = direction[:, None, some]
+            found = _columns(
+                kind, self.system, self.names, rows.reshape(len(rows), -1), self.arrays
+            )
+            parts.append(np.asarray(found).reshape(-1, size + 2, points)[..., : count - at])
+        return np.concatenate(parts, axis=-1) if parts[1:] else parts[0]
 
     def linear(self, x: np.ndarray, u: np.ndarray | None = None) -> Linear:
-        rows, size = self._inputs(x, u, 2), x.shape[1]
-        packed = self._call("linear", rows.reshape(-1, *rows.shape[2:]))
-        packed = packed.reshape(len(x), size + 2, -1)
+        size, params = x.shape[1], self._parameters(u, len(x))
+        packed = self._call("linear", np.concatenate([x.T, params[0]]), params[1:])
         lag = slopes = None
         if delay := self.system.model.delay:
-            at = size + self.names.index(delay.lag)
-            lag, slopes = rows[:, 0, 0, at], rows[:, size:, 1, at]
-        jacobian = packed[:, :, size : 2 * size].mT
-        return Linear(packed[:, 0, :size], jacobian, lag, slopes, packed[:, 0, 2 * size :])
+            own = params[:, self.names.index(delay.lag)]
+            lag, slopes = own[0], own[1:].T
+        jacobian = packed[size : 2 * size].transpose(2, 0, 1)
+        return Linear(packed[:size, 0].T, jacobian, lag, slopes, packed[2 * size :, 0].T)
 
     def curved(self, x: np.ndarray, u: np.ndarray, *directions: np.ndarray) -> np.ndarray:
         """The first and second derivatives of the Jacobian, along each of `directions` in x.
 
         The axes are: order, direction, point, and the Jacobian's two.
         """
-        rows, size = np.array([self._inputs(x, u, 3)] * len(directions)), x.shape[1]
-        rows[:, :, :, 2, :size] = np.array(directions)[:, :, None]
-        packed = self._call("curved", rows.reshape(-1, *rows.shape[3:]))
-        return packed.reshape(*rows.shape[:3], 2, size).transpose(3, 0, 1, 4, 2)
+        (count, size), params = x.shape, self._parameters(u, len(x))
+        w, slopes = (
+            np.concatenate([part] * len(directions), axis=-1)
+            for part in (np.concatenate([x.T, params[0]]), params[1:])
+        )
+        packed = self._call("curved", w, slopes, np.concatenate(directions).T)
+        return packed.reshape(2, size, size + 2, -1, count).transpose(0, 3, 4, 1, 2)
 
     def values(self, u: np.ndarray) -> np.ndarray:
         """The parameters at one position, and then their slopes by each of its two entries."""
@@ -157,6 +190,17 @@ class Chart:
         self, x: np.ndarray, u: np.ndarray | None = None, t: np.ndarray | None = None
     ) -> dict[str, np.ndarray]:
         """The states and the model's outputs, by name."""
-        times = np.zeros(len(x)) if t is None else t
-        rows = np.column_stack([self._inputs(x, u, 1)[:, 0, 0], times])
-        return self._call("quantities", rows[:, None])
+        count = len(x)
+        rows = np.zeros((x.shape[1] + len(self.names) + 1, -(-count // _NODES) * _NODES))
+        rows[:-1, :count] = np.concatenate([x.T, self._parameters(u, count)[0]])
+        rows[-1, :count] = 0.0 if t is None else t
+        parts = [
+            _columns("quantities", self.system, self.names, part.copy(), self.arrays)
+            for part in np.split(rows, rows.shape[1] // _NODES, axis=1)
+        ]
+        return {
+            name: np.moveaxis(np.concatenate([part[name] for part in parts], axis=-1), -1, 0)[
+                :count
+            ]
+            for name in parts[0]
+        }

@@ -14,17 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Params
-from jaxepi.dynamics.continuation.arclength import (
-    Floats,
-    Path,
-    Point,
-    Tracer,
-    extrapolated,
-    judged_step,
-    length,
-    room_ahead,
-)
+from jaxepi.dynamics.continuation.arclength import Floats, Leap, Path, Point, Tracer
 from jaxepi.dynamics.continuation.curve_equations import RESIDUAL, Hopf
+from jaxepi.dynamics.continuation.steps import extrapolated, judged_step, length, room_ahead
 from jaxepi.dynamics.equilibria.search_ranges import Box
 from jaxepi.dynamics.hopf.corrector import Equations, Plane
 from jaxepi.support.threads import map_threads
@@ -221,5 +213,6 @@ class CompiledTracer(Tracer):
             # The observation solves for the mode anew, and so checks each point by other means.
             if not (points.seen[:, RESIDUAL] > 1e-6).any():
                 runs = points.at(slice(1, count)), points.at(slice(count + 1, None))
-                return self.curve(points.at(0), *(run if len(run.z) else None for run in runs))
+                leaps = (Leap(run, self.longest) if len(run.z) else None for run in runs)
+                return self.curve(points.at(0), *leaps)
         return super().curve_through(guess, normal)

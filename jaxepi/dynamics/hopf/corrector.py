@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Params
-from jaxepi.dynamics.continuation.arclength import length, magnitude
 from jaxepi.dynamics.continuation.critical_pair import applied, pair_matrix
 from jaxepi.dynamics.continuation.curve_equations import LEVEL_WEIGHT
+from jaxepi.dynamics.continuation.steps import length, magnitude
 from jaxepi.dynamics.equilibria.newton import linearised, solve, solve_pinned
 from jaxepi.dynamics.equilibria.spectrum import unstable_count
 from jaxepi.dynamics.equilibria.system import System

@@ -172,7 +172,8 @@ class Atlas:
         """Add points where a range that holds zero, and so is drawn linearly, has too few."""
         shares = self.box.values(points.z[:, -2:]) / (self.box.high - self.box.low)
         lengths = np.abs(np.diff(shares, axis=0) * (self.box.low <= 0)).max(axis=1)
-        places = [at + s for at, n in enumerate(lengths // 0.02 + 1) for s in np.arange(1, n) / n]
+        parts = enumerate((lengths // 0.02 + 1).astype(int).tolist())
+        places = [at + part / count for at, count in parts for part in range(1, count)]
         with contextlib.suppress(Lost):
             if places:
                 share, at = np.modf(places)

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxepi.dynamics.continuation.arclength import Point, length, magnitude, stack
+from jaxepi.dynamics.continuation.arclength import Point, stack
+from jaxepi.dynamics.continuation.steps import length, magnitude
 from jaxepi.dynamics.equilibria.search_ranges import Box
 from jaxepi.dynamics.equilibria.system import System, bind, structure
 from jaxepi.dynamics.hopf.batched_continuation import (

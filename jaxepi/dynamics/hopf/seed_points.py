@@ -4,17 +4,18 @@ Besides the lines given, each dip of the damping is followed downhill by Powell'
 for each line search, so that an island of instability that no line crosses is still met.
 """
 
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from jaxepi.dynamics.continuation.endemic_branches import Dip, Event, Known, Scan
+from jaxepi.dynamics.continuation.endemic_branches import Dip, Event, Known, Scan, openings
 from jaxepi.dynamics.equilibria.search_ranges import Box
 from jaxepi.dynamics.hopf.points import no_endemic_state, scan_notices
 from jaxepi.errors import Notice
 
 type Line = tuple[np.ndarray, np.ndarray]
+# It pauses for each line that it needs scanned, so that the lines of many are scanned together.
+type Descent = Generator[Line, None, Dip]
 
 _MOST_DESCENTS, _MOST_ROUNDS = 8, 8
 
@@ -36,60 +37,63 @@ def chord(u: np.ndarray, direction: np.ndarray) -> Line:
     return np.clip(u + low * direction, 0, 1), (high - low) * direction
 
 
+def _key(line: Line) -> bytes:
+    return (np.round(line, 9) + 0.0).tobytes()
+
+
 class Survey:
-    """Iterate over it for the events. Each line is scanned only when the last is dealt with."""
+    """Iterate over it for the events. A line's are sought only when the last's are dealt with."""
 
     def __init__(self, box: Box, lines: list[Line], known: Known | None = None) -> None:
         self.box, self._lines, self._known = box, lines, known
         self._scans: dict[bytes, Scan] = {}
-        self._waiting: deque[Event] = deque()
 
     def __iter__(self) -> Iterator[Event]:
-        dips = []
-        for line in self._lines:
-            dips += self._scan(line).dips
-            yield from self._new_events()
-        if len(self.box.names) > 1:
-            for dip in sorted(dips, key=lambda dip: dip.gap)[:_MOST_DESCENTS]:
-                self._descend(dip)
-                yield from self._new_events()
-
-    def _new_events(self) -> Iterator[Event]:
-        while self._waiting:
-            yield self._waiting.popleft()
+        yield from self._scan(self._lines)
+        dips = [dip for scan in self.scans for dip in scan.dips if len(self.box.names) > 1]
+        descents = [*map(self._descend, sorted(dips, key=lambda dip: dip.gap)[:_MOST_DESCENTS])]
+        while lines := [line for descent in descents if (line := next(descent, None))]:
+            yield from self._scan(lines)
 
     @property
     def scans(self) -> list[Scan]:
         return list(self._scans.values())
 
-    def _scan(self, line: Line) -> Scan:
-        key = (np.round(line, 9) + 0.0).tobytes()
-        if key not in self._scans:
-            self._scans[key] = Scan(self.box, *line, thorough=False, known=self._known)
-            self._waiting += self._scans[key].events
-        return self._scans[key]
+    def _scan(self, lines: list[Line]) -> Iterator[Event]:
+        new = {
+            key: Scan(self.box, *line, thorough=False, known=self._known, later=True)
+            for key, line in {_key(line): line for line in lines}.items()
+        }
+        begun = openings([*new.values()])
+        for scan in new.values():
+            scan.run(begun.get(scan))
+            yield from scan.events
+        self._scans |= new
 
-    def _lower(self, dip: Dip, direction: np.ndarray) -> Dip:
+    def _lower(self, dip: Dip, direction: np.ndarray) -> Descent:
         line = chord(dip.u, direction)
         if np.abs(line[1]).max() < 1e-6:
             return dip
-        lower = [other for other in self._scan(line).dips if other.gap < dip.gap]
+        if (key := _key(line)) not in self._scans:
+            yield line
+        lower = [other for other in self._scans[key].dips if other.gap < dip.gap]
         return min(lower, key=lambda other: np.linalg.norm(other.u - dip.u), default=dip)
 
-    def _descend(self, dip: Dip) -> None:
-        def sweep_axes(dip: Dip) -> Dip:
-            for axis in np.eye(len(dip.u)):
-                dip = self._lower(dip, axis)
-            return dip
+    def _sweep_axes(self, dip: Dip) -> Descent:
+        for axis in np.eye(len(dip.u)):
+            dip = yield from self._lower(dip, axis)
+        return dip
 
-        dip = sweep_axes(dip)
+    def _descend(self, dip: Dip) -> Descent:
+        dip = yield from self._sweep_axes(dip)
         for _ in range(_MOST_ROUNDS):
-            start, dip = dip, sweep_axes(dip)
+            start, dip = dip, (yield from self._sweep_axes(dip))
             # The line through two minima along the same axis runs down the valley.
             if np.abs(dip.u - start.u).max() > 1e-6:
-                dip = self._lower(dip, dip.u - start.u)
+                dip = yield from self._lower(dip, dip.u - start.u)
             if dip.gap > 0.98 * start.gap:
-                return
+                break
+        return dip
 
 
 def survey_notices(surveys: list[Survey]) -> list[Notice]:
