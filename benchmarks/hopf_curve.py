@@ -138,7 +138,7 @@ def rows_in(root: Path) -> list[Row]:
     )
     # It runs the programs that the rows before compiled.
     tracked["ours_compile_seconds"] = followed["ours_compile_seconds"]
-    return [followed | {"target": 0.5}, searched, tracked | {"target": 5}]
+    return [followed | {"target": 0.5}, searched | {"target": 0.5}, tracked | {"target": 5}]
 
 
 def run() -> list[Row]:
