@@ -92,7 +92,7 @@ def run() -> list[dict[str, Any]]:
     priors = {name: dist.LogNormal(np.log(m), sigma) for name, (m, sigma) in PRIORS.items()}
     given = je.SIR(drift=[je.Drift("beta")]), cases, FIXED | priors | {"outliers": 0.0}
     options = {"population": PEOPLE, "progress": False}
-    first = timed(lambda: je.fit(*given, chains=2, draws=20, starts=2, **options))[0]
+    first = timed(lambda: je.fit(*given, **options))[0]
     seconds, fit = timed(lambda: je.fit(*given, seed=1, **options))
     draws = np.stack([fit.posterior["posterior"][name] for name in PRIORS], axis=-1)
     data = stan_data(counts, np.log(draws).reshape(-1, 6))
@@ -100,7 +100,9 @@ def run() -> list[dict[str, Any]]:
         start = np.zeros_like(data["centre"])
         (peer,) = by_stan("drift.stan", data, start, [1], folder, num_warmup=200)[1]
     theirs = float(peer["seconds"]), float(peer["build"]), np.exp(peer["z"])
-    return [row(WORK, "Stan, dense metric given", 10, [(seconds, first, draws)], [theirs])]
+    return [
+        row(WORK, "Stan, dense metric given", 10, [(seconds, first - seconds, draws)], [theirs])
+    ]
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import multiprocessing
 import os
 import platform
 import sys
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
@@ -28,12 +29,14 @@ NAMES = (
     "london",
     "groups",
     "pooled_regions",
+    "first_answer",
     "waiting",
     "sweep_scale",
     "reading",
 )
 RESULTS = Path("jaxepi-out", "benchmarks.json")
-HEADINGS = ("Work", "Peer", "jaxepi (compile)", "Peer (compile)", "Ratio", "Aim", "Checked")
+HEADINGS = ("Work", "Peer", "jaxepi (compile)", "Peer (compile)", "Ratio", "Aim")
+HEADINGS += ("From cold: jaxepi, peer", "Checked")
 
 
 def rows_of(name: str) -> list[dict[str, Any]]:
@@ -42,9 +45,13 @@ def rows_of(name: str) -> list[dict[str, Any]]:
 
 def in_new_process(name: str) -> list[dict[str, Any]]:
     """So that no benchmark gains from another's compilation, and one failure loses no other."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
+        os.environ["JAXEPI_CACHE"] = cache
         try:
-            return pool.submit(rows_of, name).result()
+            return [row | from_cold(row) for row in pool.submit(rows_of, name).result()]
         except Exception as error:
             return [{"work": name, "failed": " ".join(str(error).split())[-300:]}]
 
@@ -52,6 +59,17 @@ def in_new_process(name: str) -> list[dict[str, Any]]:
 def seconds(row: dict[str, Any], side: str) -> str:
     warm, compiling = row.get(f"{side}_seconds"), row.get(f"{side}_compile_seconds")
     return "" if warm is None else f"{warm:.3g} s" + (f" ({compiling:.3g} s)" if compiling else "")
+
+
+def from_cold(row: dict[str, Any]) -> dict[str, float]:
+    """Each side's time with its compilation, if ours is known."""
+    if row.get("ours_compile_seconds") is None:
+        return {}
+    return {
+        f"{side}_cold_seconds": warm + (row.get(f"{side}_compile_seconds") or 0.0)
+        for side in ("ours", "peer")
+        if (warm := row.get(f"{side}_seconds")) is not None
+    }
 
 
 def cells(row: dict[str, Any]) -> list[str]:
@@ -64,6 +82,7 @@ def cells(row: dict[str, Any]) -> list[str]:
         seconds(row, "peer"),
         f"{ratio:.3g}×" if ratio else "",
         f"{target:g}×, {'met' if ratio >= target else 'missed'}" if target and ratio else "",
+        ", ".join(f"{total:.3g} s" for total in from_cold(row).values()),
         trouble[0] if trouble else row.get("accuracy", ""),
     ]
 

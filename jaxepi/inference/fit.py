@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxepi.errors import ConvergenceError
-from jaxepi.inference.checks.feedback import nulls_of, searched
+from jaxepi.inference.checks.feedback import nulls_of, prepare_to_judge, searched
 from jaxepi.inference.checks.placebo import alone_beside_placebos, require_placebo
 from jaxepi.inference.estimators.estimate import Options, estimate
 from jaxepi.inference.estimators.map import STARTS
@@ -44,6 +44,7 @@ def _fitted(density: Posterior, options: Options) -> Fit:
     options, notices = options.suited_to(density)
     ahead = in_background(lambda: _prepare_ahead(density))
     null = in_background(lambda: searched(nulls_of([density])[0], options))
+    in_background(lambda: prepare_to_judge(null.result(), options))
     mode, sample = estimate(density, options, np.random.default_rng(options.seed))
     ahead.result()
     sample = sample._replace(notices=[*notices, *sample.notices])

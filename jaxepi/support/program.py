@@ -7,8 +7,8 @@ import os
 import sys
 import threading
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ _ALLOWANCE, _FOR_EACH_EQUATION = 1e8, 5e5
 
 _cache: CompilationCache | None = None
 _tiered = False
+_tracing = threading.RLock()
 
 
 def keep_programs(folder: Path | None) -> None:
@@ -150,6 +151,17 @@ def fingerprint(traced: jax.stages.Traced, lowered: jax.stages.Lowered) -> str:
     return digest.hexdigest()
 
 
+@contextmanager
+def _turn_to_trace() -> Iterator[None]:
+    """Side by side, traces would share the interpreter's lock, and each repeat what both hold."""
+    taken = _tracing.acquire(timeout=5)  # The trace under way may be waiting for this thread.
+    try:
+        yield
+    finally:
+        if taken:
+            _tracing.release()
+
+
 class Program[**P, T](Keyed):
     """`jax.jit` of a function whose arrays are data. All else is static, Python's numbers too.
 
@@ -173,7 +185,9 @@ class Program[**P, T](Keyed):
 
     def _compile_as(self, static: _Static, data: list[Any], tag: str) -> jax.stages.Compiled:
         jitted = self._jit(self._jitted.__name__ + tag) if tag else self._jitted
-        return jitted.lower(static, data).compile()
+        with _turn_to_trace():
+            lowered = jitted.lower(static, data)
+        return lowered.compile()
 
     def _by_its_text(self, cache: CompilationCache, traced: Any) -> jax.stages.Compiled:
         lowered = traced.lower()

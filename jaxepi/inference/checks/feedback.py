@@ -69,6 +69,15 @@ def searched(null: Null | None, options: Options) -> Null | None:
     return null._replace(optima=explore(null.density, options.halved(), rng))
 
 
+def prepare_to_judge(null: Null | None, options: Options) -> None:
+    """Compile what will check the null model's filter, and the better one if it is far out."""
+    if null and null.density and null.optima:
+        density, z = null.density.with_prior(options.with_prior), null.optima[0].z
+        check = density.checked(z, np.random.default_rng(0))
+        if check and not check.is_trusted and (better := density.refined()):
+            better.differenced(z)
+
+
 def _threshold(model: Model) -> float:
     return JUMP_THRESHOLD if any(each.is_heavy for each in model.drift) else THRESHOLD
 

@@ -10,14 +10,16 @@ from jax import lax
 
 from jaxepi.custom_types import Numbers, Params, PyTree
 from jaxepi.models.model import Model
-from jaxepi.support.program import Program, on_host
+from jaxepi.support.program import InterpretedProgram, Program, on_host
 from jaxepi.support.threads import map_threads
 
 # A single number is shared by all the draws. Anything else has the draw as its first axis.
 type Draws = dict[str, np.ndarray]
 
 # Every batch has this size, so that any number of draws compiles once.
-_BATCH = 100
+_BATCH, _BATCH_TOGETHER = 100, 500
+# With no more states, R0 for thousands of draws takes NumPy less time than it takes to compile.
+_FEW_STATES = 12
 
 
 @Program
@@ -32,6 +34,13 @@ def _each(
         return jax.tree.map(jnp.zeros_like, shapes)
 
     return lax.map(lambda row: lax.cond(row[0], of_one, blank, row[1]), (wanted, free))
+
+
+@InterpretedProgram
+def _together(
+    function: Callable[..., PyTree], context: PyTree, fixed: tuple, free: tuple, _: Numbers
+) -> PyTree:
+    return jax.vmap(lambda draw: function(context, *eqx.combine(fixed, draw)))(free)
 
 
 def count_of(draws: PyTree) -> int:
@@ -60,17 +69,20 @@ def thinned(params: Draws, count: int) -> Draws:
     return rows_of(params, np.linspace(0, total - 1, min(count, total)).astype(int))
 
 
-def over_draws[T](function: Callable[..., T], context: PyTree, *draws: PyTree) -> T:
-    """`function(context, *draw)` for each draw."""
+def over_draws[T](
+    function: Callable[..., T], context: PyTree, *draws: PyTree, together: bool = False
+) -> T:
+    """`function(context, *draw)` for each draw: in turn, or if the work is slight, `together`."""
+    program, size = (_together, _BATCH_TOGETHER) if together else (_each, _BATCH)
     draws = jax.tree.map(lambda x: np.asarray(x, None if np.ndim(x) else float), draws)
     (free, fixed), count = eqx.partition(draws, lambda x: x.ndim > 0), count_of(draws)
 
     def batch(first: int) -> T:
-        rows = np.arange(first, first + _BATCH)
+        rows = np.arange(first, first + size)
         own = jax.tree.map(lambda x: x[np.minimum(rows, count - 1)], free)
-        return on_host(_each(function, context, fixed, own, rows < count))
+        return on_host(program(function, context, fixed, own, rows < count))
 
-    batches = [batch(0), *map_threads(batch, range(_BATCH, count, _BATCH))]
+    batches = [batch(0), *map_threads(batch, range(size, count, size))]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *batches)
 
 
@@ -86,4 +98,5 @@ def _derive(model: Model, params: Params) -> PyTree:
 
 def derive(model: Model, params: Draws) -> Draws:
     """R0 and the model's own derived quantities, such as the mean delay."""
-    return over_draws(_derive, model.without_policy(), params)
+    together = len(model.states) <= _FEW_STATES
+    return over_draws(_derive, model.without_policy(), params, together=together)

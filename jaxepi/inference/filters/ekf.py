@@ -272,7 +272,7 @@ def _inferred(ekf: KalmanFilter, params: Params, seed: Array, wanted: Array) -> 
     steps = ekf.steps(params)
 
     def drawn() -> Paths:
-        paths = draw_paths(ekf, steps, params, jax.random.key(seed), _PARTICLES)
+        paths = draw_paths(ekf, steps, params, seed, _PARTICLES)
         return Paths(paths.states[0], paths.noise[0], paths.log_likelihood)
 
     blank = Paths(steps.after.state, steps.linearised.noise, jnp.zeros(()))
@@ -288,7 +288,7 @@ def _inferred(ekf: KalmanFilter, params: Params, seed: Array, wanted: Array) -> 
 
 
 def _futures(ekf: KalmanFilter, params: Params, seed: Array) -> PyTree:
-    paths = draw_paths(ekf, ekf.steps(params), params, jax.random.key(seed), _PARTICLES)
+    paths = draw_paths(ekf, ekf.steps(params), params, seed, _PARTICLES)
     return jax.vmap(lambda x: (ekf.expected_along(x, params), ekf.drift_along(params, x)))(
         paths.states
     )
@@ -303,7 +303,7 @@ def _retraced(
     context: tuple[KalmanFilter, Array], params: Params, noise: Array, seed: Array
 ) -> PyTree:
     ekf, ts = context
-    states = retrace(ekf, noise, params, ts, jax.random.key(seed))
+    states = retrace(ekf, noise, params, ts, seed)
     values = ekf.process.described(ts, states, ekf.constants(params))
     if ekf.model.new_infections:
         values["incidence"] = jnp.maximum(jnp.diff(states[:, -1]), 0.0)

@@ -5,6 +5,7 @@ filter (Guarniero, Johansen & Lee, J. Am. Stat. Assoc. 112:1636, 2017). Their me
 the likelihood without bias, which checks the filter. After the last value they are forecasts.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ from jaxepi.inference.filters.resample import systematic
 from jaxepi.inference.observations.alike import for_each_series
 from jaxepi.inference.observations.channels import LEAST_MEAN, Channel
 from jaxepi.inference.processes.diffusion import Diffusion
+from jaxepi.solve.stochastic.draws import normal
+from jaxepi.support.splitmix import Bits, branch, uniform
 
 
 class Belief(NamedTuple):
@@ -49,8 +52,14 @@ class Paths(NamedTuple):
     log_likelihood: Array
 
 
+def _bits(seed: Array, use: int, shape: tuple[int, ...]) -> Bits:
+    """JAX's own generator would add a second to each compilation."""
+    counters = jnp.arange(math.prod(shape)).reshape(shape)
+    return branch(branch(branch(seed.astype(jnp.uint64), 0), use), counters)
+
+
 def draw_paths(
-    ekf: Filter[Diffusion], steps: FilterStep, params: Params, key: Array, count: int
+    ekf: Filter[Diffusion], steps: FilterStep, params: Params, seed: Array, count: int
 ) -> Paths:
     """`count` paths of equal weight, which share most of their past."""
     process, constants, cells = ekf.process, ekf.constants(params), ekf.cells
@@ -65,12 +74,12 @@ def draw_paths(
         parts, shares = process.mixture(params, cell.t1 - cell.t0)
 
         def choose(expected: Array, entry: tuple) -> tuple[Array, tuple[Array, Array]]:
-            column, variances, normal, pick, gain, pull, precision = entry
+            column, variances, unit, pick, gain, pull, precision = entry
             pull -= times(gain, expected)
             logs = np.log(shares) + log_evidence(variances, pull, precision)
             part = (jnp.cumsum(softmax(logs))[:-1] < pick).sum()
             spread = 1 / (precision + 1 / variances[part])
-            noise = spread * pull + jnp.sqrt(spread) * normal
+            noise = spread * pull + jnp.sqrt(spread) * unit
             ratio = logsumexp(logs) - noise * (pull - precision * noise / 2)
             return expected + column * noise, (noise, ratio)
 
@@ -108,9 +117,9 @@ def draw_paths(
         u, noise, ancestors = given
         return ancestors[line], (u[:, line], noise[:, line])
 
-    keys, shape = jax.random.split(key, 3), (len(ekf.ts), 2 * process.drifts, count)
-    randoms = jax.random.normal(keys[0], shape), jax.random.uniform(keys[1], shape)
-    offsets = jax.random.uniform(keys[2], (len(ekf.ts) + 1,))
+    shape = len(ekf.ts), 2 * process.drifts, count
+    randoms = normal(_bits(seed, 0, shape)), uniform(_bits(seed, 1, shape))
+    offsets = uniform(_bits(seed, 2, (len(ekf.ts) + 1,)))
     guides = guide(about, steps.as_normal, gaps)
     given = cells, about, guides, ekf.rests(params), informed, *randoms, offsets[1:]
     first = jnp.tile(start[:, None], count), jnp.zeros(count)
@@ -136,11 +145,11 @@ def driven(ekf: Filter[Diffusion], noise: Array, params: Params) -> tuple[Array,
     return lax.scan(onward, process.start(constants), (ekf.cells, noise))[1]
 
 
-def retrace(ekf: Filter[Diffusion], noise: Array, params: Params, ts: Array, key: Array) -> Array:
+def retrace(ekf: Filter[Diffusion], noise: Array, params: Params, ts: Array, seed: Array) -> Array:
     """The hidden state at `ts`, where this is the noise of the first cells. Any later is new."""
     process, constants, cells = ekf.process, ekf.constants(params), ekf.cells
     days = (cells.t1 - cells.t0)[len(noise) :]
-    normals = jax.random.normal(key, (len(days), 2, noise.shape[1]))
+    normals = normal(_bits(seed, 3, (len(days), 2, noise.shape[1])))
     later = jax.vmap(process.free_noise, (None, 0, 0))(params, days, normals)
     noise = jnp.concatenate([noise, later])
 

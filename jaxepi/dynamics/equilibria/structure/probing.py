@@ -13,7 +13,7 @@ from jaxepi.dynamics.equilibria.structure.strains import Absences, find_absences
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import Overlay, Parameter, is_traced
 from jaxepi.solve.switches import find_switches
-from jaxepi.support.program import TieredProgram
+from jaxepi.support.program import InterpretedProgram
 
 
 class Law(NamedTuple):
@@ -68,7 +68,7 @@ def _later_times(model: Model, params: Params, time: Array) -> Array:
     return times
 
 
-@TieredProgram
+@InterpretedProgram
 def _evaluate(model: Model, params: Params, masks: Numbers) -> Array:
     """Rates at each probe: with the states scaled by each of the `masks`, and then at other times.
 
