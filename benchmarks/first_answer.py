@@ -100,7 +100,7 @@ def run(wanted: str = "") -> list[dict[str, Any]]:
                     "ours_seconds": first,
                     "peer_seconds": unit,
                     "ratio": unit / first,
-                    "accuracy": f"{first / unit:.1f} units; again {again:.2f} s, {again / unit:.1f}",
+                    "accuracy": f"{first / unit:.1f} units; again, {again / unit:.1f}",
                 }
             )
     return rows
