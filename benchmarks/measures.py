@@ -1,15 +1,18 @@
-"""Sweeps of outbreaks, cycles and Lyapunov exponents by the Taylor method, beside diffrax alone."""
+"""Sweeps of outbreaks, cycles and Lyapunov exponents by the Taylor method, beside diffrax alone.
+
+Each row also gives the size at which the longer compilation is repaid, beside that at which a sweep
+takes the method by itself.
+"""
 
 import functools
 import json
 from typing import Any
-from unittest import mock
 
 import numpy as np
 from timing import in_turn, timed
 
 import jaxepi as je
-from jaxepi.sweep import engine
+from jaxepi.sweep import engine, maps
 
 OUTBREAK = {"gamma": 0.2, "sigma": 0.3, "k": 1.0, "epsilon": 0.05, "I0": 1e-5}
 SWEEPS = {
@@ -32,14 +35,11 @@ def agreement(measure: str, ours: Any, theirs: Any) -> str:
 def row(measure: str) -> dict[str, Any]:
     model, params, ranges = SWEEPS[measure]
     axes = {name: np.linspace(*span) for name, span in ranges.items()}
-    ours = functools.partial(je.sweep_model, model, params, measure, axes=axes, progress=False)
-
-    def theirs() -> Any:
-        with mock.patch.object(engine, "LEAST_FOR_SERIES", np.inf):
-            return ours()
-
+    sweep = functools.partial(je.sweep_model, model, params, measure, axes=axes, progress=False)
+    ours, theirs = (functools.partial(sweep, expected_calls=calls) for calls in (np.inf, 0))
     (first, found), (peer_first, expected) = timed(ours), timed(theirs)
     seconds, peer_seconds = in_turn(ours, theirs, 3)
+    longer = (first - seconds) - (peer_first - peer_seconds)
     return {
         "work": f"Sweep of {measure}, {found.attrs['points']:,} points",
         "peer": "jaxepi by diffrax alone",
@@ -48,6 +48,8 @@ def row(measure: str) -> dict[str, Any]:
         "peer_seconds": peer_seconds,
         "peer_compile_seconds": peer_first - peer_seconds,
         "ratio": peer_seconds / seconds,
+        "repaid_from_points": round(found.attrs["points"] * longer / (peer_seconds - seconds)),
+        "chosen_from_points": round(engine._DAYS_FOR_SERIES / maps._DAYS.get(measure, 1000)),
         "accuracy": agreement(measure, found, expected),
     }
 

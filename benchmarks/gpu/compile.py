@@ -5,6 +5,7 @@ its points one at a time. Nothing runs on a GPU.
 """
 
 import argparse
+import functools
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,11 +14,14 @@ from unittest import mock
 
 import jax
 import numpy as np
+from jax._src.source_info_util import _source_info_context, new_source_info
 from jax.experimental.topologies import get_topology_desc
+from jax.interpreters import mlir
 from loops import Loop, read_loops
 from turns import mean_turns
 
 from jaxepi.cli.check_gpu import WORKS
+from jaxepi.compat import primitives
 from jaxepi.support.tables import format_table
 from jaxepi.sweep import engine
 from jaxepi.sweep.devices import Hardware, Tiles
@@ -33,6 +37,18 @@ class Planned(Exception):
     """Stops a sweep that is about to compute its whole grid."""
 
 
+def keep_places() -> None:
+    """Lower jaxepi's own primitives through calls, so that their loops keep their own lines."""
+
+    def called(apply: Any, *inputs: Any, **params: Any) -> Any:
+        with mock.patch.object(_source_info_context, "context", new_source_info()):
+            return jax.jit(functools.partial(apply, **params))(*inputs)
+
+    for primitive, apply in primitives._APPLIED.items():
+        rule = mlir.lower_fun(functools.partial(called, apply), multiple_results=True)
+        mlir.register_lowering(primitive, rule, platform="cuda")
+
+
 def plan(name: str) -> tuple[Sequence[Attempt], Grid]:
     """What the sweep would try at each point, in order. Its pilots run on the CPU."""
     work, run = WORKS[name], engine._on_threads
@@ -46,7 +62,7 @@ def plan(name: str) -> tuple[Sequence[Attempt], Grid]:
 
     try:
         with mock.patch.object(engine, "_on_threads", stop):
-            work.prepare()(**given, progress=False)
+            work.prepare()(**given, progress=False, expected_calls=np.inf)
     except Planned as planned:
         return planned.args
     raise RuntimeError(f"The sweep '{name}' did not reach its grid.")
@@ -74,6 +90,7 @@ def outline(loop: Loop, turns: Mapping[str, float], depth: int = 1) -> Iterator[
 def compiled(name: str, gpus: Sequence[Any], show: bool) -> Iterator[tuple[dict, list[str]]]:
     """A row for each program of a sweep, and its faults. All points take the first."""
     attempts, grid = plan(name)
+    keep_places()
     # Attempts that differ only in their values are one program.
     distinct: dict[tuple, Attempt] = {}
     for attempt in attempts:

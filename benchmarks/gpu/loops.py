@@ -12,6 +12,7 @@ _FREE |= {"add-dependency", "opt-barrier", "async-done", "copy-done", "fusion-do
 _SERIAL = re.compile("callback|hybrid|lapack|geev")
 
 type Turns = Mapping[str, float]  # How many an open loop takes, by its place.
+# A loop inside another of the same place has that place with a prime.
 
 
 class Loop(NamedTuple):
@@ -91,6 +92,7 @@ def read_loops(text: str) -> Loop:
                 known = re.search(r'known_trip_count":\{"n":"(\d+)', line)
                 frame = re.search(r"stack_frame_id=(\d+)", line)
                 where = places[frame[1]] if frame else "(added by XLA)"
+                where = f"{place}'" if frame and where == place.rstrip("'") else where
                 test, body = re.findall(r"(?:condition|body)=%([\w.-]+)", line)
                 if known:  # Its condition is never run.
                     inner.append(read(where, int(known[1]), [body]))

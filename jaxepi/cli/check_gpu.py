@@ -195,8 +195,9 @@ def _warm[T](sweep: Callable[..., T], **given: Any) -> tuple[T, float]:
 def _compared(name: str, device: str, scale: float) -> dict[str, Any]:
     work = WORKS[name]
     grid, sweep = work.grid(scale), work.prepare()
-    there, seconds = _warm(sweep, **grid, device=device, progress=False)
-    here, cpu_seconds = _warm(sweep, **grid, device="cpu", progress=False)
+    options = grid | {"progress": False, "expected_calls": math.inf}  # Compilation is not timed.
+    there, seconds = _warm(sweep, device=device, **options)
+    here, cpu_seconds = _warm(sweep, device="cpu", **options)
     agreed = ~(here["failed"] | there["failed"])
     for variable, allowed in work.allowed(here).items():
         agreed &= abs(there[variable].astype(float) - here[variable].astype(float)) <= allowed

@@ -176,12 +176,11 @@ def map(
     import math
 
     from jaxepi.dynamics.equilibria.system import infected_people
-    from jaxepi.dynamics.long_runs.extinction import RANDOM
     from jaxepi.study.values import choice
-    from jaxepi.support.files import atomic_path, user_path
+    from jaxepi.support.files import user_path
     from jaxepi.sweep.cluster import connect
-    from jaxepi.sweep.engine import FailedPoints
-    from jaxepi.sweep.maps import chosen_measures, sweep_model
+    from jaxepi.sweep.engine import FailedPoints, import_meanwhile
+    from jaxepi.sweep.maps import RANDOM, chosen_measures, sweep_model
     from jaxepi.sweep.store import count
 
     if samples is None and (spans or sampler or indices):
@@ -208,6 +207,7 @@ def map(
     saved = out_file(out, study.name, "map", suffix=".nc")
     if store is None and points > _MOST_IN_MEMORY:
         store = saved.with_suffix(".zarr")
+    import_meanwhile("jaxepi.support.netcdf", "jaxepi.plot.sweeps.maps")
     with connect(scheduler) if scheduler else nullcontext() as client, warnings.catch_warnings():
         warnings.simplefilter("ignore", FailedPoints)
         options: dict[str, Any] = {"store": store, "client": client, "device": device}
@@ -218,8 +218,9 @@ def map(
         options |= {"days": days, "of": of, "axes": axes, "samples": table}
         result = sweep_model(study.model, params, measures, **options)
     if store is None:
-        with atomic_path(saved) as scratch:
-            result.to_netcdf(scratch, engine="h5netcdf")
+        from jaxepi.support.netcdf import write_netcdf
+
+        write_netcdf(saved, {"/": result})
     counts = {"points": points} | {name: count(result[name]) for name in _FLAGS if name in result}
     files = [user_path(store) if store else saved]
     pictures, about_curves = _draw(result, study, out, hopf)

@@ -1,11 +1,14 @@
 """Defining a JAX primitive, for which there is no public way. Callers must manage without."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array, lax
+from jax.core import ShapedArray
 
-from jaxepi.compat.jaxprs import Jaxpr, Primitive
+from jaxepi.compat.jaxprs import Jaxpr, JaxprEqn, Primitive
 from jaxepi.compat.optional import optional
 
 _JVPS, _TRANSPOSES, _ZERO, _instantiated, _is_undefined = _AD = [
@@ -22,6 +25,7 @@ _register, _lowered = (
 CAN_DEFINE = hasattr(Jaxpr, "with_consts") and not any(
     each is None for each in (*_AD, _BATCHERS, _register, _lowered)
 )
+_APPLIED: dict[Primitive, Callable[..., list[Array]]] = {}
 
 
 def define(
@@ -42,6 +46,7 @@ def define(
     if not CAN_DEFINE:
         return primitive.bind
     primitive.multiple_results = True
+    _APPLIED[primitive] = apply
     primitive.def_impl(apply)
     primitive.def_abstract_eval(shapes)
     _BATCHERS[primitive] = batch
@@ -59,6 +64,36 @@ def define(
             **params,
         )
     return primitive.bind
+
+
+def deferred(
+    function: Callable[[Array], Array], like: Callable[[ShapedArray], ShapedArray]
+) -> Callable[[Array], Array]:
+    """`function`, traced only if it is lowered, which a branch for another platform is not.
+
+    `like` gives the type of its result from that of its input. It has no derivative.
+    """
+
+    def apply(x: Array, batches: int) -> list[Array]:
+        return [functools.reduce(lambda f, _: jax.vmap(f), range(batches), function)(x)]
+
+    def shapes(x: ShapedArray, batches: int) -> list[ShapedArray]:
+        one = like(ShapedArray(x.shape[batches:], x.dtype))
+        return [ShapedArray(x.shape[:batches] + one.shape, one.dtype)]
+
+    def batch(inputs: list[Array], axes: list[int], batches: int) -> tuple:
+        return bind(batch_first(inputs[0], axes[0], 0), batches=batches + 1), [0]
+
+    bind = define(function.__name__, apply, shapes, batch)
+    return (lambda x: bind(x, batches=0)[0]) if CAN_DEFINE else function
+
+
+def written_out(equation: JaxprEqn) -> Jaxpr | None:
+    """What the equation does, in JAX's own operations, if its primitive was defined here."""
+    if not (apply := _APPLIED.get(equation.primitive)):
+        return None
+    avals = (var.aval for var in equation.invars)
+    return jax.make_jaxpr(functools.partial(apply, **equation.params))(*avals)
 
 
 def batch_first(array: Array, axis: int | None, size: int) -> Array:

@@ -42,7 +42,8 @@ from jaxepi.models.parameters import (
 )
 from jaxepi.models.policy import Covariate, Intervention, Policy, Switch, in_order
 
-UNITS = ("fractions", "people")
+AMOUNTS = {"fractions": "share of the population", "people": "people"}  # What a state is, in words.
+UNITS = tuple(AMOUNTS)
 _STEP = Parameter(0.0, meaning="days in a step of the chain", excludes_low=True)
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxepi.models.model import AMOUNTS
 from jaxepi.plot import style
-from jaxepi.solve.simulate import AMOUNTS
 
 if TYPE_CHECKING:
     from jaxepi.dynamics.long_runs.global_stability import GlobalStability

@@ -12,9 +12,9 @@ from jaxepi.dynamics.cycles.orbits import Cycle
 from jaxepi.dynamics.equilibria.system import TOTAL, headline, infected_people
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.groups.groups import total_of
+from jaxepi.models.model import AMOUNTS
 from jaxepi.plot import style
 from jaxepi.plot.stability import branch_lines, finish, mark, parameter_axis, runs, stability_lines
-from jaxepi.solve.simulate import AMOUNTS
 
 _MARKERS = {"period-doubling": "D", "fold-of-cycles": "s", "torus": "^"}
 _BY_TURNS = [style.BLUE, style.VERMILION, style.ORANGE, style.PURPLE, style.INK, style.SKY]

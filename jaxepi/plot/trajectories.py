@@ -6,8 +6,9 @@ from itertools import cycle, product
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxepi.models.model import AMOUNTS
 from jaxepi.plot import style
-from jaxepi.solve.simulate import AMOUNTS, Trajectory
+from jaxepi.solve.simulate import Trajectory
 
 
 def trajectory(

@@ -245,7 +245,7 @@ def run_by_series(settings: tuple, inputs: tuple) -> tuple | None:
         )
     except NoSeries:
         return None
-    return *found, marked(ok > 0)
+    return *found, marked(ok > 0, days=jnp.asarray(inputs[1])[-1])
 
 
 def reversible_run(

@@ -9,8 +9,8 @@ zero whatever the inputs.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 import jax
@@ -23,12 +23,16 @@ from jax.custom_batching import custom_vmap
 from jaxepi.compat import jaxprs
 from jaxepi.compat.jaxprs import Jaxpr, JaxprEqn, Primitive
 from jaxepi.custom_types import PyTree
+from jaxepi.solve.entrywise import as_one_operation
+from jaxepi.support.interpreter.indexing import positions
+from jaxepi.support.interpreter.operations import Type, Types
 
 # A scalar or an array, traced or constant, or a NumPy array of objects that holds scalars.
 type Value = PyTree
 type Sizes = Sequence[int]
 
 _MOST_ENTRIES = ContextVar("most_entries", default=64)
+_DONE: ContextVar[dict[tuple, tuple]] = ContextVar("done")
 _SCALAR_FORMS: dict[str, Callable[..., Value]] = {}
 _ELEMENTWISE = {
     *("abs", "add", "add_any", "div", "max", "min", "mul", "neg", "sign", "square", "sub"),
@@ -41,6 +45,7 @@ _ON_CONSTANTS: dict[str, Callable[..., Value]] = {
     "add": np.add,
     "eq": np.equal,
     "is_finite": np.isfinite,
+    "lt": np.less,
     "mul": np.multiply,
     "neg": np.negative,
     "sub": np.subtract,
@@ -49,9 +54,11 @@ _ON_CONSTANTS: dict[str, Callable[..., Value]] = {
 # Zero if their first input is.
 _KEEP_ZERO = {"div", "expm1", "integer_pow", "log1p", "sin", "sqrt", "square", "tanh"}
 _PRODUCT = jax.make_jaxpr(lax.mul)(0.0, 0.0).eqns[0].params
+_INDEXED = ("gather", "scatter", "scatter-add")
 _REDUCTIONS = {
     "reduce_sum": lax.add_p,
     "reduce_max": lax.max_p,
+    "reduce_min": lax.min_p,
     "reduce_and": lax.and_p,
     "reduce_or": lax.or_p,
 }
@@ -112,6 +119,16 @@ def _equals(value: Value, constant: float) -> bool:
     return isinstance(value, np.generic) and bool(value == constant)
 
 
+@contextmanager
+def _scope() -> Iterator[None]:
+    """Within it each operation is done once. What a loop's body does is not known after it."""
+    token = _DONE.set(dict(_DONE.get({})))
+    try:
+        yield
+    finally:
+        _DONE.reset(token)
+
+
 def _apply(primitive: Primitive, params: dict[str, PyTree], *xs: Value) -> Value:
     name, known = primitive.name, [isinstance(x, np.generic) for x in xs]
     if name == "select_n" and known[0]:
@@ -131,7 +148,12 @@ def _apply(primitive: Primitive, params: dict[str, PyTree], *xs: Value) -> Value
         return xs[0]
     if name in ("select_n", "max", "min") and all(_equals(x, 0) for x in xs[name == "select_n" :]):
         return xs[-1]
-    return primitive.bind(*xs, **params)
+    if name == "convert_element_type" and xs[0].dtype == params["new_dtype"]:
+        return xs[0]
+    inputs = [(x.dtype, x.tobytes()) if k else id(x) for x, k in zip(xs, known, strict=True)]
+    if (key := (primitive, *params.values(), *inputs)) not in (done := _DONE.get()):
+        done[key] = primitive.bind(*xs, **params), xs  # Kept alive, so that the ids stay theirs.
+    return done[key][0]
 
 
 def _all_zero(value: Value) -> bool:
@@ -158,12 +180,59 @@ def _while(inputs: list[Value], params: dict[str, PyTree]) -> list[Value]:
         pairs = zip(carry, avals, strict=True)
         return [_boxed(value, aval.shape) if _is_small(aval) else value for value, aval in pairs]
 
-    last = lax.while_loop(
-        lambda carry: _entries(_interpret(test, inputs[:first] + unpacked(carry))[0])[()],
-        lambda carry: packed(_interpret(body, inputs[first:second] + unpacked(carry))),
-        packed(inputs[second:]),
-    )
-    return unpacked(last)
+    def within(jaxpr: Jaxpr, given: list[Value]) -> list[Value]:
+        with _scope():
+            return _interpret(jaxpr, given)
+
+    def loop(start: list[Value]) -> list[Value]:
+        return lax.while_loop(
+            lambda carry: _entries(within(test, inputs[:first] + unpacked(carry))[0])[()],
+            lambda carry: packed(within(body, inputs[first:second] + unpacked(carry))),
+            start,
+        )
+
+    inputs = [
+        _entries(x) if _is_small(var.aval) else x
+        for x, var in zip(inputs, [*test.invars[:first], *body.invars], strict=True)
+    ]
+    traced = jax.make_jaxpr(loop)(start := packed(inputs[second:]))
+    leaves, structure = jax.tree.flatten(start)
+    last = as_one_operation(traced, leaves) or jaxprs.evaluate(traced, leaves, _bound)
+    return unpacked(jax.tree.unflatten(structure, last))
+
+
+def _bound(equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    found = jaxprs.bind(equation.primitive, equation.params, *inputs)
+    return jaxprs.as_list(equation.primitive, found)
+
+
+def _chosen(operand: Value, start: Value, count: int) -> np.ndarray:
+    """`count` rows of an array from a traced row on, by choosing among the entries."""
+    rows = _entries(operand)
+    found = rows[:count]
+    for at in range(1, len(rows) - count + 1):
+        later = _apply(lax.ge_p, {}, start, start.dtype.type(at))
+        pairs = zip(found.flat, rows[at : at + count].flat, strict=True)
+        found = _boxed((_apply(lax.select_n_p, {}, later, *pair) for pair in pairs), found.shape)
+    return found
+
+
+def _indexed(name: str, params: dict[str, PyTree], inputs: list[Value], shape: Sizes) -> Value:
+    """A gather or a scatter at constant places that are in bounds; else None."""
+    operand, indices, *updates = map(_entries, inputs)
+    applies = name == "scatter" and params["update_jaxpr"] is not None
+    if applies or not all(isinstance(index, np.generic) for index in indices.flat):
+        return None
+    like = Type(tuple(updates[0].shape if updates else shape), np.dtype(int))
+    find = positions(Types((), (like,)), operand.shape, params["dimension_numbers"], clip=False)
+    if ((places := find(indices.astype(int))) < 0).any():
+        return None
+    flat = operand.flatten()
+    if not updates:
+        return _boxed(flat[places.ravel()], places.shape)
+    for place, new in zip(places.flat, updates[0].flat, strict=True):
+        flat[place] = new if name == "scatter" else _apply(lax.add_p, {}, flat[place], new)
+    return flat.reshape(operand.shape)
 
 
 def _evaluate(equation: JaxprEqn, inputs: list[Value]) -> Value:
@@ -189,6 +258,10 @@ def _evaluate(equation: JaxprEqn, inputs: list[Value]) -> Value:
         if name in MOVES:
             with suppress(TypeError):  # With a parameter that is new to us, it runs whole.
                 return MOVES[name](*map(_entries, inputs), **params)
+        if name == "dynamic_slice" and shape[1:] == avals[0].shape[1:]:
+            return _chosen(inputs[0], _entries(inputs[1])[()], shape[0])
+        if name in _INDEXED and (found := _indexed(name, params, inputs, shape)) is not None:
+            return found
         if name in _ELEMENTWISE:
             columns = [np.broadcast_to(_entries(x), shape).flat for x in inputs]
             return _boxed(map(functools.partial(_apply, primitive, params), *columns), shape)
@@ -205,9 +278,17 @@ def _evaluate(equation: JaxprEqn, inputs: list[Value]) -> Value:
 
 
 def _interpret(jaxpr: Jaxpr, inputs: list[Value]) -> list[Value]:
-    return jaxprs.evaluate(
-        jaxpr, inputs, lambda each, xs: jaxprs.as_list(each.primitive, _evaluate(each, xs))
-    )
+    read = set(map(id, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not read.isdisjoint(map(id, equation.outvars)):
+            read.update(map(id, [equation, *equation.invars]))
+
+    def rule(equation: JaxprEqn, given: list[Value]) -> list[Value]:
+        if id(equation) not in read:
+            return [None] * len(equation.outvars)
+        return jaxprs.as_list(equation.primitive, _evaluate(equation, given))
+
+    return jaxprs.evaluate(jaxpr, inputs, rule)
 
 
 def with_scalar_form(form: Callable[..., Value]) -> Callable[[Callable], Callable]:
@@ -230,11 +311,12 @@ def has_scalar_form(name: str) -> bool:
 
 def _interpret_up_to(most_entries: int, jaxpr: Jaxpr, inputs: list[Value]) -> list[Value]:
     """Not in a closure, which a cluster would pickle with the variable that it names."""
-    token = _MOST_ENTRIES.set(most_entries)
+    tokens = _MOST_ENTRIES.set(most_entries), _DONE.set({})
     try:
         return _interpret(jaxpr, inputs)
     finally:
-        _MOST_ENTRIES.reset(token)
+        _MOST_ENTRIES.reset(tokens[0])
+        _DONE.reset(tokens[1])
 
 
 def as_scalars(function: Callable[..., PyTree], most_entries: int = 64) -> Callable[..., PyTree]:
@@ -258,7 +340,8 @@ def always_zero(function: Callable[[Array], Array], zeros: np.ndarray) -> np.nda
 
     def run(unknown: Array) -> None:
         x = _boxed((np.float64(0) if zero else unknown for zero in zeros), zeros.shape)
-        found.extend(_equals(entry, 0) for entry in _entries(_interpret(jaxpr, [x])[0]))
+        (result,) = _interpret_up_to(_MOST_ENTRIES.get(), jaxpr, [x])
+        found.extend(_equals(entry, 0) for entry in _entries(result))
 
     jax.eval_shape(run, np.zeros(()))
     return np.array(found)

@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MAX_DAYS = 1e8
-AMOUNTS = {"fractions": "share of the population", "people": "people"}  # What a state is, in words.
 _CHATTER = (
     "The run chatters or slides along a threshold on a state: each side sends it back to the "
     f"other. {GRADUAL}"

@@ -1,6 +1,8 @@
 """Sweeps: any JAX function of the parameters, over a grid or a list of samples."""
 
 import functools
+import importlib
+import math
 import sys
 import time
 import uuid
@@ -10,6 +12,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from datetime import timedelta
 from itertools import islice
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,14 +22,18 @@ from jaxepi.custom_types import Params
 from jaxepi.errors import InputError
 from jaxepi.models.fingerprint import digest
 from jaxepi.models.parameters import as_float
+from jaxepi.support.files import user_path
+from jaxepi.support.program import may_interpret
 from jaxepi.support.progress import progress_bar
 from jaxepi.support.threads import usable_cores
 from jaxepi.sweep.cluster import check_client, spread
 from jaxepi.sweep.devices import CALLS_AT_ONCE, Hardware
 from jaxepi.sweep.grid import Block, Grid, block_points, refuse_traced
 from jaxepi.sweep.job import Attempt, Job, Worker, work_remotely
-from jaxepi.sweep.kernel import Function, Kernel, Table
+from jaxepi.sweep.kernel import Kernel
+from jaxepi.sweep.point import Function, Table
 from jaxepi.sweep.store import Layout, MemoryStore, ZarrStore
+from jaxepi.sweep.store_record import REVISION, revision
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,8 +41,18 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _LOG_SECONDS = 10.0
-# The Taylor method takes longer to compile than diffrax, which a few runs cannot repay.
-LEAST_FOR_SERIES = 32
+# The Taylor method takes longer to compile than diffrax, which so many days of runs repay. The same
+# on any machine, so that a store can be resumed anywhere. benchmarks/measures.py checks the figure.
+_DAYS_FOR_SERIES = 2e7
+LEAST_FOR_SERIES = 32  # Of points.
+# A first call that outlasts this is in XLA's compiler, which leaves Python free for imports.
+_TRACING_SECONDS = 0.4
+_to_import = ["xarray"]
+
+
+def import_meanwhile(*modules: str) -> None:
+    """These will be needed after a sweep, which imports them if it has to wait."""
+    _to_import.extend(modules)
 
 
 class FailedPoints(RuntimeWarning):
@@ -52,6 +69,7 @@ def sweep_parameters(
     client: "Client | None" = None,
     device: str | None = None,
     progress: bool = True,
+    expected_calls: float = 1,
     **named_axes: ArrayLike,
 ) -> "xr.Dataset":
     """Evaluate `function(params)` over a grid of parameter values, on every core and device.
@@ -69,11 +87,14 @@ def sweep_parameters(
     - `client` is a Dask client, whose workers then do the work.
     - `device` is "cpu", "gpu" or one device, such as "gpu:1".
     - `progress` draws a bar on a terminal, and writes a line now and then to a redirected stderr.
+    - `expected_calls` is how many sweeps of this size you will make of this function. Methods that
+      are slower to compile and quicker to run are used if so many would repay them. With `math.inf`
+      they are used wherever they apply, and with 0 nowhere.
     """
     refuse_traced(dict(params))
     job = Job(function, {name: as_float(name, value) for name, value in params.items()})
     grid = Grid.of(samples, merge_axes(axes, named_axes))
-    return run(job, grid, store=store, client=client, device=device, progress=progress)
+    return run(job, grid, store, client, device, progress, expected_calls)
 
 
 def merge_axes(
@@ -84,20 +105,42 @@ def merge_axes(
     return {**(axes or {}), **named}
 
 
+def _first_attempts(
+    job: Job, grid: Grid, main: Attempt, store: str | Path | None, calls: float
+) -> tuple[list[Attempt], Kernel]:
+    """By series if that pays, with the kernel of the last. A store keeps to the method it had."""
+    if store is not None and (made := revision(user_path(store))) < REVISION:
+        calls = 0 if made == 1 else math.inf
+
+    def repaid(days: float) -> bool:
+        return calls > 0 and (calls == math.inf or calls * grid.points * days >= _DAYS_FOR_SERIES)
+
+    if job.efforts and grid.points >= LEAST_FOR_SERIES and repaid(job.days or math.inf):
+        kernel = Kernel(*(quick := job.by_series(main))[-1])
+        middle = {name: values[len(values) // 2] for name, (_, values) in grid.columns.items()}
+        if not kernel.by_series or job.days or repaid(kernel.days(middle)):
+            return quick, kernel
+    return [main], Kernel(*main)
+
+
 def run(
     job: Job,
     grid: Grid,
-    *,
     store: str | Path | None,
     client: "Client | None",
     device: str | None,
     progress: bool,
+    calls: float,
 ) -> "xr.Dataset":
     """Do the blocks of `grid` that the store lacks."""
     check_client(client)
+    if not (isinstance(calls, Real) and calls >= 0):
+        raise InputError(f"expected_calls = {calls!r} is out of range. Give a number, 0 or more.")
+    # The interpreter rounds otherwise, and a store must not show where its sweep was broken off.
+    interpreting = may_interpret() and store is None and client is None and calls <= 1
     main = Attempt(job.function, job.params, list(grid.columns), job.lanes)
-    quick = job.by_series(main) if job.efforts and grid.points >= LEAST_FOR_SERIES else [main]
-    kernel = Kernel(*quick[-1])
+    main = main._replace(few=job.few) if interpreting else main
+    quick, kernel = _first_attempts(job, grid, main, store, calls)
     kernels = {id(quick[-1]): kernel}
     if not job.checked:
         kernel.require_use()
@@ -105,7 +148,8 @@ def run(
     if clash := sorted(set(outputs) & {*grid.columns, *grid.sizes}):
         raise InputError(f"'{clash[0]}' names both an output and an axis. Rename the output.")
     # A block costs about a millisecond in Python, which would show beside quick work.
-    few = 8 * usable_cores() if (job.shortcut or kernel.by_series) and client is None else None
+    share = 4 if kernel.in_lanes and job.shortcut else 8
+    few = share * usable_cores() if (job.shortcut or kernel.by_series) and client is None else None
     block_shape = grid.block_shape(kernel.bytes_per_point, few if store is None else None)
     layout = Layout(grid, outputs, block_shape, job.attrs, job.inner)
 
@@ -121,22 +165,22 @@ def run(
             client, work_remotely, ((block, (packed, points.part(block))) for block in blocks)
         )
 
-    def evaluate(points: Grid, by: Callable | None = None) -> Table:
+    def evaluate(points: Grid) -> Table:
         shape = points.block_shape(kernel.bytes_per_point, few and few // 2)
         held = MemoryStore(Layout(points, kernel.outputs, shape, {}))
-        for block, found in (by or exact)(points, list(points.blocks(shape))):
+        for block, found in exact(points, list(points.blocks(shape))):
             held.write(block, found)
         return held.arrays
 
     attempts = [*quick, main] if kernel.by_series else quick[-1:]
-    attempts += [main._replace(function=job.retry)] if job.retry else []
+    attempts += [main._replace(function=job.retry, few=0)] if job.retry else []
     exact = compute = runner(attempts)
     results: MemoryStore | ZarrStore
     if store is None:
         results = MemoryStore(layout)
     else:
         fixed = {name: value for name, value in job.params.items() if name not in grid.columns}
-        results = ZarrStore(store, layout, kernel.fingerprint(), fixed)
+        results = ZarrStore(store, layout, kernel.fingerprint, fixed)
     with closing(results):
         stored, left = list[Block](), list[Block]()
         for block in grid.blocks(layout.block_shape):
@@ -146,14 +190,15 @@ def run(
             and isinstance(results, ZarrStore)
             and (not results.same_program or _calls_python(job, grid))
         ):
-            # The first release had no Taylor method.
-            earlier = kernel.by_series and results.before_series
-            by = runner(attempts[len(quick) :]) if earlier else exact
             errors = {} if results.same_program else job.errors_before
-            number = results.confirm(stored, functools.partial(evaluate, by=by), errors)
+            number = results.confirm(stored, evaluate, errors)
             print(f"{number:,} stored points were computed again, and agree.", file=sys.stderr)
         with _reporting(progress, grid.points, sum(map(block_points, left))) as advance:
-            if left and job.shortcut and (offer := job.shortcut(grid, evaluate)):
+            if (
+                left
+                and job.shortcut
+                and (offer := job.shortcut(grid, evaluate, calls, interpreting))
+            ):
                 compute, grid = runner([*offer[0], *attempts]), offer[1]
             with closing(compute(grid, left)) as finished:
                 for block, found in finished:
@@ -179,7 +224,7 @@ def _reporting(show: bool, total: int, left: int) -> Iterator[Callable[[int], No
     started, last, left_then = 0.0, 0.0, 0
     if show and left < total:
         print(f"Resuming: {total - left:,} of {total:,} points are stored.", file=sys.stderr)
-    with progress_bar(f"Sweeping {left:,} points", left, show) as move:
+    with progress_bar(f"Sweeping {left:,} points", left, show and not logged) as move:
 
         def advance(points: int) -> None:
             nonlocal left, started, last, left_then
@@ -200,10 +245,14 @@ def _on_threads(
     worker: Worker, bytes_per_point: int, grid: Grid, blocks: list[Block]
 ) -> Iterator[tuple[Block, Table]]:
     """Compiled code releases the interpreter, so threads fill the cores with one compilation."""
+    worker.stopped.clear()
+    if worker.kernel(worker.attempts[0]).interprets(grid.points, worker.devices):
+        (found,) = worker([grid])
+        yield from ((block, {k: v[block] for k, v in found.items()}) for block in blocks)
+        return
     hardware = Hardware.of(worker.devices)
     threads = usable_cores() if hardware.is_cpu else CALLS_AT_ONCE
     waiting = hardware.batches([block_points(block) for block in blocks], bytes_per_point)
-    worker.stopped.clear()
     pool, running = ThreadPoolExecutor(threads), dict[Future[list[Table]], list[Block]]()
     try:
         while True:
@@ -211,6 +260,9 @@ def _on_threads(
                 running[pool.submit(worker, list(map(grid.part, blocks[batch])))] = blocks[batch]
             if not running:
                 return
+            if _to_import and not wait(running, _TRACING_SECONDS, FIRST_COMPLETED).done:
+                while _to_import:
+                    importlib.import_module(_to_import.pop(0))
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 yield from zip(running.pop(future), future.result(), strict=True)
     finally:

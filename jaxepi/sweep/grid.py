@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxepi.compat.xla import surely_untraced
 from jaxepi.errors import InputError
 from jaxepi.models.parameters import as_float, is_traced
 from jaxepi.support.tables import DataFrame
@@ -103,7 +104,7 @@ def block_points(block: Block) -> int:
 
 def refuse_traced(values: object) -> None:
     # A function under jit is traced even if these values are not.
-    if is_traced((values, jnp.zeros(()))):
+    if is_traced(values) or (not surely_untraced() and is_traced(jnp.zeros(()))):
         raise InputError(
             "A sweep cannot run under jit, vmap or grad. Use jax.vmap there instead: of "
             "leading_oscillation, for the endemic state and the growth of its waves."

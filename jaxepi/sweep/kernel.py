@@ -4,13 +4,9 @@ Points go through `vmap` a tile at a time. A compiled call takes a fixed number 
 how many are in use. If memory runs out, the call is made again with half the room.
 """
 
-import functools
-import hashlib
-import math
 import threading
 import time
-import typing
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -20,78 +16,23 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxepi.compat.jaxprs import Literal, inner_jaxprs
 from jaxepi.custom_types import Params
-from jaxepi.errors import InputError, suggest
-from jaxepi.solve.taylor import use as taylor
-from jaxepi.solve.taylor.machine_code import LANES
-from jaxepi.solve.taylor.terms import NoSeries
+from jaxepi.errors import InputError
+from jaxepi.solve.entrywise import LANES
+from jaxepi.support.program import executable
 from jaxepi.support.threads import WIDE_VECTORS
-from jaxepi.support.trace_settings import series_allowed
+from jaxepi.sweep import interpreted
 from jaxepi.sweep.devices import Hardware, Tiles, out_of_memory
-from jaxepi.sweep.transfer import deal, gathered, packed, packing, unpacked
-
-type Function = Callable[[dict[str, Any]], Any]
-type Table = dict[str, np.ndarray]
-# Whether a function's runs may go by Taylor series. One that is not trusted to report a run's
-# failure is watched for it.
-type Series = typing.Literal["never", "watched", "trusted"]
+from jaxepi.sweep.point import KEPT, Function, Point, Series, Table
+from jaxepi.sweep.transfer import deal, gathered, unpacked
 
 # A tile waits for its slowest point, so on a CPU a function that loops takes only a few at a time:
 # enough to hide the latency of each solver stage.
 _LOOPING_LANES, _STRAIGHT_LANES = 4, 512
 # Compiled code cannot be interrupted, so calls are kept about this short.
-_CALL_SECONDS = 0.2
-_KEPT_PROGRAMS = 64
+_CALL_SECONDS, _BRIEF_TILES = 0.2, 256
 _programs: dict[tuple, Any] = {}
 _compiling = threading.Lock()
-
-
-def blank(dtype: Any) -> Any:
-    """What a point with no result holds."""
-    return {"b": False, "i": -1, "u": 0}.get(np.dtype(dtype).kind, np.nan)
-
-
-def _marked(result: Any) -> dict[str, Array]:
-    """A function's outputs by name, with `failed` in place of `ok` and no number if it is set."""
-    if hasattr(result, "_asdict"):
-        result = result._asdict()
-    named = dict(result) if isinstance(result, Mapping) else {"value": result}
-    try:
-        outputs = {str(name): jnp.asarray(value) for name, value in named.items()}
-    except (TypeError, ValueError):
-        raise InputError(
-            "A swept function must return a number, an array, or a flat dict of those. For a "
-            'simulation, return for example {"I": trajectory["I"]}.'
-        ) from None
-    if "failed" in outputs or not set(outputs) - {"ok"}:
-        raise InputError(
-            "A swept function must return an output besides 'ok', and none named 'failed'. "
-            "Return ok=False for a point that failed."
-        )
-    if "ok" in outputs:
-        failed = ~outputs.pop("ok").astype(bool).all()
-    else:
-        failed = jnp.stack([jnp.isnan(value).any() for value in outputs.values()]).any()
-    masked = {k: jnp.where(failed, v.dtype.type(blank(v.dtype)), v) for k, v in outputs.items()}
-    return masked | {"failed": failed}
-
-
-@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
-def _of_point(function: Function) -> Any:
-    return jax.jit(lambda fixed, free: _marked(function(fixed | free)))
-
-
-@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
-def _watching(jaxpr: Any, structure: Any) -> Any:
-    """The traced point, which also fails if one of its runs by series does."""
-
-    def point(fixed: Params, free: Params) -> dict[str, Array]:
-        found, reached = taylor.watched(jaxpr, jax.tree.leaves((fixed, free)))
-        outputs = jax.tree.unflatten(structure, found)
-        return outputs | {"failed": outputs["failed"] | ~reached}
-
-    return jax.jit(point)
 
 
 def _memory(program: Any) -> int:
@@ -101,27 +42,12 @@ def _memory(program: Any) -> int:
     return sum(getattr(sizes, f"{part}_size_in_bytes", 0) for part in parts)
 
 
-def _nested(jaxpr: Any) -> Iterator[Any]:
-    yield jaxpr
-    for inner in (each for equation in jaxpr.eqns for each in inner_jaxprs(equation)):
-        yield from _nested(inner)
+def _is_first_cpu(devices: Sequence[jax.Device]) -> bool:
+    return devices[0].platform == "cpu" and [*devices] == jax.devices()[:1]
 
 
-def _loops(jaxpr: Any) -> bool:
-    names = (equation.primitive.name for inner in _nested(jaxpr) for equation in inner.eqns)
-    return not {"while", "scan"}.isdisjoint(names)
-
-
-def _arrays(jaxpr: Any) -> Iterator[Any]:
-    """The arrays that a function closes over, which its lowered text leaves out."""
-    for inner in _nested(jaxpr):
-        yield from getattr(inner, "consts", ())
-        inputs = [*(var for equation in inner.eqns for var in equation.invars), *inner.outvars]
-        yield from (var.val for var in inputs if isinstance(var, Literal) and np.ndim(var.val))
-
-
-class Kernel:
-    """`function` with `params` fixed and the `varying` names free. It compiles at first use."""
+class Kernel(Point):
+    """A point that compiles at first use. Up to `few` points at a time may be interpreted."""
 
     def __init__(
         self,
@@ -130,91 +56,40 @@ class Kernel:
         varying: Sequence[str],
         lanes: int | None = None,
         series: Series = "never",
+        few: int = 0,
     ) -> None:
-        self.function, self.varying, self.lanes = function, sorted(varying), lanes
-        self.params = {name: value for name, value in params.items() if name not in varying}
-        # A plain function may read globals that have since changed; a jitted one cannot.
-        self._frozen = isinstance(function, jax.stages.Wrapped)
-        self._point = (_of_point if self._frozen else _of_point.__wrapped__)(function)
+        super().__init__(function, params, varying, series)
+        self.lanes, self.few = lanes, few
         self._ready: dict[tuple, tuple] = {}
         self._hardware: dict[tuple, Hardware] = {}
-        self._tiles_a_call, self._room = 1, np.inf
-        try:
-            self._trace(series)
-        except KeyError as error:
-            name = str(error.args[0])
-            if not name.isidentifier() or name in params or name in varying:
-                raise
-            raise InputError(
-                f"The function needs a value for '{name}'. Add it to the parameters."
-            ) from error
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-            raise InputError(
-                "JAX cannot compile the function. Write it with jax.numpy, and use jnp.where in "
-                "place of an `if` on a parameter."
-            ) from error
-        self.outputs: dict[str, jax.ShapeDtypeStruct] = self._traced.out_info
-        self._flags, self._packed = packing(self.outputs)
-        self.bytes_per_point = sum(
-            math.prod(output.shape) * output.dtype.itemsize for output in self.outputs.values()
-        )
+        # What is quick for each point need not begin with one tile, to find its pace.
+        quick = bool(lanes) and (not self.looping or (self.in_lanes and not self.by_series))
+        self._tiles_a_call, self._room = _BRIEF_TILES if quick else 1, np.inf
 
-    def _trace(self, series: Series) -> None:
-        arguments = (self.params, dict.fromkeys(self.varying, np.zeros(())))
-        self._series_allowed = series != "never"
-        try:
-            with series_allowed(self._series_allowed):
-                self._traced = self._point.trace(*arguments)
-                self.by_series = self._series_allowed and taylor.uses_series(self._traced.jaxpr)
-                if self.by_series and series == "watched":
-                    watching = _watching(self._traced.jaxpr, self._traced.out_tree)
-                    watching.trace(*arguments)
-                    self._point = watching
-        except NoSeries:
-            self._trace("never")
-
-    def require_use(self) -> None:
-        """Refuse an axis that the function never reads, which is most often a misspelling."""
-        jaxpr = self._traced.jaxpr
-        used = {id(var) for equation in jaxpr.eqns for var in equation.invars}
-        for name, var in zip(self.varying, jaxpr.invars[-len(self.varying) :], strict=True):
-            if id(var) not in used:
-                remedy = suggest(name, self.params) if self.params else "Drop it."
-                raise InputError(f"The function does not use '{name}'. {remedy}")
-
-    def fingerprint(self) -> str:
-        """A hash of what the function computes, constants included, the same on any device."""
-        text = self._traced.lower(lowering_platforms=("cpu",)).as_text()
-        digest = hashlib.sha256(text.encode())
-        for array in _arrays(self._traced.jaxpr):
-            is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
-        return digest.hexdigest()
-
-    @functools.cached_property
-    def _looping(self) -> bool:
-        return _loops(self._traced.jaxpr)
+    def interprets(self, points: int, devices: Sequence[jax.Device]) -> bool:
+        return points <= self.few and _is_first_cpu(devices) and interpreted.is_open(self)
 
     def _tiles(self, hardware: Hardware, points: int) -> Tiles:
         if not hardware.is_cpu:
             travels = self.bytes_per_point + 8 * len(self.varying)
-            return hardware.wide_tile(points, travels, self._room, self._looping)
-        lanes = self.lanes or (_LOOPING_LANES if self._looping else _STRAIGHT_LANES)
-        lanes = LANES if self.by_series else lanes
+            return hardware.wide_tile(points, travels, self._room, self.looping)
+        lanes = self.lanes or (_LOOPING_LANES if self.looping else _STRAIGHT_LANES)
+        lanes = max(lanes, LANES) if self.in_lanes else lanes
         return hardware.narrow_tiles(lanes, self.bytes_per_point, self._room)
 
     def trace(
-        self, devices: Sequence[jax.Device], platform: str | None = None, shape: Tiles | None = None
+        self,
+        devices: Sequence[jax.Device],
+        platform: str | None = None,
+        shape: Tiles | None = None,
+        tag: str = "",
     ) -> Any:
         """The program for `devices`. By default its tiles suit `platform`, or else theirs."""
         hardware = Hardware(platform or devices[0].platform, len(devices))
         tiles, lanes = shape or self._tiles(hardware, 1024)
 
-        def point(fixed: Params, free: dict[str, Array]) -> dict[str, Array]:
-            return packed(self._point(fixed, free), self._flags)
-
-        def run(fixed: Params, free: dict[str, Array], used: Array) -> dict[str, Array]:
-            def fill(index: Array, results: dict[str, Array]) -> dict[str, Array]:
+        def batch(point: Callable) -> Any:
+            def fill(fixed: Params, free: Params, index: Array, results: Params) -> Params:
                 tile = {
                     k: lax.dynamic_index_in_dim(v, index, keepdims=False) for k, v in free.items()
                 }
@@ -229,32 +104,37 @@ class Kernel:
                     for name, values in results.items()
                 }
 
-            empty = {
-                name: jnp.zeros((tiles, lanes, *output.shape), output.dtype)
-                for name, output in self._packed.items()
-            }
-            return lax.fori_loop(np.uint32(0), used, fill, empty)
+            def run(fixed: Params, free: Params, used: Array) -> Params:
+                empty = {
+                    name: jnp.zeros((tiles, lanes, *output.shape), output.dtype)
+                    for name, output in self.packed.items()
+                }
+                return lax.fori_loop(np.uint32(0), used, lambda *x: fill(fixed, free, *x), empty)
 
-        mesh, split, whole = Mesh(devices, "points"), PartitionSpec("points"), PartitionSpec()
-        specs = (whole, split, whole)
-        if len(devices) > 1:
-            run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+            run.__name__ = f"sweep{tag}"
+            mesh, split, whole = Mesh(devices, "points"), PartitionSpec("points"), PartitionSpec()
+            specs = (whole, split, whole)
+            if len(devices) > 1:
+                run = jax.shard_map(
+                    run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+                )
+            return jax.jit(run, in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs))
+
         column = jax.ShapeDtypeStruct((len(devices) * tiles, lanes), float)
-        program = jax.jit(run, in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs))
-        with series_allowed(self._series_allowed):
-            return program.trace(self.params, dict.fromkeys(self.varying, column), np.uint32(0))
+        return self.traced_in(batch, self.params, dict.fromkeys(self.varying, column), np.uint32(0))
 
     def _compiled(self, devices: tuple[jax.Device, ...], shape: Tiles) -> Any:
-        shapes = tuple(sorted((k, np.shape(v)) for k, v in self.params.items()))
-        identity = (id(self.function), self._frozen or self.fingerprint(), self.by_series)
-        key = (*identity, devices, shapes, shape, *self.varying)
-        if key not in _programs:
-            if len(_programs) >= _KEPT_PROGRAMS:
+        def compile_as(tag: str) -> jax.stages.Compiled:
+            lowered = self.trace(devices, shape=shape, tag=tag).lower()
+            return lowered.compile(WIDE_VECTORS if devices[0].platform == "cpu" else None)
+
+        if (key := (self.identity, devices, shape)) not in _programs:
+            if len(_programs) >= KEPT:
                 del _programs[next(iter(_programs))]
-            lowered = self.trace(devices, shape=shape).lower()
-            program = lowered.compile(WIDE_VECTORS if devices[0].platform == "cpu" else None)
+            lasting = self.key("tiles", *shape) if _is_first_cpu(devices) else None
             # Holding the function keeps its id from being used again.
-            _programs[key] = program, self.function
+            _programs[key] = executable(lasting, compile_as), self.function
+            interpreted.close(self)
         return _programs[key][0]
 
     def _tiles_for(self, devices: tuple[jax.Device, ...], points: int) -> Tiles:
@@ -304,7 +184,9 @@ class Kernel:
     ) -> Table:
         """The outputs at the points whose coordinates are listed in `columns`."""
         count, start = len(columns[self.varying[0]]), 0
-        results = {k: np.empty((count, *v.shape), v.dtype) for k, v in self._packed.items()}
+        results = {k: np.empty((count, *v.shape), v.dtype) for k, v in self.packed.items()}
+        if self.interprets(count, devices):
+            start = interpreted.interpret(self, columns, results)
         while start < count:
             if stopped.is_set():
                 raise CancelledError
@@ -326,4 +208,4 @@ class Kernel:
                 for name, values in found.items():
                     results[name][start : start + len(values)] = values
                 start += len(values)
-        return unpacked(results, self._flags)
+        return unpacked(results, self.flags)

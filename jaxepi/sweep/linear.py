@@ -52,7 +52,7 @@ def at_state(
     count = unstable_count(jacobian, lag)
     found = {
         "ok": ~endemic | (count >= 0),
-        "_roots": count,
+        "_saddle": count & 1 == 1,
         "endemic": endemic,
         "stable": endemic & (count == 0),
         "unstable": endemic & (count > 0),
@@ -78,11 +78,11 @@ def by_search(
     system: System, measures: Collection[str], params: Params
 ) -> tuple[dict[str, Array], Prevailing]:
     """The measures at the endemic state that prevails."""
-    state = prevailing(system, params)
+    state = prevailing(system, params, counting="equilibria" in measures)
     found = at_state(system, measures, params, state.jacobian, state.number > 0)
     found["ok"] &= state.converged
     found |= {"_state": state.x, "_count": state.number, "_floor": state.floor}
     if "equilibria" in measures:
         found["endemic_states"] = state.number.astype(np.int8)
-        found["stable_endemic_states"] = state.stable.astype(np.int8)
+        found["stable_endemic_states"] = jnp.asarray(state.stable, np.int8)
     return found, state

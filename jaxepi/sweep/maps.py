@@ -1,6 +1,7 @@
 """The built-in sweeps of a model: its stability, equilibria, cycles, outbreaks and chaos."""
 
 import functools
+import inspect
 import json
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -9,33 +10,28 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from diffrax import AbstractSolver
 
 from jaxepi.custom_types import Numbers, Params
-from jaxepi.dynamics.equilibria.system import System, bind, structure
-from jaxepi.dynamics.long_runs import extinction
-from jaxepi.dynamics.long_runs.forcing import names_start, section_times
-from jaxepi.dynamics.long_runs.lyapunov import require_ordinary
+from jaxepi.dynamics.equilibria.system import System, bind, require_ordinary, structure
 from jaxepi.errors import InputError, suggest
-from jaxepi.models.model import Model
+from jaxepi.models.model import AMOUNTS, Model
 from jaxepi.models.parameters import Parameter
-from jaxepi.solve.arithmetic.thresholds import UNSEEN, threshold_notices
-from jaxepi.solve.simulate import AMOUNTS, MAX_DAYS
-from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
-from jaxepi.sweep import simulated
-from jaxepi.sweep.coarse_grid import from_nodes
+from jaxepi.sweep.coarse_grid import from_nodes, searches_in_lanes
 from jaxepi.sweep.engine import merge_axes, run
 from jaxepi.sweep.grid import SAMPLE, Axis, Grid, Samples, refuse_traced
 from jaxepi.sweep.job import Job
-from jaxepi.sweep.kernel import Function
 from jaxepi.sweep.linear import LINEAR, OF_ONE_STATE, by_search, spectral_types
+from jaxepi.sweep.point import Function
 
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-MEASURES = (*LINEAR, "cycle", "outbreak", "lyapunov", *extinction.RANDOM)
-_UNITS = extinction.UNITS | dict.fromkeys(["growth_rate", "lyapunov", "lyapunov_error"], "per day")
+    from jaxepi.dynamics.long_runs.extinction import Plan
+
+RANDOM = ("extinction", "persistence", "critical-population")
+MEASURES = (*LINEAR, "cycle", "outbreak", "lyapunov", *RANDOM)
+_UNITS = dict.fromkeys(["growth_rate", "lyapunov", "lyapunov_error"], "per day")
 _UNITS |= dict.fromkeys(["linear_period", "period"], "days")
 _UNITS |= {"damping_rate": "per day", "damped_period": "days"}
 _SAMPLES_CHECKED = 256
@@ -44,6 +40,10 @@ _ONCE_SAMPLED = dict.fromkeys(
     ["peak", "peak_day", "period", "amplitude", "cycle_max", "cycle_min"], 1e-3
 )
 _SIZES = ("amplitude", "cycle_max", "cycle_min", "final_size")
+# These follow a model for a number of its own periods, at the cost of a run of about so many days.
+_DAYS = {"cycle": 8000.0, "lyapunov": 1e5}
+# NumPy is done before XLA has compiled, for up to so many searches.
+_FEW_SEARCHES = 50_000
 
 
 @functools.lru_cache(maxsize=64)
@@ -52,9 +52,9 @@ def point_function(
     measures: tuple[str, ...],
     days: float = 0.0,
     named_start: bool = False,
-    plan: extinction.Plan | None = None,
+    plan: "Plan | None" = None,
     of: tuple[str, ...] = (),
-    solver: AbstractSolver = EXPLICIT,
+    stiff: bool = False,
 ) -> Function:
     """The measures at one point. Cached, so that other values and grids compile nothing."""
 
@@ -63,6 +63,11 @@ def point_function(
         if not {*LINEAR, "cycle"}.isdisjoint(measures):
             linear, state = by_search(system, measures, params)
             parts.append(linear)
+        if not {*LINEAR}.issuperset(measures):  # A map of stability need not wait for diffrax.
+            from jaxepi.dynamics.long_runs import extinction
+            from jaxepi.sweep import simulated
+
+            solver = simulated.solver_for(stiff)
         if "cycle" in measures:
             parts.append(simulated.cycle(system, params, state, linear["unstable"], solver))
         if "outbreak" in measures:
@@ -79,14 +84,14 @@ def point_function(
 
 @functools.lru_cache(maxsize=64)
 def _written_out(system: System, measures: tuple[str, ...]) -> Function:
-    return jax.jit(system.for_batches(point_function(system, measures, 0.0, False)))
+    return jax.jit(system.for_batches(inspect.unwrap(point_function(system, measures))))
 
 
 @functools.lru_cache(maxsize=16)
-def _section_function(
-    system: System, ts: tuple[float, ...], named: bool, solver: AbstractSolver
-) -> Function:
-    return jax.jit(lambda params: simulated.section(system, params, ts, named, solver))
+def _section_function(system: System, ts: tuple[float, ...], named: bool, stiff: bool) -> Function:
+    from jaxepi.sweep.simulated import section, solver_for
+
+    return jax.jit(lambda params: section(system, params, ts, named, solver_for(stiff)))
 
 
 def _prepared(
@@ -119,11 +124,7 @@ def _described(system: System, params: Params, grid: Grid) -> dict[str, dict[str
     known = {name: system.model.parameter(name) for name in grid.columns}
     units = _UNITS | {name: kind.unit for name, kind in known.items() if kind and kind.unit}
     units |= dict.fromkeys(_SIZES, AMOUNTS[system.model.units])
-    fixed = {
-        name: value.tolist()
-        for name, value in params.items()
-        if name not in (*known, *extinction.HIDDEN)
-    }
+    fixed = {name: value.tolist() for name, value in params.items() if name not in known}
     attrs: dict[str, dict[str, object]] = {name: {"units": unit} for name, unit in units.items()}
     return attrs | {"": {"parameters": json.dumps(fixed)}}
 
@@ -150,12 +151,13 @@ def sweep_model(
     client: "Client | None" = None,
     device: str | None = None,
     progress: bool = True,
+    expected_calls: float = 1,
     **named_axes: Axis,
 ) -> "xr.Dataset":
     """Measure a model over a grid: a parameter sweep.
 
-    `axes`, `samples`, `store`, `client`, `device`, `progress` and the `named_axes` are those of
-    `sweep_parameters`. `measures` is one of these, or a list:
+    `axes`, `samples`, `store`, `client`, `device`, `progress`, `expected_calls` and the
+    `named_axes` are those of `sweep_parameters`. `measures` is one of these, or a list:
 
     - "stability" gives `endemic`, `stable` and `unstable`, as do the next five.
     - "growth-rate" gives `growth_rate` and `linear_period`, of the rightmost eigenvalue.
@@ -183,7 +185,8 @@ def sweep_model(
       its relative standard error, `critical_population_error`.
     """
     measures, plan = chosen_measures(measures), None
-    random = not {*extinction.RANDOM}.isdisjoint(measures)
+    if random := tuple(name for name in measures if name in RANDOM):
+        from jaxepi.dynamics.long_runs import extinction
     options = extinction.take_options(named_axes) if random else {}
     of = tuple(dict.fromkeys(map(str, [of] if isinstance(of, str) else of)))
     if of and "outbreak" not in measures:
@@ -191,53 +194,79 @@ def sweep_model(
     grid = Grid.of(samples, merge_axes(axes, named_axes))
     aside = extinction.own_names(model, params, grid.columns) if random else ()
     system, bound = _prepared(model, params, grid, aside)
-    if (random or "outbreak" in measures) and not 0 < days <= MAX_DAYS:
-        raise InputError(f"days = {days:g} is out of range. Give a positive number up to 1e8.")
+    if random or "outbreak" in measures:
+        from jaxepi.solve.simulate import MAX_DAYS
+
+        if not 0 < days <= MAX_DAYS:
+            raise InputError(f"days = {days:g} is out of range. Give a positive number up to 1e8.")
     if random:
         values = {name: column.values for name, column in grid.columns.items()}
-        plan, bound = extinction.prepare(model, measures, params, bound, values, days, options)
-    attrs = _described(system, bound, grid)
+        plan, bound = extinction.prepare(model, random, params, bound, values, days, options)
+    hidden = extinction.HIDDEN if plan else ()
+    attrs = _described(system, {k: v for k, v in bound.items() if k not in hidden}, grid)
     if plan:
+        attrs |= {name: {"units": unit} for name, unit in extinction.UNITS.items()}
         attrs[""] |= {"days": float(days), "runs": plan.runs, "seed": int(bound["_seed"])}
     if not {*LINEAR, "cycle"}.isdisjoint(measures):
         system.require_autonomous(f"The measure '{measures[0]}'")
     if "spectral-type" in measures:
         require_ordinary(model, "The spectral type")
         attrs["spectral_type"] = {"labels": spectral_types(system.size)[0]}
+    if {*LINEAR}.issuperset(measures):
+        job = _linear_job(system, measures, bound)
+    else:
+        job = _running_job(model, system, measures, bound, days, plan, of)
+    if "outbreak" in measures:
+        from jaxepi.sweep.simulated import outbreak_attrs
+
+        model.require_start({**params, **dict.fromkeys(grid.columns, 1e-3)})
+        attrs |= outbreak_attrs(system.model, bound, of)
+    # One lane is no slower for what is not written out, and is quicker to compile.
+    job = job._replace(attrs=attrs, checked=True, lanes=1, errors_before=_ONCE_SAMPLED)
+    return run(job, grid, store, client, device, progress, expected_calls)
+
+
+def _linear_job(system: System, measures: tuple[str, ...], params: Params) -> Job:
+    job = Job(point_function(system, measures), params, efforts=())
+    if not ({*OF_ONE_STATE}.issuperset(measures) and system.faces == (system,)):
+        return job
+    job = job._replace(shortcut=functools.partial(from_nodes, system, measures, params))
+    if not searches_in_lanes(system):
+        return job
+    # Elimination by the pattern of zeros is quicker. Pivoting is kept for where it fails.
+    quick = _written_out(system, measures)
+    return job._replace(function=quick, retry=job.function, few=_FEW_SEARCHES)
+
+
+def _running_job(
+    model: Model,
+    system: System,
+    measures: tuple[str, ...],
+    params: Params,
+    days: float,
+    plan: "Plan | None",
+    of: tuple[str, ...],
+) -> Job:
+    from jaxepi.dynamics.long_runs.forcing import names_start
+    from jaxepi.solve.arithmetic.thresholds import UNSEEN, threshold_notices
+    from jaxepi.sweep.simulated import CYCLE_EFFORTS
+
     if "lyapunov" in measures:
         require_ordinary(model, "The Lyapunov exponent")
-        for notice in threshold_notices(model, bound, UNSEEN):
-            warnings.warn(f"{notice.code}: {notice.message}", stacklevel=2)
-    if "outbreak" in measures:
-        model.require_start({**params, **dict.fromkeys(grid.columns, 1e-3)})
-        attrs |= simulated.outbreak_attrs(system.model, bound, of)
-    settings = (
-        float(days) if "outbreak" in measures else 0.0,
-        "lyapunov" in measures and names_start(model, bound),
-        plan,
-        of,
-    )
-    may_be_stiff = not {"cycle", "outbreak", *extinction.RANDOM[1:]}.isdisjoint(measures)
-    one_state = set(measures) <= {*OF_ONE_STATE}
-    one_state = one_state and system.faces == (system,)
-    job = Job(
-        point_function(system, measures, *settings),
-        bound,
-        retry=point_function(system, measures, *settings, solver=IMPLICIT)
-        if may_be_stiff
-        else None,
-        shortcut=functools.partial(from_nodes, system, measures, bound) if one_state else None,
-        attrs=attrs,
-        checked=True,
-        lanes=1,  # No slower for these searches, and quicker to compile.
+        for notice in threshold_notices(model, params, UNSEEN):
+            warnings.warn(f"{notice.code}: {notice.message}", stacklevel=3)
+    days = float(days) if "outbreak" in measures else 0.0
+    named_start = "lyapunov" in measures and names_start(model, params)
+    function = functools.partial(point_function, system, measures, days, named_start, plan, of)
+    may_be_stiff = not {"cycle", "outbreak", *RANDOM[1:]}.isdisjoint(measures)
+    return Job(
+        function(),
+        params,
+        retry=function(stiff=True) if may_be_stiff else None,
         # Random runs are a batch already, and would gain nothing from the Taylor method.
-        efforts=() if random else simulated.CYCLE_EFFORTS if "cycle" in measures else ({},),
-        errors_before=_ONCE_SAMPLED,
+        efforts=() if plan else CYCLE_EFFORTS if "cycle" in measures else ({},),
+        days=days + sum(_DAYS.get(name, 0.0) for name in measures),
     )
-    if one_state and system.written_out and not system.has_faces:
-        # Elimination by the pattern of zeros is quicker. Pivoting is kept for where it fails.
-        job = job._replace(function=_written_out(system, measures), retry=job.function)
-    return run(job, grid, store=store, client=client, device=device, progress=progress)
 
 
 def stability_map(model: Model, params: Params, **axes: Any) -> "xr.Dataset":
@@ -269,6 +298,7 @@ def orbit_diagram(
     client: "Client | None" = None,
     device: str | None = None,
     progress: bool = True,
+    expected_calls: float = 1,
     **named_axes: Axis,
 ) -> "xr.Dataset":
     """A `stroboscopic_section` at each value of a parameter, such as `seasonality=[...]`.
@@ -277,19 +307,21 @@ def orbit_diagram(
     where attractors coexist it shows the one that the start leads to. `periods`, `transient` and
     `phase` are those of `stroboscopic_section`.
 
-    `axes`, `samples`, `store`, `client`, `device`, `progress` and the `named_axes` are those of
-    `sweep_parameters`.
+    `axes`, `samples`, `store`, `client`, `device`, `progress`, `expected_calls` and the
+    `named_axes` are those of `sweep_parameters`.
     """
+    from jaxepi.dynamics.long_runs.forcing import names_start, section_times
+
     ts = tuple(section_times(model, periods, transient, phase).tolist())
     grid = Grid.of(samples, merge_axes(axes, named_axes))
     system, bound = _prepared(model, params, grid)
     function, retry = (
-        _section_function(system, ts, names_start(model, bound), solver)
-        for solver in (EXPLICIT, IMPLICIT)
+        _section_function(system, ts, names_start(model, bound), stiff) for stiff in (False, True)
     )
     attrs = _described(system, bound, grid)
-    job = Job(function, bound, retry, attrs=attrs, inner="strobe", checked=True, lanes=1)
-    found = run(job, grid, store=store, client=client, device=device, progress=progress)
+    days = 365.0 * (periods + transient)  # A period costs about the same in any unit of time.
+    job = Job(function, bound, retry, attrs=attrs, inner="strobe", checked=True, lanes=1, days=days)
+    found = run(job, grid, store, client, device, progress, expected_calls)
     for name in (name for name in list(found) if str(name).endswith("_by_group") and model.groups):
         found[name] = found[name].rename({f"{name}_dim_1": "group"})
     return found.assign_coords(group=list(model.groups.names)) if model.groups else found

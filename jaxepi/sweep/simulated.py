@@ -17,10 +17,11 @@ from jaxepi.dynamics.long_runs.lyapunov import QUICK_STEPS, average, follow, fol
 from jaxepi.errors import InputError, suggest
 from jaxepi.models.groups.groups import split
 from jaxepi.models.groups.values import ByGroup
-from jaxepi.models.model import Model
+from jaxepi.models.model import AMOUNTS, Model
 from jaxepi.models.parameters import Overlay
 from jaxepi.solve.run import Levels
-from jaxepi.solve.simulate import AMOUNTS, observe, solve
+from jaxepi.solve.simulate import observe, solve
+from jaxepi.solve.solvers import EXPLICIT, IMPLICIT
 from jaxepi.sweep.peaks import Highest, Waves
 
 TOLERANCE = 1e-8
@@ -28,6 +29,10 @@ TOLERANCE = 1e-8
 _TRANSIENT, _WINDOW, _TRIES = 200, 24, 3
 # A point that has not settled within so many tries fails, to be taken up by the next effort.
 CYCLE_EFFORTS = tuple({"(tries)": np.asarray(tries + 1.0)} for tries in range(_TRIES))
+
+
+def solver_for(stiff: bool) -> diffrax.AbstractSolver:
+    return IMPLICIT if stiff else EXPLICIT
 
 
 def _prevalence(model: Model, run: Mapping[str, Array]) -> Array:

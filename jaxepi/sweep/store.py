@@ -20,7 +20,7 @@ from jaxepi.custom_types import Params
 from jaxepi.errors import InputError
 from jaxepi.support.files import scratch_beside, user_path
 from jaxepi.sweep.grid import Block, Grid, block_points
-from jaxepi.sweep.kernel import Table, blank
+from jaxepi.sweep.point import Table, blank
 from jaxepi.sweep.store_record import (
     FORMAT,
     RECORD,
@@ -122,7 +122,6 @@ class ZarrStore:
             raise self.refusal(reason)
         described_arrays(self.path, saved)
         self.same_program = saved["function"] == function
-        self.before_series = not self.same_program and "revision" not in saved
         self.folders = {
             name: self.path / saved.get("folders", {}).get(name, name)
             for name in sorted(layout.outputs, key="failed".__eq__)

@@ -14,7 +14,7 @@ from jaxepi.errors import InputError
 
 FORMAT = 1
 # Raised by a release that writes the same measures as other programs.
-REVISION = 3
+REVISION = 4
 RECORD = "jaxepi_sweep"
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
@@ -71,6 +71,14 @@ def read_record(path: Path) -> tuple[Record, bool]:
             "Upgrade jaxepi."
         )
     return record, complete
+
+
+def revision(path: Path) -> int:
+    """That of the store at this place; the present one if there is none."""
+    try:
+        return read_record(path)[0].get("revision", 1)
+    except InputError:
+        return REVISION
 
 
 def difference(saved: Record, wanted: Record) -> str | None:

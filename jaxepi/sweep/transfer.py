@@ -25,7 +25,7 @@ def packing(outputs: Mapping[str, jax.ShapeDtypeStruct]) -> tuple[list[str], dic
 
 
 def packed(found: dict[str, Array], flags: Sequence[str]) -> dict[str, Array]:
-    bits = (found[name].astype(np.uint8) << bit for bit, name in enumerate(flags))
+    bits = (found[name].astype(np.uint8) * np.uint8(1 << bit) for bit, name in enumerate(flags))
     rest = {name: value for name, value in found.items() if name not in flags}
     return rest | {_FLAGS: functools.reduce(operator.or_, bits)}
 

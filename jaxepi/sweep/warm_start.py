@@ -21,8 +21,8 @@ from jaxepi.dynamics.equilibria.endemic import pinned_update, predict
 from jaxepi.dynamics.equilibria.group_levels import balanced
 from jaxepi.dynamics.equilibria.newton import linearised
 from jaxepi.dynamics.equilibria.system import System
-from jaxepi.sweep.kernel import Function
 from jaxepi.sweep.linear import at_state
+from jaxepi.sweep.point import Function
 
 # What the nodes say of a cell, as bits. Its corners all have a state, or no node near it has;
 # the states near it are few enough for a walk; some node near it has a pair of them; and the
@@ -95,7 +95,7 @@ def _verdict(
     pinned = ~endemic & (np.arange(system.size) == system.pivot)
     solved = jnp.where(pinned, value < -1e-9 * scale, jnp.abs(value) <= 1e-11 * scale).all()
     found = at_state(system, measures, params, jacobian, endemic)
-    sound = (found.pop("_roots") & 1 == 0) & system.feasible(x, params)
+    sound = ~found.pop("_saddle") & system.feasible(x, params)
     return found | {"ok": found["ok"] & solved & (sound | ~endemic)}
 
 

@@ -1,5 +1,7 @@
 """The Taylor method: its recurrences, its kinks, and what it leaves to diffrax."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -157,14 +159,15 @@ def test_a_sweep_by_series_is_right_and_hands_on_the_runs_that_it_cannot_do():
 
     starts, days = np.array([0, 1e-30, 1e-6, 0.3]), np.linspace(0, 100, 9)
     assert takes(hiding, I0=0.1, day=1.0)
-    found = je.sweep_parameters(hiding, {"beta": 0.5}, I0=starts, day=days)
+    sweep = functools.partial(je.sweep_parameters, hiding, {"beta": 0.5}, expected_calls=np.inf)
+    found = sweep(I0=starts, day=days)
     assert not found["failed"].any()
     for at in np.ndindex(4, 9):
         I, incidence = exact(starts[at[0]], days[at[1]])
         np.testing.assert_allclose(found["I"][at], I, rtol=2e-8)
         if at[0] > 1:  # The closed form cancels below this.
             np.testing.assert_allclose(found["incidence"][at], incidence, rtol=2e-8)
-    alone = je.sweep_parameters(hiding, {"beta": 0.5}, I0=starts[2:3], day=np.repeat(days[3], 32))
+    alone = sweep(I0=starts[2:3], day=np.repeat(days[3], 32))
     assert (alone["I"][0, 0] == found["I"][2, 3]).all()
 
 
@@ -174,5 +177,5 @@ def test_the_exponent_by_series_is_the_rate_of_return_or_of_dying_out():
     function = point_function(system, ("lyapunov",))
     assert Kernel(function, params, ["beta"], series="trusted").by_series
     beta = np.geomspace(0.02, 2, 32)
-    found = je.sweep_model(model, params, "lyapunov", beta=beta)
+    found = je.sweep_model(model, params, "lyapunov", beta=beta, expected_calls=np.inf)
     np.testing.assert_allclose(found["lyapunov"], -np.abs(beta - 0.1), rtol=1e-6)

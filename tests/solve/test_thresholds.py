@@ -74,7 +74,9 @@ def test_a_run_that_slides_says_so():
         last(POINT | {"cut": 0.9})
     cuts = np.linspace(0.1, 0.9, 33)  # Enough for the Taylor method.
     with pytest.warns(FailedPoints):
-        swept = je.sweep_parameters(lambda p: {"I": last(p)}, POINT, cut=cuts)
+        swept = je.sweep_parameters(
+            lambda p: {"I": last(p)}, POINT, cut=cuts, expected_calls=np.inf
+        )
     slides = (1 - cuts) * 0.5 * 0.95 < 0.1
     assert swept["failed"].values.tolist() == slides.tolist()
     right = exact(POINT | {"cut": cuts[~slides]})

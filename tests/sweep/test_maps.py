@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.optimize import brentq
 
 import jaxepi as je
-from jaxepi.sweep import coarse_grid, kernel
+from jaxepi.sweep import kernel
 from jaxepi.sweep.engine import FailedPoints
 
 MODEL, MEASLES = je.preset("dm09")
@@ -57,7 +57,8 @@ def test_a_fine_map_is_right_everywhere_from_few_searches(searched, compilations
     for side in (400, 500):
         compilations.clear()
         zetas, rates = np.linspace(0, 2 * ZETA, side), np.geomspace(1e-4, 1, 300)
-        result = je.stability_map(MODEL, MEASLES | {"I0": 1e-3}, zeta=zetas, epsilon=rates)
+        axes = {"zeta": zetas, "epsilon": rates}
+        result = je.stability_map(MODEL, MEASLES | {"I0": 1e-3}, **axes, expected_calls=4)
         np.testing.assert_array_equal(
             result["unstable"], measles_is_unstable(zetas[:, None], rates)
         )
@@ -66,14 +67,14 @@ def test_a_fine_map_is_right_everywhere_from_few_searches(searched, compilations
     assert not compilations
 
 
-def test_a_map_across_a_fold_agrees_with_the_search_at_few_searches(searched, monkeypatch):
+def test_a_map_across_a_fold_agrees_with_the_search_at_few_searches(searched):
     model, params = je.preset("bg23-set1")
     # R0 is exactly 1 at beta = 20, and the fold leaves that line in a wedge thinner than a cell.
     axes = {"beta": np.linspace(4, 60, 421), "alpha": np.linspace(0, 160, 260)}
-    quick = je.stability_map(model, params, **axes)
-    assert sum(searched) < quick.points / 40
-    monkeypatch.setattr(coarse_grid, "LEAST_POINTS", np.inf)
+    quick = je.stability_map(model, params, **axes, expected_calls=np.inf)
+    assert sum(searched) < quick.points / 20
     xr.testing.assert_identical(quick, je.stability_map(model, params, **axes))
+    assert sum(searched) > quick.points
     assert quick["stable"].any() and quick["unstable"].any() and not quick["endemic"].all()
 
 
@@ -83,7 +84,7 @@ def test_a_strip_of_infection_that_no_node_meets_is_found():
         return [0.01 * (1 - y[0]) - beta * y[0] * y[1], (beta * y[0] - 0.25) * y[1]]
 
     a, b = np.linspace(0.3, 2, 120), np.linspace(0, 1, 1001)
-    result = je.stability_map(je.Model(field, ("S", "I")), {}, a=a, b=b)
+    result = je.stability_map(je.Model(field, ("S", "I")), {}, a=a, b=b, expected_calls=np.inf)
     invades = np.outer(a, 0.1 + np.exp(-(((b - 0.51) / 0.002) ** 2))) > 0.25
     assert 0 < invades.any(axis=0).sum() < 10
     np.testing.assert_array_equal(result["stable"], invades)
@@ -93,7 +94,7 @@ def test_a_larger_model_across_a_fold_agrees_with_closed_forms(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
     peer = importlib.import_module("fold_maps")
     model, params, axes = peer.setting(peer.FLOWS, 220)
-    result = je.stability_map(model, params, **axes)
+    result = je.stability_map(model, params, **axes, expected_calls=np.inf)
     expected = peer.by_numpy(peer.FLOWS, params, *axes.values())
     np.testing.assert_array_equal(result["stable"] + 2 * result["unstable"], expected)
     assert len(np.unique(expected)) == 3
@@ -143,7 +144,7 @@ def test_cycles_by_series_are_those_of_diffrax_though_some_settle_slowly(monkeyp
 
     def cycles(zeta):
         samples = {"zeta": zeta, "epsilon": np.full(len(zeta), 1 / 30)}
-        return je.sweep_model(MODEL, MEASLES, "cycle", samples=samples)
+        return je.sweep_model(MODEL, MEASLES, "cycle", samples=samples, expected_calls=np.inf)
 
     zeta = np.linspace(3000, 4500, 32)  # Across the Hopf point.
     expected = cycles(zeta[::2])

@@ -34,7 +34,8 @@ def test_peaks_at_a_jump_and_of_an_output_that_is_quicker_than_the_states(points
         kernel.Kernel, "__call__", lambda own, *x: by_series.add(own.by_series) or call(own, *x)
     )
     of, beta = ["infection", "seen", "gone"], np.linspace(0.5, 0.6, points)
-    found = je.sweep_model(model, {"I0": 1e-4}, "outbreak", days=60, of=of, beta=beta).isel(beta=0)
+    options = {"days": 60, "of": of, "expected_calls": np.inf}
+    found = je.sweep_model(model, {"I0": 1e-4}, "outbreak", **options, beta=beta).isel(beta=0)
     assert by_series == {points > 1}
     t = np.linspace(0, 17.3, 400_001)
     S, I = sir(0.5, t)

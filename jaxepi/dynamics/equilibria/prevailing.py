@@ -18,7 +18,7 @@ class Prevailing(NamedTuple):
     jacobian: Array
     number: Array  # Of all the endemic states.
     converged: Array
-    stable: Array  # How many of them are.
+    stable: Array | None  # How many of them are, if they were counted.
     floor: Array  # That of `Endemic`, on the first face.
 
 
@@ -35,20 +35,22 @@ def _judged(face: System, params: Params, found: Endemic) -> tuple[Array, ...]:
     return lax.map(judge, found.states)
 
 
-def prevailing(system: System, params: Params) -> Prevailing:
+def prevailing(system: System, params: Params, counting: bool = False) -> Prevailing:
     """The state with the most infection, of those that no absent strain can invade.
 
     If each state that was found can be invaded, then one was missed, and `converged` is false.
     """
     known: dict[System, Endemic] = {}
     searches = [(face, endemic_states(face, params, known)) for face in system.faces]
-    judged = [_judged(face, params, found) for face, found in searches]
-    states, jacobians, roots, invaded = map(jnp.concatenate, zip(*judged, strict=True))
-    stable, floor = (roots == 0).sum(), searches[0][1].floor
+    floor = searches[0][1].floor
     if system.faces == (system,):
         x, found = searches[0][1].highest, searches[0][1]
+        stable = (_judged(system, params, found)[2] == 0).sum() if counting else None
         jacobian = system.jacobian(x, params)
         return Prevailing(x, jacobian, found.number, found.converged, stable, floor)
+    judged = [_judged(face, params, found) for face, found in searches]
+    states, jacobians, roots, invaded = map(jnp.concatenate, zip(*judged, strict=True))
+    stable = (roots == 0).sum()
     exists = ~jnp.isnan(states).any(axis=1)
     candidates = exists & ~invaded
     # Between two strains that each keep the other out lies a saddle, where no run ends.

@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import ShapedArray
 
+from jaxepi.compat.primitives import deferred
 from jaxepi.custom_types import Scalar
 from jaxepi.dynamics.equilibria.delay_roots import LEADING, found_roots, unstable_roots
 from jaxepi.dynamics.equilibria.matrices.eigenvalues import eigenvalues
@@ -29,6 +31,7 @@ _MOST_MINORS = 400  # Beyond these, eigenvalues cost less than the polynomial.
 # Rounding splits a real root of an Erlang chain into pairs, of up to about this relative frequency.
 _LEAST_FREQUENCY = 1e-3
 ON_DEVICE = 12  # Up to this size an accelerator finds eigenvalues without the host.
+_without_lapack = deferred(eigenvalues, lambda matrix: ShapedArray(matrix.shape[:1], complex))
 
 
 def _eigenvalues(jacobian: Array) -> Array:
@@ -39,7 +42,7 @@ def _eigenvalues(jacobian: Array) -> Array:
 
 @jax.custom_jvp
 def _by_platform(jacobian: Array) -> Array:
-    return lax.platform_dependent(jacobian, cpu=jnp.linalg.eigvals, default=eigenvalues)
+    return lax.platform_dependent(jacobian, cpu=jnp.linalg.eigvals, default=_without_lapack)
 
 
 _by_platform.defjvp(functools.partial(jax.jvp, jnp.linalg.eigvals))

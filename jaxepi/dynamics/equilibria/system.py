@@ -281,6 +281,14 @@ def about_news(model: Model) -> str:
     )
 
 
+def require_ordinary(model: Model, analysis: str) -> None:
+    if model.delay:
+        raise InputError(
+            f"{analysis} is not available with a fixed delay, whose state is a whole history. "
+            "Use an Erlang kernel of the same mean delay, such as Erlang(20)."
+        )
+
+
 def bind(model: Model, params: Params, varying: Iterable[str] = ()) -> dict[str, Numbers]:
     """`Model.bind` for an analysis of the long run, which needs no initial infection."""
     if not model.infected:

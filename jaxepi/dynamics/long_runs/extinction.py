@@ -33,7 +33,6 @@ from jaxepi.solve.stochastic.start import (
     susceptible,
 )
 
-RANDOM = ("extinction", "persistence", "critical-population")
 HIDDEN = ("_seed", "_days")  # Among the parameters, so that other values compile nothing.
 UNITS = dict.fromkeys(["mean_final_size", "critical_population"], "people")
 UNITS |= dict.fromkeys(["extinction_day", "fade_out_day"], "days")
@@ -73,7 +72,7 @@ def prepare(
     options: Mapping[str, Any],
 ) -> tuple[Plan, dict[str, Numbers]]:
     """The checked plan, and the `bound` parameters with those that it adds."""
-    whole, asked = stochastic_model(model).current(bound), tuple(x for x in RANDOM if x in measures)
+    whole, asked = stochastic_model(model).current(bound), tuple(measures)
     runs, seed = options.get("runs", 100), options.get("seed", 0)
     for name, value, least, most in (("runs", runs, 8, 10**5), ("seed", seed, 0, 2**53)):
         if not (isinstance(value, Integral) and least <= int(value) <= most):

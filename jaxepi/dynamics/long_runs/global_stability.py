@@ -17,8 +17,8 @@ from jax import Array, lax
 from jaxepi.custom_types import Numbers, Params, StateLike
 from jaxepi.dynamics.equilibria.disease_free import uninfected_start
 from jaxepi.dynamics.equilibria.endemic import endemic_states
-from jaxepi.dynamics.equilibria.system import System, prepare
-from jaxepi.dynamics.long_runs.lyapunov import QUICK_STEPS, average, follow, require_ordinary
+from jaxepi.dynamics.equilibria.system import System, prepare, require_ordinary
+from jaxepi.dynamics.long_runs.lyapunov import QUICK_STEPS, average, follow
 from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced

@@ -25,12 +25,13 @@ from jaxepi.errors import ConvergenceError, InputError, Notice
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
 from jaxepi.solve.arithmetic.thresholds import UNSEEN, threshold_notices
+from jaxepi.solve.entrywise import entrywise
 from jaxepi.solve.scalars import any_member
 from jaxepi.solve.simulate import MAX_DAYS, checked_start
 from jaxepi.solve.solvers import EXPLICIT
 from jaxepi.solve.switches import find_switches
 from jaxepi.solve.taylor.integrate import require_no_pulse
-from jaxepi.solve.taylor.machine_code import entrywise, in_one_kernel
+from jaxepi.solve.taylor.machine_code import in_one_kernel
 from jaxepi.solve.taylor.series import Graph
 from jaxepi.solve.taylor.step import Stepper
 from jaxepi.solve.taylor.terms import NoSeries
@@ -228,14 +229,6 @@ def average(system: System, batches: Batches, totals: Array) -> tuple[Array, Arr
     levels = levels if system.divisible else jnp.maximum(levels, EXTINCT)
     bias = jnp.abs(levels[-1] - levels[0]).max() + _TOLERANCE * batches.steps.sum()
     return rate, (jnp.sqrt(scatter) + bias) / days
-
-
-def require_ordinary(model: Model, analysis: str) -> None:
-    if model.delay:
-        raise InputError(
-            f"{analysis} is not available with a fixed delay, whose state is a whole history. "
-            "Use an Erlang kernel of the same mean delay, such as Erlang(20)."
-        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

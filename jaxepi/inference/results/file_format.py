@@ -4,7 +4,6 @@ Nothing is pickled, so opening a file runs no code. A user's own functions are n
 """
 
 import dataclasses
-import io
 import json
 import math
 from collections.abc import Mapping
@@ -12,7 +11,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import numpy as np
 import numpyro.distributions as dist
 import xarray as xr
@@ -27,7 +25,8 @@ from jaxepi.models.recipe import from_recipe, recipe
 from jaxepi.series.completeness import Completeness
 from jaxepi.series.series import Origin, Series
 from jaxepi.series.versions import Versions
-from jaxepi.support.files import atomic_path, user_path
+from jaxepi.support.files import user_path
+from jaxepi.support.netcdf import write_netcdf
 
 FORMAT_VERSION = 3
 
@@ -145,14 +144,7 @@ def write_fit(path: str | Path, posterior: xr.DataTree, fields: Mapping[str, Any
         "format_version": FORMAT_VERSION,
         "jaxepi": json.dumps(_encode(content), allow_nan=False),
     }
-    # HDF5 can crash on a full disk, so it writes to memory.
-    with h5netcdf.File(image := io.BytesIO(), "w") as file:
-        # This is `to_netcdf`, less its import of Dask's scheduler, which takes half a second.
-        for node in tree.subtree:
-            store = xr.backends.H5NetCDFStore(file, node.path, "w")
-            node.to_dataset(inherit=False).dump_to_store(store)
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(image.getbuffer())
+    write_netcdf(path, {node.path: node.to_dataset(inherit=False) for node in tree.subtree})
     return user_path(path)
 
 

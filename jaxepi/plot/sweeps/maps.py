@@ -195,8 +195,10 @@ def _shading(name: str, values: np.ndarray) -> tuple[dict[str, Any], dict[str, A
         bar["extend"] = ("neither", "min", "max", "both")[under + 2 * over]
         colours = "RdBu" if name == "damping_rate" else "RdBu_r"  # Red is where waves grow.
         return {"cmap": colours, "norm": TwoSlopeNorm(0.0, low, high)}, bar
-    scale = LogNorm if 0 < 20 * low < high else Normalize
-    return {"cmap": "viridis", "norm": scale(low, high)}, {}
+    if 0 < 20 * low < high:
+        bar = {"format": FuncFormatter(style.power_of_ten)}
+        return {"cmap": "viridis", "norm": LogNorm(low, high)}, bar
+    return {"cmap": "viridis", "norm": Normalize(low, high)}, {}
 
 
 def sweep(result: "xr.Dataset", name: str, *, hopf: Hopf = None, ax: Axes | None = None) -> Axes:

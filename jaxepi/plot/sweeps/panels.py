@@ -54,6 +54,9 @@ def frame(ax: Axes, plane: "xr.Dataset", names: Sequence[str]) -> None:
         elif values.max() < 100 * values.min():
             own.set_major_locator(LogLocator(subs=(1, 3)))
             own.set_major_formatter(tick_text)
+        else:
+            own.set_major_formatter(style.power_of_ten)
+        if scale == "log":
             own.set_minor_formatter(NullFormatter())
 
 

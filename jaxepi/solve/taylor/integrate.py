@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import PyTree, Time
+from jaxepi.solve.entrywise import entrywise
 from jaxepi.solve.equation import Control, Equation, Path
 from jaxepi.solve.scalars import any_member
 from jaxepi.solve.switches import Switches
-from jaxepi.solve.taylor.machine_code import entrywise, in_one_kernel
+from jaxepi.solve.taylor.machine_code import in_one_kernel
 from jaxepi.solve.taylor.series import ORDER, polynomial
 from jaxepi.solve.taylor.step import Stepper, TaylorStep
 from jaxepi.solve.taylor.terms import ZERO, NoSeries

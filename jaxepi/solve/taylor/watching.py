@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.custom_types import PyTree, Scalar, Time
+from jaxepi.solve.entrywise import entrywise
 from jaxepi.solve.equation import EPS, Path
-from jaxepi.solve.taylor.machine_code import entrywise, while_any
+from jaxepi.solve.taylor.machine_code import while_any
 from jaxepi.solve.taylor.series import Graph, Series, plus, polynomial, times
 from jaxepi.solve.taylor.step import Stepper
 from jaxepi.solve.taylor.terms import ZERO

@@ -25,7 +25,7 @@ class Windows(NamedTuple):
 
 
 @rule
-def _positions(types: Types, operand: Axes, numbers: Sequence[Axes], clip: bool) -> Callable:
+def positions(types: Types, operand: Axes, numbers: Sequence[Axes], clip: bool) -> Callable:
     windows, shape = Windows(*numbers), types.result.shape
     strides = np.array([math.prod(operand[axis + 1 :]) for axis in range(len(operand))], np.int64)
     between = [axis for axis in range(len(shape)) if axis not in windows.within]
@@ -43,12 +43,12 @@ def _positions(types: Types, operand: Axes, numbers: Sequence[Axes], clip: bool)
     aligned = [size if axis in between else 1 for axis, size in enumerate(shape)]
     steps, ends = strides[list(windows.indexed)], np.array(last, np.int64)
 
-    def positions(indices: np.ndarray) -> np.ndarray:
+    def find(indices: np.ndarray) -> np.ndarray:
         starts = np.minimum(np.maximum(indices, 0), ends).astype(np.int64, copy=False)
         found = (starts @ steps).reshape(aligned) + offsets
         return found if clip else np.where((starts == indices).all(-1).reshape(aligned), found, -1)
 
-    return positions
+    return find
 
 
 @rule

@@ -152,6 +152,13 @@ def _bitcast_convert_type(types: Types, new_dtype: np.dtype) -> Callable:
 def _select_n(types: Types) -> Callable:
     if types.given.shape == ():
         return lambda which, *cases: cases[int(which)]
+
+    def mostly_alike(which: np.ndarray, no: np.ndarray, yes: np.ndarray) -> np.ndarray:
+        count = np.count_nonzero(which)  # In a twentieth of the time of choosing.
+        return no if not count else yes if count == which.size else np.where(which, yes, no)
+
+    if len(types.inputs) == 3 and math.prod(types.given.shape) > 1000:
+        return mostly_alike
     if len(types.inputs) == 3:
         return lambda which, no, yes: np.where(which, yes, no)
     return lambda which, *cases: np.select([which == at for at in range(len(cases))], cases)
@@ -319,6 +326,24 @@ def _lu(types: Types) -> Callable:
         return [x.reshape(like.shape) for x, like in zip(found, types.outputs, strict=True)]
 
     return _plain(factorised, "f", types)
+
+
+@rule
+def _eig(
+    types: Types,
+    compute_left_eigenvectors: bool,
+    compute_right_eigenvectors: bool,
+    enable_eigvec_derivs: bool = False,
+) -> Callable:
+    if compute_left_eigenvectors or compute_right_eigenvectors:
+        raise Unsupported("eigenvectors")
+
+    def roots(matrices: np.ndarray) -> list[np.ndarray]:
+        finite = np.isfinite(matrices).all((-2, -1))[..., None]
+        found = np.linalg.eigvals(np.where(finite[..., None], matrices, 0)).astype(complex)
+        return [np.where(finite, found, complex(np.nan, np.nan))]
+
+    return roots
 
 
 @rule

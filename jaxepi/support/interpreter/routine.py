@@ -52,6 +52,8 @@ class Step(NamedTuple):
         once = _PER_STEP + _PER_ENTRY * max(sizes, default=0)
         if self.name in ("lu", "triangular_solve"):
             return (once + 20 * _PER_STEP) * self.types.given.shape[-1]
+        if self.name == "eig":
+            return 150 * once
         if self.name == "dot_general":
             summed = self.params["dimension_numbers"][0][0]
             terms = math.prod(self.types.given.shape[axis] for axis in summed)

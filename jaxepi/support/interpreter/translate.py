@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxepi.compat import jaxprs
 from jaxepi.compat.jaxprs import Jaxpr, JaxprEqn
+from jaxepi.compat.primitives import written_out
 from jaxepi.support.interpreter.indexing import SCATTERS
 from jaxepi.support.interpreter.operations import RULES, Type, Types, Unsupported
 from jaxepi.support.interpreter.routine import Block, Routine, Slots, Step
@@ -116,6 +117,8 @@ class _Translation:
         self.equations += 1
         if name in _CALLS:
             return self.call(next(jaxprs.inner_jaxprs(equation)), inputs)
+        if plain := written_out(equation):
+            return self.call(plain, inputs)
         if name == "custom_linear_solve":
             first = sum((counts := params["const_lengths"])[:2])
             own = inputs[first : first + counts.solve]

@@ -109,6 +109,12 @@ def _passive(model: Model, without_each: np.ndarray, now: np.ndarray) -> list[in
     return np.flatnonzero(passive).tolist()
 
 
+def _rounded(weight: float) -> float:
+    """A weight of 1 must be found as 1 at any values, since the laws key compiled programs."""
+    short = float(f"{weight:.4g}")
+    return short if abs(weight - short) <= 1e-9 * abs(short) else float(f"{weight:.11g}")
+
+
 def _laws(model: Model, rates: np.ndarray, passive: list[int]) -> tuple[Law, ...]:
     scale = np.abs(rates).max(axis=0)
     scale[scale == 0] = 1.0
@@ -132,7 +138,7 @@ def _laws(model: Model, rates: np.ndarray, passive: list[int]) -> tuple[Law, ...
     weights = np.where(np.abs(null) < 1e-10, 0.0, null) / scale
     # A total that holds two passive states fixes neither, and says nothing of the others.
     return tuple(
-        Law(state, tuple(float(f"{weight:.11g}") for weight in row / row[state]))
+        Law(state, tuple(map(_rounded, row / row[state])))
         for state, row in zip(pivots, weights, strict=False)
         if np.count_nonzero(row[passive]) <= 1
     )
