@@ -4,7 +4,7 @@ Each run starts at the endemic state with 10% more infected, and reports every y
 handed the equations in log prevalence and scaled memory, and all cores. A tolerance means something
 else to each solver, so jaxepi runs at 1e-8 and each peer at the loosest power of √10 that is as
 accurate. A run's error is its worst in log I, against heyoka at 1e-15, and the 90th percentile over
-the runs is compared. jaxepi is told that the sweep will be repeated, so it takes the Taylor method.
+the runs is compared.
 
 On a processor with AVX-512, heyoka's rows are taken again with XLA held to AVX2, and heyoka's batch
 to the 4 runs that AVX2 holds.
@@ -109,8 +109,9 @@ def jaxepi_solver() -> Callable[[], np.ndarray]:
         return jnp.log(je.simulate(model, params, DAYS, y0=y0, incidence=False)["I"])
 
     samples = {"zeta": RUNS[:, 0], "epsilon": RUNS[:, 1]}
-    options = {"samples": samples, "progress": False, "expected_calls": math.inf}
-    return lambda: je.sweep_parameters(log_prevalence, params, **options)["value"].to_numpy()
+    return lambda: je.sweep_parameters(log_prevalence, params, samples=samples, progress=False)[
+        "value"
+    ].to_numpy()
 
 
 def without_avx512() -> list[dict[str, Any]]:

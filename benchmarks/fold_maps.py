@@ -148,6 +148,7 @@ def compare(name: str, each: Callable, peer: str) -> dict[str, Any]:
         "ours_seconds": seconds,
         "ours_compile_seconds": first - seconds,
         "peer_seconds": peer_seconds,
+        "peer_compile_seconds": None,
         "ratio": peer_seconds / seconds,
         "accuracy": f"the same verdict everywhere ({counts[1]:,} stable, {counts[2]:,} unstable)",
     }
@@ -160,7 +161,7 @@ def run() -> list[dict[str, Any]]:
         rows = [compare(name, pool.map, "NumPy eigvals") for name in names]
     worst = min(rows, key=lambda row: row["ratio"])
     alone = compare(names[rows.index(worst)], map, "NumPy eigvals, on one core")
-    label = {"work": f"The worst: {worst['work']}", "target": 10}
+    label = {"work": f"The worst: {worst['work']}", "target": 15}
     return [*rows, worst | label, alone | label | {"ours_compile_seconds": None}]
 
 

@@ -66,8 +66,8 @@ def compare(name: str, values: np.ndarray, target: float | None) -> dict[str, An
 
 def run() -> list[dict[str, Any]]:
     return [
-        compare("epsilon", np.geomspace(1e-4, 1, SIDE), 30),
-        compare("beta", np.linspace(0.3, 3, SIDE), 25),
+        compare("epsilon", np.geomspace(1e-4, 1, SIDE), 40),
+        compare("beta", np.linspace(0.3, 3, SIDE), 40),
     ]
 
 

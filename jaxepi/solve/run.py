@@ -245,7 +245,9 @@ def run_by_series(settings: tuple, inputs: tuple) -> tuple | None:
         )
     except NoSeries:
         return None
-    return *found, marked(ok > 0, days=jnp.asarray(inputs[1])[-1])
+    # The solver of order 8 is as slow to compile as the series, so there is nothing to repay.
+    days = jnp.asarray(inputs[1])[-1] if solver == EXPLICIT else jnp.array(jnp.inf)
+    return *found, marked(ok > 0, days)
 
 
 def reversible_run(

@@ -98,7 +98,7 @@ class Hardware(NamedTuple):
         """For a core, with at most `room` points. They suit any grid, so one compilation does."""
         room = max(int(min(room, _CALL_BYTES // bytes_per_point)), 1)
         lanes, points = min(lanes, room), min(_CALL_POINTS, _CHEAP_BYTES // bytes_per_point)
-        return Tiles(min(int(np.clip(points // lanes, _LEAST_TILES, 1024)), room // lanes), lanes)
+        return Tiles(min(max(points // lanes, _LEAST_TILES), 1024, room // lanes), lanes)
 
     def wide_tile(self, points: int, bytes_per_point: int, room: float, loops: bool) -> Tiles:
         """For an accelerator: its share of `points`, in equal calls of at most `room` points.

@@ -224,7 +224,7 @@ def _reporting(show: bool, total: int, left: int) -> Iterator[Callable[[int], No
     started, last, left_then = 0.0, 0.0, 0
     if show and left < total:
         print(f"Resuming: {total - left:,} of {total:,} points are stored.", file=sys.stderr)
-    with progress_bar(f"Sweeping {left:,} points", left, show and not logged) as move:
+    with progress_bar(f"Sweeping {left:,} points", left, show) as move:
 
         def advance(points: int) -> None:
             nonlocal left, started, last, left_then

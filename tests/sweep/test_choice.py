@@ -58,6 +58,14 @@ def test_series_are_taken_where_the_days_run_repay_them(by_series, days, points,
     assert by_series(je.sweep_parameters, twice, {"days": days}, **options) == expected
 
 
+@pytest.mark.parametrize("days", [3000.0, 4000.0])
+def test_series_replace_the_solver_of_high_order(by_series, days):
+    def last(p):
+        return je.simulate(SIS, p, [days], y0=[0.01])["I"][0]
+
+    assert by_series(je.sweep_parameters, last, {}, beta=np.linspace(0.2, 1, 32)) == (days > 3650)
+
+
 def test_a_store_keeps_its_method_though_an_earlier_release_chose_it(by_series, tmp_path):
     options = {"beta": np.linspace(0.2, 1, 40), "store": tmp_path}
     for _ in ("begun", "resumed"):
