@@ -24,6 +24,7 @@ from jaxepi.cli.common import (
 )
 from jaxepi.errors import ConvergenceError, InputError, Notice, suggest
 from jaxepi.support.progress import progress_bar
+from jaxepi.support.threads import import_meanwhile, in_background
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -189,8 +190,12 @@ def fit(
             return _fit_pooled(study, each, pool or [], share or [], options, out, as_json)
         if each:
             return _fit_each(study, each, options, out, as_json)
+        import_meanwhile("jaxepi.inference.results.file_format", "jaxepi.plot.fits")
         wanted = _profiled_names(study, profiles or [])
         result = study.fit(**options)
+        dated = (
+            in_background(lambda: by_date(result)) if result.drift or result.incomplete else None
+        )
         keys, show = fit_keys(result), [result.describe()]
         files, warnings = write_fit(result, out, study.name), list(result.warnings)
         if profiles:
@@ -206,8 +211,8 @@ def fit(
             warnings += [notice for profile in found for notice in profile.warnings]
         if result.incomplete:
             show += _nowcast_lines({"": _nowcast(result)}, 7)
-        if result.drift or result.incomplete:
-            write_by_date(by_date(result), out, study.name, keys, show)
+        if dated:
+            write_by_date(dated.result(), out, study.name, keys, show)
     emit(keys, as_json, show=show, warnings=warnings, files=files)
     return 0
 

@@ -178,8 +178,9 @@ def map(
     from jaxepi.dynamics.equilibria.system import infected_people
     from jaxepi.study.values import choice
     from jaxepi.support.files import user_path
+    from jaxepi.support.threads import import_meanwhile
     from jaxepi.sweep.cluster import connect
-    from jaxepi.sweep.engine import FailedPoints, import_meanwhile
+    from jaxepi.sweep.engine import FailedPoints
     from jaxepi.sweep.maps import RANDOM, chosen_measures, sweep_model
     from jaxepi.sweep.store import count
 

@@ -1,6 +1,5 @@
 """Fitting: pose the log density, estimate it, and say what the data could and could not tell."""
 
-import importlib
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -22,7 +21,7 @@ from jaxepi.inference.results.summary import conclude
 from jaxepi.models.model import Model
 from jaxepi.series.rules import When
 from jaxepi.support.progress import waiting
-from jaxepi.support.threads import in_background, on_cpu
+from jaxepi.support.threads import import_ahead, in_background, on_cpu
 
 if TYPE_CHECKING:
     import optax
@@ -36,7 +35,7 @@ def _prepare_ahead(density: Posterior) -> None:
     with suppress(ConvergenceError):
         density.likelihood.posterior_predictive(typical, 0)
     derive(density.model, typical)
-    importlib.import_module("xarray")
+    import_ahead()
 
 
 def _fitted(density: Posterior, options: Options) -> Fit:

@@ -1,5 +1,6 @@
 """Running compiled functions on all cores. They release the interpreter's lock, so threads do."""
 
+import importlib
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,6 +11,7 @@ import jax
 
 # The compiler options for a batch on a CPU. XLA would leave half of an AVX-512 register unused.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_to_import = ["xarray"]
 
 
 def usable_cores() -> int:
@@ -44,6 +46,16 @@ def map_threads[T](function: Callable[..., T], *items: Iterable[Any]) -> list[T]
         return list(pool.map(_on_this_device(function), *items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def import_meanwhile(*modules: str) -> None:
+    """These will be needed after a fit or a sweep, which imports them while it waits for XLA."""
+    _to_import.extend(modules)
+
+
+def import_ahead() -> None:
+    for module in tuple(_to_import):
+        importlib.import_module(module)
 
 
 def in_background[T](function: Callable[[], T]) -> Future[T]:

@@ -1,7 +1,6 @@
 """Sweeps: any JAX function of the parameters, over a grid or a list of samples."""
 
 import functools
-import importlib
 import math
 import sys
 import time
@@ -25,7 +24,7 @@ from jaxepi.models.parameters import as_float
 from jaxepi.support.files import user_path
 from jaxepi.support.program import may_interpret
 from jaxepi.support.progress import progress_bar
-from jaxepi.support.threads import usable_cores
+from jaxepi.support.threads import import_ahead, usable_cores
 from jaxepi.sweep.cluster import check_client, spread
 from jaxepi.sweep.devices import CALLS_AT_ONCE, Hardware
 from jaxepi.sweep.grid import Block, Grid, block_points, refuse_traced
@@ -47,12 +46,6 @@ _DAYS_FOR_SERIES = 2e7
 LEAST_FOR_SERIES = 32  # Of points.
 # A first call that outlasts this is in XLA's compiler, which leaves Python free for imports.
 _TRACING_SECONDS = 0.4
-_to_import = ["xarray"]
-
-
-def import_meanwhile(*modules: str) -> None:
-    """These will be needed after a sweep, which imports them if it has to wait."""
-    _to_import.extend(modules)
 
 
 class FailedPoints(RuntimeWarning):
@@ -260,9 +253,8 @@ def _on_threads(
                 running[pool.submit(worker, list(map(grid.part, blocks[batch])))] = blocks[batch]
             if not running:
                 return
-            if _to_import and not wait(running, _TRACING_SECONDS, FIRST_COMPLETED).done:
-                while _to_import:
-                    importlib.import_module(_to_import.pop(0))
+            if not wait(running, _TRACING_SECONDS, FIRST_COMPLETED).done:
+                import_ahead()
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 yield from zip(running.pop(future), future.result(), strict=True)
     finally:
