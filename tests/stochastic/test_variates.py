@@ -1,12 +1,15 @@
 """The variates against their distributions, and a chain in fixed steps against its own law."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxepi as je
 from jaxepi.solve.stochastic import draws
+from jaxepi.solve.stochastic.vectors import with_vector_powers
+from jaxepi.support.splitmix import uniform
 
 SIZE = 200_000
 # By the Dvoretzky–Kiefer–Wolfowitz inequality, a true sampler exceeds this once in 100,000 times.
@@ -38,6 +41,27 @@ def test_binomial_counts(bits, n, p):
 @pytest.mark.parametrize("shape", [0.05, 1.0, 30.0, 1e6])
 def test_gamma_variates(bits, shape):
     assert distance(gamma(bits, shape), stats.gamma(shape)) < MOST
+
+
+@pytest.mark.parametrize(
+    ("mean", "p"), [(1e-9, 0), (0.39, 0), (0.5, 0), (0.5, 0.5), (0.51, 0.01), (9.99, 0), (9.5, 0.5)]
+)
+def test_counts_are_the_quantiles_of_their_uniforms(bits, mean, p):
+    law = stats.binom(round(mean / p), p) if p else stats.poisson(mean)
+    u, found = np.asarray(uniform(bits)), np.asarray(count(bits, mean, p))
+    assert (law.sf(found) < u + 5e-6).all() and (law.sf(found - 1) > u - 5e-6).all()
+
+
+def test_normal_variates_are_the_quantiles_of_their_uniforms(bits):
+    found = stats.norm.sf(jax.jit(draws.normal)(bits))
+    np.testing.assert_allclose(found, uniform(bits), rtol=0, atol=1e-6)
+
+
+def test_powers_in_vectors_are_the_usual_ones():
+    base, exponent = np.meshgrid([-2.5, 0, 1e-12, 1, 3e7, np.inf], [-3, -0.5, 0, 0.976, 2, 3.0])
+    found = jax.jit(lambda *given: with_vector_powers(jnp.power, *given))
+    assert "pow " not in str(found.trace(base, exponent).jaxpr)
+    np.testing.assert_allclose(found(base, exponent), jnp.power(base, exponent), rtol=1e-13)
 
 
 def test_a_count_does_not_depend_on_those_drawn_beside_it(bits):

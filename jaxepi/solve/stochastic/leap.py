@@ -12,7 +12,10 @@ from jaxepi.custom_types import Scalar
 from jaxepi.models.flows.events import Events
 from jaxepi.solve.stochastic.clocks import Clocks
 from jaxepi.solve.stochastic.draws import count
+from jaxepi.solve.stochastic.vectors import greater, lesser, polynomial
 from jaxepi.support.splitmix import Bits, branch
+
+_SERIES = (1, 1 / 2, 1 / 6, 1 / 24, 1 / 120)  # Of (exp(x) − 1)/x.
 
 
 def _members(ends: np.ndarray, states: int) -> np.ndarray:
@@ -38,30 +41,34 @@ def leap(
     events: Events, counts: Array, rates: Array, clocks: Clocks | None, dt: Scalar, bits: Bits
 ) -> Array:
     """How many go through each event in `dt` days, at `rates` in people a day."""
-    expected = jnp.maximum(rates, 0.0) * dt
+    expected = greater(rates, 0.0) * dt
     if clocks:  # Without the barrier XLA would draw the factors again for each reader.
         factors = lax.optimization_barrier(clocks.factors(dt, branch(bits, 0)))
         expected *= clocks.of_events(factors, 1.0)
-    leaving = gathered(expected, events.sources, events.counted)
-    hazard = leaving / jnp.maximum(counts, 1.0)
+    origins, origin_of = np.unique(np.maximum(events.sources, 0), return_inverse=True)
+    leaving = gathered(expected, np.where(events.sources < 0, -1, origin_of), len(origins))
+    people = greater(counts[origins], 1.0)
+    hazard = leaving / people
     # The chance that one person takes an exit, for each person that it expects.
-    probability = -jnp.expm1(-hazard) / jnp.maximum(leaving, 1e-300)
+    slight = hazard < 0.01
+    chance = jnp.where(slight, polynomial(-hazard, _SERIES), 1 - jnp.exp(-hazard))
+    probability = chance / jnp.where(slight, people, leaving)
     order = np.argsort(events.sources, kind="stable")
     firsts = np.diff(events.sources[order], prepend=-2) != 0
 
-    def draw(carry: tuple[Array, Array], event: tuple) -> tuple[tuple[Array, Array], Array]:
-        index, source, first = event
+    def draw(carry: tuple[Array, ...], event: tuple) -> tuple[tuple[Array, ...], None]:
+        index, source, origin, first = event
         trials = jnp.where(first, counts[source], carry[0])
         share_left = jnp.where(first, 1.0, carry[1])
-        share = jnp.where(source < 0, 0.0, expected[index] * probability[source])
-        p = jnp.clip(share / jnp.maximum(share_left, 1e-300), 0.0, 1.0)
-        rarer = jnp.minimum(p, 1 - p)
+        share = jnp.where(source < 0, 0.0, expected[index] * probability[origin])
+        p = lesser(share / greater(share_left, 1e-300), 1.0)
+        rarer = lesser(p, 1 - p)
         mean = jnp.where(source < 0, expected[index], trials * rarer)
         drawn = count(branch(bits, index + 1), mean, rarer)
-        drawn = jnp.where(source < 0, drawn, jnp.minimum(drawn, trials))
+        drawn = jnp.where(source < 0, drawn, lesser(drawn, trials))
         moved = jnp.where(p > 0.5, trials - drawn, drawn)
-        return (trials - moved, share_left - share), moved
+        every = lax.dynamic_update_index_in_dim(carry[2], moved, index, 0)
+        return (trials - moved, share_left - share, every), None
 
-    nobody = jnp.zeros(bits.shape)
-    moved = lax.scan(draw, (nobody, nobody), (order, events.sources[order], firsts))[1]
-    return moved[np.argsort(order)]
+    nobody, rows = jnp.zeros(bits.shape), (order, events.sources[order], origin_of[order], firsts)
+    return lax.scan(draw, (nobody, nobody, jnp.zeros_like(expected)), rows)[0][2]

@@ -20,6 +20,7 @@ from jaxepi.models.model import Model
 from jaxepi.solve.stochastic.batch import FINE, NEGATIVE, NOT_FINITE, Batch
 from jaxepi.solve.stochastic.clocks import Clocks
 from jaxepi.solve.stochastic.platforms import unfused
+from jaxepi.solve.stochastic.vectors import with_vector_powers
 from jaxepi.solve.switches import find_switches
 
 MOST_PEOPLE = 2.0**52  # Beyond this a float does not hold every whole number.
@@ -101,7 +102,7 @@ class JumpProcess:
         def of_one(params: Params, t: Array, *parts: Array) -> tuple[PyTree, Array]:
             y = jnp.concatenate(parts[:2])
             params = drifted(self.model.drift, params, parts[2])
-            rates = self.events.rates(t, y, self.model.params_at(t, params))
+            rates = with_vector_powers(self.events.rates, t, y, self.model.params_at(t, params))
             # Stacked here, they would lie run by run in memory, and no loop would vectorise.
             apart = [rates] if self.model.groups else jnp.unstack(rates)
             return apart, self.model(t, y, params)[len(counts) :]
