@@ -90,7 +90,8 @@ def fit(
     - `steps`: how many the `optimizer` or SVI takes, and the length of the `sampler`'s warm-up.
     - `progress`: whether to draw bars on a terminal.
     - `particles`: fit in whole people, by a particle filter with so many. The default is 1,000 for
-      a model with a `step` or with noise on a flow, and otherwise 0, for none.
+      a model with a `step` or with noise on a flow, and otherwise 0, for none. The intervals
+      are then those of Monte Carlo adjusted profiles.
     - `placebo`: refit so many times with the news shifted in time, and set the gain beside those.
 
     Examples:
@@ -102,7 +103,17 @@ def fit(
         2
     """
     options = Options(
-        method, seed, chains, draws, starts, progress, placebo, optimizer, sampler, steps
+        method,
+        seed,
+        chains,
+        draws,
+        starts,
+        progress,
+        placebo,
+        optimizer,
+        sampler,
+        steps,
+        profiled=True,
     )
     with waiting("Fitting", progress):
         return _fitted(pose(model, series, params, population, start, particles), options)

@@ -150,7 +150,7 @@ def profile(result: "Profile", *, ax: Axes | None = None) -> Axes:
     ax.axhline(-result.drop, color=style.INK, linewidth=0.8, linestyle=":")
     _scale(ax, "x", result.values)
     ax.set_xlabel(style.parameter_label(result.name, result._model))
-    ax.set(ylabel="log-likelihood, from its maximum", ylim=(-9, 0.9 + drop.max()))
+    ax.set(ylabel=f"{result._of}, from its maximum", ylim=(-9, 0.9 + drop.max()))
     style.legend(ax)
     return ax
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -10,12 +11,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxepi.inference.questions.profile import kept_profiles
 from jaxepi.inference.results.fit import Fit
 from jaxepi.models.arrays import array_name
 from jaxepi.plot import compartments, contact_matrix, fits, posterior, regions, style
 from jaxepi.series.wording import listing
 
-_MOST_PAIRED = 5
+_MOST_PAIRED, _MOST_PROFILED = 5, 24
 WIDE, HALF, SMALL = (6.4, 3.6), (4.2, 2.9), (3.0, 2.2)
 
 
@@ -147,6 +149,12 @@ def pictures(fit: Fit, paths: xr.Dataset) -> dict[str, list[Picture]]:
         if fit.pooling.get("split"):
             caption = "The change in activity by its causes, over all regions, with 95% bands."
             found["split"] = [picture(partial(regions.split, fit), caption, WIDE)]
+    found["profiles"] = [
+        picture(
+            partial(posterior.profile, each), name + ": not settled" * bool(each.warnings), HALF
+        )
+        for name, each in itertools.islice(kept_profiles(fit).items(), _MOST_PROFILED)
+    ]
     found["pairs"] = _pairs(fit, names)
     # Of an array, the element whose chains agree least.
     sampled = [

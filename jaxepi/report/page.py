@@ -177,6 +177,8 @@ def _sampler(fit: Fit) -> dict[str, Any] | None:
 def _method(fit: Fit) -> str:
     if "metropolis" in dict(fit.warnings):
         return "Bayesian MCMC, with independence Metropolis chains"
+    if "profile" in fit.posterior.children:
+        return _METHODS[fit.method].partition(",")[0] + ", with Monte Carlo adjusted profiles"
     return _METHODS[fit.method]
 
 

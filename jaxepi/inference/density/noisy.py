@@ -1,7 +1,7 @@
 """What a likelihood offers in place of a gradient, when it is an estimate from random runs."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
@@ -71,6 +71,9 @@ class NoisyLikelihood(Protocol):
     def size(self) -> int:
         """The number of particles."""
 
+    def times(self, more: int) -> Self:
+        """With so many times the particles."""
+
     def readings(self, params: Params, key: Array, probes: Array) -> Reading:
         """One run. `probes` are other values, by time and series, whose densities are wanted."""
 
@@ -82,5 +85,4 @@ class NoisyLikelihood(Protocol):
     def perturbed(self, params: Params, key: Array, perturbation: Perturbation) -> tuple:
         """The coordinates at the end, the log-likelihood, and their mean over the run."""
 
-    def assess(self, params: Params, rng: np.random.Generator, *, more: int = 1) -> Assessment:
-        """With so many times the particles."""
+    def assess(self, params: Params, rng: np.random.Generator) -> Assessment: ...

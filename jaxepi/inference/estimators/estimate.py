@@ -79,6 +79,7 @@ class Options:
     optimizer: Any = None
     sampler: Any = None
     steps: int = 1000
+    profiled: bool = False  # Whether a noisy density's intervals are wanted, and not only draws.
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -175,7 +176,7 @@ def find_mode(
     """
     density, starts = density.with_prior(options.with_prior), options.starts
     if density.noisy:
-        return noisy_mode(density, starts, rng, None, options.progress)
+        return noisy_mode(density, starts, rng, None, options.progress, options.profiled)
     if options.is_lean(density):
         return unpolished(density, search(density, starts, rng)[0])
 

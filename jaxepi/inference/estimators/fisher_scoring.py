@@ -33,7 +33,7 @@ class Terrain(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """Of the log density, in the coordinates z. Matrices are zero for one that is held."""
+    """Of the log density, in the coordinates z."""
 
     gradient: np.ndarray
     doubt: np.ndarray  # The gradient's covariance.
@@ -66,10 +66,14 @@ def prior_at(target: Target, z: Numbers) -> tuple[Array, Array, Array]:
 
 
 def _readings(
-    density: LogDensity, zs: np.ndarray, keys: list[Array], probes: np.ndarray | None = None
+    density: LogDensity,
+    zs: np.ndarray,
+    keys: list[Array],
+    probes: np.ndarray | None = None,
+    more: int = 1,
 ) -> Reading:
-    likelihood, space = density.noisy, density.target.space
-    assert likelihood
+    assert density.noisy
+    likelihood, space = density.noisy.times(more), density.target.space
     probes = likelihood.blank_probes() if probes is None else probes
     found = map_threads(
         lambda z, key: jax.device_get(_read(likelihood, space, z, probes, key)), zs, keys
@@ -77,9 +81,11 @@ def _readings(
     return jax.tree.map(lambda *each: np.stack(each), *found)
 
 
-def heights(density: LogDensity, zs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The log-likelihood of one run at each point."""
-    found = _readings(density, zs, keys_from(rng, len(zs)))
+def heights(
+    density: LogDensity, zs: np.ndarray, rng: np.random.Generator, more: int = 1
+) -> np.ndarray:
+    """The log-likelihood of one run at each point, with so many times the particles."""
+    found = _readings(density, zs, keys_from(rng, len(zs)), more=more)
     return np.nan_to_num(found.log_density.sum(axis=(1, 2)), nan=-np.inf)
 
 
@@ -103,18 +109,16 @@ def _tamed(logs: Numbers) -> np.ndarray:
 def _survey(
     density: LogDensity,
     z: np.ndarray,
-    free: np.ndarray,
     terrain: Terrain,
     rng: np.random.Generator,
 ) -> Survey | None:
     """None if the filter fails at any of the points."""
-    size = len(free)
+    size = len(z)
     # Far enough out for the fall to show above the noise.
     radius = np.clip(np.sqrt(2 * max(1.0, 2 * terrain.noise) / size), 0.4, 1.5)
-    sizes, directions = np.linalg.eigh(metric_of(density, terrain)[np.ix_(free, free)])
-    root, back, design = np.zeros((len(z), size)), np.zeros((size, len(z))), _design(size, rng)
-    root[free] = radius * directions / np.sqrt(sizes)
-    back[:, free] = np.linalg.inv(root[free])
+    sizes, directions = np.linalg.eigh(metric_of(density, terrain))
+    root, design = radius * directions / np.sqrt(sizes), _design(size, rng)
+    back = np.linalg.inv(root)
     centre = _readings(density, np.array([z] * 3), keys_from(rng, 3))
     assert density.noisy
     probes = density.noisy.probes(density.target.space.named(z), centre.predicted[0], rng)
@@ -190,29 +194,26 @@ def score(
     terrain: Terrain,
     rng: np.random.Generator,
     *,
-    held: int | None = None,
     calm_rounds: int = 2,
     advance: Callable[[int], None] = lambda _: None,
 ) -> Summit:
     """Climb from `z` until, `calm_rounds` times, the gradient is within its own noise."""
-    free = np.flatnonzero(np.arange(len(z)) != held)
     calm: list[np.ndarray] = []
-    own, information = np.ix_(free, free), np.zeros((len(z), len(z)))
-    brake, last = np.zeros(len(free)), np.zeros(len(free))
+    information, brake, last = np.zeros((len(z), len(z))), np.zeros(len(z)), np.zeros(len(z))
     for _ in range(ROUNDS):
-        survey = _survey(density, z, free, terrain, rng)
-        used, terrain = metric_of(density, terrain)[own], _revised(terrain, survey)
+        survey = _survey(density, z, terrain, rng)
+        used, terrain = metric_of(density, terrain), _revised(terrain, survey)
         advance(1)
         if survey is None:
             continue
-        metric, gradient = metric_of(density, terrain)[own], survey.gradient[free]
-        covariance, step = np.linalg.inv(metric), np.zeros(len(z))
+        metric, gradient = metric_of(density, terrain), survey.gradient
+        covariance = np.linalg.inv(metric)
         gain = gradient @ covariance @ gradient / 2
-        chance = np.trace(covariance @ survey.doubt[own]) / 2
+        chance = np.trace(covariance @ survey.doubt) / 2
         # Kesten's rule: a coordinate that turns back is slowed, and one that goes on is freed.
         brake = np.where(covariance @ gradient * last < 0, brake + 1, brake / 2)
-        step[free] = last = np.linalg.solve(metric + np.diag(brake / np.diag(covariance)), gradient)
-        step /= max(1.0, np.abs(step / density.unit).max())
+        last = np.linalg.solve(metric + np.diag(brake / np.diag(covariance)), gradient)
+        step = last / max(1.0, np.abs(last / density.unit).max())
         if gain - 2 * chance > 3 * survey.noise + 1:
             z, calm = z + _best_stride(density, z, step, rng) * step, []
         else:  # Only the share of the step that is not noise is taken.

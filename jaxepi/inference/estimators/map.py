@@ -11,6 +11,7 @@ from jaxepi.inference.density.log_density import LogDensity
 from jaxepi.inference.density.noisy import Assessment
 from jaxepi.inference.density.target import Point
 from jaxepi.inference.estimators.lbfgs import climb, evaluate, shortfall, whitening
+from jaxepi.inference.estimators.noisy_profile import Curve
 from jaxepi.support.threads import map_threads
 
 STARTS = 16
@@ -40,6 +41,7 @@ class Mode(NamedTuple):
     notices: Sequence[Notice] = ()
     approximation: Approximation | None = None  # Of an approximate likelihood, at the point.
     refined: bool = False  # Whether it is the mode of `density.refined()`.
+    curves: Sequence[Curve] = ()  # Of a noisy density, the profile of each coordinate, if sought.
 
     @property
     def is_trusted(self) -> bool:

@@ -1,10 +1,13 @@
-"""The optimum of a noisy likelihood, by IF2 and Fisher scoring, and the curvature there."""
+"""The optimum of a noisy likelihood, by IF2, Fisher scoring and a metamodel; and its profiles."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxepi.errors import ConvergenceError, Notice
-from jaxepi.inference.density.log_density import LogDensity
+from jaxepi.inference.density.log_density import LogDensity, log_priors
 from jaxepi.inference.density.target import Point
+from jaxepi.inference.estimators import noisy_profile
 from jaxepi.inference.estimators.fisher_scoring import (
     ROUNDS,
     Summit,
@@ -15,10 +18,13 @@ from jaxepi.inference.estimators.fisher_scoring import (
 )
 from jaxepi.inference.estimators.if2 import PASSES, iterate, rough_sd
 from jaxepi.inference.estimators.map import Mode
+from jaxepi.inference.estimators.metamodel import Frame
+from jaxepi.inference.estimators.noisy_profile import FLAT_SD, Curve
 from jaxepi.support.progress import progress_bar
 
-# Noise hides any curvature that would leave a larger sd than this, in units.
-_FLAT_SD = 3.0
+# The metamodel's runs get up to so many times the particles, to bring their sd down to this. The
+# log of a noisy run is low, and not equally so everywhere.
+_MOST_TIMES, _SMOOTHABLE = 4, 1.7
 # If one run is noisier than this, the likelihood is reported from ten times the particles.
 _QUIET = 0.4
 
@@ -33,14 +39,14 @@ def mode_at(density: LogDensity, summit: Summit, rng: np.random.Generator) -> Mo
     (z, terrain, information, converged), unit = summit, density.unit
     assert density.noisy
     more = 10 if terrain.noise > _QUIET else 1
-    found = density.noisy.assess(density.target.space.named(z), rng, more=more)
+    found = density.noisy.times(more).assess(density.target.space.named(z), rng)
     if not np.isfinite(found.log_likelihood):
         raise ConvergenceError(
             "The particle filter fails at the best point found. Check that no rate can be negative."
         )
     log_prior, _, bend = map(np.asarray, prior_at(density.target, z))
     sizes, directions = np.linalg.eigh((information + bend) * np.outer(unit, unit))
-    curved, value = sizes > _FLAT_SD**-2, -(found.log_likelihood + log_prior)
+    curved, value = sizes > FLAT_SD**-2, -(found.log_likelihood + log_prior)
     return Mode(
         Point(z, value, 0 * z, information, found.log_likelihood, found.aux),
         others=[],
@@ -52,12 +58,43 @@ def mode_at(density: LogDensity, summit: Summit, rng: np.random.Generator) -> Mo
     )
 
 
+def surveyed(
+    density: LogDensity,
+    summit: Summit,
+    indices: Sequence[int],
+    rng: np.random.Generator,
+    progress: bool = False,
+) -> tuple[Summit, list[Curve]]:
+    """The summit by a metamodel of runs about it, and the profiles of these coordinates."""
+    (z, terrain, information, converged), space = summit, density.target.space
+    more = int(np.clip(np.rint((terrain.noise / _SMOOTHABLE) ** 2), 1, _MOST_TIMES))
+    # Noise has added to one of these, and too much may have been taken off the other.
+    curvature = (terrain.curvature + information) / 2 + density.prior_precision
+    metric = curvature + np.diag(4 / density.unit**2)
+    frame = Frame(z, curvature, metric, density.unit, terrain.noise / more**0.5)
+
+    def heights_at(zs: np.ndarray) -> np.ndarray:
+        priors = log_priors(space, zs).sum(axis=1) if density.has_prior else 0.0
+        return heights(density, zs, rng, more) + priors
+
+    label = "Profiling" if indices else "Placing the top"
+    with progress_bar(label, noisy_profile.ROUNDS, progress) as advance:
+        found = noisy_profile.profiles(heights_at, frame, indices, rng, advance)
+    scale, bend = np.outer(density.unit, density.unit), prior_at(density.target, found.top)[2]
+    sizes, axes = np.linalg.eigh((found.curvature - np.asarray(bend)) * scale)
+    information = axes * np.maximum(sizes, 0.0) @ axes.T / scale
+    # Profiles that have all settled are stronger evidence than the climb's own.
+    converged |= bool(indices) and all(each.sure.all() for each in found.curves)
+    return Summit(found.top, terrain, information, converged), found.curves
+
+
 def noisy_mode(
     density: LogDensity,
     starts: int,
     rng: np.random.Generator,
     known: Point | None = None,
     progress: bool = False,
+    profiled: bool = False,
 ) -> Mode:
     """A swarm covers more ground than a climb does, so there is one for every four `starts`.
 
@@ -82,5 +119,6 @@ def noisy_mode(
         f"exist. Try other seeds, and more than {starts} starts."
     )
     alone = bool(gap > 10 + len(ends[0]) + 3 * noise)
+    summit, curves = surveyed(density, summit, range(len(summit.z) * profiled), rng, progress)
     mode = mode_at(density, summit, rng)
-    return mode._replace(notices=[Notice("search-uncertain", message)] * alone)
+    return mode._replace(curves=curves, notices=[Notice("search-uncertain", message)] * alone)

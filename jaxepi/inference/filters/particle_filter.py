@@ -76,6 +76,9 @@ class ParticleFilter(Filter):
     def with_key(self, key: Array) -> Self:
         return dataclasses.replace(self, key_data=jax.random.key_data(key))
 
+    def times(self, more: int) -> Self:
+        return dataclasses.replace(self, particles=more * self.particles)
+
     def at_tolerance(self, tolerance: float) -> Self:
         """Its own noise is far more than any solver's error."""
         return self
@@ -124,10 +127,7 @@ class ParticleFilter(Filter):
             lambda key: jax.device_get(_run(self, arrays, key)), keys_from(rng, runs)
         )
 
-    def assess(
-        self, params: Params, rng: np.random.Generator, *, more: int = 1, runs: int = RUNS
-    ) -> Assessment:
-        self = dataclasses.replace(self, particles=more * self.particles)
+    def assess(self, params: Params, rng: np.random.Generator, *, runs: int = RUNS) -> Assessment:
         found = self.each_run(params, rng, runs)
         totals = np.array([run.total for run in found])
         readings = jax.tree.map(lambda *each: np.stack(each), *(run.readings for run in found))

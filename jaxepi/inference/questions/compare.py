@@ -9,10 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from jaxepi.errors import InputError, Notice
-from jaxepi.inference.estimators.noisy_map import mode_at
+from jaxepi.inference.estimators.noisy_map import mode_at, surveyed
 from jaxepi.inference.questions.compare_pooled import rank_pooled
-from jaxepi.inference.questions.noisy_profile import likelihood_summit
-from jaxepi.inference.questions.profile import best_likelihood
+from jaxepi.inference.questions.profile import best_likelihood, likelihood_summit
 from jaxepi.inference.results.fit import Fit
 from jaxepi.inference.results.pooled_fit import PooledFit
 from jaxepi.models.arrays import array_name
@@ -90,7 +89,8 @@ def _highest(fit: Fit) -> tuple[float, float]:
     if not fit.particles:
         return float(best_likelihood(fit)[1][0].log_likelihood), 0.0
     rng = np.random.default_rng([fit.seed, 3])
-    found = mode_at(*likelihood_summit(fit, rng), rng).assessment
+    density, summit = likelihood_summit(fit, rng)
+    found = mode_at(density, surveyed(density, summit, (), rng)[0], rng).assessment
     assert found
     return found.log_likelihood, found.error
 

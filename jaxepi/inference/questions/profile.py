@@ -12,11 +12,14 @@ from scipy.optimize import brentq
 from jaxepi.errors import InputError, Notice, suggest
 from jaxepi.inference.checks.convergence import contrast
 from jaxepi.inference.density.target import Point
+from jaxepi.inference.estimators.fisher_scoring import Summit, score
 from jaxepi.inference.estimators.lbfgs import climb, shortfall
 from jaxepi.inference.estimators.map import STARTS, search
+from jaxepi.inference.estimators.noisy_map import surveyed, terrain_at
+from jaxepi.inference.estimators.noisy_profile import DROP_95
 from jaxepi.inference.posterior.posterior import Posterior
-from jaxepi.inference.questions.noisy_profile import DROP_95, likelihood_summit, noisy_profile
-from jaxepi.inference.results.fit import Fit
+from jaxepi.inference.results.fit import Fit, elements
+from jaxepi.inference.results.profiles import profile_group, unsettled_message, values_of
 from jaxepi.models.arrays import array_name
 from jaxepi.models.model import Model
 from jaxepi.support.tables import Reported
@@ -24,6 +27,7 @@ from jaxepi.support.threads import map_threads, on_cpu
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 # A side ends when the likelihood has fallen this far, or this many units (e-folds) away.
 _DEPTH, _REACH = 8.0, 12.0
@@ -34,7 +38,8 @@ class Profile(Reported):
     """The profile of one parameter, with its 95% interval. An open end is the end of its range.
 
     The interval is where the log-likelihood is within `drop` of its top. With particles, that is
-    read from the `smooth` curve through the noisy points, and `drop` allows for the noise.
+    read from the `smooth` curve through the noisy points, each the mean of the runs nearest to it
+    as if they were on the ridge, and `drop` allows for the noise.
     """
 
     name: str
@@ -49,6 +54,7 @@ class Profile(Reported):
     _model: Model
     drop: float = DROP_95
     smooth: np.ndarray | None = None
+    _of: str = "log-likelihood"
 
     def to_pandas(self) -> "pd.DataFrame":
         """The log-likelihood at each value that was tried."""
@@ -66,6 +72,16 @@ def best_likelihood(fit: Fit) -> tuple[Posterior, list[Point]]:
     """The optima of the likelihood alone, best first."""
     density, rng = fit.problem().with_prior(False), np.random.default_rng([fit.seed, 3])
     return density, search(density, STARTS, rng, fit.mode)
+
+
+def likelihood_summit(fit: Fit, rng: np.random.Generator) -> tuple[Posterior, Summit]:
+    """By particles, the top of the likelihood alone, climbed from the fit."""
+    density = fit.problem().with_prior(False)
+    draws = elements(fit.posterior["posterior"].data_vars, 2)
+    values = np.stack([draws[name].ravel() for name in density.space.names], axis=1)
+    z = np.nan_to_num(density.space.coordinates(values, slice(None)), posinf=0.0, neginf=0.0)
+    curvature = np.linalg.inv(np.atleast_2d(np.cov(z.T)) + np.diag(1e-3 * density.unit) ** 2)
+    return density, score(density, fit.mode, terrain_at(density, fit.mode, curvature, rng), rng)
 
 
 def _held_at(density: Posterior, index: int, value: float, guess: np.ndarray) -> Point:
@@ -104,24 +120,41 @@ def _in_values(
     density: Posterior, index: int, z: np.ndarray, heights: np.ndarray, marks: list, stuck: int
 ) -> Profile:
     """From one coordinate's points, and the `marks` of its peak and of the interval's ends."""
-    name, space = density.space.names[index], density.space
-    values = space.values(np.outer([*marks, *z], np.ones(len(space.names))))[:, index]
+    name, values = density.space.names[index], values_of(density, index, [*marks, *z])
     order = 1 + np.argsort(values[1:3])
     (low, high), (below, above) = values[order].tolist(), np.isinf(marks)[order].tolist()
     message = (
         f"{stuck} of {len(z)} points of {name}'s profile did not converge, so it may be too narrow."
-    ) + " Raise particles." * bool(density.noisy)
+    )
     notices = (Notice("not-converged", message),) * bool(stuck)
     fields = float(values[0]), low, high, below, above, notices, density.model
     return Profile(name, values[3:], heights, *fields)
 
 
+def _from_group(group: "xr.Dataset", name: str, model: Model) -> Profile:
+    own = group.sel(parameter=name).dropna("point")
+    notices = (Notice("not-converged", unsettled_message([name])),) * (not own["settled"].all())
+    ends = float(own["estimate"]), *own["end"].values.tolist(), *own["open"].values.tolist()
+    points = own["value"].values, own["log_density"].values
+    return Profile(name, *points, *ends, notices, model, float(own["cut"]), own["smooth"].values)  # type: ignore[call-arg]
+
+
+def kept_profiles(fit: Fit) -> dict[str, Profile]:
+    """Those that gave a fit by particles its intervals. After `map` they hold the priors too."""
+    if "profile" not in fit.posterior.children:
+        return {}
+    group, of = fit.posterior["profile"].to_dataset(), "log-likelihood"
+    of = of if fit.method == "mle" else "log posterior"
+    return {name: replace(_from_group(group, name, fit.model), _of=of) for name in fit.parameters}
+
+
 def _by_particles(fit: Fit, name: str) -> Profile:
+    if fit.method == "mle" and (kept := kept_profiles(fit)):
+        return kept[name]
     density, best = likelihood_summit(fit, rng := np.random.default_rng([fit.seed, 3]))
     index = density.space.names.index(name)
-    z, heights, smooth, peak, ends, drop, stuck = noisy_profile(density, best, index, rng)
-    found = _in_values(density, index, z, heights, [peak, *ends], stuck)
-    return replace(found, drop=drop, smooth=smooth)
+    best, (curve,) = surveyed(density, best, [index], rng)
+    return _from_group(profile_group(density, best.z, {index: curve}), name, fit.model)
 
 
 @on_cpu()

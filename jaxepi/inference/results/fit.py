@@ -70,6 +70,7 @@ class Fit(Reported):
       log-likelihood, the `threshold`, and whether feedback was `found`. Otherwise None.
     - `particles`: for a fit by particles, their `count`, the Monte Carlo `error` of the
       log-likelihood, and the `least_ess` and `median_ess` over the values. Otherwise None.
+      Its `parameters` have the intervals of the profiles in `posterior["profile"]`.
     - `pooling`: for one region of a `PooledFit`, what its report shows of the whole.
     """
 
@@ -333,7 +334,7 @@ class Fit(Reported):
             words = (
                 f"Fit by {self.method} with particles, log-likelihood {self.log_likelihood:.2f} ± "
                 f"{filtered['error']:.2f}; 95% intervals"
-            )
+            ) + ", by profile" * ("profile" in self.posterior.children)
         if fault := why_no_findings(self.warnings, self.method):
             return f"This fit {fault[1]}, so its numbers mean little: see {fault[0]}.\n{words}"
         if test := self.feedback:

@@ -24,6 +24,7 @@ from jaxepi.inference.estimators.sampling import Sample, rough_notice
 from jaxepi.inference.filters.draws import Draws, derive, first_draw
 from jaxepi.inference.posterior.posterior import Posterior
 from jaxepi.inference.results.fit import Fit, Table
+from jaxepi.inference.results.profiles import profile_group, profile_notices, profile_rows
 from jaxepi.models.arrays import array_name, by_element
 from jaxepi.models.model import Model
 from jaxepi.models.policy import left_out
@@ -166,8 +167,10 @@ def conclude(
     aside.update(test["parameters"] if test and not test["found"] else ())
     silences = identifiability.find_silences(density, mode.point, {*bounds, *aside})
     if density.noisy:
-        hidden = set(itertools.compress(space.names, mode.unbounded)) - {*bounds, *aside}
-        silences = identifiability.amid_noise(density, silences, hidden)
+        # A profile knows better than the curvature at one point.
+        loose = [np.isinf(x.ends[x.sure]).any() for x in mode.curves] or mode.unbounded
+        hidden = set(itertools.compress(space.names, loose)) - {*bounds, *aside}
+        silences = identifiability.amid_noise(density, [] if mode.curves else silences, hidden)
     combinations = {str(each): each for silence in silences for each in silence.combinations}
 
     free = {block.name: draws[block.name] for block in space.blocks}
@@ -192,6 +195,8 @@ def conclude(
         if sampled
         else laplace_rows(density, mode)
     )
+    if mode.curves:
+        parameters = profile_rows(density, mode.point.z, mode.curves)
     if sample.corrected:
         parameters = _rows(
             density.by_coordinate(sample.z), first_draw(density.by_coordinate(centre)), shape
@@ -215,7 +220,9 @@ def conclude(
     notices += convergence.optimum_notices(density, mode, options.method)
     if filtered := mode.assessment:
         notices += particles.filter_notices(density.data, filtered, bool(density.model.drift))
-        notices += rough_notice(dropped)
+        notices += (
+            profile_notices(density, mode.curves, dropped) if mode.curves else rough_notice(dropped)
+        )
     notices += identifiability.silence_notices(silences, estimates, bool(density.noisy))
     dominated = _prior_dominated(density, mode, sample, options.method)
     notices += _prior_notices(density, mode, [n for n in dominated if n not in aside], options)
@@ -253,6 +260,8 @@ def conclude(
     if checked := mode.approximation:
         kind = "iterated" if density.costly else "one pass"
         tree["drift"].attrs |= {"filter": kind, "error": checked.error, "doubt": checked.doubt}
+    if mode.curves:
+        tree["profile"] = profile_group(density, mode.point.z, dict(enumerate(mode.curves)))
     if options.with_prior:
         tree["log_prior"] = xr.Dataset(log_prior(density, sample.z, prior_of_z))
     libraries = ("jax", "diffrax", "numpyro", "optax", "numpy")
