@@ -12,7 +12,6 @@ half year's log-likelihood measures the same thing more closely, so both are giv
 import importlib.util
 import itertools
 import multiprocessing
-import os
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -82,7 +81,9 @@ def described(side: str, runs: list[np.ndarray]) -> str:
 def run() -> list[dict[str, Any]]:
     if not importlib.util.find_spec("pypomp"):
         return [{"work": WORK, "skipped": "pypomp is not installed"}]
-    cores, seeds, times = os.cpu_count() or 1, itertools.count(), []
+    from jaxepi.support.threads import usable_cores
+
+    cores, seeds, times = usable_cores(), itertools.count(), []
     # In processes of its own, since jaxepi would turn its numbers to double precision.
     pools = [ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) for _ in range(cores)]
     first, cases = pools[0].submit(peer_runs, next(seeds), 1).result()
@@ -111,8 +112,8 @@ def run() -> list[dict[str, Any]]:
             "peer_seconds": warm[at + 1] / cores,
             "peer_compile_seconds": times[0][1] - warm[1],
             "ratio": warm[at + 1] / warm[at],
-            "target": target,
+            "target": 3,
             "accuracy": f"{described('jaxepi', ours)}; {described('pypomp', theirs)}",
         }
-        for at, peer, target in ((0, "pypomp", 3), (2, "pypomp, a process a core", None))
+        for at, peer in ((0, "pypomp"), (2, "pypomp, a process a core"))
     ]

@@ -69,27 +69,26 @@ def accuracy(sizes: np.ndarray, people: int, first: int) -> str:
     return f"mean off by {bias:.0e}, and sd by {spread:.1%}; sampling alone, {chance:.1%}"
 
 
-def compared(library: ctypes.CDLL, people: int, first: int, runs: int, peer_runs: int) -> dict:
-    def ours(count: int) -> np.ndarray:
-        params = {"beta": R0 * GAMMA, "gamma": GAMMA, "I0": first / people}
-        model = je.SIR(response="none")
-        return je.simulate_runs(model, params, [1500], runs=count, population=people).final_size
+def ours(people: int, first: int, runs: int) -> np.ndarray:
+    params = {"beta": R0 * GAMMA, "gamma": GAMMA, "I0": first / people}
+    model = je.SIR(response="none")
+    return je.simulate_runs(model, params, [1500], runs=runs, population=people).final_size
 
+
+def compared(library: ctypes.CDLL, people: int, first: int, runs: int, peer_runs: int) -> dict:
     def theirs(seed: int) -> None:
         out = np.empty((max(peer_runs // usable_cores(), 1), 2))
         numbers = map(ctypes.c_double, (R0 * GAMMA, GAMMA, people, first))
         counts = map(ctypes.c_long, (len(out), seed + 1))
         library.outbreaks(*numbers, *counts, out.ctypes.data_as(ctypes.c_void_p))
 
-    compiling, _ = timed(lambda: ours(128))
-    seconds, sizes = timed(lambda: ours(runs))
+    seconds, sizes = timed(lambda: ours(people, first, runs))
     peer_seconds = timed(lambda: map_threads(theirs, range(usable_cores())))[0]
     peer_seconds *= runs / (max(peer_runs // usable_cores(), 1) * usable_cores())
     return {
         "work": f"{runs:,} outbreaks among {people:,}",
         "peer": PEER,
         "ours_seconds": seconds,
-        "ours_compile_seconds": compiling if compiling > 0.5 else None,
         "peer_seconds": peer_seconds,
         "ratio": peer_seconds / seconds,
         "accuracy": accuracy(sizes, people, first),
@@ -102,9 +101,15 @@ def run() -> list[dict]:
     with tempfile.TemporaryDirectory() as name:
         built = Path(name, "direct.so")
         build = ["cc", "-O3", "-march=native", "-shared", "-fPIC", "-xc", "-", "-o", built, "-lm"]
-        subprocess.run(build, input=SOURCE, text=True, check=True)
+        # One program serves every case, on either side.
+        cold = {
+            "peer_compile_seconds": timed(
+                lambda: subprocess.run(build, input=SOURCE, text=True, check=True)
+            )[0],
+            "ours_compile_seconds": timed(lambda: ours(40, 1, 128))[0],
+        }
         library = ctypes.CDLL(str(built))
-        return [compared(library, *case) for case in CASES]
+        return [compared(library, *case) | cold for case in CASES]
 
 
 if __name__ == "__main__":

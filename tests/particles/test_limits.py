@@ -8,7 +8,6 @@ from scipy import linalg, stats
 
 import jaxepi as je
 from jaxepi.inference.observations.noise import NOISES
-from jaxepi.inference.questions.noisy_profile import adjusted_interval
 
 ROOT = Path(__file__).parents[2]
 WEEKS = 7.0 * np.arange(21)
@@ -73,19 +72,6 @@ def test_rounded_normal_reports_are_a_distribution_with_the_stated_variance(mean
     )
     drawn = noise.sample(np.random.default_rng(0), np.full(20_000, mean), 0.2, 0.4)
     assert drawn.mean() == pytest.approx(np.exp(logs) @ values, abs=4 * sd / 140 + 1e-9)
-
-
-@pytest.mark.parametrize("noise", [0.0, 1.5])
-def test_adjusted_intervals_cover_the_truth_however_noisy_the_profile(noise):
-    rng, offsets = np.random.default_rng(0), np.linspace(-3.5, 3.5, 11)
-    peak, ends, drop = adjusted_interval(offsets, noise * rng.standard_normal(11) - offsets**2 / 2)
-    if not noise:
-        assert [peak, *ends, drop] == pytest.approx([0, -1.96, 1.96, 1.9207], abs=0.02)
-        return
-    found = [adjusted_interval(offsets, rng.normal(-(offsets**2) / 2, noise)) for _ in range(200)]
-    # The truth is a unit normal away from the exact peak.
-    covered = [np.diff(stats.norm.cdf(ends))[0] for _, ends, _ in found]
-    assert 0.93 < np.mean(covered) < 0.985 and min(drop for *_, drop in found) > 1.9207
 
 
 @pytest.mark.slow

@@ -162,23 +162,47 @@ def test_iterated_filtering_finds_the_exact_maximum_and_its_curvature(fitted, be
     assert list(dict(fitted.warnings)) == ["above-population"] and fitted.particles["count"] == 300
 
 
-def test_the_profile_holds_the_exact_interval_and_allows_for_noise(fitted, best, counts):
-    found = je.profile(fitted, "beta")
+def exact_fall(name, value, counts, log_prior=lambda z: 0.0):
+    """How far the exact profile of one parameter is below its top, at this value."""
 
-    def fall(beta):
-        inner = optimize.minimize_scalar(
-            lambda x: -exact(beta, np.exp(x), *counts), (-1.5, -1), tol=1e-3
-        )
-        return best[1] + inner.fun
+    def depth(z):
+        return -exact(*np.exp(z), *counts) - log_prior(z)
 
-    assert 1.92 < found.drop < 2.5 and not (found.open_below or found.open_above)
-    assert [fall(found.low), fall(found.high)] == pytest.approx([found.drop] * 2, abs=0.6)
+    at = list(TRUTH).index(name)
+    inner = optimize.minimize_scalar(
+        lambda x: depth(np.insert([x], at, np.log(value))), (-1.3, -0.8), tol=1e-3
+    )
+    return inner.fun - optimize.minimize(depth, np.log([*TRUTH.values()]), tol=1e-2).fun
+
+
+@pytest.mark.parametrize("name", TRUTH)
+def test_the_intervals_are_those_of_the_exact_profile_and_allow_for_noise(fitted, counts, name):
+    found, row = je.profile(fitted, name), fitted.parameters[name]
+    assert (found.low, found.estimate, found.high) == (row["low"], row["estimate"], row["high"])
+    assert 1.92 < found.drop < 2.5 and not (found.open_below or found.open_above or found.warnings)
+    falls = [exact_fall(name, end, counts) for end in (found.low, found.high)]
+    assert falls == pytest.approx([found.drop] * 2, abs=0.6)
     assert je.plot.profile(found).get_xlabel()
+
+
+@pytest.mark.slow
+def test_after_map_the_intervals_hold_the_priors_and_a_profile_does_not(study, counts):
+    tight = {"beta": {"prior": "lognormal", "median": 0.6, "sigma": 0.1}}
+    fit = je.load_study(study, tight).fit(method="map", progress=False)
+
+    def log_prior(z):
+        return stats.norm.logpdf(z, np.log([0.6, 0.1]), [0.1, 1]).sum()
+
+    row, found = fit.parameters["beta"], je.profile(fit, "beta")
+    falls = [exact_fall("beta", row[end], counts, log_prior) for end in ("low", "high")]
+    falls += [exact_fall("beta", end, counts) for end in (found.low, found.high)]
+    assert falls == pytest.approx([2.0] * 4, abs=0.6)
 
 
 def test_a_saved_fit_is_ranked_forecast_and_reported(fitted, counts, command, tmp_path):
     path = fitted.save(tmp_path / "chain.nc")
     assert je.load_fit(path).particles == fitted.particles
+    assert repr(je.profile(je.load_fit(path), "beta")) == repr(je.profile(fitted, "beta"))
     ranked = je.compare({"one": fitted, "other": je.load_fit(path)})
     assert ranked.to_pandas()["mc_error"].tolist() == [fitted.particles["error"]] * 2
     assert "too-close" in dict(ranked.warnings)
@@ -193,7 +217,8 @@ def test_a_saved_fit_is_ranked_forecast_and_reported(fitted, counts, command, tm
     np.testing.assert_allclose(ahead[[0.25, 0.5, 0.75]], quartiles, atol=1.2)
 
     assert command("report", path).code == 0
-    assert "Monte Carlo error" in (tmp_path / "jaxepi-out" / "chain-report.html").read_text()
+    page = (tmp_path / "jaxepi-out" / "chain-report.html").read_text()
+    assert "Monte Carlo error" in page and "Monte Carlo adjusted profiles" in page
 
 
 @pytest.mark.slow

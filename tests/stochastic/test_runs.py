@@ -17,6 +17,17 @@ def outbreaks(R0, population, first=1, ts=(0, 5, 20, 60, 3000), **options):
     return je.simulate_runs(PLAIN, params, ts, population=population, **options)
 
 
+def slowing(R0, population, first, fade=1e-4, **options):
+    """All rates fade alike, which changes the times of events and not their order."""
+    flows = [
+        je.Flow("infection", "S", "I", "beta * S * I * exp(-fade * t)"),
+        je.Flow("recovery", "I", "R", "gamma * I * exp(-fade * t)"),
+    ]
+    params = {"beta": R0 * GAMMA, "gamma": GAMMA, "I0": first / population, "fade": fade}
+    model = je.from_flows(["S", "I", "R"], flows)
+    return je.simulate_runs(model, params, (0, 5, 20, 60, 3000), population=population, **options)
+
+
 def final_size_law(R0, population, first):
     """By the jump chain. `chances[i]` is that of i infected, as the next susceptible is at risk."""
     chances, law = np.zeros(population + 2), []
@@ -35,16 +46,39 @@ def agrees(sample, expected, slack=0.0):
     return np.all(np.abs(np.mean(sample, axis=0) - expected) <= 4 * error + slack)
 
 
+@pytest.mark.parametrize("steady", [True, False])
 @pytest.mark.parametrize(
     ("R0", "population", "first"), [(2.0, 40, 1), (0.8, 40, 3), (1.3, 600, 30), (3.0, 600, 2)]
 )
-def test_the_final_size_has_its_exact_law(R0, population, first):
-    """At 40 people every event is exact. At 600 most are leapt over."""
-    sizes = outbreaks(R0, population, first, runs=20_000).final_size.astype(int)
+def test_the_final_size_has_its_exact_law(R0, population, first, steady):
+    """At 40 people every event is exact. At 600 most are leapt over, unless rates are steady."""
+    run = outbreaks if steady else slowing
+    sizes = run(R0, population, first, runs=20_000).final_size.astype(int)
     law = final_size_law(R0, population, first)
     bins = np.unique((np.cumsum(law) - law / 2) // 0.04, return_inverse=True)[1]
     expected = np.bincount(bins, law) * len(sizes)
     assert stats.chisquare(np.bincount(bins[sizes], minlength=len(expected)), expected)[1] > 1e-4
+
+
+def test_a_rate_that_reads_the_time_is_not_taken_for_steady():
+    runs = slowing(0.0, 40, 10, fade=0.1, runs=2000)
+    assert agrees(runs["I"], 10 * np.exp(GAMMA * np.expm1(-0.1 * runs.t) / 0.1))
+
+
+def test_a_rate_that_turns_negative_within_a_row_of_events_is_named():
+    flows = [
+        je.Flow("in", None, "I", "1"),
+        je.Flow("out", "I", None, "0.01 * (2.5 - I) * (3.5 - I)"),
+    ]
+    model = je.from_flows(["I"], flows, units="people", infected=["I"])
+    with pytest.raises(je.InputError, match="'out' fell below zero"):
+        je.simulate_runs(model, {"I0": 1}, [100], runs=8)
+
+
+def test_blocks_that_share_a_call_give_the_runs_that_they_give_alone():
+    many = outbreaks(2.0, 40, runs=40_001).extinct_at
+    some = outbreaks(2.0, 40, runs=range(0, 40_001, 100)).extinct_at
+    np.testing.assert_array_equal(many[::100], some)
 
 
 @pytest.mark.parametrize(("R0", "first"), [(2.0, 1), (1.5, 3), (1.05, 30)])

@@ -12,8 +12,10 @@ from jaxepi.models.model import Model
 from jaxepi.solve.scalars import any_member
 from jaxepi.solve.stochastic.batch import FINE, NOT_FINITE, OUT_OF_STEPS, Batch
 from jaxepi.solve.stochastic.chain import advance_chain
+from jaxepi.solve.stochastic.direct import WORTH_A_LEAP, direct_events
 from jaxepi.solve.stochastic.draws import streams
 from jaxepi.solve.stochastic.hybrid import HybridStep
+from jaxepi.solve.stochastic.platforms import if_any
 from jaxepi.solve.stochastic.process import JumpProcess, stochastic_model
 from jaxepi.support.splitmix import Bits, branch
 
@@ -34,6 +36,19 @@ def step_budget(days: Scalar) -> Scalar:
 
 def _row(batch: Batch) -> Array:
     return jnp.concatenate(batch[:4]).T
+
+
+def _stepped(
+    process: JumpProcess, loop: _LoopState, active: Array, stop: Array, smooth: tuple, bits: Bits
+) -> tuple[Batch, Array, Array]:
+    """The batch, its times and its next `h`. Each run chooses its kind of step by its own state."""
+    hybrid, before = HybridStep(process, loop.batch, loop.t, smooth), (loop.batch, loop.t, loop.h)
+    if not process.steady:
+        now = hybrid.take(loop.h, stop, bits)
+        return jax.tree.map(lambda a, b: jnp.where(active, a, b), now, before)
+    direct = active & (hybrid.events_spanned(stop) < WORTH_A_LEAP)
+    batch, t, h = if_any(active & ~direct, lambda: hybrid.take(loop.h, stop, bits), before)
+    return *direct_events(process, batch, t, jnp.where(direct, stop, t), bits), h
 
 
 def _in_continuous_time(
@@ -63,9 +78,7 @@ def _in_continuous_time(
         def step(loop: _LoopState) -> _LoopState:
             slot, active = jnp.minimum(loop.saved, last), within(loop)
             stop = jnp.where(active, jnp.minimum(ts[slot], end), loop.t)
-            hybrid = HybridStep(process, loop.batch, loop.t, smooth)
-            now = hybrid.take(loop.h, stop, branch(bits, loop.steps))
-            batch, t, h = jax.tree.map(lambda a, b: jnp.where(active, a, b), now, loop[:3])
+            batch, t, h = _stepped(process, loop, active, stop, smooth, branch(bits, loop.steps))
             saved = loop.saved + (active & (t >= ts[slot]))
             spent = (loop.steps + 1 >= max_steps) & (saved <= last) & (batch.fault == FINE)
             batch = batch._replace(fault=jnp.where(active & spent, OUT_OF_STEPS, batch.fault))

@@ -20,10 +20,11 @@ from jax import Array, lax
 
 from jaxepi.custom_types import Scalar
 from jaxepi.solve.stochastic.batch import FINE, NOT_FINITE, Batch
+from jaxepi.solve.stochastic.direct import one_of
 from jaxepi.solve.stochastic.draws import normal
 from jaxepi.solve.stochastic.leap import after, gathered
 from jaxepi.solve.stochastic.noise import GammaNoise
-from jaxepi.solve.stochastic.platforms import if_any, poisson, short_scan
+from jaxepi.solve.stochastic.platforms import if_any, poisson, running_sums, short_scan
 from jaxepi.solve.stochastic.process import JumpProcess, at_ends
 from jaxepi.support.splitmix import Bits, branch, uniform
 
@@ -191,15 +192,20 @@ class HybridStep:
         counts, _, drift = state
         possible = self._exact & (at_ends(counts, self.process.events.sources, 1.0) > 0)
         hazards = jnp.where(possible, jnp.maximum(hazards, 0.0), 0.0)
-        sums = short_scan(lambda total, x: (total + x, total + x), 0 * hazards[0], hazards)
-        chosen = (sums < uniform(branch(bits, 0)) * sums[-1]).sum(axis=0)
-        first = jnp.where((np.arange(len(sums))[:, None] == chosen) & (hazards > 0), 1.0, 0.0)
+        first = jnp.where(one_of(hazards, running_sums(hazards), branch(bits, 0)), 1.0, 0.0)
         if not (noise := self._noise(drift, elapsed)):
             return first
         t = jnp.clip(self.t + elapsed, *self.smooth)
         return noise.burst(
             first, hazards, lambda: self.process.slopes(t, *state)[0], counts, branch(bits, 1)
         )
+
+    def events_spanned(self, stop: Array) -> Array:
+        """About how many events a step towards `stop` would stand for."""
+        first = self._motion(*self._start, self.batch.counts, self.batch.drift)
+        exact = running_sums(jnp.where(self._exact, first.events, 0.0))[-1]
+        span = jnp.minimum(1 / (1 / self._longest(first) + exact), stop - self.t)
+        return running_sums(first.events)[-1] * span
 
     def take(self, h: Array, stop: Array, bits: Bits) -> tuple[Batch, Array, Array]:
         """Try a step of at most `h` towards `stop`. Gives the batch, its times and the next `h`."""

@@ -5,6 +5,7 @@ cuts the kernels around it apart, and may wait for the host, so there the work i
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -26,6 +27,13 @@ def short_scan(body: Callable, first: PyTree, rows: PyTree) -> PyTree:
         return lax.scan(body, first, rows, unroll=unroll)[1]
 
     return lax.platform_dependent(cpu=lambda: scan(1), default=lambda: scan(_MOST_UNROLLED))
+
+
+def running_sums(rows: Array) -> Array:
+    """Down the first axis, in order, so that a row of zeros changes no sum."""
+    if len(rows) <= _MOST_UNROLLED // 2:
+        return jnp.stack(list(itertools.accumulate(jnp.unstack(rows))))
+    return short_scan(lambda total, x: (total + x, total + x), jnp.zeros_like(rows[0]), rows)
 
 
 def if_any[T](wanted: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.compat import jaxprs
 from jaxepi.custom_types import Numbers, Params, PyTree, Scalar
 from jaxepi.errors import InputError
 from jaxepi.models.drift import drifted
@@ -137,6 +138,21 @@ class JumpProcess:
 
     def drift_rates(self) -> tuple[Array, Array]:
         return self.each(lambda params: drift_rates(self.model, params))
+
+    @cached_property
+    def steady(self) -> bool:
+        """Whether every rate stays as it is from one event to the next."""
+        model, events = self.model, self.events
+        if model.drift or len(model.states) > events.counted or (events.noise_of >= 0).any():
+            return False
+        params = {**self.params, **{name: value[0] for name, value in self.varied.items()}}
+        rates = jax.make_jaxpr(lambda t, y: events.rates(t, y, model.params_at(t, params)))
+        traced = rates(np.zeros(()), np.zeros(events.counted))
+
+        def reads_time(equation: jaxprs.JaxprEqn, inputs: list[bool]) -> list[bool]:
+            return [any(inputs)] * len(equation.outvars)
+
+        return not any(jaxprs.evaluate(traced, [True, False], reads_time, *[lambda *_: False] * 2))
 
     def next_jump(self, start: Array, end: Array) -> Array:
         """The first time after `start` at which a rate jumps or has a pulse, or else `end`."""

@@ -1,12 +1,13 @@
 """`simulate_runs`: a model in whole people, many times over."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from numbers import Integral
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxepi.custom_types import Numbers, Params, PyTree, Scalar, StateLike, Times
 from jaxepi.errors import ConvergenceError, InputError
@@ -29,13 +30,15 @@ from jaxepi.solve.stochastic.start import (
     rounded_away,
     susceptible,
 )
-from jaxepi.support.program import Program
+from jaxepi.support.program import Program, on_host
 from jaxepi.support.splitmix import branch
-from jaxepi.support.threads import map_threads
+from jaxepi.support.threads import WIDE_VECTORS, map_threads, usable_cores
 
 MOST_RUNS, _MOST_BYTES = 10**8, 4e9
 # Runs go in blocks of one size, so that any number of them compiles once.
 _CPU_BLOCK, _FEW_RUNS, _ACCELERATOR_BLOCK = 128, 8, 16384
+# On a CPU one call takes several blocks, if their results are small.
+_MOST_BLOCKS, _CALL_BYTES = 32, 10**6
 
 
 def _key(seed: int | Array) -> Array:
@@ -133,6 +136,22 @@ def _block(
     return found | {"ongoing": ongoing & ok, "fault": last.fault, "_threshold": threshold}
 
 
+@functools.partial(Program, compiler_options=WIDE_VECTORS)
+def _blocks(arguments: tuple, numbers: Array, used: Array) -> dict[str, PyTree]:
+    """`_block` for the first `used` rows of `numbers`. A call can cost more than a brief block."""
+
+    def one(at: Array | int) -> dict[str, PyTree]:
+        return _block(*arguments, numbers=numbers[at])
+
+    def put(at: Array, kept: PyTree) -> PyTree:
+        return jax.tree.map(lambda all, own: all.at[at].set(own), kept, one(at))
+
+    like = jax.eval_shape(lambda: one(0))
+    blank = jax.tree.map(lambda x: jnp.zeros((len(numbers), *x.shape), x.dtype), like)
+    found = lax.fori_loop(0, used, put, blank)
+    return jax.tree.map(lambda x: x.reshape(numbers.size, *x.shape[2:]), found)
+
+
 def _flows(model: Model) -> list[str]:
     """As `simulate` has it, a built-in model gives its incidence alone."""
     assert model.declaration
@@ -171,21 +190,25 @@ def _in_blocks(arguments: tuple, numbers: np.ndarray, bytes_a_run: int) -> dict[
     if count <= _FEW_RUNS:
         size = _FEW_RUNS
 
-    def block(first: int) -> dict[str, PyTree]:
-        own = numbers[np.minimum(np.arange(first, first + size), count - 1)]
-        return jax.tree.map(
-            lambda x: x[: count - first], jax.device_get(_block(*arguments, numbers=own))
-        )
+    rows = int(np.clip(_CALL_BYTES // (size * bytes_a_run), 1, _MOST_BLOCKS)) if on_cpu else 1
+    # Every core gets several calls, so that none is left with the last long one.
+    stride = size * int(np.clip(count // (size * 8 * usable_cores()), 1, rows))
+
+    def blocks(first: int, most: int) -> dict[str, PyTree]:
+        own = numbers[np.minimum(np.arange(first, first + rows * size), count - 1)]
+        wanted = min(most, count - first)
+        found = _blocks(arguments, own.reshape(rows, size), np.asarray(-(-wanted // size)))
+        return jax.tree.map(lambda x: x[:wanted], on_host(found))
 
     def keep(first: int, found: dict[str, PyTree]) -> None:
-        jax.tree.map(lambda all, own: np.copyto(all[first : first + size], own), kept, found)
+        jax.tree.map(lambda all, own: np.copyto(all[first:][: len(own)], own), kept, found)
 
     # The first block compiles, and shows a fault that every other would wait as long to find.
-    if (found := block(0))["fault"].any():
+    if (found := blocks(0, size))["fault"].any():
         return found
     kept = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), found)
     keep(0, found)
-    map_threads(lambda first: keep(first, block(first)), range(size, count, size))
+    map_threads(lambda first: keep(first, blocks(first, stride)), range(size, count, stride))
     return kept
 
 
