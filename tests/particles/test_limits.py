@@ -78,7 +78,8 @@ def test_rounded_normal_reports_are_a_distribution_with_the_stated_variance(mean
 def test_london_has_the_published_likelihood(shared_data, monkeypatch):
     monkeypatch.setenv("JAXEPI_DATA", str(shared_data))
     study = je.load_study(ROOT / "fitting" / "london.toml")
-    found = study.filter(particles=5000, runs=8)  # With 3,000 the filter warns of its noise.
+    # With 5,000 a run's sd is so near the warning's 1.5 that eight runs often pass that.
+    found = study.filter(particles=10_000, runs=8)
     assert found.error < 1 and "noisy-likelihood" not in dict(found.warnings)
     assert found.log_likelihood == pytest.approx(-3804.9, abs=3 * np.hypot(found.error, 0.16))
     # Another town brings its own births and population.

@@ -68,7 +68,7 @@ def test_a_rate_that_reads_the_time_is_not_taken_for_steady():
 def test_a_rate_that_turns_negative_within_a_row_of_events_is_named():
     flows = [
         je.Flow("in", None, "I", "1"),
-        je.Flow("out", "I", None, "0.01 * (2.5 - I) * (3.5 - I)"),
+        je.Flow("out", "I", None, "0.01 * I * (2.5 - I) * (3.5 - I)"),
     ]
     model = je.from_flows(["I"], flows, units="people", infected=["I"])
     with pytest.raises(je.InputError, match="'out' fell below zero"):

@@ -57,7 +57,7 @@ class Metamodel:
 
     @cached_property
     def _variances(self) -> np.ndarray:
-        return (_SIZES * np.exp(self.settings[1:6])) ** 2
+        return np.square(np.exp(self.settings[1:6]) * _SIZES)
 
     @cached_property
     def _lengths(self) -> np.ndarray:

@@ -133,8 +133,11 @@ def _sides(surface: Metamodel, top: np.ndarray, indices: Sequence[int]) -> list[
             whole[at] = fallen or abs(point - top)[coordinate] > _REACH * unit[coordinate]
         known = [rows[at][-1][2] < _UNKNOWN**2 and len(rows[at]) < _MOST_POINTS for at in going]
         going = going[~whole[going] & np.array(known)]
-    columns = (map(np.array, zip(*each, strict=True)) for each in rows)
-    return [_Side(i, *own, end) for i, own, end in zip(index, columns, whole, strict=True)]  # type: ignore[call-arg]
+    return [
+        _Side(int(own), np.array(z), np.array(heights), np.array(doubts), end)
+        for own, end, row in zip(index, whole.tolist(), rows, strict=True)
+        for z, heights, doubts in [zip(*row, strict=True)]
+    ]
 
 
 class _End(NamedTuple):

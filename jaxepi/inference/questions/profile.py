@@ -134,9 +134,10 @@ def _in_values(
 def _from_group(group: "xr.Dataset", name: str, model: Model) -> Profile:
     own = group.sel(parameter=name).dropna("point")
     notices = (Notice("not-converged", unsettled_message([name])),) * (not own["settled"].all())
-    ends = float(own["estimate"]), *own["end"].values.tolist(), *own["open"].values.tolist()
-    points = own["value"].values, own["log_density"].values
-    return Profile(name, *points, *ends, notices, model, float(own["cut"]), own["smooth"].values)  # type: ignore[call-arg]
+    (low, high), (below, above) = own["end"].values.tolist(), own["open"].values.tolist()
+    fields = float(own["estimate"]), low, high, below, above, notices, model, float(own["cut"])
+    values, heights, smooth = (own[key].values for key in ("value", "log_density", "smooth"))
+    return Profile(name, values, heights, *fields, smooth)
 
 
 def kept_profiles(fit: Fit) -> dict[str, Profile]:
@@ -153,7 +154,7 @@ def _by_particles(fit: Fit, name: str) -> Profile:
         return kept[name]
     density, best = likelihood_summit(fit, rng := np.random.default_rng([fit.seed, 3]))
     index = density.space.names.index(name)
-    best, (curve,) = surveyed(density, best, [index], rng)
+    best, (curve,) = surveyed(density, best, [index], rng, progress=True)
     return _from_group(profile_group(density, best.z, {index: curve}), name, fit.model)
 
 

@@ -92,8 +92,8 @@ def count(bits: Bits, mean: Scalar, p: Scalar = 0.0) -> Array:
     tiny, few = (functools.partial(_by_summation, n) for n in (_TINY_TERMS, _SMALL_TERMS))
 
     def either(u: Array, mean: Array, p: Array) -> Array:
-        both = lax.optimization_barrier((few(u, mean, p), _by_expansion(u, mean, p)))
-        return jnp.where(mean < _SMALL, *both)
+        small, large = lax.optimization_barrier((few(u, mean, p), _by_expansion(u, mean, p)))
+        return jnp.where(mean < _SMALL, small, large)
 
     kinds = jnp.where(rounded < _SMALL, jnp.where(rounded > _TINY, 3, 1), 4).astype(jnp.int32)
     needed = lax.reduce_or(kinds.ravel(), (0,))

@@ -56,7 +56,7 @@ def leap(
     order = np.argsort(events.sources, kind="stable")
     firsts = np.diff(events.sources[order], prepend=-2) != 0
 
-    def draw(carry: tuple[Array, ...], event: tuple) -> tuple[tuple[Array, ...], None]:
+    def draw(carry: tuple, event: tuple) -> tuple[tuple, None]:
         index, source, origin, first = event
         trials = jnp.where(first, counts[source], carry[0])
         share_left = jnp.where(first, 1.0, carry[1])

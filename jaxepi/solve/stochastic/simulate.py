@@ -31,6 +31,7 @@ from jaxepi.solve.stochastic.start import (
     susceptible,
 )
 from jaxepi.support.program import Program, on_host
+from jaxepi.support.progress import waiting
 from jaxepi.support.splitmix import branch
 from jaxepi.support.threads import WIDE_VECTORS, map_threads, usable_cores
 
@@ -137,7 +138,7 @@ def _block(
 
 
 @functools.partial(Program, compiler_options=WIDE_VECTORS)
-def _blocks(arguments: tuple, numbers: Array, used: Array) -> dict[str, PyTree]:
+def _blocks(arguments: tuple, numbers: Numbers, used: Numbers) -> dict[str, PyTree]:
     """`_block` for the first `used` rows of `numbers`. A call can cost more than a brief block."""
 
     def one(at: Array | int) -> dict[str, PyTree]:
@@ -263,7 +264,8 @@ def simulate_runs(
         found = _block(*arguments, numbers=numbers)
     else:
         columns = 2 * len(whole.states) + len(_flows(whole)) + 4
-        found = _in_blocks(arguments, np.asarray(numbers, np.int64), 8 * len(ts) * columns)
+        with waiting("Making random runs"):
+            found = _in_blocks(arguments, np.asarray(numbers, np.int64), 8 * len(ts) * columns)
         if found["fault"].any():
             raise _failure(whole, params, found["fault"])
     ok = found.pop("fault") == FINE
