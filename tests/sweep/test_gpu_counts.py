@@ -99,3 +99,16 @@ def test_random_runs_are_the_same_by_the_path_of_a_gpu(as_a_gpu):
     assert taken and expected.final_size.max() > 500
     # Rounding in single precision may send a run another way.
     assert (found["I"] == expected["I"]).all(axis=1).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_rows_of_exact_events_are_the_same_by_the_path_of_a_gpu(as_a_gpu):
+    def runs(name):  # Another name makes another model.
+        flows = [je.Flow("infection", "S", "I", "0.5 * S * I"), je.Flow(name, "I", "R", "0.2 * I")]
+        model = je.from_flows(["S", "I", "R"], flows)
+        return je.simulate_runs(model, {"I0": 2e-3}, [20, 60], runs=32, population=2000)
+
+    expected, taken = runs("recovery"), as_a_gpu()
+    found = runs("removal")
+    assert taken and expected.final_size.max() > 500
+    assert (found["I"] == expected["I"]).all(axis=1).mean() > 0.9
