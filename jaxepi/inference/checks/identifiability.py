@@ -137,8 +137,8 @@ def silence_notices(
     if noisy and silences:
         names = listing(by_array(each.names[0] for each in silences))
         message = (
-            f"The data say too little of {names} to bound it on both sides, as far as the filter's "
-            "noise lets one see. Fix it, or give it a prior."
+            f"As far as the filter's noise lets one see, the data leave {names} unbounded on at "
+            "least one side. Fix what they do not determine, or give it a prior."
         )
         return [Notice("not-identifiable", message)]
     alone = by_array(each.names[0] for each in silences if len(each.names) == 1)

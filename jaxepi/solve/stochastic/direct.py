@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxepi.solve.stochastic.batch import Batch
 from jaxepi.solve.stochastic.leap import after
-from jaxepi.solve.stochastic.platforms import running_sums, unfused
+from jaxepi.solve.stochastic.platforms import running_sums
 from jaxepi.solve.stochastic.process import JumpProcess
-from jaxepi.solve.stochastic.vectors import greater
+from jaxepi.solve.stochastic.vectors import greater, unfused
 from jaxepi.solve.taylor.machine_code import while_any
 from jaxepi.support.splitmix import Bits, branch, uniform
 

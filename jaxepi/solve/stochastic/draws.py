@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.custom_types import Scalar
-from jaxepi.solve.stochastic.vectors import greater, lesser, polynomial
+from jaxepi.solve.stochastic.vectors import greater, lesser, polynomial, unfused
 from jaxepi.support.splitmix import Bits, branch, uniform
 
 # Below this mean a count is found by adding up probabilities, and above it by an expansion.
@@ -73,7 +73,7 @@ def _by_summation(terms: int, u: Array, mean: Array, p: Array) -> Array:
     """How many of the chances of exceeding 0, 1, 2, … are at least `u`."""
     first = _first_terms(u, mean, p)
     if terms > _TINY_TERMS:  # In one long loop, the processor would wait on each result in turn.
-        first = lax.optimization_barrier(first[:2]) + first[2:]
+        first = unfused(first[:2]) + first[2:]
     (scaled, left, growth, shrinking), short = first, jnp.zeros(u.shape, jnp.int32)
     for k in range(terms):
         short += lax.bitcast_convert_type(left, jnp.int32) >> 31  # −1 if it is negative.
@@ -92,7 +92,7 @@ def count(bits: Bits, mean: Scalar, p: Scalar = 0.0) -> Array:
     tiny, few = (functools.partial(_by_summation, n) for n in (_TINY_TERMS, _SMALL_TERMS))
 
     def either(u: Array, mean: Array, p: Array) -> Array:
-        small, large = lax.optimization_barrier((few(u, mean, p), _by_expansion(u, mean, p)))
+        small, large = unfused((few(u, mean, p), _by_expansion(u, mean, p)))
         return jnp.where(mean < _SMALL, small, large)
 
     kinds = jnp.where(rounded < _SMALL, jnp.where(rounded > _TINY, 3, 1), 4).astype(jnp.int32)

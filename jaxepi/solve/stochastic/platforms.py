@@ -51,8 +51,3 @@ def if_any[T](wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
 def poisson(bits: Bits, means: Array) -> Array:
     """`count`, which on a GPU does not first ask what the other runs need."""
     return lax.platform_dependent(bits, means, cpu=count, default=jnp.vectorize(count))
-
-
-def unfused[T](values: T) -> T:
-    """On a CPU, keeps what gave the `values` from being worked out again for each reader."""
-    return lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda same: same)

@@ -20,8 +20,7 @@ from jaxepi.models.groups.groups import split
 from jaxepi.models.model import Model
 from jaxepi.solve.stochastic.batch import FINE, NEGATIVE, NOT_FINITE, Batch
 from jaxepi.solve.stochastic.clocks import Clocks
-from jaxepi.solve.stochastic.platforms import unfused
-from jaxepi.solve.stochastic.vectors import with_vector_powers
+from jaxepi.solve.stochastic.vectors import unfused, with_vector_powers
 from jaxepi.solve.switches import find_switches
 
 MOST_PEOPLE = 2.0**52  # Beyond this a float does not hold every whole number.

@@ -4,10 +4,15 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxepi.compat import jaxprs
 from jaxepi.custom_types import PyTree, Scalar
+
+
+def unfused[T](values: T) -> T:
+    """On a CPU, keeps what gave the `values` from being worked out again for each reader."""
+    return lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda same: same)
 
 
 def lesser(x: Scalar, bound: Scalar) -> Array:
