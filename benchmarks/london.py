@@ -40,14 +40,17 @@ def peer_model() -> Any:
     return pypomp.models.UKMeasles.pomp("London", theta, "001", "linear", clean=True)
 
 
-def peer_runs(seed: int, runs: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each run's log-likelihood of each week, and the cases."""
+def peer_cases() -> np.ndarray:
+    return peer_model().ys["cases"].to_numpy(float)
+
+
+def peer_runs(seed: int, runs: int) -> np.ndarray:
+    """Each run's log-likelihood of each week."""
     import jax
 
     model = peer_model()
     model.pfilter(J=PARTICLES, key=jax.random.key(seed), reps=runs, CLL=True)
-    terms = np.asarray(model.results_history[-1].CLL_da, float).reshape(runs, -1)
-    return terms, model.ys["cases"].to_numpy(float)
+    return np.asarray(model.results_history[-1].CLL_da, float).reshape(runs, -1)
 
 
 def our_filter(cases: np.ndarray) -> Callable[[int, int], np.ndarray]:
@@ -86,13 +89,12 @@ def run() -> list[dict[str, Any]]:
     cores, seeds, times = usable_cores(), itertools.count(), []
     # In processes of its own, since jaxepi would turn its numbers to double precision.
     pools = [ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) for _ in range(cores)]
-    first, cases = pools[0].submit(peer_runs, next(seeds), 1).result()
-    ours, theirs, our_runs = [], [first], our_filter(cases)
+    ours, theirs, our_runs = [], [], our_filter(pools[0].submit(peer_cases).result())
 
     def by_peer(processes: int) -> None:
         share = cores // processes
         jobs = [pool.submit(peer_runs, next(seeds), share) for pool in pools[:processes]]
-        theirs.extend(job.result()[0] for job in jobs)
+        theirs.extend(job.result() for job in jobs)
 
     def by_us() -> None:
         ours.append(our_runs(next(seeds), cores))
