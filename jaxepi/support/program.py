@@ -66,10 +66,9 @@ class _Static(NamedTuple):
 
     structure: Any
     leaves: tuple[tuple[int, ...] | tuple[type, Any] | None, ...]
-    appended: int = 0  # So many of the data come first there, and last among the arguments.
 
     def joined(self, data: list[Any]) -> Any:
-        rest, start, found = iter(data[self.appended :]), 0, []
+        rest, start, found = iter(data), 0, []
         for leaf in self.leaves:
             if leaf is None:
                 found.append(next(rest))
@@ -77,8 +76,7 @@ class _Static(NamedTuple):
                 found.append(leaf[1])
             else:
                 found.append(data[-1][start : (start := start + math.prod(leaf))].reshape(leaf))
-        arguments, keywords = jax.tree.unflatten(self.structure, found)
-        return (*arguments, *data[: self.appended]), keywords
+        return jax.tree.unflatten(self.structure, found)
 
 
 def _split(call: tuple, pack: bool) -> tuple[_Static, list[Any]]:
@@ -107,6 +105,11 @@ def _shapes(data: list[Any]) -> tuple:
 def key_of(*parts: Any) -> str | None:
     """None if nothing is kept, or if a part could read what no key shows."""
     return _cache.key(*parts) if _cache and _ordinary([]) else None
+
+
+def is_tiered() -> bool:
+    """Whether a quick first answer is wanted more than quick later ones."""
+    return _tiered
 
 
 def may_interpret() -> bool:
@@ -223,25 +226,6 @@ class Program[**P, T](Keyed):
         now = xla.surely_untraced()
         static, data = _split((arguments, keywords), now)
         return self._run(static, data) if now and _ordinary(data) else self._jitted(static, data)
-
-    def given(self, *first: Any) -> Callable[..., T]:
-        """The function of the remaining arguments, which are arrays whose shapes do not change.
-
-        Taking a model apart costs more than many a program does, so here it is done once.
-        """
-        static, fixed = _split((first, {}), True)
-        ready: list[Callable] = []
-
-        def call(*arrays: np.ndarray) -> T:
-            data = [*arrays, *fixed]
-            if not ready:
-                whole = static._replace(appended=len(arrays))
-                cache = _cache if _ordinary(data) else None
-                jitted = functools.partial(self._jitted, whole)
-                ready.append(self._fetch(cache, whole, data) if cache else jitted)
-            return ready[0](data)
-
-        return call
 
     def prepare(self, *arguments: P.args, **keywords: P.kwargs) -> None:
         """Compile or load the program for arguments like these, without running it."""

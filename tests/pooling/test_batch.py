@@ -64,7 +64,7 @@ def test_a_pooled_fit_compiles_no_more_for_more_regions_and_keeps_their_own_mode
         return own, fits.fits, [each["fun_name"] for each in compilations[before:]]
 
     own, fits, compiled = fitted([1, 2, 3])
-    assert sum("_point" in name for name in compiled) == 1
+    assert sum("_descend" in name for name in compiled) == 1
     assert sum("_each" in name for name in compiled) <= 3
     for name, fit in fits.items():
         assert fit.model == own[name].model and fit.priors.keys() == PRIORS.keys()

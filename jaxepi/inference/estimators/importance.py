@@ -135,9 +135,12 @@ def metropolis(
     shape: tuple[int, int],
     rng: np.random.Generator,
     advance: Callable[[int], None],
-) -> dict[str, np.ndarray]:
-    """Chains by independence Metropolis, of `shape`: `z`, `lp` and `acceptance_rate`."""
-    proposal, (chains, draws), rows = _adapted(found, 40, rng), shape, []
+) -> tuple[dict[str, np.ndarray], Weighted]:
+    """Chains by independence Metropolis, of `shape`: `z`, `lp` and `acceptance_rate`.
+
+    Also all that was proposed, from which a better proposal can be fitted.
+    """
+    proposal, (chains, draws), rows, offers = _adapted(found, 40, rng), shape, [], []
     for first in found.resampled(chains, rng):
         z = np.concatenate([found.z[first][None], proposal.draw(draws, rng)])
         heights = np.append(found.heights[first], heights_of(density, z[1:]))
@@ -146,6 +149,9 @@ def metropolis(
             chances.append(np.exp(min(logs[offered] - logs[at], 0.0)))
             visits.append(at := offered if rng.random() < chances[-1] else at)
         rows.append((z[visits], heights[visits], chances))
+        offers.append((z[1:], heights[1:]))
         advance(draws)
     columns = map(np.array, zip(*rows, strict=True))
-    return dict(zip(("z", "lp", "acceptance_rate"), columns, strict=True))
+    z, heights = map(np.concatenate, zip(*offers, strict=True))
+    again = Weighted(z, heights, proposal.log_density(z), proposal.parts)
+    return dict(zip(("z", "lp", "acceptance_rate"), columns, strict=True)), again

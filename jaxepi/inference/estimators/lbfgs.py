@@ -1,22 +1,22 @@
 """Climbing to one optimum: L-BFGS, which starts each step from the Fisher information.
 
-The steps are taken in NumPy, so that only the density itself is compiled. With no memory a step is
-one of Fisher scoring, and the memory makes up what the information lacks of the Hessian. Nocedal &
-Wright, Numerical Optimization (2006), algorithm 7.4.
+With no memory a step is one of Fisher scoring, and the memory makes up what the information lacks
+of the Hessian: Nocedal & Wright, Numerical Optimization (2006), algorithm 7.4. One program both
+evaluates and descends, since each copy of the solve takes seconds to compile.
 """
 
-import collections
-from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxepi.custom_types import Numbers
 from jaxepi.inference.density.log_density import LogDensity
-from jaxepi.inference.density.target import Point, Target
-from jaxepi.support.program import Program, on_host
+from jaxepi.inference.density.target import Point, Portable, Target
+from jaxepi.support.program import InterpretedProgram, Program, on_host
 
 _STEPS_PER_ROUND = 12
 # Where the information is renewed at each step, older moves only mislead.
@@ -28,29 +28,124 @@ _NEGLIGIBLE, _RIPPLE = 1e-7, 1e-4
 MANY = 500
 
 
+class _Round(NamedTuple):
+    """What holds for some steps. `unit` is 0 for a coordinate that is held."""
+
+    unit: Numbers
+    precision: Numbers  # Of the prior.
+    damping: Numbers
+    steps: Numbers
+    negligible: Numbers
+
+
+class _Descent(NamedTuple):
+    best: Point
+    move: Portable  # From there to the next trial.
+    inverse: Portable  # Of the curvature, before the memory corrects it.
+    memory: Portable  # Moves, each with its change in the gradient, oldest first.
+    trials: Portable
+
+
+def _damped(point: Point, how: _Round) -> Portable:
+    """The curvature in units. Damping keeps flat directions from taking the whole step."""
+    floor = 1e-8 + how.damping * abs(point.gradient * how.unit).max()
+    curvature = (point.information + how.precision) * how.unit * how.unit[:, None]
+    return curvature + floor * np.eye(len(how.unit))
+
+
+def _inverted(matrix: Array) -> Array:
+    """Of a small positive definite matrix, by Gauss–Jordan, which needs no library call."""
+    size = len(matrix)
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        row = rows[k] / rows[k, k]
+        return jnp.where((np.arange(size) == k)[:, None], row, rows - rows[:, k, None] * row)
+
+    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, np.eye(size)]))[:, size:]
+
+
+def _direction(gradient: Array, inverse: Array, memory: Array) -> Array:
+    """The two loops. A pair of zeros in the memory does nothing."""
+    products = (memory[:, 0] * memory[:, 1]).sum(axis=1, keepdims=True)
+    scaled = memory / jnp.sqrt(jnp.where(products > 0, products, 1.0))[:, None]
+
+    def back(rest: Array, pair: Array) -> tuple[Array, Array]:
+        return rest - (weight := (pair[0] * rest).sum()) * pair[1], weight
+
+    def forth(found: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
+        pair, weight = given
+        return found + (weight - (pair[1] * found).sum()) * pair[0], None
+
+    rest, weights = lax.scan(back, gradient, scaled, reverse=True)
+    return -lax.scan(forth, (inverse * rest).sum(axis=1), (scaled, weights))[0]
+
+
+def _promise(state: _Descent) -> Portable:
+    return -(state.move * state.best.gradient).sum()
+
+
+def _tried(state: _Descent, point: Point, how: _Round, informed: bool) -> _Descent:
+    best, move, inverse, memory, count = state
+    promised, change = _promise(state), point.gradient - best.gradient
+    curved = (move * change).sum() > 1e-10 * promised
+    longer = jnp.concatenate([memory[1:], jnp.stack([move, change])[None]])
+    new_memory, new_inverse = jnp.where(curved, longer, memory), inverse
+    if informed:
+        renewed = _inverted(_damped(point, how)) * how.unit * how.unit[:, None]
+        new_inverse = jnp.where(count > 0, renewed, inverse)
+    onward = _direction(point.gradient, new_inverse, new_memory)
+    reach = (jnp.abs(onward) / jnp.where(how.unit > 0, how.unit, 1.0)).max()
+    onward *= _LONGEST_MOVE / jnp.maximum(reach, _LONGEST_MOVE)
+    better = (count == 0) | (point.value <= best.value - 1e-4 * promised)
+    kept = jax.tree.map(
+        lambda new, old: jnp.where(better, new, old),
+        (point, onward, new_inverse, new_memory),
+        (best, move / 4, inverse, memory),
+    )
+    return _Descent._make((*kept, count + 1))
+
+
+def _is_running(state: _Descent, how: _Round) -> Portable:
+    hopeful = (_promise(state) > how.negligible) & (abs(state.best.value) < np.inf)
+    return (state.trials == 0) | ((state.trials <= how.steps) & hopeful)
+
+
 @Program
-def _point(target: Target, z: Numbers, inform: Numbers) -> Array:
-    """One program, whether or not it is to `inform`; and one array, which is quicker to fetch."""
-    _, value, gradient, information, *rest = target.informed(target.point(jnp.asarray(z)), inform)
-    return jnp.concatenate([jnp.stack([value, *rest]), gradient, information.ravel()])
+def _descend(target: Target, state: _Descent, how: _Round, inform: Numbers) -> Point:
+    def trial(state: _Descent) -> _Descent:
+        point = target.point(state.best.z + state.move)
+        return _tried(state, point, how, target.likelihood.informs(len(point.z)))
+
+    best = lax.while_loop(lambda state: _is_running(state, how), trial, state).best
+    return target.informed(best, inform)
 
 
-def _evaluator(density: LogDensity) -> Callable[[np.ndarray, bool], Point]:
-    if density.costly:  # The program that serves its draws serves here too.
-        return lambda z, _: on_host(density.differenced(z))
-    packed = _point.given(density.target)
+_after_trial = InterpretedProgram(_tried)
 
-    def at(z: np.ndarray, inform: bool) -> Point:
-        found, size = np.asarray(packed(z, np.asarray(inform))), len(z)
-        information = found[3 + size :].reshape(size, size)
-        return Point(z, found[0], found[3 : 3 + size], information, found[1], found[2])
 
-    return at
+def _run(
+    density: LogDensity, start: Point, inverse: np.ndarray, how: _Round, inform: bool = True
+) -> Point:
+    """The best point after a round. Its first trial is of `start.z` itself."""
+    size = len(start.z)
+    length = _MEMORY_IF_INFORMED if density.target.likelihood.informs(size) else _MEMORY
+    state = _Descent(start, np.zeros(size), inverse, np.zeros((length, 2, size)), np.asarray(0))
+    if not density.costly:
+        return on_host(_descend(density.target, state, how, np.asarray(inform)))
+    # Its points come from the program that serves its draws, so no other need be compiled.
+    while _is_running(state, how):
+        is_known = not state.trials and np.isfinite(start.value)
+        point = start if is_known else on_host(density.differenced(state.best.z + state.move))
+        state = on_host(_after_trial(state, point, how, True))
+    return state.best
 
 
 def evaluate(density: LogDensity, z: np.ndarray, *, inform: bool = False) -> Point:
     """The point at `z`. Its information can be relied on only with `inform`."""
-    return _evaluator(density)(np.array(z, float), inform)
+    z, nothing, square = np.asarray(z, float), np.zeros(()), np.zeros((len(z), len(z)))
+    unknown = Point(z, np.asarray(np.inf), 0 * z, square, nothing, nothing)
+    how = _Round(density.unit, square, nothing, nothing, nothing)
+    return _run(density, unknown, square, how, inform)
 
 
 def _inverse_root(matrix: np.ndarray, floor: float) -> np.ndarray:
@@ -74,18 +169,6 @@ def whitening(
     return unit * _inverse_root(curvature * unit * unit.T, floor)
 
 
-def _direction(gradient: np.ndarray, basis: np.ndarray, memory: Sequence[tuple]) -> np.ndarray:
-    """The two loops. `memory` holds each move, the change in the gradient, and their product."""
-    rest, weights = gradient, []
-    for move, change, product in reversed(memory):
-        weights.append(move @ rest / product)
-        rest = rest - weights[-1] * change
-    found = basis @ (rest @ basis)
-    for move, change, product in memory:
-        found += (weights.pop() - change @ found / product) * move
-    return -found
-
-
 def climb(
     density: LogDensity,
     z: np.ndarray,
@@ -95,40 +178,14 @@ def climb(
     enough: float = 0.0,
 ) -> Point:
     """The optimum uphill of `z`, or as near as `rounds` reach, or within `enough` of its height."""
-    at, unit, costly = _evaluator(density), density.unit, density.costly
-    free, stalls = _free_unit(density, held), 0
-    scale, precision = np.outer(free, free), density.prior_precision
-    always_informed = density.target.likelihood.informs(len(z))
-    point = at(np.array(z, float), True)
-
-    def damped(point: Point) -> np.ndarray:
-        # Far from the optimum, damping keeps flat directions from taking the whole step.
-        steepness = np.abs(point.gradient * free).max()
-        floor = 1e-8 + steepness * 0.1 * 100.0**stalls
-        return free[:, None] * _inverse_root((point.information + precision) * scale, floor)
-
+    unit, costly = _free_unit(density, held), density.costly
+    negligible = max(_RIPPLE if costly else _NEGLIGIBLE, enough / 10)
+    point, stalls = evaluate(density, z, inform=True), 0
     for _ in range(rounds if np.isfinite(point.value) else 0):
-        before, basis, move = point, damped(point), None
-        memory = collections.deque[tuple]([], _MEMORY_IF_INFORMED if always_informed else _MEMORY)
-        for _ in range(_STEPS_PER_ROUND):
-            if move is None:
-                move = _direction(point.gradient, basis, memory)
-                move *= _LONGEST_MOVE / max(np.abs(move / unit).max(), _LONGEST_MOVE)
-            promised = -move @ point.gradient
-            if not promised > max(_RIPPLE if costly else _NEGLIGIBLE, enough / 10):
-                break
-            trial = at(point.z + move, False)
-            if not trial.value <= point.value - 1e-4 * promised:
-                move = move / 4
-                continue
-            change = trial.gradient - point.gradient
-            if (product := move @ change) > 1e-10 * promised:
-                memory.append((move, change, product))
-            point, move = trial, None
-            if always_informed:
-                basis = damped(point)
-        if point is not before and not always_informed:
-            point = at(point.z, True)
+        numbers = np.array([0.1 * 100.0**stalls, _STEPS_PER_ROUND, negligible])
+        how = _Round(unit, density.prior_precision, *map(np.asarray, numbers))
+        basis = unit[:, None] * _inverse_root(_damped(point, how), 1e-8)
+        point, before = _run(density, point, basis @ basis.T, how), point
         gained, left = before.value - point.value, shortfall(density, point, held)
         stalls = stalls + 1 if gained < (3e-2 if costly else 1e-5) else 0
         if left < enough or (

@@ -115,10 +115,14 @@ def by_metropolis(
     if mode.flat.size:
         mode = mode._replace(root=whitening(density, mode.point))
     longer = shape[0], _THINNING * shape[1]
-    with progress_bar("Sampling", longer[0] * longer[1], show) as advance:
-        found = weighted(density, mode, _FOR_A_PROPOSAL, rng)
-        records = metropolis(density, found, longer, rng, advance)
-    records = {name: values[:, _THINNING - 1 :: _THINNING] for name, values in records.items()}
+    found = weighted(density, mode, _FOR_A_PROPOSAL, rng)
+    for label in ("Sampling", "Sampling with a better proposal"):
+        with progress_bar(label, longer[0] * longer[1], show) as advance:
+            records, found = metropolis(density, found, longer, rng, advance)
+        records = {name: values[:, _THINNING - 1 :: _THINNING] for name, values in records.items()}
+        doubts = dict(sampler_notices(mixed(density, records["z"]), {}))
+        if not (doubts and shape[0] * shape[1] >= 2 * LEAST_ESS):
+            break
     records |= {"energy": -records["lp"], "step_size": np.zeros(shape)}
     records |= {"n_steps": np.full(shape, _THINNING), "tree_depth": np.zeros(shape, int)}
     flags = "diverging", "failed_solve", "reached_max_treedepth"

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxepi.custom_types import Numbers, Params, PyTree
 from jaxepi.models.model import Model
-from jaxepi.support.program import InterpretedProgram, Program, on_host
+from jaxepi.support.program import InterpretedProgram, Program, is_tiered, on_host
 from jaxepi.support.threads import map_threads
 
 # A single number is shared by all the draws. Anything else has the draw as its first axis.
@@ -98,5 +98,5 @@ def _derive(model: Model, params: Params) -> PyTree:
 
 def derive(model: Model, params: Draws) -> Draws:
     """R0 and the model's own derived quantities, such as the mean delay."""
-    together = len(model.states) <= _FEW_STATES
+    together = is_tiered() and len(model.states) <= _FEW_STATES
     return over_draws(_derive, model.without_policy(), params, together=together)

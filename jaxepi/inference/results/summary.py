@@ -29,6 +29,7 @@ from jaxepi.models.arrays import array_name, by_element
 from jaxepi.models.model import Model
 from jaxepi.models.policy import left_out
 from jaxepi.series.wording import listing
+from jaxepi.support.threads import in_background
 
 _Z95 = 1.959963984540054
 # Gains in log-likelihood beyond this, away from the prior, are worth telling.
@@ -151,6 +152,9 @@ def conclude(
 
     space, shape, sampled, seed = density.space, sample.z.shape[:2], options.sampled, options.seed
     draws, axes, notices = density.draws(sample.z), density.model.axes, list(density.warnings)
+    dominated, early = _prior_dominated(density, mode, sample, options.method), None
+    if not (density.model.drift or density.noisy):  # None will be set aside, so it can begin now.
+        early = in_background(lambda: _prior_notices(density, mode, dominated, options))
     predictive = density.likelihood.at_tolerance(sample.tolerance).posterior_predictive(draws, seed)
     predictive = predictive.cut([len(values) for *_, values in density.data.columns()])
     prediction, replicates, smoothed, attack, dropped = predictive
@@ -224,8 +228,8 @@ def conclude(
             profile_notices(density, mode.curves, dropped) if mode.curves else rough_notice(dropped)
         )
     notices += identifiability.silence_notices(silences, estimates, bool(density.noisy))
-    dominated = _prior_dominated(density, mode, sample, options.method)
-    notices += _prior_notices(density, mode, [n for n in dominated if n not in aside], options)
+    told = [name for name in dominated if name not in aside]
+    notices += early.result() if early else _prior_notices(density, mode, told, options)
     notices += [
         Notice(
             "on-bound",
