@@ -106,7 +106,7 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     # Imports and tracing make millions of lasting objects. Searching them for garbage, as Python
     # does by default and again at exit, would take a fifth of a cached fit.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     choose_platforms(sys.argv[1:])
     use_compilation_cache()
     interpret_first(True)

@@ -62,7 +62,7 @@ def analyze(
         }
     doubts = {str(each.message) for each in caught if each.category is RatesAssumed}
     warnings += tuple(Notice(*doubt.split(": ", 1)) for doubt in sorted(doubts))
-    if numbers["critical_coverage"] > 1:
+    if float(numbers["critical_coverage"]) > 1:
         message = "The infection persists outside people, so no coverage of people keeps it out."
         warnings += (Notice("reservoir", message),)
     result = dict[str, object](numbers)

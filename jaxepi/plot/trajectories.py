@@ -22,7 +22,13 @@ def trajectory(
     names = [names] if isinstance(names, str) else names
     for name, (line, colour) in zip(names, cycle(product(["-", "--", ":"], style.COLOURS))):
         values = np.asarray(solution[name])
-        ax.plot(solution.t[: len(values)], values, line, color=colour, label=style.text(name))
+        ax.plot(
+            np.asarray(solution.t)[: len(values)],
+            values,
+            line,
+            color=colour,
+            label=style.text(name),
+        )
     style.time_axis(ax, solution.t)
     shares = not {"Rt", "contact", "coverage", "activity", "fatigue"} & set(names)
     unit = AMOUNTS[solution.units]

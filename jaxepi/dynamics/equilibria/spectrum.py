@@ -111,7 +111,9 @@ def spectral_counts(roots: Array) -> Array:
     """The numbers of stable and unstable real roots, then of stable and unstable complex pairs."""
     kinds = (~oscillates(roots), oscillates(roots) & (roots.imag > 0))
     sides = (roots.real < 0, roots.real > 0)
-    return jnp.stack([(kind & side).sum() for kind in kinds for side in sides])
+    return roots.__array_namespace__().stack(
+        [(kind & side).sum() for kind in kinds for side in sides]
+    )
 
 
 def spectral_label(counts: Sequence[int]) -> str:

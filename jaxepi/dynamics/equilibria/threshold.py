@@ -85,7 +85,7 @@ def _generations(
     found, y = at(params)
     if is_traced(found.inconsistent):
         return found, y
-    if found.unlisted.any():
+    if np.asarray(found.unlisted).any():
         names = ", ".join(np.array(model.states)[np.asarray(found.unlisted)])
         raise InputError(
             f"Infection also comes from {names}, which R0 would leave out. Add that to the "
@@ -148,6 +148,11 @@ def _between_people(found: Generations) -> Array:
     return jnp.where(persists, jnp.inf, spectral_radius(passed)) + 0 * found.radius
 
 
+@TieredProgram
+def _coverage(number: Array) -> Array:
+    return jnp.where(jnp.isinf(number), jnp.inf, 1 - 1 / jnp.maximum(number, 1.0))
+
+
 def _may_be_species(model: Model, found: Generations, y: State) -> bool:
     """Whether a bare function has several susceptible groups that infect one another."""
     if model.declaration or tuple(model.hosts) != tuple(model.states) or is_traced((found, y)):
@@ -174,6 +179,5 @@ def critical_coverage(model: Model, params: Params) -> Array:
         )
         warnings.warn(f"assumed-hosts: {message}", stacklevel=2)
     if set(model.infected) <= set(model.hosts):
-        return 1 - 1 / jnp.maximum(found.radius, 1.0)
-    number = _between_people(found)
-    return jnp.where(jnp.isinf(number), jnp.inf, 1 - 1 / jnp.maximum(number, 1.0))
+        return _coverage(found.radius)
+    return _coverage(_between_people(found))

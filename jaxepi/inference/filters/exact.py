@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.compat import xla
 from jaxepi.custom_types import Numbers, Params, PyTree
 from jaxepi.inference.density.target import Constrain, Point
 from jaxepi.inference.filters.draws import Draws, over_draws
@@ -244,7 +246,7 @@ def exact_likelihood(model: Model, data: Data, params: Params, tolerance: float)
     """`params` are typical values, which show whether it needs the stiff solver."""
     model, news = data.as_heard(model)
     known = stand_ins(model, params)
-    with jax.ensure_compile_time_eval():
+    with nullcontext() if xla.surely_untraced() else jax.ensure_compile_time_eval():
         stiff = starts_stiff(model, known, data.end)
     channels, edges = channels_of(model, data), [data.edges(each) for each in data.observed]
     ts = np.unique(np.concatenate([reading_times(model, data), *map(_cuts, channels, edges)]))
