@@ -68,7 +68,7 @@ def run() -> list[dict[str, Any]]:
     process = [(cold, None, cold_draws)], [(whole, None, default[0][2])]
     return [
         row(f"{WORK}, compiled", "Stan, default", 25, ours, default),
-        row(f"{WORK}, compiled", "Stan, dense metric given", 6, ours, dense),
+        row(f"{WORK}, compiled", "Stan, dense metric given", 12, ours, dense),
         row(f"{WORK}, whole process", "Stan, with its build", 10, *process),
     ]
 

@@ -219,7 +219,7 @@ def test_a_command_traces_nothing_again_until_the_source_changes(tmp_path):
             check=True,
         )
         (point,) = json.loads(done.stdout)["points"]
-        return point["parameters"]["epsilon"], "'_search'" in done.stderr
+        return point["parameters"]["epsilon"], "'_search" in done.stderr
 
     first, traced = hopf()
     assert traced

@@ -87,6 +87,7 @@ def indexed(x, at):
 def linear(a, b):
     flags = ("left_side", "lower", "transpose_a", "unit_diagonal")
     found = [*lax.linalg.lu(b), *lax.linalg.lu(b.mT), *lax.linalg.lu(a.at[:, :, 1].set(0.0))]
+    found.append(jnp.sort(abs(jnp.linalg.eigvals(a))))
     for choice in np.ndindex((2,) * 4):
         how = dict(zip(flags, map(bool, choice), strict=True))
         found.append(lax.linalg.triangular_solve(a, b if choice[0] else b.mT, **how))
@@ -133,7 +134,7 @@ def test_each_operation_gives_what_xla_does(case):
     "function",
     [
         lambda x: x.astype(np.float32) * 2,
-        lambda x: jnp.linalg.eigvals(x),
+        lambda x: jnp.linalg.eig(x),
         lambda x: x.at[0].apply(jnp.sin),
         lambda x: jax.debug.callback(lambda _: None, x),
         lambda x: jnp.exp(jnp.broadcast_to(x[0, 0], (10**4, 10**4)))[1, 1],
@@ -174,7 +175,13 @@ def test_a_new_model_is_analysed_alike_with_no_compilation(monkeypatch, compilat
     def answers():
         run = je.simulate(model, params | {"I0": 1e-4}, np.arange(200.0))
         endemic = je.equilibria(model, params)[-1]
-        return np.r_[run["I"], [*endemic.state.values()], np.sort(endemic.eigenvalues.real)]
+        (point,) = je.hopf_points(model, params, epsilon=(0.02, 10))
+        return np.r_[
+            run["I"],
+            point.parameters["epsilon"],
+            [*endemic.state.values()],
+            np.sort(endemic.eigenvalues.real),
+        ]
 
     monkeypatch.setattr(program, "_tiered", True)
     interpreted = answers()

@@ -122,6 +122,7 @@ class Scan:
 
     def _starts(self, shares: np.ndarray) -> Iterator[np.ndarray]:
         failed = []
+        self.box.search_together(self.origin + shares[:, None] * self.direction)
         for share in shares:
             states, converged = self.box.endemic_states(self.origin + share * self.direction)
             yield from (np.concatenate([x, [share]]) for x in states)

@@ -7,22 +7,26 @@ close to zero in a range that holds zero.
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 
+import jax
 import numpy as np
 
 from jaxepi.custom_types import Params
 from jaxepi.dynamics.equilibria.derivatives import Chart
-from jaxepi.dynamics.equilibria.endemic import endemic_states
+from jaxepi.dynamics.equilibria.endemic import Endemic, endemic_states
 from jaxepi.dynamics.equilibria.seasons import unforced
-from jaxepi.dynamics.equilibria.system import bind, structure
+from jaxepi.dynamics.equilibria.system import System, bind, structure
 from jaxepi.errors import InputError
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
+from jaxepi.support.program import TieredProgram, may_interpret, on_host
 
 # The low and the high end of a parameter.
 type Span = Sequence[float] | np.ndarray
 
 # How close a search comes to an end that the parameter cannot take, as a share of the range.
 _OPEN_END = 1e-8
+# The interpreter searches so many places in the time of a few, if the model has few states.
+_TOGETHER, _FEW_STATES = 33, 12
 
 
 def _checked_range(name: str, span: Span) -> tuple[float, float]:
@@ -41,6 +45,11 @@ def _checked_range(name: str, span: Span) -> tuple[float, float]:
 def is_wide(span: Sequence[float]) -> bool:
     """Whether a range is drawn in logarithms."""
     return span[0] > 0 and span[1] > 30 * span[0]
+
+
+@TieredProgram
+def _searched(system: System, params: Params) -> Endemic:
+    return jax.vmap(lambda own: endemic_states(system, own))(params)
 
 
 class Box:
@@ -151,6 +160,19 @@ class Box:
             states, count, converged = map(np.asarray, found[:3])
             self._endemic[key] = states[:count], bool(converged)
         return self._endemic[key]
+
+    def search_together(self, places: np.ndarray) -> None:
+        """Ahead of `endemic_states` at each row."""
+        new = [u for u in places if u.tobytes() not in self._endemic]
+        small = len(self.system.model.states) <= _FEW_STATES and not self.system.has_faces
+        if not (small and len(new) > _TOGETHER / 3 and may_interpret()):
+            return
+        for first in range(0, len(new), _TOGETHER):
+            batch = np.resize(new[first : first + _TOGETHER], (_TOGETHER, places.shape[1]))
+            params = jax.tree.map(lambda *each: np.stack(each), *map(self.params, batch))
+            found = on_host(_searched(unforced(self.system), params))
+            for u, states, count, converged in zip(batch, *found[:3], strict=True):
+                self._endemic[u.tobytes()] = states[:count], bool(converged)
 
     def describe(self, u: np.ndarray) -> str:
         return ", ".join(f"{name} = {v:.6g}" for name, v in self.named(self.values(u)).items())
