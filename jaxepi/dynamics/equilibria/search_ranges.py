@@ -18,7 +18,7 @@ from jaxepi.dynamics.equilibria.system import System, bind, structure
 from jaxepi.errors import InputError
 from jaxepi.models.model import Model
 from jaxepi.models.parameters import is_traced
-from jaxepi.support.program import TieredProgram, may_interpret, on_host
+from jaxepi.support.program import TieredProgram, may_interpret
 
 # The low and the high end of a parameter.
 type Span = Sequence[float] | np.ndarray
@@ -170,8 +170,8 @@ class Box:
         for first in range(0, len(new), _TOGETHER):
             batch = np.resize(new[first : first + _TOGETHER], (_TOGETHER, places.shape[1]))
             params = jax.tree.map(lambda *each: np.stack(each), *map(self.params, batch))
-            found = on_host(_searched(unforced(self.system), params))
-            for u, states, count, converged in zip(batch, *found[:3], strict=True):
+            found = _searched(unforced(self.system), params)
+            for u, states, count, converged in zip(batch, *map(np.asarray, found[:3]), strict=True):
                 self._endemic[u.tobytes()] = states[:count], bool(converged)
 
     def describe(self, u: np.ndarray) -> str:
