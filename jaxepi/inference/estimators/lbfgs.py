@@ -150,7 +150,12 @@ def evaluate(density: LogDensity, z: np.ndarray, *, inform: bool = False) -> Poi
 
 def _inverse_root(matrix: np.ndarray, floor: float) -> np.ndarray:
     with suppress(np.linalg.LinAlgError):  # Cholesky's factor is quicker than the eigenvectors.
-        return np.linalg.inv(np.linalg.cholesky(matrix + floor * np.eye(len(matrix)))).T
+        lower = np.linalg.cholesky(matrix + floor * np.eye(len(matrix)))
+        if len(matrix) <= MANY:
+            return np.linalg.inv(lower).T
+        from scipy.linalg import lapack
+
+        return lapack.dtrtri(lower.T)[0]
     sizes, directions = np.linalg.eigh(matrix)
     return directions / np.sqrt(np.maximum(sizes, 0) + floor)
 
