@@ -120,8 +120,8 @@ def by_metropolis(
         with progress_bar(label, longer[0] * longer[1], show) as advance:
             records, found = metropolis(density, found, longer, rng, advance)
         records = {name: values[:, _THINNING - 1 :: _THINNING] for name, values in records.items()}
-        doubts = dict(sampler_notices(mixed(density, records["z"]), {}))
-        if not (doubts and shape[0] * shape[1] >= 2 * LEAST_ESS):
+        rows = {str(at): mixing(own.T) for at, own in enumerate(records["z"].T)}
+        if not (sampler_notices(rows, {}) and shape[0] * shape[1] >= 2 * LEAST_ESS):
             break
     records |= {"energy": -records["lp"], "step_size": np.zeros(shape)}
     records |= {"n_steps": np.full(shape, _THINNING), "tree_depth": np.zeros(shape, int)}
