@@ -236,3 +236,13 @@ def test_a_matrix_that_breaks_reciprocity_is_told_of():
         je.SIR(groups=lopsided)
     assert lopsided.reciprocal().contacts == ((1, 3.5), (3.5, 1))
     assert not lopsided.reciprocal().warnings
+
+
+def test_each_group_s_outputs_at_an_equilibrium_are_those_of_a_run_from_it():
+    model = je.SIR(groups=je.Groups(["a", "b"], [3, 7], [[10, 7], [3, 5]]))
+    params = {"beta": 0.03, "gamma": 0.2, "mu": 1e-3, "k": 1, "zeta": [10, 900], "epsilon": 0.5}
+    for found in je.equilibria(model, params):
+        run = je.simulate(model, params, [0.0], y0=found.state)
+        assert {"contact[a]", "contact[b]"} <= found.outputs.keys()
+        for name in found.outputs.keys() & run.values.keys():
+            assert found.outputs[name] == pytest.approx(float(run[name][0]), rel=1e-9), name

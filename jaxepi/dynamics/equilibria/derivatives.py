@@ -70,7 +70,8 @@ def _columns(kind: str, system: System, names: tuple[str, ...], rows: Numbers, a
         return system.quantities(column[:size], bound(column[size:width]), column[width])
 
     kinds: dict[str, Callable] = {"linear": linear, "curved": curved, "quantities": quantities}
-    return jax.vmap(kinds[kind], -1, -1)(rows)
+    # Named values keep their last axis for groups.
+    return jax.vmap(kinds[kind], -1, 0 if kind == "quantities" else -1)(rows)
 
 
 def timed_rates(system: System, params_at: Callable[[Array], Params], row: Array) -> Array:
@@ -198,9 +199,4 @@ class Chart:
             _columns("quantities", self.system, self.names, part.copy(), self.arrays)
             for part in np.split(rows, rows.shape[1] // _NODES, axis=1)
         ]
-        return {
-            name: np.moveaxis(np.concatenate([part[name] for part in parts], axis=-1), -1, 0)[
-                :count
-            ]
-            for name in parts[0]
-        }
+        return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
