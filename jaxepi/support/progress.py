@@ -73,7 +73,8 @@ def _row(label: str, total: int | None, began: float) -> Iterator[Callable[[int]
 
 def _may_be_seen() -> bool:
     """Known without importing rich, which takes a twentieth of a second."""
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    # A display stands in for stderr, and some releases of rich then deny that it is a terminal.
+    return bool(_display or "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty()))
 
 
 @contextmanager
